@@ -1,0 +1,1 @@
+"""Compare off-policy prediction algorithms."""

@@ -1,0 +1,28 @@
+"""The one exception for bad input, and the wording that its messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message says where, why and the cure."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The cure for a name that is not among `choices`.
+
+    >>> suggest("stpes", ["runs", "steps"])
+    "Did you mean 'steps'?"
+    >>> suggest("colour", ["runs", "steps"])
+    'Choose from: runs, steps.'
+    """
+    names = list(choices)
+    if close := difflib.get_close_matches(word.casefold(), names, n=1):
+        return f"Did you mean '{close[0]}'?"
+    return f"Choose from: {', '.join(names[:20])}{', …' if len(names) > 20 else '.'}"
+
+
+def quoted(value: object) -> str:
+    """A user's value, short enough for a message."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "…")
