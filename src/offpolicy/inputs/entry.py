@@ -1,0 +1,153 @@
+"""A value from a YAML file or from Python that knows where it stands, for error messages."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from offpolicy.errors import InputError, quoted, suggest
+from offpolicy.inputs import numerals
+from offpolicy.inputs.text import plain_name
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """`value` is None, a scalar, a sequence or a mapping; its members may be entries already.
+
+    Scalars from YAML stay text until asked for as numbers, so a label `no` or `1e3` is itself.
+    """
+
+    value: Any
+    source: str
+    line: int | None = None
+    path: str = ""
+
+    def error(self, problem: str) -> InputError:
+        place = self.source + (f", line {self.line}" if self.line else "")
+        return InputError(f"{place}: {self.path + ': ' if self.path else ''}{problem}")
+
+    @property
+    def is_mapping(self) -> bool:
+        return isinstance(self.value, Mapping)
+
+    @property
+    def is_list(self) -> bool:
+        return isinstance(self.value, list | tuple | range | np.ndarray)
+
+    def _member(self, value: Any, path: str) -> "Entry":
+        if isinstance(value, Entry):
+            return replace(value, path=path)
+        return Entry(value, self.source, self.line, path)
+
+    def members(self) -> dict[str, "Entry"]:
+        """A mapping's members under their keys as written. An empty value has none."""
+        if self.value is None:
+            return {}
+        if not self.is_mapping:
+            raise self.error("expected keys with values. Write `key: value`, one to a line.")
+        prefix = self.path + "." if self.path else ""
+        return {str(key): self._member(item, f"{prefix}{key}") for key, item in self.value.items()}
+
+    def keys(
+        self, known: Iterable[str], required: Iterable[str] = (), **aliases: str
+    ) -> dict[str, "Entry"]:
+        """A mapping's members under the `known` names that their keys spell."""
+        names = {plain_name(name): name for name in known}
+        found: dict[str, Entry] = {}
+        for key, member in self.members().items():
+            name = names.get(plain_name(key)) or names.get(aliases.get(plain_name(key), ""))
+            if name is None:
+                raise member.error(f"unknown key. {suggest(plain_name(key), names)}")
+            # An override on the command line may spell a key in another way than the file.
+            if name in found and found[name].source == member.source:
+                raise member.error(f"repeats {quoted(found[name].path)}. Keep one of them.")
+            found[name] = member
+        for name in required:
+            if name not in found or found[name].value is None:
+                raise found.get(name, self).error(f"'{name}' is missing. Add `{name}: …`.")
+        return found
+
+    @property
+    def folder(self) -> Path:
+        """What paths are relative to: the entry's file, or else the current folder."""
+        return Path(self.source).parent
+
+    def file(self) -> Path:
+        """The existing file that the entry names."""
+        return self.file_named(self.text())
+
+    def file_named(self, name: str) -> Path:
+        for spelling in (name, name.replace("\\", "/")):
+            if os.path.isfile(path := self.folder / os.path.expanduser(spelling)):  # noqa: PTH111, PTH113
+                return path
+        raise self.error(f"there is no file {path}. Paths are relative to the file they are in.")
+
+    def items(self) -> list["Entry"]:
+        """A list's members. Anything else is a list of one."""
+        if not self.is_list:
+            return [self]
+        return [self._member(item, f"{self.path}[{i}]") for i, item in enumerate(self.value)]
+
+    def text(self) -> str:
+        if self.is_list or self.is_mapping:
+            raise self.error("expected one value, not a list or keys. Give one, or quote it.")
+        if self.value is None or self.value == "":
+            raise self.error("is empty. Give it a value, or remove it.")
+        return str(self.value)
+
+    def choice(self, choices: Iterable[str], what: str, **aliases: str) -> str:
+        names = list(choices)
+        name = plain_name(self.text())
+        name = aliases.get(name, name)
+        if name not in names:
+            raise self.error(f"unknown {what} {quoted(self.value)}. {suggest(name, names)}")
+        return name
+
+    def _parsed(self, parse: Callable[[str], T]) -> T:
+        text = self.text()
+        try:
+            return parse(text)
+        except ValueError as fault:
+            raise self.error(str(fault)) from None
+
+    def number(self, low: float = -np.inf, high: float = np.inf) -> float:
+        value = self._parsed(numerals.number)
+        if not low <= value <= high:
+            raise self.error(f"{value:g} is out of range. Give a number from {low:g} to {high:g}.")
+        return value
+
+    def numbers(self) -> list[float]:
+        return self._parsed(numerals.numbers)
+
+    def integer(self, low: int, high: int) -> int:
+        value = self._parsed(numerals.integer)
+        if not low <= value <= high:
+            raise self.error(
+                f"{quoted(self.value)} is out of range. "
+                f"Give a whole number from {low:,} to the limit of {high:,}."
+            )
+        return value
+
+    def plain(self) -> Any:
+        """The value as dicts, lists and scalars that YAML can write."""
+        if self.is_mapping:
+            return {key: member.plain() for key, member in self.members().items()}
+        if self.is_list:
+            return [item.plain() for item in self.items()]
+        return self.value.item() if isinstance(self.value, np.generic) else self.value
+
+    def overridden(self, other: "Entry") -> "Entry":
+        """This entry with `other` laid over it, key by key at every depth."""
+        if not (self.is_mapping and other.is_mapping):
+            return other
+        members = self.members()
+        spellings = {plain_name(key): key for key in members}
+        for key, member in other.members().items():
+            key = key if key in members else spellings.get(plain_name(key), key)
+            members[key] = members[key].overridden(member) if key in members else member
+        return replace(self, value=members)

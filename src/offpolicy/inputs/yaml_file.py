@@ -1,0 +1,123 @@
+"""Reads YAML into entries, with line numbers, merge keys and limits."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from offpolicy.errors import InputError, quoted
+from offpolicy.inputs.entry import Entry
+from offpolicy.inputs.text import decode, plain_name, read_bytes
+
+MAX_DEPTH = 20
+MAX_BYTES = 2 << 20
+MAX_VALUES = 500_000
+
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_NULLS = {"", "~", "null", "Null", "NULL"}
+_TYPOGRAPHIC_QUOTES = ("“”", "‘’", "„“", "«»")
+
+
+def read_yaml(path: Path, scale: int = 1) -> Entry:
+    """The file's one document. `scale` multiplies the limits on its size."""
+    return parse_yaml(decode(read_bytes(path, MAX_BYTES * scale)), str(path), scale)
+
+
+def parse_yaml(text: str, source: str, scale: int = 1) -> Entry:
+    # Events, not yaml.load: they carry line numbers, and limits apply before anything is built.
+    try:
+        return _Composer(yaml.parse(text, _LOADER), source, MAX_VALUES * scale).document()
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        line = mark.line if mark else 0
+        has_tab = "\t" in "".join(text.split("\n")[line : line + 1])
+        cure = "Indent with spaces, not tabs." if has_tab else "Check indents, brackets and quotes."
+        raise Entry(None, source, line + 1).error(f"not YAML: {error.problem}. {cure}") from None
+    except yaml.YAMLError:
+        raise InputError(f"{source}: not a text file. Save it as plain-text YAML.") from None
+
+
+class _Composer:
+    def __init__(self, events: Iterator[Any], source: str, max_values: int) -> None:
+        self.events = events
+        self.source = source
+        self.max_values = max_values
+        self.values = 0
+        self.deepest = 0
+        # Each anchor's entry, with the size and depth that an alias of it adds.
+        self.anchors: dict[str, tuple[Entry, int, int]] = {}
+
+    def document(self) -> Entry:
+        documents = [
+            self.entry(next(self.events), 0)
+            for event in self.events
+            if isinstance(event, yaml.DocumentStartEvent)
+        ]
+        filled = [document for document in documents if document.value is not None]
+        if len(filled) > 1:
+            raise filled[1].error("a second document starts here. Remove the `---` before it.")
+        return filled[0] if filled else Entry(None, self.source, 1)
+
+    def entry(self, event: Any, depth: int) -> Entry:
+        here = Entry(None, self.source, event.start_mark.line + 1)
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise here.error(f"*{event.anchor} has no anchor. Put &{event.anchor} above it.")
+            entry, size, height = self.anchors[str(event.anchor)]
+            self.count(here, size, depth + height)
+            return entry
+        values_before, deepest_before = self.values, self.deepest
+        self.deepest = depth
+        self.count(here, 1, depth)
+        if isinstance(event, yaml.ScalarEvent):
+            entry = replace(here, value=self.scalar(event))
+        elif isinstance(event, yaml.SequenceStartEvent):
+            entry = replace(here, value=list(self.entries(yaml.SequenceEndEvent, depth + 1)))
+        else:
+            entry = replace(here, value=self.mapping(depth + 1))
+        if event.anchor:
+            self.anchors[event.anchor] = entry, self.values - values_before, self.deepest - depth
+        self.deepest = max(self.deepest, deepest_before)
+        return entry
+
+    def count(self, here: Entry, values: int, depth: int) -> None:
+        self.values += values
+        self.deepest = max(self.deepest, depth)
+        if depth > MAX_DEPTH:
+            raise here.error(f"nested past the limit of {MAX_DEPTH} levels. Flatten it.")
+        if self.values > self.max_values:
+            raise here.error(
+                f"past the limit of {self.max_values:,} values, with aliases expanded. "
+                "Use ranges, or fewer aliases."
+            )
+
+    def entries(self, end: type, depth: int) -> Iterator[Entry]:
+        while not isinstance(event := next(self.events), end):
+            yield self.entry(event, depth)
+
+    @staticmethod
+    def scalar(event: Any) -> str | None:
+        text: str = event.value
+        if event.style:
+            return text.strip()
+        if text in _NULLS:
+            return None
+        return text[1:-1] if text[0] + text[-1] in _TYPOGRAPHIC_QUOTES else text
+
+    def mapping(self, depth: int) -> dict[str, Entry]:
+        own: dict[str, Entry] = {}
+        merged: dict[str, Entry] = {}
+        flat = self.entries(yaml.MappingEndEvent, depth)
+        for key, value in zip(flat, flat, strict=True):
+            name = key.text()
+            if name == "<<":
+                for base in value.items():
+                    merged = base.members() | merged
+            elif name in own:
+                raise key.error(f"{quoted(name)} repeats line {own[name].line}. Keep one of them.")
+            else:
+                own[name] = replace(value, line=key.line)
+        written = {plain_name(name) for name in own}
+        return {key: item for key, item in merged.items() if plain_name(key) not in written} | own
