@@ -1,0 +1,131 @@
+"""A task as arrays, and what is solved from them: true values and the distribution μ_b."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from offpolicy.arrays import Bools, Floats, Ints
+
+END = -1  # The next state of an outcome that ends the episode.
+
+
+@dataclass(frozen=True)
+class RandomBinary:
+    """Features drawn anew for each run: `active` ones among `count`, for each state."""
+
+    count: int
+    active: int
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """One value function to learn. It learns only in its `active` states."""
+
+    name: str
+    policy: Floats  # state × action
+    active: Bools  # by state
+    reward: Floats  # by outcome
+    discount: Floats  # by outcome; 0 when the episode ends or the next state is not active
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A finite MDP, listed by *outcome*: a state, an action and one thing that can follow.
+
+    Outcomes are sorted by state, so a task's runs do not depend on the order it was written in.
+    """
+
+    name: str
+    states: tuple[str, ...]
+    actions: tuple[str, ...]
+    terminal: Bools
+    start: Floats
+    state: Ints
+    action: Ints
+    next_state: Ints
+    probability: Floats  # of the outcome, given its state and action
+    behaviour: Floats  # state × action
+    targets: tuple[Target, ...]
+    features: Floats | RandomBinary
+    initial_weights: Floats | None
+
+    def taken(self, policy: Floats) -> Floats:
+        """The probability of each outcome's action under `policy`."""
+        return policy[self.state, self.action]
+
+    def rho(self, target: Target) -> Floats:
+        b = self.taken(self.behaviour)
+        return np.divide(self.taken(target.policy), b, out=np.zeros_like(b), where=b > 0)
+
+    def per_state(self, weight: Floats) -> Floats:
+        """Σ p·weight over each state's outcomes."""
+        return np.bincount(self.state, self.probability * weight, len(self.states)).astype(float)
+
+    def per_state_pair(self, weight: Floats) -> Floats:
+        """Σ p·weight over the outcomes that lead from one state to another."""
+        matrix = np.zeros((len(self.states), len(self.states)))
+        on = self.next_state != END
+        np.add.at(matrix, (self.state[on], self.next_state[on]), (self.probability * weight)[on])
+        return matrix
+
+    @cached_property
+    def chain(self) -> Floats:
+        """The behaviour's Markov chain, where an episode's end leads to the next one's start."""
+        b = self.taken(self.behaviour)
+        ends = self.per_state(b * (self.next_state == END))
+        return self.per_state_pair(b) + np.outer(ends, self.start)
+
+    @cached_property
+    def recurrent(self) -> Bools:
+        """The states that the behaviour keeps coming back to."""
+        edges = self.chain > 0
+        candidates = self.start > 0
+        while True:
+            origin = np.arange(len(self.states)) == np.flatnonzero(candidates)[-1]
+            ahead = reachable(edges, origin)
+            candidates = ahead & ~reachable(edges.T, origin)
+            if not candidates.any():
+                return ahead
+
+    @cached_property
+    def mu(self) -> Floats:
+        """μ_b: the long-run share of steps in each state."""
+        inner = self.chain[np.ix_(self.recurrent, self.recurrent)]
+        equations = np.eye(len(inner)) - inner.T
+        equations[-1] = 1
+        mu = np.zeros(len(self.states))
+        mu[self.recurrent] = np.linalg.solve(equations, np.eye(len(inner))[-1])
+        return np.maximum(mu, 0)
+
+    def weighting(self, target: Target) -> Floats:
+        """μ_b normalised over the target's active states."""
+        mu = self.mu * target.active
+        return mu / mu.sum()
+
+    def bellman(self, target: Target) -> tuple[Floats, Floats]:
+        """(P, r) of the target's Bellman equation v = r + Pv. P includes the discount."""
+        pi = self.taken(target.policy) * target.active[self.state]
+        return self.per_state_pair(pi * target.discount), self.per_state(pi * target.reward)
+
+    @cached_property
+    def values(self) -> Floats:
+        """v_π, target × state."""
+        identity = np.eye(len(self.states))
+        return np.array(
+            [np.linalg.solve(identity - p, r) for p, r in map(self.bellman, self.targets)]
+        )
+
+    def psi(self, target: Target) -> tuple[float, float]:
+        """ABTD's ψ_0 and ψ_max, over the actions that either policy can take."""
+        likelier = np.maximum(self.behaviour, target.policy * target.active[:, None])
+        return 1 / likelier.max(), 1 / likelier[likelier > 0].min()
+
+
+def reachable(edges: Bools, origins: Bools) -> Bools:
+    """The states on any path from `origins`, themselves included."""
+    seen, frontier = origins.copy(), origins
+    while frontier.any():
+        frontier = edges[frontier].any(axis=0) & ~seen
+        seen |= frontier
+    return seen
