@@ -1,0 +1,1 @@
+"""The contract of an update rule, and the built-in rules."""

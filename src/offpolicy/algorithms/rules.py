@@ -1,0 +1,170 @@
+"""The built-in update rules, in the notation of Ghiassian & Sutton (2021).
+
+Traces come first, and every right-hand side uses the old w and v. `docs/algorithms.md` lists
+where the rules differ from the paper's text.
+"""
+
+import numpy as np
+
+from offpolicy.algorithms.contract import State, Transition, Value, algorithm
+
+
+def td_error(w: Value, t: Transition) -> Value:
+    """δ = r + γ′w·x′ − w·x"""
+    return t.r + t.gamma_next * (w @ t.x_next) - w @ t.x
+
+
+def trace(z: Value, t: Transition, lambda_: Value, emphasis: Value = 1) -> Value:
+    """z = ρ(γλz + Mx)"""
+    return t.rho * (t.gamma * lambda_ * z + emphasis * t.x)
+
+
+@algorithm(vectors="z")
+def td(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
+    """Off-policy TD(λ) (Precup, Sutton & Dasgupta 2001)."""
+    s.z = trace(s.z, t, lambda_)
+    s.w += alpha * td_error(s.w, t) * s.z
+
+
+# Gradient-TD methods learn secondary weights v, with step size ηα.
+
+
+def correction(v: Value, z: Value, t: Transition, lambda_: Value) -> Value:
+    """γ′(1 − λ)(v·z)x′"""
+    return t.gamma_next * (1 - lambda_) * (v @ z) * t.x_next
+
+
+def v_direction(delta: Value, v: Value, z: Value, t: Transition) -> Value:
+    """δz − (v·x)x"""
+    return delta * z - (v @ t.x) * t.x
+
+
+@algorithm(vectors="z v")
+def tdrc(
+    s: State, t: Transition, alpha: Value, lambda_: Value, eta: Value = 1, reg: Value = 1
+) -> None:
+    """TDRC(λ) (Ghiassian et al. 2020): GTD(λ) with v pulled towards 0."""
+    s.z = trace(s.z, t, lambda_)
+    delta = td_error(s.w, t)
+    s.w += alpha * (delta * s.z - correction(s.v, s.z, t, lambda_))
+    s.v += eta * alpha * (v_direction(delta, s.v, s.z, t) - reg * s.v)
+
+
+@algorithm(vectors="z v")
+def gtd(s: State, t: Transition, alpha: Value, lambda_: Value, eta: Value) -> None:
+    """GTD(λ), also called TDC (Maei 2011)."""
+    tdrc(s, t, alpha, lambda_, eta, reg=0)
+
+
+def gtd2_step(
+    s: State, t: Transition, alpha: Value, lambda_: Value, eta: Value, w: Value, v: Value
+) -> tuple[Value, Value]:
+    """A GTD2 step from (s.w, s.v), in the direction that is taken at (w, v)."""
+    return (
+        s.w + alpha * ((v @ t.x) * t.x - correction(v, s.z, t, lambda_)),
+        s.v + eta * alpha * v_direction(td_error(w, t), v, s.z, t),
+    )
+
+
+@algorithm(vectors="z v")
+def gtd2(s: State, t: Transition, alpha: Value, lambda_: Value, eta: Value) -> None:
+    """GTD2(λ) (Sutton et al. 2009; Maei 2011)."""
+    s.z = trace(s.z, t, lambda_)
+    s.w, s.v = gtd2_step(s, t, alpha, lambda_, eta, s.w, s.v)
+
+
+@algorithm(vectors="z v")
+def proximal_gtd2(s: State, t: Transition, alpha: Value, lambda_: Value, eta: Value) -> None:
+    """Proximal GTD2(λ) (Mahadevan et al. 2014): look one GTD2 step ahead, then step."""
+    s.z = trace(s.z, t, lambda_)
+    w_half, v_half = gtd2_step(s, t, alpha, lambda_, eta, s.w, s.v)
+    s.w, s.v = gtd2_step(s, t, alpha, lambda_, eta, w_half, v_half)
+
+
+@algorithm(vectors="z z_b v")
+def htd(s: State, t: Transition, alpha: Value, lambda_: Value, eta: Value) -> None:
+    """HTD(λ) (White & White 2016), which is TD(λ) on-policy."""
+    s.z = trace(s.z, t, lambda_)
+    s.z_b = t.gamma * lambda_ * s.z_b + t.x
+    delta = td_error(s.w, t)
+    change = t.x - t.gamma_next * t.x_next
+    s.w += alpha * (delta * s.z + change * ((s.z - s.z_b) @ s.v))
+    s.v += eta * alpha * (delta * s.z - change * (s.v @ s.z_b))
+
+
+# Emphatic methods weight each update by the follow-on trace F.
+
+
+def emphatic_trace(s: State, t: Transition, lambda_: Value, decay: Value) -> None:
+    """F = ρ₋·decay·F + 1;  z = ρ(γλz + (λ + (1 − λ)F)x)"""
+    s.F = t.rho_prev * decay * s.F + 1
+    s.z = trace(s.z, t, lambda_, emphasis=lambda_ + (1 - lambda_) * s.F)
+
+
+@algorithm(vectors="z", scalars="F")
+def etd(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
+    """Emphatic TD(λ) (Sutton, Mahmood & White 2016)."""
+    emphatic_trace(s, t, lambda_, decay=t.gamma)
+    s.w += alpha * td_error(s.w, t) * s.z
+
+
+@algorithm(vectors="z", scalars="F")
+def etd_beta(s: State, t: Transition, alpha: Value, lambda_: Value, beta: Value) -> None:
+    """Emphatic TD(λ, β) (Hallak et al. 2016). F restarts with every episode."""
+    emphatic_trace(s, t, lambda_, decay=beta * (t.gamma > 0))
+    s.w += alpha * td_error(s.w, t) * s.z
+
+
+# Variable-λ methods replace the trace's λρ₋ by a bounded coefficient c.
+
+
+def variable_lambda(s: State, t: Transition, alpha: Value, c: Value) -> None:
+    """z = γcz + x;  w += αρδz"""
+    s.z = t.gamma * c * s.z + t.x
+    s.w += alpha * t.rho * td_error(s.w, t) * s.z
+
+
+@algorithm(vectors="z")
+def tree_backup(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
+    """Tree Backup(λ) for prediction (Precup, Sutton & Singh 2000)."""
+    variable_lambda(s, t, alpha, c=lambda_ * t.pi_prev)
+
+
+@algorithm(vectors="z")
+def vtrace(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
+    """Vtrace(λ) (Espeholt et al. 2018), with ρ capped in the trace alone."""
+    variable_lambda(s, t, alpha, c=lambda_ * np.minimum(1, t.rho_prev))
+
+
+@algorithm(vectors="z")
+def abtd(s: State, t: Transition, alpha: Value, zeta: Value) -> None:
+    """ABTD(ζ), the prediction form of ABQ (Mahmood, Yu & Sutton 2017)."""
+    psi = 2 * zeta * t.psi_0 + np.maximum(0, 2 * zeta - 1) * (t.psi_max - 2 * t.psi_0)
+    nu = np.minimum(psi, 1 / np.maximum(t.b_prev, t.pi_prev))
+    variable_lambda(s, t, alpha, c=nu * t.pi_prev)
+
+
+# Least-squares methods solve for the weights at every step.
+
+
+def least_squares(s: State, t: Transition, alpha: Value) -> None:
+    """w = (I/α + Σ z(x − γ′x′)ᵀ)⁻¹(w₀/α + Σ rz), by Sherman–Morrison. The inverse is αI + C."""
+    change = t.x - t.gamma_next * t.x_next
+    gain = alpha * s.z + s.C @ s.z
+    gain = gain * (1 / (1 + change @ gain))
+    s.w += td_error(s.w, t) * gain
+    s.C -= np.outer(gain, alpha * change + change @ s.C)
+
+
+@algorithm(vectors="z", matrices="C")
+def lstd(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
+    """Off-policy LSTD(λ) (Boyan 1999). 1/α is its ridge."""
+    s.z = trace(s.z, t, lambda_)
+    least_squares(s, t, alpha)
+
+
+@algorithm(vectors="z", scalars="F", matrices="C")
+def lsetd(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
+    """LSTD(λ) with Emphatic TD's trace. 1/α is its ridge."""
+    emphatic_trace(s, t, lambda_, decay=t.gamma)
+    least_squares(s, t, alpha)
