@@ -1,0 +1,1 @@
+"""Runs an update rule for many instances at once: trace, simplify, emit, compile."""

@@ -1,0 +1,309 @@
+"""Emits the kernel, which takes a tile of instances through one tape.
+
+    for each segment of steps:
+        for each step at which the target is active:
+            compute what all lanes share, such as a trace
+            for each group of lanes: add up the error, then update
+        write out each lane's sum, and drop the lanes that have diverged
+
+A group's state is a run of *slots*, each a vector with one number for each lane. An error is
+computed only when the weights are about to change, and counts for all the steps that it held.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from llvmlite import ir
+
+from offpolicy.engine.expressions import Expressions, Stored
+from offpolicy.engine.graph import Node, Program, dependants, ordered
+from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function, Kind
+from offpolicy.engine.norm_code import emit_norm
+from offpolicy.engine.simplify import simplify
+from offpolicy.engine.tape import FIELDS, PREVIOUS, Layout
+
+_FLOAT_ARRAYS = ("lanes", "shared", "scratch", "sums", "table", "features", "active_values")
+_INT_ARRAYS = ("ids", "edges", "stops", "times", "outcomes", "rows", "active_columns")
+_INTEGERS = ("live", "segments", "instances", "before_first")
+_WEIGHTS = Node("state", (), 1, "w")
+
+
+@dataclass(frozen=True)
+class Kernel:
+    code: Compiled
+    lane_slots: dict[Node, int]  # Where each leaf starts. The error sums come first.
+    shared_slots: dict[Node, int]
+    lane_size: int
+    shared_size: int
+    scratch_size: int
+
+
+_kernels: dict[object, Kernel] = {}
+
+
+def kernel(program: Program, layout: Layout, varying: frozenset[str], width: int) -> Kernel:
+    """The kernel for groups of `width` lanes that differ in the `varying` parameters."""
+    key = program.digest, program.parameters, layout, varying, width
+    if key not in _kernels:
+        _kernels[key] = _Emitter(program, layout, varying, width).kernel()
+    return _kernels[key]
+
+
+class _Emitter:
+    def __init__(
+        self, program: Program, layout: Layout, varying: frozenset[str], width: int
+    ) -> None:
+        self.program = program
+        self.layout = layout
+        self.width = width
+        self.vector = ir.VectorType(FLOAT, width)
+        self.measures = range(len(layout.norms))
+        self.varying = program.leaves_that_vary(varying)
+
+        leaves = [Node("state", (), node.rank, name) for name, node in program.updates.items()]
+        leaves += [Node("parameter", (), 0, name) for name in program.parameters]
+        self.lane_slots: dict[Node, int] = {}
+        self.shared_slots: dict[Node, int] = {}
+        self.lane_size, self.shared_size, self.scratch_size = len(self.measures), 0, 0
+        for leaf in sorted(leaves, key=lambda leaf: (leaf.op, str(leaf.value))):
+            if leaf in self.varying:
+                self.lane_slots[leaf] = self.lane_size
+                self.lane_size += layout.size**leaf.rank
+            else:
+                self.shared_slots[leaf] = self.shared_size
+                self.shared_size += layout.size**leaf.rank
+
+        kinds: dict[str, Kind] = {}
+        kinds |= dict.fromkeys(
+            [*_FLOAT_ARRAYS, *(f"norm_numbers{m}" for m in self.measures)], np.float64
+        )
+        kinds |= dict.fromkeys(
+            [*_INT_ARRAYS, *(f"norm_indices{m}" for m in self.measures)], np.int64
+        )
+        self.f = Function(**kinds, **dict.fromkeys(_INTEGERS))
+        self.args = self.f.args
+
+    def kernel(self) -> Kernel:
+        start = [INT(0), self.args["before_first"], self.args["live"]]
+        self.f.loop(0, self.args["segments"], self.segment, start)
+        return Kernel(
+            self.f.compile(),
+            self.lane_slots,
+            self.shared_slots,
+            self.lane_size,
+            self.shared_size,
+            self.scratch_size,
+        )
+
+    def integer(self, array: str, index: int | Code) -> Code:
+        return self.f.load(self.args[array], index, INT)
+
+    def segment(self, segment: Code, first: Code, previous: Code, live: Code) -> list[Code]:
+        f = self.f
+        groups = f.ir.sdiv(f.ir.add(live, INT(self.width - 1)), INT(self.width))
+        stop = f.ir.select(
+            f.ir.icmp_signed(">", live, INT(0)), self.integer("stops", segment), first
+        )
+
+        def step(position: Code, previous: Code, counted: Code) -> list[Code]:
+            outcome = self.integer("outcomes", position)
+
+            def variant(**known: float) -> Callable[[], list[Code]]:
+                return lambda: [self.step(known, position, outcome, previous, counted, groups)]
+
+            if not self.layout.off_target:
+                return [outcome, *variant()()]
+            on_target = f.ir.fcmp_ordered("!=", self.field("rho", outcome), FLOAT(0))
+            return [outcome, *f.either(on_target, variant(), variant(rho=0, pi=0))]
+
+        # Steps before `counted` have had their error added.
+        previous, counted = f.loop(first, stop, step, [previous, self.integer("edges", segment)])
+        end = self.integer("edges", f.index(1, 1, segment))
+        with f.ir.if_then(f.ir.icmp_signed("<", counted, end)):
+            held = self.steps_between(counted, end)
+            f.loop(0, groups, lambda group: self.add_errors(self.group(group), held))
+        return [stop, previous, self.flush(segment, live)]
+
+    def field(self, name: str, outcome: Code) -> Code:
+        position = self.f.index(outcome, len(FIELDS), FIELDS.index(name))
+        return self.f.load(self.args["table"], position)
+
+    def steps_between(self, start: Code, stop: Code) -> Code:
+        return self.f.splat(self.f.ir.sitofp(self.f.ir.sub(stop, start), FLOAT), self.vector)
+
+    def group(self, number: Code) -> Code:
+        return self.f.at(self.args["lanes"], self.f.index(number, self.lane_size), self.vector)
+
+    def add_errors(self, group: Code, held: Code) -> None:
+        f, weights = self.f, Stored(group, self.lane_slots[_WEIGHTS], self.vector)
+        for m, shape in enumerate(self.layout.norms):
+            arrays = self.args[f"norm_indices{m}"], self.args[f"norm_numbers{m}"]
+            error = emit_norm(f, shape, *arrays, weights)
+            f.store(f.fma(error, held, f.load(group, m, self.vector)), group, m)
+
+    def expressions(self, kind: ir.Type, known: dict[Node, Code], **more: Code) -> Expressions:
+        def reserve(count: int) -> Stored:
+            start = self.f.at(self.args["scratch"], self.scratch_size)
+            floats = count * (self.width if kind == self.vector else 1)
+            self.scratch_size += -(-floats // self.width) * self.width
+            return Stored(start, 0, kind)
+
+        layout = self.layout
+        return Expressions(self.f, kind, layout.size, layout.unroll, known, reserve, **more)
+
+    def transition(self, position: Code, outcome: Code, previous: Code) -> dict[Node, Code]:
+        f = self.f
+        scalars = {name: self.field(name, outcome) for name in FIELDS}
+        scalars |= {name: self.field(source, previous) for name, source in PREVIOUS.items()}
+        scalars |= {"step": f.ir.sitofp(position, FLOAT), "size": FLOAT(self.layout.size)}
+        known = {Node("step", (), 0, name): value for name, value in scalars.items()}
+        for name in ("x", "x_next"):
+            row = f.at(self.args["features"], f.index(self.row(name, outcome), self.layout.size))
+            known[Node("step", (), 1, name)] = Stored(row, 0, FLOAT)
+        return known
+
+    def row(self, name: str, outcome: Code) -> Code:
+        return self.integer("rows", self.f.index(outcome, 2, int(name == "x_next")))
+
+    def step(
+        self,
+        known_fields: dict[str, float],
+        position: Code,
+        outcome: Code,
+        previous: Code,
+        counted: Code,
+        groups: Code,
+    ) -> Code:
+        """Emits one kind of step, and returns the new `counted`."""
+        f = self.f
+        updates = {
+            Node("state", (), node.rank, name): node
+            for name, node in simplify(self.program, known_fields).items()
+        }
+        own = {leaf: node for leaf, node in updates.items() if leaf in self.varying}
+        common = {leaf: node for leaf, node in updates.items() if leaf not in own}
+        by_lane = dependants(own.values(), self.varying)
+        read = [arg for node in ordered(own.values()) if node in by_lane for arg in node.args]
+        handed_over = [n for n in dict.fromkeys([*read, *own.values()]) if n not in by_lane]
+
+        places = {n: Stored(self.args["shared"], i, FLOAT) for n, i in self.shared_slots.items()}
+        shared = self.expressions(FLOAT, places | self.transition(position, outcome, previous))
+        shared.prepare([*handed_over, *common.values()])
+        given = {node: shared.keep(node) for node in handed_over}
+        given |= {node: f.splat(given[node], self.vector) for node in given if node.rank == 0}
+        shared.assign([(places[leaf], node) for leaf, node in common.items()])
+
+        now = f.index(1, 1, self.integer("times", position))
+        held = self.steps_between(counted, now)
+        sparse_dot = self.sparse_dots(outcome, ordered(own.values()))
+
+        def update(number: Code) -> None:
+            group = self.group(number)
+            slots = {leaf: Stored(group, i, self.vector) for leaf, i in self.lane_slots.items()}
+            lanes = self.expressions(
+                self.vector, given | slots, shortcut=lambda node: sparse_dot(node, group)
+            )
+            lanes.prepare(list(own.values()))
+            if _WEIGHTS in own:
+                self.add_errors(group, held)
+            lanes.assign([(slots[leaf], node) for leaf, node in own.items()])
+
+        if own:
+            f.loop(0, groups, update)
+        return now if _WEIGHTS in own else counted
+
+    def sparse_dots(self, outcome: Code, nodes: list[Node]) -> Callable[[Node, Code], Code | None]:
+        """Takes the dot product of a state vector and x or x′ over the non-zero features alone."""
+        f, layout = self.f, self.layout
+        eligible = {
+            node: str(node.args[1].value)
+            for node in nodes
+            if layout.active
+            and node.op == "dot"
+            and node.rank == 0
+            and node.args[0] in self.lane_slots
+            and node.args[1].op == "step"
+        }
+
+        @cache
+        def listed(name: str, k: int | Code) -> tuple[Code, Code]:
+            position = f.index(self.row(name, outcome), layout.active, k)
+            value = f.load(self.args["active_values"], position)
+            return f.index(self.integer("active_columns", position), self.width), value
+
+        unroll = layout.active <= 16
+        if unroll:  # Looked up once, outside the loop over groups.
+            for name in dict.fromkeys(eligible.values()):
+                for k in range(layout.active):
+                    listed(name, k)
+
+        def dot(node: Node, group: Code) -> Code | None:
+            if node not in eligible:
+                return None
+            name = eligible[node]
+            start = f.at(group, self.lane_slots[node.args[0]], self.vector)
+
+            def add(k: int | Code, total: Code = None) -> list[Code]:
+                column, value = (listed if unroll else listed.__wrapped__)(name, k)
+                term = f.load(f.at(start, column), 0, self.vector)
+                if layout.binary:
+                    return [term if total is None else f.ir.fadd(total, term)]
+                value = f.splat(value, self.vector)
+                return [f.ir.fmul(term, value) if total is None else f.fma(term, value, total)]
+
+            (total,) = f.loop(1, layout.active, add, add(0), unroll)
+            if layout.binary and name == "x_next":
+                # The listed value is 0, not 1, when the episode ends.
+                value = (listed if unroll else listed.__wrapped__)(name, 0)[1]
+                total = f.ir.fmul(total, f.splat(value, self.vector))
+            return total
+
+        return dot
+
+    def flush(self, segment: Code, live: Code) -> Code:
+        """Adds each lane's error sums to `sums`, and returns how many lanes are still finite."""
+        f, args = self.f, self.args
+
+        def slot(lane: Code, number: int | Code) -> Code:
+            group = self.group(f.ir.udiv(lane, INT(self.width)))
+            return f.at(group, f.index(number, self.width, f.ir.urem(lane, INT(self.width))))
+
+        def cell(m: int, row: Code, instance: Code) -> Code:
+            return f.index(f.index(m, args["segments"], row), args["instances"], instance)
+
+        def visit(lane: Code, live: Code) -> list[Code]:
+            instance = self.integer("ids", lane)
+            sums = [f.load(slot(lane, m), 0) for m in self.measures]
+            finite = ir.IntType(1)(1)
+            for value in sums:
+                finite = f.ir.and_(finite, f.ir.fcmp_ordered("<", value, FLOAT(np.inf)))
+
+            def keep() -> list[Code]:
+                for m, value in enumerate(sums):
+                    position = cell(m, segment, instance)
+                    f.store(
+                        f.ir.fadd(f.load(args["sums"], position), value), args["sums"], position
+                    )
+                    f.store(FLOAT(0), slot(lane, m), 0)
+                return [f.index(1, 1, lane), live]
+
+            def drop() -> list[Code]:
+                def mark(row: Code) -> None:
+                    for m in self.measures:
+                        f.store(FLOAT(np.inf), args["sums"], cell(m, row, instance))
+
+                last = f.index(-1, 1, live)
+                f.loop(segment, args["segments"], mark)
+                f.loop(
+                    0, self.lane_size, lambda i: f.store(f.load(slot(last, i), 0), slot(lane, i), 0)
+                )
+                f.store(self.integer("ids", last), args["ids"], lane)
+                return [lane, last]
+
+            return f.either(finite, keep, drop)
+
+        return f.repeat_while(
+            lambda lane, live: f.ir.icmp_signed("<", lane, live), visit, [INT(0), live]
+        )[1]

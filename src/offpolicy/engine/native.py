@@ -1,0 +1,199 @@
+"""Builds a function in LLVM's language, compiles it for this CPU, and calls it safely.
+
+Nothing is cached on disk, so nothing can go stale or be built for another node's CPU.
+"""
+
+import ctypes
+import os
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+from llvmlite import ir
+
+from offpolicy.arrays import Array
+
+Code = Any  # A value in the function being built.
+FLOAT, INT = ir.DoubleType(), ir.IntType(64)
+# The kinds of argument: a pointer to an array of this type, or None for an integer.
+Kind = type[np.float64] | type[np.int64] | None
+_compiling = threading.Lock()
+
+
+@cache
+def host() -> tuple[str, str]:
+    """The CPU's name and features. OFFPOLICY_CPU names an older CPU, to test its code here."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    if name := os.environ.get("OFFPOLICY_CPU"):
+        return name, ""
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return llvm.get_host_cpu_name(), ""
+
+
+def register_width() -> int:
+    """How many float64 fit one of the CPU's vector registers."""
+    features = host()[1].split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+class Function:
+    """A function under construction, with named arguments and helpers for loops and memory."""
+
+    def __init__(self, **kinds: Kind) -> None:
+        self.kinds = kinds
+        self.module = ir.Module()
+        types = [ir.PointerType() if kind else INT for kind in kinds.values()]
+        self.function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), types), "main")
+        self.args: dict[str, Code] = dict(zip(kinds, self.function.args, strict=True))
+        for name, kind in kinds.items():
+            if kind:
+                self.args[name].add_attribute("noalias")
+        self.ir = ir.IRBuilder(self.function.append_basic_block())
+
+    def integer(self, value: int | Code) -> Code:
+        return INT(value) if isinstance(value, int) else value
+
+    def index(self, row: int | Code, width: int | Code, column: int | Code = 0) -> int | Code:
+        """row·width + column, worked out now where it can be."""
+        if isinstance(row, int) and isinstance(width, int):
+            if isinstance(column, int):
+                return row * width + column
+            return self.ir.add(column, INT(row * width))
+        product = self.ir.mul(self.integer(row), self.integer(width))
+        return self.ir.add(product, self.integer(column))
+
+    def at(self, pointer: Code, index: int | Code, element: ir.Type = FLOAT) -> Code:
+        return self.ir.gep(pointer, [self.integer(index)], inbounds=True, source_etype=element)
+
+    def load(self, pointer: Code, index: int | Code, element: ir.Type = FLOAT) -> Code:
+        return self.ir.load(self.at(pointer, index, element), typ=element, align=8)
+
+    def store(self, value: Code, pointer: Code, index: int | Code) -> None:
+        self.ir.store(value, self.at(pointer, index, value.type), align=8)
+
+    def splat(self, value: Code, kind: ir.Type) -> Code:
+        """`value` in every lane, if `kind` is a vector and it is not one yet."""
+        if value.type == kind:
+            return value
+        first = self.ir.insert_element(kind(ir.Undefined), value, ir.IntType(32)(0))
+        zeros = ir.VectorType(ir.IntType(32), kind.count)(None)
+        return self.ir.shuffle_vector(first, kind(ir.Undefined), zeros)
+
+    def intrinsic(self, name: str, *args: Code) -> Code:
+        kind = args[0].type
+        full = f"llvm.{name}.{f'v{kind.count}' if isinstance(kind, ir.VectorType) else ''}f64"
+        declared = self.module.globals.get(full) or ir.Function(
+            self.module, ir.FunctionType(kind, [kind] * len(args)), full
+        )
+        return self.ir.call(declared, args)
+
+    def fma(self, a: Code, b: Code, c: Code) -> Code:
+        """a·b + c, in one rounding where the CPU can. No other fast-math is allowed."""
+        return self.intrinsic("fmuladd", a, b, c)
+
+    def repeat_while(
+        self,
+        condition: Callable[..., Code],
+        body: Callable[..., Sequence[Code]],
+        carried: Sequence[Code],
+    ) -> list[Code]:
+        """`while condition(*carried): carried = body(*carried)`"""
+        before = self.ir.block
+        test, inside, after = (self.function.append_basic_block() for _ in range(3))
+        self.ir.branch(test)
+        self.ir.position_at_end(test)
+        values = [self.ir.phi(value.type) for value in carried]
+        self.ir.cbranch(condition(*values), inside, after)
+        self.ir.position_at_end(inside)
+        for value, first, later in zip(values, carried, body(*values), strict=True):
+            value.add_incoming(first, before)
+            value.add_incoming(later, self.ir.block)
+        self.ir.branch(test)
+        self.ir.position_at_end(after)
+        return values
+
+    def loop(
+        self,
+        start: int | Code,
+        stop: int | Code,
+        body: Callable[..., Sequence[Code] | None],
+        carried: Sequence[Code] = (),
+        unroll: bool = False,
+    ) -> list[Code]:
+        """`for i in range(start, stop): carried = body(i, *carried)`"""
+        if unroll:
+            for i in range(start, stop):
+                carried = body(i, *carried) or ()
+            return list(carried)
+
+        def advance(i: Code, *values: Code) -> list[Code]:
+            results = body(i, *values) or ()
+            return [self.ir.add(i, INT(1)), *results]
+
+        return self.repeat_while(
+            lambda i, *_: self.ir.icmp_signed("<", i, self.integer(stop)),
+            advance,
+            [self.integer(start), *carried],
+        )[1:]
+
+    def either(
+        self,
+        condition: Code,
+        then: Callable[[], Sequence[Code]],
+        otherwise: Callable[[], Sequence[Code]],
+    ) -> list[Code]:
+        """`then() if condition else otherwise()`"""
+        ends = []
+        with self.ir.if_else(condition) as branches:
+            for branch, emit in zip(branches, (then, otherwise), strict=True):
+                with branch:
+                    ends.append((emit(), self.ir.block))
+        merged = [self.ir.phi(value.type) for value in ends[0][0]]
+        for values, block in ends:
+            for phi, value in zip(merged, values, strict=True):
+                phi.add_incoming(value, block)
+        return merged
+
+    def compile(self) -> "Compiled":
+        self.ir.ret_void()
+        with _compiling:
+            cpu, features = host()
+            target = llvm.Target.from_triple(llvm.get_process_triple())
+            machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+            module = llvm.parse_assembly(str(self.module))
+            module.verify()
+            engine = llvm.create_mcjit_compiler(module, machine)
+            engine.finalize_object()
+            return Compiled(engine, self.kinds)
+
+
+class Compiled:
+    """Machine code. Calls release the GIL."""
+
+    def __init__(self, engine: Any, kinds: dict[str, Kind]) -> None:
+        self.engine = engine  # Owns the code.
+        self.kinds = kinds
+        types = [ctypes.c_void_p if kind else ctypes.c_int64 for kind in kinds.values()]
+        self.call = ctypes.CFUNCTYPE(None, *types)(engine.get_function_address("main"))
+
+    def bind(self, **arguments: Array | int) -> dict[str, int]:
+        """The arguments as numbers for `call`. The caller keeps the arrays alive."""
+        bound = {}
+        for name, value in arguments.items():
+            kind = self.kinds[name]
+            if not isinstance(value, np.ndarray) and kind is None:
+                bound[name] = value
+            elif isinstance(value, np.ndarray) and value.dtype == kind and value.flags.c_contiguous:
+                bound[name] = value.ctypes.data
+            else:
+                raise TypeError(f"'{name}' is not a contiguous array of {kind}")
+        return bound
+
+    def __call__(self, bound: dict[str, int]) -> None:
+        self.call(*[bound[name] for name in self.kinds])

@@ -1,0 +1,97 @@
+"""Decides which instances run together, from an estimate of what each choice costs."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from offpolicy.arrays import Columns, Ints
+from offpolicy.engine.graph import REDUCTIONS, Node, Program, dependants, ordered
+from offpolicy.engine.simplify import simplify
+from offpolicy.engine.tape import Tape
+
+# Costs are in units of one vector multiply-add.
+_SLOW = {"div": 10, "sqrt": 16}
+_BY_ELEMENT = {"exp": 40, "log": 40, "pow": 90}
+_STEP_OVERHEAD = 40
+# A step's results are the next one's inputs, so few lanes cannot keep the CPU busy.
+_LATENCY = 110
+# A tile's state should fit the first cache, or else the second.
+_TILE_BYTES = (40 << 10, 512 << 10)
+
+
+@dataclass(frozen=True)
+class Packing:
+    varying: frozenset[str]  # The parameters that differ between the lanes of a tile.
+    width: int
+    tiles: list[Ints]
+    cost: float  # Of one step of all tiles.
+
+
+def pack(program: Program, parameters: Columns, tape: Tape, register: int) -> Packing:
+    """Shares parameters between lanes, one after another, for as long as that saves work."""
+    updates = list(simplify(program, {}).values())
+
+    def best(options: list[frozenset[str]]) -> Packing:
+        packings = (
+            packing
+            for varying in options
+            for packing in _packings(program, updates, parameters, tape, varying, register)
+        )
+        return min(packings, key=lambda packing: packing.cost)
+
+    differing = (name for name in program.parameters if np.ptp(parameters[name]) > 0)
+    chosen = best([frozenset(["alpha", *differing])])
+    while options := [chosen.varying - {name} for name in sorted(chosen.varying - {"alpha"})]:
+        if (candidate := best(options)).cost >= chosen.cost:
+            break
+        chosen = candidate
+    return chosen
+
+
+def _packings(
+    program: Program,
+    updates: list[Node],
+    parameters: Columns,
+    tape: Tape,
+    varying: frozenset[str],
+    register: int,
+) -> list[Packing]:
+    size = tape.layout.size
+    leaves = program.leaves_that_vary(varying)
+    by_lane = dependants(updates, leaves)
+    nodes = ordered(updates)
+    slots = 1 + sum(size**leaf.rank for leaf in leaves)
+    lane_cost = sum(_cost(n, tape, register) for n in nodes if n in by_lane)
+    lane_cost += tape.error_operations + slots / 2
+    shared_cost = _STEP_OVERHEAD + sum(_cost(n, tape, 1) for n in nodes if n not in by_lane)
+
+    count = len(parameters["alpha"])
+    keys = [parameters[name] for name in program.parameters if name not in varying]
+    order = np.lexsort(keys) if keys else np.arange(count)
+    differs = np.any([np.diff(key[order]) != 0 for key in keys] or [np.zeros(count - 1)], axis=0)
+    bounds = [0, *(np.flatnonzero(differs) + 1).tolist(), count]
+
+    packings = []
+    # Two registers a group load each shared number half as often, but leave more lanes empty.
+    for width, penalty in ((2 * register, 1.0), (register, 1.2)):
+        near, far = (budget // (8 * slots * width) for budget in _TILE_BYTES)
+        most = width * (near if near >= 4 else max(far, 1))
+        tiles = [
+            order[start : min(start + most, stop)]
+            for first, stop in pairwise(bounds)
+            for start in range(first, stop, most)
+        ]
+        registers = np.array([-(-len(tile) // width) for tile in tiles]) * (width // register)
+        cost = np.maximum(shared_cost + registers * lane_cost * penalty, _LATENCY).sum()
+        packings.append(Packing(varying, width, tiles, float(cost)))
+    return packings
+
+
+def _cost(node: Node, tape: Tape, lanes: int) -> float:
+    if not node.args or node.op in ("neg", "column", "transpose"):
+        return 0
+    if node.op == "dot" and node.args[0].op == "state" and node.args[1].op == "step":
+        return (tape.layout.active or tape.layout.size) * tape.layout.size**node.rank
+    elements = tape.layout.size ** (node.rank + (node.op in REDUCTIONS))
+    return elements * (_SLOW.get(node.op) or _BY_ELEMENT.get(node.op, 0) * lanes or 1)

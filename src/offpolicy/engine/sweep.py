@@ -1,0 +1,114 @@
+"""Runs many instances of one program through a run's tapes, on the compiled kernel."""
+
+import numpy as np
+
+from offpolicy.arrays import Array, Columns, Floats
+from offpolicy.engine.graph import Node, Program
+from offpolicy.engine.kernel import kernel
+from offpolicy.engine.native import register_width
+from offpolicy.engine.packing import pack
+from offpolicy.engine.tape import Layout, Tape
+
+
+def _aligned(count: int) -> Floats:
+    """Zeros that start on a cache line."""
+    raw = np.zeros(count + 8)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + count]
+
+
+class Sweep:
+    """A program with an array of values for each parameter, one for each instance."""
+
+    def __init__(self, program: Program, parameters: Columns) -> None:
+        self.program = program
+        self.parameters = {name: np.asarray(parameters[name], float) for name in program.parameters}
+        self.count = len(self.parameters["alpha"])
+        self._runners: dict[Layout, _Runner] = {}
+
+    def _runner(self, tape: Tape) -> "_Runner":
+        if tape.layout not in self._runners:
+            self._runners[tape.layout] = _Runner(self.program, self.parameters, tape)
+        return self._runners[tape.layout]
+
+    def error_sums(self, tapes: list[Tape]) -> Floats:
+        """Measure × segment × instance: the error, summed over the segment's steps.
+
+        It is the mean over the tapes' targets, and inf from the segment where it diverges.
+        """
+        sums = self._zeros(tapes[0])
+        for tape in tapes:
+            self._runner(tape).run(tape, sums)
+        return sums if len(tapes) == 1 else sums / len(tapes)
+
+    def final_weights(self, tape: Tape) -> Floats:
+        """Instance × feature, after the tape's last step. Diverged instances have inf."""
+        sums = self._zeros(tape)
+        weights = np.empty((self.count, tape.layout.size))
+        self._runner(tape).run(tape, sums, weights)
+        weights[np.isinf(sums[0, -1])] = np.inf
+        return weights
+
+    def _zeros(self, tape: Tape) -> Floats:
+        return np.zeros((len(tape.layout.norms), len(tape.arrays["stops"]), self.count))
+
+
+class _Runner:
+    """The kernel for one layout, with the memory of one tile, which the tiles take in turn."""
+
+    def __init__(self, program: Program, parameters: Columns, tape: Tape) -> None:
+        packing = pack(program, parameters, tape, register_width())
+        self.width = packing.width
+        self.kernel = kernel(program, tape.layout, packing.varying, self.width)
+        first = self.kernel.lane_slots[Node("state", (), 1, "w")]
+        self.weight_slots = slice(first, first + tape.layout.size)
+        groups = -(-max(map(len, packing.tiles)) // self.width)
+        shape = groups, self.kernel.lane_size, self.width
+        self.lanes = _aligned(int(np.prod(shape))).reshape(shape)
+        self.shared = _aligned(self.kernel.shared_size)
+        self.scratch = _aligned(self.kernel.scratch_size)
+        self.ids = np.zeros(groups * self.width, np.int64)
+        self.tiles = [self._starting_values(tile, parameters) for tile in packing.tiles]
+
+    def _starting_values(self, tile: Array, parameters: Columns) -> tuple[Array, Columns, Floats]:
+        # Lanes left over repeat instances, and are never read.
+        padded = np.resize(tile, (len(self.lanes), self.width))
+        own, shared = {}, np.zeros_like(self.shared)
+        for name, values in parameters.items():
+            leaf = Node("parameter", (), 0, name)
+            if leaf in self.kernel.lane_slots:
+                own[name] = values[padded]
+            else:
+                shared[self.kernel.shared_slots[leaf]] = values[tile[0]]
+        return tile, own, shared
+
+    def run(self, tape: Tape, sums: Floats, weights: Floats | None = None) -> None:
+        slots = {
+            leaf.value: slot
+            for leaf, slot in self.kernel.lane_slots.items()
+            if leaf.op == "parameter"
+        }
+        bound = self.kernel.code.bind(
+            **tape.arrays,
+            lanes=self.lanes,
+            shared=self.shared,
+            scratch=self.scratch,
+            ids=self.ids,
+            sums=sums,
+            segments=sums.shape[1],
+            instances=sums.shape[2],
+            before_first=len(tape.arrays["table"]) - 1,
+        )
+        for tile, own, shared in self.tiles:
+            self.lanes.fill(0)
+            self.lanes[:, self.weight_slots] = tape.initial_weights[:, None]
+            for name, values in own.items():
+                self.lanes[:, slots[name]] = values
+            self.shared[:] = shared
+            self.ids[: len(tile)] = tile
+            self.kernel.code(bound | {"live": len(tile)})
+            if weights is not None:
+                by_lane = self.lanes[:, self.weight_slots].transpose(0, 2, 1)
+                # Backwards, since a lane that was moved up leaves a stale copy behind it.
+                for lane in reversed(range(len(tile))):
+                    weights[self.ids[lane]] = by_lane[divmod(lane, self.width)]
