@@ -1,0 +1,1 @@
+"""An experiment: its file's keys, checked and resolved into instances."""
