@@ -1,0 +1,1 @@
+"""The `offpolicy` command, and the only code that knows of Snakemake."""

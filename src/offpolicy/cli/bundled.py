@@ -1,0 +1,10 @@
+"""Finds the files that live at the top of the repository, and inside an installed package."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parents[1]
+SNAKEFILE = ROOT / "Snakefile"
+PAPER_STUDY = ROOT / "config" / "config.yaml"
+STARTER = ROOT / "config" / "starter.yaml"
+SLURM_PROFILE = ROOT / "cluster" / "slurm" / "config.yaml"

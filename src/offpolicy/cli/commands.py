@@ -1,0 +1,129 @@
+"""What each command does."""
+
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from offpolicy.cli import bundled, printing
+from offpolicy.cli.launch import DRY_RUN, Launch, default_experiment
+from offpolicy.errors import InputError
+
+# Snakemake's options that say where jobs run, and so change nothing when there are none.
+_CORES = {"-c", "--cores"}
+_CLUSTER = {"--profile", "--executor", "-e"}
+
+
+def _last_step(arguments: Namespace) -> str:
+    return "reduce" if arguments.no_figures else "report"
+
+
+def run_command(arguments: Namespace) -> int:
+    options: list[str] = arguments.snakemake
+    flags = {word.partition("=")[0] for word in options if word.startswith("-")}
+    flags |= {f"-{letter}" for f in flags if f[1:].isalpha() for letter in f[1:]}
+    flags = {"-c" if flag[:2] == "-c" and flag[2:].isdigit() else flag for flag in flags}
+    launch = Launch(arguments.files, arguments.config, arguments.out, _last_step(arguments), flags)
+    study = launch.study
+    # Loading Snakemake takes seconds, so see first whether it has anything to do.
+    if not flags - _CORES - _CLUSTER and not any((plan := study.plan(1)).jobs.values()):
+        if not study.is_tidy:
+            study.start(plan)
+            study.finish()
+        print(f"{printing.size(study)}. Nothing to be done.", file=sys.stderr)
+        print(printing.winners(study.folder.path))
+        return 0
+    if arguments.jobs:
+        options = [*options, "--jobs", arguments.jobs]
+    elif not flags & (_CORES | _CLUSTER) and "SNAKEMAKE_PROFILE" not in os.environ:
+        options = [*options, "--cores", "all"]
+    if not flags - _CORES:
+        options = [*options, "--quiet", "all"]
+    return launch.drive(options)
+
+
+def plan_command(arguments: Namespace) -> None:
+    from offpolicy.cli.estimate import describe_plan
+
+    files = arguments.files or [default_experiment()]
+    launch = Launch(files, arguments.config, arguments.out, _last_step(arguments), DRY_RUN)
+    given = (arguments.jobs or "").isdigit()
+    print(describe_plan(launch.study, int(arguments.jobs) if given else os.cpu_count() or 1))
+
+
+def _write_new(files: dict[Path, str]) -> None:
+    for path, text in files.items():
+        if path.exists() and path.read_bytes() != text.encode():
+            raise InputError(f"{path}: exists already. Move it away, or write somewhere else.")
+    for path, text in files.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")
+        print(f"Wrote {path}", file=sys.stderr)
+
+
+def init_command(arguments: Namespace) -> None:
+    sources = {
+        "experiment.yaml": bundled.STARTER,
+        "cluster/slurm/config.yaml": bundled.SLURM_PROFILE,
+    }
+    _write_new(
+        {arguments.folder / name: s.read_text(encoding="utf-8") for name, s in sources.items()}
+    )
+    print("In that folder: offpolicy run experiment.yaml")
+
+
+def list_command(arguments: Namespace) -> None:
+    from offpolicy.algorithms.catalogue import CATALOGUE
+    from offpolicy.experiment.entrants import yaml_key
+    from offpolicy.tasks.builtin import TASKS
+    from offpolicy.tasks.task import task_parameters
+
+    def listed(parameters: dict[str, float | None] | dict[str, float]) -> str:
+        return ", ".join(
+            yaml_key(name) + ("" if default is None else f" = {default:g}")
+            for name, default in parameters.items()
+        )
+
+    tasks = [[name, listed(task_parameters(name))] for name in TASKS]
+    algorithms = [[name, x.title, listed(x.algorithm.parameters)] for name, x in CATALOGUE.items()]
+    print(printing.aligned([["task", "parameters"], *tasks]), end="\n\n")
+    print(printing.aligned([["algorithm", "", "parameters"], *algorithms]))
+
+
+def check_command(arguments: Namespace) -> int:
+    from offpolicy.cli.check import check_file
+
+    return check_file(arguments.file)
+
+
+def import_command(arguments: Namespace) -> None:
+    from offpolicy.experiment.importing import import_experiment
+
+    text, notes = import_experiment(arguments.files)
+    for note in notes:
+        print(note, file=sys.stderr)
+    if arguments.out:
+        _write_new({arguments.out: text})
+    else:
+        print(text, end="")
+
+
+def compare_command(arguments: Namespace) -> None:
+    from offpolicy.analysis.across import compare_folders
+    from offpolicy.figures.across import save_comparison
+    from offpolicy.pipeline.storage import write_table
+    from offpolicy.view import format_error, rows_of
+
+    table = compare_folders(arguments.folders)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    write_table(arguments.out / "comparison.parquet", table)
+    save_comparison(table, arguments.out)
+    studies = list(dict.fromkeys(table["study"]))
+    cells = {(row["label"], row["study"]): row["relative"] for row in rows_of(table)}
+    rows = [
+        [label, *(format_error(cells[label, s]) if (label, s) in cells else "" for s in studies)]
+        for label in dict.fromkeys(table["label"])
+    ]
+    print("Rerun error at the best λ, as a multiple of each study's lowest:\n")
+    print(printing.aligned([["label", *studies], *rows]))
+    print(f"\nThe table and the figure are in {arguments.out}")

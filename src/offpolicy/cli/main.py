@@ -1,0 +1,103 @@
+"""The command line's options. Each command imports only what it uses."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from offpolicy.errors import InputError
+from offpolicy.version import __version__
+
+
+def _cores(text: str) -> str:
+    if text not in ("all", "unlimited") and not (text.isdigit() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a number of jobs. Give 1 or more.")
+    return text
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="offpolicy", description="Compare off-policy prediction algorithms."
+    )
+    parser.add_argument("--version", action="version", version=f"offpolicy {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=purpose, description=purpose, epilog=epilog, allow_abbrev=False
+        )
+
+    run = command(
+        "run",
+        "run an experiment, or what is left of it",
+        "Other options go to Snakemake, such as --profile cluster/slurm, --dry-run or --forceall.",
+    )
+    plan = command("plan", "show what a run would cost, and what is done already")
+    for study in (run, plan):
+        study.usage = "%(prog)s [EXPERIMENT.yaml] [options]"
+        study.add_argument("--out", type=Path, metavar="DIR", help="default: results/<name>")
+        study.add_argument("-j", "--jobs", type=_cores, metavar="N", help="default: all cores")
+        study.add_argument("--no-figures", action="store_true", help="stop at best.parquet")
+        study.add_argument(
+            "-C", "--config", nargs="+", action="extend", default=[], metavar="KEY=VALUE",
+            help="override a key, as in steps=1000 or grid.lambda=[0,1]",
+        )  # fmt: skip
+        study.add_argument(
+            "--configfile", "--configfiles", nargs="+", action="extend", default=[], type=Path,
+            help=argparse.SUPPRESS,
+        )  # fmt: skip
+
+    init = command("init", "write a starter experiment and the SLURM profile")
+    init.add_argument("folder", nargs="?", type=Path, default=Path(), metavar="DIR")
+    command("list", "show the tasks, the algorithms and their parameters")
+    check = command("check", "test the algorithms in a Python file")
+    check.add_argument("file", metavar="FILE[:FUNCTION]")
+    convert = command("import", "turn the JSON experiments of the paper's program into YAML")
+    convert.add_argument("files", nargs="+", type=Path, metavar="JSON", help="files or folders")
+    convert.add_argument("-o", "--out", type=Path, metavar="FILE", help="default: print it")
+    compare = command("compare", "compare result folders, each relative to its best algorithm")
+    compare.add_argument("folders", nargs="+", type=Path, metavar="DIR")
+    compare.add_argument("--out", type=Path, default=Path("results/comparison"), metavar="DIR")
+    return parser
+
+
+def _experiment_files(arguments: argparse.Namespace, rest: list[str]) -> list[Path]:
+    """Takes the experiment out of `rest`, where Snakemake's options have their values too."""
+    misplaced = [text for text in arguments.config if "=" not in text and Path(text).is_file()]
+    arguments.config = [text for text in arguments.config if text not in misplaced]
+    for position, word in enumerate(rest):
+        previous = rest[position - 1] if position else ""
+        named = word.lower().endswith((".yaml", ".yml")) and "profile" not in previous
+        if not word.startswith("-") and (position == 0 or named):
+            return [Path(rest.pop(position)), *arguments.configfile]
+    return [*map(Path, misplaced), *arguments.configfile]
+
+
+def _dispatch(argv: list[str] | None) -> int:
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if arguments.command in ("run", "plan"):
+        arguments.files = _experiment_files(arguments, rest)
+    if rest and arguments.command != "run":
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    arguments.snakemake = rest
+    from offpolicy.cli import commands
+
+    return getattr(commands, f"{arguments.command}_command")(arguments) or 0
+
+
+def main(argv: list[str] | None = None) -> int:
+    # The matrices here are small, and idle BLAS threads spin on the cores that jobs need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        return _dispatch(argv)
+    except (InputError, OSError) as error:
+        from offpolicy.cli.printing import refusal
+
+        return refusal(error)
+    except KeyboardInterrupt:
+        print("\nStopped. The same command goes on from here.", file=sys.stderr)
+        return 130

@@ -1,0 +1,1 @@
+"""From an experiment to its tables: chunks, shards, reduction, selection and rerun."""

@@ -1,0 +1,30 @@
+"""The names of the result columns. √VE has the plain names, and other measures a prefix."""
+
+from offpolicy.experiment.model import Experiment
+
+CRITERIA = ("auc", "final")
+STATISTICS = ("auc_mean", "auc_stderr", "final_mean", "final_stderr")
+
+
+def of_measure(measure: str, name: str) -> str:
+    """
+    >>> of_measure("ve", "auc_mean"), of_measure("pbe", "auc_mean")
+    ('auc_mean', 'pbe_auc_mean')
+    """
+    return name if measure == "ve" else f"{measure}_{name}"
+
+
+def stored_measures(experiment: Experiment) -> list[str]:
+    """√VE's columns are always there, and null if it was not measured."""
+    return list(dict.fromkeys(["ve", *experiment.measures]))
+
+
+def result_columns(experiment: Experiment) -> list[str]:
+    """The columns of `summary` that are results, and not parameters."""
+    first, *others = stored_measures(experiment)
+    return [
+        *(of_measure(first, name) for name in STATISTICS),
+        "diverged_runs",
+        of_measure(first, "unstable"),
+        *(of_measure(measure, name) for measure in others for name in (*STATISTICS, "unstable")),
+    ]

@@ -1,0 +1,76 @@
+"""Estimates of time, memory and disk, for sizing shards and jobs and for `offpolicy plan`."""
+
+from functools import cached_property
+
+import numpy as np
+
+from offpolicy.arrays import Columns
+from offpolicy.engine.packing import pack
+from offpolicy.engine.tape import Tape, record
+from offpolicy.experiment.model import Entrant, Experiment
+from offpolicy.pipeline.columns import stored_measures
+from offpolicy.pipeline.experience import TAPE_CACHE_BYTES, Experience, bin_edges
+
+# Measured on the machine in docs/performance.md. They are constants, so that every machine cuts
+# an experiment into the same shards.
+SECONDS_PER_OPERATION = 0.13e-9
+NOMINAL_REGISTER = 8
+START_SECONDS = 0.5
+COMPILE_SECONDS = 0.1
+_SECONDS_PER_SAMPLE = 2e-8
+_SECONDS_PER_RUN = 5e-4
+_SECONDS_PER_STORED_BYTE = 1.5e-8
+_BASE_MEGABYTES = 250
+
+
+class Costs:
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment = experiment
+
+    @cached_property
+    def tape(self) -> Tape:
+        """A one-step tape, which has the layout of the real ones."""
+        experiment = self.experiment
+        features = Experience(experiment).features(0)
+        edges = np.array([0, 1])
+        return record(experiment.task, features, edges[:1], experiment.measures, edges)[0]
+
+    @cached_property
+    def _updates(self) -> float:
+        """Of one instance in all runs, counting each target where it is active."""
+        task = self.experiment.task
+        share = sum(float(task.mu[target.active].sum()) for target in task.targets)
+        return share * self.experiment.runs * self.experiment.steps
+
+    def simulation_seconds(self, entrant: Entrant, parameters: Columns) -> float:
+        operations = pack(entrant.program, parameters, self.tape, NOMINAL_REGISTER).cost
+        return operations * self._updates * SECONDS_PER_OPERATION
+
+    @property
+    def sampling_seconds(self) -> float:
+        experiment = self.experiment
+        per_target = _SECONDS_PER_RUN + experiment.steps * _SECONDS_PER_SAMPLE
+        return experiment.runs * len(experiment.task.targets) * per_target
+
+    @cached_property
+    def instance_bytes(self) -> int:
+        """In a shard. The tables take as much again."""
+        experiment = self.experiment
+        numbers = 2 * (experiment.runs + len(bin_edges(experiment.steps)) + 1)
+        return 8 * (numbers * len(stored_measures(experiment)) + 8)
+
+    def storage_seconds(self, instances: int) -> float:
+        return instances * self.instance_bytes * _SECONDS_PER_STORED_BYTE
+
+    def megabytes(self, instances: int) -> int:
+        """The peak of a process that holds the results of this many instances."""
+        experiment, size = self.experiment, self.tape.layout.size
+        states = len(experiment.task.states)
+        tapes = 16 * self._updates + experiment.runs * 16 * size * (states + size)
+        one_run = 80 * experiment.steps + 60 * (states + size) ** 2
+        given = sum(a.nbytes for a in (experiment.features, experiment.outcomes) if a is not None)
+        ranks = (n.rank for e in experiment.entrants.values() for n in e.program.updates.values())
+        state = 1024 * size ** max(ranks)
+        results = 8 * instances * self.instance_bytes
+        held = min(tapes, TAPE_CACHE_BYTES) + one_run + 2 * given + state + results
+        return _BASE_MEGABYTES + int(held) // 10**6

@@ -1,0 +1,178 @@
+"""Which shards an experiment needs, and which of them a folder has already.
+
+A shard is named `<label>-<key>-<instances>.parquet`. The key covers all that decides its numbers,
+so a shard is either right for an experiment or has a name that the experiment never asks for.
+"""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from offpolicy.arrays import Ints
+from offpolicy.digests import digest, logic_digest
+from offpolicy.errors import InputError
+from offpolicy.experiment.model import Entrant, Experiment
+from offpolicy.pipeline.costs import Costs
+from offpolicy.pipeline.folder import Folder
+from offpolicy.pipeline.storage import FORMAT_VERSION, open_table, to_numpy
+
+SHARD_NAME = re.compile(r"[a-z0-9_]*-[0-9a-f]{16}-[0-9a-f]{16}\.parquet")
+SWEEP, RERUN = "shards", "rerun/shards"
+# A shard is what a crash can lose, and what a process holds in memory.
+_SHARD_SECONDS = 2.0
+_SHARD_BYTES = 16 << 20
+_FEWEST_INSTANCES = 320
+# The code between a task, a traced rule and a shard's numbers. Rules count by their programs.
+_NUMERIC_CODE = (
+    *(f"engine/{name}.py" for name in ("simplify", "expressions", "kernel", "native", "sweep")),
+    *(f"engine/{name}.py" for name in ("graph", "norms", "norm_code", "tape", "sampler")),
+    *("tasks/model.py", "tasks/measures.py", "pipeline/experience.py", "pipeline/simulation.py"),
+)
+
+
+@dataclass(frozen=True)
+class Shard:
+    path: str  # In the output folder.
+    label: str
+    rows: Ints  # Among the label's instances. A rerun shard stands for the winners among them.
+    seconds: float = 0  # To compute it; 0 if it need not be.
+    source: Path | None = None  # A file that holds its results, and maybe others.
+
+    @property
+    def missing(self) -> bool:
+        return self.source is None
+
+
+@dataclass
+class Survey:
+    sweep: list[Shard] = field(default_factory=list)
+    rerun: list[Shard] = field(default_factory=list)
+    damaged: list[Path] = field(default_factory=list)
+
+    @property
+    def shards(self) -> list[Shard]:
+        return self.sweep + self.rerun
+
+
+def _context(experiment: Experiment, runs: int) -> str:
+    """All that decides the first `runs` runs, and how they are measured."""
+    features, outcomes = experiment.features, experiment.outcomes
+    return digest(
+        FORMAT_VERSION,
+        logic_digest(*_NUMERIC_CODE),
+        [value for name, value in vars(experiment.task).items() if name in _TASK_NUMBERS],
+        (experiment.runs, experiment.steps, experiment.seed, experiment.measures),
+        features[:runs] if features is not None and features.ndim == 3 else features,
+        None if outcomes is None else outcomes[:runs],
+    )
+
+
+_TASK_NUMBERS = (
+    *("start", "state", "action", "next_state", "probability"),
+    *("behaviour", "targets", "features", "initial_weights"),
+)
+
+
+def _prefix(entrant: Entrant, *context: str) -> str:
+    slug = re.sub(r"[^a-z0-9]+", "_", entrant.label.lower()).strip("_")[:40] or "label"
+    return f"{slug}-{digest(context, entrant.label, entrant.algorithm, entrant.program.digest)}"
+
+
+def _path(directory: str, prefix: str, entrant: Entrant, rows: Ints) -> str:
+    return f"{directory}/{prefix}-{digest(entrant.ids[rows])}.parquet"
+
+
+def survey(experiment: Experiment, folder: Folder, costs: Costs, reuse: bool = True) -> Survey:
+    """Reads the folder, and changes nothing in it."""
+    found: dict[str, list[Path]] = {}
+    for directory in (folder.path / SWEEP, folder.path / RERUN, folder.retired) if reuse else ():
+        for file in shard_files(directory):
+            found.setdefault(file.name.rpartition("-")[0], []).append(file)
+    sweep_context = _context(experiment, experiment.runs)
+    rerun_context = (
+        _context(experiment, 2 * experiment.runs),
+        logic_digest("pipeline/selection.py"),
+        experiment.select_by,
+    )
+    result = Survey()
+
+    def contents(files: list[Path]) -> dict[Path, Ints]:
+        ids = {file: _instances(file, verify=not folder.vouches_for(file)) for file in files}
+        result.damaged += [file for file, held in ids.items() if held is None]
+        return {file: held for file, held in ids.items() if held is not None}
+
+    for entrant in experiment.entrants.values():
+        prefix = _prefix(entrant, sweep_context)
+        result.sweep += _sweep_shards(entrant, prefix, contents(found.get(prefix, [])), costs)
+
+        prefix, rows = _prefix(entrant, *rerun_context), np.arange(len(entrant))
+        path = _path(RERUN, prefix, entrant, rows)
+        same = [file for file in found.get(prefix, []) if file.name == Path(path).name]
+        source = next(iter(contents(same)), None)
+        seconds = 0 if source else _rerun_seconds(entrant, costs)
+        result.rerun.append(Shard(path, entrant.label, rows[:0], seconds, source))
+    return result
+
+
+def shard_files(directory: Path) -> list[Path]:
+    """The shards in a directory, and none of the user's files."""
+    return sorted(file for file in directory.glob("*.parquet") if SHARD_NAME.fullmatch(file.name))
+
+
+def _instances(file: Path, verify: bool) -> Ints | None:
+    """The ids in a shard, or None if it is damaged. To verify is to read it all."""
+    try:
+        with open_table(file) as table:
+            return to_numpy(
+                table.read(None if verify else ["instance"], use_threads=False)["instance"]
+            )
+    except (OSError, KeyError, InputError, pa.ArrowException):
+        return None
+
+
+def _sweep_shards(
+    entrant: Entrant, prefix: str, held: dict[Path, Ints], costs: Costs
+) -> list[Shard]:
+    shards, covered = [], np.zeros(len(entrant), bool)
+    for file, ids in held.items():
+        rows = entrant.rows_of(ids)
+        rows = rows[(rows >= 0) & ~covered[rows]]
+        if len(rows):
+            covered[rows] = True
+            shards.append(Shard(_path(SWEEP, prefix, entrant, rows), entrant.label, rows, 0, file))
+    if not covered.all():
+        seconds = costs.simulation_seconds(entrant, entrant.parameters) / len(entrant)
+        size = min(
+            max(_SHARD_SECONDS / seconds, _FEWEST_INSTANCES), _SHARD_BYTES / costs.instance_bytes
+        )
+        for block in _blocks(entrant, max(int(size), 1)):
+            if len(rows := block[~covered[block]]):
+                cost = seconds * len(rows) + costs.storage_seconds(len(rows))
+                shards.append(Shard(_path(SWEEP, prefix, entrant, rows), entrant.label, rows, cost))
+    return shards
+
+
+def bootstrap_groups(entrant: Entrant) -> Ints:
+    """The first row of each λ, or ζ."""
+    if entrant.bootstrap is None:
+        return np.zeros(1, int)
+    return np.flatnonzero(np.diff(entrant.parameters[entrant.bootstrap], prepend=-np.inf))
+
+
+def _blocks(entrant: Entrant, size: int) -> list[Ints]:
+    """Runs of at most `size` rows, cut where λ changes if that is near: lanes share a trace."""
+    changes, cuts = bootstrap_groups(entrant), [0]
+    while (limit := cuts[-1] + size) < len(entrant):
+        change = int(changes[np.searchsorted(changes, limit, side="right") - 1])
+        cuts.append(change if change > cuts[-1] + size // 2 else limit)
+    return np.split(np.arange(len(entrant)), cuts[1:])
+
+
+def _rerun_seconds(entrant: Entrant, costs: Costs) -> float:
+    """About two winners for each λ."""
+    first = bootstrap_groups(entrant)
+    rows = np.union1d(first, np.append(first[1:], len(entrant)) - 1)
+    return costs.simulation_seconds(entrant, entrant.parameters_at(rows))

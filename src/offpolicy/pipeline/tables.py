@@ -1,0 +1,135 @@
+"""Reduces shards to the tables, a batch at a time, in an order that their history cannot change."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from offpolicy.algorithms.catalogue import PARAMETERS
+from offpolicy.arrays import Columns, Ints
+from offpolicy.experiment.model import Entrant, Experiment
+from offpolicy.pipeline import selection
+from offpolicy.pipeline.columns import CRITERIA, of_measure, result_columns, stored_measures
+from offpolicy.pipeline.experience import bin_edges, rerun_sources
+from offpolicy.pipeline.shards import Shard
+from offpolicy.pipeline.storage import TableWriter, concatenate, read_about, read_columns, take
+
+_BATCH_ROWS = 500_000
+
+
+def label_results(folder: Path, shards: list[Shard], names: list[str]) -> Columns:
+    """Some columns of one label's sweep, in the order of its instances."""
+    joined = concatenate([read_columns(folder / shard.path, names) for shard in shards])
+    return take(joined, np.argsort(np.concatenate([shard.rows for shard in shards])))
+
+
+def _batches(folder: Path, shards: list[Shard], size: int) -> Iterator[tuple[Ints, Columns]]:
+    """One label's rows in order. Only the shards that reach into a batch are in memory."""
+    loaded: dict[str, Columns] = {}
+    count = sum(len(shard.rows) for shard in shards)
+    for start in range(0, count, size):
+        stop, rows, parts = min(start + size, count), [], []
+        for shard in shards:
+            inside = slice(*np.searchsorted(shard.rows, (start, stop)))
+            if inside.start < inside.stop:
+                if shard.path not in loaded:
+                    loaded[shard.path] = read_columns(folder / shard.path)
+                rows.append(shard.rows[inside])
+                parts.append(take(loaded[shard.path], inside))
+                if inside.stop == len(shard.rows):
+                    del loaded[shard.path]
+        batch, order = concatenate(parts), np.concatenate(rows)
+        in_order = np.all(np.diff(order) > 0)
+        yield np.arange(start, stop), batch if in_order else take(batch, np.argsort(order))
+
+
+class _Tables:
+    """The three tables of the sweep, or of the rerun."""
+
+    def __init__(self, experiment: Experiment, draft: Path, runs: range, shard: Path) -> None:
+        self.experiment = experiment
+        self.runs = np.array(runs)
+        self.about = describe(experiment, shard)
+        self.writers = [
+            TableWriter(draft / f"{name}.parquet", self.about)
+            for name in ("summary", "runs", "curves")
+        ]
+        own = {p for entrant in experiment.entrants.values() for p in entrant.program.parameters}
+        self.parameters = [*PARAMETERS, *sorted(own - set(PARAMETERS))]
+
+    def identity(self, entrant: Entrant, rows: Ints, batch: Columns) -> Columns:
+        values, absent = entrant.parameters_at(rows), np.full(len(rows), np.nan)
+        named = {name: batch[name] for name in ("instance", "label", "algorithm")}
+        return named | {name: values.get(name, absent) for name in self.parameters}
+
+    def write(self, entrant: Entrant, rows: Ints, batch: Columns) -> Columns:
+        """Adds the instances to each table, and returns their summary."""
+
+        def long(index: str, values: Ints, sources: dict[str, str]) -> Columns:
+            return {
+                "instance": np.repeat(batch["instance"], len(values)),
+                index: np.tile(values, len(rows)),
+                **{
+                    of_measure(measure, name): batch[of_measure(measure, source)].ravel()
+                    for measure in stored_measures(self.experiment)
+                    for name, source in sources.items()
+                },
+            }
+
+        summary, runs, curves = self.writers
+        results = {name: batch[name] for name in result_columns(self.experiment)}
+        summary.write(summarised := self.identity(entrant, rows, batch) | results)
+        runs.write(long("run", self.runs, {name: name for name in CRITERIA}))
+        first_steps = bin_edges(self.experiment.steps)[:-1]
+        curves.write(long("step", first_steps, {"mean": "curve_mean", "stderr": "curve_stderr"}))
+        return summarised
+
+    def close(self) -> None:
+        for writer in self.writers:
+            writer.__exit__()
+
+
+def describe(experiment: Experiment, shard: Path) -> dict[str, Any]:
+    """What each table's metadata says of the experiment."""
+    keys = ("runs", "steps", "seed", "measures", "select_by")
+    return {key: getattr(experiment, key) for key in keys} | read_about(shard)
+
+
+def reduce(
+    experiment: Experiment, folder: Path, sweep: list[Shard], rerun: list[Shard], draft: Path
+) -> None:
+    """Writes the sweep's tables, the rerun's, and `best`."""
+    swept = _Tables(experiment, draft, experiment.sweep_runs, folder / sweep[0].path)
+    again = _Tables(experiment, draft / "rerun", experiment.rerun_runs, folder / rerun[0].path)
+    size = max(1, _BATCH_ROWS // max(experiment.runs, len(bin_edges(experiment.steps))))
+    with TableWriter(draft / "best.parquet", swept.about) as best:
+        for shard in rerun:
+            entrant = experiment.entrants[shard.label]
+            own = [other for other in sweep if other.label == shard.label]
+            summary = concatenate([swept.write(entrant, *b) for b in _batches(folder, own, size)])
+            batch = read_columns(folder / shard.path)
+            rerun_summary = again.write(entrant, entrant.rows_of(batch["instance"]), batch)
+            best.write(_best(experiment, entrant, summary, rerun_summary))
+    swept.close()
+    again.close()
+
+
+def _best(experiment: Experiment, entrant: Entrant, summary: Columns, rerun: Columns) -> Columns:
+    chosen = selection.winners(entrant, summary, experiment.select_by)
+    rows = np.column_stack([chosen[criterion] for criterion in CRITERIA]).ravel()
+    swept = take(summary, rows)
+    again = take(rerun, np.searchsorted(entrant.rows_of(rerun["instance"]), rows))
+    if not np.array_equal(swept["instance"], again["instance"]):
+        raise RuntimeError(f"the rerun of {entrant.label} is not of its winners")
+    results = result_columns(experiment)
+    return {
+        **{name: values for name, values in swept.items() if name not in results},
+        "criterion": np.resize(np.array(CRITERIA, object), len(rows)),
+        "measure": np.full(len(rows), experiment.select_by, object),
+        **{f"sweep_{name}": swept[name] for name in results},
+        **{f"rerun_{name}": again[name] for name in results},
+        **{
+            name: np.full(len(rows), how, object) for name, how in rerun_sources(experiment).items()
+        },
+    }

@@ -1,0 +1,79 @@
+"""Does one job of a plan. Each step imports only what it uses."""
+
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from offpolicy.arrays import Ints
+from offpolicy.pipeline import selection, tables
+from offpolicy.pipeline.experience import Experience
+from offpolicy.pipeline.folder import Folder
+from offpolicy.pipeline.shards import Shard
+from offpolicy.pipeline.storage import write_table
+from offpolicy.study import PARTS, PLAN, Plan, stage
+
+
+class Worker:
+    def __init__(self, workspace: Path, plan: Plan | None = None) -> None:
+        self.workspace = workspace
+        self.folder = Folder(workspace.parents[1])
+        self.plan: Plan = plan or pickle.loads((workspace / PLAN).read_bytes())
+        self.experiment = self.plan.experiment
+        self.experience = Experience(self.experiment)
+
+    def do(self, step: str, number: int, done: Callable[[Shard], object] = lambda _: None) -> None:
+        if step in PARTS:
+            shards = tuple(s.path for s in self.plan.sweep + self.plan.rerun if step == "reduce")
+            key = self.plan.keys[step]
+            with self.folder.publishing(self.workspace, stage(step, number), key, shards) as draft:
+                self._derive(step, number, draft)
+            return
+        for shard in self.plan.jobs[step][number].shards:
+            # A job that is tried again keeps what its earlier try finished.
+            if not (self.folder.path / shard.path).exists():
+                self._simulate(step, shard)
+            done(shard)
+
+    def _simulate(self, step: str, shard: Shard) -> None:
+        from offpolicy.pipeline.simulation import simulate
+
+        experiment, entrant = self.experiment, self.experiment.entrants[shard.label]
+        if step == "sweep":
+            rows, runs = shard.rows, experiment.sweep_runs
+        else:
+            rows, runs = self._winners(shard.label), experiment.rerun_runs
+        columns, initial_errors = simulate(self.experience, entrant, rows, runs)
+        with self.folder.draft(self.workspace) as draft:
+            write_table(draft / "shard", columns, {"initial_errors": initial_errors})
+            self.folder.place(draft / "shard", shard.path)
+
+    def _winners(self, label: str) -> Ints:
+        measure = self.experiment.select_by
+        shards = [shard for shard in self.plan.sweep if shard.label == label]
+        results = tables.label_results(self.folder.path, shards, selection.needed_columns(measure))
+        chosen = selection.winners(self.experiment.entrants[label], results, measure)
+        return np.unique(list(chosen.values()))
+
+    def _derive(self, step: str, number: int, draft: Path) -> None:
+        if step == "reduce":
+            tables.reduce(
+                self.experiment, self.folder.path, self.plan.sweep, self.plan.rerun, draft
+            )
+            return
+        from offpolicy.view import View
+
+        view = View(self.folder.path)
+        if step == "analyse":
+            from offpolicy.analysis.tables import write_exact, write_statistics
+
+            (write_exact, write_statistics)[number](view, self.experience, draft)
+        elif step == "draw":
+            from offpolicy.figures.gallery import save_figures
+
+            save_figures(view, draft / "figures", number, PARTS["draw"])
+        else:
+            from offpolicy.report.page import write_report
+
+            write_report(view, draft)
