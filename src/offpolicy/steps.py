@@ -64,16 +64,19 @@ class Worker:
             return
         from offpolicy.view import View
 
-        view = View(self.folder.path)
-        if step == "analyse":
-            from offpolicy.analysis.tables import write_exact, write_statistics
-
-            (write_exact, write_statistics)[number](view, self.experience, draft)
-        elif step == "draw":
+        if step == "draw":
             from offpolicy.figures.gallery import save_figures
 
-            save_figures(view, draft / "figures", number, PARTS["draw"])
-        else:
+            save_figures(self.folder.path, draft / "figures", number, PARTS["draw"])
+        elif step == "report":
             from offpolicy.report.page import write_report
 
-            write_report(view, draft)
+            write_report(View(self.folder.path), draft)
+        elif number == 0:
+            from offpolicy.analysis.solutions import write_solutions
+
+            write_solutions(View(self.folder.path), self.experience, draft)
+        else:
+            from offpolicy.analysis.statistics import write_statistics
+
+            write_statistics(View(self.folder.path), self.experience, draft)

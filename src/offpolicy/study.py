@@ -26,7 +26,7 @@ _CODE = {
     "draw": ("figures/*.py", "algorithms/catalogue.py"),
     "report": ("report/*.py", "report/templates/*"),
 }
-_PRESENTATION_SECONDS = {"analyse": 2, "draw": 7, "report": 1}
+_PRESENTATION_SECONDS = {"analyse": 1.5, "draw": 7, "report": 0.7}
 
 
 def stage(step: str, number: int) -> str:
@@ -95,7 +95,7 @@ class Study:
         ]
 
     @property
-    def is_tidy(self) -> bool:
+    def _is_tidy(self) -> bool:
         """Would `start` leave the results as they are?"""
         in_place = all(s.source == self.folder.path / s.path for s in self.survey.shards)
         return in_place and self._is_current("record") and not (self._surplus or self._stale())
@@ -121,8 +121,8 @@ class Study:
             "sweep": dict(enumerate(deal(self.survey.sweep, costs, cores))),
             "rerun": dict(enumerate(deal(self.survey.rerun, costs, cores))),
         }
-        # A rebuilt shard has the old numbers, but the tables' receipt must vouch for the new file.
-        rebuilt = any(jobs.values())
+        # Any change to the folder passes through a job, and the tables vouch for the new shards.
+        changed = any(jobs.values()) or not self._is_tidy
         largest = max(len(shard.rows) for shard in self.survey.sweep)
         for step, parts in PARTS.items():
             seconds = _PRESENTATION_SECONDS.get(step, costs.storage_seconds(instances))
@@ -130,7 +130,7 @@ class Study:
             jobs[step] = {
                 number: job
                 for number in range(parts if step in self.steps else 0)
-                if not self._is_current(step, number) or (rebuilt and step == "reduce")
+                if not self._is_current(step, number) or (changed and step == "reduce")
             }
         return Plan(self.experiment, self.survey.sweep, self.survey.rerun, jobs, self.keys)
 

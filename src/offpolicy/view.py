@@ -1,8 +1,9 @@
 """A result folder as analysis, figures and the report read it: by the measure that selected."""
 
+import math
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import yaml
@@ -22,6 +23,7 @@ from offpolicy.pipeline.storage import (
 from offpolicy.tasks.measures import MEASURES
 
 Row = dict[str, Any]
+T = TypeVar("T")
 
 
 def rows_of(columns: Columns) -> list[Row]:
@@ -38,15 +40,27 @@ def matching(columns: Columns, **values: Any) -> Columns:
     return take(columns, rows)
 
 
+def spread(items: list[T], most: int) -> list[T]:
+    """At most `most` of the items, evenly spaced and with both ends.
+
+    >>> spread([0, 1, 2, 3, 4], 3)
+    [0, 2, 4]
+    """
+    positions = np.linspace(0, len(items) - 1, min(most, len(items)))
+    return [items[round(position)] for position in positions]
+
+
+def power_of_two(exponent: int) -> str:
+    return "2" + str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
 def format_value(value: float) -> str:
     """
     >>> [format_value(x) for x in (2**-7, 0.25, 256, 0.9)]
     ['2⁻⁷', '0.25', '256', '0.9']
     """
-    exponent = np.log2(value) if value > 0 else 0.5
-    if exponent < -2 and exponent == round(exponent):
-        return "2" + str(round(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-    return f"{value:g}"
+    mantissa, exponent = math.frexp(value)
+    return power_of_two(exponent - 1) if mantissa == 0.5 and value < 0.25 else f"{value:g}"
 
 
 def format_error(mean: float, stderr: float = np.nan) -> str:
@@ -69,6 +83,8 @@ class View:
         self.measure: str = measure or self.about["select_by"]
         self.measure_name = MEASURES[self.measure]
         self.initial_error: float = self.about["initial_errors"][self.measure]
+        # The top of a figure's scale: anything higher is worse than not learning.
+        self.ceiling = 1.165 * self.initial_error or 1
         self.steps: int = self.about["steps"]
         self.runs: int = self.about["runs"]
         self._tables: dict[str, Columns] = {}
@@ -81,9 +97,12 @@ class View:
     def has(self, name: str) -> bool:
         return (self.folder / f"{name}.parquet").is_file()
 
+    def stored(self, name: str) -> Columns:
+        return read_columns(self.folder / f"{name}.parquet")
+
     def table(self, name: str) -> Columns:
         if name not in self._tables:
-            self._tables[name] = self._by_measure(read_columns(self.folder / f"{name}.parquet"))
+            self._tables[name] = self._by_measure(self.stored(name))
         return self._tables[name]
 
     def _by_measure(self, columns: Columns) -> Columns:
@@ -178,3 +197,16 @@ class View:
         """The instances that differ from a winner in α alone."""
         fixed = {name: value for name, value in self.parameters(winner).items() if name != "alpha"}
         return self.summary(winner["label"], **fixed)
+
+    def ranking(self) -> list[Row]:
+        """The labels by tier, and then by error."""
+        tiers = matching(self.table("statistics/tiers"), criterion="auc", at="overall")
+        return sorted(rows_of(tiers), key=lambda row: (row["tier"], row["mean"]))
+
+    @cached_property
+    def _statistics(self) -> dict[tuple[int, str], Row]:
+        rows = rows_of(self.table("statistics/winners"))
+        return {(row["instance"], row["criterion"]): row for row in rows}
+
+    def statistics(self, winner: Row) -> Row:
+        return self._statistics[winner["instance"], winner["criterion"]]
