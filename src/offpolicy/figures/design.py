@@ -1,0 +1,112 @@
+"""A figure as a list of panels, so that it can be drawn on its own page or on anyone's axes."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from offpolicy.figures import plots
+from offpolicy.figures.style import BLACK, RC, Style, shortened
+
+_LEGEND_ROW_INCHES = 0.19
+_LETTER_INCHES = 0.066
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    draw: Callable[[Axes], object]
+    heading: str = ""  # Starts a new row, and names it.
+
+
+@dataclass(frozen=True)
+class Design:
+    caption: str
+    panels: list[Panel]
+    legend: dict[str, Style] = field(default_factory=dict)
+    columns: int = 4
+    panel_inches: tuple[float, float] = (2.7, 2.2)
+    widths: tuple[float, ...] | None = None
+
+    def only(self, panel: int) -> "Design":
+        return replace(self, panels=[replace(self.panels[panel], heading="")], widths=None)
+
+    def draw(self, axes: Sequence[Axes]) -> None:
+        letters = int(10.5 * (self.panel_inches[0] if len(self.panels) > 1 else 5))
+        with mpl.rc_context(RC):
+            for ax, panel in zip(axes, self.panels, strict=False):
+                panel.draw(ax)
+                ax.set_title(shortened(panel.title, letters, lines=2))
+
+    def add_legend(self, owner: Any, axes: Sequence[Axes], **options: Any) -> None:
+        if entries := self._entries(axes):
+            with mpl.rc_context(RC):
+                handles = [Line2D([], [], **look) for look in entries.values()]
+                # A leading space, since Matplotlib hides a label that starts with an underscore.
+                owner.legend(handles, [f" {name}" for name in entries], **options)
+
+    def _entries(self, axes: Sequence[Axes]) -> dict[str, Style]:
+        used = {line.get_marker() for ax in axes for line in ax.lines}
+        marks = {"above the scale": plots.OFF_SCALE, "diverged": plots.DIVERGED}
+        return self.legend | {
+            n: m | {"color": BLACK} for n, m in marks.items() if m["marker"] in used
+        }
+
+    def _cells(self) -> list[tuple[int, int]]:
+        cells, row, column = [], 0, 0
+        for panel in self.panels:
+            if column == self.columns or (panel.heading and column):
+                row, column = row + 1, 0
+            cells.append((row, column))
+            column += 1
+        return cells
+
+    def page(self, figure: Figure) -> Figure:
+        """Lays the panels and the legend out on an empty figure, and sets its size."""
+        cells = self._cells()
+        rows, columns = (1 + max(side) for side in zip(*cells, strict=True))
+        width, height = self.panel_inches[0] * columns, self.panel_inches[1] * rows
+        if len(cells) == 1:
+            width, height = max(width, 5.6), max(height, 3.3)
+        with mpl.rc_context(RC):
+            figure.set_layout_engine("constrained")
+            grid = figure.add_gridspec(rows, columns, width_ratios=self.widths)
+            axes = [figure.add_subplot(grid[cell]) for cell in cells]
+            self.draw(axes)
+            for ax, panel, (row, column) in zip(axes, self.panels, cells, strict=True):
+                if column and ax.get_ylabel() == axes[0].get_ylabel():
+                    ax.set_ylabel("")
+                if (row + 1, column) in cells:
+                    ax.set_xlabel("")
+                if panel.heading:
+                    ax.annotate(
+                        panel.heading, (0, 0.5), (-6, 0), xycoords=ax.yaxis.label, textcoords="offset points",
+                        rotation=90, ha="right", va="center", weight="bold",
+                    )  # fmt: skip
+            entries = self._entries(axes)
+            entry_inches = 0.65 + _LETTER_INCHES * max(map(len, entries), default=0)
+            width = max(width, entry_inches + 0.2)
+            legend_rows = -(-len(entries) // max(1, int(width / entry_inches)))
+            across = -(-len(entries) // max(1, legend_rows))
+            self.add_legend(figure, axes, loc="outside lower center", ncols=max(1, across))
+            figure.set_size_inches(width, height + legend_rows * _LEGEND_ROW_INCHES + 0.1)
+        return figure
+
+    def save(self, folder: Path, name: str) -> None:
+        folder.mkdir(exist_ok=True)
+        with mpl.rc_context(RC), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from font")
+            figure = self.page(FigureCanvasAgg(Figure()).figure)
+            # Laid out once for both files, since that costs as much as drawing.
+            figure.set_dpi(RC["savefig.dpi"])
+            figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+            figure.set_layout_engine(None)
+            figure.savefig(folder / f"{name}.png", metadata={"Description": self.caption})
+            figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})

@@ -1,0 +1,77 @@
+"""One look for every figure."""
+
+import itertools
+import textwrap
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+
+from offpolicy.algorithms.catalogue import CATALOGUE
+
+Style = dict[str, Any]
+
+RC: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "legend.fontsize": 8.5,
+    "legend.frameon": False,
+    "legend.handlelength": 2.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titley": 1.03,
+    "lines.linewidth": 1.4,
+    "savefig.dpi": 150,
+    "pdf.fonttype": 42,
+    "text.parse_math": False,  # A label with $ in it is text.
+    "text.usetex": False,
+}
+RED, BLUE, GREY, BLACK = "#CC3311", "#0077BB", "#AAAAAA", "#222222"
+
+# From the colour-blind-safe palettes of Paul Tol and of Okabe & Ito. No thirteen colours are
+# distinct to every reader, so each family has a dash of its own too.
+_COLOURS = {
+    "etd": "#D55E00",
+    "etd_beta": "#E69F00",
+    "td": "#000000",
+    "gtd": "#0072B2",
+    "gtd2": "#56B4E9",
+    "htd": "#009E73",
+    "proximal_gtd2": "#AA4499",
+    "tdrc": "#332288",
+    "tree_backup": "#999933",
+    "vtrace": "#CC6677",
+    "abtd": "#44AA99",
+    "lstd": "#882255",
+    "lsetd": "#777777",
+}
+_DASHES = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
+_FAMILY_DASHES = {"variable λ": _DASHES[1], "least squares": _DASHES[2]}
+_OWN_COLOURS = ("#EE3377", "#117733", "#663333", *_COLOURS.values())
+
+
+def label_styles(algorithms: dict[str, str]) -> dict[str, Style]:
+    """A built-in algorithm has its colour in every study. No two labels share colour and dash."""
+    taken: dict[str, tuple[str, Any]] = {}
+    for label, algorithm in sorted(algorithms.items(), key=lambda pair: pair[0] != pair[1]):
+        options = [(colour, dash) for dash in _DASHES for colour in _OWN_COLOURS]
+        if algorithm in CATALOGUE:
+            usual = _FAMILY_DASHES.get(CATALOGUE[algorithm].family, "-")
+            options[:0] = itertools.product([_COLOURS[algorithm]], (usual, _DASHES[-1]))
+        free = (option for option in options if option not in taken.values())
+        taken[label] = next(free, options[len(taken) % len(options)])
+    return {label: {"color": taken[label][0], "linestyle": taken[label][1]} for label in algorithms}
+
+
+def shades(values: list[float]) -> dict[float, Any]:
+    """Dark to light, for the ordered values of a parameter."""
+    colours = mpl.colormaps["viridis"](np.linspace(0, 0.88, len(values)))
+    return dict(zip(values, map(tuple, colours), strict=True))
+
+
+def shortened(label: str, width: int = 26, lines: int = 1) -> str:
+    """Keeps both ends, where labels tend to differ."""
+    if len(label) > width * lines:
+        half = (width * lines - 1) // 2
+        label = f"{label[:half]}…{label[-half:]}"
+    return textwrap.fill(label, width + 6) if lines > 1 else label

@@ -1,0 +1,124 @@
+"""Figures of the task and its values."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from offpolicy.arrays import Columns
+from offpolicy.figures import plots
+from offpolicy.figures.canvas import Canvas
+from offpolicy.figures.design import Design, Panel
+from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, shades, shortened
+from offpolicy.view import matching, rows_of
+
+_MOST_STATES, _MOST_ARROWS, _MOST_TARGETS = 13, 30, 12
+_TAKEN: Style = {"color": BLUE, "linewidth": 1.5}
+_NOT_TAKEN: Style = {"color": "#777777", "linewidth": 1.0, "linestyle": "--"}
+_START: Style = {"marker": "o", "linestyle": "none", "color": BLACK, "markerfacecolor": "#CCEEFF"}
+_END: Style = {"marker": "s", "linestyle": "none", "color": GREY, "markersize": 8}
+
+
+def task(canvas: Canvas) -> Design | None:
+    """A diagram, for a task that is small enough to be drawn in a row."""
+    if not canvas.has("task"):
+        return None
+    table = canvas.table("task")
+    states = len(set(table["state"]))
+    if len(set(table["target"])) > 1 or states > _MOST_STATES or len(table["state"]) > _MOST_ARROWS:
+        return None
+    legend = {"an action of the target": _TAKEN, "start state": _START | {"markersize": 9}}
+    legend |= {"an action of the behaviour alone": _NOT_TAKEN} if (table["pi"] == 0).any() else {}
+    legend |= {"end of the episode": _END} if np.ma.is_masked(table["next_state"]) else {}
+    return Design(
+        "The task. An arrow gives its action, its chance under the behaviour if that is not 1, "
+        "and its reward if that is not 0.",
+        [Panel("", partial(_diagram, table))],
+        legend,
+        panel_inches=(max(5, 1.1 * states + 1), 2.6),
+    )
+
+
+def _diagram(table: Columns, ax: Axes) -> None:
+    place = {state: x for x, state in enumerate(np.unique(table["state"]).tolist())}
+    named, ends = len(set(table["action"])) > 1, dict.fromkeys(place, 0)
+    for row in rows_of(table):
+        x, chance = place[row["state"]], row["b"] * row["probability"]
+        start = {} if row["start"] else {"markerfacecolor": "white"}
+        ax.plot(x, 0, **_START | start, markersize=24, zorder=3)
+        ax.text(
+            x, 0, shortened(row["state_name"], 5), ha="center", va="center", zorder=4, fontsize=8
+        )
+        words = [shortened(row["action"], 9)] * named + [f"{chance:.2g}"] * (chance < 1)
+        words += [f"r = {row['reward']:g}"] * (row["reward"] != 0)
+        to, bend, tail = row["next_state"], 0.0, (x, 0.0)
+        if to is None:
+            outward = 1 if x == len(place) - 1 else -1 if x == 0 else 0
+            sideways = outward and row["pi"] > 0 and not ends[row["state"]]
+            head = (x + outward, 0.0) if sideways else (x + 0.4 * ends[row["state"]], -1.0)
+            ends[row["state"]] += not sideways
+            ax.plot(*head, **_END)
+            text, align = (
+                ((x + outward / 2, 0.1), "bottom") if sideways else ((head[0], -1.13), "top")
+            )
+        elif place[to] == x:
+            tail, head, bend = (x - 0.2, -0.02), (x + 0.2, -0.02), -2.6
+            text, align = (x, 0.65), "bottom"
+        else:
+            hop, head = place[to] - x, (place[to], 0.0)
+            returns = np.any((table["state"] == to) & (table["next_state"] == row["state"]))
+            bend = -0.45 * bool(abs(hop) > 1 or returns)
+            above = hop > 0 or not bend
+            text = (x + hop / 2, (0.1 - bend * abs(hop) * 0.6) * (1 if above else -1))
+            align = "bottom" if above else "top"
+        arrow = {"arrowstyle": "-|>", "shrinkA": 12, "shrinkB": 5 if to is None else 12}
+        arrow |= {"connectionstyle": f"arc3,rad={bend}"} | (_TAKEN if row["pi"] else _NOT_TAKEN)
+        ax.annotate("", head, tail, arrowprops=arrow)
+        ax.text(*text, "\n".join(words), ha="center", va=align, fontsize=7.5)
+    ax.set(
+        xlim=(min(ax.dataLim.x0 - 0.4, -0.5), max(ax.dataLim.x1 + 0.4, len(place) - 0.5)),
+        ylim=(-1.7, 1.2),
+    )
+    ax.set_axis_off()
+
+
+def _by_target(table: Columns, value: str, group: str, looks: dict[float, Style]) -> list[Panel]:
+    def draw(rows: Columns, ax: Axes) -> None:
+        parts = [(matching(rows, **{group: key}), look) for key, look in looks.items()]
+        first = parts[0][0]
+        plots.values(ax, first["state"], first["true"], [(p[value], look) for p, look in parts])
+
+    targets = list(dict.fromkeys(table["target"]))[:_MOST_TARGETS]
+    return [
+        Panel(name if len(targets) > 1 else "", partial(draw, matching(table, target=name)))
+        for name in targets
+    ]
+
+
+def values(canvas: Canvas) -> Design | None:
+    if not canvas.has("values"):
+        return None
+    table = canvas.table("values")
+    runs = np.unique(table["run"]).tolist()[:100]
+    look = {"color": RED, "linewidth": 0.6, "alpha": 0.5} if len(runs) > 1 else {"color": RED}
+    sets = f"each of {len(runs)} feature sets" if len(runs) > 1 else "the features"
+    return Design(
+        f"The true values, and the closest that {sets} can come to them.",
+        _by_target(table, "best", "run", dict.fromkeys(runs, look)),
+        {"true values": plots.TRUE_VALUES, "best approximation": {"color": RED}},
+    )
+
+
+def learned_values(canvas: Canvas) -> Design | None:
+    if not canvas.has("learned_values"):
+        return None
+    table = canvas.table("learned_values")
+    (winner,) = canvas.winners(instance=table["instance"][0])
+    looks = {step: {"color": c} for step, c in shades(np.unique(table["step"]).tolist()).items()}
+    blown = set(table["step"][np.isinf(table["value"])].tolist())
+    return Design(
+        f"Values as {canvas.title(winner['label'])} ({canvas.setting(winner)}) learns them, in one run.",
+        _by_target(table, "value", "step", looks),
+        {"true values": plots.TRUE_VALUES}
+        | {f"step {step:,}{' (diverged)' * (step in blown)}": look for step, look in looks.items()},
+    )

@@ -1,0 +1,1 @@
+"""The report and the exported table of winners."""
