@@ -8,6 +8,7 @@ from pathlib import Path
 from offpolicy.cli import bundled, printing
 from offpolicy.cli.launch import DRY_RUN, Launch, default_experiment
 from offpolicy.errors import InputError
+from offpolicy.pipeline.jobs import available_cores
 
 # Snakemake's options that say where jobs run, and so change nothing when there are none.
 _CORES = {"-c", "--cores"}
@@ -26,10 +27,7 @@ def run_command(arguments: Namespace) -> int:
     launch = Launch(arguments.files, arguments.config, arguments.out, _last_step(arguments), flags)
     study = launch.study
     # Loading Snakemake takes seconds, so see first whether it has anything to do.
-    if not flags - _CORES - _CLUSTER and not any((plan := study.plan(1)).jobs.values()):
-        if not study.is_tidy:
-            study.start(plan)
-            study.finish()
+    if not flags - _CORES - _CLUSTER and not any(study.plan(1).jobs.values()):
         print(f"{printing.size(study)}. Nothing to be done.", file=sys.stderr)
         print(printing.winners(study.folder.path))
         return 0
@@ -48,7 +46,7 @@ def plan_command(arguments: Namespace) -> None:
     files = arguments.files or [default_experiment()]
     launch = Launch(files, arguments.config, arguments.out, _last_step(arguments), DRY_RUN)
     given = (arguments.jobs or "").isdigit()
-    print(describe_plan(launch.study, int(arguments.jobs) if given else os.cpu_count() or 1))
+    print(describe_plan(launch.study, int(arguments.jobs) if given else available_cores()))
 
 
 def _write_new(files: dict[Path, str]) -> None:

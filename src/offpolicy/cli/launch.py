@@ -1,5 +1,6 @@
 """Runs a study through Snakemake, whether `offpolicy run` or `snakemake` was typed."""
 
+import atexit
 import gc
 import os
 import re
@@ -103,6 +104,9 @@ class Launch:
 
     def on_success(self) -> None:
         self.progress.close()
+        self.study.finish()
+        if self.stand_in:
+            atexit.register(shutil.rmtree, self.stand_in, ignore_errors=True)
         print(printing.winners(self.study.folder.path))
 
     def on_error(self) -> None:
@@ -131,10 +135,8 @@ class Launch:
         try:
             main(["--snakefile", str(bundled.SNAKEFILE), *options, "--directory", str(directory)])
         except SystemExit as stop:
-            status = stop.code if isinstance(stop.code, int) else 1
-        if status == 0 and self.stand_in:
-            shutil.rmtree(self.stand_in, ignore_errors=True)
-        return status
+            return stop.code if isinstance(stop.code, int) else 1
+        return 0
 
 
 def _is_newer(file: Path, other: Path) -> bool:

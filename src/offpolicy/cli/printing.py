@@ -58,8 +58,7 @@ class Progress:
         for step, jobs in plan.jobs.items():
             for number, job in jobs.items():
                 self.waiting |= {study.folder.path / s.path: (step, s.seconds) for s in job.shards}
-                rest = job.seconds - sum(shard.seconds for shard in job.shards)
-                self.waiting[study.workspace / f"{step}-{number}.done"] = step, rest
+                self.waiting[study.workspace / f"{step}-{number}.done"] = step, job.overhead
         self.bar = progress_bar(sum(seconds for _, seconds in self.waiting.values()))
         self.closed = threading.Event()
         self.thread = threading.Thread(target=self._follow, daemon=True)

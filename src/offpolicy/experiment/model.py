@@ -45,6 +45,13 @@ class Entrant:
         fresh = np.concatenate([[True], np.any(table[:, 1:] != table[:, :-1], axis=0)])
         return dict(zip(names, np.ascontiguousarray(table[:, fresh]), strict=True))
 
+    @property
+    def bootstrap_starts(self) -> Ints:
+        """The first row of each λ, or ζ."""
+        if self.bootstrap is None:
+            return np.zeros(1, int)
+        return np.flatnonzero(np.diff(self.parameters[self.bootstrap], prepend=-np.inf))
+
     @cached_property
     def ids(self) -> Ints:
         """The `instance` column: a hash of the label and the parameters, and of nothing else."""

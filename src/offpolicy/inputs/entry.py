@@ -1,7 +1,7 @@
 """A value from a YAML file or from Python that knows where it stands, for error messages."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -37,7 +37,9 @@ class Entry:
 
     @property
     def is_list(self) -> bool:
-        return isinstance(self.value, list | tuple | range | np.ndarray)
+        return isinstance(self.value, Collection) and not isinstance(
+            self.value, str | bytes | Mapping
+        )
 
     def _member(self, value: Any, path: str) -> "Entry":
         if isinstance(value, Entry):

@@ -23,7 +23,12 @@ class RuleFile:
     sources: dict[str, bytes]  # The file and the neighbours it imports, relative to its folder.
 
     def algorithms(self) -> dict[str, Algorithm]:
-        return {name: value for name, value in self.names.items() if isinstance(value, Algorithm)}
+        """The declared ones, or else the functions that take a step size as a rule does."""
+        declared = {name: v for name, v in self.names.items() if isinstance(v, Algorithm)}
+        plain = {name: as_algorithm(self.names[name]) for name in self.functions()}
+        return declared or {
+            name: rule for name, rule in plain.items() if "alpha" in rule.parameters
+        }
 
     def functions(self) -> list[str]:
         """The names that could be meant as algorithms."""

@@ -1,4 +1,4 @@
-"""Reads YAML into entries, with line numbers, merge keys and limits."""
+"""Reads YAML into entries, with line numbers, merge keys and limits, and writes it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -37,6 +37,17 @@ def parse_yaml(text: str, source: str, scale: int = 1) -> Entry:
         raise Entry(None, source, line + 1).error(f"not YAML: {error.problem}. {cure}") from None
     except yaml.YAMLError:
         raise InputError(f"{source}: not a text file. Save it as plain-text YAML.") from None
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+def to_yaml(keys: dict[str, Any]) -> str:
+    return yaml.dump(
+        keys, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=96
+    )
 
 
 class _Composer:

@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import os
 from dataclasses import dataclass
 
 from offpolicy.pipeline.costs import COMPILE_SECONDS, START_SECONDS, Costs
@@ -21,6 +22,15 @@ class Job:
     shards: tuple[Shard, ...]
     seconds: float
     megabytes: int
+
+    @property
+    def overhead(self) -> float:
+        """The seconds that go to anything but its shards."""
+        return self.seconds - sum(shard.seconds for shard in self.shards)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def deal(shards: list[Shard], costs: Costs, cores: int | None) -> list[Job]:

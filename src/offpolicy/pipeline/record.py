@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-import yaml
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.arrays import Ints
@@ -17,6 +16,7 @@ from offpolicy.experiment.entrants import yaml_key
 from offpolicy.experiment.model import Entrant, Experiment
 from offpolicy.inputs.recorded import LOG_COLUMNS
 from offpolicy.inputs.text import plain_name
+from offpolicy.inputs.yaml_file import to_yaml
 from offpolicy.pipeline.experience import rerun_sources
 from offpolicy.pipeline.storage import FORMAT_VERSION, to_arrow
 from offpolicy.version import __version__
@@ -27,17 +27,6 @@ _LIBRARIES = ("numpy", "llvmlite", "pyarrow", "scipy", "matplotlib", "snakemake"
 _HEADER = (
     "# The experiment behind this folder. To repeat it: offpolicy run resolved.yaml --out DIR\n"
 )
-
-
-class _Dumper(yaml.SafeDumper):
-    def ignore_aliases(self, data: Any) -> bool:
-        return True
-
-
-def to_yaml(keys: dict[str, Any]) -> str:
-    return yaml.dump(
-        keys, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=96
-    )
 
 
 def record_key(experiment: Experiment) -> str:

@@ -155,16 +155,9 @@ def _sweep_shards(
     return shards
 
 
-def bootstrap_groups(entrant: Entrant) -> Ints:
-    """The first row of each λ, or ζ."""
-    if entrant.bootstrap is None:
-        return np.zeros(1, int)
-    return np.flatnonzero(np.diff(entrant.parameters[entrant.bootstrap], prepend=-np.inf))
-
-
 def _blocks(entrant: Entrant, size: int) -> list[Ints]:
     """Runs of at most `size` rows, cut where λ changes if that is near: lanes share a trace."""
-    changes, cuts = bootstrap_groups(entrant), [0]
+    changes, cuts = entrant.bootstrap_starts, [0]
     while (limit := cuts[-1] + size) < len(entrant):
         change = int(changes[np.searchsorted(changes, limit, side="right") - 1])
         cuts.append(change if change > cuts[-1] + size // 2 else limit)
@@ -173,6 +166,6 @@ def _blocks(entrant: Entrant, size: int) -> list[Ints]:
 
 def _rerun_seconds(entrant: Entrant, costs: Costs) -> float:
     """About two winners for each λ."""
-    first = bootstrap_groups(entrant)
+    first = entrant.bootstrap_starts
     rows = np.union1d(first, np.append(first[1:], len(entrant)) - 1)
     return costs.simulation_seconds(entrant, entrant.parameters_at(rows))
