@@ -31,6 +31,7 @@ bench: .venv/has-bench
 		"offpolicy needs Python 3.11 or later: name one with make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(INSTALL) .
+	$(BIN)/python -m compileall -q src
 	touch $@
 
 .venv/has-%: .venv/has-product

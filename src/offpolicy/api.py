@@ -15,10 +15,11 @@ from offpolicy.experiment.reading import read_experiment
 from offpolicy.pipeline.folder import Folder
 from offpolicy.pipeline.jobs import available_cores
 from offpolicy.pipeline.shards import Shard
+from offpolicy.plan import PARTS, Plan
 from offpolicy.progress import progress_bar
 from offpolicy.results import Results
 from offpolicy.steps import Worker
-from offpolicy.study import PARTS, Plan, Study
+from offpolicy.study import Study
 from offpolicy.tasks.task import Task
 
 

@@ -12,7 +12,7 @@ from offpolicy.pipeline.experience import Experience
 from offpolicy.pipeline.folder import Folder
 from offpolicy.pipeline.shards import Shard
 from offpolicy.pipeline.storage import write_table
-from offpolicy.study import PARTS, PLAN, Plan, stage
+from offpolicy.plan import PARTS, PLAN, Plan, stage
 
 
 class Worker:

@@ -1,7 +1,6 @@
 """An experiment in its output folder: what is left to do, and getting the folder ready for it."""
 
 import pickle
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -13,13 +12,10 @@ from offpolicy.pipeline.costs import START_SECONDS, Costs
 from offpolicy.pipeline.folder import Folder
 from offpolicy.pipeline.jobs import Job, deal
 from offpolicy.pipeline.record import record_files, record_key
-from offpolicy.pipeline.shards import RERUN, SWEEP, Shard, shard_files, survey
+from offpolicy.pipeline.shards import RERUN, SWEEP, shard_files, survey
 from offpolicy.pipeline.storage import read_about, read_columns, take, write_table
+from offpolicy.plan import PARTS, PLAN, STEPS, Plan, stage
 
-STEPS = ("sweep", "rerun", "reduce", "analyse", "draw", "report")
-# The number of jobs of each step that comes after the shards.
-PARTS = {"reduce": 1, "analyse": 2, "draw": 2, "report": 1}
-PLAN = "plan.pickle"
 _CODE = {
     "reduce": ("pipeline/tables.py", "pipeline/columns.py", "pipeline/storage.py"),
     "analyse": ("analysis/*.py", "view.py"),
@@ -27,22 +23,6 @@ _CODE = {
     "report": ("report/*.py", "report/templates/*"),
 }
 _PRESENTATION_SECONDS = {"analyse": 1.5, "draw": 7, "report": 0.7}
-
-
-def stage(step: str, number: int) -> str:
-    """The name of a job's receipt."""
-    return step if PARTS.get(step, 1) == 1 else f"{step}-{number}"
-
-
-@dataclass(frozen=True)
-class Plan:
-    """All that jobs are told. Files that the user edits during a run cannot reach them."""
-
-    experiment: Experiment
-    sweep: list[Shard]
-    rerun: list[Shard]
-    jobs: dict[str, dict[int, Job]]
-    keys: dict[str, str]
 
 
 class Study:

@@ -9,8 +9,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.algorithms.contract import State, Transition
+from offpolicy.algorithms.contract import Algorithm, State, Transition
 from offpolicy.arrays import Bools, Floats
+from offpolicy.engine import reference
+from offpolicy.engine.tape import outcome_table, with_end_row
 from offpolicy.tasks.measures import column_space
 from offpolicy.tasks.model import Model, Target
 
@@ -127,3 +129,26 @@ class Solver:
 def best_weights(m: Floats, y: Floats) -> Floats:
     """Weights that minimise ‖M·w − y‖, whatever the rank of M."""
     return np.linalg.lstsq(m, y)[0]
+
+
+def one_step_maps(
+    algorithm: Algorithm, parameters: dict[str, float], model: Model, features: Floats
+) -> Floats:
+    """For each outcome, the matrix by which a Gradient-TD rule at λ = 0 multiplies (w, v, 1).
+
+    It is read off the rule itself, so it is exact for any step size.
+    """
+    size = features.shape[1]
+    table, padded = outcome_table(model, model.targets[0]), with_end_row(features)
+    maps = np.ones((len(model.state), 2 * size + 1, 2 * size + 1))
+    for outcome, matrix in enumerate(maps):
+        t = reference.transition(model, table, padded, outcome)
+        for column, probe in enumerate(np.eye(2 * size + 1)):
+            before = reference.zero_state(algorithm, size) | {
+                "w": probe[:size],
+                "v": probe[size:-1],
+            }
+            after = reference.advance(algorithm, before, t, parameters)
+            matrix[:-1, column] = *after["w"], *after["v"]
+        matrix[:, :-1] -= matrix[:, -1:]
+    return maps

@@ -7,6 +7,7 @@ import re
 import shutil
 import sys
 import tempfile
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, ClassVar
@@ -16,7 +17,8 @@ from offpolicy.cli.schedule import Schedule
 from offpolicy.errors import InputError
 from offpolicy.experiment.reading import default_folder, read_experiment
 from offpolicy.pipeline.folder import PRIVATE, Folder
-from offpolicy.study import Plan, Study
+from offpolicy.plan import Plan
+from offpolicy.study import Study
 
 DRY_RUN = {"-n", "--dry-run", "--dryrun"}
 FORCE_ALL = {"-F", "--forceall"}
@@ -133,9 +135,24 @@ class Launch:
         if self.is_dry_run:
             directory = Path(self.cleanup.enter_context(tempfile.TemporaryDirectory()))
         try:
-            main(["--snakefile", str(bundled.SNAKEFILE), *options, "--directory", str(directory)])
+            main(
+                [
+                    "--snakefile",
+                    str(bundled.SNAKEFILE),
+                    "--scheduler",
+                    "greedy",
+                    *options,
+                    "--directory",
+                    str(directory),
+                ]
+            )
         except SystemExit as stop:
             return stop.code if isinstance(stop.code, int) else 1
+        finally:
+            # Its scheduler leaves timers that would hold the process for a second.
+            for thread in threading.enumerate():
+                if isinstance(thread, threading.Timer):
+                    thread.cancel()
         return 0
 
 

@@ -4,8 +4,9 @@ import sys
 import threading
 from pathlib import Path
 
+from offpolicy.plan import Plan
 from offpolicy.progress import progress_bar
-from offpolicy.study import Plan, Study
+from offpolicy.study import Study
 from offpolicy.view import View, format_error
 
 

@@ -12,7 +12,6 @@ computed only when the weights are about to change, and counts for all the steps
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from llvmlite import ir
@@ -20,8 +19,9 @@ from llvmlite import ir
 from offpolicy.engine.expressions import Expressions, Stored
 from offpolicy.engine.graph import Node, Program, dependants, ordered
 from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function, Kind
-from offpolicy.engine.norm_code import emit_norm
+from offpolicy.engine.norm_code import NormCode
 from offpolicy.engine.simplify import simplify
+from offpolicy.engine.sparse_dots import SparseDots
 from offpolicy.engine.tape import FIELDS, PREVIOUS, Layout
 
 _FLOAT_ARRAYS = ("lanes", "shared", "scratch", "sums", "table", "features", "active_values")
@@ -140,7 +140,7 @@ class _Emitter:
         f, weights = self.f, Stored(group, self.lane_slots[_WEIGHTS], self.vector)
         for m, shape in enumerate(self.layout.norms):
             arrays = self.args[f"norm_indices{m}"], self.args[f"norm_numbers{m}"]
-            error = emit_norm(f, shape, *arrays, weights)
+            error = NormCode(f, shape, *arrays, weights).emit()
             f.store(f.fma(error, held, f.load(group, m, self.vector)), group, m)
 
     def expressions(self, kind: ir.Type, known: dict[Node, Code], **more: Code) -> Expressions:
@@ -153,19 +153,18 @@ class _Emitter:
         layout = self.layout
         return Expressions(self.f, kind, layout.size, layout.unroll, known, reserve, **more)
 
-    def transition(self, position: Code, outcome: Code, previous: Code) -> dict[Node, Code]:
+    def transition(
+        self, position: Code, outcome: Code, previous: Code, rows: dict[str, Code]
+    ) -> dict[Node, Code]:
         f = self.f
         scalars = {name: self.field(name, outcome) for name in FIELDS}
         scalars |= {name: self.field(source, previous) for name, source in PREVIOUS.items()}
         scalars |= {"step": f.ir.sitofp(position, FLOAT), "size": FLOAT(self.layout.size)}
         known = {Node("step", (), 0, name): value for name, value in scalars.items()}
-        for name in ("x", "x_next"):
-            row = f.at(self.args["features"], f.index(self.row(name, outcome), self.layout.size))
-            known[Node("step", (), 1, name)] = Stored(row, 0, FLOAT)
+        for name, row in rows.items():
+            features = f.at(self.args["features"], f.index(row, self.layout.size))
+            known[Node("step", (), 1, name)] = Stored(features, 0, FLOAT)
         return known
-
-    def row(self, name: str, outcome: Code) -> Code:
-        return self.integer("rows", self.f.index(outcome, 2, int(name == "x_next")))
 
     def step(
         self,
@@ -189,7 +188,12 @@ class _Emitter:
         handed_over = [n for n in dict.fromkeys([*read, *own.values()]) if n not in by_lane]
 
         places = {n: Stored(self.args["shared"], i, FLOAT) for n, i in self.shared_slots.items()}
-        shared = self.expressions(FLOAT, places | self.transition(position, outcome, previous))
+        rows = {
+            x: self.integer("rows", f.index(outcome, 2, k)) for k, x in enumerate(("x", "x_next"))
+        }
+        shared = self.expressions(
+            FLOAT, places | self.transition(position, outcome, previous, rows)
+        )
         shared.prepare([*handed_over, *common.values()])
         given = {node: shared.keep(node) for node in handed_over}
         given |= {node: f.splat(given[node], self.vector) for node in given if node.rank == 0}
@@ -197,70 +201,22 @@ class _Emitter:
 
         now = f.index(1, 1, self.integer("times", position))
         held = self.steps_between(counted, now)
-        sparse_dot = self.sparse_dots(outcome, ordered(own.values()))
+        dots = SparseDots(f, self.layout, self.width, rows)
 
         def update(number: Code) -> None:
             group = self.group(number)
             slots = {leaf: Stored(group, i, self.vector) for leaf, i in self.lane_slots.items()}
             lanes = self.expressions(
-                self.vector, given | slots, shortcut=lambda node: sparse_dot(node, group)
+                self.vector, given | slots, shortcut=lambda node: dots.emit(node, slots)
             )
-            lanes.prepare(list(own.values()))
             if _WEIGHTS in own:
                 self.add_errors(group, held)
+            lanes.prepare(list(own.values()))
             lanes.assign([(slots[leaf], node) for leaf, node in own.items()])
 
         if own:
             f.loop(0, groups, update)
         return now if _WEIGHTS in own else counted
-
-    def sparse_dots(self, outcome: Code, nodes: list[Node]) -> Callable[[Node, Code], Code | None]:
-        """Takes the dot product of a state vector and x or x′ over the non-zero features alone."""
-        f, layout = self.f, self.layout
-        eligible = {
-            node: str(node.args[1].value)
-            for node in nodes
-            if layout.active
-            and node.op == "dot"
-            and node.rank == 0
-            and node.args[0] in self.lane_slots
-            and node.args[1].op == "step"
-        }
-
-        @cache
-        def listed(name: str, k: int | Code) -> tuple[Code, Code]:
-            position = f.index(self.row(name, outcome), layout.active, k)
-            value = f.load(self.args["active_values"], position)
-            return f.index(self.integer("active_columns", position), self.width), value
-
-        unroll = layout.active <= 16
-        if unroll:  # Looked up once, outside the loop over groups.
-            for name in dict.fromkeys(eligible.values()):
-                for k in range(layout.active):
-                    listed(name, k)
-
-        def dot(node: Node, group: Code) -> Code | None:
-            if node not in eligible:
-                return None
-            name = eligible[node]
-            start = f.at(group, self.lane_slots[node.args[0]], self.vector)
-
-            def add(k: int | Code, total: Code = None) -> list[Code]:
-                column, value = (listed if unroll else listed.__wrapped__)(name, k)
-                term = f.load(f.at(start, column), 0, self.vector)
-                if layout.binary:
-                    return [term if total is None else f.ir.fadd(total, term)]
-                value = f.splat(value, self.vector)
-                return [f.ir.fmul(term, value) if total is None else f.fma(term, value, total)]
-
-            (total,) = f.loop(1, layout.active, add, add(0), unroll)
-            if layout.binary and name == "x_next":
-                # The listed value is 0, not 1, when the episode ends.
-                value = (listed if unroll else listed.__wrapped__)(name, 0)[1]
-                total = f.ir.fmul(total, f.splat(value, self.vector))
-            return total
-
-        return dot
 
     def flush(self, segment: Code, live: Code) -> Code:
         """Adds each lane's error sums to `sums`, and returns how many lanes are still finite."""

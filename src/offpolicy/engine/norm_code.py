@@ -1,57 +1,81 @@
-"""Emits the code that evaluates a packed norm."""
+"""Emits the code that evaluates a packed norm, for one group of lanes."""
+
+from dataclasses import dataclass
 
 from offpolicy.engine.expressions import Stored
 from offpolicy.engine.native import INT, Code, Function
-from offpolicy.engine.norms import Shape
+from offpolicy.engine.norms import BLOCK, Shape
+from offpolicy.engine.tape import UNROLL_LIMIT
 
 
-def emit_norm(function: Function, shape: Shape, indices: Code, numbers: Code, w: Stored) -> Code:
-    """The error of one group of lanes."""
+@dataclass(frozen=True)
+class NormCode:
+    f: Function
+    shape: Shape
+    indices: Code
+    numbers: Code
+    w: Stored
 
-    def number(position: int | Code) -> Code:
-        return function.splat(function.load(numbers, position), w.kind)
+    def emit(self) -> Code:
+        squared = {"blocks": self._blocks, "sparse": self._sparse}.get(
+            self.shape.form, self._triangle
+        )
+        return self.f.intrinsic("sqrt", squared())
 
-    def weight(column: int | Code) -> Code:
-        return function.load(w.pointer, function.index(w.offset, 1, column), w.kind)
+    def _index(self, position: int | Code) -> Code:
+        return self.f.load(self.indices, position, INT)
 
-    def triangle() -> Code:
-        n = shape.columns
-        weights = [
-            weight(function.load(indices, j, INT) if shape.gathered else j) for j in range(n)
-        ]
-        total, start = number((n + 1) * (n + 2) // 2 - 1), 0
-        rows = []
+    def _number(self, position: int | Code) -> Code:
+        return self.f.splat(self.f.load(self.numbers, position), self.w.kind)
+
+    def _weight(self, column: int | Code) -> Code:
+        return self.f.load(self.w.pointer, self.f.index(self.w.offset, 1, column), self.w.kind)
+
+    def _add_squares(self, total: Code, rows: list[Code]) -> Code:
+        for row in rows:
+            total = self.f.fma(row, row, total)
+        return total
+
+    def _triangle(self) -> Code:
+        n, gathered = self.shape.columns, self.shape.form == "gathered"
+        weights = [self._weight(self._index(j) if gathered else j) for j in range(n)]
+        rows, start = [], 0
         for i in range(n):
-            row = number(start + n - i)
+            row = self._number(start + n - i)
             for j in range(i, n):
-                row = function.fma(number(start + j - i), weights[j], row)
+                row = self.f.fma(self._number(start + j - i), weights[j], row)
             rows.append(row)
             start += n - i + 1
         # The short rows are ready first.
-        for row in reversed(rows):
-            total = function.fma(row, row, total)
-        return total
+        return self._add_squares(self._number(start), rows[::-1])
 
-    def block_of_rows(_: Code, cursor: Code, total: Code) -> list[Code]:
-        def numbers_at(position: Code) -> list[Code]:
-            return [number(function.index(position, shape.block, k)) for k in range(shape.block)]
+    def _sparse(self) -> Code:
+        f, length = self.f, self.shape.columns
 
-        def add_column(position: Code, *rows: Code) -> list[Code]:
-            value = weight(function.load(indices, function.index(1, 1, position), INT))
-            return [
-                function.fma(c, value, row)
-                for c, row in zip(numbers_at(position), rows, strict=True)
-            ]
+        def add_row(i: Code, total: Code) -> list[Code]:
+            def add_entry(k: int | Code, row: Code) -> list[Code]:
+                weight = self._weight(self._index(f.index(i, length, k)))
+                return [f.fma(self._number(f.index(i, length + 1, k)), weight, row)]
 
-        first = function.index(1, 1, cursor)
-        stop = function.ir.add(first, function.load(indices, first, INT))
-        for row in function.loop(first, stop, add_column, numbers_at(cursor)):
-            total = function.fma(row, row, total)
-        return [stop, total]
+            constant = self._number(f.index(i, length + 1))
+            row = f.loop(1, length + 1, add_entry, [constant], unroll=length <= UNROLL_LIMIT)
+            return [self._add_squares(total, row)]
 
-    if shape.block:
-        blocks = function.load(indices, 0, INT)
-        _, squared = function.loop(0, blocks, block_of_rows, [INT(0), w.kind(0.0)])
-    else:
-        squared = triangle()
-    return function.intrinsic("sqrt", squared)
+        return f.loop(0, self._index(0), add_row, [self.w.kind(0.0)])[0]
+
+    def _blocks(self) -> Code:
+        f = self.f
+
+        def column(cursor: Code) -> list[Code]:
+            return [self._number(f.index(cursor, BLOCK, k)) for k in range(BLOCK)]
+
+        def add_column(j: Code, cursor: Code, *rows: Code) -> list[Code]:
+            weight, terms = self._weight(j), zip(column(cursor), rows, strict=True)
+            return [f.index(1, 1, cursor), *(f.fma(number, weight, row) for number, row in terms)]
+
+        def add_block(block: Code, cursor: Code, total: Code) -> list[Code]:
+            start = [f.index(1, 1, cursor), *column(cursor)]
+            cursor, *rows = f.loop(f.index(block, BLOCK), self.shape.columns, add_column, start)
+            return [cursor, self._add_squares(total, rows)]
+
+        return f.loop(0, self._index(0), add_block, [INT(0), self.w.kind(0.0)])[1]

@@ -1,33 +1,34 @@
 """The error ‖M·w − y‖: M and y, packed in the form that is cheapest to evaluate."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from offpolicy.arrays import Floats, Ints
 
-# Rows of a dense factor that share each load of a weight.
-_BLOCK = 8
+# Rows of a wide triangle that share each load of a weight.
+BLOCK = 8
 
 
 @dataclass(frozen=True)
 class Shape:
-    """What the code depends on. With a `block`, loops over sparse rows; else a triangle."""
+    """What the code depends on.
 
-    columns: int = 0
-    gathered: bool = False  # The triangle covers some of the weights, which `indices` lists.
-    block: int = 0
+    triangle: R over the first `columns` weights, written out; gathered: over those in `indices`.
+    blocks:   R in blocks of rows, each with its constants and then its columns from the diagonal.
+    sparse:   M itself, each row with its constant and `columns` entries. indices[0] counts rows.
+    """
+
+    form: Literal["triangle", "gathered", "blocks", "sparse"]
+    columns: int
 
 
 @dataclass(frozen=True)
 class Norm:
     shape: Shape
     indices: Ints
-    numbers: Floats
-
-    @property
-    def operations(self) -> int:
-        return len(self.numbers) * (2 if self.shape.block == 1 else 1)
+    numbers: Floats  # As many as the multiply-adds that it takes.
 
 
 def _factor(m: Floats, y: Floats) -> Floats:
@@ -41,30 +42,37 @@ def _factor(m: Floats, y: Floats) -> Floats:
 
 def pack(forms: list[tuple[Floats, Floats]], unroll: bool) -> list[Norm]:
     """A norm for each target's (M, y), all of one shape so that one kernel serves them."""
-    used = [np.any(m != 0, axis=0) for m, _ in forms]
-    size, columns = len(used[0]), max(1, *(int(mask.sum()) for mask in used))
-    if not unroll:
-        sparse = 4 * max(np.count_nonzero(m) for m, _ in forms) < size * size
-        if sparse:
-            return [_rows(np.column_stack([m, -y]), 1) for m, y in forms]
-        return [_rows(_factor(m, y), _BLOCK) for m, y in forms]
-    shape = Shape(columns, gathered=True) if 4 * columns <= 3 * size else Shape(size)
-    norms = []
-    for (m, y), mask in zip(forms, used, strict=True):
-        chosen = np.sort(np.argsort(~mask, kind="stable")[: shape.columns])
-        factor = _factor(m[:, chosen], y)
-        factor[-1, -1] **= 2
-        norms.append(Norm(shape, chosen, factor[np.triu_indices(len(factor))]))
-    return norms
+    size = forms[0][0].shape[1]
+    if unroll:
+        used = max(1, *(int(np.any(m != 0, axis=0).sum()) for m, _ in forms))
+        shape = Shape("gathered", used) if 4 * used <= 3 * size else Shape("triangle", size)
+        return [_triangle(m, y, shape) for m, y in forms]
+    longest = max(int(np.count_nonzero(m, axis=1).max(initial=1)) for m, _ in forms)
+    # A sparse entry costs about two dense ones, and the triangle has size² / 2 of those.
+    if 4 * longest * max(len(m) for m, _ in forms) < size * size:
+        return [_sparse(m, y, longest) for m, y in forms]
+    return [_blocks(m, y) for m, y in forms]
 
 
-def _rows(matrix: Floats, block: int) -> Norm:
-    """Indices: the count of blocks, then each one's length and columns. Numbers follow suit."""
-    matrix = matrix[np.any(matrix != 0, axis=1)]
-    matrix = np.vstack([matrix, np.zeros((-len(matrix) % block, matrix.shape[1]))])
-    indices, numbers = [np.array([len(matrix) // block])], [np.zeros(0)]
-    for rows in matrix.reshape(-1, block, matrix.shape[1]):
-        columns = np.flatnonzero(np.any(rows[:, :-1] != 0, axis=0))
-        indices += [np.array([len(columns)]), columns]
-        numbers += [rows[:, -1], rows[:, columns].T.ravel()]
-    return Norm(Shape(block=block), np.concatenate(indices), np.concatenate(numbers))
+def _triangle(m: Floats, y: Floats, shape: Shape) -> Norm:
+    chosen = np.sort(np.argsort(np.all(m == 0, axis=0), kind="stable")[: shape.columns])
+    factor = _factor(m[:, chosen], y)
+    factor[-1, -1] **= 2
+    return Norm(shape, chosen, factor[np.triu_indices(len(factor))])
+
+
+def _sparse(m: Floats, y: Floats, length: int) -> Norm:
+    columns = np.argsort(m == 0, axis=1, kind="stable")[:, :length]
+    numbers = np.column_stack([-y, np.take_along_axis(m, columns, axis=1)])
+    return Norm(Shape("sparse", length), np.append(len(m), columns), numbers.ravel())
+
+
+def _blocks(m: Floats, y: Floats) -> Norm:
+    factor = _factor(m, y)[: max(len(m), 1)]
+    factor = np.pad(factor, ((0, -len(factor) % BLOCK), (0, 0)))
+    parts = [
+        np.column_stack([rows[:, -1], rows[:, first:-1]]).T.ravel()
+        for first in range(0, len(factor), BLOCK)
+        for rows in [factor[first : first + BLOCK]]
+    ]
+    return Norm(Shape("blocks", m.shape[1]), np.array([len(parts)]), np.concatenate(parts))

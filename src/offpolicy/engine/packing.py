@@ -26,6 +26,7 @@ class Packing:
     width: int
     tiles: list[Ints]
     cost: float  # Of one step of all tiles.
+    lane_operations: float  # The arithmetic of one step of one instance.
 
 
 def pack(program: Program, parameters: Columns, tape: Tape, register: int) -> Packing:
@@ -62,8 +63,9 @@ def _packings(
     by_lane = dependants(updates, leaves)
     nodes = ordered(updates)
     slots = 1 + sum(size**leaf.rank for leaf in leaves)
-    lane_cost = sum(_cost(n, tape, register) for n in nodes if n in by_lane)
-    lane_cost += tape.error_operations + slots / 2
+    operations = sum(_cost(n, tape, register) for n in nodes if n in by_lane)
+    operations += tape.error_operations
+    lane_cost = operations + slots / 2
     shared_cost = _STEP_OVERHEAD + sum(_cost(n, tape, 1) for n in nodes if n not in by_lane)
 
     count = len(parameters["alpha"])
@@ -84,7 +86,7 @@ def _packings(
         ]
         registers = np.array([-(-len(tile) // width) for tile in tiles]) * (width // register)
         cost = np.maximum(shared_cost + registers * lane_cost * penalty, _LATENCY).sum()
-        packings.append(Packing(varying, width, tiles, float(cost)))
+        packings.append(Packing(varying, width, tiles, float(cost), operations))
     return packings
 
 

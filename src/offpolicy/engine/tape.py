@@ -113,6 +113,6 @@ def record(
             arrays[f"norm_indices{m}"] = by_target[k].indices
             arrays[f"norm_numbers{m}"] = by_target[k].numbers
         initial = np.array([np.linalg.norm(form[k][0] @ start - form[k][1]) for form in forms])
-        operations = sum(by_target[k].operations for by_target in packed)
+        operations = sum(len(by_target[k].numbers) for by_target in packed)
         tapes.append(Tape(layout, start, arrays, initial, operations))
     return tapes

@@ -28,7 +28,10 @@ _FEWEST_INSTANCES = 320
 # The code between a task, a traced rule and a shard's numbers. Rules count by their programs.
 _NUMERIC_CODE = (
     *(f"engine/{name}.py" for name in ("simplify", "expressions", "kernel", "native", "sweep")),
-    *(f"engine/{name}.py" for name in ("graph", "norms", "norm_code", "tape", "sampler")),
+    *(
+        f"engine/{name}.py"
+        for name in ("graph", "norms", "norm_code", "sparse_dots", "tape", "sampler")
+    ),
     *("tasks/model.py", "tasks/measures.py", "pipeline/experience.py", "pipeline/simulation.py"),
 )
 
