@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test test-slurm test-installed lint bench
+.PHONY: run test test-slurm test-installed lint bench bench-growth
 
 run: .venv/has-product
 	$(BIN)/offpolicy run config/config.yaml
@@ -12,10 +12,10 @@ test: .venv/has-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-slurm: .venv/has-test
-	cluster/test-cluster $(BIN)/python -m pytest -m slurm tests
+	cluster/test-cluster $(BIN)/python -m pytest -m 'slurm and not installed' tests
 
 test-installed: .venv/has-test
-	$(BIN)/python -m pytest -m 'installed and not slurm' tests
+	tests/install-and-test $(BIN)/python
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -25,6 +25,10 @@ lint: .venv/has-lint
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.engine
+	$(BIN)/python -m benchmarks.pipeline
+
+bench-growth: .venv/has-product
+	$(BIN)/python -m benchmarks.growth
 
 .venv/has-product: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from offpolicy.algorithms.catalogue import builtin_name
 from offpolicy.arrays import Array, Floats
 from offpolicy.errors import InputError, quoted
 from offpolicy.experiment.entrants import read_entrants
 from offpolicy.experiment.model import Experiment
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.recorded import Log, read_features
+from offpolicy.inputs.text import plain_name
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
 from offpolicy.tasks.measures import MEASURES
 from offpolicy.tasks.model import Model
@@ -38,7 +40,7 @@ def read_experiment(*sources: Source, overrides: Sequence[str] = ()) -> Experime
     entry, stem = layers[0], Path(layers[0].source).stem
     entry.members()
     for layer in (*layers[1:], *map(_override, overrides)):
-        entry = entry.overridden(layer)
+        entry = entry.overridden(layer, lambda key: builtin_name(key) or plain_name(key))
     keys = entry.keys(_KEYS, required=("task", "algorithms"), measure="measures")
     keys = {key: member for key, member in keys.items() if member.value is not None}
 

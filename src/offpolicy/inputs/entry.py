@@ -65,8 +65,7 @@ class Entry:
             name = names.get(plain_name(key)) or names.get(aliases.get(plain_name(key), ""))
             if name is None:
                 raise member.error(f"unknown key. {suggest(plain_name(key), names)}")
-            # An override on the command line may spell a key in another way than the file.
-            if name in found and found[name].source == member.source:
+            if name in found:
                 raise member.error(f"repeats {quoted(found[name].path)}. Keep one of them.")
             found[name] = member
         for name in required:
@@ -143,13 +142,13 @@ class Entry:
             return [item.plain() for item in self.items()]
         return self.value.item() if isinstance(self.value, np.generic) else self.value
 
-    def overridden(self, other: "Entry") -> "Entry":
-        """This entry with `other` laid over it, key by key at every depth."""
+    def overridden(self, other: "Entry", meaning: Callable[[str], str]) -> "Entry":
+        """This entry with `other` laid over it, at every depth. Keys match by their `meaning`."""
         if not (self.is_mapping and other.is_mapping):
             return other
         members = self.members()
-        spellings = {plain_name(key): key for key in members}
+        spellings = {meaning(key): key for key in members}
         for key, member in other.members().items():
-            key = key if key in members else spellings.get(plain_name(key), key)
-            members[key] = members[key].overridden(member) if key in members else member
+            key = key if key in members else spellings.get(meaning(key), key)
+            members[key] = members[key].overridden(member, meaning) if key in members else member
         return replace(self, value=members)

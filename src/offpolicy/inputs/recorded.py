@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.arrays import Array, Floats, Ints
-from offpolicy.errors import InputError, quoted, suggest
-from offpolicy.inputs.sheets import Sheet, cell_number, from_arrays, read_data
+from offpolicy.errors import InputError, quoted
+from offpolicy.inputs.sheets import Sheet, cell_number, from_arrays, is_number, read_data
 from offpolicy.tasks.description import MAX_FEATURES
 from offpolicy.tasks.model import END, Model
 
@@ -48,10 +48,8 @@ def _runs(sheet: Sheet) -> list[Ints]:
             raise ValueError("the cell is empty. Say which run the row belongs to.")
         return seen.setdefault(cell, len(seen))
 
-    try:
-        run = sheet.read("run", cell_number)
-    except InputError:
-        run = sheet.read("run", by_appearance)
+    numbered = any(map(is_number, filter(None, sheet.columns["run"].cells)))
+    run = sheet.read("run", cell_number if numbered else by_appearance)
     order = np.argsort(run, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(run[order])) + 1)
 
@@ -88,6 +86,9 @@ def read_features(path: Path, model: Model) -> Floats:
 def _feature_rows(sheet: Sheet, model: Model) -> Floats:
     states = len(model.states)
     names = [name for name in sheet.columns if name not in ("run", "state")]
+    # A column of remarks, with text and no number at all, is not a feature.
+    texts = {name: list(filter(None, sheet.columns[name].cells)) for name in names}
+    names = [name for name, cells in texts.items() if not cells or any(map(is_number, cells))]
     if not names or not len(sheet):
         raise InputError(f"{sheet.path}: has no features. Give a column for each.")
     if set(names) == {"feature", "value"}:
@@ -242,10 +243,8 @@ def _log_sheet(path: Path) -> Sheet:
         columns = dict(zip(LOG_COLUMNS, columns.values(), strict=True))
     for name in LOG_COLUMNS[1:]:
         if name not in columns:
-            found = suggest(name, set(columns) - set(LOG_COLUMNS) or columns)
-            hint = found if found.startswith("Did") else f"It has: {', '.join(list(columns)[:9])}."
             raise InputError(
-                f"{path}: has no column '{name}'. {hint} Head the columns {', '.join(LOG_COLUMNS)}."
+                f"{path}: has no column '{name}'. It has: {', '.join(list(columns)[:9])}. Head the columns {', '.join(LOG_COLUMNS)}."
             )
     if not len(data):
         raise InputError(f"{path}: has a header and no rows. Save the transitions in it.")

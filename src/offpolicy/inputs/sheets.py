@@ -22,6 +22,7 @@ MAX_CELLS = 200_000_000
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "\\n", "-", "–", "—", "."}
 # What pandas, R and Polars call a saved row index.
 _INDEX = re.compile(r"|unnamed_\d+|index|level_0|row_nr|rownames?|row_names")
+_COMMENT = re.compile(r"#( |$)")  # As np.savetxt writes one. #DIV/0! is not.
 _LINES_TO_SNIFF = 60
 _ROWS_AT_ONCE = 50_000
 
@@ -71,7 +72,7 @@ def cell_number(cell: str | None) -> float:
     return numerals.number(cell if "." in cell else cell.replace(",", "."))
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     try:
         cell_number(cell)
     except ValueError:
@@ -187,10 +188,12 @@ def _find_header(rows: list[list[str]], width: int, known: Collection[str]) -> t
     for position, cells in enumerate(filled):
         if (
             2 * len(cells) >= width
-            and all(map(_is_number, cells[width > 1 :]))
-            and _is_number(cells[-1])
+            and all(map(is_number, cells[width > 1 :]))
+            and is_number(cells[-1])
         ):
-            if not rows[position][0].strip() and rows[-1][0].strip():
+            # Numbered columns, over an index that has no name or no cell.
+            unnamed = not rows[position][0].strip() or len(rows[position]) == width - 1
+            if unnamed and rows[-1][0].strip():
                 return position, True
             above = position > 0 and len(filled[position - 1]) >= max(len(cells) - 1, 1)
             return position - above, above
@@ -218,7 +221,7 @@ def _from_text(path: Path, text: str, known: Collection[str]) -> Sheet:
     lines: list[Array] = [np.zeros(0, int)]
     body = itertools.chain(top[start + has_header :], rows)
     while batch := list(itertools.islice(body, _ROWS_AT_ONCE)):
-        batch = [(line, row) for line, row in batch if not row[0].startswith("#")]
+        batch = [(line, row) for line, row in batch if not _COMMENT.match(row[0])]
         for line, row in batch:
             if len(row) != width:
                 if "".join(row[width:]).strip():

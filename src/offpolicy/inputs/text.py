@@ -19,6 +19,7 @@ _CODE_PAGES_WITH_GREEK = ("cp932", "gbk", "cp949", "cp950", "cp1253")
 _GREEK_KEY = re.compile(r"(?:^|[ {,])[αβζηλ] *:", re.MULTILINE)
 _SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
 _INVISIBLE = re.compile("[\u200b\u2060\ufeff\x1a]")
+_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)  # Comes along when Markdown is pasted.
 _GREEK = {"α": "alpha", "β": "beta", "γ": "gamma", "ζ": "zeta", "η": "eta", "λ": "lambda"}
 QUOTES = "\"'“”„‘’«»"
 
@@ -39,6 +40,7 @@ def decode(data: bytes) -> str:
     """Text with Unix line ends, ordinary spaces and no invisible marks."""
     text = data.decode(_encoding(data), errors="replace")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = _FENCE.sub("", text) if "```" in text else text
     return text if text.isascii() else _INVISIBLE.sub("", _SPACES.sub(" ", text))
 
 

@@ -16,6 +16,7 @@ MAX_BYTES = 2 << 20
 MAX_VALUES = 500_000
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_TOO_DEEP = f"nested past the limit of {MAX_DEPTH} levels. Flatten it."
 _NULLS = {"", "~", "null", "Null", "NULL"}
 _TYPOGRAPHIC_QUOTES = ("“”", "‘’", "„“", "«»")
 
@@ -30,6 +31,8 @@ def parse_yaml(text: str, source: str, scale: int = 1) -> Entry:
     try:
         return _Composer(yaml.parse(text, _LOADER), source, MAX_VALUES * scale).document()
     except yaml.MarkedYAMLError as error:
+        if "nesting" in str(error.problem):  # The scanner reads ahead, and has a limit too.
+            raise InputError(f"{source}: {_TOO_DEEP}") from None
         mark = error.problem_mark or error.context_mark
         line = mark.line if mark else 0
         has_tab = "\t" in "".join(text.split("\n")[line : line + 1])
@@ -97,7 +100,7 @@ class _Composer:
         self.values += values
         self.deepest = max(self.deepest, depth)
         if depth > MAX_DEPTH:
-            raise here.error(f"nested past the limit of {MAX_DEPTH} levels. Flatten it.")
+            raise here.error(_TOO_DEEP)
         if self.values > self.max_values:
             raise here.error(
                 f"past the limit of {self.max_values:,} values, with aliases expanded. "
@@ -125,10 +128,15 @@ class _Composer:
             name = key.text()
             if name == "<<":
                 for base in value.items():
-                    merged = base.members() | merged
+                    merged = _under(merged, base.members())
             elif name in own:
                 raise key.error(f"{quoted(name)} repeats line {own[name].line}. Keep one of them.")
             else:
                 own[name] = replace(value, line=key.line)
-        written = {plain_name(name) for name in own}
-        return {key: item for key, item in merged.items() if plain_name(key) not in written} | own
+        return _under(own, merged)
+
+
+def _under(own: dict[str, Entry], merged: dict[str, Entry]) -> dict[str, Entry]:
+    """`own`, with the keys of `merged` that it lacks in any spelling."""
+    written = set(map(plain_name, own)) if merged else set()
+    return {key: item for key, item in merged.items() if plain_name(key) not in written} | own

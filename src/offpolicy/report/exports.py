@@ -8,10 +8,21 @@ from offpolicy.view import Row, View, format_error, rows_of
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"},
-    **{"α": r"$\alpha$", "β": r"$\beta$", "ζ": r"$\zeta$", "η": r"$\eta$", "λ": r"$\lambda$"},
-    **{"±": r"$\pm$", "√": r"$\surd$"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "α": r"$\alpha$",
+    "β": r"$\beta$",
+    "ζ": r"$\zeta$",
+    "η": r"$\eta$",
+    "λ": r"$\lambda$",
+    "±": r"$\pm$",
+    "√": r"$\surd$",
 }
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 

@@ -37,6 +37,10 @@ class _Names:
     def __len__(self) -> int:
         return len(self.names)
 
+    def is_keyword(self, written: str, keyword: str) -> bool:
+        """A name of the user's own comes before a keyword."""
+        return written not in self.numbers and plain_name(written) == keyword
+
     def find(self, entry: Entry, name: str | None = None) -> int:
         name = entry.text() if name is None else name
         if name not in self.numbers:
@@ -66,6 +70,7 @@ class _Outcomes:
 
 def build(entry: Entry, default_name: str) -> Model:
     keys = entry.keys((*_REQUIRED, *_OPTIONAL), _REQUIRED, behavior="behaviour", discount="gamma")
+    keys = {key: member for key, member in keys.items() if member.value is not None}
     if ("target" in keys) == ("targets" in keys):
         raise entry.error("give either `target`, one policy, or `targets`, several.")
     reader = _Reader(keys)
@@ -119,8 +124,7 @@ class _Reader:
         )
         if "next" not in row:
             raise entry.error("'next' is missing. Add a state, or `next: end` to end the episode.")
-        written = row["next"].value
-        ends = written is None or (written == "end" and "end" not in self.states.numbers)
+        ends = row["next"].value is None or self.states.is_keyword(row["next"].text(), "end")
         gamma = row["gamma"].number(0, 1) if "gamma" in row else self.gamma
         if gamma is None:
             raise entry.error("has no discount. Add `gamma` to the task, or to every transition.")
@@ -175,7 +179,7 @@ class _Reader:
         default = None
         if entry.is_mapping:
             for name, member in entry.members().items():
-                if name == "default" and name not in self.states.numbers:
+                if self.states.is_keyword(name, "default"):
                     default = member
                 else:
                     choices[self.states.find(member, name)] = member
@@ -196,7 +200,7 @@ class _Reader:
             row = self.actions.weights(entry)
         elif entry.is_list:
             row = np.array([p.number(0, 1) for p in _sized(entry, len(self.actions), "action")])
-        elif entry.text() == "uniform" and "uniform" not in self.actions.numbers:
+        elif self.actions.is_keyword(entry.text(), "uniform"):
             row = self.available[state] / self.available[state].sum()
         else:
             row = self.actions.subset(entry).astype(float)

@@ -1,0 +1,160 @@
+"""What several test files share."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import yaml
+
+import offpolicy
+from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.engine import reference
+from offpolicy.engine.sweep import Sweep
+from offpolicy.engine.tape import record
+from offpolicy.engine.tracing import trace
+from offpolicy.experiment.reading import read_experiment
+from offpolicy.pipeline.experience import Experience
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+OFFPOLICY = [sys.executable, "-m", "offpolicy"]
+SNAKEMAKE = [sys.executable, "-m", "snakemake", "--snakefile", ROOT / "Snakefile"]
+TABLES = ["summary", "runs", "curves", "best", "rerun/summary", "rerun/runs", "rerun/curves"]
+SMALL = {
+    "task": "collision",
+    "runs": 3,
+    "steps": 400,
+    "grid": {"alpha": [2**-7, 2**-4, 1], "lambda": [0, 0.9]},
+    "algorithms": {"td": None, "gtd": {"eta": [1, 64]}},
+}
+# Several shards of about two seconds each, so that a test can step in between them.
+SLOW = {
+    "task": "collision",
+    "runs": 4,
+    "steps": 1_000_000,
+    "grid": {"alpha": "2^-24 .. 2^-9", "lambda": [0, 0.5]},
+    "algorithms": {"gtd": {"eta": "2^-14 .. 2^1"}, "gtd2": {"eta": "2^-6 .. 2^1"}},
+}
+VALUES = {"alpha": 2**-7, "lambda_": 0.7, "eta": 0.5, "beta": 0.6, "zeta": 0.7, "reg": 0.3}
+
+
+def run(experiment, out=None, **options):
+    return offpolicy.run(experiment, out, progress=False, **options)
+
+
+def write(path, experiment):
+    Path(path).write_text(yaml.safe_dump(experiment, allow_unicode=True), encoding="utf-8")
+    return Path(path)
+
+
+def command(*arguments, program=OFFPOLICY, check=True, **options):
+    done = subprocess.run(
+        [*program, *arguments], capture_output=True, text=True, timeout=300, **options
+    )
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def start(*arguments):
+    """A run in a process group of its own."""
+    return subprocess.Popen(
+        [*OFFPOLICY, *arguments],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return found
+
+
+def table(folder, name):
+    return pd.read_parquet(Path(getattr(folder, "folder", folder)) / f"{name}.parquet")
+
+
+def assert_same_tables(first, second):
+    for name in TABLES:
+        pd.testing.assert_frame_equal(table(first, name), table(second, name), check_exact=True)
+
+
+def stamps(folder, pattern="shards/*.parquet"):
+    """Changes when a file is written again."""
+    return {f.name: (os.stat(f).st_ino, f.stat().st_mtime_ns) for f in Path(folder).glob(pattern)}  # noqa: PTH116
+
+
+def experience(task, steps=300, **keys):
+    algorithms = {"td": {"alpha": 1, "lambda": 0}}
+    return Experience(
+        read_experiment({"task": task, "steps": steps, "algorithms": algorithms} | keys)
+    )
+
+
+def named(algorithm):
+    return CATALOGUE[algorithm].algorithm if isinstance(algorithm, str) else algorithm
+
+
+def values_for(algorithm, **changes):
+    parameters = named(algorithm).parameters
+    values = {name: VALUES.get(name, default) for name, default in parameters.items()}
+    return values | changes
+
+
+def sweep_of(algorithm, **parameters):
+    values = values_for(algorithm, **parameters)
+    arrays = np.broadcast_arrays(*map(np.atleast_1d, values.values()))
+    return Sweep(trace(named(algorithm)), dict(zip(values, arrays, strict=True)))
+
+
+def compiled(algorithm, data, run=0, measures=("ve",), **parameters):
+    """Measure × step × instance: the error before every step."""
+    task, steps = data.experiment.task, data.experiment.steps
+    tapes = record(task, data.features(run), data.outcomes(run), measures, np.arange(steps + 1))
+    return sweep_of(algorithm, **parameters).error_sums(tapes)
+
+
+def uncompiled(algorithm, data, run=0, measure="ve", **parameters):
+    values, task = values_for(algorithm, **parameters), data.experiment.task
+    return reference.errors(
+        named(algorithm), values, task, data.features(run), data.outcomes(run), measure
+    )
+
+
+def random_task(generator, states, features, density=1.0):
+    """An episodic MDP with random everything, and features with that share of non-zeros."""
+    rows = []
+    for state in range(states):
+        for action in range(2):
+            ahead = [(state + 1) % states, int(generator.integers(states)), "end"]
+            for to, p in zip(ahead, generator.dirichlet([6, 6, 2]), strict=True):
+                rows.append(
+                    {
+                        "state": state,
+                        "action": action,
+                        "next": to,
+                        "probability": p,
+                        "reward": generator.normal(),
+                    }
+                )
+    target = generator.dirichlet([5, 5], states)
+    target[0] = 1, 0
+    x = generator.normal(size=(states, features)) * (generator.random((states, features)) < density)
+    return offpolicy.Task(
+        states=states,
+        actions=2,
+        gamma=0.9,
+        start=0,
+        transitions=rows,
+        behaviour=generator.dirichlet([20, 20], states),
+        target=target,
+        features=x / np.sqrt(max(1, features * density)),
+    )

@@ -1,0 +1,69 @@
+"""The code in the docs and in examples/ runs."""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from offpolicy.experiment.reading import read_experiment
+
+from support import ROOT, SMALL, command, run, table
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "examples/README.md"]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE
+    )
+
+
+def test_the_tutorial():
+    rule, notebook = blocks("docs/tutorial.md", "python")
+    (study,) = blocks("docs/tutorial.md", "yaml")
+    Path("my_rules.py").write_text(rule)
+    Path("mine.yaml").write_text(study)
+    for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        assert program == "offpolicy"
+        command(*arguments)
+    assert "Normalised TD" in Path("results/mine/report.html").read_text()
+    exec(rule + notebook, {})
+
+
+def test_the_readme_reads_results(capsys):
+    run(SMALL, "results/collision")
+    exec(blocks("README.md", "python")[0], {})
+    assert "gtd" in capsys.readouterr().out
+
+
+def test_the_api_page():
+    exec("".join(blocks("docs/python.md", "python")), {})
+    assert Path("results/notebook/best.parquet").exists()
+
+
+def test_the_yaml_of_the_reference_pages():
+    Path("task.yaml").write_text(blocks("docs/tasks.md", "yaml")[-1])
+    assert read_experiment(SMALL | {"task": "task.yaml"}).task.values.any()
+    Path("study.yaml").write_text(blocks("docs/experiments.md", "yaml")[0])
+    assert read_experiment("study.yaml").instances > 0
+
+
+@pytest.mark.parametrize("name", ["adaptive", "true_online", "own_task"])
+def test_example_experiments(name):
+    best = table(run(ROOT / f"examples/{name}.yaml"), "best")
+    assert not best["rerun_unstable"].any()
+
+
+def test_the_example_notebook():
+    runpy.run_path(shutil.copy(ROOT / "examples/notebook.py", "."))
+    assert Path("ring.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []

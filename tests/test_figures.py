@@ -1,0 +1,94 @@
+import itertools
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import offpolicy
+from offpolicy.figures.style import label_styles
+
+from support import SMALL, run
+
+
+@offpolicy.algorithm
+def plain(s, t, alpha, damping):
+    s.w += alpha * damping * t.rho * (t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x) * t.x
+
+
+AWKWARD = ["$\\frac{", "_hidden", "a/b {c} 'd' \"e\"", "<b>&amp;", "very long " * 12]
+STUDIES = {
+    "one of everything": {
+        "runs": 1,
+        "steps": 1,
+        "algorithms": {"td": {"alpha": 0.1, "lambda": 0.5}},
+    },
+    "all diverged": {"grid": {"alpha": [1e30, 1e40], "lambda": [0, 1]}},
+    "thirty labels": {
+        "algorithms": {x: {"algorithm": "td"} for x in [*AWKWARD, *map(str, range(25))]}
+    },
+    "own rule without λ": {
+        "algorithms": {"td": None, "mine": {"algorithm": plain, "damping": [0.5, 1]}}
+    },
+    "several targets, by √PBE alone": {"task": "rooms", "measures": "pbe", "algorithms": "etd"},
+}
+
+
+def assert_tidy(figure, name):
+    """Nothing leaves the page, and no two panels or legends touch."""
+    figure.draw_without_rendering()
+    boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
+    page = figure.bbox.padded(1)
+    assert all(page.contains(*box.min) and page.contains(*box.max) for box in boxes), name
+    assert not any(a.padded(-1).overlaps(b) for a, b in itertools.combinations(boxes, 2)), name
+    plt.close(figure)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("study", STUDIES)
+def test_any_experiment_gets_tidy_figures(study):
+    results = run(SMALL | STUDIES[study], figures=True)
+    assert {"sensitivity", "waterfall", "learning_curves", "ranking"} <= results.figures.keys()
+    assert {path.stem for path in results.folder.glob("figures/*.pdf")} == results.figures.keys()
+    assert not {"emphatic_beta", "gradient_pairs", "tdrc"} & results.figures.keys()
+    assert ("own_parameters" in results.figures) == study.startswith("own")
+    for name in results.figures:
+        assert_tidy(results.plot(name), name)
+
+
+def test_every_point_is_drawn_or_marked():
+    results = offpolicy.sweep(
+        "td", alpha="2^-6 .. 2^2", lambda_=0, runs=3, steps=3000, progress=False
+    )
+    summary, (_, ax) = results.table("summary").to_pandas(), plt.subplots()
+    assert results.plot("sensitivity", ax) is ax.figure
+    marks = {
+        line.get_marker(): line.get_xdata().tolist()
+        for line in ax.lines
+        if line.get_marker() in "x^"
+    }
+    shown, diverged = summary["auc_mean"] < ax.get_ylim()[1], np.isinf(summary["auc_mean"])
+    assert marks == {
+        "x": summary["alpha"][diverged].tolist(),
+        "^": summary["alpha"][~shown & ~diverged].tolist(),
+    }
+    np.testing.assert_array_equal(ax.lines[0].get_ydata()[shown], summary["auc_mean"][shown])
+    assert ax.get_ylabel() == "mean √VE"
+    assert not (np.log2(ax.get_xticks()) % 1).any()
+
+
+def test_drawing_on_given_axes():
+    results = run(SMALL)
+    _, axes = plt.subplots(1, 3)
+    results.plot("sensitivity", axes[:2])
+    results.plot("sensitivity", axes[2], panel=1)
+    assert [ax.get_title() for ax in axes] == ["Off-policy TD(λ)", "GTD(λ)", "GTD(λ)"]
+    with pytest.raises(offpolicy.InputError, match="2 panels"):
+        results.plot("sensitivity", axes[0])
+    with pytest.raises(offpolicy.InputError, match="Did you mean 'waterfall'"):
+        results.plot("waterfal")
+
+
+def test_an_algorithm_keeps_its_colour_and_labels_differ():
+    crowd = label_styles({str(k): "gtd" for k in range(29)} | {"gtd": "gtd"})
+    assert crowd["gtd"] == label_styles({"td": "td", "gtd": "gtd"})["gtd"]
+    assert len({repr(look) for look in crowd.values()}) == 30

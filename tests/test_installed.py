@@ -1,0 +1,34 @@
+"""The package as tests/install-and-test installs it: in a clean venv that is not activated."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from support import assert_same_tables, command, run
+
+pytestmark = pytest.mark.installed
+
+
+def installed(*arguments):
+    environment = {
+        k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "VIRTUAL_ENV"))
+    }
+    environment["PATH"] = "/usr/bin:/bin"
+    return command(*arguments, program=[os.environ["OFFPOLICY_INSTALLED"]], env=environment)
+
+
+def test_locally():
+    installed("init")
+    installed("run", "experiment.yaml", "--config", "runs=2", "steps=200")
+    assert Path("results/experiment/report.html").exists()
+    assert_same_tables("results/experiment", run("results/experiment/resolved.yaml"))
+    assert "21,888" in installed("plan").stdout
+
+
+@pytest.mark.slurm
+def test_on_slurm():
+    installed("init")
+    done = installed("run", "experiment.yaml", "--no-figures", "--profile", "cluster/slurm")
+    assert "submitted with SLURM jobid" in done.stderr
+    assert_same_tables("results/experiment", run("experiment.yaml"))
