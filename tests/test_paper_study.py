@@ -7,6 +7,7 @@ import pytest
 from test_reference_values import LABELS, LOWEST
 
 from offpolicy.analysis import claims
+from offpolicy.analysis.evidence import BOTTOM, EMPHATIC, MIDDLE, gather, is_papers_study
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.pipeline.experience import Experience
 from offpolicy.view import View
@@ -25,7 +26,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def evidence(folder):
-    return claims.gather(View(folder), Experience(read_experiment(CONFIG)))
+    return gather(View(folder), Experience(read_experiment(CONFIG)))
 
 
 def test_size(folder):
@@ -52,7 +53,7 @@ def test_errors_match_the_authors_within_sampling_error(folder):
 def test_the_three_tiers_appear(folder):
     tiers = table(folder, "statistics/tiers").query("criterion == 'auc' and at == 'overall'")
     tier = tiers.set_index("label")["tier"]
-    top, middle, bottom = (tier[list(x)] for x in (claims.EMPHATIC, claims.MIDDLE, claims.BOTTOM))
+    top, middle, bottom = (tier[list(x)] for x in (EMPHATIC, MIDDLE, BOTTOM))
     assert top.max() < middle.min() <= middle.max() < bottom.min()
 
 
@@ -111,6 +112,6 @@ def test_a_verdict_flips_when_the_data_do(evidence, claim):
 
 
 def test_other_studies_have_no_claims():
-    assert claims.is_papers_study(read_experiment(CONFIG, overrides=["seed=7"]))
+    assert is_papers_study(read_experiment(CONFIG, overrides=["seed=7"]))
     for override in ("steps=100", "task=rooms", "grid.lambda=[0, 1]"):
-        assert not claims.is_papers_study(read_experiment(CONFIG, overrides=[override]))
+        assert not is_papers_study(read_experiment(CONFIG, overrides=[override]))

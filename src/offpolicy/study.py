@@ -18,7 +18,7 @@ from offpolicy.plan import PARTS, PLAN, STEPS, Plan, stage
 
 _CODE = {
     "reduce": ("pipeline/tables.py", "pipeline/columns.py", "pipeline/storage.py"),
-    "analyse": ("analysis/*.py", "view.py"),
+    "analyse": ("analysis/*.py", "view.py", "formatting.py"),
     "draw": ("figures/*.py", "algorithms/catalogue.py"),
     "report": ("report/*.py", "report/templates/*"),
 }
@@ -117,7 +117,6 @@ class Study:
     def start(self, plan: Plan) -> None:
         """Leaves nothing stale in the folder, and the plan where jobs will find it."""
         folder = self.folder
-        folder.remove_workspaces()
         for name in self._stale():
             folder.withdraw(name)
         for file in self.survey.damaged:

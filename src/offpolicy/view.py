@@ -1,9 +1,8 @@
 """A result folder as analysis, figures and the report read it: by the measure that selected."""
 
-import math
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import yaml
@@ -11,6 +10,7 @@ import yaml
 from offpolicy.algorithms.catalogue import CATALOGUE, PARAMETERS, SYMBOLS
 from offpolicy.arrays import Array, Columns, Floats, Ints
 from offpolicy.errors import InputError
+from offpolicy.formatting import format_value
 from offpolicy.pipeline.columns import of_measure
 from offpolicy.pipeline.storage import (
     concatenate,
@@ -23,7 +23,6 @@ from offpolicy.pipeline.storage import (
 from offpolicy.tasks.measures import MEASURES
 
 Row = dict[str, Any]
-T = TypeVar("T")
 
 
 def rows_of(columns: Columns) -> list[Row]:
@@ -38,36 +37,6 @@ def matching(columns: Columns, **values: Any) -> Columns:
         column = columns[name][rows]
         rows = rows[column == value if value == value else np.isnan(column)]
     return take(columns, rows)
-
-
-def spread(items: list[T], most: int) -> list[T]:
-    """At most `most` of the items, evenly spaced and with both ends.
-
-    >>> spread([0, 1, 2, 3, 4], 3)
-    [0, 2, 4]
-    """
-    positions = np.linspace(0, len(items) - 1, min(most, len(items)))
-    return [items[round(position)] for position in positions]
-
-
-def power_of_two(exponent: int) -> str:
-    return "2" + str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-
-
-def format_value(value: float) -> str:
-    """
-    >>> [format_value(x) for x in (2**-7, 0.25, 256, 0.9)]
-    ['2⁻⁷', '0.25', '256', '0.9']
-    """
-    mantissa, exponent = math.frexp(value)
-    return power_of_two(exponent - 1) if mantissa == 0.5 and value < 0.25 else f"{value:g}"
-
-
-def format_error(mean: float, stderr: float = np.nan) -> str:
-    if not np.isfinite(mean):
-        return "diverged"
-    style = ".3f" if 0.01 <= mean < 100 else ".2e"
-    return f"{mean:{style}}" + (f" ± {stderr:{style}}" if np.isfinite(stderr) else "")
 
 
 class View:

@@ -128,7 +128,7 @@ class Solver:
 
 def best_weights(m: Floats, y: Floats) -> Floats:
     """Weights that minimise ‖M·w − y‖, whatever the rank of M."""
-    return np.linalg.lstsq(m, y)[0]
+    return np.asarray(np.linalg.lstsq(m, y)[0], np.float64)
 
 
 def one_step_maps(

@@ -4,10 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from offpolicy.analysis import claims, inference, tuning
+from offpolicy.analysis import claims, evidence, inference, tuning
 from offpolicy.analysis.samples import samples
-from offpolicy.arrays import Columns, Floats
-from offpolicy.experiment.model import Experiment
+from offpolicy.arrays import Array, Columns, Ints
 from offpolicy.pipeline.columns import CRITERIA
 from offpolicy.pipeline.experience import Experience
 from offpolicy.pipeline.storage import concatenate, from_rows, write_table
@@ -23,9 +22,8 @@ def write_statistics(view: View, experience: Experience, draft: Path) -> None:
         "stability": stability(view),
         "samples": samples(view),
     }
-    experiment: Experiment = experience.experiment
-    if claims.is_papers_study(experiment):
-        tables["claims"] = claims.check(claims.gather(view, experience))
+    if evidence.is_papers_study(experience.experiment):
+        tables["claims"] = claims.check(evidence.gather(view, experience))
     for name, table in tables.items():
         write_table(draft / "statistics" / f"{name}.parquet", table)
 
@@ -65,16 +63,17 @@ def comparisons(view: View) -> tuple[Columns, Columns]:
     best = view.table("best")
     again = view.of_instances("rerun/runs", best["instance"])
     position = {instance: row for row, instance in enumerate(best["instance"].tolist())}
-    differences, tiers = [], []
+    differences: list[Columns] = []
+    tiers: list[Columns] = []
 
     def add(
-        table: list[Columns], criterion: str, at: str, lambda_: float, **columns: Floats
+        table: list[Columns], criterion: str, at: str, lambda_: float, **columns: Array
     ) -> None:
         size = len(next(iter(columns.values())))
         same = {"criterion": criterion, "at": at, "bootstrap": lambda_}
         table.append({name: np.full(size, value) for name, value in same.items()} | columns)
 
-    def compare(criterion: str, at: str, rows: list[Row], lambda_: float = np.nan) -> Floats:
+    def compare(criterion: str, at: str, rows: list[Row], lambda_: float = np.nan) -> Ints:
         labels = np.array([row["label"] for row in rows], object)
         scores = again[criterion][[position[row["instance"]] for row in rows]]
         pairs = inference.compare(scores)

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import os
+import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -22,8 +23,8 @@ def _last_step(arguments: Namespace) -> str:
 def run_command(arguments: Namespace) -> int:
     options: list[str] = arguments.snakemake
     flags = {word.partition("=")[0] for word in options if word.startswith("-")}
-    flags |= {f"-{letter}" for f in flags if f[1:].isalpha() for letter in f[1:]}
-    flags = {"-c" if flag[:2] == "-c" and flag[2:].isdigit() else flag for flag in flags}
+    flags |= {f"-{letter}" for f in flags if re.fullmatch("-[npkF]+", f) for letter in f[1:]}
+    flags = {re.sub(r"^-c(\d+|all)$", "-c", flag) for flag in flags}
     launch = Launch(arguments.files, arguments.config, arguments.out, _last_step(arguments), flags)
     study = launch.study
     # Loading Snakemake takes seconds, so see first whether it has anything to do.
@@ -109,8 +110,9 @@ def import_command(arguments: Namespace) -> None:
 def compare_command(arguments: Namespace) -> None:
     from offpolicy.analysis.across import compare_folders
     from offpolicy.figures.across import save_comparison
+    from offpolicy.formatting import format_error
     from offpolicy.pipeline.storage import write_table
-    from offpolicy.view import format_error, rows_of
+    from offpolicy.view import rows_of
 
     table = compare_folders(arguments.folders)
     arguments.out.mkdir(parents=True, exist_ok=True)

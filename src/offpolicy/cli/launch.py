@@ -109,7 +109,8 @@ class Launch:
         self.study.finish()
         if self.stand_in:
             atexit.register(shutil.rmtree, self.stand_in, ignore_errors=True)
-        print(printing.winners(self.study.folder.path))
+        if (self.study.folder.path / "best.parquet").exists():  # Not after --until sweep.
+            print(printing.winners(self.study.folder.path))
 
     def on_error(self) -> None:
         self.progress.close()

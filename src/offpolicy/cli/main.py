@@ -39,13 +39,23 @@ def _parser() -> argparse.ArgumentParser:
         study.add_argument("-j", "--jobs", type=_cores, metavar="N", help="default: all cores")
         study.add_argument("--no-figures", action="store_true", help="stop at best.parquet")
         study.add_argument(
-            "-C", "--config", nargs="+", action="extend", default=[], metavar="KEY=VALUE",
+            "-C",
+            "--config",
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar="KEY=VALUE",
             help="override a key, as in steps=1000 or grid.lambda=[0,1]",
-        )  # fmt: skip
+        )
         study.add_argument(
-            "--configfile", "--configfiles", nargs="+", action="extend", default=[], type=Path,
+            "--configfile",
+            "--configfiles",
+            nargs="+",
+            action="extend",
+            default=[],
+            type=Path,
             help=argparse.SUPPRESS,
-        )  # fmt: skip
+        )
 
     init = command("init", "write a starter experiment and the SLURM profile")
     init.add_argument("folder", nargs="?", type=Path, default=Path(), metavar="DIR")

@@ -4,10 +4,12 @@ import sys
 import threading
 from pathlib import Path
 
+from offpolicy.formatting import winner_error
+from offpolicy.pipeline.columns import CRITERIA
 from offpolicy.plan import Plan
 from offpolicy.progress import progress_bar
 from offpolicy.study import Study
-from offpolicy.view import View, format_error
+from offpolicy.view import View
 
 
 def refusal(error: Exception) -> int:
@@ -40,9 +42,7 @@ def winners(folder: Path) -> str:
     best = sorted(map(view.champion, view.labels), key=lambda row: row["rerun_auc_mean"])
     rows = [["label", f"mean {view.measure_name}", f"final {view.measure_name}", "parameters"]]
     for row in best:
-        errors = [
-            format_error(row[f"rerun_{c}_mean"], row[f"rerun_{c}_stderr"]) for c in ("auc", "final")
-        ]
+        errors = [winner_error(row, criterion) for criterion in CRITERIA]
         rows.append([row["label"], *errors, view.setting(row)])
     report = f"\nOpen {folder / 'report.html'}" if (folder / "report.html").exists() else ""
     return (

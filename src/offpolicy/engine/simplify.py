@@ -105,9 +105,9 @@ class _Algebra:
 
     def div(self, a: Node, b: Node) -> Node:
         # Dividing by a power of two is an exact, and much faster, multiplication.
-        if b.op == "const" and 2**-500 < abs(float(b.value)) < 2**500:
-            if abs(math.frexp(float(b.value))[0]) == 0.5:
-                return self.mul(const(1 / float(b.value), b.rank), a)
+        mantissa, exponent = math.frexp(float(b.value)) if b.op == "const" else (0, 0)
+        if abs(mantissa) == 0.5 and abs(exponent) < 500:
+            return self.mul(const(1 / float(b.value), b.rank), a)
         return apply("div", a, b)
 
     def pow(self, a: Node, b: Node) -> Node:

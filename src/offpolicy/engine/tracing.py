@@ -1,7 +1,7 @@
 """Calls a rule on symbols to get its program, and says which line is at fault if that fails."""
 
-import inspect
 import traceback
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 
@@ -36,8 +36,8 @@ def _trace(algorithm: Algorithm) -> Program:
     ranks = {field.name: int(field.name in ("x", "x_next")) for field in fields(Transition)}
     step = Transition(**{name: Symbol(Node("step", (), r, name)) for name, r in ranks.items()})
     parameters = {name: Symbol(Node("parameter", (), 0, name)) for name in algorithm.parameters}
-    rule = inspect.unwrap(algorithm.rule)
-    if algorithm.rule(state, step, **parameters) is not None or inspect.isgeneratorfunction(rule):
+    rule: Callable[..., object] = algorithm.rule
+    if rule(state, step, **parameters) is not None:
         raise Untraceable("the rule returns a value. Assign to the state instead: s.w = ….")
     updates = {}
     for name, rank in algorithm.ranks.items():

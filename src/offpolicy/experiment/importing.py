@@ -87,7 +87,7 @@ def _settings(keys: dict[str, Entry], notes: list[str]) -> dict[str, Any]:
             notes.append(f"{entry.source}: sub_sample has no counterpart. Every step is evaluated.")
         elif key not in _REQUIRED and (key, entry.value) != ("environment", environment):
             notes.append(
-                f"{entry.source}: {key} = {quoted(entry.value)} has no counterpart, and is left out."
+                f"{entry.source}: {key} {quoted(entry.value)} has no counterpart, and is left out."
             )
     return {
         "task": task,

@@ -12,8 +12,9 @@ from offpolicy.errors import InputError, quoted
 from offpolicy.experiment.entrants import read_entrants
 from offpolicy.experiment.model import Experiment
 from offpolicy.inputs.entry import Entry
-from offpolicy.inputs.recorded import Log, read_features
+from offpolicy.inputs.features import read_features
 from offpolicy.inputs.text import plain_name
+from offpolicy.inputs.transitions import Log
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
 from offpolicy.tasks.measures import MEASURES
 from offpolicy.tasks.model import Model

@@ -87,9 +87,16 @@ class Design:
                     ax.set_xlabel("")
                 if panel.heading:
                     ax.annotate(
-                        panel.heading, (0, 0.5), (-6, 0), xycoords=ax.yaxis.label, textcoords="offset points",
-                        rotation=90, ha="right", va="center", weight="bold",
-                    )  # fmt: skip
+                        panel.heading,
+                        (0, 0.5),
+                        (-6, 0),
+                        xycoords=ax.yaxis.label,
+                        textcoords="offset points",
+                        rotation=90,
+                        ha="right",
+                        va="center",
+                        weight="bold",
+                    )
             entries = self._entries(axes)
             entry_inches = 0.65 + _LETTER_INCHES * max(map(len, entries), default=0)
             width = max(width, entry_inches + 0.2)

@@ -7,7 +7,8 @@ from offpolicy.figures import plots
 from offpolicy.figures.canvas import Canvas
 from offpolicy.figures.design import Design, Panel
 from offpolicy.figures.style import GREY
-from offpolicy.view import matching, rows_of, spread
+from offpolicy.formatting import spread
+from offpolicy.view import matching, rows_of
 
 _PAPERS_LAMBDAS = [0, 0.5, 0.9, 1]
 _BANDS = "Bands are one standard error."
@@ -29,7 +30,8 @@ def other_measure(canvas: Canvas) -> Design | None:
         return None
     other = Canvas(canvas.folder, others[0])
     return Design(
-        f"The same instances, chosen by {canvas.measure_name}, as {other.measure_name} sees them. {_BANDS}",
+        f"The same instances, chosen by {canvas.measure_name}, as {other.measure_name} sees "
+        f"them. {_BANDS}",
         [other.learning_panel("", [canvas.champion(label) for label in canvas.labels])],
         other.learning_legend(),
         panel_inches=(7.5, 3.9),

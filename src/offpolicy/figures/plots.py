@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib import ticker
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 
 from offpolicy.arrays import Array, Columns, Floats
 from offpolicy.figures.style import BLACK, Style
-from offpolicy.view import power_of_two
+from offpolicy.formatting import power_of_two
 
 OFF_SCALE: Style = {"marker": "^", "markersize": 3.5, "linestyle": "none"}
 DIVERGED: Style = {"marker": "x", "markersize": 4, "markeredgewidth": 0.9, "linestyle": "none"}
@@ -45,14 +46,15 @@ def mark_outliers(ax: Axes, scale: Scale, x: Array, y: Floats, colour: object) -
 
 
 def errors_against(
-    ax: Axes, scale: Scale, x: Floats, mean: Floats, stderr: Floats, **look: object
+    ax: Axes, scale: Scale, x: Floats, mean: Floats, stderr: Floats, **look: Any
 ) -> None:
     """A line through points with bars of one standard error."""
     shown = np.clip(mean, scale.floor, scale.ceiling)
     # The line rises to the ceiling, and does not run along it.
     above = np.pad(mean > scale.ceiling, 1, constant_values=True)
     line = np.where(above[:-2] & above[1:-1] & above[2:], np.nan, shown)
-    (drawn,) = ax.plot(x, line, **({"marker": "o", "markersize": 3} if len(x) < 4 else {}) | look)
+    dots: Style = {"marker": "o", "markersize": 3} if len(x) < 4 else {}
+    (drawn,) = ax.plot(x, line, **dots | look)
     bars = (mean <= scale.ceiling) & np.isfinite(stderr)
     reach = np.minimum(stderr[bars], scale.ceiling)
     ends = np.column_stack([mean[bars] - reach, mean[bars] + reach, np.full(bars.sum(), np.nan)])
@@ -137,9 +139,14 @@ def waterfall(ax: Axes, scale: Scale, groups: Sequence[tuple[str, Columns, Style
         lifted = np.maximum(error[rows][~stable], 2 * scale.ceiling)
         mark_outliers(ax, scale, x[~stable][few], lifted[few], colour)
         ax.annotate(
-            f"{unstable.mean():.0%}", (position, 1), (0, 5),
-            xycoords=ax.get_xaxis_transform(), textcoords="offset points", ha="center", fontsize=8,
-        )  # fmt: skip
+            f"{unstable.mean():.0%}",
+            (position, 1),
+            (0, 5),
+            xycoords=ax.get_xaxis_transform(),
+            textcoords="offset points",
+            ha="center",
+            fontsize=8,
+        )
     name_categories(ax, [name for name, _, _ in groups])
     scale.apply(ax, "mean ")
 

@@ -12,7 +12,8 @@ from offpolicy.figures import plots
 from offpolicy.figures.canvas import Canvas
 from offpolicy.figures.design import Design, Panel
 from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, shades
-from offpolicy.view import Row, format_value, matching, spread
+from offpolicy.formatting import format_value, spread
+from offpolicy.view import Row, matching
 
 _FAMILIES = {
     "emphatic": "Emphatic-TD",
@@ -42,7 +43,8 @@ def sensitivity(canvas: Canvas) -> Design:
                 level = canvas.exact("fixed_point_error", instance=row["instance"])
                 ax.axhline(level, color=look["color"], **plots.FIXED_POINT)
 
-    panels, legend, previous = [], {}, ""
+    legend: dict[str, Style] = {}
+    panels, previous = [], ""
     for label, algorithm in canvas.algorithms.items():
         winners = spread(canvas.winners(label=label), _MOST_LINES)
         legend |= dict(_bootstrap_style(row["bootstrap"]) for row in winners)

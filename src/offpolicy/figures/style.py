@@ -1,6 +1,5 @@
 """One look for every figure."""
 
-import itertools
 import textwrap
 from typing import Any
 
@@ -45,7 +44,7 @@ _COLOURS = {
     "lstd": "#882255",
     "lsetd": "#777777",
 }
-_DASHES = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
+_DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
 _FAMILY_DASHES = {"variable λ": _DASHES[1], "least squares": _DASHES[2]}
 _OWN_COLOURS = ("#EE3377", "#117733", "#663333", *_COLOURS.values())
 
@@ -57,7 +56,7 @@ def label_styles(algorithms: dict[str, str]) -> dict[str, Style]:
         options = [(colour, dash) for dash in _DASHES for colour in _OWN_COLOURS]
         if algorithm in CATALOGUE:
             usual = _FAMILY_DASHES.get(CATALOGUE[algorithm].family, "-")
-            options[:0] = itertools.product([_COLOURS[algorithm]], (usual, _DASHES[-1]))
+            options[:0] = [(_COLOURS[algorithm], dash) for dash in (usual, _DASHES[-1])]
         free = (option for option in options if option not in taken.values())
         taken[label] = next(free, options[len(taken) % len(options)])
     return {label: {"color": taken[label][0], "linestyle": taken[label][1]} for label in algorithms}

@@ -44,14 +44,14 @@ def _diagram(table: Columns, ax: Axes) -> None:
     named, ends = len(set(table["action"])) > 1, dict.fromkeys(place, 0)
     for row in rows_of(table):
         x, chance = place[row["state"]], row["b"] * row["probability"]
-        start = {} if row["start"] else {"markerfacecolor": "white"}
+        start: Style = {} if row["start"] else {"markerfacecolor": "white"}
         ax.plot(x, 0, **_START | start, markersize=24, zorder=3)
         ax.text(
             x, 0, shortened(row["state_name"], 5), ha="center", va="center", zorder=4, fontsize=8
         )
         words = [shortened(row["action"], 9)] * named + [f"{chance:.2g}"] * (chance < 1)
         words += [f"r = {row['reward']:g}"] * (row["reward"] != 0)
-        to, bend, tail = row["next_state"], 0.0, (x, 0.0)
+        to, bend, tail = row["next_state"], 0.0, (float(x), 0.0)
         if to is None:
             outward = 1 if x == len(place) - 1 else -1 if x == 0 else 0
             sideways = outward and row["pi"] > 0 and not ends[row["state"]]
@@ -117,7 +117,8 @@ def learned_values(canvas: Canvas) -> Design | None:
     looks = {step: {"color": c} for step, c in shades(np.unique(table["step"]).tolist()).items()}
     blown = set(table["step"][np.isinf(table["value"])].tolist())
     return Design(
-        f"Values as {canvas.title(winner['label'])} ({canvas.setting(winner)}) learns them, in one run.",
+        f"Values as {canvas.title(winner['label'])} ({canvas.setting(winner)}) learns them, "
+        "in one run.",
         _by_target(table, "value", "step", looks),
         {"true values": plots.TRUE_VALUES}
         | {f"step {step:,}{' (diverged)' * (step in blown)}": look for step, look in looks.items()},

@@ -59,6 +59,7 @@ class Folder:
             lock.truncate(0)
             with suppress(OSError):
                 os.write(lock.fileno(), f"process {os.getpid()} on {socket.gethostname()}".encode())
+            self.remove_workspaces()
             yield
 
     def new_workspace(self) -> Path:

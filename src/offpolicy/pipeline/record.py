@@ -14,8 +14,8 @@ from offpolicy.arrays import Ints
 from offpolicy.digests import digest
 from offpolicy.experiment.entrants import yaml_key
 from offpolicy.experiment.model import Entrant, Experiment
-from offpolicy.inputs.recorded import LOG_COLUMNS
 from offpolicy.inputs.text import plain_name
+from offpolicy.inputs.transitions import LOG_COLUMNS
 from offpolicy.inputs.yaml_file import to_yaml
 from offpolicy.pipeline.experience import rerun_sources
 from offpolicy.pipeline.storage import FORMAT_VERSION, to_arrow

@@ -4,7 +4,9 @@ import csv
 import re
 from pathlib import Path
 
-from offpolicy.view import Row, View, format_error, rows_of
+from offpolicy.formatting import winner_error
+from offpolicy.pipeline.columns import CRITERIA
+from offpolicy.view import Row, View, rows_of
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -61,9 +63,7 @@ def write_latex(view: View, path: Path) -> None:
         return " & ".join(map(latex, cells)) + r" \\"
 
     def errors(row: Row) -> list[str]:
-        return [
-            format_error(row[f"rerun_{c}_mean"], row[f"rerun_{c}_stderr"]) for c in ("auc", "final")
-        ]
+        return [winner_error(row, criterion) for criterion in CRITERIA]
 
     ranked = [(row["tier"], view.champion(row["label"])) for row in view.ranking()]
     lines = [

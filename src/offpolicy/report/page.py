@@ -12,9 +12,10 @@ from PIL import Image
 from offpolicy.analysis.inference import MARGIN
 from offpolicy.arrays import Floats
 from offpolicy.figures.names import FIGURE_NAMES
+from offpolicy.formatting import format_error, format_value, spread, winner_error
 from offpolicy.report import exports
 from offpolicy.report.findings import findings, interval, warnings
-from offpolicy.view import Row, View, format_error, format_value, matching, rows_of, spread
+from offpolicy.view import Row, View, matching, rows_of
 
 # These keep the page under 15 MB. The tables have everything.
 _MOST_WINNERS, _MOST_POINTS, _MOST_PAIRS = 1500, 100, 500
@@ -97,7 +98,7 @@ def _explorer(view: View, winners: list[Row]) -> dict[str, Any]:
         labels[row["label"]].append(
             {
                 "lambda": "none" if np.isnan(row["bootstrap"]) else f"{row['bootstrap']:g}",
-                "summary": f"{view.setting(row)}: {format_error(row['rerun_auc_mean'], row['rerun_auc_stderr'])}",
+                "summary": f"{view.setting(row)}: {winner_error(row)}",
                 "sensitivity": points(np.log2(line["alpha"]), line["auc_mean"], line["auc_stderr"]),
                 "learning": points(step, mean, stderr),
             }

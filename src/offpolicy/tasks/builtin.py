@@ -123,7 +123,7 @@ def rooms() -> Description:
 def high_variance_rooms() -> Description:
     """Rooms, where the behaviour almost always goes one way in four cells."""
     favoured = {(1, 1): "left", (1, 8): "left", (8, 1): "right", (8, 8): "right"}
-    skewed = {
+    skewed: dict[Any, Any] = {
         list(_CELLS).index(cell): {action: 0.97 if action == way else 0.01 for action in _MOVES}
         for cell, way in favoured.items()
     }

@@ -1,0 +1,45 @@
+"""Runs the `offpolicy` command, and measures it with all its jobs."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+PAPER = Path(__file__).parents[1] / "config" / "config.yaml"
+
+
+@dataclass(frozen=True)
+class Usage:
+    wall: float
+    cpu: float
+    megabytes: float  # Of the largest process.
+    output: str
+
+    def __str__(self):
+        return f"{self.wall:.1f} s, {self.cpu:.1f} s of CPU, {self.megabytes:.0f} MB"
+
+
+def measure(*arguments):
+    with tempfile.TemporaryFile("w+", encoding="utf-8") as log:
+        start = time.perf_counter()
+        command = [sys.executable, "-m", "offpolicy", *map(str, arguments)]
+        process = subprocess.Popen(command, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        wall, process.returncode = time.perf_counter() - start, status
+        log.seek(0)
+        if status:
+            sys.exit(log.read())
+        unit = 1e6 if sys.platform == "darwin" else 1e3
+        return Usage(wall, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / unit, log.read())
+
+
+def fresh_run(*arguments):
+    with tempfile.TemporaryDirectory() as out:
+        return measure("run", *arguments, "--out", out)
+
+
+def megabytes_in(folder):
+    return sum(file.stat().st_size for file in Path(folder).rglob("*")) / 1e6

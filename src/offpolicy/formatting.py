@@ -1,0 +1,43 @@
+"""Numbers and lists as the terminal, the figures and the report show them."""
+
+import math
+from typing import TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def spread(items: list[T], most: int) -> list[T]:
+    """At most `most` of the items, evenly spaced and with both ends.
+
+    >>> spread([0, 1, 2, 3, 4], 3)
+    [0, 2, 4]
+    """
+    positions = np.linspace(0, len(items) - 1, min(most, len(items)))
+    return [items[round(position)] for position in positions]
+
+
+def power_of_two(exponent: int) -> str:
+    return "2" + str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def format_value(value: float) -> str:
+    """
+    >>> [format_value(x) for x in (2**-7, 0.25, 256, 0.9)]
+    ['2⁻⁷', '0.25', '256', '0.9']
+    """
+    mantissa, exponent = math.frexp(value)
+    return power_of_two(exponent - 1) if mantissa == 0.5 and value < 0.25 else f"{value:g}"
+
+
+def format_error(mean: float, stderr: float = np.nan) -> str:
+    if not np.isfinite(mean):
+        return "diverged"
+    style = ".3f" if 0.01 <= mean < 100 else ".2e"
+    return f"{mean:{style}}" + (f" ± {stderr:{style}}" if np.isfinite(stderr) else "")
+
+
+def winner_error(winner: dict[str, float], criterion: str = "auc") -> str:
+    """Of a row of `best`. Whatever is reported comes from the rerun."""
+    return format_error(winner[f"rerun_{criterion}_mean"], winner[f"rerun_{criterion}_stderr"])
