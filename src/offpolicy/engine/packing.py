@@ -16,6 +16,10 @@ _BY_ELEMENT = {"exp": 40, "log": 40, "pow": 90}
 _STEP_OVERHEAD = 40
 # A step's results are the next one's inputs, so few lanes cannot keep the CPU busy.
 _LATENCY = 110
+# The cost of an operation, by the registers in a group. More of them load each shared number less
+# often, but leave more lanes empty. Loops over sparse features wait on their sums, and gain most.
+_PENALTIES = {2: 1.0, 1: 1.2}
+_WAITING_PENALTIES = {4: 1.2, 2: 1.6, 1: 2.2}
 # A tile's state should fit the first cache, or else the second.
 _TILE_BYTES = (40 << 10, 512 << 10)
 
@@ -75,8 +79,9 @@ def _packings(
     bounds = [0, *(np.flatnonzero(differs) + 1).tolist(), count]
 
     packings = []
-    # Two registers a group load each shared number half as often, but leave more lanes empty.
-    for width, penalty in ((2 * register, 1.0), (register, 1.2)):
+    waits = not tape.layout.unroll and all(norm.form == "sparse" for norm in tape.layout.norms)
+    for registers_a_group, penalty in (_WAITING_PENALTIES if waits else _PENALTIES).items():
+        width = registers_a_group * register
         near, far = (budget // (8 * slots * width) for budget in _TILE_BYTES)
         most = width * (near if near >= 4 else max(far, 1))
         tiles = [
@@ -84,7 +89,7 @@ def _packings(
             for first, stop in pairwise(bounds)
             for start in range(first, stop, most)
         ]
-        registers = np.array([-(-len(tile) // width) for tile in tiles]) * (width // register)
+        registers = np.array([-(-len(tile) // width) for tile in tiles]) * registers_a_group
         cost = np.maximum(shared_cost + registers * lane_cost * penalty, _LATENCY).sum()
         packings.append(Packing(varying, width, tiles, float(cost), operations))
     return packings
