@@ -22,7 +22,7 @@ _CODE = {
     "draw": ("figures/*.py", "algorithms/catalogue.py"),
     "report": ("report/*.py", "report/templates/*"),
 }
-_PRESENTATION_SECONDS = {"analyse": 1.5, "draw": 7, "report": 0.7}
+_FIXED_SECONDS = {"reduce": 0, "analyse": 1, "draw": 7, "report": 0.3}
 
 
 class Study:
@@ -105,7 +105,7 @@ class Study:
         changed = any(jobs.values()) or not self._is_tidy
         largest = max(len(shard.rows) for shard in self.survey.sweep)
         for step, parts in PARTS.items():
-            seconds = _PRESENTATION_SECONDS.get(step, costs.storage_seconds(instances))
+            seconds = _FIXED_SECONDS[step] + costs.storage_seconds(instances)
             job = Job((), START_SECONDS + seconds, costs.megabytes(largest) + instances // 3000)
             jobs[step] = {
                 number: job

@@ -153,7 +153,7 @@ CLAIMS: dict[str, Callable[[Evidence], Finding]] = {
     "At λ = 0, Proximal GTD2 beats the other Gradient-TD methods": lambda e: _lower(
         _pairs(e.at_0, ["proximal_gtd2"], GRADIENT)
     ),
-    "Proximal GTD2's error can dip, and then rise": _bounce,
+    "Proximal GTD2's error can dip, and then level off higher": _bounce,
     "At λ = 0, no Gradient-TD method has a wider range of good α than TDRC": _widest,
     "TDRC is robust to its regularisation": lambda e: _same(
         _pairs(scores := _named("reg", e.by_reg), scores, scores)

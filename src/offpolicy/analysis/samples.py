@@ -18,9 +18,10 @@ def bounces(view: View) -> tuple[Columns, Floats]:
         return summary, np.zeros(0)
     curves = view.of_instances("curves", summary["instance"])
     mean, noise = curves["mean"], 2 * np.nan_to_num(curves["stderr"])
-    # To the lowest that the last quarter could be, so that noise and blow-ups do not count.
-    rebound = (mean - noise)[:, -_LEVEL_BINS:].min(axis=1) - mean.min(axis=1)
-    return summary, np.where(mean.max(axis=1) <= view.initial_error, rebound, 0)
+    late, dip = mean[:, -_LEVEL_BINS:], mean.min(axis=1)
+    # A bounce levels off, as a blow-up does not, and it ends above its dip by more than noise.
+    levels_off = np.ptp(late, axis=1) < (late[:, -1] - dip) / 4
+    return summary, np.where(levels_off, (late - noise[:, -_LEVEL_BINS:]).min(axis=1) - dip, 0)
 
 
 def samples(view: View) -> Columns:

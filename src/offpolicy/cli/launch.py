@@ -25,6 +25,7 @@ FORCE_ALL = {"-F", "--forceall"}
 # Snakemake's cluster commands do not quote these in the path of its working directory.
 _MISQUOTED = re.compile(r"""['"\\$`%\n]""")
 _LOG_LINES = 5
+_NEARLY_FULL_BYTES = 100 << 20
 
 
 class Launch:
@@ -122,6 +123,9 @@ class Launch:
                     tail = log.read_text(errors="replace").splitlines()[-_LOG_LINES:]
                     print(f"A job did not finish. Its log is {log}", file=sys.stderr)
                     print(*(f"    {line}" for line in tail), sep="\n", file=sys.stderr)
+        # A job may have had no room to say so in its log.
+        if shutil.disk_usage(self.study.folder.path).free < _NEARLY_FULL_BYTES:
+            print("The disk is full, or nearly. Free some space.", file=sys.stderr)
         print("Finished shards are kept. The same command does the rest.", file=sys.stderr)
 
     def drive(self, options: list[str]) -> int:

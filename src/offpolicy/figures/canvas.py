@@ -29,7 +29,7 @@ class Canvas(View):
 
     @cached_property
     def curve_scale(self) -> plots.Scale:
-        lowest = self.table("best")["rerun_final_mean"].min()
+        lowest = min(row["rerun_final_mean"] for row in self.winners())
         if lowest * _LINEAR_RANGE >= self.initial_error:
             return self.scale
         floor = max(lowest / 3, self.initial_error / _LOG_RANGE)

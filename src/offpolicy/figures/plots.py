@@ -108,7 +108,7 @@ def learning(
         changes = np.diff(state, prepend=0) > 0
         mark_outliers(ax, scale, step[changes], mean[changes], look["color"])
     ax.set_xlim(0, steps)
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
     ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
     ax.set_xlabel("step")
     scale.apply(ax)
@@ -164,7 +164,9 @@ def values(
     for estimate, look in estimates:
         ax.plot(states, np.where(np.isfinite(estimate), estimate, np.nan), **look)
     ax.plot(states, true, **TRUE_VALUES)
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(
+        ticker.MaxNLocator(8, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+    )
     ax.set_xlabel("state")
     ax.set_ylabel("value")
 

@@ -42,6 +42,8 @@ def task(canvas: Canvas) -> Design | None:
 def _diagram(table: Columns, ax: Axes) -> None:
     place = {state: x for x, state in enumerate(np.unique(table["state"]).tolist())}
     named, ends = len(set(table["action"])) > 1, dict.fromkeys(place, 0)
+    # Ends go below the row, unless long arrows back are there.
+    side = 1.0 if np.ma.filled(table["state"] - table["next_state"], 0).max() > 1 else -1.0
     for row in rows_of(table):
         x, chance = place[row["state"]], row["b"] * row["probability"]
         start: Style = {} if row["start"] else {"markerfacecolor": "white"}
@@ -55,12 +57,11 @@ def _diagram(table: Columns, ax: Axes) -> None:
         if to is None:
             outward = 1 if x == len(place) - 1 else -1 if x == 0 else 0
             sideways = outward and row["pi"] > 0 and not ends[row["state"]]
-            head = (x + outward, 0.0) if sideways else (x + 0.4 * ends[row["state"]], -1.0)
+            head = (x + outward, 0.0) if sideways else (x + 0.4 * ends[row["state"]], side)
             ends[row["state"]] += not sideways
             ax.plot(*head, **_END)
-            text, align = (
-                ((x + outward / 2, 0.1), "bottom") if sideways else ((head[0], -1.13), "top")
-            )
+            text = (x + outward / 2, 0.1) if sideways else (head[0], 1.13 * side)
+            align = "bottom" if sideways or side > 0 else "top"
         elif place[to] == x:
             tail, head, bend = (x - 0.2, -0.02), (x + 0.2, -0.02), -2.6
             text, align = (x, 0.65), "bottom"
@@ -77,7 +78,7 @@ def _diagram(table: Columns, ax: Axes) -> None:
         ax.text(*text, "\n".join(words), ha="center", va=align, fontsize=7.5)
     ax.set(
         xlim=(min(ax.dataLim.x0 - 0.4, -0.5), max(ax.dataLim.x1 + 0.4, len(place) - 0.5)),
-        ylim=(-1.7, 1.2),
+        ylim=(-1.7, 1.2) if side < 0 else (-1.2, 1.7),
     )
     ax.set_axis_off()
 

@@ -48,8 +48,8 @@ def _winner(view: View, best: Row) -> str:
     sure = f" (95% interval {interval(found)})" if interval(found) else ", from one run alone"
     again = f" Resampling the runs picks that setting again {found['reselected']:.0%} of the time."
     return (
-        f"{view.title(best['label'])} has the lowest mean {view.measure_name}: "
-        f"{format_error(found['mean'])}{sure}, with {view.setting(best)}."
+        f"With every parameter tuned, {view.title(best['label'])} has the lowest mean "
+        f"{view.measure_name}: {format_error(found['mean'])}{sure}, at {view.setting(best)}."
         f"{again if view.runs > 1 else ''}"
     )
 
