@@ -5,11 +5,10 @@ import time
 import numpy as np
 
 from offpolicy.cli import printing
-from offpolicy.engine.packing import pack
 from offpolicy.engine.sampler import sample_outcomes
 from offpolicy.engine.sweep import Sweep
 from offpolicy.engine.tape import record
-from offpolicy.pipeline.costs import NOMINAL_REGISTER, SECONDS_PER_OPERATION
+from offpolicy.pipeline.costs import SECONDS_PER_OPERATION
 from offpolicy.pipeline.experience import Experience
 from offpolicy.pipeline.jobs import Job
 from offpolicy.pipeline.shards import Shard
@@ -26,8 +25,7 @@ def slowdown(study: Study, shard: Shard) -> float:
     experiment = study.experiment
     entrant = experiment.entrants[shard.label]
     parameters = entrant.parameters_at(shard.rows[:_PROBE_INSTANCES])
-    per_update = pack(entrant.program, parameters, study.costs.tape, NOMINAL_REGISTER).cost
-    per_update *= SECONDS_PER_OPERATION
+    per_update = study.costs.packing(entrant, parameters).cost * SECONDS_PER_OPERATION
     steps = int(np.clip(_PROBE_SECONDS / per_update, 20, 20_000))
     outcomes = sample_outcomes(experiment.task, steps, np.random.default_rng(0))
     features, edges = Experience(experiment).features(0), np.arange(21) * steps // 20

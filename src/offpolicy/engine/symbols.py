@@ -122,6 +122,8 @@ _SYNONYMS = {
     "bitwise_and": "logical_and",
     "bitwise_or": "logical_or",
     "invert": "logical_not",
+    "inner": "dot",
+    "vdot": "dot",
     "amax": "max",
     "amin": "min",
 }

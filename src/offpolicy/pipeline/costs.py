@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from offpolicy.arrays import Columns
-from offpolicy.engine.packing import pack
+from offpolicy.engine.packing import Packing, pack
 from offpolicy.engine.tape import Tape, record
 from offpolicy.experiment.model import Entrant, Experiment
 from offpolicy.pipeline.columns import stored_measures
@@ -14,7 +14,7 @@ from offpolicy.pipeline.experience import TAPE_CACHE_BYTES, Experience, bin_edge
 # Measured on the machine in docs/performance.md. They are constants, so that every machine cuts
 # an experiment into the same shards.
 SECONDS_PER_OPERATION = 0.13e-9
-NOMINAL_REGISTER = 8
+_NOMINAL_REGISTER = 8
 START_SECONDS = 0.5
 COMPILE_SECONDS = 0.1
 _SECONDS_PER_SAMPLE = 2e-8
@@ -42,9 +42,11 @@ class Costs:
         share = sum(float(task.mu[target.active].sum()) for target in task.targets)
         return share * self.experiment.runs * self.experiment.steps
 
-    def simulation_seconds(self, entrant: Entrant, parameters: Columns) -> float:
-        operations = pack(entrant.program, parameters, self.tape, NOMINAL_REGISTER).cost
-        return operations * self._updates * SECONDS_PER_OPERATION
+    def packing(self, entrant: Entrant, parameters: Columns) -> Packing:
+        return pack(entrant.program, parameters, self.tape, _NOMINAL_REGISTER)
+
+    def simulation_seconds(self, packing: Packing) -> float:
+        return packing.cost * self._updates * SECONDS_PER_OPERATION
 
     @property
     def sampling_seconds(self) -> float:

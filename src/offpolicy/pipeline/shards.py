@@ -24,7 +24,6 @@ SWEEP, RERUN = "shards", "rerun/shards"
 # A shard is what a crash can lose, and what a process holds in memory.
 _SHARD_SECONDS = 2.0
 _SHARD_BYTES = 16 << 20
-_FEWEST_INSTANCES = 320
 # The code between a task, a traced rule and a shard's numbers. Rules count by their programs.
 _NUMERIC_CODE = (
     *(f"engine/{name}.py" for name in ("simplify", "expressions", "kernel", "native", "sweep")),
@@ -147,10 +146,11 @@ def _sweep_shards(
             covered[rows] = True
             shards.append(Shard(_path(SWEEP, prefix, entrant, rows), entrant.label, rows, 0, file))
     if not covered.all():
-        seconds = costs.simulation_seconds(entrant, entrant.parameters) / len(entrant)
-        size = min(
-            max(_SHARD_SECONDS / seconds, _FEWEST_INSTANCES), _SHARD_BYTES / costs.instance_bytes
-        )
+        packing = costs.packing(entrant, entrant.parameters)
+        seconds = costs.simulation_seconds(packing) / len(entrant)
+        # Fewer instances than the engine runs together would waste its lanes.
+        size = max(_SHARD_SECONDS / seconds, *map(len, packing.tiles))
+        size = min(size, _SHARD_BYTES / costs.instance_bytes)
         for block in _blocks(entrant, max(int(size), 1)):
             if len(rows := block[~covered[block]]):
                 cost = seconds * len(rows) + costs.storage_seconds(len(rows))
@@ -171,4 +171,4 @@ def _rerun_seconds(entrant: Entrant, costs: Costs) -> float:
     """About two winners for each λ."""
     first = entrant.bootstrap_starts
     rows = np.union1d(first, np.append(first[1:], len(entrant)) - 1)
-    return costs.simulation_seconds(entrant, entrant.parameters_at(rows))
+    return costs.simulation_seconds(costs.packing(entrant, entrant.parameters_at(rows)))
