@@ -8,7 +8,22 @@ from pathlib import Path
 import psutil
 import pytest
 
-from support import SLOW, SMALL, assert_same_tables, command, run, stamps, start, wait_for, write
+from offpolicy.experiment.reading import read_experiment
+from offpolicy.steps import Worker
+from offpolicy.study import Study
+
+from support import (
+    ROOT,
+    SLOW,
+    SMALL,
+    assert_same_tables,
+    command,
+    run,
+    stamps,
+    start,
+    wait_for,
+    write,
+)
 
 RUN = "run", "study.yaml", "--out", "out", "--no-figures", "-j1"
 
@@ -105,3 +120,16 @@ def test_a_damaged_table_is_made_again():
     os.truncate("out/curves.parquet", 10)
     assert_same_tables(run(SMALL, "out"), run(SMALL))
     assert stamps("out") == before
+
+
+def test_jobs_share_out_shards_and_a_retry_keeps_its_claims():
+    study = Study(read_experiment(ROOT / "config/config.yaml"), Path("out"))
+    plan = study.plan(2)
+    with study.folder.locked():
+        study.start(plan)
+    worker = Worker(study.workspace, plan)
+    slow = next(worker._claimed("sweep", 0)).path
+    fast = [shard.path for shard in worker._claimed("sweep", 1)]
+    assert sorted([slow, *fast]) == sorted(shard.path for shard in plan.sweep)
+    assert len(fast) > len(plan.jobs["sweep"][1].shards)
+    assert [shard.path for shard in worker._claimed("sweep", 0)] == [slow]

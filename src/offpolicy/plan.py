@@ -26,3 +26,4 @@ class Plan:
     rerun: list[Shard]
     jobs: dict[str, dict[int, Job]]
     keys: dict[str, str]
+    cores: int | None  # None on a scheduler.

@@ -1,7 +1,7 @@
 """Does one job of a plan. Each step imports only what it uses."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -30,11 +30,27 @@ class Worker:
             with self.folder.publishing(self.workspace, stage(step, number), key, shards) as draft:
                 self._derive(step, number, draft)
             return
-        for shard in self.plan.jobs[step][number].shards:
+        for shard in self._claimed(step, number):
             # A job that is tried again keeps what its earlier try finished.
             if not (self.folder.path / shard.path).exists():
                 self._simulate(step, shard)
             done(shard)
+
+    def _claimed(self, step: str, number: int) -> Iterator[Shard]:
+        """The job's shards. Cores differ in speed, so jobs that run together help each other."""
+        jobs = self.plan.jobs[step]
+        if not 1 < len(jobs) <= (self.plan.cores or 0):
+            yield from jobs[number].shards
+            return
+        others = (shard for job in jobs.values() for shard in reversed(job.shards))
+        for shard in {shard.path: shard for shard in (*jobs[number].shards, *others)}.values():
+            # Appends are atomic, so the first line names one job, also when that one is retried.
+            with (self.workspace / f"{step}-{Path(shard.path).stem}.claim").open("a+") as claim:
+                print(number, file=claim, flush=True)
+                claim.seek(0)
+                first = int(claim.readline())
+            if first == number:
+                yield shard
 
     def _simulate(self, step: str, shard: Shard) -> None:
         from offpolicy.pipeline.simulation import simulate

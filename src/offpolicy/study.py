@@ -112,7 +112,7 @@ class Study:
                 for number in range(parts if step in self.steps else 0)
                 if not self._is_current(step, number) or (changed and step == "reduce")
             }
-        return Plan(self.experiment, self.survey.sweep, self.survey.rerun, jobs, self.keys)
+        return Plan(self.experiment, self.survey.sweep, self.survey.rerun, jobs, self.keys, cores)
 
     def start(self, plan: Plan) -> None:
         """Leaves nothing stale in the folder, and the plan where jobs will find it."""
