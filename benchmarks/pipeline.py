@@ -1,9 +1,9 @@
 """Whole runs of the command, beside JAX's kernel alone: python -m benchmarks.pipeline"""
 
 import json
+import os
 import shutil
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -32,27 +32,12 @@ def jax_seconds():
     }
 
 
-def kernel_share():
-    """Of the CPU time in the paper's sweep and rerun jobs, how much the compiled code takes."""
-    import offpolicy
-    from offpolicy.engine.native import Compiled
-    from offpolicy.steps import Worker
-
-    spent = {"kernel": [], "jobs": []}
-
-    def timing(name, function, counts=lambda *_: True):
-        def timed(*arguments):
-            start = time.thread_time()
-            function(*arguments)
-            spent[name] += [time.thread_time() - start] * counts(*arguments)
-
-        return timed
-
-    kernel = timing("kernel", Compiled.__call__, lambda code, _: "lanes" in code.kinds)
-    jobs = timing("jobs", Worker.do, lambda _, step, *rest: step in ("sweep", "rerun"))
-    with mock.patch.object(Compiled, "__call__", kernel), mock.patch.object(Worker, "do", jobs):
-        offpolicy.run(PAPER, progress=False)
-    return sum(spent["kernel"]), sum(spent["jobs"])
+def with_kernel_seconds(*arguments):
+    """A fresh run, and the CPU time that its jobs spent in compiled code."""
+    with tempfile.NamedTemporaryFile("r") as log:
+        probe = {"PYTHONPATH": str(Path(__file__).with_name("probe")), "KERNEL_SECONDS": log.name}
+        with mock.patch.dict(os.environ, probe):
+            return fresh_run(*arguments), sum(map(float, log))
 
 
 def apart(function):
@@ -80,16 +65,19 @@ def main():
 
         keys = yaml.safe_load(PAPER.read_text(encoding="utf-8"))
         gtd.write_text(json.dumps(keys | {"algorithms": {"gtd": keys["algorithms"]["gtd"]}}))
-        alone = fresh_run(gtd, "--no-figures", "-j1")
-        print(f"The GTD grid: {alone}. JAX's kernel takes {jax['gtd'] / alone.cpu:.1f}× the CPU")
+        alone, kernel = with_kernel_seconds(gtd, "--no-figures", "-j1")
+        print(f"The GTD grid: {alone}, of which the kernel {kernel:.1f} s")
+        print(f"  JAX's kernel takes {jax['gtd'] / alone.cpu:.1f}× the CPU")
 
-    one, two = (fresh_run(PAPER, "--no-figures", f"-j{cores}") for cores in (1, 2))
-    print(
-        f"Without figures, one core: {one}\n  two cores: {two}, {one.wall / two.wall:.2f}× as fast"
-    )
-    kernel, jobs = apart(kernel_share)
-    print(f"  kernel {kernel:.1f} s, the rest of simulating {jobs - kernel:.1f} s")
-    print(f"  all but the kernel is {1 - kernel / two.cpu:.0%} of the CPU time on two cores")
+    pairs = [
+        [with_kernel_seconds(PAPER, "--no-figures", j) for j in ("-j1", "-j2")] for _ in range(3)
+    ]
+    for (one, _), (two, kernel) in pairs:
+        print(f"Without figures, one core: {one}")
+        print(f"  two cores: {two}, {one.wall / two.wall:.2f}× as fast")
+        print(
+            f"  the kernel takes {kernel:.1f} s, and all else {1 - kernel / two.cpu:.0%} of the CPU"
+        )
     print(f"quick.yaml without figures: {fresh_run(PAPER.with_name('quick.yaml'), '--no-figures')}")
 
 
