@@ -89,13 +89,7 @@ class Canvas(View):
             for row, look in zip(winners, looks, strict=True):
                 level = self.exact("fixed_point_error", rerun=True, instance=row["instance"])
                 if self.curve_scale.floor <= level <= self.curve_scale.ceiling:
-                    ax.plot(
-                        self.steps,
-                        level,
-                        clip_on=False,
-                        in_layout=False,
-                        **LIMIT | {"color": look["color"]},
-                    )
+                    ax.plot(self.steps, level, clip_on=False, **LIMIT | {"color": look["color"]})
 
         return Panel(title, draw)
 
