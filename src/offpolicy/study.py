@@ -12,7 +12,7 @@ from offpolicy.pipeline.costs import START_SECONDS, Costs
 from offpolicy.pipeline.folder import Folder
 from offpolicy.pipeline.jobs import Job, deal
 from offpolicy.pipeline.record import record_files, record_key
-from offpolicy.pipeline.shards import RERUN, SWEEP, shard_files, survey
+from offpolicy.pipeline.shards import RERUN, SWEEP, prefix_of, shard_files, survey
 from offpolicy.pipeline.storage import read_about, read_columns, take, write_table
 from offpolicy.plan import PARTS, PLAN, STEPS, Plan, stage
 
@@ -84,11 +84,11 @@ class Study:
         """Names the shards that were damaged or deleted."""
         damaged = self.survey.damaged
         needed = {self.folder.path / shard.path for shard in self.survey.shards if shard.missing}
-        keys = {file.name.rpartition("-")[0] for file in needed}
+        keys = {prefix_of(file) for file in needed}
         deleted = [
             file
             for file in (self.folder.path / name for name in self.folder.reduced_shards)
-            if file.name.rpartition("-")[0] in keys and not file.exists()
+            if prefix_of(file) in keys and not file.exists()
         ]
         return [f"{file} is damaged, and will be rebuilt." for file in damaged] + [
             f"{file} is missing, and will be rebuilt." for file in deleted

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from offpolicy.algorithms.catalogue import CATALOGUE, PARAMETERS, SYMBOLS
+from offpolicy.algorithms.catalogue import PARAMETERS, SYMBOLS, label_title
 from offpolicy.arrays import Array, Columns, Floats, Ints
 from offpolicy.errors import InputError
 from offpolicy.formatting import format_value
@@ -112,8 +112,7 @@ class View:
         return list(self.algorithms)
 
     def title(self, label: str) -> str:
-        is_builtin = label == self.algorithms[label] and label in CATALOGUE
-        return CATALOGUE[label].title if is_builtin else label
+        return label_title(label, self.algorithms[label])
 
     @cached_property
     def _summaries(self) -> dict[str, Columns]:
@@ -155,6 +154,10 @@ class View:
         pick: Any = max if worst else min
         rows = self.winners(criterion, label=label)
         return pick(rows, key=lambda row: row[f"sweep_{criterion}_mean"])
+
+    def best_of_sweep(self) -> Row:
+        """The winner with the lowest mean of all, before the rerun."""
+        return min(self.winners(), key=lambda row: row["sweep_auc_mean"])
 
     @cached_property
     def bootstraps(self) -> list[float]:

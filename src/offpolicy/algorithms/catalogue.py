@@ -61,6 +61,11 @@ def builtin_name(spelling: str) -> str | None:
     return _BY_SPELLING.get(_bare(spelling))
 
 
+def label_title(label: str, algorithm: str) -> str:
+    """The paper's name for a label that is a built-in algorithm. Any other is itself."""
+    return CATALOGUE[label].title if label == algorithm and label in CATALOGUE else label
+
+
 def display_order(label: str, algorithm: str) -> tuple[int, bool, str]:
     """Sorts labels whatever their order in the experiment file."""
     names = list(CATALOGUE)

@@ -25,7 +25,7 @@ def bounces(view: View) -> tuple[Columns, Floats]:
 
 
 def samples(view: View) -> Columns:
-    best = min(map(view.champion, view.labels), key=lambda row: row["sweep_auc_mean"])
+    best = view.best_of_sweep()
     worst = max(view.winners(), key=lambda row: row["sweep_auc_mean"])
     chosen = {"best": best["instance"], "worst winner": worst["instance"]}
     curve = view.sensitivity(best)

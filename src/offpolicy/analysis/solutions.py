@@ -94,7 +94,7 @@ def _learned_values(view: View, experience: Experience) -> Columns:
     """The best instance's values at four times in the rerun's first run."""
     experiment = experience.experiment
     task, run = experiment.task, experiment.runs
-    winner = min(map(view.champion, view.labels), key=lambda row: row["sweep_auc_mean"])
+    winner = view.best_of_sweep()
     entrant = experiment.entrants[winner["label"]]
     sweep = Sweep(
         entrant.program, entrant.parameters_at(entrant.rows_of(np.array([winner["instance"]])))

@@ -7,7 +7,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from offpolicy.cli import bundled, printing
-from offpolicy.cli.launch import DRY_RUN, Launch, default_experiment
+from offpolicy.cli.launch import DRY_RUN, Launch
 from offpolicy.errors import InputError
 from offpolicy.pipeline.jobs import available_cores
 
@@ -44,8 +44,9 @@ def run_command(arguments: Namespace) -> int:
 def plan_command(arguments: Namespace) -> None:
     from offpolicy.cli.estimate import describe_plan
 
-    files = arguments.files or [default_experiment()]
-    launch = Launch(files, arguments.config, arguments.out, _last_step(arguments), DRY_RUN)
+    launch = Launch(
+        arguments.files, arguments.config, arguments.out, _last_step(arguments), DRY_RUN
+    )
     given = (arguments.jobs or "").isdigit()
     print(describe_plan(launch.study, int(arguments.jobs) if given else available_cores()))
 

@@ -36,7 +36,7 @@ class Launch:
     def __init__(
         self, files: list[Path], overrides: list[str], out: Path | None, last: str, flags: set[str]
     ) -> None:
-        experiment = read_experiment(*(files or [default_experiment()]), overrides=overrides)
+        experiment = read_experiment(*(files or [_default_experiment()]), overrides=overrides)
         self.cleanup = ExitStack()
         self.stand_in: Path | None = None
         path = (out or default_folder(experiment)).absolute()
@@ -165,7 +165,7 @@ def _is_newer(file: Path, other: Path) -> bool:
     return file.exists() and other.exists() and file.stat().st_mtime >= other.stat().st_mtime
 
 
-def default_experiment() -> Path:
+def _default_experiment() -> Path:
     """The paper's study: this folder's copy, if it has one."""
     local = Path("config/config.yaml")
     return local if local.is_file() else bundled.PAPER_STUDY

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.algorithms.catalogue import label_title
 from offpolicy.arrays import Columns
 from offpolicy.figures import plots
 from offpolicy.figures.design import Design, Panel
@@ -20,10 +20,7 @@ _HIGHEST_RATIO = 16
 def save_comparison(table: Columns, folder: Path) -> None:
     algorithms = dict(zip(table["label"], table["algorithm"], strict=True))
     styles, labels = label_styles(algorithms), list(algorithms)
-    names = [
-        CATALOGUE[x].title if x == algorithms[x] and x in CATALOGUE else shortened(x)
-        for x in labels
-    ]
+    names = [shortened(label_title(*pair)) for pair in algorithms.items()]
 
     def draw(study: str, ax: Axes) -> None:
         rows = matching(table, study=study)

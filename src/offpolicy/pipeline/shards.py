@@ -39,7 +39,7 @@ _NUMERIC_CODE = (
 class Shard:
     path: str  # In the output folder.
     label: str
-    rows: Ints  # Among the label's instances. A rerun shard stands for the winners among them.
+    rows: Ints  # Among the label's instances. Empty for a rerun, whose job selects them.
     seconds: float = 0  # To compute it; 0 if it need not be.
     source: Path | None = None  # A file that holds its results, and maybe others.
 
@@ -83,6 +83,11 @@ def _prefix(entrant: Entrant, *context: str) -> str:
     return f"{slug}-{digest(context, entrant.label, entrant.algorithm, entrant.program.digest)}"
 
 
+def prefix_of(file: Path) -> str:
+    """A shard's label and key, without its instances."""
+    return file.name.rpartition("-")[0]
+
+
 def _path(directory: str, prefix: str, entrant: Entrant, rows: Ints) -> str:
     return f"{directory}/{prefix}-{digest(entrant.ids[rows])}.parquet"
 
@@ -92,7 +97,7 @@ def survey(experiment: Experiment, folder: Folder, costs: Costs, reuse: bool = T
     found: dict[str, list[Path]] = {}
     for directory in (folder.path / SWEEP, folder.path / RERUN, folder.retired) if reuse else ():
         for file in shard_files(directory):
-            found.setdefault(file.name.rpartition("-")[0], []).append(file)
+            found.setdefault(prefix_of(file), []).append(file)
     sweep_context = _context(experiment, experiment.runs)
     rerun_context = (
         _context(experiment, 2 * experiment.runs),

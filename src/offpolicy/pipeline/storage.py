@@ -5,6 +5,7 @@ which takes longer than a small job's work.
 """
 
 import json
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -100,16 +101,13 @@ class TableWriter:
             )
         self.writer.write_table(table)
 
-    def __enter__(self) -> "TableWriter":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
+    def close(self) -> None:
         if self.writer is not None:
             self.writer.close()
 
 
 def write_table(path: Path, columns: Columns, about: dict[str, Any] | None = None) -> None:
-    with TableWriter(path, about) as writer:
+    with closing(TableWriter(path, about)) as writer:
         writer.write(columns)
 
 

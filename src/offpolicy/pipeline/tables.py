@@ -1,6 +1,7 @@
 """Reduces shards to the tables, a batch at a time, in an order that their history cannot change."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +88,7 @@ class _Tables:
 
     def close(self) -> None:
         for writer in self.writers:
-            writer.__exit__()
+            writer.close()
 
 
 def describe(experiment: Experiment, shard: Path) -> dict[str, Any]:
@@ -103,7 +104,8 @@ def reduce(
     swept = _Tables(experiment, draft, experiment.sweep_runs, folder / sweep[0].path)
     again = _Tables(experiment, draft / "rerun", experiment.rerun_runs, folder / rerun[0].path)
     size = max(1, _BATCH_ROWS // max(experiment.runs, len(bin_edges(experiment.steps))))
-    with TableWriter(draft / "best.parquet", swept.about) as best:
+    best = TableWriter(draft / "best.parquet", swept.about)
+    with closing(swept), closing(again), closing(best):
         for shard in rerun:
             entrant = experiment.entrants[shard.label]
             own = [other for other in sweep if other.label == shard.label]
@@ -111,8 +113,6 @@ def reduce(
             batch = read_columns(folder / shard.path)
             rerun_summary = again.write(entrant, entrant.rows_of(batch["instance"]), batch)
             best.write(_best(experiment, entrant, summary, rerun_summary))
-    swept.close()
-    again.close()
 
 
 def _best(experiment: Experiment, entrant: Entrant, summary: Columns, rerun: Columns) -> Columns:
