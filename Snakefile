@@ -5,7 +5,7 @@
 
 import sys
 
-from offpolicy.cli.schedule import announce, schedule_for
+from offpolicy.launch.schedule import announce, schedule_for
 
 todo = schedule_for(workflow)
 PYTHON = sys.executable

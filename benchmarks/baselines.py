@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from offpolicy.algorithms.contract import State, Transition
-from offpolicy.engine.tape import FIELDS, PREVIOUS
+from offpolicy.engine.trajectory import FIELDS, PREVIOUS
 from offpolicy.tasks.measures import error_form
 
 

@@ -14,10 +14,10 @@ import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.engine import reference
 from offpolicy.engine.sweep import Sweep
-from offpolicy.engine.tape import record
-from offpolicy.engine.tracing import trace
+from offpolicy.engine.trajectory import record
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.pipeline.experience import Experience
+from offpolicy.simulation.experience import Experience
+from offpolicy.tracer.tracing import trace
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -38,6 +38,13 @@ SLOW = {
     "steps": 1_000_000,
     "grid": {"alpha": "2^-24 .. 2^-9", "lambda": [0, 0.5]},
     "algorithms": {"gtd": {"eta": "2^-14 .. 2^1"}, "gtd2": {"eta": "2^-6 .. 2^1"}},
+}
+LABELS = ["etd", "td", "gtd", "gtd2", "htd", "proximal_gtd2", "tdrc", "tree_backup"]
+# The lowest mean auc on the authors' data, by λ.
+LOWEST = {
+    0: [0.125, 0.326, 0.334, 0.332, 0.330, 0.181, 0.327, 0.326],
+    0.9: [0.098, 0.102, 0.100, 0.102, 0.104, 0.097, 0.102, 0.175],
+    1: [0.105, 0.105, 0.105, 0.105, 0.106, 0.104, 0.105, 0.162],
 }
 VALUES = {"alpha": 2**-7, "lambda_": 0.7, "eta": 0.5, "beta": 0.6, "zeta": 0.7, "reg": 0.3}
 

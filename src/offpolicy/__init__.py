@@ -6,12 +6,12 @@ The names in `__all__` are the public API. Every submodule is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from offpolicy.version import __version__ as __version__
+from offpolicy.common.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from offpolicy.algorithms.contract import State, Transition, algorithm
     from offpolicy.api import run, sweep
-    from offpolicy.errors import InputError
+    from offpolicy.common.errors import InputError
     from offpolicy.results import Results, load
     from offpolicy.tasks.task import Task
 
@@ -29,7 +29,7 @@ __all__ = [
 
 # Imported on first use, so that a job pays for nothing that it does not need.
 _MODULES = {
-    "InputError": "errors",
+    "InputError": "common.errors",
     "Task": "tasks.task",
     **dict.fromkeys(("State", "Transition", "algorithm"), "algorithms.contract"),
     **dict.fromkeys(("Results", "load"), "results"),

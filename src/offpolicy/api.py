@@ -11,15 +11,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from offpolicy.common.progress import progress_bar
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.pipeline.folder import Folder
 from offpolicy.pipeline.jobs import available_cores
+from offpolicy.pipeline.plan import PARTS, Plan
 from offpolicy.pipeline.shards import Shard
-from offpolicy.plan import PARTS, Plan
-from offpolicy.progress import progress_bar
+from offpolicy.pipeline.steps import Worker
+from offpolicy.pipeline.study import Study
 from offpolicy.results import Results
-from offpolicy.steps import Worker
-from offpolicy.study import Study
+from offpolicy.store.folder import Folder
 from offpolicy.tasks.task import Task
 
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from offpolicy.errors import InputError, suggest
-from offpolicy.pipeline.storage import open_table
-from offpolicy.view import View
+from offpolicy.common.errors import InputError, suggest
+from offpolicy.store.parquet import open_table
+from offpolicy.store.view import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.contract import Algorithm
-from offpolicy.inputs.text import plain_name
+from offpolicy.common.text import plain_name
 
 # Columns of every table, whether or not an algorithm has the parameter.
 PARAMETERS = ("alpha", "lambda_", "eta", "beta", "zeta", "reg")

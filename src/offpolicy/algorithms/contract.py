@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
-from offpolicy.errors import InputError, suggest
+from offpolicy.common.errors import InputError, suggest
 
 # A NumPy number or array, or the symbol that stands for one while the rule is compiled.
 Value = Any

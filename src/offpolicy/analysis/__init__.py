@@ -1,1 +1,1 @@
-"""What the tables mean: exact solutions, statistics and the claims of the paper."""
+"""What the tables mean: statistics and exact solutions."""

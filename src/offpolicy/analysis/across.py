@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.algorithms.catalogue import display_order
-from offpolicy.arrays import Columns
-from offpolicy.pipeline.storage import from_rows
-from offpolicy.view import View
+from offpolicy.common.arrays import Columns
+from offpolicy.store.parquet import from_rows
+from offpolicy.store.view import View
 
 
 def compare_folders(folders: list[Path]) -> Columns:

@@ -10,9 +10,9 @@ import numpy as np
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.algorithms.contract import Algorithm, State, Transition
-from offpolicy.arrays import Bools, Floats
+from offpolicy.common.arrays import Bools, Floats
 from offpolicy.engine import reference
-from offpolicy.engine.tape import outcome_table, with_end_row
+from offpolicy.engine.trajectory import outcome_table, with_end_row
 from offpolicy.tasks.measures import column_space
 from offpolicy.tasks.model import Model, Target
 

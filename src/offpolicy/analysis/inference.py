@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from offpolicy.arrays import Bools, Floats, Ints
+from offpolicy.common.arrays import Bools, Floats, Ints
 
 LEVEL = 0.05
 RESAMPLES = 2000

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from offpolicy.arrays import Columns, Floats
-from offpolicy.pipeline.storage import from_rows, take
-from offpolicy.view import View, matching
+from offpolicy.common.arrays import Columns, Floats
+from offpolicy.store.parquet import from_rows, take
+from offpolicy.store.view import View, matching
 
 _LEVEL_BINS = 25
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.exact import Solver, best_weights
-from offpolicy.arrays import Columns, Floats
+from offpolicy.common.arrays import Columns, Floats
 from offpolicy.engine.sweep import Sweep
-from offpolicy.engine.tape import record
-from offpolicy.pipeline.columns import of_measure
-from offpolicy.pipeline.experience import Experience
-from offpolicy.pipeline.storage import concatenate, take, write_table
+from offpolicy.engine.trajectory import record
+from offpolicy.simulation.experience import Experience
+from offpolicy.store.columns import of_measure
+from offpolicy.store.parquet import concatenate, take, write_table
+from offpolicy.store.view import View, rows_of
 from offpolicy.tasks.measures import error_form, initial_weights
 from offpolicy.tasks.model import END, Model
-from offpolicy.view import View, rows_of
 
 # Solving costs the cube of the task's size. Large tasks are solved for their first runs alone,
 # within about this many operations, and for none if one run would take a hundred times as many.

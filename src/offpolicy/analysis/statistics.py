@@ -4,13 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from offpolicy.analysis import claims, evidence, inference, tuning
+from offpolicy.analysis import inference, tuning
 from offpolicy.analysis.samples import samples
-from offpolicy.arrays import Array, Columns, Ints
-from offpolicy.pipeline.columns import CRITERIA
-from offpolicy.pipeline.experience import Experience
-from offpolicy.pipeline.storage import concatenate, from_rows, write_table
-from offpolicy.view import Row, View, rows_of
+from offpolicy.common.arrays import Array, Columns, Ints
+from offpolicy.papers.collision import claims, evidence
+from offpolicy.simulation.experience import Experience
+from offpolicy.store.columns import CRITERIA
+from offpolicy.store.parquet import concatenate, from_rows, write_table
+from offpolicy.store.view import Row, View, rows_of
 
 
 def write_statistics(view: View, experience: Experience, draft: Path) -> None:

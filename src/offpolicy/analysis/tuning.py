@@ -5,10 +5,10 @@ from collections import defaultdict
 import numpy as np
 
 from offpolicy.analysis.inference import MARGIN
-from offpolicy.arrays import Columns, Floats
-from offpolicy.pipeline.columns import CRITERIA, of_measure
-from offpolicy.pipeline.storage import open_table, to_columns
-from offpolicy.view import Row, View
+from offpolicy.common.arrays import Columns, Floats
+from offpolicy.store.columns import CRITERIA, of_measure
+from offpolicy.store.parquet import open_table, to_columns
+from offpolicy.store.view import Row, View
 
 # Only this many instances of a label and λ, by median, compete when runs are resampled.
 _RIVALS = 300

@@ -1,1 +1,1 @@
-"""The `offpolicy` command, and the only code that knows of Snakemake."""
+"""The `offpolicy` command: parses its arguments, and prints."""

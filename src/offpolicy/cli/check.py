@@ -6,15 +6,15 @@ import numpy as np
 
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.contract import Algorithm
-from offpolicy.arrays import Floats
+from offpolicy.common.arrays import Floats
+from offpolicy.common.errors import InputError, quoted, suggest
 from offpolicy.engine import reference
 from offpolicy.engine.sweep import Sweep
-from offpolicy.engine.tracing import defined_at, explain
-from offpolicy.errors import InputError, quoted, suggest
-from offpolicy.experiment.entrants import checked_program, yaml_key
+from offpolicy.experiment.grids import checked_program, yaml_key
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.inputs.rule_file import as_algorithm, read_rule_file
-from offpolicy.pipeline.experience import Experience
+from offpolicy.experiment.rule_file import as_algorithm, read_rule_file
+from offpolicy.simulation.experience import Experience
+from offpolicy.tracer.tracing import defined_at, explain
 
 _TOLERANCE = 1e-9
 _STEPS = 300

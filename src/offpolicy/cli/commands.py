@@ -6,9 +6,9 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from offpolicy.cli import bundled, printing
-from offpolicy.cli.launch import DRY_RUN, Launch
-from offpolicy.errors import InputError
+from offpolicy.common.errors import InputError
+from offpolicy.launch import bundled, printing
+from offpolicy.launch.driver import DRY_RUN, Launch
 from offpolicy.pipeline.jobs import available_cores
 
 # Snakemake's options that say where jobs run, and so change nothing when there are none.
@@ -74,7 +74,7 @@ def init_command(arguments: Namespace) -> None:
 
 def list_command(arguments: Namespace) -> None:
     from offpolicy.algorithms.catalogue import CATALOGUE
-    from offpolicy.experiment.entrants import yaml_key
+    from offpolicy.experiment.grids import yaml_key
     from offpolicy.tasks.builtin import TASKS
     from offpolicy.tasks.task import task_parameters
 
@@ -110,10 +110,10 @@ def import_command(arguments: Namespace) -> None:
 
 def compare_command(arguments: Namespace) -> None:
     from offpolicy.analysis.across import compare_folders
+    from offpolicy.common.formatting import format_error
     from offpolicy.figures.across import save_comparison
-    from offpolicy.formatting import format_error
-    from offpolicy.pipeline.storage import write_table
-    from offpolicy.view import rows_of
+    from offpolicy.store.parquet import write_table
+    from offpolicy.store.view import rows_of
 
     table = compare_folders(arguments.folders)
     arguments.out.mkdir(parents=True, exist_ok=True)

@@ -4,15 +4,15 @@ import time
 
 import numpy as np
 
-from offpolicy.cli import printing
 from offpolicy.engine.sampler import sample_outcomes
 from offpolicy.engine.sweep import Sweep
-from offpolicy.engine.tape import record
+from offpolicy.engine.trajectory import record
+from offpolicy.launch import printing
 from offpolicy.pipeline.costs import SECONDS_PER_OPERATION
-from offpolicy.pipeline.experience import Experience
 from offpolicy.pipeline.jobs import Job
 from offpolicy.pipeline.shards import Shard
-from offpolicy.study import Study
+from offpolicy.pipeline.study import Study
+from offpolicy.simulation.experience import Experience
 
 _SNAKEMAKE_SECONDS = 2.0
 _FIGURE_BYTES = 8e6

@@ -5,8 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from offpolicy.errors import InputError
-from offpolicy.version import __version__
+from offpolicy.common.errors import InputError
+from offpolicy.common.version import __version__
 
 
 def _cores(text: str) -> str:
@@ -105,7 +105,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         return _dispatch(argv)
     except (InputError, OSError) as error:
-        from offpolicy.cli.printing import refusal
+        from offpolicy.launch.printing import refusal
 
         return refusal(error)
     except KeyboardInterrupt:

@@ -1,1 +1,1 @@
-"""Runs an update rule for many instances at once: trace, simplify, emit, compile."""
+"""Compiles a program, and runs it for many instances at once."""

@@ -6,8 +6,8 @@ from functools import partial
 
 from llvmlite import ir
 
-from offpolicy.engine.graph import REDUCTIONS, Node, ordered
 from offpolicy.engine.native import FLOAT, Code, Function
+from offpolicy.tracer.graph import REDUCTIONS, Node, ordered
 
 Index = tuple[int | Code, ...]
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}

@@ -17,12 +17,12 @@ import numpy as np
 from llvmlite import ir
 
 from offpolicy.engine.expressions import Expressions, Stored
-from offpolicy.engine.graph import Node, Program, dependants, ordered
 from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function, Kind
 from offpolicy.engine.norm_code import NormCode
-from offpolicy.engine.simplify import simplify
 from offpolicy.engine.sparse_dots import SparseDots
-from offpolicy.engine.tape import FIELDS, PREVIOUS, Layout
+from offpolicy.engine.trajectory import FIELDS, PREVIOUS, Layout
+from offpolicy.tracer.graph import Node, Program, dependants, ordered
+from offpolicy.tracer.simplify import simplify
 
 _FLOAT_ARRAYS = ("lanes", "shared", "scratch", "sums", "table", "features", "active_values")
 _INT_ARRAYS = ("ids", "edges", "stops", "times", "outcomes", "rows", "active_columns")

@@ -14,7 +14,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
-from offpolicy.arrays import Array
+from offpolicy.common.arrays import Array
 
 Code = Any  # A value in the function being built.
 FLOAT, INT = ir.DoubleType(), ir.IntType(64)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from offpolicy.engine.expressions import Stored
 from offpolicy.engine.native import INT, Code, Function
 from offpolicy.engine.norms import BLOCK, Shape
-from offpolicy.engine.tape import UNROLL_LIMIT
+from offpolicy.engine.trajectory import UNROLL_LIMIT
 
 
 @dataclass(frozen=True)

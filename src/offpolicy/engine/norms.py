@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from offpolicy.arrays import Floats, Ints
+from offpolicy.common.arrays import Floats, Ints
 
 # Rows of a wide triangle that share each load of a weight.
 BLOCK = 8

@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from offpolicy.arrays import Columns, Ints
-from offpolicy.engine.graph import REDUCTIONS, Node, Program, dependants, ordered
-from offpolicy.engine.simplify import simplify
-from offpolicy.engine.tape import Tape
+from offpolicy.common.arrays import Columns, Ints
+from offpolicy.engine.trajectory import Tape
+from offpolicy.tracer.graph import REDUCTIONS, Node, Program, dependants, ordered
+from offpolicy.tracer.simplify import simplify
 
 # Costs are in units of one vector multiply-add.
 _SLOW = {"div": 10, "sqrt": 16}

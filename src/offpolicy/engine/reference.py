@@ -3,8 +3,8 @@
 import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm, State, Transition
-from offpolicy.arrays import Floats, Ints
-from offpolicy.engine.tape import FIELDS, PREVIOUS, outcome_table, with_end_row
+from offpolicy.common.arrays import Floats, Ints
+from offpolicy.engine.trajectory import FIELDS, PREVIOUS, outcome_table, with_end_row
 from offpolicy.tasks.measures import error, initial_weights
 from offpolicy.tasks.model import Model
 

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from offpolicy.arrays import Floats, Ints
+from offpolicy.common.arrays import Floats, Ints
 from offpolicy.engine.native import INT, Code, Compiled, Function
 from offpolicy.tasks.model import END, Model
 

@@ -4,9 +4,9 @@ The terms that are left out are exact zeros, so the bits are those of the dense 
 """
 
 from offpolicy.engine.expressions import Stored
-from offpolicy.engine.graph import Node
 from offpolicy.engine.native import INT, Code, Function
-from offpolicy.engine.tape import UNROLL_LIMIT, Layout
+from offpolicy.engine.trajectory import UNROLL_LIMIT, Layout
+from offpolicy.tracer.graph import Node
 
 
 class SparseDots:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from offpolicy.arrays import Array, Columns, Floats
-from offpolicy.engine.graph import Node, Program
+from offpolicy.common.arrays import Array, Columns, Floats
 from offpolicy.engine.kernel import kernel
 from offpolicy.engine.native import register_width
 from offpolicy.engine.packing import pack
-from offpolicy.engine.tape import Layout, Tape
+from offpolicy.engine.trajectory import Layout, Tape
+from offpolicy.tracer.graph import Node, Program
 
 
 def _aligned(count: int) -> Floats:

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from offpolicy.algorithms.catalogue import CATALOGUE, builtin_name
-from offpolicy.errors import InputError, quoted
-from offpolicy.experiment.entrants import yaml_key
+from offpolicy.common.errors import InputError, quoted
+from offpolicy.common.text import decode, read_bytes
+from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.reading import MAX_RUNS, MAX_STEPS, read_experiment
 from offpolicy.inputs.entry import Entry
-from offpolicy.inputs.text import decode, read_bytes
 from offpolicy.inputs.yaml_file import MAX_BYTES, to_yaml
 
 # Each task's name here, and the environment that it implies.

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.arrays import Array, Columns, Floats, Ints
-from offpolicy.digests import digest
-from offpolicy.engine.graph import Program
+from offpolicy.common.arrays import Array, Columns, Floats, Ints
+from offpolicy.common.digests import digest
 from offpolicy.tasks.model import Model
+from offpolicy.tracer.graph import Program
 
 Grid = dict[str, tuple[float, ...]]
 

@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from offpolicy.algorithms.catalogue import builtin_name
-from offpolicy.arrays import Array, Floats
-from offpolicy.errors import InputError, quoted
-from offpolicy.experiment.entrants import read_entrants
+from offpolicy.common.arrays import Array, Floats
+from offpolicy.common.errors import InputError, quoted
+from offpolicy.common.text import plain_name
+from offpolicy.experiment.grids import read_entrants
 from offpolicy.experiment.model import Experiment
 from offpolicy.inputs.entry import Entry
-from offpolicy.inputs.features import read_features
-from offpolicy.inputs.text import plain_name
-from offpolicy.inputs.transitions import Log
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
+from offpolicy.tasks.features import read_features
 from offpolicy.tasks.measures import MEASURES
 from offpolicy.tasks.model import Model
 from offpolicy.tasks.task import read_task
+from offpolicy.tasks.transitions import Log
 
 MAX_RUNS = 100_000
 MAX_STEPS = 100_000_000

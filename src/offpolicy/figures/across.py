@@ -8,11 +8,11 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from offpolicy.algorithms.catalogue import label_title
-from offpolicy.arrays import Columns
+from offpolicy.common.arrays import Columns
 from offpolicy.figures import plots
 from offpolicy.figures.design import Design, Panel
 from offpolicy.figures.style import GREY, label_styles, shortened
-from offpolicy.view import matching, rows_of
+from offpolicy.store.view import matching, rows_of
 
 _HIGHEST_RATIO = 16
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from offpolicy.arrays import Columns, Floats
+from offpolicy.common.arrays import Columns, Floats
 from offpolicy.figures import plots
 from offpolicy.figures.design import Panel
 from offpolicy.figures.style import Style, label_styles, shortened
-from offpolicy.view import Row, View, matching
+from offpolicy.store.view import Row, View, matching
 
 # Errors that fall by more than this are drawn on a logarithmic axis.
 _LINEAR_RANGE = 60

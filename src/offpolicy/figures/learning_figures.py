@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from offpolicy.common.formatting import spread
 from offpolicy.figures import plots
 from offpolicy.figures.canvas import Canvas
 from offpolicy.figures.design import Design, Panel
 from offpolicy.figures.style import GREY
-from offpolicy.formatting import spread
-from offpolicy.view import matching, rows_of
+from offpolicy.store.view import matching, rows_of
 
 _PAPERS_LAMBDAS = [0, 0.5, 0.9, 1]
 _BANDS = "Bands are one standard error."

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from offpolicy.arrays import Array, Columns, Floats
+from offpolicy.common.arrays import Array, Columns, Floats
+from offpolicy.common.formatting import power_of_two
 from offpolicy.figures.style import BLACK, Style
-from offpolicy.formatting import power_of_two
 
 OFF_SCALE: Style = {"marker": "^", "markersize": 3.5, "linestyle": "none"}
 DIVERGED: Style = {"marker": "x", "markersize": 4, "markeredgewidth": 0.9, "linestyle": "none"}

@@ -7,7 +7,7 @@ from offpolicy.figures import plots
 from offpolicy.figures.canvas import Canvas
 from offpolicy.figures.design import Design, Panel
 from offpolicy.figures.style import BLACK, Style
-from offpolicy.view import matching, rows_of
+from offpolicy.store.view import matching, rows_of
 
 _AT_BEST: Style = {"marker": "o", "linestyle": "none", "markersize": 5}
 _AT_WORST: Style = _AT_BEST | {"markerfacecolor": "white"}

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from offpolicy.algorithms.catalogue import CATALOGUE, SYMBOLS
-from offpolicy.arrays import Columns
+from offpolicy.common.arrays import Columns
+from offpolicy.common.formatting import format_value, spread
 from offpolicy.figures import plots
 from offpolicy.figures.canvas import Canvas
 from offpolicy.figures.design import Design, Panel
 from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, shades
-from offpolicy.formatting import format_value, spread
-from offpolicy.view import Row, matching
+from offpolicy.store.view import Row, matching
 
 _FAMILIES = {
     "emphatic": "Emphatic-TD",

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from offpolicy.arrays import Columns
+from offpolicy.common.arrays import Columns
 from offpolicy.figures import plots
 from offpolicy.figures.canvas import Canvas
 from offpolicy.figures.design import Design, Panel
 from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, shades, shortened
-from offpolicy.view import matching, rows_of
+from offpolicy.store.view import matching, rows_of
 
 _MOST_STATES, _MOST_ARROWS, _MOST_TARGETS = 13, 30, 12
 _TAKEN: Style = {"color": BLUE, "linewidth": 1.5}

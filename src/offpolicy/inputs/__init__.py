@@ -1,1 +1,1 @@
-"""Reads what users write and save: YAML, tables, arrays and rule files."""
+"""Reads file formats, and knows no task."""

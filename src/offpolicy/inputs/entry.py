@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from offpolicy.errors import InputError, quoted, suggest
+from offpolicy.common.errors import InputError, quoted, suggest
+from offpolicy.common.text import plain_name
 from offpolicy.inputs import numerals
-from offpolicy.inputs.text import plain_name
 
 T = TypeVar("T")
 

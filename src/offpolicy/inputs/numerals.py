@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 
-from offpolicy.errors import quoted
+from offpolicy.common.errors import quoted
 
 _DECIMAL = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _POWER = re.compile(rf"({_DECIMAL})\^[({{]?({_DECIMAL})[)}}]?")

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.arrays import Array, Ints
-from offpolicy.errors import InputError, quoted
+from offpolicy.common.arrays import Array, Ints
+from offpolicy.common.errors import InputError, quoted
+from offpolicy.common.text import QUOTES, decode, plain_name, read_bytes
 from offpolicy.inputs import numerals
-from offpolicy.inputs.text import QUOTES, decode, plain_name, read_bytes
 
 MAX_BYTES = 512 << 20
 MAX_CELLS = 200_000_000

@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
-from offpolicy.errors import InputError, quoted
+from offpolicy.common.errors import InputError, quoted
+from offpolicy.common.text import decode, plain_name, read_bytes
 from offpolicy.inputs.entry import Entry
-from offpolicy.inputs.text import decode, plain_name, read_bytes
 
 MAX_DEPTH = 20
 MAX_BYTES = 2 << 20

@@ -1,1 +1,1 @@
-"""From an experiment to its tables: chunks, shards, reduction, selection and rerun."""
+"""Decides what is left to do, and does one job."""

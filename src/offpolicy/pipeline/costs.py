@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from offpolicy.arrays import Columns
+from offpolicy.common.arrays import Columns
 from offpolicy.engine.packing import Packing, pack
-from offpolicy.engine.tape import Tape, record
+from offpolicy.engine.trajectory import Tape, record
 from offpolicy.experiment.model import Entrant, Experiment
-from offpolicy.pipeline.columns import stored_measures
-from offpolicy.pipeline.experience import TAPE_CACHE_BYTES, Experience, bin_edges
+from offpolicy.simulation.experience import TAPE_CACHE_BYTES, Experience, bin_edges
+from offpolicy.store.columns import stored_measures
 
 # Measured on the machine in docs/performance.md. They are constants, so that every machine cuts
 # an experiment into the same shards.

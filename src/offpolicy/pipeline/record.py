@@ -10,16 +10,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.arrays import Ints
-from offpolicy.digests import digest
-from offpolicy.experiment.entrants import yaml_key
+from offpolicy.common.arrays import Ints
+from offpolicy.common.digests import digest
+from offpolicy.common.text import plain_name
+from offpolicy.common.version import __version__
+from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.model import Entrant, Experiment
-from offpolicy.inputs.text import plain_name
-from offpolicy.inputs.transitions import LOG_COLUMNS
 from offpolicy.inputs.yaml_file import to_yaml
-from offpolicy.pipeline.experience import rerun_sources
-from offpolicy.pipeline.storage import FORMAT_VERSION, to_arrow
-from offpolicy.version import __version__
+from offpolicy.simulation.experience import rerun_sources
+from offpolicy.store.parquet import FORMAT_VERSION, to_arrow
+from offpolicy.tasks.transitions import LOG_COLUMNS
 
 RECORD = "resolved.yaml"
 _INPUTS = "resolved"

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from offpolicy.arrays import Ints
-from offpolicy.digests import digest, logic_digest
-from offpolicy.errors import InputError
+from offpolicy.common.arrays import Ints
+from offpolicy.common.digests import digest, logic_digest
+from offpolicy.common.errors import InputError
 from offpolicy.experiment.model import Entrant, Experiment
 from offpolicy.pipeline.costs import Costs
-from offpolicy.pipeline.folder import Folder
-from offpolicy.pipeline.storage import FORMAT_VERSION, open_table, to_numpy
+from offpolicy.store.folder import Folder
+from offpolicy.store.parquet import FORMAT_VERSION, open_table, to_numpy
 
 SHARD_NAME = re.compile(r"[a-z0-9_]*-[0-9a-f]{16}-[0-9a-f]{16}\.parquet")
 SWEEP, RERUN = "shards", "rerun/shards"

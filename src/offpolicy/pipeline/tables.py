@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from offpolicy.algorithms.catalogue import PARAMETERS
-from offpolicy.arrays import Columns, Ints
+from offpolicy.common.arrays import Columns, Ints
 from offpolicy.experiment.model import Entrant, Experiment
-from offpolicy.pipeline import selection
-from offpolicy.pipeline.columns import CRITERIA, of_measure, result_columns, stored_measures
-from offpolicy.pipeline.experience import bin_edges, rerun_sources
 from offpolicy.pipeline.shards import Shard
-from offpolicy.pipeline.storage import TableWriter, concatenate, read_about, read_columns, take
+from offpolicy.simulation import selection
+from offpolicy.simulation.experience import bin_edges, rerun_sources
+from offpolicy.store.columns import CRITERIA, of_measure, result_columns, stored_measures
+from offpolicy.store.parquet import TableWriter, concatenate, read_about, read_columns, take
 
 _BATCH_ROWS = 500_000
 

@@ -4,9 +4,9 @@ import csv
 import re
 from pathlib import Path
 
-from offpolicy.formatting import winner_error
-from offpolicy.pipeline.columns import CRITERIA
-from offpolicy.view import Row, View, rows_of
+from offpolicy.common.formatting import winner_error
+from offpolicy.store.columns import CRITERIA
+from offpolicy.store.view import Row, View, rows_of
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},

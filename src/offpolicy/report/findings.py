@@ -4,8 +4,8 @@ import numpy as np
 
 from offpolicy.algorithms.catalogue import SYMBOLS
 from offpolicy.analysis.inference import LEVEL, MARGIN
-from offpolicy.formatting import format_error
-from offpolicy.view import Row, View, matching, rows_of
+from offpolicy.common.formatting import format_error
+from offpolicy.store.view import Row, View, matching, rows_of
 
 _MOST_NAMED = 6
 

@@ -10,12 +10,12 @@ import numpy as np
 from PIL import Image
 
 from offpolicy.analysis.inference import MARGIN
-from offpolicy.arrays import Floats
+from offpolicy.common.arrays import Floats
+from offpolicy.common.formatting import format_error, format_value, spread, winner_error
 from offpolicy.figures.names import FIGURE_NAMES
-from offpolicy.formatting import format_error, format_value, spread, winner_error
 from offpolicy.report import exports
 from offpolicy.report.findings import findings, interval, warnings
-from offpolicy.view import Row, View, matching, rows_of
+from offpolicy.store.view import Row, View, matching, rows_of
 
 # These keep the page under 15 MB. The tables have everything.
 _MOST_WINNERS, _MOST_POINTS, _MOST_PAIRS = 1500, 100, 500

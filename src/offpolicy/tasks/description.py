@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.arrays import Bools, Floats, Ints
-from offpolicy.errors import quoted, suggest
+from offpolicy.common.arrays import Bools, Floats, Ints
+from offpolicy.common.errors import quoted, suggest
+from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
-from offpolicy.inputs.text import plain_name
 from offpolicy.tasks.model import END, Model, RandomBinary, Target, reachable
 
 MAX_STATES = 5000

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from offpolicy.arrays import Floats
+from offpolicy.common.arrays import Floats
 from offpolicy.tasks.model import Model
 
 MEASURES = {"ve": "√VE", "pbe": "√PBE"}

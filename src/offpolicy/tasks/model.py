@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from offpolicy.arrays import Bools, Floats, Ints
+from offpolicy.common.arrays import Bools, Floats, Ints
 
 END = -1  # The next state of an outcome that ends the episode.
 

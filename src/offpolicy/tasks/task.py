@@ -4,9 +4,9 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-from offpolicy.errors import quoted, suggest
+from offpolicy.common.errors import quoted, suggest
+from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
-from offpolicy.inputs.text import plain_name
 from offpolicy.inputs.yaml_file import read_yaml
 from offpolicy.tasks import description
 from offpolicy.tasks.builtin import TASKS

@@ -1,0 +1,1 @@
+"""What every folder may use: errors, array types, digests, text and formatting."""

@@ -1,0 +1,83 @@
+"""Runs a user's Python file to get the algorithms in it."""
+
+import importlib
+import inspect
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from offpolicy.algorithms.contract import Algorithm, algorithm
+from offpolicy.common.errors import InputError
+from offpolicy.common.text import decode, read_bytes
+from offpolicy.tracer.tracing import explain
+
+_MAX_BYTES = 2 << 20
+
+
+@dataclass(frozen=True)
+class RuleFile:
+    path: Path
+    names: dict[str, Any]
+    sources: dict[str, bytes]  # The file and the neighbours it imports, relative to its folder.
+
+    def algorithms(self) -> dict[str, Algorithm]:
+        """The declared ones, or else the functions that take a step size as a rule does."""
+        declared = {name: v for name, v in self.names.items() if isinstance(v, Algorithm)}
+        plain = {name: as_algorithm(self.names[name]) for name in self.functions()}
+        return declared or {
+            name: rule for name, rule in plain.items() if "alpha" in rule.parameters
+        }
+
+    def functions(self) -> list[str]:
+        """The names that could be meant as algorithms."""
+        return [
+            name
+            for name, value in self.names.items()
+            if isinstance(value, Algorithm) or inspect.isfunction(value)
+        ]
+
+
+def as_algorithm(rule: Any) -> Algorithm:
+    """A function that declares no state has the weights alone."""
+    return rule if isinstance(rule, Algorithm) else algorithm(rule)
+
+
+def read_rule_file(path: Path) -> RuleFile:
+    data = read_bytes(path, _MAX_BYTES)
+    folder = path.resolve().parent
+    module = ModuleType("offpolicy_rule_file")
+    module.__file__ = str(path)
+    loaded_before, wrote_bytecode = set(sys.modules), sys.dont_write_bytecode
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(folder))
+    # Bytecode is matched to its source by the second, so a quick edit could go unseen.
+    sys.dont_write_bytecode = True
+    importlib.invalidate_caches()
+    try:
+        exec(compile(decode(data), str(path), "exec"), module.__dict__)
+    except SyntaxError as fault:
+        raise InputError(
+            f"{fault.filename}, line {fault.lineno}: {fault.msg}. Correct it."
+        ) from None
+    except (Exception, SystemExit) as fault:
+        raise InputError(explain(fault, str(path))) from None
+    finally:
+        sys.path.remove(str(folder))
+        sys.dont_write_bytecode = wrote_bytecode
+        sys.modules.pop(module.__name__)
+        neighbours = _forget_neighbours(set(sys.modules) - loaded_before, folder)
+    return RuleFile(path, module.__dict__, neighbours | {path.name: data})
+
+
+def _forget_neighbours(names: set[str], folder: Path) -> dict[str, bytes]:
+    """Unloads the modules that came from `folder`, so that the next read sees their edits."""
+    sources = {}
+    for name in names:
+        file = Path(getattr(sys.modules[name], "__file__", None) or "")
+        stem = folder.joinpath(*name.split("."))
+        if file in (stem.with_suffix(".py"), stem / "__init__.py"):
+            sources[str(file.relative_to(folder))] = file.read_bytes()
+            del sys.modules[name]
+    return sources

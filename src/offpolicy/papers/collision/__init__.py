@@ -1,0 +1,1 @@
+"""Ghiassian & Sutton (2021): the claims and the figures of the Collision study."""

@@ -1,0 +1,1 @@
+"""Turns instances and runs into scores, and scores into winners."""

@@ -1,0 +1,116 @@
+"""Simulates some instances over some runs, and reduces the errors to a shard's columns."""
+
+import json
+
+import numpy as np
+
+from offpolicy.algorithms.catalogue import PARAMETERS
+from offpolicy.common.arrays import Columns, Floats, Ints
+from offpolicy.engine.sweep import Sweep
+from offpolicy.experiment.model import Entrant
+from offpolicy.simulation.experience import Experience, bin_edges, final_start
+from offpolicy.store.columns import CRITERIA, of_measure
+
+# A finite error can reach 1e154. Scaled by this, sums of its square stay finite.
+_SCALE = 2.0**-32
+# An instance whose weights never move is not unstable, whichever way its sum rounds.
+_ROUNDING = 1 + 1e-12
+
+
+class Moments:
+    """The mean and standard error over runs, of arrays that come one run at a time."""
+
+    def __init__(self, first: Floats) -> None:
+        self.count = 1
+        # Sums are taken about the first run, so that little cancels in the variance.
+        self.origin = first
+        self.total, self.squares = np.zeros_like(first), np.zeros_like(first)
+
+    def add(self, values: Floats) -> None:
+        self.count += 1
+        with np.errstate(invalid="ignore"):
+            deviation = values - self.origin
+            deviation *= _SCALE
+            self.total += deviation
+            deviation *= deviation
+            self.squares += deviation
+
+    def result(self) -> tuple[Floats, Floats]:
+        """Both are inf where a run diverged. One run has no standard error: NaN, stored as null."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            mean = self.origin + self.total / self.count / _SCALE
+            scatter = np.maximum(self.squares - self.total**2 / self.count, 0)
+            stderr = np.sqrt(scatter / (self.count * (self.count - 1))) / _SCALE
+        finite = np.isfinite(mean)
+        return np.where(finite, mean, np.inf), np.where(finite, stderr, np.inf)
+
+
+def _moments(by_run: Floats) -> tuple[Floats, Floats]:
+    moments = Moments(by_run[0])
+    for values in by_run[1:]:
+        moments.add(values)
+    return moments.result()
+
+
+def simulate(
+    experience: Experience, entrant: Entrant, rows: Ints, runs: range
+) -> tuple[Columns, dict[str, float]]:
+    """A shard's columns, and each measure's mean error at step 0."""
+    experiment = experience.experiment
+    steps, measures = experiment.steps, experiment.measures
+    bins = bin_edges(steps)
+    last = int(np.searchsorted(experience.edges, final_start(steps)))
+    sweep = Sweep(entrant.program, entrant.parameters_at(rows))
+
+    scores = np.empty((len(runs), len(CRITERIA), len(measures), len(rows)))
+    initial = np.empty((len(runs), len(measures)))
+    curves = None
+    for position, run in enumerate(runs):
+        tapes = experience.tapes(run)
+        sums = sweep.error_sums(tapes)
+        initial[position] = np.mean([tape.initial_errors for tape in tapes], axis=0)
+        scores[position, 0] = _in_order(sums) / steps
+        scores[position, 1] = _in_order(sums[:, last:]) / (steps - final_start(steps))
+        if len(experience.edges) > len(bins):  # The start of `final` has split a bin in two.
+            sums[:, last - 1] += sums[:, last]
+            sums = np.delete(sums, last, axis=1)
+        if curves is None:
+            curves = Moments(sums)
+        else:
+            curves.add(sums)
+    assert curves is not None
+    curve_mean, curve_stderr = (part / np.diff(bins)[:, None] for part in curves.result())
+    mean, stderr = _moments(scores)
+    initial_errors = dict(zip(measures, initial.mean(axis=0).tolist(), strict=True))
+
+    columns = identity(entrant, rows)
+    columns["diverged_runs"] = np.isinf(scores[:, 0, 0]).sum(axis=0)
+    for m, measure in enumerate(measures):
+        own: Columns = {"unstable": mean[0, m] > initial_errors[measure] * _ROUNDING}
+        for c, criterion in enumerate(CRITERIA):
+            own[f"{criterion}_mean"], own[f"{criterion}_stderr"] = mean[c, m], stderr[c, m]
+            own[criterion] = scores[:, c, m].T
+        own["curve_mean"], own["curve_stderr"] = curve_mean[m].T, curve_stderr[m].T
+        columns |= {of_measure(measure, name): values for name, values in own.items()}
+    if "ve" not in measures:
+        columns |= {name: np.ma.masked_all_like(values) for name, values in own.items()}
+    return columns, initial_errors
+
+
+def _in_order(sums: Floats) -> Floats:
+    """The sum over segments. NumPy would add in another order for a lone instance."""
+    return sums.cumsum(axis=1)[:, -1] if sums.shape[2] == 1 else sums.sum(axis=1)
+
+
+def identity(entrant: Entrant, rows: Ints) -> Columns:
+    """The columns that say which instances these are. A rule's own parameters share one."""
+    parameters = entrant.parameters_at(rows)
+    others = [name for name in parameters if name not in PARAMETERS]
+    encoded = [json.dumps({name: parameters[name][i] for name in others}) for i in range(len(rows))]
+    return {
+        "instance": entrant.ids[rows],
+        "label": np.full(len(rows), entrant.label, object),
+        "algorithm": np.full(len(rows), entrant.algorithm, object),
+        **{name: parameters.get(name, np.full(len(rows), np.nan)) for name in PARAMETERS},
+        "other_parameters": np.array(encoded, object),
+    }

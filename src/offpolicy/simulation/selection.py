@@ -1,0 +1,26 @@
+"""Picks a label's winners: the lowest mean, for each λ (or ζ) and criterion."""
+
+import numpy as np
+
+from offpolicy.common.arrays import Columns, Ints
+from offpolicy.experiment.model import Entrant
+from offpolicy.store.columns import CRITERIA, of_measure
+
+
+def needed_columns(measure: str) -> list[str]:
+    return ["diverged_runs", *(of_measure(measure, f"{c}_mean") for c in CRITERIA)]
+
+
+def winners(entrant: Entrant, results: Columns, measure: str) -> dict[str, Ints]:
+    """For each criterion, the winning rows in rising λ. `results` has the entrant's rows.
+
+    Ties go to fewer diverged runs, then the smaller α, then the smaller other parameters.
+    """
+    alpha = entrant.parameters["alpha"]
+    group = entrant.parameters[entrant.bootstrap] if entrant.bootstrap else np.zeros(len(alpha))
+    chosen = {}
+    for criterion in CRITERIA:
+        mean = results[of_measure(measure, f"{criterion}_mean")]
+        order = np.lexsort((alpha, results["diverged_runs"], mean, group))
+        chosen[criterion] = order[np.unique(group[order], return_index=True)[1]]
+    return chosen

@@ -1,0 +1,1 @@
+"""The result folder: its schemas, reading, writing and versions."""

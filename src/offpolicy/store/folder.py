@@ -1,0 +1,137 @@
+"""The output folder: its lock, and the receipts that say which files are ours and current."""
+
+import errno
+import fcntl
+import json
+import os
+import shutil
+import socket
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from offpolicy.common.errors import InputError
+
+PRIVATE = ".offpolicy"
+
+
+def _stamp(file: Path) -> list[int] | None:
+    try:
+        status = file.stat()
+    except OSError:
+        return None
+    return [status.st_size, status.st_mtime_ns]
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self.private = self.path / PRIVATE
+        self.retired = self.private / "retired"
+        self.receipts = self.private / "receipts"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system frees the lock when its process dies, so a dead run leaves none."""
+        try:
+            self.private.mkdir(parents=True, exist_ok=True)
+            lock = (self.private / "lock").open("a+")
+        except OSError as error:
+            raise InputError(
+                f"{self.path}: cannot be written ({error.strerror}). Free some space, or choose "
+                "another folder with --out."
+            ) from None
+        with lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                # Some cluster file systems have no locks. Workspaces keep the results right there.
+                if error.errno in (errno.EAGAIN, errno.EACCES):
+                    lock.seek(0)
+                    raise InputError(
+                        f"{self.path}: is locked, since another run is alive there "
+                        f"({lock.read()}). Wait for it, stop it, or choose another --out."
+                    ) from None
+            lock.truncate(0)
+            with suppress(OSError):
+                os.write(lock.fileno(), f"process {os.getpid()} on {socket.gethostname()}".encode())
+            self.remove_workspaces()
+            yield
+
+    def new_workspace(self) -> Path:
+        """A name for one run's plan and unfinished files."""
+        return self.private / f"run-{uuid.uuid4().hex[:12]}"
+
+    def remove_workspaces(self) -> None:
+        """Every file is published from a workspace, so this also stops a dead run's orphans."""
+        for workspace in list(self.private.glob("run-*")):
+            shutil.rmtree(workspace.rename(self.new_workspace()), ignore_errors=True)
+
+    def receipt(self, stage: str) -> dict[str, Any]:
+        try:
+            return json.loads((self.receipts / f"{stage}.json").read_text())
+        except (OSError, ValueError):
+            return {"key": None, "files": {}, "shards": {}}
+
+    def is_current(self, stage: str, key: str) -> bool:
+        receipt = self.receipt(stage)
+        files = receipt["files"].items()
+        return receipt["key"] == key and all(_stamp(self.path / f) == stamp for f, stamp in files)
+
+    @cached_property
+    def reduced_shards(self) -> dict[str, list[int]]:
+        """The shards that the tables were last made from."""
+        return self.receipt("reduce")["shards"]
+
+    def vouches_for(self, shard: Path) -> bool:
+        """Is the shard untouched since it was last read in full?"""
+        return self.reduced_shards.get(str(shard.relative_to(self.path))) == _stamp(shard)
+
+    def withdraw(self, stage: str) -> None:
+        """Removes what a stage published, and nothing else."""
+        self._remove(self.receipt(stage)["files"])
+        (self.receipts / f"{stage}.json").unlink(missing_ok=True)
+
+    def _remove(self, names: Any) -> None:
+        for name in names:
+            (self.path / name).unlink(missing_ok=True)
+            with suppress(OSError):
+                (self.path / name).parent.rmdir()
+
+    @contextmanager
+    def draft(self, workspace: Path) -> Iterator[Path]:
+        """An empty directory on the same file system, whose name no other process has."""
+        directory = Path(tempfile.mkdtemp(dir=workspace))
+        try:
+            yield directory
+        finally:
+            shutil.rmtree(directory, ignore_errors=True)
+
+    def place(self, file: Path, name: str) -> None:
+        """Gives a finished file its name, in one step."""
+        (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+        file.replace(self.path / name)
+
+    @contextmanager
+    def publishing(
+        self, workspace: Path, stage: str, key: str, shards: tuple[str, ...] = ()
+    ) -> Iterator[Path]:
+        """Yields a draft, whose files then replace the stage's earlier ones."""
+        with self.draft(workspace) as draft:
+            yield draft
+            files = {str(f.relative_to(draft)): f for f in sorted(draft.rglob("*")) if f.is_file()}
+            receipt = {
+                "key": key,
+                "files": {name: _stamp(file) for name, file in files.items()},
+                "shards": {name: _stamp(self.path / name) for name in shards},
+            }
+            (draft / PRIVATE).write_text(json.dumps(receipt))
+            self._remove(self.receipt(stage)["files"].keys() - files.keys())
+            # The receipt goes first, so that a crash leaves no file that nothing accounts for.
+            self.place(draft / PRIVATE, f"{PRIVATE}/receipts/{stage}.json")
+            for name, file in files.items():
+                self.place(file, name)

@@ -1,0 +1,1 @@
+"""A rule as a graph: called on symbols, then simplified."""

@@ -1,0 +1,148 @@
+"""Rewrites a program to do less work for each instance.
+
+Every rewrite, and every fused multiply-add, is chosen from the program alone. That is why an
+instance gets the same bits whatever shares its vector.
+"""
+
+import math
+from collections.abc import Callable
+
+from offpolicy.tracer.graph import Node, Program, apply, const, ordered
+
+_LARGEST_UNROLLED_POWER = 8
+
+
+def simplify(program: Program, known: dict[str, float]) -> dict[str, Node]:
+    """The updates that change something, on steps whose fields have the `known` values."""
+    algebra = _Algebra(program)
+
+    def rewrite(node: Node, args: list[Node]) -> Node:
+        if node.op == "step" and node.value in known:
+            return const(known[str(node.value)])
+        return algebra.build(node.op, *args) if args else node
+
+    updates = _rebuilt(_rebuilt(program.updates, rewrite), _fuse)
+    return {name: n for name, n in updates.items() if n != Node("state", (), n.rank, name)}
+
+
+def _rebuilt(updates: dict[str, Node], make: Callable[[Node, list[Node]], Node]) -> dict[str, Node]:
+    new: dict[Node, Node] = {}
+    for node in ordered(updates.values()):
+        new[node] = make(node, [new[arg] for arg in node.args])
+    return {name: new[node] for name, node in updates.items()}
+
+
+def _fuse(node: Node, args: list[Node]) -> Node:
+    if node.op == "add":
+        for product, other in (args[::-1], args):
+            if product.op == "mul" and product.rank == node.rank:
+                return apply("fma", *product.args, other)
+    return apply(node.op, *args) if args else node
+
+
+def _is(node: Node, value: float) -> bool:
+    return node.op == "const" and node.value == value
+
+
+class _Algebra:
+    """Builds nodes. Work on *learned* values is paid by each instance; the rest can be shared."""
+
+    def __init__(self, program: Program) -> None:
+        self.learned_nodes = dict.fromkeys(program.leaves_that_vary(["alpha"]), True)
+
+    def learned(self, node: Node) -> bool:
+        if node not in self.learned_nodes:
+            self.learned_nodes[node] = any(map(self.learned, node.args))
+        return self.learned_nodes[node]
+
+    def build(self, op: str, *args: Node) -> Node:
+        if op in ("add", "mul", "neg", "div", "pow", "dot", "sum", "column"):
+            return getattr(self, op)(*args)
+        return apply(op, *args)
+
+    def scaled(self, node: Node) -> bool:
+        """Is this a scalar times an array?"""
+        return node.op == "mul" and node.args[0].rank == 0 < node.rank
+
+    def combination(self, node: Node) -> bool:
+        """Is this aX + bY + …, with scalars a, b, … ?"""
+        return self.scaled(node) or (node.op == "add" and all(map(self.combination, node.args)))
+
+    def neg(self, a: Node) -> Node:
+        if a.op == "const":
+            return const(-float(a.value), a.rank)
+        if a.op == "neg":
+            return a.args[0]
+        if a.op == "mul":
+            return self.mul(self.neg(a.args[0]), a.args[1])
+        if self.combination(a):
+            return self.add(*map(self.neg, a.args))
+        return apply("neg", a)
+
+    def add(self, a: Node, b: Node) -> Node:
+        for zero, other in ((a, b), (b, a)):
+            if _is(zero, 0) and zero.rank <= other.rank:
+                return other
+        # w + (aX + bY) is two multiply-adds as (w + aX) + bY.
+        if b.op == "add" and self.combination(b) and self.learned(b):
+            return self.add(self.add(a, b.args[0]), b.args[1])
+        return apply("add", a, b)
+
+    def mul(self, a: Node, b: Node) -> Node:
+        if a.rank > b.rank:
+            a, b = b, a
+        if _is(a, 0) or _is(b, 0):
+            return const(0, b.rank)
+        for one, other in ((a, b), (b, a)):
+            if _is(one, 1) and one.rank <= other.rank:
+                return other
+        # α(aX + bY) scales two scalars as (αa)X + (αb)Y, and no array.
+        if a.rank == 0 and self.combination(b) and self.learned(b):
+            if b.op == "add":
+                return self.add(*(self.mul(a, term) for term in b.args))
+            return self.mul(self.mul(a, b.args[0]), b.args[1])
+        return apply("mul", a, b)
+
+    def div(self, a: Node, b: Node) -> Node:
+        # Dividing by a power of two is an exact, and much faster, multiplication.
+        mantissa, exponent = math.frexp(float(b.value)) if b.op == "const" else (0, 0)
+        if abs(mantissa) == 0.5 and abs(exponent) < 500:
+            return self.mul(const(1 / float(b.value), b.rank), a)
+        return apply("div", a, b)
+
+    def pow(self, a: Node, b: Node) -> Node:
+        if b.op == "const" and b.rank == 0:
+            exponent = float(b.value)
+            if exponent == 0.5:
+                return apply("sqrt", a)
+            if exponent == -0.5:
+                return apply("div", const(1), apply("sqrt", a))
+            if exponent.is_integer() and 0 < abs(exponent) <= _LARGEST_UNROLLED_POWER:
+                power = a
+                for _ in range(int(abs(exponent)) - 1):
+                    power = apply("mul", power, a)
+                return power if exponent > 0 else apply("div", const(1), power)
+        return apply("pow", a, b)
+
+    def column(self, a: Node) -> Node:
+        return const(float(a.value), 2) if a.op == "const" else apply("column", a)
+
+    def sum(self, a: Node) -> Node:
+        if a.op == "mul" and a.args[0].rank:
+            return self.dot(*a.args)
+        return apply("sum", a)
+
+    def dot(self, a: Node, b: Node) -> Node:
+        if _is(a, 0) or _is(b, 0):
+            return const(0, max(a.rank, b.rank) - 1)
+        if a.rank == b.rank == 1:
+            if self.learned(b) and not self.learned(a):
+                a, b = b, a
+            # (cX)·Y is c(X·Y), and (U + cX)·Y is U·Y + c(X·Y), where all instances share X·Y.
+            if self.learned(a) and not self.learned(b):
+                if self.scaled(a):
+                    return self.mul(a.args[0], self.dot(a.args[1], b))
+                last = a.args[-1] if a.op == "add" else a
+                if self.scaled(last) and not self.learned(last.args[1]) and a.args[0].rank == 1:
+                    return self.add(self.dot(a.args[0], b), self.dot(last, b))
+        return apply("dot", a, b)

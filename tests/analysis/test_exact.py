@@ -1,0 +1,110 @@
+"""The exact analysis, against long simulations with small step sizes."""
+
+import numpy as np
+import pytest
+
+from offpolicy.algorithms import rules
+from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.analysis.exact import Solver, one_step_maps
+from offpolicy.engine.trajectory import record
+
+from support import SMALL, experience, run, sweep_of, table, values_for
+
+
+def solve(data, algorithm, target=0, **changes):
+    task = data.experiment.task
+    solver = Solver(task, task.targets[target], data.features(0)[None])
+    return solver.solve(algorithm, values_for(algorithm, **changes))
+
+
+def simulate(data, algorithm, target=0, **changes):
+    edges = np.array([0, data.experiment.steps])
+    tapes = record(data.experiment.task, data.features(0), data.outcomes(0), ("ve",), edges)
+    return sweep_of(algorithm, **changes).final_weights(tapes[target])[0]
+
+
+@pytest.fixture(scope="module")
+def deficient(tmp_path_factory):
+    """Collision with three features of rank two, which leave the fixed points far apart."""
+    path = tmp_path_factory.mktemp("features") / "features.npy"
+    early = np.array([1, 1, 1, 1, 0, 0, 0, 0.0])
+    np.save(path, np.column_stack([early, 1 - early, np.ones(8)]))
+    return experience("collision", 4_000_000, features=str(path))
+
+
+@pytest.mark.parametrize("algorithm", CATALOGUE)
+def test_a_long_run_ends_at_the_fixed_point(algorithm, deficient):
+    bootstrap = {"zeta": 0.15} if algorithm == "abtd" else {"lambda_": 0.3}
+    alpha = 100 if CATALOGUE[algorithm].family == "least squares" else 2**-14
+    solution = solve(deficient, algorithm, **bootstrap)
+    assert solution.stable.all()
+    found = simulate(deficient, algorithm, alpha=alpha, **bootstrap)
+    np.testing.assert_allclose(found, solution.weights[0], atol=0.008)
+
+
+def test_those_fixed_points_are_far_enough_apart_to_tell(deficient):
+    names = ("td", "etd", "etd_beta", "tree_backup")
+    weights = np.array([solve(deficient, name, lambda_=0.3).weights[0] for name in names])
+    gaps = abs(weights[:, None] - weights).max(axis=2)[np.triu_indices(4, 1)]
+    assert gaps.min() > 0.016
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "alpha"), [("lstd", 1), ("vtrace", 2**-12), ("abtd", 2**-12)]
+)
+def test_one_of_several_targets(algorithm, alpha):
+    data = experience("rooms", 16_000_000)
+    task, changes = data.experiment.task, {"zeta" if algorithm == "abtd" else "lambda_": 0.4}
+    gap = (
+        simulate(data, algorithm, 3, alpha=alpha, **changes)
+        - solve(data, algorithm, 3, **changes).weights[0]
+    )
+    assert np.sqrt(task.weighting(task.targets[3]) @ (data.features(0) @ gap) ** 2) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "changes"),
+    [
+        *((name, {}) for name in ("td", "gtd", "gtd2", "proximal_gtd2", "tree_backup", "vtrace")),
+        *(("htd", {"eta": eta}) for eta in (0.02, 16)),
+        # At reg = 0.1 it is unstable too, but grows at 4e-5 α a step: too slowly to see here.
+        *(("tdrc", {"reg": reg, "eta": 1}) for reg in (0.001, 1, 100)),
+        ("gtd", {"eta": 0.02}),
+        ("etd_beta", {"beta": 0.1}),
+    ],
+)
+def test_stability_on_baird_is_what_a_long_run_shows(algorithm, changes):
+    data = experience("baird", 4_000_000)
+    weights = simulate(data, algorithm, alpha=2**-14, lambda_=0, **changes)
+    assert solve(data, algorithm, lambda_=0, **changes).stable[0] == (abs(weights).max() < 100)
+
+
+def test_a_follow_on_trace_without_a_mean_has_no_fixed_point():
+    solution = solve(experience("baird"), "etd_beta", beta=1, lambda_=0)
+    assert np.isnan(solution.weights).all()
+    assert not solution.stable.any()
+
+
+def test_proximal_gtd2_s_expected_update_depends_on_its_step_size():
+    data = experience("collision")
+    task, x = data.experiment.task, data.features(0)
+    frequency = task.mu[task.state] * task.taken(task.behaviour) * task.probability
+
+    def limit(rule, alpha):
+        maps = one_step_maps(rule, {"alpha": alpha, "lambda_": 0, "eta": 1}, task, x)
+        return x @ np.linalg.matrix_power(np.tensordot(frequency, maps, 1), 10**9)[:6, -1]
+
+    td = x @ solve(data, "td", lambda_=0).weights[0]
+    np.testing.assert_allclose(limit(rules.gtd2, 2**-4), td, atol=1e-5)
+    np.testing.assert_allclose(limit(rules.proximal_gtd2, 2**-16), td, atol=1e-3)
+    assert abs(limit(rules.proximal_gtd2, 2**-4) - td).max() > 0.05
+
+
+def test_the_table():
+    results = run(SMALL | {"measures": ["ve", "pbe"], "grid": {"alpha": 0.01, "lambda": [0, 1]}})
+    exact = table(results, "exact")
+    assert (exact["fixed_point_error"] >= exact["best_error"] - 1e-12).all()
+    monte_carlo = exact.query("lambda_ == 1")
+    np.testing.assert_allclose(monte_carlo["fixed_point_error"], monte_carlo["best_error"])
+    np.testing.assert_allclose(exact.query("lambda_ == 0")["pbe_fixed_point_error"], 0, atol=1e-12)
+    assert set(table(results, "rerun/exact")["run"]) == {3, 4, 5}

@@ -1,0 +1,135 @@
+"""Whatever stops a run, the same command finishes it."""
+
+import os
+import resource
+import signal
+from pathlib import Path
+
+import psutil
+import pytest
+
+from offpolicy.experiment.reading import read_experiment
+from offpolicy.pipeline.steps import Worker
+from offpolicy.pipeline.study import Study
+
+from support import (
+    ROOT,
+    SLOW,
+    SMALL,
+    assert_same_tables,
+    command,
+    run,
+    stamps,
+    start,
+    wait_for,
+    write,
+)
+
+RUN = "run", "study.yaml", "--out", "out", "--no-figures", "-j1"
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return run(SLOW)
+
+
+def kill_the_job(driver):
+    for child in psutil.Process(driver.pid).children(recursive=True):
+        child.kill()
+
+
+@pytest.mark.parametrize(
+    "stop",
+    [
+        lambda driver: os.killpg(driver.pid, signal.SIGINT),
+        lambda driver: os.killpg(driver.pid, signal.SIGKILL),
+        lambda driver: driver.kill(),
+        kill_the_job,
+    ],
+    ids=["Ctrl-C", "kill the group", "kill the driver and orphan its job", "kill the job"],
+)
+def test_a_stopped_run_goes_on(stop, unbroken):
+    write("study.yaml", SLOW)
+    driver = start(*RUN)
+    finished = wait_for(lambda: stamps("out"))
+    stop(driver)
+    assert driver.wait(60) != 0
+    assert not Path("out/summary.parquet").exists()
+    command(*RUN)
+    assert finished.items() < stamps("out").items()
+    assert_same_tables("out", unbroken)
+    assert "Traceback" not in driver.communicate(timeout=60)[0]
+
+
+def test_a_second_run_is_refused_while_the_first_is_alive(unbroken):
+    write("study.yaml", SLOW)
+    driver = start(*RUN)
+    wait_for(lambda: Path("out/resolved.yaml").exists())
+    second = command(*RUN, check=False)
+    assert second.returncode == 2
+    assert f"another run is alive there (process {driver.pid}" in second.stderr
+    driver.communicate(timeout=120)
+    assert_same_tables("out", unbroken)
+
+
+def test_a_write_that_fails_loses_nothing():
+    """A limit on file size makes writes fail midway, as a full disk does, and needs no root."""
+    study = SMALL | {"algorithms": {"td": None, "gtd": {"eta": "2^-20 .. 2^0"}}}
+    write("study.yaml", study)
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+
+    failed = command(*RUN, check=False, preexec_fn=limit)
+    assert failed.returncode != 0
+    assert str(Path("out/logs/sweep-0.log").absolute()) in failed.stderr
+    assert "File too large" in failed.stderr
+    command(*RUN)
+    assert_same_tables("out", run(study))
+
+
+def flip_a_byte(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("harm", "folder"),
+    [
+        (Path.unlink, "shards"),
+        (lambda path: os.truncate(path, 500), "shards"),
+        (flip_a_byte, "rerun/shards"),
+    ],
+    ids=["deleted", "truncated", "corrupted"],
+)
+def test_a_bad_shard_is_named_and_rebuilt(harm, folder):
+    run(write("study.yaml", SMALL), "out")
+    before = stamps("out", "**/shards/*")
+    victim = min(Path("out", folder).iterdir())
+    harm(victim)
+    assert victim.name in command(*RUN).stderr
+    assert {name for name, _ in stamps("out", "**/shards/*").items() - before.items()} == {
+        victim.name
+    }
+    assert_same_tables("out", run(SMALL))
+
+
+def test_a_damaged_table_is_made_again():
+    before = stamps(run(SMALL, "out").folder)
+    os.truncate("out/curves.parquet", 10)
+    assert_same_tables(run(SMALL, "out"), run(SMALL))
+    assert stamps("out") == before
+
+
+def test_jobs_share_out_shards_and_a_retry_keeps_its_claims():
+    study = Study(read_experiment(ROOT / "config/config.yaml"), Path("out"))
+    plan = study.plan(2)
+    with study.folder.locked():
+        study.start(plan)
+    worker = Worker(study.workspace, plan)
+    slow = next(worker._claimed("sweep", 0)).path
+    fast = [shard.path for shard in worker._claimed("sweep", 1)]
+    assert sorted([slow, *fast]) == sorted(shard.path for shard in plan.sweep)
+    assert len(fast) > len(plan.jobs["sweep"][1].shards)
+    assert [shard.path for shard in worker._claimed("sweep", 0)] == [slow]

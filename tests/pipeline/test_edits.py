@@ -1,0 +1,131 @@
+"""After any change, a folder is what a fresh one would be, and no finished work is redone."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from offpolicy.experiment.reading import read_experiment
+from offpolicy.pipeline.study import Study
+from offpolicy.simulation import scores as simulation
+
+from support import ROOT, SMALL, assert_same_tables, command, run, stamps, table, write
+
+
+@pytest.fixture
+def simulated(monkeypatch):
+    """The sweep's instances, as they are simulated."""
+    instances, simulate = [], simulation.simulate
+
+    def counting(experience, entrant, rows, runs):
+        instances.extend(entrant.ids[rows].tolist() if runs.start == 0 else [])
+        return simulate(experience, entrant, rows, runs)
+
+    monkeypatch.setattr(simulation, "simulate", counting)
+    return instances
+
+
+def grid(**values):
+    return {"grid": SMALL["grid"] | values}
+
+
+@pytest.mark.parametrize(
+    ("change", "new_instances"),
+    [
+        ({"seed": 1}, 18),
+        ({"steps": 401}, 18),
+        ({"runs": 4}, 18),
+        ({"task": {"name": "collision", "gamma": 0.8}}, 18),
+        ({"measures": ["ve", "pbe"], "select_by": "pbe"}, 18),
+        (grid(alpha=[2**-7, 2**-5, 2**-4, 1]), 6),
+        (grid(alpha=[2**-7, 1]), 0),
+        (grid(**{"lambda": [0.5, 0.9]}), 9),
+        ({"algorithms": {"td": None}}, 0),
+        ({"algorithms": SMALL["algorithms"] | {"etd": None}}, 6),
+        ({"algorithms": {"td": {"algorithm": "etd"}}}, 6),
+        ({"name": "other"}, 0),
+    ],
+)
+def test_a_change(change, new_instances, simulated):
+    first = run(SMALL)
+    run(SMALL, "out")
+    own = [
+        Path("out", name)
+        for name in ("notes.txt", "figures/mine.png", "shards/_notes.txt", "rerun/mine.csv")
+    ]
+    for path in own:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
+    simulated.clear()
+    run(SMALL | change, "out")
+    assert len(simulated) == new_instances
+    assert_same_tables("out", run(SMALL | change))
+    for prefix in ("", "rerun/"):
+        held = pd.read_parquet(f"out/{prefix}shards")["instance"]
+        assert sorted(held) == sorted(table("out", f"{prefix}summary")["instance"])
+
+    simulated.clear()
+    assert_same_tables(run(SMALL, "out"), first)
+    assert not simulated, "going back should find the old work"
+    assert all(path.read_text() == "mine" for path in own)
+
+
+def test_adding_an_algorithm_leaves_the_other_shards_alone():
+    before = stamps(run(SMALL, "out").folder, "**/shards/*")
+    run(SMALL | {"algorithms": SMALL["algorithms"] | {"etd": None}}, "out")
+    assert before.items() < stamps("out", "**/shards/*").items()
+
+
+def test_key_order_and_comments_change_nothing():
+    run(write("study.yaml", SMALL), "out")
+    before = stamps("out", "**/*.parquet")
+    Path("study.yaml").write_text(
+        "algorithms: {GTD: {eta: [64, 1]}, td: }  # reordered\n"
+        "grid: {lambda: [0.9, 0], alpha: [1, 2^-4, 2^-7]}\nsteps: 4e2\nruns: 3\ntask: collision"
+    )
+    assert not any(
+        Study(read_experiment("study.yaml"), Path("out"), "analyse").plan(1).jobs.values()
+    )
+    assert stamps(run("study.yaml", "out").folder, "**/*.parquet") == before
+
+
+def test_an_input_file_counts_by_its_content(simulated):
+    features, study = np.eye(8)[:, :6], SMALL | {"features": "features.npy"}
+    np.save("features.npy", features)
+    run(study, "out")
+    np.save("features.npy", features.astype(np.int8))
+    run(study, "out")
+    assert len(simulated) == 18
+    np.save("features.npy", features[::-1])
+    assert_same_tables(run(study, "out"), run(study))
+
+
+def test_stale_figures_do_not_outlive_a_change():
+    run(SMALL | {"algorithms": "td"}, "out", figures=True)
+    assert Path("out/report.html").exists()
+    run(SMALL | {"algorithms": "td", "seed": 1}, "out")
+    assert not [*Path("out").glob("figures/*"), *Path("out").glob("report.html")]
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "redone"),
+    [
+        ("algorithms/rules.py", "- reg * s.v", "- 2 * s.v", "gtd"),
+        ("engine/sampler.py", 'side="right"', 'side="left"', "gtd td"),
+        ("engine/kernel.py", "    def flush(", "    # A comment.\n    def flush(", ""),
+        ("figures/style.py", "#CC3311", "#CC3312", ""),
+    ],
+)
+def test_an_edit_to_the_package(file, old, new, redone):
+    run(write("study.yaml", SMALL), "out")
+    path = Path(shutil.copytree(ROOT / "src/offpolicy", "offpolicy")) / file
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+    before = stamps("out")
+    script = "import offpolicy; offpolicy.run('study.yaml', 'out'); print(offpolicy.__file__)"
+    assert str(Path.cwd()) in command("-c", script, program=[sys.executable]).stdout
+    changed = {name.partition("-")[0] for name, _ in stamps("out").items() - before.items()}
+    assert changed == set(redone.split())

@@ -1,0 +1,219 @@
+"""The contract that users' rules are written against."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import offpolicy
+from offpolicy.cli.main import main
+from offpolicy.engine import reference
+from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.rule_file import read_rule_file
+from offpolicy.tasks.measures import error
+
+from support import (
+    ROOT,
+    SMALL,
+    assert_same_tables,
+    compiled,
+    experience,
+    run,
+    stamps,
+    table,
+    uncompiled,
+    write,
+)
+
+EXPRESSIONS = [
+    "abs(g) * np.sign(g) + np.abs(t.x) * 0.01",
+    "np.sqrt(g**2 + 1) - 1 + g**3 + (1 + g * g) ** -0.5 - 1",
+    "np.exp(-g * g) * g + np.log(1 + g**2) + (1 + t.x) ** g - 1 + 0.9**t.step",
+    "np.minimum(g, 0.1) + np.maximum(-0.1, g) + np.clip(g, -0.2, 0.2) + g.clip(None, 0.3)",
+    "np.where((g > 0) & ~(t.x == 0) | (t.r >= 1), g, 0.5 * g) + (g <= -0.1) * g",
+    "g + (t.rho != 0) * 0.01 + (t.pi > t.b) * 0.01",
+    "g / (1 + np.linalg.norm(g)) + g / (1 + np.linalg.norm(g, 1) + np.linalg.norm(g, ord=np.inf))",
+    "g * np.mean(t.x) + np.sum(g) / t.x.size + (s.w * t.x).sum() * 0.01 + np.dot(g, g) * 0.01",
+    "g + g.max() * 0.1 - np.min(s.w) * 0.1 + np.ones_like(g) / 50 + np.zeros_like(g)",
+    "g / (1 + t.step) + t.pi * t.b_prev * t.pi_prev * t.rho_prev / t.b / 100 - s.w / 4",
+    "g + 0.1 * (np.outer(g, t.x) @ t.x - t.x @ np.outer(s.w, g)) + np.outer(g, g).sum() / 99",
+]
+
+
+@pytest.mark.parametrize("features", [6, 19])
+@pytest.mark.parametrize("expression", EXPRESSIONS)
+def test_what_numpy_spells_compiles(expression, features):
+    @offpolicy.algorithm
+    def rule(s, t, alpha):
+        g = t.rho * (t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x) * t.x
+        s.w = s.w + alpha * eval(expression, {"np": np, "s": s, "t": t, "g": g})
+
+    data = experience({"name": "collision", "features": features})
+    expected = uncompiled(rule, data)
+    assert np.isfinite(expected).all()
+    np.testing.assert_allclose(compiled(rule, data).ravel(), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("features", [6, 19])
+def test_state_is_read_before_it_is_written(features):
+    @offpolicy.algorithm(vectors="a b last_x", scalars="n m", matrices="M")
+    def rule(s, t, alpha):
+        same, before = s.w, s.n
+        s.w += alpha * (t.r + 0.1 - s.w @ t.x) * (t.x + s.last_x + s.M @ t.x) + alpha * s.m * s.b
+        s.n += 1
+        s.M = 0.5 * s.M + 0.01 * np.outer(s.last_x, s.a)
+        s.a, s.b, s.last_x, s.m = s.b + same, 0.5 * s.a, t.x, 1 / (before + 9)
+
+    data = experience({"name": "collision", "features": features})
+    np.testing.assert_allclose(compiled(rule, data).ravel(), uncompiled(rule, data), rtol=1e-10)
+
+
+def test_nan_is_not_hidden_by_minimum():
+    @offpolicy.algorithm
+    def rule(s, t, alpha):
+        s.w += alpha * np.minimum(np.sqrt(s.w - 1), 1)
+
+    assert np.isinf(compiled(rule, experience("collision"))[0, 1:]).all()
+
+
+@pytest.mark.parametrize(
+    ("line", "cure"),
+    [
+        ("s.w += alpha * t.x if s.w @ t.x > 0 else 0", "np.where"),
+        ("s.w += min(1, t.rho) * t.x", "np.minimum"),
+        ("s.w += math.sqrt(alpha) * t.x", "np.sqrt"),
+        ("s.w[0] = 1", "whole vectors"),
+        ("s.w += t.x / len(t.x)", "t.x.size"),
+        ("s.w += np.tanh(t.x)", "np.tanh cannot be compiled"),
+        ("s.w += np.ones(6)", "np.ones_like"),
+        ("s.w += s.z", "vectors='z'"),
+        ("s.v = t.x", "vectors='v'"),
+        ("s.w += t.reward", "reward"),
+        ("s.w += np.sum(t.x, axis=0)", "axis"),
+        ("s.w += undefined", "NameError"),
+    ],
+)
+def test_what_cannot_be_traced_is_refused_at_its_line(line, cure):
+    Path("mine.py").write_text(f"import math, numpy as np\n\ndef rule(s, t, alpha):\n    {line}\n")
+    with pytest.raises(offpolicy.InputError, match=rf"(?s)mine\.py, line 4: .*{re.escape(cure)}"):
+        read_experiment(SMALL | {"algorithms": {"mine": {"algorithm": "mine.py:rule"}}})
+
+
+@pytest.mark.parametrize(
+    ("source", "cure"),
+    [
+        ("def rule(s, t, alpha): return s.w + t.x", "Assign to the state"),
+        ("def rule(s, t, alpha): pass", "never changes the weights"),
+        ("def rule(s, t, step_size): s.w += t.x", "alpha"),
+        ("def rule(s, t, alpha, run=1): s.w += t.x", "Rename"),
+        ("def rule(s, t, alpha, **more): s.w += t.x", "name of its own"),
+        ("def rule(s, t, alpha): s.w += np.random.rand()", "random"),
+        ("def rule(s, t, alpha): s.w = np.outer(t.x, t.x)", "declared a vector"),
+        ("def rule(s, t, alpha) s.w", "line 2"),
+        ("def rules(s, t, alpha): s.w += t.x", "Did you mean 'rules'"),
+    ],
+)
+def test_a_rule_that_breaks_the_contract_is_refused(source, cure):
+    Path("mine.py").write_text(f"import numpy as np\n{source}\n")
+    with pytest.raises(offpolicy.InputError, match=rf"(?s)mine\.py.*{cure}"):
+        read_experiment(SMALL | {"algorithms": {"mine": {"algorithm": "mine.py:rule"}}})
+
+
+def test_true_online_td_is_the_online_lambda_return_algorithm():
+    rule = read_rule_file(ROOT / "examples/true_online.py").algorithms()["true_online_td"]
+    data, alpha, lambda_ = experience("boyan", steps=40), 0.3, 0.8
+    task, outcomes = data.experiment.task, data.outcomes(0)
+    x = np.vstack([data.features(0), np.zeros(4)])
+    now, ahead = x[task.state[outcomes]], x[task.next_state[outcomes]]
+    reward, gamma = task.targets[0].reward[outcomes], task.targets[0].discount[outcomes]
+    assert (gamma == 0).sum() > 2
+
+    # Sutton & Barto (2018), section 12.4: each horizon redoes every update from the start.
+    weights = [np.zeros(4)]
+    for horizon in range(1, len(outcomes)):
+        returns, later = {}, weights[-1] @ ahead[horizon - 1]
+        for k in reversed(range(horizon)):
+            mixed = (1 - lambda_) * weights[k] @ ahead[k] + lambda_ * later
+            later = returns[k] = reward[k] + gamma[k] * mixed
+        w = np.zeros(4)
+        for k in range(horizon):
+            w = w + alpha * (returns[k] - w @ now[k]) * now[k]
+        weights.append(w)
+
+    values = {"alpha": alpha, "lambda_": lambda_}
+    (history,) = reference.weight_history(rule, values, task, data.features(0), outcomes)
+    np.testing.assert_allclose(history, weights, atol=1e-12)
+    expected = error("ve", task, data.features(0), np.array([weights]))
+    np.testing.assert_allclose(compiled(rule, data, **values).ravel(), expected, rtol=1e-11)
+
+
+MINE = """
+import offpolicy
+from helper import SCALE
+
+@offpolicy.algorithm(vectors="z")
+def td(s, t, alpha, lambda_, damping=1):
+    s.z = t.rho * (t.gamma * lambda_ * s.z + t.x)
+    s.w += SCALE * alpha * damping * (t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x) * s.z
+"""
+
+
+def test_an_edit_reruns_only_the_rule_s_own_shards():
+    Path("mine.py").write_text(MINE)
+    Path("helper.py").write_text("SCALE = 1")
+    own = {"mine": {"algorithm": "mine.py:td", "damping": [0.5, 1]}}
+    study = write("study.yaml", SMALL | {"algorithms": SMALL["algorithms"] | own})
+    summary = table(run(study, "out"), "summary")
+    ours, theirs = summary.query("damping == 1"), summary.query("label == 'td'")
+    np.testing.assert_allclose(ours["auc_mean"], theirs["auc_mean"], rtol=1e-9)
+    assert set(ours["algorithm"]) == {"own_td"}
+    assert theirs["damping"].isna().all()
+    before = stamps("out")
+
+    Path("mine.py").write_text(MINE.replace("    s.z =", "    # A comment.\n    s.z ="))
+    run(study, "out")
+    assert stamps("out") == before
+
+    Path("helper.py").write_text("SCALE = 2")
+    run(study, "out")
+    assert {name[:4] for name, _ in stamps("out").items() - before.items()} == {"mine"}
+    assert_same_tables("out", run(study))
+
+    Path("helper.py").unlink()
+    Path("mine.py").unlink()
+    assert_same_tables("out", run("out/resolved.yaml"))
+
+
+@pytest.mark.parametrize(
+    ("file", "verdict"),
+    [
+        ("mine.py", "yes"),
+        (ROOT / "examples/true_online.py", "only at λ = 0"),
+        (f"{ROOT}/examples/adaptive.py:adam_td", "no"),
+    ],
+)
+def test_check(file, verdict, capsys):
+    Path("mine.py").write_text(MINE)
+    Path("helper.py").write_text("SCALE = 1")
+    assert main(["check", str(file)]) == 0
+    printed = capsys.readouterr().out
+    assert "agrees with uncompiled: yes" in printed
+    assert f"reduces to TD on-policy: {verdict}\n" in printed
+
+
+def test_check_fails_when_the_two_differ(capsys):
+    # NumPy's True + True is True, and the kernel's is 2.
+    Path("mine.py").write_text("def rule(s, t, alpha):\n    s.w += alpha * ((t.x > 0) + (t.x > 0))")
+    assert main(["check", "mine.py"]) == 1
+    assert "uncompiled: NO" in capsys.readouterr().out
+
+
+def test_a_function_without_a_file_works():
+    cell = {"offpolicy": offpolicy, "SCALE": math.pi}
+    exec(MINE.replace("from helper import SCALE", ""), cell)
+    options = {"runs": 2, "steps": 300, "lambda_": 0.5, "progress": False}
+    ours = table(offpolicy.sweep(cell["td"], alpha=0.01, **options), "summary")
+    theirs = table(offpolicy.sweep("td", alpha=0.01 * math.pi, **options), "summary")
+    np.testing.assert_allclose(ours["auc_mean"], theirs["auc_mean"], rtol=1e-10)
