@@ -25,11 +25,11 @@ class Stream:
     vector: np.ndarray
 
 
-def streams(task, features, tapes):
+def streams(task, features, trajectories):
     """Padded to one length with steps that change nothing, so that JAX compiles once."""
-    length = 1 + max(len(tape.arrays["times"]) for tape in tapes)
-    for k, tape in enumerate(tapes):
-        arrays = tape.arrays
+    length = 1 + max(len(trajectory.arrays["times"]) for trajectory in trajectories)
+    for k, trajectory in enumerate(trajectories):
+        arrays = trajectory.arrays
         times, last = arrays["times"], arrays["edges"][-1] - 1
         pad = length - len(times)
         outcomes = np.append(arrays["outcomes"], np.full(pad, -1))

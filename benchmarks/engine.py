@@ -90,24 +90,24 @@ class Contest:
     def __init__(self, case):
         keys = {"task": case.task, "steps": case.steps, "grid": case.grid}
         self.experiment = read_experiment(keys | {"algorithms": case.algorithm})
-        self.entrant = self.experiment.entrants[case.algorithm]
+        self.label = self.experiment.labels[case.algorithm]
         self.algorithm = CATALOGUE[case.algorithm].algorithm
         self.experience = Experience(self.experiment)
-        self.tapes = self.experience.tapes(0)
+        self.trajectories = self.experience.trajectories(0)
         task, features = self.experiment.task, self.experience.features(0)
-        self.streams = list(baselines.streams(task, features, self.tapes))
+        self.streams = list(baselines.streams(task, features, self.trajectories))
         # A small grid is repeated for the baselines, as they could batch several runs together.
-        self.copies = max(1, BASELINE_BATCH // (len(self.entrant) * features.shape[1]))
-        self.work = len(self.entrant) * case.steps
-        self.sweep = Sweep(self.entrant.program, self.entrant.parameters)
+        self.copies = max(1, BASELINE_BATCH // (len(self.label) * features.shape[1]))
+        self.work = len(self.label) * case.steps
+        self.sweep = Sweep(self.label.program, self.label.parameters)
         self.auc = self.engine()
 
     def engine(self):
-        return self.sweep.error_sums(self.tapes)[0].sum(axis=0) / self.experiment.steps
+        return self.sweep.error_sums(self.trajectories)[0].sum(axis=0) / self.experiment.steps
 
     def batched(self, baseline):
-        lambdas = len(self.entrant.bootstrap_starts)
-        grid = {name: v.reshape(lambdas, -1) for name, v in self.entrant.parameters.items()}
+        lambdas = len(self.label.bootstrap_starts)
+        grid = {name: v.reshape(lambdas, -1) for name, v in self.label.parameters.items()}
         count = grid["alpha"].shape[1]
         grid = {name: np.tile(values, self.copies) for name, values in grid.items()}
         sums = [baseline(self.algorithm, grid, stream)[:, :count] for stream in self.streams]
@@ -133,7 +133,7 @@ class Contest:
 
     def loop_ns(self):
         row = self.auc.argmin()
-        values = {name: column[row] for name, column in self.entrant.parameters.items()}
+        values = {name: column[row] for name, column in self.label.parameters.items()}
         run = self.experiment.task, self.experience.features(0), self.experience.outcomes(0)
         errors, seconds = timed(partial(reference.errors, self.algorithm, values, *run), 1)
         assert_same("loop", self.auc[[row]], errors.mean(keepdims=True))
@@ -141,9 +141,9 @@ class Contest:
 
     def operations(self):
         """Of one instance-step, by the cost model, before ρ = 0 and divergence save any."""
-        updates = sum(len(tape.arrays["times"]) for tape in self.tapes)
+        updates = sum(len(trajectory.arrays["times"]) for trajectory in self.trajectories)
         packing = pack(
-            self.entrant.program, self.entrant.parameters, self.tapes[0], register_width()
+            self.label.program, self.label.parameters, self.trajectories[0], register_width()
         )
         return packing.lane_operations * updates / self.experiment.steps
 

@@ -27,8 +27,8 @@ def jax_seconds():
     ns = {case.name: Contest(case).jax_ns() for case in CASES if case.name in STAND_INS.values()}
     paper = read_experiment(PAPER)
     return {
-        label: len(entrant) * paper.runs * paper.steps * ns[STAND_INS[label]] / 1e9
-        for label, entrant in paper.entrants.items()
+        name: len(label) * paper.runs * paper.steps * ns[STAND_INS[name]] / 1e9
+        for name, label in paper.labels.items()
     }
 
 

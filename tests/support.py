@@ -125,8 +125,10 @@ def sweep_of(algorithm, **parameters):
 def compiled(algorithm, data, run=0, measures=("ve",), **parameters):
     """Measure × step × instance: the error before every step."""
     task, steps = data.experiment.task, data.experiment.steps
-    tapes = record(task, data.features(run), data.outcomes(run), measures, np.arange(steps + 1))
-    return sweep_of(algorithm, **parameters).error_sums(tapes)
+    trajectories = record(
+        task, data.features(run), data.outcomes(run), measures, np.arange(steps + 1)
+    )
+    return sweep_of(algorithm, **parameters).error_sums(trajectories)
 
 
 def uncompiled(algorithm, data, run=0, measure="ve", **parameters):

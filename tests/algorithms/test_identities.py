@@ -37,8 +37,8 @@ def test_identity(engine, task, first, first_values, second, second_values):
 
 def final_weights(algorithm, data, **parameters):
     edges = np.array([0, data.experiment.steps])
-    (tape,) = record(data.experiment.task, data.features(0), data.outcomes(0), ("ve",), edges)
-    return sweep_of(algorithm, **parameters).final_weights(tape)[0]
+    (trajectory,) = record(data.experiment.task, data.features(0), data.outcomes(0), ("ve",), edges)
+    return sweep_of(algorithm, **parameters).final_weights(trajectory)[0]
 
 
 def test_td_blows_up_on_baird():

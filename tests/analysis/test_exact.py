@@ -19,8 +19,8 @@ def solve(data, algorithm, target=0, **changes):
 
 def simulate(data, algorithm, target=0, **changes):
     edges = np.array([0, data.experiment.steps])
-    tapes = record(data.experiment.task, data.features(0), data.outcomes(0), ("ve",), edges)
-    return sweep_of(algorithm, **changes).final_weights(tapes[target])[0]
+    trajectories = record(data.experiment.task, data.features(0), data.outcomes(0), ("ve",), edges)
+    return sweep_of(algorithm, **changes).final_weights(trajectories[target])[0]
 
 
 @pytest.fixture(scope="module")

@@ -130,12 +130,12 @@ def test_import(capsys):
     assert main(["import", ".", "-o", "study.yaml"]) == 0
     experiment = read_experiment("study.yaml")
     assert (experiment.task.name, experiment.runs, experiment.steps) == ("collision", 5, 200)
-    assert {label: len(e) for label, e in experiment.entrants.items()} == {
+    assert {label: len(e) for label, e in experiment.labels.items()} == {
         "etd_beta": 8,
         "tdrc": 8,
         "abtd": 8,
     }
-    assert experiment.entrants["tdrc"].grids == [
+    assert experiment.labels["tdrc"].grids == [
         {"alpha": (2**-18, 2**-17, 2**-16, 0.3), "lambda_": (0,), "eta": (2**-6,), "reg": (0.1, 1)}
     ]
     for told in (capsys.readouterr().err, Path("study.yaml").read_text()):

@@ -60,7 +60,7 @@ def test_any_shape(algorithm, states, features, density, steps, instances, seed)
     generator = np.random.default_rng(seed)
     data = experience(random_task(generator, states, features, density), steps)
     alphas = generator.uniform(0.001, 0.03, instances)
-    sums = sweep_of(algorithm, alpha=alphas).error_sums(data.tapes(0))[0]
+    sums = sweep_of(algorithm, alpha=alphas).error_sums(data.trajectories(0))[0]
     for lane in {0, instances - 1}:
         expected = np.add.reduceat(uncompiled(algorithm, data, alpha=alphas[lane]), data.edges[:-1])
         np.testing.assert_allclose(sums[:, lane], expected, rtol=1e-9)
@@ -73,16 +73,18 @@ def test_any_shape(algorithm, states, features, density, steps, instances, seed)
 )
 def test_no_instance_depends_on_its_neighbours(algorithm, seed):
     generator, count = np.random.default_rng(seed), 900
-    tapes = experience("collision", steps=1500).tapes(seed)
+    trajectories = experience("collision", steps=1500).trajectories(seed)
     grid = {
         name: generator.choice([0, 0.5, 1], count)
         for name in CATALOGUE[algorithm].algorithm.parameters
     }
     grid["alpha"] = 2.0 ** generator.integers(-10, 2, count)
-    together = sweep_of(algorithm, **grid).error_sums(tapes)
+    together = sweep_of(algorithm, **grid).error_sums(trajectories)
     for size in (1, 7, 50):
         some = generator.choice(count, size)
-        apart = sweep_of(algorithm, **{k: v[some] for k, v in grid.items()}).error_sums(tapes)
+        apart = sweep_of(algorithm, **{k: v[some] for k, v in grid.items()}).error_sums(
+            trajectories
+        )
         assert np.array_equal(apart, together[..., some])
 
 
@@ -105,7 +107,11 @@ def test_a_target_has_only_its_active_steps():
     data = experience("rooms", steps=5000)
     task = data.experiment.task
     active = sum(target.active[task.state[data.outcomes(0)]].sum() for target in task.targets)
-    assert sum(len(tape.arrays["times"]) for tape in data.tapes(0)) == active == 2 * 5000
+    assert (
+        sum(len(trajectory.arrays["times"]) for trajectory in data.trajectories(0))
+        == active
+        == 2 * 5000
+    )
 
 
 @pytest.mark.parametrize(

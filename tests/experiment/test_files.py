@@ -29,7 +29,7 @@ algorithms:
 def read(text, encoding="utf-8", overrides=()):
     Path("study.yaml").write_bytes(text.encode(encoding, errors="replace"))
     experiment = read_experiment("study.yaml", overrides=overrides)
-    instances = {label: entrant.ids.tolist() for label, entrant in experiment.entrants.items()}
+    instances = {name: label.ids.tolist() for name, label in experiment.labels.items()}
     return experiment.task.name, experiment.runs, experiment.steps, instances
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from offpolicy.algorithms.catalogue import PARAMETERS
+from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.store.columns import STATISTICS
 
 from support import LABELS, LOWEST, REFERENCE, ROOT, command, run, table, write

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import offpolicy
-from offpolicy.algorithms.catalogue import PARAMETERS
+from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.pipeline import shards, tables
 from offpolicy.simulation.scores import Moments
 

@@ -6,35 +6,38 @@ from offpolicy.algorithms import rules
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.text import plain_name
 
-# Columns of every table, whether or not an algorithm has the parameter.
-PARAMETERS = ("alpha", "lambda_", "eta", "beta", "zeta", "reg")
-SYMBOLS = {"alpha": "α", "lambda_": "λ", "eta": "η", "beta": "β", "zeta": "ζ"}
-
 
 @dataclass(frozen=True)
 class Listing:
     algorithm: Algorithm
     title: str
     family: str
+    colour: str  # From the colour-blind-safe palettes of Paul Tol and of Okabe & Ito.
     aliases: tuple[str, ...] = ()
 
 
 CATALOGUE = {
     listing.algorithm.name: listing
     for listing in (
-        Listing(rules.etd, "Emphatic TD(λ)", "emphatic"),
-        Listing(rules.etd_beta, "Emphatic TD(λ, β)", "emphatic", ("ETDLB", "ETD(λ, β)", "ETDB")),
-        Listing(rules.td, "Off-policy TD(λ)", "gradient"),
-        Listing(rules.gtd, "GTD(λ)", "gradient", ("TDC",)),
-        Listing(rules.gtd2, "GTD2(λ)", "gradient"),
-        Listing(rules.htd, "HTD(λ)", "gradient"),
-        Listing(rules.proximal_gtd2, "Proximal GTD2(λ)", "gradient", ("PGTD2",)),
-        Listing(rules.tdrc, "TDRC(λ)", "gradient"),
-        Listing(rules.tree_backup, "Tree Backup(λ)", "variable λ", ("TB",)),
-        Listing(rules.vtrace, "Vtrace(λ)", "variable λ"),
-        Listing(rules.abtd, "ABTD(ζ)", "variable λ"),
-        Listing(rules.lstd, "LSTD(λ)", "least squares"),
-        Listing(rules.lsetd, "Emphatic LSTD(λ)", "least squares", ("ELSTD",)),
+        Listing(rules.etd, "Emphatic TD(λ)", "emphatic", "#D55E00"),
+        Listing(
+            rules.etd_beta,
+            "Emphatic TD(λ, β)",
+            "emphatic",
+            "#E69F00",
+            ("ETDLB", "ETD(λ, β)", "ETDB"),
+        ),
+        Listing(rules.td, "Off-policy TD(λ)", "gradient", "#000000"),
+        Listing(rules.gtd, "GTD(λ)", "gradient", "#0072B2", ("TDC",)),
+        Listing(rules.gtd2, "GTD2(λ)", "gradient", "#56B4E9"),
+        Listing(rules.htd, "HTD(λ)", "gradient", "#009E73"),
+        Listing(rules.proximal_gtd2, "Proximal GTD2(λ)", "gradient", "#AA4499", ("PGTD2",)),
+        Listing(rules.tdrc, "TDRC(λ)", "gradient", "#332288"),
+        Listing(rules.tree_backup, "Tree Backup(λ)", "variable λ", "#999933", ("TB",)),
+        Listing(rules.vtrace, "Vtrace(λ)", "variable λ", "#CC6677"),
+        Listing(rules.abtd, "ABTD(ζ)", "variable λ", "#44AA99"),
+        Listing(rules.lstd, "LSTD(λ)", "least squares", "#882255"),
+        Listing(rules.lsetd, "Emphatic LSTD(λ)", "least squares", "#777777", ("ELSTD",)),
     )
 }
 

@@ -95,19 +95,17 @@ def _learned_values(view: View, experience: Experience) -> Columns:
     experiment = experience.experiment
     task, run = experiment.task, experiment.runs
     winner = view.best_of_sweep()
-    entrant = experiment.entrants[winner["label"]]
-    sweep = Sweep(
-        entrant.program, entrant.parameters_at(entrant.rows_of(np.array([winner["instance"]])))
-    )
+    label = experiment.labels[winner["label"]]
+    sweep = Sweep(label.program, label.parameters_at(label.rows_of(np.array([winner["instance"]]))))
     features, outcomes = experience.features(run), experience.outcomes(run)
     parts = []
     for step in sorted({0, view.steps // 100, view.steps // 40, view.steps}):
         weights = [initial_weights(task, features)] * len(task.targets)
         if step:
-            tapes = record(
+            trajectories = record(
                 task, features, outcomes[:step], experiment.measures, np.array([0, step])
             )
-            weights = [sweep.final_weights(tape)[0] for tape in tapes]
+            weights = [sweep.final_weights(trajectory)[0] for trajectory in trajectories]
         same = {"instance": winner["instance"], "run": run, "step": step}
         for k, w in enumerate(weights):
             finite = np.isfinite(w).all()

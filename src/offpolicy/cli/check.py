@@ -58,7 +58,9 @@ def _check(name: str, algorithm: Algorithm) -> bool:
         expected = np.add.reduceat(
             _uncompiled(algorithm, values, experience), experience.edges[:-1]
         )
-        worst = max(worst, _difference(sweep.error_sums(experience.tapes(0))[0, :, 0], expected))
+        worst = max(
+            worst, _difference(sweep.error_sums(experience.trajectories(0))[0, :, 0], expected)
+        )
         diverged |= bool(np.isinf(expected).any())
 
     experience, same = _experience(_ON_POLICY), []

@@ -23,19 +23,19 @@ _PROBE_INSTANCES = 600
 def slowdown(study: Study, shard: Shard) -> float:
     """Measured time over estimated time, for a moment's work on part of a shard."""
     experiment = study.experiment
-    entrant = experiment.entrants[shard.label]
-    parameters = entrant.parameters_at(shard.rows[:_PROBE_INSTANCES])
-    per_update = study.costs.packing(entrant, parameters).cost * SECONDS_PER_OPERATION
+    label = experiment.labels[shard.label]
+    parameters = label.parameters_at(shard.rows[:_PROBE_INSTANCES])
+    per_update = study.costs.packing(label, parameters).cost * SECONDS_PER_OPERATION
     steps = int(np.clip(_PROBE_SECONDS / per_update, 20, 20_000))
     outcomes = sample_outcomes(experiment.task, steps, np.random.default_rng(0))
     features, edges = Experience(experiment).features(0), np.arange(21) * steps // 20
-    tapes = record(experiment.task, features, outcomes, experiment.measures, edges)
-    sweep, timings = Sweep(entrant.program, parameters), []
+    trajectories = record(experiment.task, features, outcomes, experiment.measures, edges)
+    sweep, timings = Sweep(label.program, parameters), []
     for _ in range(3):  # The first compiles.
         start = time.process_time()
-        sweep.error_sums(tapes)
+        sweep.error_sums(trajectories)
         timings.append(time.process_time() - start)
-    updates = sum(len(tape.arrays["times"]) for tape in tapes)
+    updates = sum(len(trajectory.arrays["times"]) for trajectory in trajectories)
     return min(timings) / (per_update * updates) if updates else 1
 
 
@@ -62,16 +62,16 @@ def describe_plan(study: Study, cores: int) -> str:
         (job.megabytes for jobs in local.jobs.values() for job in jobs.values()), default=0
     )
     instances = study.experiment.instances
-    winners = sum(2 * len(e.bootstrap_starts) for e in study.experiment.entrants.values())
+    winners = sum(2 * len(e.bootstrap_starts) for e in study.experiment.labels.values())
     disk = 2.2 * (instances + min(winners, instances)) * study.costs.instance_bytes
     disk += _FIGURE_BYTES * ("draw" in study.steps)
     done = instances - sum(len(shard.rows) for shard in missing)
     counts = ", ".join(f"{len(jobs)} {step}" for step, jobs in local.jobs.items() if jobs)
 
     labels = [["label", "instances", "done"]]
-    for label, entrant in study.experiment.entrants.items():
-        left = sum(len(shard.rows) for shard in missing if shard.label == label)
-        labels.append([label, f"{len(entrant):,}", f"{len(entrant) - left:,}"])
+    for name, label in study.experiment.labels.items():
+        left = sum(len(shard.rows) for shard in missing if shard.label == name)
+        labels.append([name, f"{len(label):,}", f"{len(label) - left:,}"])
     totals = [
         ["Instances", f"{instances:,}, of which {done:,} are done"],
         ["Shards", f"{len(local.sweep)}, of which {len(local.sweep) - len(missing)} are done"],

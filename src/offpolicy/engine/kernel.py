@@ -1,4 +1,4 @@
-"""Emits the kernel, which takes a tile of instances through one tape.
+"""Emits the kernel, which takes a tile of instances through one trajectory.
 
     for each segment of steps:
         for each step at which the target is active:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.engine.trajectory import Tape
+from offpolicy.engine.trajectory import Trajectory
 from offpolicy.tracer.graph import REDUCTIONS, Node, Program, dependants, ordered
 from offpolicy.tracer.simplify import simplify
 
@@ -33,7 +33,7 @@ class Packing:
     lane_operations: float  # The arithmetic of one step of one instance.
 
 
-def pack(program: Program, parameters: Columns, tape: Tape, register: int) -> Packing:
+def pack(program: Program, parameters: Columns, trajectory: Trajectory, register: int) -> Packing:
     """Shares parameters between lanes, one after another, for as long as that saves work."""
     updates = list(simplify(program, {}).values())
 
@@ -41,7 +41,7 @@ def pack(program: Program, parameters: Columns, tape: Tape, register: int) -> Pa
         packings = (
             packing
             for varying in options
-            for packing in _packings(program, updates, parameters, tape, varying, register)
+            for packing in _packings(program, updates, parameters, trajectory, varying, register)
         )
         return min(packings, key=lambda packing: packing.cost)
 
@@ -58,19 +58,19 @@ def _packings(
     program: Program,
     updates: list[Node],
     parameters: Columns,
-    tape: Tape,
+    trajectory: Trajectory,
     varying: frozenset[str],
     register: int,
 ) -> list[Packing]:
-    size = tape.layout.size
+    size = trajectory.layout.size
     leaves = program.leaves_that_vary(varying)
     by_lane = dependants(updates, leaves)
     nodes = ordered(updates)
     slots = 1 + sum(size**leaf.rank for leaf in leaves)
-    operations = sum(_cost(n, tape, register) for n in nodes if n in by_lane)
-    operations += tape.error_operations
+    operations = sum(_cost(n, trajectory, register) for n in nodes if n in by_lane)
+    operations += trajectory.error_operations
     lane_cost = operations + slots / 2
-    shared_cost = _STEP_OVERHEAD + sum(_cost(n, tape, 1) for n in nodes if n not in by_lane)
+    shared_cost = _STEP_OVERHEAD + sum(_cost(n, trajectory, 1) for n in nodes if n not in by_lane)
 
     count = len(parameters["alpha"])
     keys = [parameters[name] for name in program.parameters if name not in varying]
@@ -79,7 +79,9 @@ def _packings(
     bounds = [0, *(np.flatnonzero(differs) + 1).tolist(), count]
 
     packings = []
-    waits = not tape.layout.unroll and all(norm.form == "sparse" for norm in tape.layout.norms)
+    waits = not trajectory.layout.unroll and all(
+        norm.form == "sparse" for norm in trajectory.layout.norms
+    )
     for registers_a_group, penalty in (_WAITING_PENALTIES if waits else _PENALTIES).items():
         width = registers_a_group * register
         near, far = (budget // (8 * slots * width) for budget in _TILE_BYTES)
@@ -95,10 +97,12 @@ def _packings(
     return packings
 
 
-def _cost(node: Node, tape: Tape, lanes: int) -> float:
+def _cost(node: Node, trajectory: Trajectory, lanes: int) -> float:
     if not node.args or node.op in ("neg", "column", "transpose"):
         return 0
     if node.op == "dot" and node.args[0].op == "state" and node.args[1].op == "step":
-        return (tape.layout.active or tape.layout.size) * tape.layout.size**node.rank
-    elements = tape.layout.size ** (node.rank + (node.op in REDUCTIONS))
+        return (
+            trajectory.layout.active or trajectory.layout.size
+        ) * trajectory.layout.size**node.rank
+    elements = trajectory.layout.size ** (node.rank + (node.op in REDUCTIONS))
     return elements * (_SLOW.get(node.op) or _BY_ELEMENT.get(node.op, 0) * lanes or 1)

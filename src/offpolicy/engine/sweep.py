@@ -1,4 +1,4 @@
-"""Runs many instances of one program through a run's tapes, on the compiled kernel."""
+"""Runs many instances of one program through a run's trajectories, on the compiled kernel."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from offpolicy.common.arrays import Array, Columns, Floats
 from offpolicy.engine.kernel import kernel
 from offpolicy.engine.native import register_width
 from offpolicy.engine.packing import pack
-from offpolicy.engine.trajectory import Layout, Tape
+from offpolicy.engine.trajectory import Layout, Trajectory
 from offpolicy.tracer.graph import Node, Program
 
 
@@ -26,42 +26,42 @@ class Sweep:
         self.count = len(self.parameters["alpha"])
         self._runners: dict[Layout, _Runner] = {}
 
-    def _runner(self, tape: Tape) -> "_Runner":
-        if tape.layout not in self._runners:
-            self._runners[tape.layout] = _Runner(self.program, self.parameters, tape)
-        return self._runners[tape.layout]
+    def _runner(self, trajectory: Trajectory) -> "_Runner":
+        if trajectory.layout not in self._runners:
+            self._runners[trajectory.layout] = _Runner(self.program, self.parameters, trajectory)
+        return self._runners[trajectory.layout]
 
-    def error_sums(self, tapes: list[Tape]) -> Floats:
+    def error_sums(self, trajectories: list[Trajectory]) -> Floats:
         """Measure × segment × instance: the error, summed over the segment's steps.
 
-        It is the mean over the tapes' targets, and inf from the segment where it diverges.
+        It is the mean over the trajectories' targets, and inf from the segment where it diverges.
         """
-        sums = self._zeros(tapes[0])
-        for tape in tapes:
-            self._runner(tape).run(tape, sums)
-        return sums if len(tapes) == 1 else sums / len(tapes)
+        sums = self._zeros(trajectories[0])
+        for trajectory in trajectories:
+            self._runner(trajectory).run(trajectory, sums)
+        return sums if len(trajectories) == 1 else sums / len(trajectories)
 
-    def final_weights(self, tape: Tape) -> Floats:
-        """Instance × feature, after the tape's last step. Diverged instances have inf."""
-        sums = self._zeros(tape)
-        weights = np.empty((self.count, tape.layout.size))
-        self._runner(tape).run(tape, sums, weights)
+    def final_weights(self, trajectory: Trajectory) -> Floats:
+        """Instance × feature, after the trajectory's last step. Diverged instances have inf."""
+        sums = self._zeros(trajectory)
+        weights = np.empty((self.count, trajectory.layout.size))
+        self._runner(trajectory).run(trajectory, sums, weights)
         weights[np.isinf(sums[0, -1])] = np.inf
         return weights
 
-    def _zeros(self, tape: Tape) -> Floats:
-        return np.zeros((len(tape.layout.norms), len(tape.arrays["stops"]), self.count))
+    def _zeros(self, trajectory: Trajectory) -> Floats:
+        return np.zeros((len(trajectory.layout.norms), len(trajectory.arrays["stops"]), self.count))
 
 
 class _Runner:
     """The kernel for one layout, with the memory of one tile, which the tiles take in turn."""
 
-    def __init__(self, program: Program, parameters: Columns, tape: Tape) -> None:
-        packing = pack(program, parameters, tape, register_width())
+    def __init__(self, program: Program, parameters: Columns, trajectory: Trajectory) -> None:
+        packing = pack(program, parameters, trajectory, register_width())
         self.width = packing.width
-        self.kernel = kernel(program, tape.layout, packing.varying, self.width)
+        self.kernel = kernel(program, trajectory.layout, packing.varying, self.width)
         first = self.kernel.lane_slots[Node("state", (), 1, "w")]
-        self.weight_slots = slice(first, first + tape.layout.size)
+        self.weight_slots = slice(first, first + trajectory.layout.size)
         groups = -(-max(map(len, packing.tiles)) // self.width)
         shape = groups, self.kernel.lane_size, self.width
         self.lanes = _aligned(int(np.prod(shape))).reshape(shape)
@@ -82,14 +82,14 @@ class _Runner:
                 shared[self.kernel.shared_slots[leaf]] = values[tile[0]]
         return tile, own, shared
 
-    def run(self, tape: Tape, sums: Floats, weights: Floats | None = None) -> None:
+    def run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None = None) -> None:
         slots = {
             leaf.value: slot
             for leaf, slot in self.kernel.lane_slots.items()
             if leaf.op == "parameter"
         }
         bound = self.kernel.code.bind(
-            **tape.arrays,
+            **trajectory.arrays,
             lanes=self.lanes,
             shared=self.shared,
             scratch=self.scratch,
@@ -97,11 +97,11 @@ class _Runner:
             sums=sums,
             segments=sums.shape[1],
             instances=sums.shape[2],
-            before_first=len(tape.arrays["table"]) - 1,
+            before_first=len(trajectory.arrays["table"]) - 1,
         )
         for tile, own, shared in self.tiles:
             self.lanes.fill(0)
-            self.lanes[:, self.weight_slots] = tape.initial_weights[:, None]
+            self.lanes[:, self.weight_slots] = trajectory.initial_weights[:, None]
             for name, values in own.items():
                 self.lanes[:, slots[name]] = values
             self.shared[:] = shared

@@ -33,7 +33,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Tape:
+class Trajectory:
     layout: Layout
     initial_weights: Floats
     arrays: dict[str, Array]  # The kernel's arguments, by name.
@@ -63,8 +63,8 @@ def with_end_row(features: Floats) -> Floats:
 
 def record(
     model: Model, features: Floats, outcomes: Ints, measures: tuple[str, ...], edges: Ints
-) -> list[Tape]:
-    """A tape for each target. Errors are summed between consecutive `edges` of steps.
+) -> list[Trajectory]:
+    """A trajectory for each target. Errors are summed between consecutive `edges` of steps.
 
     Compiled code trusts its indices, and this is where they are checked.
     """
@@ -100,7 +100,7 @@ def record(
         off_target=any(np.any(model.rho(t)[t.active[model.state]] == 0) for t in model.targets),
         norms=tuple(by_target[0].shape for by_target in packed),
     )
-    tapes = []
+    trajectories = []
     for k, target in enumerate(model.targets):
         times = np.flatnonzero(target.active[model.state][outcomes])
         arrays = common | {
@@ -114,5 +114,5 @@ def record(
             arrays[f"norm_numbers{m}"] = by_target[k].numbers
         initial = np.array([np.linalg.norm(form[k][0] @ start - form[k][1]) for form in forms])
         operations = sum(len(by_target[k].numbers) for by_target in packed)
-        tapes.append(Tape(layout, start, arrays, initial, operations))
-    return tapes
+        trajectories.append(Trajectory(layout, start, arrays, initial, operations))
+    return trajectories

@@ -5,11 +5,12 @@ import math
 import re
 from pathlib import Path
 
-from offpolicy.algorithms.catalogue import CATALOGUE, PARAMETERS, builtin_name, display_order
+from offpolicy.algorithms.catalogue import CATALOGUE, builtin_name, display_order
 from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.errors import InputError, quoted, suggest
 from offpolicy.common.text import plain_name
-from offpolicy.experiment.model import Entrant, Grid
+from offpolicy.experiment.label import Grid, Label
 from offpolicy.experiment.rule_file import RuleFile, as_algorithm, read_rule_file
 from offpolicy.inputs.entry import Entry
 from offpolicy.tracer.graph import Program
@@ -40,7 +41,7 @@ def yaml_key(parameter: str) -> str:
     return "lambda" if parameter == "lambda_" else parameter
 
 
-def read_entrants(algorithms: Entry, grid: Entry) -> dict[str, Entrant]:
+def read_labels(algorithms: Entry, grid: Entry) -> dict[str, Label]:
     labelled = _labelled(algorithms)
     if not 0 < len(labelled) <= MAX_LABELS:
         raise algorithms.error(f"give from 1 to the limit of {MAX_LABELS:,} labels, such as `td:`.")
@@ -50,7 +51,7 @@ def read_entrants(algorithms: Entry, grid: Entry) -> dict[str, Entrant]:
     for values in common.values():
         _values(values)
 
-    entrants, instances = [], 0
+    labels, instances = [], 0
     for label, (name, algorithm, file) in found.items():
         entry = labelled[label]
         program = checked_program(algorithm)
@@ -62,9 +63,9 @@ def read_entrants(algorithms: Entry, grid: Entry) -> dict[str, Entrant]:
                 "Use fewer values, or split the experiment."
             )
         reference, sources = file or (None, {})
-        entrants.append(Entrant(label, name, program, grids, reference, sources))
-    entrants.sort(key=lambda entrant: display_order(entrant.label, entrant.algorithm))
-    return {entrant.label: entrant for entrant in entrants}
+        labels.append(Label(label, name, program, grids, reference, sources))
+    labels.sort(key=lambda each: display_order(each.name, each.algorithm))
+    return {each.name: each for each in labels}
 
 
 def _labelled(algorithms: Entry) -> dict[str, Entry]:

@@ -1,92 +1,11 @@
 """A resolved experiment, which holds all that its jobs need."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from offpolicy.common.arrays import Array, Columns, Floats, Ints
-from offpolicy.common.digests import digest
+from offpolicy.common.arrays import Array, Floats
+from offpolicy.experiment.label import Label
 from offpolicy.tasks.model import Model
-from offpolicy.tracer.graph import Program
-
-Grid = dict[str, tuple[float, ...]]
-
-
-@dataclass(frozen=True, eq=False)
-class Entrant:
-    """One label of the experiment: an algorithm, and the union of some grids of parameters."""
-
-    label: str
-    algorithm: str
-    program: Program
-    grids: list[Grid]
-    # For a user's rule from a file: `file.py:function`, and the files that it takes to run.
-    reference: str | None = None
-    sources: dict[str, bytes] = field(default_factory=dict)
-
-    @property
-    def bootstrap(self) -> str | None:
-        """The parameter that selection holds fixed: λ, or else ζ."""
-        return next((p for p in ("lambda_", "zeta") if p in self.program.parameters), None)
-
-    @cached_property
-    def parameters(self) -> Columns:
-        """Every instance once, sorted by λ, then the other parameters, then α."""
-        names = sorted(
-            self.program.parameters, key=lambda p: (p != self.bootstrap, p == "alpha", p)
-        )
-        meshes = [
-            np.meshgrid(*(grid[name] for name in names), indexing="ij") for grid in self.grids
-        ]
-        table = np.hstack([np.reshape(mesh, (len(names), -1)) for mesh in meshes])
-        table = table[:, np.lexsort(table[::-1])]
-        fresh = np.concatenate([[True], np.any(table[:, 1:] != table[:, :-1], axis=0)])
-        return dict(zip(names, np.ascontiguousarray(table[:, fresh]), strict=True))
-
-    @property
-    def bootstrap_starts(self) -> Ints:
-        """The first row of each λ, or ζ."""
-        if self.bootstrap is None:
-            return np.zeros(1, int)
-        return np.flatnonzero(np.diff(self.parameters[self.bootstrap], prepend=-np.inf))
-
-    @cached_property
-    def ids(self) -> Ints:
-        """The `instance` column: a hash of the label and the parameters, and of nothing else."""
-        state = np.full(len(self.parameters["alpha"]), int(digest(self.label), 16), np.uint64)
-        for name in sorted(self.parameters):
-            state = _mix(state ^ np.uint64(int(digest(name), 16)))
-            state = _mix(state ^ self.parameters[name].view(np.uint64))
-        return (state >> np.uint64(1)).astype(np.int64)
-
-    @cached_property
-    def _by_id(self) -> Ints:
-        return np.argsort(self.ids)
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    def rows_of(self, ids: Ints) -> Ints:
-        """Where each id is among the instances, or -1."""
-        position = np.searchsorted(self.ids, ids, sorter=self._by_id)
-        rows = self._by_id[np.minimum(position, len(self) - 1)]
-        return np.where(self.ids[rows] == ids, rows, -1)
-
-    def parameters_at(self, rows: Ints) -> Columns:
-        return {name: values[rows] for name, values in self.parameters.items()}
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Grids are tiny, and a job expands only the labels that it works on.
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-
-def _mix(x: Array) -> Array:
-    """SplitMix64's finaliser (Steele, Lea & Flood 2014)."""
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +20,7 @@ class Experiment:
     seed: int
     measures: tuple[str, ...]
     select_by: str
-    entrants: dict[str, Entrant]  # By label, in display order.
+    labels: dict[str, Label]  # By label, in display order.
     # From the user's files. Each has the rerun's runs too, if the file held enough.
     features: Floats | None  # run × state × feature, or state × feature for all runs
     outcomes: Array | None  # run × step
@@ -116,4 +35,4 @@ class Experiment:
 
     @property
     def instances(self) -> int:
-        return sum(map(len, self.entrants.values()))
+        return sum(map(len, self.labels.values()))

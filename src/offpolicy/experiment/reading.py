@@ -10,7 +10,7 @@ from offpolicy.algorithms.catalogue import builtin_name
 from offpolicy.common.arrays import Array, Floats
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
-from offpolicy.experiment.grids import read_entrants
+from offpolicy.experiment.grids import read_labels
 from offpolicy.experiment.model import Experiment
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
@@ -46,7 +46,7 @@ def read_experiment(*sources: Source, overrides: Sequence[str] = ()) -> Experime
     keys = {key: member for key, member in keys.items() if member.value is not None}
 
     task, task_description = read_task(keys["task"])
-    entrants = read_entrants(keys["algorithms"], keys.get("grid", Entry(None, entry.source)))
+    labels = read_labels(keys["algorithms"], keys.get("grid", Entry(None, entry.source)))
     measures, select_by = _measures(keys)
     runs, steps, features, outcomes = _experience(keys, task)
     experiment = Experiment(
@@ -58,7 +58,7 @@ def read_experiment(*sources: Source, overrides: Sequence[str] = ()) -> Experime
         seed=keys["seed"].integer(0, 2**64 - 1) if "seed" in keys else 0,
         measures=measures,
         select_by=select_by,
-        entrants=entrants,
+        labels=labels,
         features=features,
         outcomes=outcomes,
     )

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from offpolicy.algorithms.catalogue import CATALOGUE, SYMBOLS
+from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.algorithms.parameters import SYMBOLS
 from offpolicy.common.arrays import Columns
 from offpolicy.common.formatting import format_value, spread
 from offpolicy.figures import plots

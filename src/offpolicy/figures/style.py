@@ -27,26 +27,10 @@ RC: Any = {
 }
 RED, BLUE, GREY, BLACK = "#CC3311", "#0077BB", "#AAAAAA", "#222222"
 
-# From the colour-blind-safe palettes of Paul Tol and of Okabe & Ito. No thirteen colours are
-# distinct to every reader, so each family has a dash of its own too.
-_COLOURS = {
-    "etd": "#D55E00",
-    "etd_beta": "#E69F00",
-    "td": "#000000",
-    "gtd": "#0072B2",
-    "gtd2": "#56B4E9",
-    "htd": "#009E73",
-    "proximal_gtd2": "#AA4499",
-    "tdrc": "#332288",
-    "tree_backup": "#999933",
-    "vtrace": "#CC6677",
-    "abtd": "#44AA99",
-    "lstd": "#882255",
-    "lsetd": "#777777",
-}
+# No dozen colours are distinct to every reader, so each family has a dash of its own too.
 _DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
 _FAMILY_DASHES = {"variable λ": _DASHES[1], "least squares": _DASHES[2]}
-_OWN_COLOURS = ("#EE3377", "#117733", "#663333", *_COLOURS.values())
+_OWN_COLOURS = ("#EE3377", "#117733", "#663333", *(entry.colour for entry in CATALOGUE.values()))
 
 
 def label_styles(algorithms: dict[str, str]) -> dict[str, Style]:
@@ -56,7 +40,7 @@ def label_styles(algorithms: dict[str, str]) -> dict[str, Style]:
         options = [(colour, dash) for dash in _DASHES for colour in _OWN_COLOURS]
         if algorithm in CATALOGUE:
             usual = _FAMILY_DASHES.get(CATALOGUE[algorithm].family, "-")
-            options[:0] = [(_COLOURS[algorithm], dash) for dash in (usual, _DASHES[-1])]
+            options[:0] = [(CATALOGUE[algorithm].colour, dash) for dash in (usual, _DASHES[-1])]
         free = (option for option in options if option not in taken.values())
         taken[label] = next(free, options[len(taken) % len(options)])
     return {label: {"color": taken[label][0], "linestyle": taken[label][1]} for label in algorithms}

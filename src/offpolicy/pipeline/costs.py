@@ -6,9 +6,10 @@ import numpy as np
 
 from offpolicy.common.arrays import Columns
 from offpolicy.engine.packing import Packing, pack
-from offpolicy.engine.trajectory import Tape, record
-from offpolicy.experiment.model import Entrant, Experiment
-from offpolicy.simulation.experience import TAPE_CACHE_BYTES, Experience, bin_edges
+from offpolicy.engine.trajectory import Trajectory, record
+from offpolicy.experiment.label import Label
+from offpolicy.experiment.model import Experiment
+from offpolicy.simulation.experience import TRAJECTORY_CACHE_BYTES, Experience, bin_edges
 from offpolicy.store.columns import stored_measures
 
 # Measured on the machine in docs/performance.md. They are constants, so that every machine cuts
@@ -28,8 +29,8 @@ class Costs:
         self.experiment = experiment
 
     @cached_property
-    def tape(self) -> Tape:
-        """A one-step tape, which has the layout of the real ones."""
+    def trajectory(self) -> Trajectory:
+        """A one-step trajectory, which has the layout of the real ones."""
         experiment = self.experiment
         features = Experience(experiment).features(0)
         edges = np.array([0, 1])
@@ -42,8 +43,8 @@ class Costs:
         share = sum(float(task.mu[target.active].sum()) for target in task.targets)
         return share * self.experiment.runs * self.experiment.steps
 
-    def packing(self, entrant: Entrant, parameters: Columns) -> Packing:
-        return pack(entrant.program, parameters, self.tape, _NOMINAL_REGISTER)
+    def packing(self, label: Label, parameters: Columns) -> Packing:
+        return pack(label.program, parameters, self.trajectory, _NOMINAL_REGISTER)
 
     def simulation_seconds(self, packing: Packing) -> float:
         return packing.cost * self._updates * SECONDS_PER_OPERATION
@@ -66,13 +67,13 @@ class Costs:
 
     def megabytes(self, instances: int) -> int:
         """The peak of a process that holds the results of this many instances."""
-        experiment, size = self.experiment, self.tape.layout.size
+        experiment, size = self.experiment, self.trajectory.layout.size
         states = len(experiment.task.states)
-        tapes = 16 * self._updates + experiment.runs * 16 * size * (states + size)
+        trajectories = 16 * self._updates + experiment.runs * 16 * size * (states + size)
         one_run = 80 * experiment.steps + 60 * (states + size) ** 2
         given = sum(a.nbytes for a in (experiment.features, experiment.outcomes) if a is not None)
-        ranks = (n.rank for e in experiment.entrants.values() for n in e.program.updates.values())
+        ranks = (n.rank for e in experiment.labels.values() for n in e.program.updates.values())
         state = 1024 * size ** max(ranks)
         results = 8 * instances * self.instance_bytes
-        held = min(tapes, TAPE_CACHE_BYTES) + one_run + 2 * given + state + results
+        held = min(trajectories, TRAJECTORY_CACHE_BYTES) + one_run + 2 * given + state + results
         return _BASE_MEGABYTES + int(held) // 10**6

@@ -43,20 +43,20 @@ def deal(shards: list[Shard], costs: Costs, cores: int | None) -> list[Job]:
         work = total + COMPILE_SECONDS * len({shard.label for shard in missing})
         rounds = min(math.ceil(work / cores / _LOCAL_ROUND_SECONDS), _MAX_LOCAL_ROUNDS)
         count = min(math.ceil(work / _SHORTEST_LOCAL_SECONDS), cores * rounds)
-    hands: list[list[Shard]] = [[] for _ in range(min(count, len(missing)))]
-    loads = [(0.0, number) for number in range(len(hands))]
+    batches: list[list[Shard]] = [[] for _ in range(min(count, len(missing)))]
+    loads = [(0.0, number) for number in range(len(batches))]
     # Longest first, each to the least loaded job. That also gives jobs a like mix of algorithms,
     # so an estimate that is off for one algorithm is off for all jobs alike.
     for shard in sorted(missing, key=lambda shard: -shard.seconds):
         load, number = heapq.heappop(loads)
-        compiles = all(other.label != shard.label for other in hands[number])
-        hands[number].append(shard)
+        compiles = all(other.label != shard.label for other in batches[number])
+        batches[number].append(shard)
         heapq.heappush(loads, (load + shard.seconds + COMPILE_SECONDS * compiles, number))
     return [
         Job(
-            tuple(hands[number]),
+            tuple(batches[number]),
             START_SECONDS + costs.sampling_seconds + load,
-            costs.megabytes(max(len(shard.rows) for shard in hands[number])),
+            costs.megabytes(max(len(shard.rows) for shard in batches[number])),
         )
         for load, number in sorted(loads, key=lambda pair: pair[1])
     ]

@@ -15,7 +15,8 @@ from offpolicy.common.digests import digest
 from offpolicy.common.text import plain_name
 from offpolicy.common.version import __version__
 from offpolicy.experiment.grids import yaml_key
-from offpolicy.experiment.model import Entrant, Experiment
+from offpolicy.experiment.label import Label
+from offpolicy.experiment.model import Experiment
 from offpolicy.inputs.yaml_file import to_yaml
 from offpolicy.simulation.experience import rerun_sources
 from offpolicy.store.parquet import FORMAT_VERSION, to_arrow
@@ -30,11 +31,11 @@ _HEADER = (
 
 
 def record_key(experiment: Experiment) -> str:
-    entrants = [
-        (e.label, e.grids, e.reference, sorted(e.sources.items()))
-        for e in experiment.entrants.values()
+    labels = [
+        (label.name, label.grids, label.reference, sorted(label.sources.items()))
+        for label in experiment.labels.values()
     ]
-    return digest(experiment.name, experiment.task_description, entrants, __version__)
+    return digest(experiment.name, experiment.task_description, labels, __version__)
 
 
 def record_files(experiment: Experiment) -> dict[str, bytes]:
@@ -45,14 +46,14 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
         files[f"{_INPUTS}/{name}"] = content
         return f"{_INPUTS}/{name}"
 
-    def algorithm(entrant: Entrant) -> str:
-        if entrant.reference is None:
-            built_in = entrant.algorithm in CATALOGUE
-            return entrant.algorithm if built_in else f"(the Python function {entrant.algorithm})"
-        directory = f"rules-{digest(sorted(entrant.sources.items()))[:8]}"
-        for name, content in entrant.sources.items():
+    def algorithm(label: Label) -> str:
+        if label.reference is None:
+            built_in = label.algorithm in CATALOGUE
+            return label.algorithm if built_in else f"(the Python function {label.algorithm})"
+        directory = f"rules-{digest(sorted(label.sources.items()))[:8]}"
+        for name, content in label.sources.items():
             copied(f"{directory}/{name}", content)
-        return f"{_INPUTS}/{directory}/{entrant.reference}"
+        return f"{_INPUTS}/{directory}/{label.reference}"
 
     task = experiment.task_description
     if isinstance(task, dict) and "transitions" in map(plain_name, task):
@@ -66,11 +67,11 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
     if experiment.outcomes is not None:
         keys["transitions"] = copied("transitions.parquet", _log(experiment))
     keys["algorithms"] = {
-        label: [
-            {"algorithm": algorithm(entrant)} | {yaml_key(p): list(v) for p, v in grid.items()}
-            for grid in entrant.grids
+        name: [
+            {"algorithm": algorithm(label)} | {yaml_key(p): list(v) for p, v in grid.items()}
+            for grid in label.grids
         ]
-        for label, entrant in experiment.entrants.items()
+        for name, label in experiment.labels.items()
     }
     keys["provenance"] = {
         "format_version": FORMAT_VERSION,

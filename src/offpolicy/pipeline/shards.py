@@ -14,7 +14,8 @@ import pyarrow as pa
 from offpolicy.common.arrays import Ints
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError
-from offpolicy.experiment.model import Entrant, Experiment
+from offpolicy.experiment.label import Label
+from offpolicy.experiment.model import Experiment
 from offpolicy.pipeline.costs import Costs
 from offpolicy.store.folder import Folder
 from offpolicy.store.parquet import FORMAT_VERSION, open_table, to_numpy
@@ -29,7 +30,7 @@ _NUMERIC_CODE = (
     *(f"engine/{name}.py" for name in ("simplify", "expressions", "kernel", "native", "sweep")),
     *(
         f"engine/{name}.py"
-        for name in ("graph", "norms", "norm_code", "sparse_dots", "tape", "sampler")
+        for name in ("graph", "norms", "norm_code", "sparse_dots", "trajectory", "sampler")
     ),
     *("tasks/model.py", "tasks/measures.py", "pipeline/experience.py", "pipeline/simulation.py"),
 )
@@ -78,9 +79,9 @@ _TASK_NUMBERS = (
 )
 
 
-def _prefix(entrant: Entrant, *context: str) -> str:
-    slug = re.sub(r"[^a-z0-9]+", "_", entrant.label.lower()).strip("_")[:40] or "label"
-    return f"{slug}-{digest(context, entrant.label, entrant.algorithm, entrant.program.digest)}"
+def _prefix(label: Label, *context: str) -> str:
+    slug = re.sub(r"[^a-z0-9]+", "_", label.name.lower()).strip("_")[:40] or "label"
+    return f"{slug}-{digest(context, label.name, label.algorithm, label.program.digest)}"
 
 
 def prefix_of(file: Path) -> str:
@@ -88,8 +89,8 @@ def prefix_of(file: Path) -> str:
     return file.name.rpartition("-")[0]
 
 
-def _path(directory: str, prefix: str, entrant: Entrant, rows: Ints) -> str:
-    return f"{directory}/{prefix}-{digest(entrant.ids[rows])}.parquet"
+def _path(directory: str, prefix: str, label: Label, rows: Ints) -> str:
+    return f"{directory}/{prefix}-{digest(label.ids[rows])}.parquet"
 
 
 def survey(experiment: Experiment, folder: Folder, costs: Costs, reuse: bool = True) -> Survey:
@@ -111,16 +112,16 @@ def survey(experiment: Experiment, folder: Folder, costs: Costs, reuse: bool = T
         result.damaged += [file for file, held in ids.items() if held is None]
         return {file: held for file, held in ids.items() if held is not None}
 
-    for entrant in experiment.entrants.values():
-        prefix = _prefix(entrant, sweep_context)
-        result.sweep += _sweep_shards(entrant, prefix, contents(found.get(prefix, [])), costs)
+    for label in experiment.labels.values():
+        prefix = _prefix(label, sweep_context)
+        result.sweep += _sweep_shards(label, prefix, contents(found.get(prefix, [])), costs)
 
-        prefix, rows = _prefix(entrant, *rerun_context), np.arange(len(entrant))
-        path = _path(RERUN, prefix, entrant, rows)
+        prefix, rows = _prefix(label, *rerun_context), np.arange(len(label))
+        path = _path(RERUN, prefix, label, rows)
         same = [file for file in found.get(prefix, []) if file.name == Path(path).name]
         source = next(iter(contents(same)), None)
-        seconds = 0 if source else _rerun_seconds(entrant, costs)
-        result.rerun.append(Shard(path, entrant.label, rows[:0], seconds, source))
+        seconds = 0 if source else _rerun_seconds(label, costs)
+        result.rerun.append(Shard(path, label.name, rows[:0], seconds, source))
     return result
 
 
@@ -140,40 +141,38 @@ def _instances(file: Path, verify: bool) -> Ints | None:
         return None
 
 
-def _sweep_shards(
-    entrant: Entrant, prefix: str, held: dict[Path, Ints], costs: Costs
-) -> list[Shard]:
-    shards, covered = [], np.zeros(len(entrant), bool)
+def _sweep_shards(label: Label, prefix: str, held: dict[Path, Ints], costs: Costs) -> list[Shard]:
+    shards, covered = [], np.zeros(len(label), bool)
     for file, ids in held.items():
-        rows = entrant.rows_of(ids)
+        rows = label.rows_of(ids)
         rows = rows[(rows >= 0) & ~covered[rows]]
         if len(rows):
             covered[rows] = True
-            shards.append(Shard(_path(SWEEP, prefix, entrant, rows), entrant.label, rows, 0, file))
+            shards.append(Shard(_path(SWEEP, prefix, label, rows), label.name, rows, 0, file))
     if not covered.all():
-        packing = costs.packing(entrant, entrant.parameters)
-        seconds = costs.simulation_seconds(packing) / len(entrant)
+        packing = costs.packing(label, label.parameters)
+        seconds = costs.simulation_seconds(packing) / len(label)
         # Fewer instances than the engine runs together would waste its lanes.
         size = max(_SHARD_SECONDS / seconds, *map(len, packing.tiles))
         size = min(size, _SHARD_BYTES / costs.instance_bytes)
-        for block in _blocks(entrant, max(int(size), 1)):
+        for block in _blocks(label, max(int(size), 1)):
             if len(rows := block[~covered[block]]):
                 cost = seconds * len(rows) + costs.storage_seconds(len(rows))
-                shards.append(Shard(_path(SWEEP, prefix, entrant, rows), entrant.label, rows, cost))
+                shards.append(Shard(_path(SWEEP, prefix, label, rows), label.name, rows, cost))
     return shards
 
 
-def _blocks(entrant: Entrant, size: int) -> list[Ints]:
+def _blocks(label: Label, size: int) -> list[Ints]:
     """Runs of at most `size` rows, cut where λ changes if that is near: lanes share a trace."""
-    changes, cuts = entrant.bootstrap_starts, [0]
-    while (limit := cuts[-1] + size) < len(entrant):
+    changes, cuts = label.bootstrap_starts, [0]
+    while (limit := cuts[-1] + size) < len(label):
         change = int(changes[np.searchsorted(changes, limit, side="right") - 1])
         cuts.append(change if change > cuts[-1] + size // 2 else limit)
-    return np.split(np.arange(len(entrant)), cuts[1:])
+    return np.split(np.arange(len(label)), cuts[1:])
 
 
-def _rerun_seconds(entrant: Entrant, costs: Costs) -> float:
+def _rerun_seconds(label: Label, costs: Costs) -> float:
     """About two winners for each λ."""
-    first = entrant.bootstrap_starts
-    rows = np.union1d(first, np.append(first[1:], len(entrant)) - 1)
-    return costs.simulation_seconds(costs.packing(entrant, entrant.parameters_at(rows)))
+    first = label.bootstrap_starts
+    rows = np.union1d(first, np.append(first[1:], len(label)) - 1)
+    return costs.simulation_seconds(costs.packing(label, label.parameters_at(rows)))

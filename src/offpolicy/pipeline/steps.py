@@ -56,21 +56,21 @@ class Worker:
     def _simulate(self, step: str, shard: Shard) -> None:
         from offpolicy.simulation.scores import simulate
 
-        experiment, entrant = self.experiment, self.experiment.entrants[shard.label]
+        experiment, label = self.experiment, self.experiment.labels[shard.label]
         if step == "sweep":
             rows, runs = shard.rows, experiment.sweep_runs
         else:
             rows, runs = self._winners(shard.label), experiment.rerun_runs
-        columns, initial_errors = simulate(self.experience, entrant, rows, runs)
+        columns, initial_errors = simulate(self.experience, label, rows, runs)
         with self.folder.draft(self.workspace) as draft:
             write_table(draft / "shard", columns, {"initial_errors": initial_errors})
             self.folder.place(draft / "shard", shard.path)
 
-    def _winners(self, label: str) -> Ints:
+    def _winners(self, name: str) -> Ints:
         measure = self.experiment.select_by
-        shards = [shard for shard in self.plan.sweep if shard.label == label]
+        shards = [shard for shard in self.plan.sweep if shard.label == name]
         results = tables.label_results(self.folder.path, shards, selection.needed_columns(measure))
-        chosen = selection.winners(self.experiment.entrants[label], results, measure)
+        chosen = selection.winners(self.experiment.labels[name], results, measure)
         return np.unique(list(chosen.values()))
 
     def _derive(self, step: str, number: int, draft: Path) -> None:

@@ -146,7 +146,7 @@ class Study:
                 folder.place(source, shard.path)
                 continue
             columns = read_columns(source)
-            rows = self.experiment.entrants[shard.label].rows_of(columns["instance"])
+            rows = self.experiment.labels[shard.label].rows_of(columns["instance"])
             with folder.draft(self.workspace) as draft:
                 wanted = take(columns, np.isin(rows, shard.rows))
                 write_table(draft / "shard", wanted, read_about(source))

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.catalogue import PARAMETERS
+from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.experiment.model import Entrant, Experiment
+from offpolicy.experiment.label import Label
+from offpolicy.experiment.model import Experiment
 from offpolicy.pipeline.shards import Shard
 from offpolicy.simulation import selection
 from offpolicy.simulation.experience import bin_edges, rerun_sources
@@ -56,15 +57,15 @@ class _Tables:
             TableWriter(draft / f"{name}.parquet", self.about)
             for name in ("summary", "runs", "curves")
         ]
-        own = {p for entrant in experiment.entrants.values() for p in entrant.program.parameters}
+        own = {p for label in experiment.labels.values() for p in label.program.parameters}
         self.parameters = [*PARAMETERS, *sorted(own - set(PARAMETERS))]
 
-    def identity(self, entrant: Entrant, rows: Ints, batch: Columns) -> Columns:
-        values, absent = entrant.parameters_at(rows), np.full(len(rows), np.nan)
+    def identity(self, label: Label, rows: Ints, batch: Columns) -> Columns:
+        values, absent = label.parameters_at(rows), np.full(len(rows), np.nan)
         named = {name: batch[name] for name in ("instance", "label", "algorithm")}
         return named | {name: values.get(name, absent) for name in self.parameters}
 
-    def write(self, entrant: Entrant, rows: Ints, batch: Columns) -> Columns:
+    def write(self, label: Label, rows: Ints, batch: Columns) -> Columns:
         """Adds the instances to each table, and returns their summary."""
 
         def long(index: str, values: Ints, sources: dict[str, str]) -> Columns:
@@ -80,7 +81,7 @@ class _Tables:
 
         summary, runs, curves = self.writers
         results = {name: batch[name] for name in result_columns(self.experiment)}
-        summary.write(summarised := self.identity(entrant, rows, batch) | results)
+        summary.write(summarised := self.identity(label, rows, batch) | results)
         runs.write(long("run", self.runs, {name: name for name in CRITERIA}))
         first_steps = bin_edges(self.experiment.steps)[:-1]
         curves.write(long("step", first_steps, {"mean": "curve_mean", "stderr": "curve_stderr"}))
@@ -107,21 +108,21 @@ def reduce(
     best = TableWriter(draft / "best.parquet", swept.about)
     with closing(swept), closing(again), closing(best):
         for shard in rerun:
-            entrant = experiment.entrants[shard.label]
+            label = experiment.labels[shard.label]
             own = [other for other in sweep if other.label == shard.label]
-            summary = concatenate([swept.write(entrant, *b) for b in _batches(folder, own, size)])
+            summary = concatenate([swept.write(label, *b) for b in _batches(folder, own, size)])
             batch = read_columns(folder / shard.path)
-            rerun_summary = again.write(entrant, entrant.rows_of(batch["instance"]), batch)
-            best.write(_best(experiment, entrant, summary, rerun_summary))
+            rerun_summary = again.write(label, label.rows_of(batch["instance"]), batch)
+            best.write(_best(experiment, label, summary, rerun_summary))
 
 
-def _best(experiment: Experiment, entrant: Entrant, summary: Columns, rerun: Columns) -> Columns:
-    chosen = selection.winners(entrant, summary, experiment.select_by)
+def _best(experiment: Experiment, label: Label, summary: Columns, rerun: Columns) -> Columns:
+    chosen = selection.winners(label, summary, experiment.select_by)
     rows = np.column_stack([chosen[criterion] for criterion in CRITERIA]).ravel()
     swept = take(summary, rows)
-    again = take(rerun, np.searchsorted(entrant.rows_of(rerun["instance"]), rows))
+    again = take(rerun, np.searchsorted(label.rows_of(rerun["instance"]), rows))
     if not np.array_equal(swept["instance"], again["instance"]):
-        raise RuntimeError(f"the rerun of {entrant.label} is not of its winners")
+        raise RuntimeError(f"the rerun of {label.name} is not of its winners")
     results = result_columns(experiment)
     return {
         **{name: values for name, values in swept.items() if name not in results},

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from offpolicy.algorithms.catalogue import SYMBOLS
+from offpolicy.algorithms.parameters import SYMBOLS
 from offpolicy.analysis.inference import LEVEL, MARGIN
 from offpolicy.common.formatting import format_error
 from offpolicy.store.view import Row, View, matching, rows_of

@@ -3,13 +3,13 @@
 import numpy as np
 
 from offpolicy.common.arrays import Floats, Ints
-from offpolicy.engine.trajectory import Tape, record
+from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.experiment.model import Experiment
 from offpolicy.tasks.model import RandomBinary
 
 CURVE_BINS = 100
 _FINAL_SHARE = 20  # `final` covers one step in this many, and at least one.
-TAPE_CACHE_BYTES = 200 << 20
+TRAJECTORY_CACHE_BYTES = 200 << 20
 _FEATURES, _TRAJECTORY = 0, 1
 
 
@@ -41,7 +41,7 @@ class Experience:
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
         self.edges = np.union1d(bin_edges(experiment.steps), final_start(experiment.steps))
-        self._tapes: dict[int, list[Tape]] = {}
+        self._trajectories: dict[int, list[Trajectory]] = {}
         self._cached_bytes = 0
 
     def _generator(self, run: int, stream: int) -> np.random.Generator:
@@ -65,12 +65,14 @@ class Experience:
 
         return sample_outcomes(experiment.task, experiment.steps, self._generator(run, _TRAJECTORY))
 
-    def tapes(self, run: int) -> list[Tape]:
-        if run in self._tapes:
-            return self._tapes[run]
+    def trajectories(self, run: int) -> list[Trajectory]:
+        if run in self._trajectories:
+            return self._trajectories[run]
         task, measures = self.experiment.task, self.experiment.measures
-        tapes = record(task, self.features(run), self.outcomes(run), measures, self.edges)
-        self._cached_bytes += sum(a.nbytes for tape in tapes for a in tape.arrays.values())
-        if self._cached_bytes < TAPE_CACHE_BYTES:
-            self._tapes[run] = tapes
-        return tapes
+        trajectories = record(task, self.features(run), self.outcomes(run), measures, self.edges)
+        self._cached_bytes += sum(
+            a.nbytes for trajectory in trajectories for a in trajectory.arrays.values()
+        )
+        if self._cached_bytes < TRAJECTORY_CACHE_BYTES:
+            self._trajectories[run] = trajectories
+        return trajectories

@@ -4,10 +4,10 @@ import json
 
 import numpy as np
 
-from offpolicy.algorithms.catalogue import PARAMETERS
+from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Columns, Floats, Ints
 from offpolicy.engine.sweep import Sweep
-from offpolicy.experiment.model import Entrant
+from offpolicy.experiment.label import Label
 from offpolicy.simulation.experience import Experience, bin_edges, final_start
 from offpolicy.store.columns import CRITERIA, of_measure
 
@@ -53,22 +53,24 @@ def _moments(by_run: Floats) -> tuple[Floats, Floats]:
 
 
 def simulate(
-    experience: Experience, entrant: Entrant, rows: Ints, runs: range
+    experience: Experience, label: Label, rows: Ints, runs: range
 ) -> tuple[Columns, dict[str, float]]:
     """A shard's columns, and each measure's mean error at step 0."""
     experiment = experience.experiment
     steps, measures = experiment.steps, experiment.measures
     bins = bin_edges(steps)
     last = int(np.searchsorted(experience.edges, final_start(steps)))
-    sweep = Sweep(entrant.program, entrant.parameters_at(rows))
+    sweep = Sweep(label.program, label.parameters_at(rows))
 
     scores = np.empty((len(runs), len(CRITERIA), len(measures), len(rows)))
     initial = np.empty((len(runs), len(measures)))
     curves = None
     for position, run in enumerate(runs):
-        tapes = experience.tapes(run)
-        sums = sweep.error_sums(tapes)
-        initial[position] = np.mean([tape.initial_errors for tape in tapes], axis=0)
+        trajectories = experience.trajectories(run)
+        sums = sweep.error_sums(trajectories)
+        initial[position] = np.mean(
+            [trajectory.initial_errors for trajectory in trajectories], axis=0
+        )
         scores[position, 0] = _in_order(sums) / steps
         scores[position, 1] = _in_order(sums[:, last:]) / (steps - final_start(steps))
         if len(experience.edges) > len(bins):  # The start of `final` has split a bin in two.
@@ -83,7 +85,7 @@ def simulate(
     mean, stderr = _moments(scores)
     initial_errors = dict(zip(measures, initial.mean(axis=0).tolist(), strict=True))
 
-    columns = identity(entrant, rows)
+    columns = identity(label, rows)
     columns["diverged_runs"] = np.isinf(scores[:, 0, 0]).sum(axis=0)
     for m, measure in enumerate(measures):
         own: Columns = {"unstable": mean[0, m] > initial_errors[measure] * _ROUNDING}
@@ -102,15 +104,15 @@ def _in_order(sums: Floats) -> Floats:
     return sums.cumsum(axis=1)[:, -1] if sums.shape[2] == 1 else sums.sum(axis=1)
 
 
-def identity(entrant: Entrant, rows: Ints) -> Columns:
+def identity(label: Label, rows: Ints) -> Columns:
     """The columns that say which instances these are. A rule's own parameters share one."""
-    parameters = entrant.parameters_at(rows)
+    parameters = label.parameters_at(rows)
     others = [name for name in parameters if name not in PARAMETERS]
     encoded = [json.dumps({name: parameters[name][i] for name in others}) for i in range(len(rows))]
     return {
-        "instance": entrant.ids[rows],
-        "label": np.full(len(rows), entrant.label, object),
-        "algorithm": np.full(len(rows), entrant.algorithm, object),
+        "instance": label.ids[rows],
+        "label": np.full(len(rows), label.name, object),
+        "algorithm": np.full(len(rows), label.algorithm, object),
         **{name: parameters.get(name, np.full(len(rows), np.nan)) for name in PARAMETERS},
         "other_parameters": np.array(encoded, object),
     }

@@ -3,7 +3,7 @@
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.experiment.model import Entrant
+from offpolicy.experiment.label import Label
 from offpolicy.store.columns import CRITERIA, of_measure
 
 
@@ -11,13 +11,13 @@ def needed_columns(measure: str) -> list[str]:
     return ["diverged_runs", *(of_measure(measure, f"{c}_mean") for c in CRITERIA)]
 
 
-def winners(entrant: Entrant, results: Columns, measure: str) -> dict[str, Ints]:
-    """For each criterion, the winning rows in rising λ. `results` has the entrant's rows.
+def winners(label: Label, results: Columns, measure: str) -> dict[str, Ints]:
+    """For each criterion, the winning rows in rising λ. `results` has the label's rows.
 
     Ties go to fewer diverged runs, then the smaller α, then the smaller other parameters.
     """
-    alpha = entrant.parameters["alpha"]
-    group = entrant.parameters[entrant.bootstrap] if entrant.bootstrap else np.zeros(len(alpha))
+    alpha = label.parameters["alpha"]
+    group = label.parameters[label.bootstrap] if label.bootstrap else np.zeros(len(alpha))
     chosen = {}
     for criterion in CRITERIA:
         mean = results[of_measure(measure, f"{criterion}_mean")]

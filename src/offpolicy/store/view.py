@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from offpolicy.algorithms.catalogue import PARAMETERS, SYMBOLS, label_title
+from offpolicy.algorithms.catalogue import label_title
+from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import format_value

@@ -37,12 +37,12 @@ _OWN_GRIDS: dict[str, _Grid] = {
 def is_papers_study(experiment: Experiment) -> bool:
     """Whatever its seed or data, and whatever other labels it has beside the paper's."""
 
-    def has(label: str) -> bool:
-        entrant, grid = experiment.entrants.get(label), _GRID | _OWN_GRIDS.get(label, {})
+    def has(name: str) -> bool:
+        label, grid = experiment.labels.get(name), _GRID | _OWN_GRIDS.get(name, {})
         return (
-            entrant is not None
-            and entrant.algorithm == label.removesuffix("_tuned")
-            and entrant.grids == [{name: grid[name] for name in entrant.program.parameters}]
+            label is not None
+            and label.algorithm == name.removesuffix("_tuned")
+            and label.grids == [{key: grid[key] for key in label.program.parameters}]
         )
 
     setting = experiment.task_description, experiment.runs, experiment.steps, experiment.select_by
