@@ -134,7 +134,7 @@ class Contest:
     def loop_ns(self):
         row = self.auc.argmin()
         values = {name: column[row] for name, column in self.label.parameters.items()}
-        run = self.experiment.task, self.experience.features(0), self.experience.outcomes(0)
+        run = self.experiment.task, self.experience.run(0)
         errors, seconds = timed(partial(reference.errors, self.algorithm, values, *run), 1)
         assert_same("loop", self.auc[[row]], errors.mean(keepdims=True))
         return seconds / self.experiment.steps * 1e9

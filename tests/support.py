@@ -125,17 +125,13 @@ def sweep_of(algorithm, **parameters):
 def compiled(algorithm, data, run=0, measures=("ve",), **parameters):
     """Measure × step × instance: the error before every step."""
     task, steps = data.experiment.task, data.experiment.steps
-    trajectories = record(
-        task, data.features(run), data.outcomes(run), measures, np.arange(steps + 1)
-    )
+    trajectories = record(task, data.run(run), measures, np.arange(steps + 1))
     return sweep_of(algorithm, **parameters).error_sums(trajectories)
 
 
 def uncompiled(algorithm, data, run=0, measure="ve", **parameters):
     values, task = values_for(algorithm, **parameters), data.experiment.task
-    return reference.errors(
-        named(algorithm), values, task, data.features(run), data.outcomes(run), measure
-    )
+    return reference.errors(named(algorithm), values, task, data.run(run), measure)
 
 
 def random_task(generator, states, features, density=1.0):

@@ -18,7 +18,7 @@ from offpolicy.simulation.experience import Experience
 
 EXPERIMENT = read_experiment("config/config.yaml")
 TASK, STEPS = EXPERIMENT.task, EXPERIMENT.steps
-FEATURES = np.array([Experience(EXPERIMENT).features(run) for run in EXPERIMENT.sweep_runs])
+FEATURES = np.array([Experience(EXPERIMENT).features(run) for run in EXPERIMENT.sweep_range])
 SIZE = FEATURES.shape[2]
 FREQUENCY = TASK.mu[TASK.state] * TASK.taken(TASK.behaviour) * TASK.probability
 SQUARED_NORM = (FEATURES[0, 0] ** 2).sum()

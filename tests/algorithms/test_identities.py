@@ -37,7 +37,7 @@ def test_identity(engine, task, first, first_values, second, second_values):
 
 def final_weights(algorithm, data, **parameters):
     edges = np.array([0, data.experiment.steps])
-    (trajectory,) = record(data.experiment.task, data.features(0), data.outcomes(0), ("ve",), edges)
+    (trajectory,) = record(data.experiment.task, data.run(0), ("ve",), edges)
     return sweep_of(algorithm, **parameters).final_weights(trajectory)[0]
 
 

@@ -19,7 +19,7 @@ def solve(data, algorithm, target=0, **changes):
 
 def simulate(data, algorithm, target=0, **changes):
     edges = np.array([0, data.experiment.steps])
-    trajectories = record(data.experiment.task, data.features(0), data.outcomes(0), ("ve",), edges)
+    trajectories = record(data.experiment.task, data.run(0), ("ve",), edges)
     return sweep_of(algorithm, **changes).final_weights(trajectories[target])[0]
 
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.engine.native import Function
 from offpolicy.engine.trajectory import record
+from offpolicy.tasks.run import Run
 
 from support import command, compiled, experience, random_task, sweep_of, uncompiled
 
@@ -125,8 +126,10 @@ def test_a_target_has_only_its_active_steps():
 )
 def test_indices_are_checked_before_compiled_code_sees_them(fault):
     good = {"features": np.ones((8, 6)), "outcomes": np.array([0, 1]), "edges": np.array([0, 2])}
+    given = good | fault
+    run = Run(given["features"], given["outcomes"])
     with pytest.raises(ValueError, match=r"outcome|features|edges"):
-        record(experience("collision").experiment.task, measures=("ve",), **good | fault)
+        record(experience("collision").experiment.task, run, ("ve",), given["edges"])
 
 
 @pytest.mark.parametrize("array", [np.zeros(4, np.float32), np.zeros(8)[::2], 5])

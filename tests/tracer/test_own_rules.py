@@ -143,7 +143,7 @@ def test_true_online_td_is_the_online_lambda_return_algorithm():
         weights.append(w)
 
     values = {"alpha": alpha, "lambda_": lambda_}
-    (history,) = reference.weight_history(rule, values, task, data.features(0), outcomes)
+    (history,) = reference.weight_history(rule, values, task, data.run(0))
     np.testing.assert_allclose(history, weights, atol=1e-12)
     expected = error("ve", task, data.features(0), np.array([weights]))
     np.testing.assert_allclose(compiled(rule, data, **values).ravel(), expected, rtol=1e-11)

@@ -142,7 +142,8 @@ def one_step_maps(
     table, padded = outcome_table(model, model.targets[0]), with_end_row(features)
     maps = np.ones((len(model.state), 2 * size + 1, 2 * size + 1))
     for outcome, matrix in enumerate(maps):
-        t = reference.transition(model, table, padded, outcome)
+        x, x_next = padded[[model.state[outcome], model.next_state[outcome]]]
+        t = reference.transition(x, x_next, table[outcome], table[-1])
         for column, probe in enumerate(np.eye(2 * size + 1)):
             before = reference.zero_state(algorithm, size) | {
                 "w": probe[:size],

@@ -34,7 +34,10 @@ def write_solutions(view: View, experience: Experience, draft: Path) -> None:
     if per_run > 100 * _BUDGET:
         return
     count = max(1, int(_BUDGET / per_run))
-    for folder, runs in ((draft, experiment.sweep_runs), (draft / "rerun", experiment.rerun_runs)):
+    for folder, runs in (
+        (draft, experiment.sweep_range),
+        (draft / "rerun", experiment.rerun_range),
+    ):
         features = np.array([experience.features(run) for run in runs[:count]])
         # Fixed features are solved once.
         features = features[:1] if np.all(features == features[0]) else features
@@ -97,13 +100,13 @@ def _learned_values(view: View, experience: Experience) -> Columns:
     winner = view.best_of_sweep()
     label = experiment.labels[winner["label"]]
     sweep = Sweep(label.program, label.parameters_at(label.rows_of(np.array([winner["instance"]]))))
-    features, outcomes = experience.features(run), experience.outcomes(run)
+    features = experience.features(run)
     parts = []
     for step in sorted({0, view.steps // 100, view.steps // 40, view.steps}):
         weights = [initial_weights(task, features)] * len(task.targets)
         if step:
             trajectories = record(
-                task, features, outcomes[:step], experiment.measures, np.array([0, step])
+                task, experience.run(run).first(step), experiment.measures, np.array([0, step])
             )
             weights = [sweep.final_weights(trajectory)[0] for trajectory in trajectories]
         same = {"instance": winner["instance"], "run": run, "step": step}

@@ -51,7 +51,7 @@ def winners(view: View) -> Columns:
                 "good_alpha_low": good[0] if len(good) else np.nan,
                 "good_alpha_high": good[-1] if len(good) else np.nan,
                 "good_alpha_octaves": np.log2(good[-1] / good[0]) if len(good) else np.nan,
-                "diverged_share": winner["rerun_diverged_runs"] / view.runs,
+                "diverged_share": winner["rerun_diverged_runs"] / view.rerun_runs,
                 "on_edge": ", ".join(tuning.edges(view, winner)),
             }
         )

@@ -33,9 +33,7 @@ def _experience(task: object) -> Experience:
 def _uncompiled(algorithm: Algorithm, values: dict[str, float], experience: Experience) -> Floats:
     task = experience.experiment.task
     try:
-        return reference.errors(
-            algorithm, values, task, experience.features(0), experience.outcomes(0)
-        )
+        return reference.errors(algorithm, values, task, experience.run(0))
     except Exception as fault:
         raise InputError(explain(fault, defined_at(algorithm))) from None
 

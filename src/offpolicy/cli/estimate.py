@@ -13,6 +13,7 @@ from offpolicy.pipeline.jobs import Job
 from offpolicy.pipeline.shards import Shard
 from offpolicy.pipeline.study import Study
 from offpolicy.simulation.experience import Experience
+from offpolicy.tasks.run import Run
 
 _SNAKEMAKE_SECONDS = 2.0
 _FIGURE_BYTES = 8e6
@@ -29,7 +30,7 @@ def slowdown(study: Study, shard: Shard) -> float:
     steps = int(np.clip(_PROBE_SECONDS / per_update, 20, 20_000))
     outcomes = sample_outcomes(experiment.task, steps, np.random.default_rng(0))
     features, edges = Experience(experiment).features(0), np.arange(21) * steps // 20
-    trajectories = record(experiment.task, features, outcomes, experiment.measures, edges)
+    trajectories = record(experiment.task, Run(features, outcomes), experiment.measures, edges)
     sweep, timings = Sweep(label.program, parameters), []
     for _ in range(3):  # The first compiles.
         start = time.process_time()

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import hashlib
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = Path(__file__).parents[1]
+# The one form of import that the package uses for itself. Parsing would take ten times as long.
+_IMPORT = re.compile(r"^ *from (offpolicy[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def digest(*parts: Any) -> str:
@@ -32,14 +35,39 @@ def digest(*parts: Any) -> str:
     return state.hexdigest()
 
 
-def _files(patterns: tuple[str, ...]) -> list[Path]:
-    return [path for pattern in patterns for path in sorted(_PACKAGE.glob(pattern))]
+@cache
+def _source(module: str) -> Path | None:
+    stem = _PACKAGE.joinpath(*module.split(".")[1:])
+    return next((f for f in (stem / "__init__.py", stem.with_suffix(".py")) if f.is_file()), None)
 
 
 @cache
-def logic_digest(*patterns: str) -> str:
-    """Of the package's matching modules, blind to comments, docstrings and layout."""
-    return digest([_logic(ast.parse(path.read_bytes())) for path in _files(patterns)])
+def _imports(module: str) -> list[str]:
+    """The package's modules that one imports, also inside its functions."""
+    source = _source(module)
+    assert source is not None, module
+    found = []
+    for parent, names in _IMPORT.findall(source.read_text(encoding="utf-8")):
+        found += [parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names))]
+    return [name for name in found if _source(name)]
+
+
+def imported_by(*modules: str) -> list[Path]:
+    """The files of these modules, and of all in the package that they import, at any depth."""
+    reached = list(modules)
+    for module in reached:
+        reached += [name for name in dict.fromkeys(_imports(module)) if name not in reached]
+    return [source for module in sorted(reached) if (source := _source(module))]
+
+
+def logic_digest(*modules: str) -> str:
+    """Of all the code that these modules can run, blind to comments, docstrings and layout."""
+    return digest([_logic_of_file(source) for source in imported_by(*modules)])
+
+
+@cache
+def _logic_of_file(source: Path) -> str:
+    return digest(_logic(ast.parse(source.read_bytes())))
 
 
 def _logic(node: Any) -> str:
@@ -55,6 +83,9 @@ def _is_docstring(node: Any) -> bool:
 
 
 @cache
-def source_digest(*patterns: str) -> str:
-    """Of the package's matching files, byte for byte."""
-    return digest([path.read_bytes() for path in _files(patterns)])
+def source_digest(*modules: str) -> str:
+    """The same, byte for byte and with the templates beside them. It is far quicker."""
+    sources = imported_by(*modules)
+    folders = dict.fromkeys(source.parent for source in sources)
+    templates = [file for folder in folders for file in sorted(folder.glob("templates/*"))]
+    return digest([file.read_bytes() for file in sources + templates])

@@ -3,23 +3,21 @@
 import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm, State, Transition
-from offpolicy.common.arrays import Floats, Ints
-from offpolicy.engine.trajectory import FIELDS, PREVIOUS, outcome_table, with_end_row
+from offpolicy.common.arrays import Floats
+from offpolicy.engine.trajectory import FIELDS, OWN, PREVIOUS, run_table, with_end_row
 from offpolicy.tasks.measures import error, initial_weights
 from offpolicy.tasks.model import Model
+from offpolicy.tasks.run import Run
 
 
-def transition(
-    model: Model, table: Floats, features: Floats, outcome: int, previous: int = -1, step: int = 0
-) -> Transition:
-    """What a rule sees of an outcome. `features` has the row for an episode's end."""
-    before = dict(zip(FIELDS, table[previous], strict=True))
+def transition(x: Floats, x_next: Floats, row: Floats, before: Floats, step: int = 0) -> Transition:
+    """What a rule sees of a step, from its row of the table of outcomes and the step before's."""
     return Transition(
-        x=features[model.state[outcome]].copy(),
-        x_next=features[model.next_state[outcome]].copy(),
+        x=x.copy(),
+        x_next=x_next.copy(),
         step=np.float64(step),
-        **dict(zip(FIELDS, table[outcome], strict=True)),
-        **{name: before[source] for name, source in PREVIOUS.items()},
+        **{name: row[FIELDS.index(name)] for name in OWN},
+        **{name: before[FIELDS.index(source)] for name, source in PREVIOUS.items()},
     )
 
 
@@ -42,23 +40,24 @@ def weight_history(
     algorithm: Algorithm,
     parameters: dict[str, float],
     model: Model,
-    features: Floats,
-    outcomes: Ints,
+    run: Run,
 ) -> Floats:
     """Target × step × feature: the weights before each step."""
+    features, outcomes = run.features, run.outcomes
     history = np.empty((len(model.targets), len(outcomes), features.shape[1]))
     padded = with_end_row(features)
     for target, weights in zip(model.targets, history, strict=True):
-        table = outcome_table(model, target)
+        table, _, rows = run_table(model, target, run)
         variables = zero_state(algorithm, features.shape[1])
         variables["w"] = initial_weights(model, features)
         previous, updates = -1, 0
         for time, outcome in enumerate(outcomes):
             weights[time] = variables["w"]
             if target.active[model.state[outcome]]:
-                t = transition(model, table, padded, outcome, previous, updates)
+                x, x_next = padded[[model.state[outcome], model.next_state[outcome]]]
+                t = transition(x, x_next, table[rows[time]], table[previous], updates)
                 variables = advance(algorithm, variables, t, parameters)
-                previous, updates = outcome, updates + 1
+                previous, updates = rows[time], updates + 1
     return history
 
 
@@ -66,12 +65,11 @@ def errors(
     algorithm: Algorithm,
     parameters: dict[str, float],
     model: Model,
-    features: Floats,
-    outcomes: Ints,
+    run: Run,
     measure: str = "ve",
 ) -> Floats:
     """The error before each step: inf from the first one that is not finite."""
     with np.errstate(all="ignore"):
-        history = weight_history(algorithm, parameters, model, features, outcomes)
-        curve = error(measure, model, features, history)
+        history = weight_history(algorithm, parameters, model, run)
+        curve = error(measure, model, run.features, history)
     return np.where(np.logical_and.accumulate(np.isfinite(curve)), curve, np.inf)

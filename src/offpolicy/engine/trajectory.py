@@ -8,13 +8,15 @@ from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.engine import norms
 from offpolicy.tasks.measures import error_form, initial_weights
 from offpolicy.tasks.model import END, Model, Target
+from offpolicy.tasks.run import Run
 
 # Up to this many features, code is written out for each. Wider tasks get loops.
 UNROLL_LIMIT = 16
-# The columns of the table of outcomes.
-FIELDS = ("r", "gamma_next", "rho", "pi", "b", "psi_0", "psi_max")
+# Fields of a transition that are its outcome's, and the columns of the table of outcomes.
+OWN = ("r", "gamma_next", "rho", "pi", "b", "psi_0", "psi_max")
+FIELDS = (*OWN, "gamma_after")
 # Fields of a transition that are the previous outcome's.
-PREVIOUS = {"gamma": "gamma_next", "rho_prev": "rho", "pi_prev": "pi", "b_prev": "b"}
+PREVIOUS = {"gamma": "gamma_after", "rho_prev": "rho", "pi_prev": "pi", "b_prev": "b"}
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,25 @@ def outcome_table(model: Model, target: Target) -> Floats:
         model.taken(model.behaviour),
         np.full(len(model.state), psi_0),
         np.full(len(model.state), psi_max),
+        target.discount,
     )
-    return np.vstack([np.column_stack(columns), (0, 0, 1, 1, 1, psi_0, psi_max)])
+    return np.vstack([np.column_stack(columns), (0, 0, 1, 1, 1, psi_0, psi_max, 0)])
+
+
+def run_table(model: Model, target: Target, run: Run) -> tuple[Floats, Ints, Ints]:
+    """The table that a run reads, the outcome of each of its rows, and each step's row.
+
+    A run with rewards or cuts of its own has a row for each step.
+    """
+    table = outcome_table(model, target)
+    if run.rewards is None and run.cuts is None:
+        return table, np.arange(len(model.state)), run.outcomes
+    table = table[np.append(run.outcomes, -1)]
+    if run.rewards is not None:
+        table[:-1, FIELDS.index("r")] = run.rewards
+    if run.cuts is not None:
+        table[:-1, FIELDS.index("gamma_after")] *= ~run.cuts
+    return table, run.outcomes, np.arange(len(run.outcomes))
 
 
 def with_end_row(features: Floats) -> Floats:
@@ -61,13 +80,12 @@ def with_end_row(features: Floats) -> Floats:
     return np.vstack([features, np.zeros(features.shape[1])])
 
 
-def record(
-    model: Model, features: Floats, outcomes: Ints, measures: tuple[str, ...], edges: Ints
-) -> list[Trajectory]:
+def record(model: Model, run: Run, measures: tuple[str, ...], edges: Ints) -> list[Trajectory]:
     """A trajectory for each target. Errors are summed between consecutive `edges` of steps.
 
     Compiled code trusts its indices, and this is where they are checked.
     """
+    features, outcomes = run.features, run.outcomes
     start = initial_weights(model, features)
     if features.shape != (len(model.states), len(start)):
         raise ValueError(f"features of shape {features.shape} do not fit the task")
@@ -91,7 +109,6 @@ def record(
         "features": padded,
         "active_columns": columns,
         "active_values": values,
-        "rows": np.column_stack([model.state, next_row]),
     }
     layout = Layout(
         size,
@@ -103,11 +120,13 @@ def record(
     trajectories = []
     for k, target in enumerate(model.targets):
         times = np.flatnonzero(target.active[model.state][outcomes])
+        table, listed, by_step = run_table(model, target, run)
         arrays = common | {
             "times": times,
-            "outcomes": outcomes[times],
+            "outcomes": by_step[times],
+            "rows": np.column_stack([model.state, next_row])[listed],
             "stops": np.searchsorted(times, edges[1:]),
-            "table": outcome_table(model, target),
+            "table": table,
         }
         for m, by_target in enumerate(packed):
             arrays[f"norm_indices{m}"] = by_target[k].indices

@@ -10,12 +10,13 @@ from offpolicy.tasks.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """The sweep has runs 0 … `runs` − 1, and the rerun has as many after those."""
+    """The sweep has runs 0 … `runs` − 1, and the rerun has `rerun_runs` after those."""
 
     name: str
     task: Model
     task_description: Any  # The value of `task`, in a form that needs no other file.
     runs: int
+    rerun_runs: int
     steps: int
     seed: int
     measures: tuple[str, ...]
@@ -26,12 +27,12 @@ class Experiment:
     outcomes: Array | None  # run × step
 
     @property
-    def sweep_runs(self) -> range:
+    def sweep_range(self) -> range:
         return range(self.runs)
 
     @property
-    def rerun_runs(self) -> range:
-        return range(self.runs, 2 * self.runs)
+    def rerun_range(self) -> range:
+        return range(self.runs, self.runs + self.rerun_runs)
 
     @property
     def instances(self) -> int:

@@ -25,7 +25,7 @@ MAX_STEPS = 100_000_000
 MAX_WORK = 10**15  # instances × runs × steps
 _DEFAULT_RUNS, _DEFAULT_STEPS = 50, 20_000
 _KEYS = (
-    *("name", "task", "runs", "steps", "seed", "features", "transitions"),
+    *("name", "task", "runs", "rerun_runs", "steps", "seed", "features", "transitions"),
     *("measures", "select_by", "grid", "algorithms", "provenance"),
 )
 
@@ -48,12 +48,13 @@ def read_experiment(*sources: Source, overrides: Sequence[str] = ()) -> Experime
     task, task_description = read_task(keys["task"])
     labels = read_labels(keys["algorithms"], keys.get("grid", Entry(None, entry.source)))
     measures, select_by = _measures(keys)
-    runs, steps, features, outcomes = _experience(keys, task)
+    runs, rerun_runs, steps, features, outcomes = _experience(keys, task)
     experiment = Experiment(
         name=keys["name"].text() if "name" in keys else stem,
         task=task,
         task_description=task_description,
         runs=runs,
+        rerun_runs=rerun_runs,
         steps=steps,
         seed=keys["seed"].integer(0, 2**64 - 1) if "seed" in keys else 0,
         measures=measures,
@@ -104,13 +105,15 @@ def _measures(keys: dict[str, Entry]) -> tuple[tuple[str, ...], str]:
 
 def _experience(
     keys: dict[str, Entry], task: Model
-) -> tuple[int, int, Floats | None, Array | None]:
+) -> tuple[int, int, int, Floats | None, Array | None]:
     """The numbers of runs and steps, and what the user's files give of them."""
     features = read_features(keys["features"].file(), task) if "features" in keys else None
     log = Log(keys["transitions"].file(), task) if "transitions" in keys else None
     sets = len(features) if features is not None and features.ndim == 3 else None
     runs = min(_DEFAULT_RUNS, sets or MAX_RUNS, len(log.rows) if log else MAX_RUNS)
     runs = keys["runs"].integer(1, MAX_RUNS) if "runs" in keys else runs
+    rerun_runs = keys["rerun_runs"].integer(1, MAX_RUNS) if "rerun_runs" in keys else runs
+    both = runs + rerun_runs
     steps = min(map(len, log.rows[:runs])) if log else _DEFAULT_STEPS
     steps = keys["steps"].integer(1, MAX_STEPS) if "steps" in keys else steps
     if sets is not None and sets < runs:
@@ -120,10 +123,11 @@ def _experience(
         )
 
     def trimmed(by_run: Array) -> Array:
-        return by_run[: 2 * runs if len(by_run) >= 2 * runs else runs]
+        return by_run[: both if len(by_run) >= both else runs]
 
     return (
         runs,
+        rerun_runs,
         steps,
         trimmed(features) if features is not None and sets else features,
         trimmed(log.runs(runs, steps)) if log else None,

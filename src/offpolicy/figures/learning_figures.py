@@ -17,7 +17,7 @@ _ROLE_DASHES = {"too slow": (0, (4, 1.5)), "unstable": (0, (1, 1.2))}
 
 def learning_curves(canvas: Canvas) -> Design:
     return Design(
-        f"Each algorithm's best instance, rerun on {canvas.runs} unseen runs. {_BANDS}",
+        f"Each algorithm's best instance, rerun on {canvas.rerun_runs} unseen runs. {_BANDS}",
         [canvas.learning_panel("", [canvas.champion(label) for label in canvas.labels])],
         canvas.learning_legend(),
         panel_inches=(7.5, 3.9),

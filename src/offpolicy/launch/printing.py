@@ -46,7 +46,7 @@ def winners(folder: Path) -> str:
         rows.append([row["label"], *errors, view.setting(row)])
     report = f"\nOpen {folder / 'report.html'}" if (folder / "report.html").exists() else ""
     return (
-        f"\nWinners, rerun on {view.runs} unseen runs (± one standard error):\n\n"
+        f"\nWinners, rerun on {view.rerun_runs} unseen runs (± one standard error):\n\n"
         f"{aligned(rows)}\n\nResults are in {folder}{report}"
     )
 

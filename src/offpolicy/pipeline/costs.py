@@ -11,6 +11,7 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.simulation.experience import TRAJECTORY_CACHE_BYTES, Experience, bin_edges
 from offpolicy.store.columns import stored_measures
+from offpolicy.tasks.run import Run
 
 # Measured on the machine in docs/performance.md. They are constants, so that every machine cuts
 # an experiment into the same shards.
@@ -34,7 +35,7 @@ class Costs:
         experiment = self.experiment
         features = Experience(experiment).features(0)
         edges = np.array([0, 1])
-        return record(experiment.task, features, edges[:1], experiment.measures, edges)[0]
+        return record(experiment.task, Run(features, edges[:1]), experiment.measures, edges)[0]
 
     @cached_property
     def _updates(self) -> float:

@@ -59,7 +59,10 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
     if isinstance(task, dict) and "transitions" in map(plain_name, task):
         task = copied("task.yaml", to_yaml(task).encode())
     keys: dict[str, Any] = {"name": experiment.name, "task": task}
-    keys |= {key: getattr(experiment, key) for key in ("runs", "steps", "seed", "select_by")}
+    keys |= {
+        key: getattr(experiment, key)
+        for key in ("runs", "rerun_runs", "steps", "seed", "select_by")
+    }
     keys["measures"] = list(experiment.measures)
     if experiment.features is not None:
         np.save(buffer := io.BytesIO(), experiment.features)

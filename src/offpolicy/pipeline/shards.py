@@ -5,7 +5,7 @@ so a shard is either right for an experiment or has a name that the experiment n
 """
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 import numpy as np
@@ -25,15 +25,7 @@ SWEEP, RERUN = "shards", "rerun/shards"
 # A shard is what a crash can lose, and what a process holds in memory.
 _SHARD_SECONDS = 2.0
 _SHARD_BYTES = 16 << 20
-# The code between a task, a traced rule and a shard's numbers. Rules count by their programs.
-_NUMERIC_CODE = (
-    *(f"engine/{name}.py" for name in ("simplify", "expressions", "kernel", "native", "sweep")),
-    *(
-        f"engine/{name}.py"
-        for name in ("graph", "norms", "norm_code", "sparse_dots", "trajectory", "sampler")
-    ),
-    *("tasks/model.py", "tasks/measures.py", "pipeline/experience.py", "pipeline/simulation.py"),
-)
+_TASK_NAMES = ("name", "states", "actions")
 
 
 @dataclass(frozen=True)
@@ -62,24 +54,19 @@ class Survey:
 
 def _context(experiment: Experiment, runs: int) -> str:
     """All that decides the first `runs` runs, and how they are measured."""
-    features, outcomes = experiment.features, experiment.outcomes
+    task, features, outcomes = experiment.task, experiment.features, experiment.outcomes
     return digest(
         FORMAT_VERSION,
-        logic_digest(*_NUMERIC_CODE),
-        [value for name, value in vars(experiment.task).items() if name in _TASK_NUMBERS],
+        # Rules and tasks count by their values, so the code that reads them is not in this.
+        logic_digest("offpolicy.simulation.scores"),
+        [getattr(task, f.name) for f in fields(task) if f.name not in _TASK_NAMES],
         (experiment.runs, experiment.steps, experiment.seed, experiment.measures),
         features[:runs] if features is not None and features.ndim == 3 else features,
         None if outcomes is None else outcomes[:runs],
     )
 
 
-_TASK_NUMBERS = (
-    *("start", "state", "action", "next_state", "probability"),
-    *("behaviour", "targets", "features", "initial_weights"),
-)
-
-
-def _prefix(label: Label, *context: str) -> str:
+def _prefix(label: Label, *context: object) -> str:
     slug = re.sub(r"[^a-z0-9]+", "_", label.name.lower()).strip("_")[:40] or "label"
     return f"{slug}-{digest(context, label.name, label.algorithm, label.program.digest)}"
 
@@ -101,8 +88,9 @@ def survey(experiment: Experiment, folder: Folder, costs: Costs, reuse: bool = T
             found.setdefault(prefix_of(file), []).append(file)
     sweep_context = _context(experiment, experiment.runs)
     rerun_context = (
-        _context(experiment, 2 * experiment.runs),
-        logic_digest("pipeline/selection.py"),
+        _context(experiment, experiment.rerun_range.stop),
+        experiment.rerun_runs,
+        logic_digest("offpolicy.simulation.selection"),
         experiment.select_by,
     )
     result = Survey()
@@ -175,4 +163,5 @@ def _rerun_seconds(label: Label, costs: Costs) -> float:
     """About two winners for each λ."""
     first = label.bootstrap_starts
     rows = np.union1d(first, np.append(first[1:], len(label)) - 1)
-    return costs.simulation_seconds(costs.packing(label, label.parameters_at(rows)))
+    as_many_runs = costs.simulation_seconds(costs.packing(label, label.parameters_at(rows)))
+    return as_many_runs * costs.experiment.rerun_runs / costs.experiment.runs

@@ -58,9 +58,9 @@ class Worker:
 
         experiment, label = self.experiment, self.experiment.labels[shard.label]
         if step == "sweep":
-            rows, runs = shard.rows, experiment.sweep_runs
+            rows, runs = shard.rows, experiment.sweep_range
         else:
-            rows, runs = self._winners(shard.label), experiment.rerun_runs
+            rows, runs = self._winners(shard.label), experiment.rerun_range
         columns, initial_errors = simulate(self.experience, label, rows, runs)
         with self.folder.draft(self.workspace) as draft:
             write_table(draft / "shard", columns, {"initial_errors": initial_errors})

@@ -17,10 +17,10 @@ from offpolicy.store.folder import Folder
 from offpolicy.store.parquet import read_about, read_columns, take, write_table
 
 _CODE = {
-    "reduce": ("pipeline/tables.py", "pipeline/columns.py", "pipeline/storage.py"),
-    "analyse": ("analysis/*.py", "view.py", "formatting.py"),
-    "draw": ("figures/*.py", "algorithms/catalogue.py"),
-    "report": ("report/*.py", "report/templates/*"),
+    "reduce": ("offpolicy.pipeline.tables",),
+    "analyse": ("offpolicy.analysis.solutions", "offpolicy.analysis.statistics"),
+    "draw": ("offpolicy.figures.gallery",),
+    "report": ("offpolicy.report.page",),
 }
 _FIXED_SECONDS = {"reduce": 0, "analyse": 1, "draw": 7, "report": 0.3}
 

@@ -94,7 +94,7 @@ class _Tables:
 
 def describe(experiment: Experiment, shard: Path) -> dict[str, Any]:
     """What each table's metadata says of the experiment."""
-    keys = ("runs", "steps", "seed", "measures", "select_by")
+    keys = ("runs", "rerun_runs", "steps", "seed", "measures", "select_by")
     return {key: getattr(experiment, key) for key in keys} | read_about(shard)
 
 
@@ -102,8 +102,8 @@ def reduce(
     experiment: Experiment, folder: Path, sweep: list[Shard], rerun: list[Shard], draft: Path
 ) -> None:
     """Writes the sweep's tables, the rerun's, and `best`."""
-    swept = _Tables(experiment, draft, experiment.sweep_runs, folder / sweep[0].path)
-    again = _Tables(experiment, draft / "rerun", experiment.rerun_runs, folder / rerun[0].path)
+    swept = _Tables(experiment, draft, experiment.sweep_range, folder / sweep[0].path)
+    again = _Tables(experiment, draft / "rerun", experiment.rerun_range, folder / rerun[0].path)
     size = max(1, _BATCH_ROWS // max(experiment.runs, len(bin_edges(experiment.steps))))
     best = TableWriter(draft / "best.parquet", swept.about)
     with closing(swept), closing(again), closing(best):

@@ -6,6 +6,7 @@ from offpolicy.common.arrays import Floats, Ints
 from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.experiment.model import Experiment
 from offpolicy.tasks.model import RandomBinary
+from offpolicy.tasks.run import Run
 
 CURVE_BINS = 100
 _FINAL_SHARE = 20  # `final` covers one step in this many, and at least one.
@@ -65,11 +66,14 @@ class Experience:
 
         return sample_outcomes(experiment.task, experiment.steps, self._generator(run, _TRAJECTORY))
 
+    def run(self, number: int) -> Run:
+        return Run(self.features(number), self.outcomes(number), self.experiment.seed, number)
+
     def trajectories(self, run: int) -> list[Trajectory]:
         if run in self._trajectories:
             return self._trajectories[run]
         task, measures = self.experiment.task, self.experiment.measures
-        trajectories = record(task, self.features(run), self.outcomes(run), measures, self.edges)
+        trajectories = record(task, self.run(run), measures, self.edges)
         self._cached_bytes += sum(
             a.nbytes for trajectory in trajectories for a in trajectory.arrays.values()
         )

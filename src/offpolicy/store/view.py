@@ -57,6 +57,7 @@ class View:
         self.ceiling = 1.165 * self.initial_error or 1
         self.steps: int = self.about["steps"]
         self.runs: int = self.about["runs"]
+        self.rerun_runs: int = self.about.get("rerun_runs", self.runs)
         self._tables: dict[str, Columns] = {}
 
     @cached_property

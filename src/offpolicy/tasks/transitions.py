@@ -52,7 +52,7 @@ class Log:
                 f"{count}. Lower `runs`, or record more.",
             )
         whole = [rows[:steps] for rows in self.rows if len(rows) >= steps]
-        return self.outcomes[np.array(whole[: 2 * count])].astype(np.int32)
+        return self.outcomes[np.array(whole)].astype(np.int32)
 
     def _match(self, state_shift: int, action_shift: int) -> Ints:
         model, sheet = self.model, self.sheet

@@ -90,7 +90,7 @@ def gather(view: View, experience: Experience) -> Evidence:
     experiment = experience.experiment
     forms = (
         error_form("ve", experiment.task, 0, experience.features(run))
-        for run in experiment.sweep_runs
+        for run in experiment.sweep_range
     )
     gtd, gtd2, abtd = (
         view.summary("gtd", bootstrap=0),
