@@ -16,8 +16,8 @@ from offpolicy.experiment.reading import read_experiment
 from offpolicy.pipeline.jobs import available_cores
 from offpolicy.pipeline.plan import PARTS, Plan
 from offpolicy.pipeline.shards import Shard
-from offpolicy.pipeline.steps import Worker
 from offpolicy.pipeline.study import Study
+from offpolicy.pipeline.worker import Worker
 from offpolicy.results import Results
 from offpolicy.store.folder import Folder
 from offpolicy.tasks.task import Task

@@ -9,8 +9,8 @@ import psutil
 import pytest
 
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.pipeline.steps import Worker
 from offpolicy.pipeline.study import Study
+from offpolicy.pipeline.worker import Worker
 
 from support import (
     ROOT,

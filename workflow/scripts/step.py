@@ -8,7 +8,7 @@ from pathlib import Path
 gc.disable()  # Imports make many objects and no garbage.
 
 from offpolicy.launch.schedule import WORKSPACE_VARIABLE  # noqa: E402
-from offpolicy.pipeline.steps import Worker  # noqa: E402
+from offpolicy.pipeline.worker import Worker  # noqa: E402
 
 gc.freeze()
 gc.enable()
