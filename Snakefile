@@ -22,7 +22,7 @@ wildcard_constraints:
 
 rule all:
     input:
-        todo.after("sweep", "rerun", "reduce", "analyse", "draw", "report"),
+        todo.after("sweep", "rerun", "reduce", "solve", "analyse", "draw", "report"),
     localrule: True
 
 
@@ -71,8 +71,24 @@ rule reduce:
         COMMAND
 
 
+rule solve:
+    """Solve the task exactly."""
+    input:
+        todo.after("reduce"),
+    output:
+        touch(todo.marker("solve")),
+    log:
+        "logs/solve-{job}.log",
+    localrule: todo.is_small("solve")
+    resources:
+        mem_mb=todo.megabytes("solve"),
+        runtime=todo.minutes("solve"),
+    shell:
+        COMMAND
+
+
 rule analyse:
-    """Solve the task exactly, and work out the statistics."""
+    """Work out the statistics."""
     input:
         todo.after("reduce"),
     output:
@@ -90,7 +106,7 @@ rule analyse:
 rule draw:
     """Draw the figures from the tables."""
     input:
-        todo.after("reduce", "analyse"),
+        todo.after("reduce", "solve", "analyse"),
     output:
         touch(todo.marker("draw")),
     log:
@@ -106,7 +122,7 @@ rule draw:
 rule report:
     """Write report.html and the table of winners."""
     input:
-        todo.after("reduce", "analyse", "draw"),
+        todo.after("reduce", "solve", "analyse", "draw"),
     output:
         touch(todo.marker("report")),
     log:

@@ -14,12 +14,12 @@ import numpy as np
 from benchmarks import baselines
 from benchmarks.peak import fma_per_second
 from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.common.formatting import aligned
 from offpolicy.engine import reference
 from offpolicy.engine.native import host, register_width
 from offpolicy.engine.packing import pack
 from offpolicy.engine.sweep import Sweep
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.launch.printing import aligned
 from offpolicy.simulation.experience import Experience
 
 LAMBDAS = [0, 0.1, 0.2, 0.3, 0.5, 0.75, 0.875, 0.9, 0.9375, 0.96875, 0.984375, 1]

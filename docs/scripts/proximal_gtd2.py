@@ -8,12 +8,11 @@ import numpy as np
 import offpolicy
 from offpolicy.algorithms import rules
 from offpolicy.analysis.exact import Solver, one_step_maps
-from offpolicy.common.formatting import format_value
+from offpolicy.common.formatting import aligned, format_value
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.figures import plots
 from offpolicy.figures.design import Design, Panel
 from offpolicy.figures.style import BLACK, GREY, shades
-from offpolicy.launch.printing import aligned
 from offpolicy.simulation.experience import Experience
 
 EXPERIMENT = read_experiment("config/config.yaml")

@@ -10,6 +10,7 @@ from offpolicy.common.errors import InputError
 from offpolicy.launch import bundled, printing
 from offpolicy.launch.driver import DRY_RUN, Launch
 from offpolicy.pipeline.jobs import available_cores
+from offpolicy.report import terminal
 
 # Snakemake's options that say where jobs run, and so change nothing when there are none.
 _CORES = {"-c", "--cores"}
@@ -30,7 +31,7 @@ def run_command(arguments: Namespace) -> int:
     # Loading Snakemake takes seconds, so see first whether it has anything to do.
     if not flags - _CORES - _CLUSTER and not any(study.plan(1).jobs.values()):
         print(f"{printing.size(study)}. Nothing to be done.", file=sys.stderr)
-        print(printing.winners(study.folder.path))
+        print(terminal.winners(study.folder.path))
         return 0
     if arguments.jobs:
         options = [*options, "--jobs", arguments.jobs]
@@ -73,21 +74,9 @@ def init_command(arguments: Namespace) -> None:
 
 
 def list_command(arguments: Namespace) -> None:
-    from offpolicy.algorithms.catalogue import CATALOGUE
-    from offpolicy.experiment.grids import yaml_key
-    from offpolicy.tasks.builtin import TASKS
-    from offpolicy.tasks.task import task_parameters
+    from offpolicy.cli.listing import print_catalogue
 
-    def listed(parameters: dict[str, float | None] | dict[str, float]) -> str:
-        return ", ".join(
-            yaml_key(name) + ("" if default is None else f" = {default:g}")
-            for name, default in parameters.items()
-        )
-
-    tasks = [[name, listed(task_parameters(name))] for name in TASKS]
-    algorithms = [[name, x.title, listed(x.algorithm.parameters)] for name, x in CATALOGUE.items()]
-    print(printing.aligned([["task", "parameters"], *tasks]), end="\n\n")
-    print(printing.aligned([["algorithm", "", "parameters"], *algorithms]))
+    print_catalogue()
 
 
 def check_command(arguments: Namespace) -> int:
@@ -109,22 +98,6 @@ def import_command(arguments: Namespace) -> None:
 
 
 def compare_command(arguments: Namespace) -> None:
-    from offpolicy.analysis.across import compare_folders
-    from offpolicy.common.formatting import format_error
-    from offpolicy.figures.across import save_comparison
-    from offpolicy.store.parquet import write_table
-    from offpolicy.store.view import rows_of
+    from offpolicy.cli.compare import compare
 
-    table = compare_folders(arguments.folders)
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    write_table(arguments.out / "comparison.parquet", table)
-    save_comparison(table, arguments.out)
-    studies = list(dict.fromkeys(table["study"]))
-    cells = {(row["label"], row["study"]): row["relative"] for row in rows_of(table)}
-    rows = [
-        [label, *(format_error(cells[label, s]) if (label, s) in cells else "" for s in studies)]
-        for label in dict.fromkeys(table["label"])
-    ]
-    print("Rerun error at the best λ, as a multiple of each study's lowest:\n")
-    print(printing.aligned([["label", *studies], *rows]))
-    print(f"\nThe table and the figure are in {arguments.out}")
+    compare(arguments.folders, arguments.out)

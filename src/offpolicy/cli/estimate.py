@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from offpolicy.common.formatting import aligned
 from offpolicy.engine.sampler import sample_outcomes
 from offpolicy.engine.sweep import Sweep
 from offpolicy.engine.trajectory import record
@@ -81,4 +82,4 @@ def describe_plan(study: Study, cores: int) -> str:
         ["Memory", f"{memory:,} MB a job"],
         ["Disk", f"{disk / 1e6:,.1f} MB in {study.folder.path}"],
     ]
-    return "\n\n".join([printing.size(study), printing.aligned(labels), printing.aligned(totals)])
+    return "\n\n".join([printing.size(study), aligned(labels), aligned(totals)])

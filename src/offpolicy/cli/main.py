@@ -92,7 +92,9 @@ def _dispatch(argv: list[str] | None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     arguments.snakemake = rest
     from offpolicy.cli import commands
+    from offpolicy.launch.printing import show_warnings_plainly
 
+    show_warnings_plainly()
     return getattr(commands, f"{arguments.command}_command")(arguments) or 0
 
 

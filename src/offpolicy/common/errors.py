@@ -1,6 +1,7 @@
-"""The one exception for bad input, and the wording that its messages share."""
+"""The exception and the warning for bad input, and the wording that their messages share."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -26,3 +27,12 @@ def quoted(value: object) -> str:
     """A user's value, short enough for a message."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "…")
+
+
+class InputWarning(UserWarning):
+    """Something that the user gave is used, but maybe not as they meant."""
+
+
+def warn(message: str) -> None:
+    """The commands print this as a plain line, and a notebook shows it as a warning."""
+    warnings.warn(message, InputWarning, stacklevel=2)

@@ -41,3 +41,8 @@ def format_error(mean: float, stderr: float = np.nan) -> str:
 def winner_error(winner: dict[str, float], criterion: str = "auc") -> str:
     """Of a row of `best`. Whatever is reported comes from the rerun."""
     return format_error(winner[f"rerun_{criterion}_mean"], winner[f"rerun_{criterion}_stderr"])
+
+
+def aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -18,6 +18,7 @@ from offpolicy.launch import bundled, printing
 from offpolicy.launch.schedule import Schedule
 from offpolicy.pipeline.plan import Plan
 from offpolicy.pipeline.study import Study
+from offpolicy.report import terminal
 from offpolicy.store.folder import PRIVATE, Folder
 
 DRY_RUN = {"-n", "--dry-run", "--dryrun"}
@@ -111,7 +112,7 @@ class Launch:
         if self.stand_in:
             atexit.register(shutil.rmtree, self.stand_in, ignore_errors=True)
         if (self.study.folder.path / "best.parquet").exists():  # Not after --until sweep.
-            print(printing.winners(self.study.folder.path))
+            print(terminal.winners(self.study.folder.path))
 
     def on_error(self) -> None:
         self.progress.close()

@@ -2,14 +2,26 @@
 
 import sys
 import threading
+import warnings
 from pathlib import Path
+from typing import Any
 
-from offpolicy.common.formatting import winner_error
+from offpolicy.common.errors import InputWarning
 from offpolicy.common.progress import progress_bar
 from offpolicy.pipeline.plan import Plan
 from offpolicy.pipeline.study import Study
-from offpolicy.store.columns import CRITERIA
-from offpolicy.store.view import View
+
+
+def show_warnings_plainly() -> None:
+    """A warning about the user's input needs no line of our code beside it."""
+    usual = warnings.formatwarning
+
+    def plain(message: Any, category: type[Warning], *place: Any, **more: Any) -> str:
+        if issubclass(category, InputWarning):
+            return f"offpolicy: warning: {message}\n"
+        return usual(message, category, *place, **more)
+
+    warnings.formatwarning = plain  # type: ignore[assignment]
 
 
 def refusal(error: Exception) -> int:
@@ -17,11 +29,6 @@ def refusal(error: Exception) -> int:
     cure = " Put that right, then run the same command." if isinstance(error, OSError) else ""
     print(f"offpolicy: {error}{'.' if cure else ''}{cure}", file=sys.stderr)
     return 2
-
-
-def aligned(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def size(study: Study) -> str:
@@ -35,20 +42,6 @@ def size(study: Study) -> str:
 def headline(study: Study, plan: Plan) -> str:
     missing = sum(shard.missing for shard in plan.sweep)
     return f"{size(study)}. {missing} of {len(plan.sweep)} shards to compute."
-
-
-def winners(folder: Path) -> str:
-    view = View(folder)
-    best = sorted(map(view.champion, view.labels), key=lambda row: row["rerun_auc_mean"])
-    rows = [["label", f"mean {view.measure_name}", f"final {view.measure_name}", "parameters"]]
-    for row in best:
-        errors = [winner_error(row, criterion) for criterion in CRITERIA]
-        rows.append([row["label"], *errors, view.setting(row)])
-    report = f"\nOpen {folder / 'report.html'}" if (folder / "report.html").exists() else ""
-    return (
-        f"\nWinners, rerun on {view.rerun_runs} unseen runs (± one standard error):\n\n"
-        f"{aligned(rows)}\n\nResults are in {folder}{report}"
-    )
 
 
 class Progress:

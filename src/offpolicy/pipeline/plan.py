@@ -6,9 +6,9 @@ from offpolicy.experiment.model import Experiment
 from offpolicy.pipeline.jobs import Job
 from offpolicy.pipeline.shards import Shard
 
-STEPS = ("sweep", "rerun", "reduce", "analyse", "draw", "report")
+STEPS = ("sweep", "rerun", "reduce", "solve", "analyse", "draw", "report")
 # The number of jobs of each step that comes after the shards.
-PARTS = {"reduce": 1, "analyse": 2, "draw": 2, "report": 1}
+PARTS = {"reduce": 1, "solve": 1, "analyse": 1, "draw": 1, "report": 1}
 PLAN = "plan.pickle"
 
 

@@ -18,11 +18,9 @@ from offpolicy.store.parquet import read_about, read_columns, take, write_table
 
 _CODE = {
     "reduce": ("offpolicy.pipeline.tables",),
-    "analyse": ("offpolicy.analysis.solutions", "offpolicy.analysis.statistics"),
-    "draw": ("offpolicy.figures.gallery",),
-    "report": ("offpolicy.report.page",),
+    **{step: (f"offpolicy.pipeline.steps.{step}",) for step in STEPS[3:]},
 }
-_FIXED_SECONDS = {"reduce": 0, "analyse": 1, "draw": 7, "report": 0.3}
+_FIXED_SECONDS = {"reduce": 0, "solve": 1, "analyse": 1, "draw": 7, "report": 0.3}
 
 
 class Study:
@@ -47,7 +45,7 @@ class Study:
         keys = {"record": digest(key, record_key(self.experiment))}
         for step, code in _CODE.items():
             task = self.experiment.task
-            labels = (task.name, task.states, task.actions) if step == "analyse" else None
+            labels = (task.name, task.states, task.actions) if step == "solve" else None
             key = keys[step] = digest(key, source_digest(*code), labels)
         keys["report"] = digest(key, keys["record"])
         return keys

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterator
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -79,21 +80,5 @@ class Worker:
                 self.experiment, self.folder.path, self.plan.sweep, self.plan.rerun, draft
             )
             return
-        from offpolicy.store.view import View
-
-        if step == "draw":
-            from offpolicy.figures.gallery import save_figures
-
-            save_figures(self.folder.path, draft / "figures", number, PARTS["draw"])
-        elif step == "report":
-            from offpolicy.report.page import write_report
-
-            write_report(View(self.folder.path), draft)
-        elif number == 0:
-            from offpolicy.analysis.solutions import write_solutions
-
-            write_solutions(View(self.folder.path), self.experience, draft)
-        else:
-            from offpolicy.analysis.statistics import write_statistics
-
-            write_statistics(View(self.folder.path), self.experience, draft)
+        module = import_module(f"offpolicy.pipeline.steps.{step}")
+        module.write(self.folder.path, self.experience, draft, 1)

@@ -1,0 +1,20 @@
+"""`offpolicy list`: the built-in tasks and algorithms."""
+
+from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.common.formatting import aligned
+from offpolicy.experiment.grids import yaml_key
+from offpolicy.tasks.builtin import TASKS
+from offpolicy.tasks.task import task_parameters
+
+
+def print_catalogue() -> None:
+    def listed(parameters: dict[str, float | None] | dict[str, float]) -> str:
+        return ", ".join(
+            yaml_key(name) + ("" if default is None else f" = {default:g}")
+            for name, default in parameters.items()
+        )
+
+    tasks = [[name, listed(task_parameters(name))] for name in TASKS]
+    algorithms = [[name, x.title, listed(x.algorithm.parameters)] for name, x in CATALOGUE.items()]
+    print(aligned([["task", "parameters"], *tasks]), end="\n\n")
+    print(aligned([["algorithm", "", "parameters"], *algorithms]))
