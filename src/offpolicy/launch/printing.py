@@ -21,7 +21,7 @@ def show_warnings_plainly() -> None:
             return f"offpolicy: warning: {message}\n"
         return usual(message, category, *place, **more)
 
-    warnings.formatwarning = plain  # type: ignore[assignment]
+    warnings.formatwarning = plain
 
 
 def refusal(error: Exception) -> int:

@@ -1,0 +1,11 @@
+"""All the figures of a study: those of any study, and those of a paper that it resembles."""
+
+from pathlib import Path
+
+from offpolicy.figures.canvas import Canvas
+from offpolicy.figures.design import Design
+from offpolicy.figures.gallery import designs
+
+
+def figures_of(folder: Path) -> dict[str, Design]:
+    return designs(Canvas(folder))
