@@ -14,6 +14,7 @@ class Listing:
     family: str
     colour: str  # From the colour-blind-safe palettes of Paul Tol and of Okabe & Ito.
     aliases: tuple[str, ...] = ()
+    alpha_name: str = "step size"
 
 
 CATALOGUE = {
@@ -36,8 +37,15 @@ CATALOGUE = {
         Listing(rules.tree_backup, "Tree Backup(λ)", "variable λ", "#999933", ("TB",)),
         Listing(rules.vtrace, "Vtrace(λ)", "variable λ", "#CC6677"),
         Listing(rules.abtd, "ABTD(ζ)", "variable λ", "#44AA99"),
-        Listing(rules.lstd, "LSTD(λ)", "least squares", "#882255"),
-        Listing(rules.lsetd, "Emphatic LSTD(λ)", "least squares", "#777777", ("ELSTD",)),
+        Listing(rules.lstd, "LSTD(λ)", "least squares", "#882255", alpha_name="inverse ridge"),
+        Listing(
+            rules.lsetd,
+            "Emphatic LSTD(λ)",
+            "least squares",
+            "#777777",
+            ("ELSTD",),
+            alpha_name="inverse ridge",
+        ),
     )
 }
 
