@@ -7,7 +7,8 @@ import pytest
 
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.papers.collision import claims
-from offpolicy.papers.collision.evidence import BOTTOM, EMPHATIC, MIDDLE, gather, is_papers_study
+from offpolicy.papers.collision.evidence import gather
+from offpolicy.papers.collision.study import BOTTOM, EMPHATIC, MIDDLE, is_papers_study
 from offpolicy.simulation.experience import Experience
 from offpolicy.store.view import View
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.analysis.budget import is_solvable, solved_runs
 from offpolicy.analysis.exact import Solver, best_weights
 from offpolicy.common.arrays import Columns, Floats
 from offpolicy.engine.sweep import Sweep
@@ -16,24 +17,17 @@ from offpolicy.store.view import View, rows_of
 from offpolicy.tasks.measures import error_form, initial_weights
 from offpolicy.tasks.model import END, Model
 
-# Solving costs the cube of the task's size. Large tasks are solved for their first runs alone,
-# within about this many operations, and for none if one run would take a hundred times as many.
-_BUDGET = 3e9
-_SMALLEST_SOLVE = 40**3
-
 
 def write_solutions(view: View, experience: Experience, draft: Path) -> None:
     experiment = experience.experiment
     best = view.table("best")
     winners = take(best, np.sort(np.unique(best["instance"], return_index=True)[1]))
-    task, size = experiment.task, experience.features(0).shape[1]
-    per_run = len(winners["label"]) * len(task.targets)
-    per_run *= max((2 * size) ** 3 + len(task.states) ** 3, _SMALLEST_SOLVE)
+    task = experiment.task
     write_table(draft / "task.parquet", _outcomes(task))
     write_table(draft / "learned_values.parquet", _learned_values(view, experience))
-    if per_run > 100 * _BUDGET:
+    if not is_solvable(experience):
         return
-    count = max(1, int(_BUDGET / per_run))
+    count = solved_runs(experience, len(winners["label"]))
     for folder, runs in (
         (draft, experiment.sweep_range),
         (draft / "rerun", experiment.rerun_range),

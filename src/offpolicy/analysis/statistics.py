@@ -8,6 +8,7 @@ from offpolicy.analysis import inference, tuning
 from offpolicy.analysis.samples import samples
 from offpolicy.common.arrays import Array, Columns, Ints
 from offpolicy.papers.collision import claims, evidence
+from offpolicy.papers.collision.study import is_papers_study
 from offpolicy.simulation.experience import Experience
 from offpolicy.store.columns import CRITERIA
 from offpolicy.store.parquet import concatenate, from_rows, write_table
@@ -23,7 +24,7 @@ def write_statistics(view: View, experience: Experience, draft: Path) -> None:
         "stability": stability(view),
         "samples": samples(view),
     }
-    if evidence.is_papers_study(experience.experiment):
+    if is_papers_study(experience.experiment):
         tables["claims"] = claims.check(evidence.gather(view, experience))
     for name, table in tables.items():
         write_table(draft / "statistics" / f"{name}.parquet", table)

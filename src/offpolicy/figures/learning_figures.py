@@ -78,7 +78,7 @@ def sample_curves(canvas: Canvas) -> Design | None:
         plots.learning(ax, canvas.curve_scale, canvas.steps, curves)
 
     caption = f"A few instances of the sweep, to show the range of what can happen. {_BANDS}"
-    return Design(caption, [Panel("", draw)], legend) if len(samples) > 1 else None
+    return Design(caption, [Panel("", draw)], legend)
 
 
 def rerun(canvas: Canvas) -> Design:

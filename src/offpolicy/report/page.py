@@ -12,7 +12,6 @@ from PIL import Image
 from offpolicy.analysis.inference import MARGIN
 from offpolicy.common.arrays import Floats
 from offpolicy.common.formatting import format_error, format_value, spread, winner_error
-from offpolicy.figures.names import FIGURE_NAMES
 from offpolicy.report import exports
 from offpolicy.report.findings import findings, interval, warnings
 from offpolicy.store.view import Row, View, matching, rows_of
@@ -22,7 +21,7 @@ _MOST_WINNERS, _MOST_POINTS, _MOST_PAIRS = 1500, 100, 500
 _IMAGE_BYTES = 7 << 20
 
 
-def write_report(view: View, draft: Path) -> None:
+def write_report(view: View, figures: list[str], draft: Path) -> None:
     exports.write_csv(view, draft / "winners.csv")
     exports.write_latex(view, draft / "winners.tex")
     templates = jinja2.Environment(
@@ -49,7 +48,7 @@ def write_report(view: View, draft: Path) -> None:
         warnings=warnings(view),
         stability={row["label"]: row for row in rows_of(view.table("statistics/stability"))},
         claims=rows_of(view.table("statistics/claims")) if view.has("statistics/claims") else [],
-        figures=_figures(view.folder / "figures"),
+        figures=_figures(view.folder / "figures", figures),
         winners=winners,
         pairs=rows_of(pairs)[:_MOST_PAIRS],
         explorer=_explorer(view, winners),
@@ -62,9 +61,9 @@ def _shown(value: float, style: str) -> str:
     return format(value, style) if np.isfinite(value) else "–"
 
 
-def _figures(folder: Path) -> list[dict[str, Any]]:
+def _figures(folder: Path, names: list[str]) -> list[dict[str, Any]]:
     """Each PNG carries its caption. All shrink together if they are too large."""
-    files = [file for name in FIGURE_NAMES if (file := folder / f"{name}.png").is_file()]
+    files = [file for name in names if (file := folder / f"{name}.png").is_file()]
     shrink = int(np.ceil(np.sqrt(sum(file.stat().st_size for file in files) / _IMAGE_BYTES)))
     figures = []
     for file in files:

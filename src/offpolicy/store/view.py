@@ -13,6 +13,7 @@ from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import format_value
 from offpolicy.store.columns import of_measure
+from offpolicy.store.outline import LabelOutline, Outline, TaskSize
 from offpolicy.store.parquet import (
     concatenate,
     open_table,
@@ -64,6 +65,20 @@ class View:
     def record(self) -> dict[str, Any]:
         text = (self.folder / "resolved.yaml").read_text(encoding="utf-8")
         return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+
+    @cached_property
+    def outline(self) -> Outline:
+        labels = {}
+        for label, algorithm in self.algorithms.items():
+            own, rows = self.parameters(self.winners(label=label)[0]), self.summary(label)
+            labels[label] = LabelOutline.of(algorithm, {name: rows[name] for name in own})
+        size = None
+        if self.has("task"):
+            task = self.table("task")
+            targets = len(set(task["target"]))
+            size = TaskSize(len(set(task["state"])), len(task["state"]) // targets, targets)
+        measures = tuple(self.about["measures"])
+        return Outline(labels, measures, size, self.has("exact"), self.has("statistics/tiers"))
 
     def has(self, name: str) -> bool:
         return (self.folder / f"{name}.parquet").is_file()

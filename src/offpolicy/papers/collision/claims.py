@@ -12,7 +12,8 @@ import numpy as np
 
 from offpolicy.analysis.inference import MARGIN, mean_and_stderr
 from offpolicy.common.arrays import Columns, Floats
-from offpolicy.papers.collision.evidence import BOTTOM, ELEVEN, EMPHATIC, GRADIENT, MIDDLE, Evidence
+from offpolicy.papers.collision.evidence import Evidence
+from offpolicy.papers.collision.study import BOTTOM, ELEVEN, EMPHATIC, GRADIENT, MIDDLE
 from offpolicy.store.parquet import from_rows
 
 

@@ -10,43 +10,10 @@ from offpolicy.analysis import tuning
 from offpolicy.analysis.exact import best_weights
 from offpolicy.analysis.samples import bounces
 from offpolicy.common.arrays import Floats
-from offpolicy.experiment.model import Experiment
+from offpolicy.papers.collision.study import ELEVEN, GRADIENT
 from offpolicy.simulation.experience import Experience
 from offpolicy.store.view import View, matching
 from offpolicy.tasks.measures import error_form
-
-EMPHATIC = ("etd", "etd_beta")
-GRADIENT = ("gtd", "gtd2", "htd", "proximal_gtd2", "tdrc")
-MIDDLE = ("td", *GRADIENT)
-BOTTOM = ("tree_backup", "vtrace", "abtd")
-ELEVEN = (*EMPHATIC, *MIDDLE, *BOTTOM)
-_Grid = dict[str, tuple[float, ...]]
-_GRID: _Grid = {
-    "alpha": tuple(2.0**k for k in range(-18, 1)),
-    "lambda_": (0, 0.1, 0.2, 0.3, 0.5, 0.75, 0.875, 0.9, 0.9375, 0.96875, 0.984375, 1),
-    "eta": tuple(2.0**k for k in range(-6, 9)),
-    "beta": (0, 0.2, 0.4, 0.6, 0.8, 1),
-}
-_OWN_GRIDS: dict[str, _Grid] = {
-    "abtd": {"zeta": _GRID["lambda_"]},
-    "tdrc": {"eta": (1,), "reg": (1,)},
-    "tdrc_tuned": {"eta": _GRID["eta"][::2], "reg": (0.01, 0.1, 1)},
-}
-
-
-def is_papers_study(experiment: Experiment) -> bool:
-    """Whatever its seed or data, and whatever other labels it has beside the paper's."""
-
-    def has(name: str) -> bool:
-        label, grid = experiment.labels.get(name), _GRID | _OWN_GRIDS.get(name, {})
-        return (
-            label is not None
-            and label.algorithm == name.removesuffix("_tuned")
-            and label.grids == [{key: grid[key] for key in label.program.parameters}]
-        )
-
-    setting = experiment.task_description, experiment.runs, experiment.steps, experiment.select_by
-    return setting == ("collision", 50, 20_000, "ve") and all(map(has, (*ELEVEN, "tdrc_tuned")))
 
 
 @dataclass
@@ -116,7 +83,7 @@ def gather(view: View, experience: Experience) -> Evidence:
             pair["auc"][: len(pair["auc"]) // 2],
             pair["auc"][len(pair["auc"]) // 2 :],
         ),
-        abtd_upper=abtd["auc_mean"][abtd["zeta"] >= 0.5].reshape(-1, len(_GRID["alpha"])),
+        abtd_upper=abtd["auc_mean"][abtd["zeta"] >= 0.5].reshape(-1, 19),
         good_alphas_at_0={label: good(label) for label in GRADIENT},
         td_1=view.of_instances("runs", view.summary("td", bootstrap=1)["instance"])["auc"],
         rebound=(curve["mean"][0, points], curve["stderr"][0, points]),

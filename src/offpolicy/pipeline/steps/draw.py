@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
-from offpolicy.figures.gallery import save_figures
+from offpolicy.papers.gallery import figures_of
 from offpolicy.simulation.experience import Experience
 
 
 def write(folder: Path, experience: Experience, draft: Path, cores: int) -> None:
-    save_figures(folder, draft / "figures", 0, 1)
+    for name, figure in figures_of(folder).items():
+        figure.save(draft / "figures", name)

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+from offpolicy.papers.names import figure_names
 from offpolicy.report.page import write_report
 from offpolicy.simulation.experience import Experience
 from offpolicy.store.view import View
 
 
 def write(folder: Path, experience: Experience, draft: Path, cores: int) -> None:
-    write_report(View(folder), draft)
+    view = View(folder)
+    write_report(view, figure_names(view.outline), draft)

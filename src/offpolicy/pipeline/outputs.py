@@ -1,0 +1,31 @@
+"""The files that each step after the tables writes, known before anything has run."""
+
+from offpolicy.analysis.budget import is_solvable
+from offpolicy.experiment.model import Experiment
+from offpolicy.figures.names import FORMATS
+from offpolicy.papers.collision.study import is_papers_study
+from offpolicy.papers.names import figure_names
+from offpolicy.simulation.experience import Experience
+from offpolicy.store.outline import Outline
+
+_STATISTICS = ("winners", "differences", "tiers", "stability", "samples")
+
+
+def outline_of(experiment: Experiment) -> Outline:
+    return Outline.of(experiment, solved=is_solvable(Experience(experiment)))
+
+
+def files_of(step: str, experiment: Experiment) -> list[str]:
+    """Relative to the result folder."""
+    if step == "solve":
+        exact = ("exact", "rerun/exact", "values") if is_solvable(Experience(experiment)) else ()
+        return [f"{name}.parquet" for name in ("task", "learned_values", *exact)]
+    if step == "analyse":
+        claims = ("claims",) if is_papers_study(experiment) else ()
+        return [f"statistics/{name}.parquet" for name in (*_STATISTICS, *claims)]
+    if step == "draw":
+        names = figure_names(outline_of(experiment))
+        return [f"figures/{name}.{suffix}" for name in names for suffix in FORMATS]
+    if step == "report":
+        return ["report.html", "winners.csv", "winners.tex"]
+    raise ValueError(f"no step is called {step!r}")

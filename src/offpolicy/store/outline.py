@@ -1,0 +1,64 @@
+"""What a study consists of, without its scores: enough to say which files it has."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from offpolicy.common.arrays import Columns
+from offpolicy.experiment.model import Experiment
+
+BOOTSTRAPS = ("lambda_", "zeta")
+
+
+@dataclass(frozen=True)
+class LabelOutline:
+    algorithm: str
+    instances: int
+    bootstrap: str | None  # The parameter that selection holds fixed: λ, or else ζ.
+    bootstraps: list[float]  # Its values, rising.
+    at_lowest: dict[str, list[Any]]  # Each parameter's values where that one is lowest.
+
+    @classmethod
+    def of(cls, algorithm: str, parameters: Columns) -> "LabelOutline":
+        """`parameters` has a row for each instance."""
+        bootstrap = next((name for name in BOOTSTRAPS if name in parameters), None)
+        bootstraps = np.unique(parameters[bootstrap]).tolist() if bootstrap else []
+        lowest = parameters[bootstrap] == bootstraps[0] if bootstrap else slice(None)
+        at_lowest = {name: sorted(set(own[lowest].tolist())) for name, own in parameters.items()}
+        instances = max(map(len, parameters.values()), default=1)
+        return cls(algorithm, instances, bootstrap, bootstraps, at_lowest)
+
+    def sweeps(self, name: str) -> bool:
+        return len(self.at_lowest.get(name, ())) > 1
+
+
+@dataclass(frozen=True)
+class TaskSize:
+    states: int
+    outcomes: int
+    targets: int
+
+
+@dataclass(frozen=True)
+class Outline:
+    labels: dict[str, LabelOutline]  # In display order.
+    measures: tuple[str, ...]
+    task: TaskSize | None  # None in a folder that lacks the task's tables.
+    solved: bool  # Has it the exact tables?
+    analysed: bool = True  # Has it the statistics?
+
+    @classmethod
+    def of(cls, experiment: Experiment, solved: bool) -> "Outline":
+        labels = {
+            name: LabelOutline.of(label.algorithm, label.parameters)
+            for name, label in experiment.labels.items()
+        }
+        task = experiment.task
+        size = TaskSize(len(np.unique(task.state)), len(task.state), len(task.targets))
+        return cls(labels, experiment.measures, size, solved)
+
+    @property
+    def bootstraps(self) -> list[float]:
+        """The values of λ or ζ that some label has."""
+        return sorted({value for label in self.labels.values() for value in label.bootstraps})
