@@ -49,6 +49,7 @@ class Model:
     targets: tuple[Target, ...]
     features: Floats | RandomBinary
     initial_weights: Floats | None
+    reward_noise: float = 0.0  # The standard deviation of a normal draw added to each reward.
 
     def taken(self, policy: Floats) -> Floats:
         """The probability of each outcome's action under `policy`."""
