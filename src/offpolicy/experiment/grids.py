@@ -41,7 +41,8 @@ def yaml_key(parameter: str) -> str:
     return "lambda" if parameter == "lambda_" else parameter
 
 
-def read_labels(algorithms: Entry, grid: Entry) -> dict[str, Label]:
+def read_labels(algorithms: Entry, grid: Entry, size: int = 0) -> dict[str, Label]:
+    """`size` is the number of features."""
     labelled = _labelled(algorithms)
     if not 0 < len(labelled) <= MAX_LABELS:
         raise algorithms.error(f"give from 1 to the limit of {MAX_LABELS:,} labels, such as `td:`.")
