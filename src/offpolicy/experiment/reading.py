@@ -16,7 +16,7 @@ from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
 from offpolicy.tasks.features import read_features
 from offpolicy.tasks.measures import MEASURES
-from offpolicy.tasks.model import Model
+from offpolicy.tasks.model import Model, feature_count
 from offpolicy.tasks.task import read_task
 from offpolicy.tasks.transitions import Log
 
@@ -46,9 +46,10 @@ def read_experiment(*sources: Source, overrides: Sequence[str] = ()) -> Experime
     keys = {key: member for key, member in keys.items() if member.value is not None}
 
     task, task_description = read_task(keys["task"])
-    labels = read_labels(keys["algorithms"], keys.get("grid", Entry(None, entry.source)))
     measures, select_by = _measures(keys)
     runs, rerun_runs, steps, features, outcomes = _experience(keys, task)
+    size = feature_count(task.features if features is None else features)
+    labels = read_labels(keys["algorithms"], keys.get("grid", Entry(None, entry.source)), size)
     experiment = Experiment(
         name=keys["name"].text() if "name" in keys else stem,
         task=task,

@@ -123,6 +123,10 @@ class Model:
         return 1 / likelier.max(), 1 / likelier[likelier > 0].min()
 
 
+def feature_count(features: Floats | RandomBinary) -> int:
+    return features.shape[-1] if isinstance(features, np.ndarray) else features.count
+
+
 def reachable(edges: Bools, origins: Bools) -> Bools:
     """The states on any path from `origins`, themselves included."""
     seen, frontier = origins.copy(), origins
