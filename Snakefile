@@ -9,7 +9,7 @@ from offpolicy.launch.schedule import announce, schedule_for
 
 todo = schedule_for(workflow)
 PYTHON = sys.executable
-STEP = workflow.basedir + "/workflow/scripts/step.py"
+STEP = workflow.basedir + "/workflow/scripts/sweep.py"
 COMMAND = "{PYTHON:q} {STEP:q} {rule} {wildcards.job} > {log:q} 2>&1"
 
 

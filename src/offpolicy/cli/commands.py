@@ -8,7 +8,7 @@ from pathlib import Path
 
 from offpolicy.common.errors import InputError
 from offpolicy.launch import bundled, printing
-from offpolicy.launch.driver import DRY_RUN, Launch
+from offpolicy.launch.session import DRY_RUN, Launch
 from offpolicy.pipeline.jobs import available_cores
 from offpolicy.report import terminal
 

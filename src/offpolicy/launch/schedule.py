@@ -60,13 +60,13 @@ def schedule_for(workflow: Any) -> Schedule:
     """On a node, reads what the run that submitted the job saved. Otherwise starts the run."""
     if not workflow.is_main_process:
         return Schedule(**json.loads((Path(os.environ[WORKSPACE_VARIABLE]) / _FILE).read_text()))
-    from offpolicy.launch.driver import Launch
+    from offpolicy.launch.session import Launch
 
     return Launch.of(workflow).schedule(workflow)
 
 
 def announce(event: str) -> None:
     """Tells the run of Snakemake's `start`, `success` or `error`."""
-    from offpolicy.launch.driver import Launch
+    from offpolicy.launch.session import Launch
 
     getattr(Launch.current, f"on_{event}")()
