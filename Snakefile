@@ -1,147 +1,160 @@
-# experiment → sweep → rerun → reduce → analyse → draw → report
+# experiment → sweep → rerun → reduce → solve and analyse → draw → report
 #
-# The library reads the experiment and finds the jobs that are left. These rules order them, and
-# give each its resources and its log. docs/architecture.md explains the split.
+# Files are in results/<name>/. The library reads the experiment, and tells Snakemake which of them
+# are stale. docs/workflow.md shows how to add a rule of your own.
 
-import sys
+from offpolicy.launch.rules import study_of
 
-from offpolicy.launch.schedule import announce, schedule_for
-
-todo = schedule_for(workflow)
-PYTHON = sys.executable
-STEP = workflow.basedir + "/workflow/scripts/sweep.py"
-COMMAND = "{PYTHON:q} {STEP:q} {rule} {wildcards.job} > {log:q} 2>&1"
-
-
-workdir: todo.workdir
-
-
-wildcard_constraints:
-    job=r"\d+",
+study = study_of(workflow, config)
+RUN = "{params.script:q} {threads} > {log:q} 2>&1"
 
 
 rule all:
     input:
-        todo.after("sweep", "rerun", "reduce", "solve", "analyse", "draw", "report"),
-    localrule: True
+        study.final_files(),
 
 
 rule sweep:
-    """Simulate chunks of instances, and write their shards."""
+    """Simulate a share of the instances, and write their shards."""
     output:
-        touch(todo.marker("sweep")),
+        study.manifest("sweep-{part}"),
     log:
-        "logs/sweep-{job}.log",
+        study.path("logs/sweep-{part}.log"),
+    conda:
+        study.environment
+    threads: study.threads("sweep")
     resources:
-        mem_mb=todo.megabytes("sweep"),
-        runtime=todo.minutes("sweep"),
+        mem_mb=study.megabytes("sweep"),
+        runtime=study.minutes("sweep"),
+    params:
+        script=study.script("sweep"),
     shell:
-        COMMAND
+        RUN
 
 
 rule rerun:
     """Select each label's winners, and simulate them on unseen runs."""
     input:
-        todo.after("sweep"),
+        study.manifests("sweep"),
     output:
-        touch(todo.marker("rerun")),
+        study.manifest("rerun-{part}"),
     log:
-        "logs/rerun-{job}.log",
-    localrule: todo.is_small("rerun")
+        study.path("logs/rerun-{part}.log"),
+    conda:
+        study.environment
+    threads: study.threads("rerun")
     resources:
-        mem_mb=todo.megabytes("rerun"),
-        runtime=todo.minutes("rerun"),
+        mem_mb=study.megabytes("rerun"),
+        runtime=study.minutes("rerun"),
+    params:
+        script=study.script("rerun"),
     shell:
-        COMMAND
+        RUN
 
 
 rule reduce:
     """Turn the shards into summary, runs, curves and best."""
     input:
-        todo.after("sweep", "rerun"),
+        study.manifests("sweep"),
+        study.manifests("rerun"),
     output:
-        touch(todo.marker("reduce")),
+        study.files("reduce", "summary.parquet", "runs.parquet", "curves.parquet", "best.parquet"),
+        study.files("reduce", "rerun/summary.parquet", "rerun/runs.parquet", "rerun/curves.parquet"),
     log:
-        "logs/reduce-{job}.log",
-    localrule: todo.is_small("reduce")
+        study.path("logs/reduce.log"),
+    conda:
+        study.environment
+    threads: study.threads("reduce")
     resources:
-        mem_mb=todo.megabytes("reduce"),
-        runtime=todo.minutes("reduce"),
+        mem_mb=study.megabytes("reduce"),
+        runtime=study.minutes("reduce"),
+    params:
+        script=study.script("reduce"),
     shell:
-        COMMAND
+        RUN
 
 
 rule solve:
-    """Solve the task exactly."""
+    """Solve the task exactly: its values, and each winner's fixed point."""
     input:
-        todo.after("reduce"),
+        rules.reduce.output,
     output:
-        touch(todo.marker("solve")),
+        study.files("solve"),
     log:
-        "logs/solve-{job}.log",
-    localrule: todo.is_small("solve")
+        study.path("logs/solve.log"),
+    conda:
+        study.environment
+    threads: study.threads("solve")
     resources:
-        mem_mb=todo.megabytes("solve"),
-        runtime=todo.minutes("solve"),
+        mem_mb=study.megabytes("solve"),
+        runtime=study.minutes("solve"),
+    params:
+        script=study.script("solve"),
     shell:
-        COMMAND
+        RUN
 
 
 rule analyse:
-    """Work out the statistics."""
+    """Work out the intervals, the differences and the tiers."""
     input:
-        todo.after("reduce"),
+        rules.reduce.output,
     output:
-        touch(todo.marker("analyse")),
+        study.files("analyse"),
     log:
-        "logs/analyse-{job}.log",
-    localrule: todo.is_small("analyse")
+        study.path("logs/analyse.log"),
+    conda:
+        study.environment
+    threads: study.threads("analyse")
     resources:
-        mem_mb=todo.megabytes("analyse"),
-        runtime=todo.minutes("analyse"),
+        mem_mb=study.megabytes("analyse"),
+        runtime=study.minutes("analyse"),
+    params:
+        script=study.script("analyse"),
     shell:
-        COMMAND
+        RUN
 
 
 rule draw:
     """Draw the figures from the tables."""
     input:
-        todo.after("reduce", "solve", "analyse"),
+        rules.reduce.output,
+        rules.solve.output,
+        rules.analyse.output,
     output:
-        touch(todo.marker("draw")),
+        report(study.files("draw"), category="Figures"),
     log:
-        "logs/draw-{job}.log",
-    localrule: todo.is_small("draw")
+        study.path("logs/draw.log"),
+    conda:
+        study.environment
+    threads: study.threads("draw")
     resources:
-        mem_mb=todo.megabytes("draw"),
-        runtime=todo.minutes("draw"),
+        mem_mb=study.megabytes("draw"),
+        runtime=study.minutes("draw"),
+    params:
+        script=study.script("draw"),
     shell:
-        COMMAND
+        RUN
 
 
 rule report:
     """Write report.html and the table of winners."""
     input:
-        todo.after("reduce", "solve", "analyse", "draw"),
+        rules.reduce.output,
+        rules.solve.output,
+        rules.analyse.output,
+        rules.draw.output,
     output:
-        touch(todo.marker("report")),
+        report(study.files("report", "report.html"), category="Report"),
+        report(study.files("report", "winners.csv", "winners.tex"), category="Winners"),
     log:
-        "logs/report-{job}.log",
-    localrule: todo.is_small("report")
+        study.path("logs/report.log"),
+    conda:
+        study.environment
+    threads: study.threads("report")
     resources:
-        mem_mb=todo.megabytes("report"),
-        runtime=todo.minutes("report"),
+        mem_mb=study.megabytes("report"),
+        runtime=study.minutes("report"),
+    params:
+        script=study.script("report"),
     shell:
-        COMMAND
-
-
-onstart:
-    announce("start")
-
-
-onsuccess:
-    announce("success")
-
-
-onerror:
-    announce("error")
+        RUN

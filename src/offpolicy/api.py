@@ -7,19 +7,16 @@ import threading
 import weakref
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from offpolicy.common.progress import progress_bar
+from offpolicy.common.machine import available_cores
+from offpolicy.common.progress import Progress
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.pipeline.jobs import available_cores
-from offpolicy.pipeline.plan import PARTS, Plan
-from offpolicy.pipeline.shards import Shard
-from offpolicy.pipeline.study import Study
+from offpolicy.pipeline.plan import SIMULATING, Job, Plan
+from offpolicy.pipeline.suite import Suite
 from offpolicy.pipeline.worker import Worker
 from offpolicy.results import Results
-from offpolicy.store.folder import Folder
 from offpolicy.tasks.task import Task
 
 
@@ -40,44 +37,39 @@ def run(
     results = Results(tempfile.mkdtemp(prefix="offpolicy-") if out is None else out)
     if out is None:
         weakref.finalize(results, shutil.rmtree, results.folder, ignore_errors=True)
-    with Folder(results.folder).locked():
-        study = Study(resolved, results.folder, "report" if figures else "analyse")
-        plan = study.plan(available_cores())
-        study.start(plan)
-        _work(study.workspace, plan, progress)
-        study.finish()
+    suite = Suite(resolved, results.folder, "report" if figures else "analyse")
+    plan = suite.plan(available_cores())
+    suite.check_memory(plan)
+    with suite.locked():
+        suite.start(plan)
+        _work(suite.workspace, plan, progress)
+        suite.finish()
     return results
 
 
-def _work(workspace: Path, plan: Plan, progress: bool) -> None:
-    stopping = threading.Event()
-    seconds = sum(job.seconds for jobs in plan.jobs.values() for job in jobs.values())
+def _work(workspace: Path, plan: Plan, show: bool) -> None:
+    stopping, finished = threading.Event(), False
+    progress = Progress(sum(job.seconds for job in plan.jobs_of(*plan.due)), show)
 
-    def advance(seconds: float) -> None:
+    def advance(seconds: float, step: str) -> None:
         if stopping.is_set():
             raise KeyboardInterrupt
-        bar.update(min(seconds, bar.total - bar.n))
+        progress.advance(seconds, step)
 
-    def finished(shard: Shard) -> None:
-        advance(shard.seconds)
-
-    def do(step: str, number: int) -> None:
-        Worker(workspace, plan).do(step, number, finished)
-        advance(plan.jobs[step][number].overhead)
+    def do(job: Job) -> None:
+        advance(job.overhead, job.step)
+        Worker(workspace, plan).do(job.name, done=lambda piece: advance(piece.seconds, job.step))
 
     # Kernels release the GIL, so threads use every core.
-    with (
-        progress_bar(seconds, progress and seconds > 0) as bar,
-        ThreadPoolExecutor(available_cores()) as pool,
-    ):
+    with ThreadPoolExecutor(available_cores()) as pool:
         try:
-            for step, jobs in plan.jobs.items():
-                bar.set_description_str(step, refresh=False)
-                each: Any = map if step in PARTS else pool.map
-                list(each(partial(do, step), jobs))
-            bar.set_description_str("done", refresh=False)
+            for step in plan.due:
+                each: Any = pool.map if step in SIMULATING else map
+                list(each(do, plan.jobs_of(step)))
+            finished = True
         finally:
             stopping.set()
+            progress.close(finished)
 
 
 def sweep(

@@ -10,7 +10,7 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.cli.main import main
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.pipeline.jobs import MAX_SCHEDULER_JOBS
-from offpolicy.pipeline.study import Study
+from offpolicy.pipeline.suite import Suite
 from offpolicy.tasks.builtin import TASKS
 
 from support import ROOT, SMALL, SNAKEMAKE, assert_same_tables, command, run, stamps, table, write
@@ -79,16 +79,14 @@ def test_plan_shows_what_is_done(capsys):
 )
 def test_a_scheduler_gets_few_jobs_of_minutes(steps, jobs):
     experiment = read_experiment(ROOT / "config/config.yaml", overrides=[f"steps={steps}"])
-    seconds = [
-        job.seconds for job in Study(experiment, Path("out")).plan(None).jobs["sweep"].values()
-    ]
+    seconds = [job.seconds for job in Suite(experiment, Path("out")).plan(None).jobs_of("sweep")]
     assert len(seconds) in jobs
     assert len(seconds) == 1 or min(seconds) > 60
 
 
 def test_local_jobs_cost_about_the_same():
-    plan = Study(read_experiment(ROOT / "config/config.yaml"), Path("out")).plan(4)
-    seconds = [job.seconds for job in plan.jobs["sweep"].values()]
+    plan = Suite(read_experiment(ROOT / "config/config.yaml"), Path("out")).plan(4)
+    seconds = [job.seconds for job in plan.jobs_of("sweep")]
     assert len(seconds) == 4
     assert max(seconds) < 1.15 * min(seconds)
 

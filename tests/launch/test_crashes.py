@@ -1,6 +1,7 @@
 """Whatever stops a run, the same command finishes it."""
 
 import os
+import re
 import resource
 import signal
 from pathlib import Path
@@ -9,7 +10,7 @@ import psutil
 import pytest
 
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.pipeline.study import Study
+from offpolicy.pipeline.suite import Suite
 from offpolicy.pipeline.worker import Worker
 
 from support import (
@@ -82,7 +83,7 @@ def test_a_write_that_fails_loses_nothing():
 
     failed = command(*RUN, check=False, preexec_fn=limit)
     assert failed.returncode != 0
-    assert str(Path("out/logs/sweep-0.log").absolute()) in failed.stderr
+    assert str(Path("out/logs/sweep-1.log").absolute()) in failed.stderr
     assert "File too large" in failed.stderr
     command(*RUN)
     assert_same_tables("out", run(study))
@@ -123,13 +124,24 @@ def test_a_damaged_table_is_made_again():
 
 
 def test_jobs_share_out_shards_and_a_retry_keeps_its_claims():
-    study = Study(read_experiment(ROOT / "config/config.yaml"), Path("out"))
-    plan = study.plan(2)
-    with study.folder.locked():
-        study.start(plan)
-    worker = Worker(study.workspace, plan)
-    slow = next(worker._claimed("sweep", 0)).path
-    fast = [shard.path for shard in worker._claimed("sweep", 1)]
-    assert sorted([slow, *fast]) == sorted(shard.path for shard in plan.sweep)
-    assert len(fast) > len(plan.jobs["sweep"][1].shards)
-    assert [shard.path for shard in worker._claimed("sweep", 0)] == [slow]
+    suite = Suite(read_experiment(ROOT / "config/config.yaml"), Path("out"))
+    plan = suite.plan(2)
+    with suite.locked():
+        suite.start(plan)
+    worker, (first, second) = Worker(suite.workspace, plan), plan.jobs_of("sweep")
+    slow = next(worker._claimed(first)).name
+    fast = [piece.name for piece in worker._claimed(second)]
+    assert sorted([slow, *fast]) == sorted(piece.name for piece in first.pieces + second.pieces)
+    assert len(fast) > len(second.pieces)
+    assert [piece.name for piece in worker._claimed(first)] == [slow]
+
+
+def test_a_study_too_large_for_the_memory_allowed_is_refused_before_it_starts():
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9))
+
+    write("study.yaml", SMALL | {"steps": 10**8})
+    refused = command(*RUN, check=False, preexec_fn=limit)
+    assert refused.returncode == 2
+    assert re.search(r"needs about 8\.\d GB of memory, and 4\.0 GB are allowed", refused.stderr)
+    assert not Path("out/resolved.yaml").exists()

@@ -73,7 +73,7 @@ def test_a_job_that_always_fails_ends_the_run_with_its_log():
     done = command(
         "run", write("study.yaml", SMALL), "--out", "out", *PROFILE, "--retries", "1", check=False
     )
-    log = Path("out/logs/sweep-0.log").absolute()
+    log = Path("out/logs/sweep-1.log").absolute()
     assert done.returncode != 0
     assert len(queue("--states=all")) == before + 2
     assert f"Its log is {log}" in done.stderr

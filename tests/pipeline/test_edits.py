@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.pipeline.study import Study
+from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation import scores as simulation
 
 from support import ROOT, SMALL, assert_same_tables, command, run, stamps, table, write
@@ -86,9 +86,7 @@ def test_key_order_and_comments_change_nothing():
         "algorithms: {GTD: {eta: [64, 1]}, td: }  # reordered\n"
         "grid: {lambda: [0.9, 0], alpha: [1, 2^-4, 2^-7]}\nsteps: 4e2\nruns: 3\ntask: collision"
     )
-    assert not any(
-        Study(read_experiment("study.yaml"), Path("out"), "analyse").plan(1).jobs.values()
-    )
+    assert not Suite(read_experiment("study.yaml"), Path("out"), "analyse").due
     assert stamps(run("study.yaml", "out").folder, "**/*.parquet") == before
 
 

@@ -1,18 +1,8 @@
-"""Does one job of the run that started it: step.py STEP NUMBER."""
+"""Simulates a share of the instances, and writes their shards.
 
-import gc
-import os
-import sys
-from pathlib import Path
+The work is in offpolicy/pipeline/steps/sweep.py.
+"""
 
-gc.disable()  # Imports make many objects and no garbage.
+from offpolicy.launch.job import do_job
 
-from offpolicy.launch.schedule import WORKSPACE_VARIABLE  # noqa: E402
-from offpolicy.pipeline.worker import Worker  # noqa: E402
-
-gc.freeze()
-gc.enable()
-
-step, number = sys.argv[1:]
-worker = Worker(Path(os.environ[WORKSPACE_VARIABLE]))
-worker.do(step, int(number), lambda shard: print("finished", shard.path, flush=True))
+do_job("sweep")

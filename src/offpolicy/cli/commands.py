@@ -1,55 +1,35 @@
 """What each command does."""
 
-import os
-import re
 import sys
 from argparse import Namespace
 from pathlib import Path
 
 from offpolicy.common.errors import InputError
-from offpolicy.launch import bundled, printing
-from offpolicy.launch.session import DRY_RUN, Launch
-from offpolicy.pipeline.jobs import available_cores
-from offpolicy.report import terminal
-
-# Snakemake's options that say where jobs run, and so change nothing when there are none.
-_CORES = {"-c", "--cores"}
-_CLUSTER = {"--profile", "--executor", "-e"}
+from offpolicy.common.machine import available_cores
+from offpolicy.experiment.reading import default_folder, read_experiment
+from offpolicy.launch import bundled
+from offpolicy.pipeline.suite import Suite
 
 
-def _last_step(arguments: Namespace) -> str:
-    return "reduce" if arguments.no_figures else "report"
+def _suite(arguments: Namespace) -> Suite:
+    files = arguments.files or [bundled.default_experiment()]
+    experiment = read_experiment(*files, overrides=arguments.config)
+    last = "reduce" if arguments.no_figures else "report"
+    return Suite(experiment, arguments.out or default_folder(experiment), last)
 
 
 def run_command(arguments: Namespace) -> int:
-    options: list[str] = arguments.snakemake
-    flags = {word.partition("=")[0] for word in options if word.startswith("-")}
-    flags |= {f"-{letter}" for f in flags if re.fullmatch("-[npkF]+", f) for letter in f[1:]}
-    flags = {re.sub(r"^-c(\d+|all)$", "-c", flag) for flag in flags}
-    launch = Launch(arguments.files, arguments.config, arguments.out, _last_step(arguments), flags)
-    study = launch.study
-    # Loading Snakemake takes seconds, so see first whether it has anything to do.
-    if not flags - _CORES - _CLUSTER and not any(study.plan(1).jobs.values()):
-        print(f"{printing.size(study)}. Nothing to be done.", file=sys.stderr)
-        print(terminal.winners(study.folder.path))
-        return 0
-    if arguments.jobs:
-        options = [*options, "--jobs", arguments.jobs]
-    elif not flags & (_CORES | _CLUSTER) and "SNAKEMAKE_PROFILE" not in os.environ:
-        options = [*options, "--cores", "all"]
-    if not flags - _CORES:
-        options = [*options, "--quiet", "all"]
-    return launch.drive(options)
+    from offpolicy.launch.driver import drive
+
+    jobs = ["--jobs", arguments.jobs] if arguments.jobs else []
+    return drive(_suite(arguments), [*arguments.snakemake, *jobs])
 
 
 def plan_command(arguments: Namespace) -> None:
     from offpolicy.cli.estimate import describe_plan
 
-    launch = Launch(
-        arguments.files, arguments.config, arguments.out, _last_step(arguments), DRY_RUN
-    )
     given = (arguments.jobs or "").isdigit()
-    print(describe_plan(launch.study, int(arguments.jobs) if given else available_cores()))
+    print(describe_plan(_suite(arguments), int(arguments.jobs) if given else available_cores()))
 
 
 def _write_new(files: dict[Path, str]) -> None:

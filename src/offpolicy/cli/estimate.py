@@ -1,6 +1,7 @@
 """`offpolicy plan`: what a study will cost on this machine, and how much of it is done."""
 
 import time
+from collections import Counter
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from offpolicy.engine.sweep import Sweep
 from offpolicy.engine.trajectory import record
 from offpolicy.launch import printing
 from offpolicy.pipeline.costs import SECONDS_PER_OPERATION
-from offpolicy.pipeline.jobs import Job
+from offpolicy.pipeline.plan import SIMULATING, Job
 from offpolicy.pipeline.shards import Shard
 from offpolicy.pipeline.study import Study
+from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation.experience import Experience
 from offpolicy.tasks.run import Run
 
@@ -48,38 +50,52 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
-def describe_plan(study: Study, cores: int) -> str:
-    local, cluster = study.plan(cores), study.plan(None)
-    missing = [shard for shard in local.sweep if shard.missing]
-    factor = slowdown(study, max(missing, key=lambda shard: shard.seconds)) if missing else 1
+def describe_plan(suite: Suite, cores: int) -> str:
+    local, cluster = suite.plan(cores), suite.plan(None)
+    missing = [piece for job in local.jobs_of("sweep") for piece in job.pieces]
+    longest = max(missing, key=lambda piece: piece.seconds, default=None)
+    factor = (
+        slowdown(suite.studies[longest.study], longest.shard) if longest and longest.shard else 1
+    )
 
     def seconds(job: Job) -> float:
-        return job.overhead + factor * (job.seconds - job.overhead)
+        return job.overhead + (job.seconds - job.overhead) * (
+            factor if job.step in SIMULATING else 1
+        )
 
-    steps = [list(map(seconds, jobs.values())) for jobs in local.jobs.values() if jobs]
-    driver = _SNAKEMAKE_SECONDS * bool(steps)
-    cpu = driver + sum(map(sum, steps))
-    wall = driver + sum(max(*step, sum(step) / cores) for step in steps)
-    memory = max(
-        (job.megabytes for jobs in local.jobs.values() for job in jobs.values()), default=0
-    )
-    instances = study.experiment.instances
-    winners = sum(2 * len(e.bootstrap_starts) for e in study.experiment.labels.values())
-    disk = 2.2 * (instances + min(winners, instances)) * study.costs.instance_bytes
-    disk += _FIGURE_BYTES * ("draw" in study.steps)
-    done = instances - sum(len(shard.rows) for shard in missing)
-    counts = ", ".join(f"{len(jobs)} {step}" for step, jobs in local.jobs.items() if jobs)
+    steps = [local.jobs_of(step) for step in local.due]
+    cpu = wall = _SNAKEMAKE_SECONDS * bool(steps)
+    for jobs in steps:
+        cpu += (total := sum(map(seconds, jobs)))
+        wall += max(total / cores, *(seconds(job) / job.cores for job in jobs))
+    memory = max((job.megabytes for jobs in steps for job in jobs), default=0)
+    counts = ", ".join(f"{len(jobs)} {jobs[0].step}" for jobs in steps)
 
+    instances: Counter[str] = Counter()
+    done: Counter[str] = Counter()
+    shards = [shard for study in suite.studies for shard in study.survey.sweep]
+    for shard in shards:
+        instances[shard.label] += len(shard.rows)
+        done[shard.label] += 0 if shard.missing else len(shard.rows)
     labels = [["label", "instances", "done"]]
-    for name, label in study.experiment.labels.items():
-        left = sum(len(shard.rows) for shard in missing if shard.label == name)
-        labels.append([name, f"{len(label):,}", f"{len(label) - left:,}"])
+    labels += [[name, f"{count:,}", f"{done[name]:,}"] for name, count in instances.items()]
+    disk = sum(map(_table_bytes, suite.studies))
+    disk += _FIGURE_BYTES * len(suite.studies) * ("draw" in suite.steps)
     totals = [
-        ["Instances", f"{instances:,}, of which {done:,} are done"],
-        ["Shards", f"{len(local.sweep)}, of which {len(local.sweep) - len(missing)} are done"],
-        ["Jobs", f"{counts} (on SLURM: {len(cluster.jobs['sweep'])} sweep)" if steps else "none"],
+        ["Instances", f"{instances.total():,}, of which {done.total():,} are done"],
+        ["Shards", f"{len(shards)}, of which {len(shards) - len(missing)} are done"],
+        [
+            "Jobs",
+            f"{counts} (on SLURM: {len(cluster.jobs_of('sweep'))} sweep)" if steps else "none",
+        ],
         ["CPU time", f"{_duration(cpu)}, or {_duration(wall)} on {cores} cores"],
         ["Memory", f"{memory:,} MB a job"],
-        ["Disk", f"{disk / 1e6:,.1f} MB in {study.folder.path}"],
+        ["Disk", f"{disk / 1e6:,.1f} MB in {suite.folder.path}"],
     ]
-    return "\n\n".join([printing.size(study), aligned(labels), aligned(totals)])
+    return "\n\n".join([printing.size(suite), aligned(labels), aligned(totals), *suite.notices()])
+
+
+def _table_bytes(study: Study) -> float:
+    instances = study.experiment.instances
+    winners = sum(2 * len(label.bootstrap_starts) for label in study.experiment.labels.values())
+    return 2.2 * (instances + min(winners, instances)) * study.costs.instance_bytes

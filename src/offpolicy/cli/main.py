@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from offpolicy.common.errors import InputError
+from offpolicy.common.messages import refusal, show_warnings_plainly
 from offpolicy.common.version import __version__
 
 
@@ -92,7 +93,6 @@ def _dispatch(argv: list[str] | None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     arguments.snakemake = rest
     from offpolicy.cli import commands
-    from offpolicy.launch.printing import show_warnings_plainly
 
     show_warnings_plainly()
     return getattr(commands, f"{arguments.command}_command")(arguments) or 0
@@ -107,8 +107,6 @@ def main(argv: list[str] | None = None) -> int:
     try:
         return _dispatch(argv)
     except (InputError, OSError) as error:
-        from offpolicy.launch.printing import refusal
-
         return refusal(error)
     except KeyboardInterrupt:
         print("\nStopped. The same command goes on from here.", file=sys.stderr)

@@ -8,3 +8,10 @@ SNAKEFILE = ROOT / "Snakefile"
 PAPER_STUDY = ROOT / "config" / "config.yaml"
 STARTER = ROOT / "config" / "starter.yaml"
 SLURM_PROFILE = ROOT / "cluster" / "slurm" / "config.yaml"
+SCRIPTS = ROOT / "workflow" / "scripts"
+
+
+def default_experiment() -> Path:
+    """The paper's study: this folder's copy, if it has one."""
+    local = Path("config/config.yaml")
+    return local if local.is_file() else PAPER_STUDY

@@ -17,6 +17,9 @@ def outline_of(experiment: Experiment) -> Outline:
 
 def files_of(step: str, experiment: Experiment) -> list[str]:
     """Relative to the result folder."""
+    if step == "reduce":
+        of_both = [f"{at}{name}" for at in ("", "rerun/") for name in ("summary", "runs", "curves")]
+        return [f"{name}.parquet" for name in (*of_both, "best")]
     if step == "solve":
         exact = ("exact", "rerun/exact", "values") if is_solvable(Experience(experiment)) else ()
         return [f"{name}.parquet" for name in ("task", "learned_values", *exact)]

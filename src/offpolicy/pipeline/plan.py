@@ -3,27 +3,90 @@
 from dataclasses import dataclass
 
 from offpolicy.experiment.model import Experiment
-from offpolicy.pipeline.jobs import Job
 from offpolicy.pipeline.shards import Shard
 
-STEPS = ("sweep", "rerun", "reduce", "solve", "analyse", "draw", "report")
-# The number of jobs of each step that comes after the shards.
-PARTS = {"reduce": 1, "solve": 1, "analyse": 1, "draw": 1, "report": 1}
+# Each step, and those whose files it reads. The Snakefile shows the same graph.
+NEEDS = {
+    "sweep": (),
+    "rerun": ("sweep",),
+    "reduce": ("sweep", "rerun"),
+    "solve": ("reduce",),
+    "analyse": ("reduce",),
+    "draw": ("reduce", "solve", "analyse"),
+    "report": ("reduce", "solve", "analyse", "draw"),
+}
+STEPS = tuple(NEEDS)
+# These write shards, in any number of jobs. Each later step is one job.
+SIMULATING = ("sweep", "rerun")
 PLAN = "plan.pickle"
 
 
-def stage(step: str, number: int) -> str:
-    """The name of a job's receipt."""
-    return step if PARTS.get(step, 1) == 1 else f"{step}-{number}"
+def module_of(step: str) -> str:
+    return f"offpolicy.pipeline.steps.{step}"
+
+
+@dataclass(frozen=True)
+class StudyPlan:
+    folder: str  # In the output folder.
+    experiment: Experiment
+    sweep: list[Shard]
+    rerun: list[Shard]
+    keys: dict[str, str]  # For each step's receipt.
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What a job does at a time: one shard of a study, or all of a later step for it."""
+
+    name: str
+    study: int
+    seconds: float
+    megabytes: int
+    inputs: list[str]  # The files that it reads, in the study's folder.
+    shard: Shard | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str  # Such as `sweep-2` or `draw`.
+    step: str
+    pieces: tuple[Piece, ...]
+    overhead: float  # The seconds that go to anything but its pieces.
+    cores: int = 1
+
+    @property
+    def seconds(self) -> float:
+        """Of CPU time."""
+        return self.overhead + sum(piece.seconds for piece in self.pieces)
+
+    @property
+    def megabytes(self) -> int:
+        """Of each of its processes."""
+        return max((piece.megabytes for piece in self.pieces), default=0)
 
 
 @dataclass(frozen=True)
 class Plan:
     """All that jobs are told. Files that the user edits during a run cannot reach them."""
 
-    experiment: Experiment
-    sweep: list[Shard]
-    rerun: list[Shard]
-    jobs: dict[str, dict[int, Job]]
-    keys: dict[str, str]
+    studies: list[StudyPlan]
+    # Every step has a job, since Snakemake may ask for one that is not due.
+    jobs: dict[str, Job]
+    due: tuple[str, ...]  # The steps that have work left.
     cores: int | None  # None on a scheduler.
+    patience: float = 0  # Seconds to wait for a file that another machine wrote.
+
+    def jobs_of(self, *steps: str) -> list[Job]:
+        return [job for job in self.jobs.values() if job.step in steps]
+
+    def shares_work(self, step: str) -> bool:
+        """Cores differ in speed, so jobs that all run at once take each other's pieces."""
+        return 1 < len(self.jobs_of(step)) <= (self.cores or 0)
+
+
+def manifest(job: str) -> str:
+    """The list of the shards that a job finished.
+
+    It is the job's output for Snakemake, which deletes the outputs of a job that fails.
+    """
+    return f".offpolicy/manifests/{job}.json"

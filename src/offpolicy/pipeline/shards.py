@@ -5,6 +5,7 @@ so a shard is either right for an experiment or has a name that the experiment n
 """
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 
@@ -80,10 +81,12 @@ def _path(directory: str, prefix: str, label: Label, rows: Ints) -> str:
     return f"{directory}/{prefix}-{digest(label.ids[rows])}.parquet"
 
 
-def survey(experiment: Experiment, folder: Folder, costs: Costs, reuse: bool = True) -> Survey:
-    """Reads the folder, and changes nothing in it."""
+def survey(
+    experiment: Experiment, folder: Folder, costs: Costs, redo: Collection[str] = ()
+) -> Survey:
+    """Reads the folder, and changes nothing in it. The steps in `redo` find no shards."""
     found: dict[str, list[Path]] = {}
-    for directory in (folder.path / SWEEP, folder.path / RERUN, folder.retired) if reuse else ():
+    for directory in (folder.path / SWEEP, folder.path / RERUN, folder.retired):
         for file in shard_files(directory):
             found.setdefault(prefix_of(file), []).append(file)
     sweep_context = _context(experiment, experiment.runs)
@@ -102,12 +105,13 @@ def survey(experiment: Experiment, folder: Folder, costs: Costs, reuse: bool = T
 
     for label in experiment.labels.values():
         prefix = _prefix(label, sweep_context)
-        result.sweep += _sweep_shards(label, prefix, contents(found.get(prefix, [])), costs)
+        held = {} if "sweep" in redo else contents(found.get(prefix, []))
+        result.sweep += _sweep_shards(label, prefix, held, costs)
 
         prefix, rows = _prefix(label, *rerun_context), np.arange(len(label))
         path = _path(RERUN, prefix, label, rows)
         same = [file for file in found.get(prefix, []) if file.name == Path(path).name]
-        source = next(iter(contents(same)), None)
+        source = None if {"sweep", "rerun"} & set(redo) else next(iter(contents(same)), None)
         seconds = 0 if source else _rerun_seconds(label, costs)
         result.rerun.append(Shard(path, label.name, rows[:0], seconds, source))
     return result

@@ -1,6 +1,6 @@
-"""An experiment in its output folder: what is left to do, and getting the folder ready for it."""
+"""An experiment in its folder: what is left to do, and getting the folder ready for it."""
 
-import pickle
+from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
 
@@ -8,50 +8,103 @@ import numpy as np
 
 from offpolicy.common.digests import digest, source_digest
 from offpolicy.experiment.model import Experiment
-from offpolicy.pipeline.costs import START_SECONDS, Costs
-from offpolicy.pipeline.jobs import Job, deal
-from offpolicy.pipeline.plan import PARTS, PLAN, STEPS, Plan, stage
+from offpolicy.pipeline.costs import Costs
+from offpolicy.pipeline.outputs import files_of
+from offpolicy.pipeline.plan import NEEDS, SIMULATING, STEPS, Piece, module_of
 from offpolicy.pipeline.record import record_files, record_key
-from offpolicy.pipeline.shards import RERUN, SWEEP, prefix_of, shard_files, survey
+from offpolicy.pipeline.shards import RERUN, SWEEP, Shard, prefix_of, shard_files, survey
 from offpolicy.store.folder import Folder
 from offpolicy.store.parquet import read_about, read_columns, take, write_table
 
-_CODE = {
-    "reduce": ("offpolicy.pipeline.tables",),
-    **{step: (f"offpolicy.pipeline.steps.{step}",) for step in STEPS[3:]},
-}
-_FIXED_SECONDS = {"reduce": 0, "solve": 1, "analyse": 1, "draw": 7, "report": 0.3}
+_DERIVED = STEPS[len(SIMULATING) :]
+_FIXED_SECONDS = {"reduce": 0.05, "solve": 1, "analyse": 1, "draw": 12, "report": 0.3}
 
 
 class Study:
-    """Making one only reads the folder. `last` is the last step wanted; `redo` reuses nothing."""
+    """Making one only reads the folder. The steps in `redo` reuse nothing."""
 
-    def __init__(
-        self, experiment: Experiment, path: Path, last: str = "report", redo: bool = False
-    ) -> None:
+    def __init__(self, experiment: Experiment, path: Path, redo: Collection[str] = ()) -> None:
         self.experiment = experiment
         self.folder = Folder(path)
-        self.workspace = self.folder.new_workspace()
-        self.steps = STEPS[: STEPS.index(last) + 1]
         self.redo = redo
         self.costs = Costs(experiment)
-        self.survey = survey(experiment, self.folder, self.costs, reuse=not redo)
+        self.survey = survey(experiment, self.folder, self.costs, redo)
 
     @cached_property
     def keys(self) -> dict[str, str]:
-        """For each step after the shards, a digest of all that decides its files."""
+        """For the record and each step after the shards, a digest of all that decides its files."""
         # A rerun shard's name covers its label's instances, and all that the sweep depends on.
-        key = digest([shard.path for shard in self.survey.rerun])
-        keys = {"record": digest(key, record_key(self.experiment))}
-        for step, code in _CODE.items():
-            task = self.experiment.task
-            labels = (task.name, task.states, task.actions) if step == "solve" else None
-            key = keys[step] = digest(key, source_digest(*code), labels)
-        keys["report"] = digest(key, keys["record"])
+        numbers = digest([shard.path for shard in self.survey.rerun])
+        keys = {"sweep": numbers, "rerun": numbers}
+        keys["record"] = digest(numbers, record_key(self.experiment))
+        task = self.experiment.task
+        names = {"solve": (task.name, task.states, task.actions), "report": keys["record"]}
+        for step in _DERIVED:
+            earlier = [keys[other] for other in NEEDS[step]]
+            keys[step] = digest(earlier, source_digest(module_of(step)), names.get(step))
         return keys
 
-    def _is_current(self, step: str, number: int = 0) -> bool:
-        return not self.redo and self.folder.is_current(stage(step, number), self.keys[step])
+    @cached_property
+    def stale(self) -> list[str]:
+        """The steps with a published file that is missing, or not what this experiment gives.
+
+        Another release may have had steps that this one has not.
+        """
+        published = (step for step in self.folder.published() if step != "record")
+        return [s for s in published if not self.folder.is_current(s, self.keys.get(s, ""))]
+
+    def _missing(self, step: str) -> list[Shard]:
+        return [shard for shard in getattr(self.survey, step) if shard.missing]
+
+    @cached_property
+    def due(self) -> list[str]:
+        """The steps with work left, and all that read what those write."""
+        due: list[str] = []
+        for step in STEPS:
+            if step in SIMULATING:
+                is_due = bool(self._missing(step))
+            else:
+                done = self.folder.receipt(step)["key"] and step not in self.stale
+                is_due = not done or step in self.redo or any(other in due for other in NEEDS[step])
+            due += [step] * is_due
+        return due
+
+    def pieces(self, step: str, number: int) -> list[Piece]:
+        """The work of a step, for the study with this number in its plan."""
+        costs, instances = self.costs, self.experiment.instances
+        if step in SIMULATING:
+            missing = self._missing(step)
+            # Two jobs, as on a small machine, each sample the runs.
+            sampling = costs.sampling_seconds * min(1, 2 / max(1, len(missing)))
+            return [
+                Piece(
+                    f"{step}-{number}-{position}",
+                    number,
+                    shard.seconds + sampling,
+                    costs.megabytes(len(shard.rows)),
+                    self._inputs(step, shard.label),
+                    shard,
+                )
+                for position, shard in enumerate(missing)
+            ]
+        largest = max(len(shard.rows) for shard in self.survey.sweep)
+        seconds = _FIXED_SECONDS[step] + costs.storage_seconds(instances)
+        megabytes = costs.megabytes(largest) + instances // 3000
+        return [Piece(f"{step}-{number}", number, seconds, megabytes, self._inputs(step))]
+
+    def _inputs(self, step: str, label: str | None = None) -> list[str]:
+        names: list[str] = []
+        for earlier in NEEDS[step]:
+            if earlier in SIMULATING:
+                names += [s.path for s in getattr(self.survey, earlier) if label in (None, s.label)]
+            else:
+                names += self.files[earlier]
+        return names
+
+    @cached_property
+    def files(self) -> dict[str, list[str]]:
+        """What each step after the shards writes."""
+        return {step: files_of(step, self.experiment) for step in _DERIVED}
 
     @cached_property
     def _surplus(self) -> list[Path]:
@@ -62,21 +115,15 @@ class Study:
         present = (file for name in (SWEEP, RERUN) for file in shard_files(self.folder.path / name))
         return [file for file in present if file not in wanted]
 
-    def _stale(self) -> list[str]:
-        """The stages whose published files are not what this experiment would give."""
-        return [
-            stage(step, number)
-            for step, parts in PARTS.items()
-            for number in range(parts)
-            if self.folder.receipt(stage(step, number))["key"]
-            and not self._is_current(step, number)
-        ]
+    @property
+    def _is_recorded(self) -> bool:
+        return self.folder.is_current("record", self.keys["record"])
 
     @property
-    def _is_tidy(self) -> bool:
-        """Would `start` leave the results as they are?"""
+    def is_tidy(self) -> bool:
+        """Would `tidy` leave the folder as it is?"""
         in_place = all(s.source == self.folder.path / s.path for s in self.survey.shards)
-        return in_place and self._is_current("record") and not (self._surplus or self._stale())
+        return in_place and self._is_recorded and not (self._surplus or self.stale)
 
     def notices(self) -> list[str]:
         """Names the shards that were damaged or deleted."""
@@ -92,43 +139,29 @@ class Study:
             f"{file} is missing, and will be rebuilt." for file in deleted
         ]
 
-    def plan(self, cores: int | None) -> Plan:
-        """The jobs that are left. `cores` is None on a scheduler."""
-        costs, instances = self.costs, self.experiment.instances
-        jobs = {
-            "sweep": dict(enumerate(deal(self.survey.sweep, costs, cores))),
-            "rerun": dict(enumerate(deal(self.survey.rerun, costs, cores))),
-        }
-        # Any change to the folder passes through a job, and the tables vouch for the new shards.
-        changed = any(jobs.values()) or not self._is_tidy
-        largest = max(len(shard.rows) for shard in self.survey.sweep)
-        for step, parts in PARTS.items():
-            seconds = _FIXED_SECONDS[step] + costs.storage_seconds(instances)
-            job = Job((), START_SECONDS + seconds, costs.megabytes(largest) + instances // 3000)
-            jobs[step] = {
-                number: job
-                for number in range(parts if step in self.steps else 0)
-                if not self._is_current(step, number) or (changed and step == "reduce")
-            }
-        return Plan(self.experiment, self.survey.sweep, self.survey.rerun, jobs, self.keys, cores)
-
-    def start(self, plan: Plan) -> None:
-        """Leaves nothing stale in the folder, and the plan where jobs will find it."""
+    def tidy(self, workspace: Path) -> None:
+        """Leaves nothing stale in the folder, and the record of this experiment."""
         folder = self.folder
-        for name in self._stale():
-            folder.withdraw(name)
+        for step in self.stale:
+            folder.withdraw(step)
         for file in self.survey.damaged:
             file.unlink()
-        self.workspace.mkdir()
-        self._arrange_shards()
-        if not self._is_current("record"):
-            with folder.publishing(self.workspace, "record", self.keys["record"]) as draft:
+        self._arrange_shards(workspace)
+        if not self._is_recorded:
+            with folder.publishing(workspace, "record", self.keys["record"]) as draft:
                 for name, content in record_files(self.experiment).items():
                     (draft / name).parent.mkdir(parents=True, exist_ok=True)
                     (draft / name).write_bytes(content)
-        (self.workspace / PLAN).write_bytes(pickle.dumps(plan))
 
-    def _arrange_shards(self) -> None:
+    def delete(self) -> None:
+        """Removes all that any step wrote, and none of the user's files."""
+        for step in self.folder.published():
+            self.folder.withdraw(step)
+        for directory in (SWEEP, RERUN):
+            self.folder.remove(shard_files(self.folder.path / directory))
+        self.folder.remove(shard_files(self.folder.retired))
+
+    def _arrange_shards(self, workspace: Path) -> None:
         """Retires other experiments' shards, and brings back what this one can use of any."""
         folder = self.folder
         folder.retired.mkdir(exist_ok=True)
@@ -145,10 +178,7 @@ class Study:
                 continue
             columns = read_columns(source)
             rows = self.experiment.labels[shard.label].rows_of(columns["instance"])
-            with folder.draft(self.workspace) as draft:
+            with folder.draft(workspace) as draft:
                 wanted = take(columns, np.isin(rows, shard.rows))
                 write_table(draft / "shard", wanted, read_about(source))
                 folder.place(draft / "shard", shard.path)
-
-    def finish(self) -> None:
-        self.folder.remove_workspaces()

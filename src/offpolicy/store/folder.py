@@ -4,11 +4,13 @@ import errno
 import fcntl
 import json
 import os
+import re
 import shutil
 import socket
 import tempfile
 import uuid
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -27,6 +29,29 @@ def _stamp(file: Path) -> list[int] | None:
     return [status.st_size, status.st_mtime_ns]
 
 
+def _checksum(file: Path) -> int | None:
+    checksum = 0
+    try:
+        with file.open("rb") as stream:
+            while block := stream.read(1 << 20):
+                checksum = zlib.crc32(block, checksum)
+    except OSError:
+        return None
+    return checksum
+
+
+def _is_alive(owner: str) -> bool:
+    """Only a process on this machine can be asked."""
+    match = re.fullmatch(r"process (\d+) on (.*)", owner)
+    if not match or match[2] != socket.gethostname() or int(match[1]) == os.getpid():
+        return False
+    try:
+        os.kill(int(match[1]), 0)
+    except OSError:
+        return False
+    return True
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
@@ -34,33 +59,47 @@ class Folder:
         self.retired = self.private / "retired"
         self.receipts = self.private / "receipts"
 
+    def _unwritable(self, error: OSError) -> InputError:
+        return InputError(
+            f"{self.path}: cannot be written ({error.strerror}). Free some space, or choose "
+            "another folder with --out."
+        )
+
+    def create(self) -> None:
+        try:
+            self.private.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise self._unwritable(error) from None
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """The system frees the lock when its process dies, so a dead run leaves none."""
+        self.create()
         try:
-            self.private.mkdir(parents=True, exist_ok=True)
             lock = (self.private / "lock").open("a+")
         except OSError as error:
-            raise InputError(
-                f"{self.path}: cannot be written ({error.strerror}). Free some space, or choose "
-                "another folder with --out."
-            ) from None
+            raise self._unwritable(error) from None
         with lock:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except OSError as error:
+                lock.seek(0)
+                owner = lock.read()
                 # Some cluster file systems have no locks. Workspaces keep the results right there.
-                if error.errno in (errno.EAGAIN, errno.EACCES):
-                    lock.seek(0)
+                if error.errno in (errno.EAGAIN, errno.EACCES) or _is_alive(owner):
                     raise InputError(
-                        f"{self.path}: is locked, since another run is alive there "
-                        f"({lock.read()}). Wait for it, stop it, or choose another --out."
+                        f"{self.path}: is locked, since another run is alive there ({owner}). "
+                        "Wait for it, stop it, or choose another --out."
                     ) from None
             lock.truncate(0)
             with suppress(OSError):
                 os.write(lock.fileno(), f"process {os.getpid()} on {socket.gethostname()}".encode())
             self.remove_workspaces()
-            yield
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    lock.truncate(0)
 
     def new_workspace(self) -> Path:
         """A name for one run's plan and unfinished files."""
@@ -71,6 +110,10 @@ class Folder:
         for workspace in list(self.private.glob("run-*")):
             shutil.rmtree(workspace.rename(self.new_workspace()), ignore_errors=True)
 
+    def published(self) -> list[str]:
+        """The stages that have a receipt."""
+        return sorted(file.stem for file in self.receipts.glob("*.json"))
+
     def receipt(self, stage: str) -> dict[str, Any]:
         try:
             return json.loads((self.receipts / f"{stage}.json").read_text())
@@ -79,8 +122,24 @@ class Folder:
 
     def is_current(self, stage: str, key: str) -> bool:
         receipt = self.receipt(stage)
-        files = receipt["files"].items()
-        return receipt["key"] == key and all(_stamp(self.path / f) == stamp for f, stamp in files)
+        return receipt["key"] == key and all(self._is_intact(receipt, f) for f in receipt["files"])
+
+    def _is_intact(self, receipt: dict[str, Any], name: str) -> bool:
+        """A file that was only touched or copied still is. Its time stamp saves reading it."""
+        file = self.path / name
+        if _stamp(file) == receipt["files"][name]:
+            return True
+        return name in receipt.get("sums", {}) and _checksum(file) == receipt["sums"][name]
+
+    def restamp(self) -> None:
+        """Notes the new times of intact files, since Snakemake touches all that a job wrote."""
+        for file in self.receipts.glob("*.json"):
+            receipt = self.receipt(file.stem)
+            intact = (name for name in receipt["files"] if self._is_intact(receipt, name))
+            stamps = receipt["files"] | {name: _stamp(self.path / name) for name in intact}
+            if stamps != receipt["files"]:
+                file.with_suffix(".new").write_text(json.dumps(receipt | {"files": stamps}))
+                file.with_suffix(".new").replace(file)
 
     @cached_property
     def reduced_shards(self) -> dict[str, list[int]]:
@@ -93,11 +152,12 @@ class Folder:
 
     def withdraw(self, stage: str) -> None:
         """Removes what a stage published, and nothing else."""
-        self._remove(self.receipt(stage)["files"])
+        self.remove(self.receipt(stage)["files"])
         (self.receipts / f"{stage}.json").unlink(missing_ok=True)
 
-    def _remove(self, names: Any) -> None:
-        for name in names:
+    def remove(self, names: Iterable[str | Path]) -> None:
+        """Removes files, and their directories if that empties them."""
+        for name in list(names):
             (self.path / name).unlink(missing_ok=True)
             with suppress(OSError):
                 (self.path / name).parent.rmdir()
@@ -127,10 +187,11 @@ class Folder:
             receipt = {
                 "key": key,
                 "files": {name: _stamp(file) for name, file in files.items()},
+                "sums": {name: _checksum(file) for name, file in files.items()},
                 "shards": {name: _stamp(self.path / name) for name in shards},
             }
             (draft / PRIVATE).write_text(json.dumps(receipt))
-            self._remove(self.receipt(stage)["files"].keys() - files.keys())
+            self.remove(self.receipt(stage)["files"].keys() - files.keys())
             # The receipt goes first, so that a crash leaves no file that nothing accounts for.
             self.place(draft / PRIVATE, f"{PRIVATE}/receipts/{stage}.json")
             for name, file in files.items():

@@ -1,4 +1,1 @@
-"""The steps after the shards, each a module with a `write(folder, experience, draft, cores)`.
-
-A step is done again when any code that its module imports has changed.
-"""
+"""A module for each step, whose `write` does it. An edit to what it imports redoes the step."""

@@ -1,0 +1,32 @@
+"""How commands and jobs print warnings and refusals."""
+
+import sys
+import warnings
+from typing import Any
+
+from offpolicy.common.errors import InputWarning
+
+WARNING = "offpolicy: warning: "
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def show_warnings_plainly() -> None:
+    """A warning about the user's input needs no line of our code beside it."""
+    usual = warnings.formatwarning
+
+    def plain(message: Any, category: type[Warning], *place: Any, **more: Any) -> str:
+        if issubclass(category, InputWarning):
+            return f"{WARNING}{message}\n"
+        return usual(message, category, *place, **more)
+
+    warnings.formatwarning = plain
+
+
+def refusal(error: Exception) -> int:
+    """Prints the message, and returns the exit status."""
+    cure = " Put that right, then run the same command." if isinstance(error, OSError) else ""
+    print(f"offpolicy: {error}{'.' if cure else ''}{cure}", file=sys.stderr)
+    return 2

@@ -1,0 +1,40 @@
+"""Finds the experiment that a Snakefile is to run, from Snakemake's configuration."""
+
+from pathlib import Path
+from typing import Any
+
+from offpolicy.experiment.reading import default_folder, read_experiment
+from offpolicy.launch import bundled
+from offpolicy.pipeline.suite import Suite
+
+# `offpolicy run` has read its experiment before it loads Snakemake, and leaves it here.
+handed_over: list[Suite] = []
+
+
+def suite_of(workflow: Any, config: dict[str, Any], prefix: Path) -> Suite:
+    if handed_over:
+        return handed_over[0]
+    settings = workflow.config_settings
+    if not config or config == _as_loaded(workflow):
+        # Read again from the text, for its line numbers and so that paths start at its folder.
+        files = list(settings.configfiles or workflow.configfiles) or [bundled.default_experiment()]
+        outs = [text for text in settings.config_args if text.startswith("out=")]
+        overrides = [text for text in settings.config_args if text not in outs]
+        experiment = read_experiment(*files, overrides=overrides)
+        out = outs[-1].removeprefix("out=") if outs else None
+    else:
+        experiment = read_experiment({key: value for key, value in config.items() if key != "out"})
+        out = config.get("out")
+    return Suite(experiment, prefix / (out or default_folder(experiment)))
+
+
+def _as_loaded(workflow: Any) -> dict[str, Any]:
+    """The configuration that files and the command line give, before any Python changes it."""
+    from snakemake.common.configfile import load_configfile
+    from snakemake.utils import update_config
+
+    loaded: dict[str, Any] = {}
+    for file in workflow.configfiles[len(workflow.config_settings.configfiles) :]:
+        update_config(loaded, load_configfile(file))
+    update_config(loaded, workflow.config_settings.overwrite_config)
+    return loaded

@@ -1,0 +1,84 @@
+"""Asks SLURM about its partitions and our jobs, and knows what its answers mean."""
+
+import re
+import subprocess
+from dataclasses import dataclass
+
+_SECONDS_FOR_AN_ANSWER = 60
+# Words in sbatch's refusal, or in a job's reason for pending.
+TOO_LONG = re.compile(r"PartitionTimeLimit|MaxWallDurationPerJob|Requested time limit is invalid")
+TOO_MANY = re.compile(r"(MaxSubmit|GrpSubmit)\w*|temporarily unable to accept")
+AWAY = re.compile(r"Unable to contact|Socket timed out|Zero Bytes|Transport endpoint|in standby")
+NEVER_STARTS = re.compile(
+    r"Partition(NodeLimit|Config|Inactive)|BadConstraints|PerJob|PerNode|Invalid(Account|QOS)"
+    r"|(Account|QOS)NotAllowed|JobHoldMaxRequeue|requeued.held|DependencyNeverSatisfied|QOSMin"
+)
+
+
+@dataclass(frozen=True)
+class Partition:
+    minutes: int | None = None  # The longest that a job may ask for.
+    megabytes: int | None = None  # Of its smallest node.
+    job_cores: int = 1  # More where each job is given a whole node.
+
+
+def ask(*command: str) -> str | None:
+    """None if SLURM does not answer."""
+    try:
+        done = subprocess.run(command, capture_output=True, timeout=_SECONDS_FOR_AN_ANSWER)
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    return done.stdout.decode(errors="replace") if done.returncode == 0 else None
+
+
+def partition(name: str | None) -> Partition:
+    """The default one, without a name. Of several, what all of them allow."""
+    listing = ask("sinfo", "--noheader", "--format=%P|%l|%m|%c|%h") or ""
+    rows = [
+        row
+        for row in (line.split("|") for line in listing.splitlines())
+        if (row[0].rstrip("*") in name.split(",") if name else row[0].endswith("*"))
+    ]
+    if not rows:
+        return Partition()
+    _, limits, megabytes, cores, sharing = zip(*rows, strict=True)
+    is_whole = set(sharing) == {"EXCLUSIVE"}
+    return Partition(
+        min(filter(None, map(minutes, limits)), default=None),
+        min(int(text.rstrip("+")) for text in megabytes),
+        min(int(text.rstrip("+")) for text in cores) if is_whole else 1,
+    )
+
+
+def minutes(limit: str) -> int | None:
+    """
+    >>> [minutes(limit) for limit in ("10:00", "1:30:00", "2-00:00:00", "infinite")]
+    [10, 90, 2880, None]
+    """
+    match = re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):\d+", limit.strip())
+    if not match:
+        return None
+    days, hours, rest = (int(part or 0) for part in match.groups())
+    return (days * 24 + hours) * 60 + rest
+
+
+def states(name: str, clusters: list[str]) -> dict[str, tuple[str, str]] | None:
+    """The state and the reason of each job of this name. sacct hangs where nothing is accounted."""
+    elsewhere = [f"--clusters={','.join(clusters)}"] if clusters else []
+    options = "--noheader", "--states=all", f"--name={name}", "--format=%i|%T|%r"
+    listing = ask("squeue", *options, *elsewhere)
+    if listing is None:
+        return None
+    rows = (line.strip().split("|", 2) for line in listing.splitlines())
+    return {row[0]: (row[1], row[2]) for row in rows if len(row) == 3}
+
+
+def is_only_too_many(refusal: str) -> bool:
+    """sbatch ends any refusal by policy with the same words, and most sites name the limit first.
+
+    >>> policy = "Job violates accounting/QOS policy (job submit limit, user's size and/or time"
+    >>> [is_only_too_many(f"{limit} {policy}") for limit in ("", "QOSMaxMemoryPerJob")]
+    [True, False]
+    """
+    is_named = re.search(r"\b(QOS|Assoc)[A-Z]\w+", refusal)
+    return bool(TOO_MANY.search(refusal) or ("job submit limit" in refusal and not is_named))

@@ -1,0 +1,14 @@
+"""What a step works with: one study's plan, its folder and its runs."""
+
+from pathlib import Path
+
+from offpolicy.pipeline.plan import StudyPlan
+from offpolicy.simulation.experience import Experience
+
+
+class Workbench:
+    def __init__(self, study: StudyPlan, folder: Path) -> None:
+        self.study = study
+        self.folder = folder
+        self.experiment = study.experiment
+        self.experience = Experience(study.experiment)

@@ -1,0 +1,181 @@
+"""What Snakemake's users type does what they expect."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from offpolicy.experiment.reading import read_experiment
+from offpolicy.pipeline.suite import Suite
+
+from support import (
+    ROOT,
+    SLOW,
+    SMALL,
+    SNAKEMAKE,
+    assert_same_tables,
+    command,
+    run,
+    stamps,
+    table,
+    wait_for,
+    write,
+)
+
+TINY = SMALL | {"algorithms": "td", "grid": {"alpha": [0.01, 0.1], "lambda": 0}}
+FOLDER = Path("results/study")
+SUMMARY = f"{FOLDER}/summary.parquet"
+OWN_RULE = f"""
+
+rule copy:
+    input: "{SUMMARY}"
+    output: "mine.parquet"
+    shell: "cp {{input}} {{output}}"
+"""
+
+
+def snakemake(*arguments, **options):
+    done = command(*arguments, "-c2", "--configfile", "study.yaml", program=SNAKEMAKE, **options)
+    return done.stdout + done.stderr
+
+
+def own(*arguments):
+    """With the Snakefile of the current folder."""
+    return command(*arguments, "-c2", program=[sys.executable, "-m", "snakemake"]).stderr
+
+
+def results():
+    files = (file for file in FOLDER.rglob("*") if file.is_file())
+    return {
+        str(file.relative_to(FOLDER)): file.stat().st_ino
+        for file in files
+        if not {".offpolicy", "logs"} & set(file.parts)
+    }
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    write(folder / "study.yaml", TINY)
+    snakemake(cwd=folder)
+    return folder
+
+
+@pytest.fixture
+def finished(first_run):
+    shutil.copytree(first_run, ".", dirs_exist_ok=True, copy_function=shutil.copy)
+
+
+def test_a_file_is_a_target():
+    write("study.yaml", TINY)
+    snakemake(SUMMARY)
+    assert_same_tables(FOLDER, run(TINY))
+    assert not [name for name in results() if name.startswith(("report", "figures", "statistics"))]
+    command("run", "study.yaml", f"{FOLDER}/statistics/tiers.parquet")
+    assert "statistics/tiers.parquet" in results()
+    assert "report.html" not in results()
+
+
+def test_a_rule_added_to_the_snakefile_follows_the_study():
+    Path("Snakefile").write_text((ROOT / "Snakefile").read_text() + OWN_RULE)
+    for seed in (0, 1):
+        write("study.yaml", TINY | {"seed": seed})
+        own("mine.parquet", "--configfile", "study.yaml")
+        assert table(".", "mine").equals(table(run("study.yaml"), "summary"))
+    assert "Nothing to be done" in own("mine.parquet", "--configfile", "study.yaml")
+
+
+@pytest.mark.parametrize(
+    ("top", "given"),
+    [('configfile: "study.yaml"', "config"), ("", 'yaml.safe_load(open("study.yaml"))')],
+)
+def test_a_rule_beside_ours_as_a_module_follows_the_study(top, given):
+    Path("Snakefile").write_text(
+        f"import yaml\n{top}\nmodule ours:\n    snakefile: {str(ROOT / 'Snakefile')!r}\n"
+        f"    config: {given}\nuse rule * from ours as ours_*\n{OWN_RULE}"
+    )
+    write("study.yaml", TINY | {"name": "study"})
+    own("mine.parquet")
+    write("study.yaml", TINY | {"name": "study", "seed": 1})
+    if not top:
+        run("study.yaml", FOLDER)  # Behind Snakemake's back.
+    own("mine.parquet")
+    assert table(".", "mine").equals(table(run("study.yaml"), "summary"))
+
+
+def test_a_forced_rule_is_redone_with_what_follows_it(finished):
+    before = stamps(FOLDER, "**/*.p[an]*") | stamps(FOLDER, "report.html")
+    snakemake("-R", "draw")
+    after = stamps(FOLDER, "**/*.p[an]*") | stamps(FOLDER, "report.html")
+    redone = {name for name in before if after[name] != before[name]}
+    assert redone == {name for name in before if name.endswith((".png", ".html"))} != set()
+
+
+def test_a_finished_study_can_be_looked_at(finished):
+    before = stamps(FOLDER, "**/*.*")
+    rows = [line.split("\t") for line in snakemake("--summary").splitlines() if "\t" in line]
+    plans = {row[0]: row[-1] for row in rows[1:]}
+    declared = {name for name in results() if "shards/" not in name and name != "resolved.yaml"}
+    assert {f"{FOLDER}/{name}" for name in declared} <= plans.keys()
+    assert set(plans.values()) == {"no update"}
+    graph = snakemake("--rulegraph")
+    for step in ("sweep", "rerun", "reduce", "solve", "analyse", "draw", "report"):
+        assert f'label = "{step}"' in graph
+    snakemake("--report", "provenance.html")
+    assert "ranking.png" in Path("provenance.html").read_text()
+    assert "good condition" in snakemake("--lint")
+    assert stamps(FOLDER, "**/*.*") == before
+
+
+def test_all_output_can_be_deleted_and_the_user_s_files_stay(finished):
+    (FOLDER / "figures/mine.png").write_text("mine")
+    before = results()
+    snakemake("--delete-all-output", "--dry-run")
+    assert results() == before
+    snakemake("--delete-all-output")
+    assert list(results()) == ["figures/mine.png"]
+
+
+def test_touching_deletes_nothing_and_makes_nothing_current(finished):
+    before = results()
+    snakemake("--touch", "--forceall")
+    assert not Suite(read_experiment("study.yaml"), FOLDER).due
+    write("study.yaml", TINY | {"seed": 1})
+    assert "out of date" in snakemake("--touch")
+    assert results() == before
+    snakemake(SUMMARY)
+    assert_same_tables(FOLDER, run("study.yaml"))
+    assert "report.html" not in results()
+
+
+def test_looking_leaves_a_live_run_alone_and_a_killed_one_goes_on():
+    write("study.yaml", SLOW)
+    driver = subprocess.Popen(
+        [*SNAKEMAKE, SUMMARY, "-c1", "--configfile", "study.yaml"], start_new_session=True
+    )
+    try:
+        done = wait_for(lambda: stamps(FOLDER))
+        os.killpg(driver.pid, signal.SIGSTOP)
+        before = set(FOLDER.rglob("*"))
+        for options in ("--summary", "--dry-run"):
+            snakemake(options)
+        for options in ("--delete-all-output", SUMMARY):
+            assert "another run is alive" in snakemake(options, check=False)
+        assert set(FOLDER.rglob("*")) == before
+    finally:
+        os.killpg(driver.pid, signal.SIGKILL)
+        driver.wait()
+    snakemake(SUMMARY)
+    assert done.items() < stamps(FOLDER).items()
+
+
+def test_an_odd_folder_name():
+    out = """a "b" 'c' $HOME $(touch x) {d} <results> `e` \\f"""
+    write("study.yaml", TINY)
+    snakemake("reduce", "--config", f"out={out}")
+    assert_same_tables(out, run(TINY))
+    assert {path.name for path in Path().iterdir()} == {"study.yaml", out, ".snakemake"}
