@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test test-slurm test-installed lint bench bench-growth
+.PHONY: run test test-slurm test-slurm-waits test-installed lint bench bench-growth
 
 run: .venv/has-product
 	$(BIN)/offpolicy run config/config.yaml
@@ -12,7 +12,10 @@ test: .venv/has-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-slurm: .venv/has-test
-	cluster/test-cluster $(BIN)/python -m pytest -m 'slurm and not installed' tests
+	cluster/test-cluster $(BIN)/python -m pytest -m 'slurm and not installed and not waits' tests
+
+test-slurm-waits: .venv/has-test
+	cluster/test-cluster $(BIN)/python -m pytest -m waits tests
 
 test-installed: .venv/has-test
 	tests/install-and-test $(BIN)/python

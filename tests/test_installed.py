@@ -1,6 +1,7 @@
 """The package as tests/install-and-test installs it: in a clean venv that is not activated."""
 
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -29,6 +30,9 @@ def test_locally():
 @pytest.mark.slurm
 def test_on_slurm():
     installed("init")
+    profile = Path("cluster/slurm/config.yaml")
+    filled = profile.read_text().replace("my-account", "research").replace("my-partition", "main")
+    profile.write_text(re.sub(r"# (default-resources|  slurm_)", r"\1", filled))
     done = installed("run", "experiment.yaml", "--no-figures", "--profile", "cluster/slurm")
     assert "submitted with SLURM jobid" in done.stderr
     assert_same_tables("results/experiment", run("experiment.yaml"))

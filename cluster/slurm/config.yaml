@@ -10,9 +10,5 @@ executor: slurm
 jobs: 100
 local-cores: 2
 retries: 2
-latency-wait: 60
-# sacct hangs without an accounting database, and can miss a cancelled job.
-slurm-status-command: squeue
-slurm-init-seconds-before-status-checks: 5
-# Keeps the submitting shell from expanding anything in a job's command.
-slurm-pass-command-as-script: true
+# Seconds to wait for a file that another node has written.
+latency-wait: 90

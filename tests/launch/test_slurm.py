@@ -1,12 +1,17 @@
-"""Against the real one-node SLURM of cluster/test-cluster."""
+"""Against the real SLURM of cluster/test-cluster, whose header lists its limits."""
 
 import os
 import shutil
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import pytest
 
 from support import (
+    OFFPOLICY,
     ROOT,
     SLOW,
     SMALL,
@@ -15,7 +20,6 @@ from support import (
     command,
     run,
     stamps,
-    start,
     wait_for,
     write,
 )
@@ -27,54 +31,208 @@ pytestmark = [
     ),
 ]
 PROFILE = "--profile", str(ROOT / "cluster/slurm"), "--slurm-init-seconds-before-status-checks", "1"
+ODD = """a "b" 'c' $HOME {d} %j \\e"""
+MANY = SMALL | {"algorithms": {f"td {k}": {"algorithm": "td"} for k in range(7)}}
+# The command, but with a job for each shard, as a study of hours has many.
+WITH_SMALL_JOBS = [
+    sys.executable,
+    "-c",
+    "import sys, offpolicy.cli.main as cli, offpolicy.pipeline.jobs as jobs\n"
+    "jobs.SCHEDULER_JOB_SECONDS = 1e-9; sys.exit(cli.main())",
+]
 
 
-def queue(*options):
-    """Each job's id, state, time limit, memory and partition."""
-    listing = command("--noheader", "--format", "%i %T %l %m %P", *options, program=["squeue"])
-    return sorted(
-        (line.split() for line in listing.stdout.splitlines()), key=lambda job: int(job[0])
+def site(*resources, account="research"):
+    named = [f"slurm_account={account}"] if account else []
+    return *PROFILE, "--default-resources", *named, *resources
+
+
+def submit(study, *options, program=OFFPOLICY):
+    arguments = "run", write("study.yaml", study), "--no-figures", "--out", "out", *options
+    return subprocess.Popen(
+        [*program, *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
     )
 
 
-def test_snakemake_s_tables_equal_a_local_run_s():
+def outcome(driver, status=0, seconds=300):
+    try:
+        printed = driver.communicate(timeout=seconds)[0]
+    finally:
+        driver.kill()
+    assert driver.returncode == status, printed
+    return printed
+
+
+@pytest.fixture
+def queue():
+    """Lists this test's jobs: the id, state, time limit and memory of each."""
+
+    def jobs():
+        listing = command("-h", "--states=all", "--format", "%i %T %l %m", program=["squeue"])
+        return sorted((int(i), *rest) for i, *rest in map(str.split, listing.stdout.splitlines()))
+
+    last = max((job[0] for job in jobs()), default=0)
+    yield lambda: [job for job in jobs() if job[0] > last]
+    command("--user", "root", program=["scancel"])
+
+
+def states(jobs):
+    return [job[1] for job in jobs]
+
+
+@pytest.fixture(scope="module")
+def slow():
+    return run(SLOW)
+
+
+def test_snakemake_in_an_odd_folder_whose_files_change_meanwhile(queue, monkeypatch):
+    Path(ODD).mkdir()
+    monkeypatch.chdir(ODD)
     shutil.copy(ROOT / "examples/adaptive.py", ".")
     own = {"Adam's {TD} $HOME": {"algorithm": "adaptive.py:adam_td"}}
-    write("study.yaml", SMALL | {"algorithms": SMALL["algorithms"] | own})
-    before = len(queue("--states=all"))
-    options = "--configfile", "study.yaml", "--default-resources", "slurm_partition=main"
-    command(*PROFILE, *options, program=SNAKEMAKE)
-    assert len(queue("--states=all")) == before + 1, "a tiny study is one job"
-    assert_same_tables("results/study", run("study.yaml"))
+    local = run(write("study.yaml", SMALL | {"algorithms": SMALL["algorithms"] | own}))
+    driver = subprocess.Popen(
+        [*SNAKEMAKE, "--configfile", "study.yaml", *site("slurm_extra=--hold")],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+    ((job, *_),) = wait_for(queue)
+    Path("study.yaml").write_text("half: [saved")
+    Path("adaptive.py").unlink()
+    command("release", str(job), program=["scontrol"])
+    outcome(driver)
+    assert states(queue()) == ["COMPLETED"], "a tiny study is one job"
+    assert_same_tables("results/study", local)
     assert Path("results/study/report.html").exists()
 
 
-def test_a_cancelled_job_is_tried_again_with_more(monkeypatch):
-    monkeypatch.setenv("HOME", str(Path.cwd()))
-    out = """a "b" 'c' $HOME {d} %j"""
-    driver = start("run", write("study.yaml", SLOW), "--no-figures", "--out", out, *PROFILE)
-    finished = wait_for(lambda: stamps(out))
-    (first,) = queue()
-    command(first[0], program=["scancel"])
-    printed = driver.communicate(timeout=200)[0]
-    assert driver.returncode == 0, printed
-    cancelled, second = queue("--states=all")[-2:]
-    assert (cancelled[0], cancelled[1], second[1]) == (first[0], "CANCELLED", "COMPLETED")
-    assert int(second[2].partition(":")[0]) == 2 * int(first[2].partition(":")[0])
+def test_a_cancelled_job_is_tried_again_with_more_but_within_the_limit(queue, slow):
+    driver = submit(SLOW, "--out", ODD, *site())
+    finished = wait_for(lambda: stamps(ODD))
+    command(str(queue()[0][0]), program=["scancel"])
+    outcome(driver)
+    first, second = queue()
+    assert states(queue()) == ["CANCELLED", "COMPLETED"]
+    assert int(first[2].partition(":")[0]) in range(6, 10)
+    assert second[2] == "10:00"
     assert int(second[3].rstrip("M")) == 2 * int(first[3].rstrip("M"))
-    assert finished.items() < stamps(out).items()
-    assert_same_tables(out, run(SLOW))
+    assert finished.items() < stamps(ODD).items()
+    assert_same_tables(ODD, slow)
 
 
-def test_a_job_that_always_fails_ends_the_run_with_its_log():
+def test_a_preempted_job_uses_up_no_retry(queue, slow):
+    driver = submit(SLOW, *site(), "--retries", "0")
+    wait_for(lambda: stamps("out"))
+    urgent = "-A", "research", "-p", "urgent", "-N2", "--exclusive", "-o", "/dev/null"
+    command(*urgent, "--wrap", "true", program=["sbatch"])
+    outcome(driver)
+    assert states(queue()) == ["PREEMPTED", "COMPLETED", "COMPLETED"]
+    assert_same_tables("out", slow)
+
+
+def test_a_job_that_always_fails_ends_the_run_with_its_log(queue):
     Path("out").mkdir()
     Path("out/shards").write_text("A file is in the way.")
-    before = len(queue("--states=all"))
-    done = command(
-        "run", write("study.yaml", SMALL), "--out", "out", *PROFILE, "--retries", "1", check=False
-    )
+    printed = outcome(submit(SMALL, *site(), "--retries", "1"), status=1)
     log = Path("out/logs/sweep-1.log").absolute()
-    assert done.returncode != 0
-    assert len(queue("--states=all")) == before + 2
-    assert f"Its log is {log}" in done.stderr
+    assert states(queue()) == ["FAILED", "FAILED"]
+    assert f"Its log is {log}" in printed
     assert "File exists" in log.read_text()
+
+
+def test_a_cap_on_submitted_jobs_uses_up_no_retry(queue):
+    printed = outcome(submit(MANY, *site(), "--retries", "0", program=WITH_SMALL_JOBS))
+    assert "takes no more jobs for now" in printed
+    assert set(states(queue())) == {"COMPLETED"}
+    assert len(queue()) >= 7
+    assert_same_tables("out", run(MANY))
+
+
+def test_a_job_uses_the_whole_node_that_it_is_given(queue):
+    outcome(submit(MANY, *site("slurm_partition=whole")))
+    assert "with 2 of its cores" in Path("out/logs/sweep-1.log").read_text()
+    assert_same_tables("out", run(MANY))
+
+
+def test_a_limit_on_time_that_no_partition_shows(queue):
+    outcome(submit(SMALL, *site("qos=short"), "--retries", "0"))
+    assert queue()[-1][1:3] == ("COMPLETED", "1:00")
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "message"),
+    [
+        (site("slurm_partition=closed"), 1, "can never start: PartitionNodeLimit"),
+        (site(account="root"), 1, "Set slurm_account"),
+        (site(account="nobodys"), 1, "Set slurm_account"),
+        ((*site(), "--slurm-array-jobs", "sweep"), 2, "--slurm-array-jobs: "),
+    ],
+    ids=["closed partition", "wrong account", "unknown account", "arrays"],
+)
+def test_what_cannot_work_ends_with_its_cause(options, status, message, queue):
+    assert message in outcome(submit(SMALL, *options), status)
+    assert set(states(queue())) <= {"CANCELLED"}
+
+
+def test_the_executor_without_the_profile(queue):
+    options = "--executor", "slurm", "-j8", "-c8", "--default-resources", "slurm_account=research"
+    outcome(submit(MANY, *options))
+    assert states(queue()) == ["COMPLETED"]
+    assert_same_tables("out", run(MANY))
+
+
+def test_another_scheduler_that_exports_no_variable(queue, monkeypatch):
+    monkeypatch.setenv("SBATCH_ACCOUNT", "research")
+    profile = "--profile", ROOT / "cluster/generic", "--seconds-between-status-checks", "1"
+    outcome(submit(SMALL, "--out", ODD, *profile))
+    assert states(queue()) == ["COMPLETED"]
+    assert_same_tables(ODD, run(SMALL))
+
+
+def test_the_whole_study_in_one_allocation(queue):
+    script = ROOT / "cluster/one-job.sbatch", Path(sys.executable).with_name("offpolicy")
+    options = "--wait", "--account", "research", "--cpus-per-task", "2", "--time", "5"
+    command(*options, *script, write("study.yaml", MANY), "--no-figures", program=["sbatch"])
+    assert states(queue()) == ["COMPLETED"]
+    assert Path("results/study/logs/sweep-2.log").exists()
+    assert_same_tables("results/study", run(MANY))
+
+
+@pytest.mark.waits
+def test_a_job_that_runs_out_of_time_hands_its_shards_on(queue, slow):
+    driver = submit(SLOW, *site("slurm_partition=brief"), "--retries", "0")
+    finished = wait_for(lambda: stamps("out"))
+    # A stopped job runs out of time as a slow one does, and costs no CPU.
+    command("--signal", "STOP", "--full", str(queue()[0][0]), program=["scancel"])
+    outcome(driver)
+    assert [job[1:3] for job in queue()] == [("TIMEOUT", "1:00"), ("COMPLETED", "1:00")]
+    assert finished.items() < stamps("out").items()
+    assert_same_tables("out", slow)
+
+
+@pytest.mark.waits
+def test_a_controller_that_is_away_for_minutes(queue, slow):
+    controller = int(os.environ["OFFPOLICY_TEST_CONTROLLER"])
+    driver = submit(SLOW, *site(), "--retries", "0")
+    wait_for(lambda: stamps("out"))
+    os.kill(controller, signal.SIGSTOP)
+    try:
+        time.sleep(150)
+    finally:
+        os.kill(controller, signal.SIGCONT)
+    assert "controller does not answer" in outcome(driver)
+    assert_same_tables("out", slow)
+
+
+@pytest.mark.waits
+def test_a_shard_that_shows_late(queue, slow):
+    """A stand-in for NFS, which cannot be had here: the file is hidden for a while."""
+    driver = submit(SLOW, *site(), "--retries", "0")
+    shard = Path("out/shards", next(iter(wait_for(lambda: stamps("out")))))
+    shard.rename("hidden")
+    wait_for(lambda: Path("out/logs/rerun-1.log").exists())
+    time.sleep(40)
+    Path("hidden").rename(shard)
+    outcome(driver)
+    assert_same_tables("out", slow)

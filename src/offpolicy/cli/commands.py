@@ -43,10 +43,8 @@ def _write_new(files: dict[Path, str]) -> None:
 
 
 def init_command(arguments: Namespace) -> None:
-    sources = {
-        "experiment.yaml": bundled.STARTER,
-        "cluster/slurm/config.yaml": bundled.SLURM_PROFILE,
-    }
+    sources = {"experiment.yaml": bundled.STARTER}
+    sources |= {name: bundled.ROOT / name for name in bundled.CLUSTER_FILES}
     _write_new(
         {arguments.folder / name: s.read_text(encoding="utf-8") for name, s in sources.items()}
     )

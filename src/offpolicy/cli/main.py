@@ -58,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
             help=argparse.SUPPRESS,
         )
 
-    init = command("init", "write a starter experiment and the SLURM profile")
+    init = command("init", "write a starter experiment and the files for a cluster")
     init.add_argument("folder", nargs="?", type=Path, default=Path(), metavar="DIR")
     command("list", "show the tasks, the algorithms and their parameters")
     check = command("check", "test the algorithms in a Python file")

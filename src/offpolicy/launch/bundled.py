@@ -7,7 +7,11 @@ ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.par
 SNAKEFILE = ROOT / "Snakefile"
 PAPER_STUDY = ROOT / "config" / "config.yaml"
 STARTER = ROOT / "config" / "starter.yaml"
-SLURM_PROFILE = ROOT / "cluster" / "slurm" / "config.yaml"
+CLUSTER_FILES = (
+    "cluster/slurm/config.yaml",
+    "cluster/generic/config.yaml",
+    "cluster/one-job.sbatch",
+)
 SCRIPTS = ROOT / "workflow" / "scripts"
 
 
