@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from offpolicy.common.arrays import Array, Floats
+from offpolicy.common.arrays import Array, Bools, Floats
 from offpolicy.experiment.label import Label
 from offpolicy.tasks.model import Model
 
@@ -14,7 +14,7 @@ class Experiment:
 
     name: str
     task: Model
-    task_description: Any  # The value of `task`, in a form that needs no other file.
+    task_description: Any  # A built-in task's value of `task`, or else a `Description`.
     runs: int
     rerun_runs: int
     steps: int
@@ -25,6 +25,8 @@ class Experiment:
     # From the user's files. Each has the rerun's runs too, if the file held enough.
     features: Floats | None  # run × state × feature, or state × feature for all runs
     outcomes: Array | None  # run × step
+    rewards: Floats | None  # run × step, if they are noisy and were logged
+    cuts: Bools | None  # run × step, if a time limit cut some episode
 
     @property
     def sweep_range(self) -> range:

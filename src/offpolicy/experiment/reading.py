@@ -7,18 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from offpolicy.algorithms.catalogue import builtin_name
-from offpolicy.common.arrays import Array, Floats
+from offpolicy.common.arrays import Floats
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.grids import read_labels
 from offpolicy.experiment.model import Experiment
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
+from offpolicy.tasks.families import BY_NAME
 from offpolicy.tasks.features import read_features
+from offpolicy.tasks.log import Log, LoggedRuns
 from offpolicy.tasks.measures import MEASURES
 from offpolicy.tasks.model import Model, feature_count
 from offpolicy.tasks.task import read_task
-from offpolicy.tasks.transitions import Log
 
 MAX_RUNS = 100_000
 MAX_STEPS = 100_000_000
@@ -47,7 +48,7 @@ def read_experiment(*sources: Source, overrides: Sequence[str] = ()) -> Experime
 
     task, task_description = read_task(keys["task"])
     measures, select_by = _measures(keys)
-    runs, rerun_runs, steps, features, outcomes = _experience(keys, task)
+    runs, rerun_runs, steps, features, logged = _experience(keys, task)
     size = feature_count(task.features if features is None else features)
     labels = read_labels(keys["algorithms"], keys.get("grid", Entry(None, entry.source)), size)
     experiment = Experiment(
@@ -62,7 +63,9 @@ def read_experiment(*sources: Source, overrides: Sequence[str] = ()) -> Experime
         select_by=select_by,
         labels=labels,
         features=features,
-        outcomes=outcomes,
+        outcomes=logged.outcomes if logged else None,
+        rewards=logged.rewards if logged else None,
+        cuts=logged.cuts if logged else None,
     )
     if (work := experiment.instances * runs * steps) > MAX_WORK:
         raise keys.get("steps", entry).error(
@@ -106,30 +109,63 @@ def _measures(keys: dict[str, Entry]) -> tuple[tuple[str, ...], str]:
 
 def _experience(
     keys: dict[str, Entry], task: Model
-) -> tuple[int, int, int, Floats | None, Array | None]:
+) -> tuple[int, int, int, Floats | None, LoggedRuns | None]:
     """The numbers of runs and steps, and what the user's files give of them."""
-    features = read_features(keys["features"].file(), task) if "features" in keys else None
+    features = _features(keys["features"], task) if "features" in keys else None
     log = Log(keys["transitions"].file(), task) if "transitions" in keys else None
     sets = len(features) if features is not None and features.ndim == 3 else None
-    runs = min(_DEFAULT_RUNS, sets or MAX_RUNS, len(log.rows) if log else MAX_RUNS)
+    runs = min(_DEFAULT_RUNS, sets or MAX_RUNS, len(log.lengths) if log else MAX_RUNS)
     runs = keys["runs"].integer(1, MAX_RUNS) if "runs" in keys else runs
     rerun_runs = keys["rerun_runs"].integer(1, MAX_RUNS) if "rerun_runs" in keys else runs
-    both = runs + rerun_runs
-    steps = min(map(len, log.rows[:runs])) if log else _DEFAULT_STEPS
+    steps = max(1, int(log.lengths[:runs].min())) if log else _DEFAULT_STEPS
     steps = keys["steps"].integer(1, MAX_STEPS) if "steps" in keys else steps
-    if sets is not None and sets < runs:
-        raise keys["features"].error(
-            f"the file has features for {sets} runs, but `runs` is {runs}. Lower `runs`, add "
-            "more, or save one set of shape (states, features) for all runs."
+
+    def runs_to_use(key: str, held: int, otherwise: str) -> int:
+        """The rerun takes all of its runs from a file, or none."""
+        if held >= runs + rerun_runs:
+            return runs + rerun_runs
+        if held > runs:
+            keys[key].warn(
+                f"after the sweep's {runs} runs the file has {held - runs}, too few for the "
+                f"rerun's {rerun_runs}, which {otherwise}. To use them, set "
+                f"`rerun_runs: {held - runs}`."
+            )
+        return runs
+
+    if features is not None and sets is not None:
+        if sets < runs:
+            raise keys["features"].error(
+                f"the file has features for {sets} runs, but `runs` is {runs}. Lower `runs`, add "
+                "more, or save one set of shape (states, features) for all runs."
+            )
+        features = features[: runs_to_use("features", sets, "reuses the sweep's features")]
+    if log is None:
+        return runs, rerun_runs, steps, features, None
+
+    log.check_holds(runs, steps)
+    if "steps" not in keys and (longest := log.lengths[:runs].max()) > steps:
+        keys["transitions"].warn(
+            f"its runs have from {steps:,} to {longest:,} steps, and only the first {steps:,} of "
+            "each are used. Set `steps` to confirm that."
         )
+    if short := int((log.lengths < steps).sum()):
+        keys["transitions"].warn(f"ignored {short} runs of fewer than {steps:,} steps.")
+    count = runs_to_use("transitions", len(log.lengths) - short, "samples new ones")
+    return runs, rerun_runs, steps, features, log.runs(count, steps)
 
-    def trimmed(by_run: Array) -> Array:
-        return by_run[: both if len(by_run) >= both else runs]
 
-    return (
-        runs,
-        rerun_runs,
-        steps,
-        trimmed(features) if features is not None and sets else features,
-        trimmed(log.runs(runs, steps)) if log else None,
-    )
+def _features(entry: Entry, task: Model) -> Floats:
+    if entry.is_mapping or (
+        plain_name(entry.text()) in BY_NAME and not (entry.folder / entry.text()).exists()
+    ):
+        raise entry.error(
+            "is a file here. A family of features belongs to the task, as in "
+            "`task: {name: boyan, features: tabular}`."
+        )
+    features = read_features(entry.file(), task.states)
+    if task.initial_weights is not None and len(task.initial_weights) != features.shape[-1]:
+        raise InputError(
+            f"{entry.file()}: has {features.shape[-1]} features, but the task has "
+            f"{len(task.initial_weights)} initial weights. Give as many features."
+        )
+    return features

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from offpolicy.common.errors import InputError, quoted, suggest
+from offpolicy.common.errors import InputError, quoted, suggest, warn
 from offpolicy.common.text import plain_name
 from offpolicy.inputs import numerals
 
@@ -27,9 +27,15 @@ class Entry:
     line: int | None = None
     path: str = ""
 
-    def error(self, problem: str) -> InputError:
+    def _placed(self, problem: str) -> str:
         place = self.source + (f", line {self.line}" if self.line else "")
-        return InputError(f"{place}: {self.path + ': ' if self.path else ''}{problem}")
+        return f"{place}: {self.path + ': ' if self.path else ''}{problem}"
+
+    def error(self, problem: str) -> InputError:
+        return InputError(self._placed(problem))
+
+    def warn(self, problem: str) -> None:
+        warn(self._placed(problem))
 
     @property
     def is_mapping(self) -> bool:
@@ -37,13 +43,15 @@ class Entry:
 
     @property
     def is_list(self) -> bool:
+        if isinstance(self.value, np.ndarray):
+            return self.value.ndim > 0
         return isinstance(self.value, Collection) and not isinstance(
             self.value, str | bytes | Mapping
         )
 
-    def _member(self, value: Any, path: str) -> "Entry":
+    def member(self, value: Any, path: str) -> "Entry":
         if isinstance(value, Entry):
-            return replace(value, path=path)
+            return Entry(value.value, value.source, value.line, path)
         return Entry(value, self.source, self.line, path)
 
     def members(self) -> dict[str, "Entry"]:
@@ -53,7 +61,10 @@ class Entry:
         if not self.is_mapping:
             raise self.error("expected keys with values. Write `key: value`, one to a line.")
         prefix = self.path + "." if self.path else ""
-        return {str(key): self._member(item, f"{prefix}{key}") for key, item in self.value.items()}
+        found = {str(key): self.member(item, f"{prefix}{key}") for key, item in self.value.items()}
+        if len(found) < len(self.value):
+            raise self.error("has a key twice, as a number and as text. Keep one of them.")
+        return found
 
     def keys(
         self, known: Iterable[str], required: Iterable[str] = (), **aliases: str
@@ -92,7 +103,11 @@ class Entry:
         """A list's members. Anything else is a list of one."""
         if not self.is_list:
             return [self]
-        return [self._member(item, f"{self.path}[{i}]") for i, item in enumerate(self.value)]
+        if hasattr(self.value, "columns"):  # A dataframe would list its headers, or its columns.
+            raise self.error(
+                "a dataframe could be read by row or by column. Pass an array or dicts."
+            )
+        return [self.member(item, f"{self.path}[{i}]") for i, item in enumerate(self.value)]
 
     def text(self) -> str:
         if self.is_list or self.is_mapping:
@@ -134,13 +149,19 @@ class Entry:
             )
         return value
 
-    def plain(self) -> Any:
-        """The value as dicts, lists and scalars that YAML can write."""
+    def plain(self, instead: Mapping[str, Any] | None = None) -> Any:
+        """The value as dicts, lists and scalars that YAML can write. `instead` goes by path."""
+        if instead and self.path in instead:
+            return instead[self.path]
         if self.is_mapping:
-            return {key: member.plain() for key, member in self.members().items()}
+            return {key: member.plain(instead) for key, member in self.members().items()}
         if self.is_list:
-            return [item.plain() for item in self.items()]
-        return self.value.item() if isinstance(self.value, np.generic) else self.value
+            return [item.plain(instead) for item in self.items()]
+        if isinstance(self.value, np.float64 | np.integer):
+            return self.value.item()
+        # Anything else is read by its text.
+        is_plain = self.value is None or type(self.value) in (bool, int, float)
+        return self.value if is_plain else str(self.value)
 
     def overridden(self, other: "Entry", meaning: Callable[[str], str]) -> "Entry":
         """This entry with `other` laid over it, at every depth. Keys match by their `meaning`."""

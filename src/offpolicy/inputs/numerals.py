@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from contextlib import suppress
 
 from offpolicy.common.errors import quoted
 
@@ -28,6 +29,9 @@ def number(text: str) -> float:
     >>> [number(text) for text in ("2^-5", "2**-5", "1/32", "2⁻⁵", "3.125e−2")]
     [0.03125, 0.03125, 0.03125, 0.03125, 0.03125]
     """
+    with suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return value + 0.0
     plain = _plain(text)
     if plain in _BOOLEANS:
         raise ValueError(f"{quoted(text)} is a boolean. Write a number, such as 0 or 1.")

@@ -86,11 +86,13 @@ class _Composer:
         self.deepest = depth
         self.count(here, 1, depth)
         if isinstance(event, yaml.ScalarEvent):
-            entry = replace(here, value=self.scalar(event))
+            entry = Entry(self.scalar(event), self.source, here.line)
         elif isinstance(event, yaml.SequenceStartEvent):
-            entry = replace(here, value=list(self.entries(yaml.SequenceEndEvent, depth + 1)))
+            entry = Entry(
+                list(self.entries(yaml.SequenceEndEvent, depth + 1)), self.source, here.line
+            )
         else:
-            entry = replace(here, value=self.mapping(depth + 1))
+            entry = Entry(self.mapping(depth + 1), self.source, here.line)
         if event.anchor:
             self.anchors[event.anchor] = entry, self.values - values_before, self.deepest - depth
         self.deepest = max(self.deepest, deepest_before)
@@ -104,7 +106,7 @@ class _Composer:
         if self.values > self.max_values:
             raise here.error(
                 f"past the limit of {self.max_values:,} values, with aliases expanded. "
-                "Use ranges, or fewer aliases."
+                "Use ranges, fewer aliases, or a table for a task's transitions."
             )
 
     def entries(self, end: type, depth: int) -> Iterator[Entry]:
@@ -125,15 +127,15 @@ class _Composer:
         merged: dict[str, Entry] = {}
         flat = self.entries(yaml.MappingEndEvent, depth)
         for key, value in zip(flat, flat, strict=True):
-            name = key.text()
+            name = key.value if isinstance(key.value, str) and key.value else key.text()
             if name == "<<":
                 for base in value.items():
                     merged = _under(merged, base.members())
             elif name in own:
                 raise key.error(f"{quoted(name)} repeats line {own[name].line}. Keep one of them.")
             else:
-                own[name] = replace(value, line=key.line)
-        return _under(own, merged)
+                own[name] = value if value.line == key.line else replace(value, line=key.line)
+        return _under(own, merged) if merged else own
 
 
 def _under(own: dict[str, Entry], merged: dict[str, Entry]) -> dict[str, Entry]:

@@ -10,9 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.common.arrays import Ints
+from offpolicy.common.arrays import Floats, Ints
 from offpolicy.common.digests import digest
-from offpolicy.common.text import plain_name
 from offpolicy.common.version import __version__
 from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.label import Label
@@ -20,7 +19,9 @@ from offpolicy.experiment.model import Experiment
 from offpolicy.inputs.yaml_file import to_yaml
 from offpolicy.simulation.experience import rerun_sources
 from offpolicy.store.parquet import FORMAT_VERSION, to_arrow
-from offpolicy.tasks.transitions import LOG_COLUMNS
+from offpolicy.tasks.description import Description
+from offpolicy.tasks.model import Model
+from offpolicy.tasks.outcomes import Outcomes
 
 RECORD = "resolved.yaml"
 _INPUTS = "resolved"
@@ -56,8 +57,14 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
         return f"{_INPUTS}/{directory}/{label.reference}"
 
     task = experiment.task_description
-    if isinstance(task, dict) and "transitions" in map(plain_name, task):
-        task = copied("task.yaml", to_yaml(task).encode())
+    if isinstance(task, Description):
+        # Paths in a task file are relative to it.
+        described = task.keys | {"transitions": "outcomes.parquet"}
+        copied("outcomes.parquet", _outcomes(task.outcomes, experiment.task))
+        if task.features is not None:
+            described["features"] = "task_features.npy"
+            copied("task_features.npy", _npy(task.features))
+        task = copied("task.yaml", to_yaml(described).encode())
     keys: dict[str, Any] = {"name": experiment.name, "task": task}
     keys |= {
         key: getattr(experiment, key)
@@ -65,8 +72,7 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
     }
     keys["measures"] = list(experiment.measures)
     if experiment.features is not None:
-        np.save(buffer := io.BytesIO(), experiment.features)
-        keys["features"] = copied("features.npy", buffer.getvalue())
+        keys["features"] = copied("features.npy", _npy(experiment.features))
     if experiment.outcomes is not None:
         keys["transitions"] = copied("transitions.parquet", _log(experiment))
     keys["algorithms"] = {
@@ -86,21 +92,51 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
     return files | {RECORD: (_HEADER + to_yaml(keys)).encode()}
 
 
-def _log(experiment: Experiment) -> bytes:
-    task, outcomes = experiment.task, experiment.outcomes
-    assert outcomes is not None
-    # By name, since a task's names may be numbers in another order. END picks the empty name.
-    flat, states = outcomes.ravel(), (*task.states, "")
-
-    def named(names: tuple[str, ...], numbers: Ints) -> Any:
-        codes = to_arrow((numbers % len(names)).astype(np.int32)[flat])
-        return pa.DictionaryArray.from_arrays(codes, to_arrow(np.array(names, object)))
-
-    columns = [
-        to_arrow(np.repeat(np.arange(len(outcomes), dtype=np.int32), outcomes.shape[1])),
-        named(states, task.state),
-        named(task.actions, task.action),
-        named(states, task.next_state),
-    ]
-    pq.write_table(pa.Table.from_arrays(columns, names=LOG_COLUMNS), buffer := io.BytesIO())
+def _npy(array: Floats) -> bytes:
+    np.save(buffer := io.BytesIO(), array)
     return buffer.getvalue()
+
+
+def _parquet(columns: dict[str, Any]) -> bytes:
+    table = pa.Table.from_arrays(list(columns.values()), names=list(columns))
+    pq.write_table(table, buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def _named(names: tuple[str, ...], numbers: Ints) -> Any:
+    """By name, since a task's names may be numbers in another order. END picks the empty name."""
+    codes = to_arrow((numbers % (len(names) + 1)).astype(np.int32))
+    return pa.DictionaryArray.from_arrays(codes, to_arrow(np.array((*names, ""), object)))
+
+
+def _outcomes(outcomes: Outcomes, task: Model) -> bytes:
+    columns = {
+        "state": _named(task.states, outcomes.state),
+        "action": _named(task.actions, outcomes.action),
+        "next": _named(task.states, outcomes.arrival),
+        "probability": to_arrow(outcomes.probability),
+        "reward": to_arrow(outcomes.reward),
+    }
+    if outcomes.gamma is not None:
+        columns["gamma"] = to_arrow(outcomes.gamma)
+    return _parquet(columns)
+
+
+def _log(experiment: Experiment) -> bytes:
+    task, by_run = experiment.task, experiment.outcomes
+    assert by_run is not None
+    outcomes = by_run.ravel()
+    columns = {
+        "run": to_arrow(np.repeat(np.arange(len(by_run), dtype=np.int32), by_run.shape[1])),
+        "state": _named(task.states, task.state[outcomes]),
+        "action": _named(task.actions, task.action[outcomes]),
+        "next_state": _named(task.states, task.arrival[outcomes]),
+    }
+    if experiment.rewards is not None:
+        columns["reward"] = to_arrow(experiment.rewards.ravel())
+    elif task.reward is not None and not task.reward_noise:
+        columns["reward"] = to_arrow(task.reward[outcomes])
+    if experiment.cuts is not None:
+        columns["truncated"] = to_arrow(experiment.cuts.ravel())
+        columns["final_state"] = columns["next_state"]  # So that none is taken for a reset.
+    return _parquet(columns)

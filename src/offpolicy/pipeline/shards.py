@@ -55,7 +55,8 @@ class Survey:
 
 def _context(experiment: Experiment, runs: int) -> str:
     """All that decides the first `runs` runs, and how they are measured."""
-    task, features, outcomes = experiment.task, experiment.features, experiment.outcomes
+    task, features = experiment.task, experiment.features
+    outcomes, rewards, cuts = experiment.outcomes, experiment.rewards, experiment.cuts
     return digest(
         FORMAT_VERSION,
         # Rules and tasks count by their values, so the code that reads them is not in this.
@@ -63,7 +64,8 @@ def _context(experiment: Experiment, runs: int) -> str:
         [getattr(task, f.name) for f in fields(task) if f.name not in _TASK_NAMES],
         (experiment.runs, experiment.steps, experiment.seed, experiment.measures),
         features[:runs] if features is not None and features.ndim == 3 else features,
-        None if outcomes is None else outcomes[:runs],
+        [None if by_run is None else by_run[:runs] for by_run in (outcomes, rewards)],
+        None if cuts is None or not cuts[:runs].any() else cuts[:runs],
     )
 
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from offpolicy.common.arrays import Floats, Ints
+from offpolicy.common.arrays import Bools, Floats, Ints
 from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.experiment.model import Experiment
-from offpolicy.tasks.model import RandomBinary
+from offpolicy.tasks.model import RandomFeatures
 from offpolicy.tasks.run import Run
 
 CURVE_BINS = 100
 _FINAL_SHARE = 20  # `final` covers one step in this many, and at least one.
 TRAJECTORY_CACHE_BYTES = 200 << 20
-_FEATURES, _TRAJECTORY = 0, 1
+_FEATURES, _TRAJECTORY, _REWARD_NOISE = 0, 1, 7
 
 
 def bin_edges(steps: int) -> Ints:
@@ -27,7 +27,7 @@ def rerun_sources(experiment: Experiment) -> dict[str, str]:
     """Where the rerun's trajectories and features come from."""
     features, outcomes = experiment.features, experiment.outcomes
     if features is None:
-        origin = "sampled" if isinstance(experiment.task.features, RandomBinary) else "fixed"
+        origin = "sampled" if isinstance(experiment.task.features, RandomFeatures) else "fixed"
     elif features.ndim == 3 and len(features) > experiment.runs:
         origin = "file"
     else:
@@ -53,10 +53,9 @@ class Experience:
         given, task = self.experiment.features, self.experiment.task
         if given is not None:
             return given if given.ndim == 2 else given[run % len(given)]
-        if not isinstance(task.features, RandomBinary):
+        if not isinstance(task.features, RandomFeatures):
             return task.features
-        draws = self._generator(run, _FEATURES).random((len(task.states), task.features.count))
-        return (draws.argsort(axis=1) < task.features.active).astype(float)
+        return task.features.draw(len(task.states), self._generator(run, _FEATURES))
 
     def outcomes(self, run: int) -> Ints:
         experiment = self.experiment
@@ -66,8 +65,31 @@ class Experience:
 
         return sample_outcomes(experiment.task, experiment.steps, self._generator(run, _TRAJECTORY))
 
+    def _rewards(self, run: int, outcomes: Ints) -> Floats | None:
+        logged, task = self.experiment.rewards, self.experiment.task
+        if logged is not None and run < len(logged):
+            return logged[run]
+        if not task.reward_noise:
+            return None
+        noise = self._generator(run, _REWARD_NOISE).standard_normal(len(outcomes))
+        return task.targets[0].reward[outcomes] + task.reward_noise * noise
+
+    def _cuts(self, run: int) -> Bools | None:
+        logged = self.experiment.cuts
+        return (
+            logged[run] if logged is not None and run < len(logged) and logged[run].any() else None
+        )
+
     def run(self, number: int) -> Run:
-        return Run(self.features(number), self.outcomes(number), self.experiment.seed, number)
+        outcomes = self.outcomes(number)
+        return Run(
+            self.features(number),
+            outcomes,
+            self.experiment.seed,
+            number,
+            rewards=self._rewards(number, outcomes),
+            cuts=self._cuts(number),
+        )
 
     def trajectories(self, run: int) -> list[Trajectory]:
         if run in self._trajectories:

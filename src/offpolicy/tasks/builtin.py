@@ -1,22 +1,27 @@
-"""The built-in tasks, each written in the keys of a task file."""
+"""The built-in tasks, each written in the keys of a task file.
 
-import math
+A `ValueError` says why some parameters make no task.
+"""
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-Description = dict[str, Any]
+from offpolicy.tasks.model import stranded
+from offpolicy.tasks.outcomes import MAX_OUTCOMES, Outcomes
+
+Keys = dict[str, Any]
 
 
-def _move(state: int, action: str, to: int | str, **more: float) -> Description:
+def _move(state: int, action: str, to: int | str, **more: float) -> Keys:
     return {"state": state, "action": action, "next": to, **more}
 
 
 def collision(
     length: int = 8, turnaway: float = 0.5, gamma: float = 0.9, features: int = 6
-) -> Description:
+) -> Keys:
     """A vehicle drives at a wall, and may turn away on the track's second half."""
     far, near = range(length // 2), range(length // 2, length)
     return {
@@ -81,7 +86,7 @@ def _distances(origin: Cell, through: Callable[[Cell], bool]) -> dict[Cell, int]
     return distance
 
 
-def rooms() -> Description:
+def rooms() -> Keys:
     """Four rooms, with eight targets: each takes a shortest path to a hallway of its room."""
     number = {cell: index for index, cell in enumerate(_CELLS)}
     targets = {}
@@ -120,7 +125,7 @@ def rooms() -> Description:
     }
 
 
-def high_variance_rooms() -> Description:
+def high_variance_rooms() -> Keys:
     """Rooms, where the behaviour almost always goes one way in four cells."""
     favoured = {(1, 1): "left", (1, 8): "left", (8, 1): "right", (8, 8): "right"}
     skewed: dict[Any, Any] = {
@@ -130,7 +135,7 @@ def high_variance_rooms() -> Description:
     return rooms() | {"behaviour": {"default": "uniform", **skewed}}
 
 
-def baird() -> Description:
+def baird() -> Keys:
     """Baird's counterexample, on which off-policy TD diverges."""
     features = np.hstack([2 * np.eye(7), np.ones((7, 1))])
     features[6, 6:] = 1, 2
@@ -150,7 +155,7 @@ def baird() -> Description:
     }
 
 
-def boyan() -> Description:
+def boyan() -> Keys:
     """Boyan's chain: on-policy, with features that can represent the values exactly."""
     return {
         "states": 13,
@@ -174,37 +179,94 @@ def boyan() -> Description:
     }
 
 
-def _random_walk(features: Any) -> Description:
-    """Five states in a row; the target leans right."""
+def random_walk(states: int = 5, right: float = 0.5) -> Keys:
+    """States in a row, with −1 off the left end and +1 off the right. `right` is the target's."""
+    if states % 2 == 0:
+        raise ValueError(f"{states} states have no centre to start in. Give an odd number.")
     return {
-        "states": 5,
+        "states": states,
         "actions": ["left", "right"],
         "gamma": 1,
-        "start": 2,
+        "start": states // 2,
         "transitions": [
             _move(0, "left", "end", reward=-1),
-            *(_move(state, "left", state - 1) for state in range(1, 5)),
-            *(_move(state, "right", state + 1) for state in range(4)),
-            _move(4, "right", "end", reward=1),
+            *(_move(state, "left", state - 1) for state in range(1, states)),
+            *(_move(state, "right", state + 1) for state in range(states - 1)),
+            _move(states - 1, "right", "end", reward=1),
         ],
         "behaviour": "uniform",
-        "target": {"default": [0.4, 0.6]},
-        "features": features,
+        "target": {"default": [1 - right, right]},
+        "features": "tabular",
     }
 
 
-_DEPENDENT = [
-    [on / math.sqrt(sum(row)) for on in row]
-    for row in ((1, 0, 0), (1, 1, 0), (1, 1, 1), (0, 1, 1), (0, 0, 1))
-]
+def _leaning_walk(features: str) -> Keys:
+    return random_walk(5, 0.6) | {"features": features}
 
-TASKS: dict[str, Callable[..., Description]] = {
+
+def random_mdp(
+    states: int = 10, actions: int = 2, branching: int = 3, gamma: float = 0.9, seed: int = 0
+) -> Keys:
+    """Each state and action leads to `branching` different states, and it never ends."""
+    if branching > states:
+        raise ValueError(f"{states} states are too few for `branching` {branching}. Lower it.")
+    if states * actions * branching > MAX_OUTCOMES:
+        raise ValueError(f"past the limit of {MAX_OUTCOMES:,} outcomes. Lower `branching`.")
+    generator = np.random.default_rng(seed)
+    pairs = states * actions
+    state, action = np.divmod(np.repeat(np.arange(pairs), branching), actions)
+    while True:  # Draws again in the rare case that runs could settle in different places.
+        arrival = np.concatenate(
+            [generator.choice(states, branching, replace=False) for _ in range(pairs)]
+        )
+        edges = np.zeros((states, states), bool)
+        edges[state, arrival] = True
+        if not stranded(edges, np.arange(states) == 0).any():
+            break
+    points = np.sort(generator.random((pairs, branching - 1)))
+    gaps = np.diff(points, prepend=0, append=1).ravel()
+    rewards = generator.random(len(gaps))
+    behaviour, target = generator.random((2, states, actions))
+    return {
+        "states": states,
+        "actions": actions,
+        "gamma": gamma,
+        "start": 0,
+        "transitions": Outcomes(state, action, arrival, gaps, rewards),
+        "behaviour": behaviour / behaviour.sum(axis=1, keepdims=True),
+        "target": target / target.sum(axis=1, keepdims=True),
+        "features": "tabular",
+    }
+
+
+def two_state() -> Keys:
+    """The values w and 2w. The target always goes to the second, and off-policy TD diverges."""
+    return {
+        "states": 2,
+        "actions": ["first", "second"],
+        "gamma": 0.9,
+        "start": "uniform",
+        "transitions": [
+            *(_move(state, "first", 0) for state in range(2)),
+            *(_move(state, "second", 1) for state in range(2)),
+        ],
+        "behaviour": "uniform",
+        "target": "second",
+        "features": [[1], [2]],
+        "initial_weights": [10],
+    }
+
+
+TASKS: dict[str, Callable[..., Keys]] = {
     "collision": collision,
     "rooms": rooms,
     "high_variance_rooms": high_variance_rooms,
     "baird": baird,
     "boyan": boyan,
-    "random_walk_tabular": partial(_random_walk, "tabular"),
-    "random_walk_inverted": partial(_random_walk, (1 - np.eye(5)) / 2),
-    "random_walk_dependent": partial(_random_walk, _DEPENDENT),
+    "two_state": two_state,
+    "random_mdp": random_mdp,
+    "random_walk": random_walk,
+    "random_walk_tabular": partial(_leaning_walk, "tabular"),
+    "random_walk_inverted": partial(_leaning_walk, "inverted"),
+    "random_walk_dependent": partial(_leaning_walk, "dependent"),
 }

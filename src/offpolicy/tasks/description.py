@@ -1,280 +1,187 @@
 """Builds a task's model from its description, the keys of a task file, and checks it."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from offpolicy.common.arrays import Bools, Floats, Ints
-from offpolicy.common.errors import quoted, suggest
+from offpolicy.common.arrays import Bools, Floats
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
-from offpolicy.tasks.model import END, Model, RandomBinary, Target, reachable
+from offpolicy.tasks.choices import Policies, Rewrites, read_start, read_subset
+from offpolicy.tasks.families import MAX_FEATURES, WITH_A_COUNT, read_family
+from offpolicy.tasks.features import read_features
+from offpolicy.tasks.model import (
+    END,
+    Model,
+    RandomFeatures,
+    Target,
+    feature_count,
+    reachable,
+    stranded,
+)
+from offpolicy.tasks.names import Names, sized
+from offpolicy.tasks.outcomes import Outcomes, check_count, read_outcomes, settled
 
 MAX_STATES = 5000
 MAX_ACTIONS = 1000
-MAX_FEATURES = 5000
-# Lets thirds be written as 0.333333.
-_SUM_TOLERANCE = 1e-5
 _REQUIRED = ("states", "actions", "start", "transitions", "behaviour", "features")
-_OPTIONAL = ("name", "gamma", "terminal", "target", "targets", "initial_weights")
-_ROW = ("state", "action", "next", "probability", "reward", "gamma")
+KEYS = (
+    *_REQUIRED,
+    *("name", "gamma", "terminal", "target", "targets", "initial_weights", "reward_noise"),
+)
+ALIASES = {"behavior": "behaviour", "discount": "gamma"}
 
 
-class _Names:
-    """The states or the actions: a count, which numbers them from 0, or a list of names."""
+@dataclass(frozen=True, eq=False)
+class Description:
+    """A task that needs no other file, library or warning to be built again, bit for bit.
 
-    def __init__(self, entry: Entry, what: str, limit: int) -> None:
-        self.what = what
-        if entry.is_list:
-            self.names = tuple(item.text() for item in entry.items())
-        else:
-            self.names = tuple(map(str, range(entry.integer(1, limit))))
-        self.numbers = {name: number for number, name in enumerate(self.names)}
-        if not 0 < len(self.numbers) == len(self.names) <= limit:
-            raise entry.error(f"give from 1 to {limit:,} {what}s, each with a name of its own.")
+    What can be large is not among the `keys`.
+    """
 
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def is_keyword(self, written: str, keyword: str) -> bool:
-        """A name of the user's own comes before a keyword."""
-        return written not in self.numbers and plain_name(written) == keyword
-
-    def find(self, entry: Entry, name: str | None = None) -> int:
-        name = entry.text() if name is None else name
-        if name not in self.numbers:
-            raise entry.error(f"unknown {self.what} {quoted(name)}. {suggest(name, self.names)}")
-        return self.numbers[name]
-
-    def subset(self, entry: Entry) -> Bools:
-        return np.isin(np.arange(len(self)), [self.find(item) for item in entry.items()])
-
-    def weights(self, entry: Entry, low: float = 0, high: float = 1) -> Floats:
-        """A mapping from names to numbers, as an array with 0 for the names left out."""
-        weights = np.zeros(len(self))
-        for name, member in entry.members().items():
-            weights[self.find(member, name)] = member.number(low, high)
-        return weights
+    keys: dict[str, Any]
+    outcomes: Outcomes
+    features: Floats | None  # None if they are a family.
 
 
-@dataclass(frozen=True)
-class _Outcomes:
-    state: Ints
-    action: Ints
-    arrival: Ints  # The next state as written: a terminal state is still itself.
-    probability: Floats
-    reward: Floats
-    discount: Floats
+def given_keys(entry: Entry, required: tuple[str, ...] = ()) -> dict[str, Entry]:
+    keys = entry.keys(KEYS, required, **ALIASES)
+    return {key: member for key, member in keys.items() if member.value is not None}
 
 
-def build(entry: Entry, default_name: str) -> Model:
-    keys = entry.keys((*_REQUIRED, *_OPTIONAL), _REQUIRED, behavior="behaviour", discount="gamma")
-    keys = {key: member for key, member in keys.items() if member.value is not None}
-    if ("target" in keys) == ("targets" in keys):
-        raise entry.error("give either `target`, one policy, or `targets`, several.")
-    reader = _Reader(keys)
-    outcomes = reader.outcomes
-    behaviour = reader.policy(keys["behaviour"], ~reader.terminal)
-    if "target" in keys:
-        described = {"target": {"policy": keys["target"]}}
-    else:
-        described = {
-            name: member.keys(("policy", "active", "reward"), ["policy"])
-            for name, member in keys["targets"].members().items()
-        }
-        if not described:
-            raise keys["targets"].error("is empty. Add a target with its `policy`.")
-    features = _features(keys["features"], reader.states)
-    model = Model(
-        name=keys["name"].text() if "name" in keys else default_name,
-        states=reader.states.names,
-        actions=reader.actions.names,
-        terminal=reader.terminal,
-        start=reader.start(keys["start"]),
-        state=outcomes.state,
-        action=outcomes.action,
-        next_state=np.where(reader.terminal[outcomes.arrival], END, outcomes.arrival),
-        probability=outcomes.probability,
-        behaviour=behaviour,
-        targets=tuple(reader.target(name, target) for name, target in described.items()),
-        features=features,
-        initial_weights=_initial_weights(keys.get("initial_weights"), features),
-    )
-    _check_distribution(model, keys["behaviour"])
-    for target in model.targets:
-        _check_target(model, target, described[target.name]["policy"])
-    return model
+class Reading:
+    """Reads the keys of a task into its `model`."""
 
-
-class _Reader:
-    def __init__(self, keys: dict[str, Entry]) -> None:
-        self.states = _Names(keys["states"], "state", MAX_STATES)
-        self.actions = _Names(keys["actions"], "action", MAX_ACTIONS)
-        self.terminal = np.zeros(len(self.states), bool)
+    def __init__(self, entry: Entry, default_name: str) -> None:
+        self.keys = keys = given_keys(entry, _REQUIRED)
+        self.unambiguous: Rewrites = {}
+        targets = _targets(entry, keys)
+        self.states = states = Names(keys["states"], "state", MAX_STATES)
+        actions = Names(keys["actions"], "action", MAX_ACTIONS)
+        self.terminal = terminal = np.zeros(len(states), bool)
         if "terminal" in keys:
-            self.terminal = self.states.subset(keys["terminal"])
-        self.gamma = keys["gamma"].number(0, 1) if "gamma" in keys else None
-        self.available = np.zeros((len(self.states), len(self.actions)), bool)
-        self.outcomes = self._outcomes(keys["transitions"])
+            self.terminal = terminal = read_subset(keys["terminal"], states, self.unambiguous)
+            if terminal.all():
+                raise keys["terminal"].error("has every state. Leave one to start in.")
 
-    def _row(self, entry: Entry) -> tuple[int, int, int, float, float, float]:
-        row = entry.keys(
-            _ROW, _ROW[:2], next_state="next", p="probability", prob="probability", discount="gamma"
-        )
-        if "next" not in row:
-            raise entry.error("'next' is missing. Add a state, or `next: end` to end the episode.")
-        ends = row["next"].value is None or self.states.is_keyword(row["next"].text(), "end")
-        gamma = row["gamma"].number(0, 1) if "gamma" in row else self.gamma
-        if gamma is None:
-            raise entry.error("has no discount. Add `gamma` to the task, or to every transition.")
-        return (
-            self.states.find(row["state"]),
-            self.actions.find(row["action"]),
-            END if ends else self.states.find(row["next"]),
-            row["probability"].number(0, 1) if "probability" in row else 1.0,
-            row["reward"].number() if "reward" in row else 0.0,
-            gamma,
-        )
-
-    def _outcomes(self, entry: Entry) -> _Outcomes:
-        groups: dict[tuple[int, int], tuple[Entry, list[Any]]] = {}
-        for item in entry.items():
-            row = self._row(item)
-            if self.terminal[row[0]]:
-                raise item.error(f"{self._name(row[0])} is terminal. Remove its transitions.")
-            groups.setdefault(row[:2], (item, []))[1].append(row)
-        rows = []
-        for (state, action), (first, group) in sorted(groups.items()):
-            group.sort()
-            what = f"the outcomes of {self._name(state)}, action {self.actions.names[action]}"
-            shares = _normalised(np.array([row[3] for row in group]), first, what)
-            rows += [(*row[:3], p, *row[4:]) for row, p in zip(group, shares, strict=True) if p]
-            self.available[state, action] = True
-        for stuck in np.flatnonzero(~self.available.any(axis=1) & ~self.terminal):
-            raise entry.error(
-                f"{self._name(stuck)} has no transitions. Add one, or list it under `terminal`."
+        gamma = keys["gamma"].number(0, 1) if "gamma" in keys else np.nan
+        self.written, blame = read_outcomes(keys["transitions"], states, actions, terminal)
+        check_count(keys["transitions"], len(self.written.state))
+        self.outcomes = outcomes = settled(self.written, blame, states, actions, terminal, gamma)
+        available = np.zeros((len(states), len(actions)), bool)
+        available[outcomes.state, outcomes.action] = True
+        for stuck in np.flatnonzero(~available.any(axis=1) & ~terminal):
+            raise keys["transitions"].error(
+                f"{states[stuck]} has no transitions. Add one, or list it under `terminal`."
             )
-        if not rows:
-            raise entry.error("is empty. Add at least one transition.")
-        return _Outcomes(*(np.array(column) for column in zip(*rows, strict=True)))
 
-    def _name(self, state: Any) -> str:
-        return f"state {self.states.names[state]}"
-
-    def start(self, entry: Entry) -> Floats:
-        if entry.is_mapping:
-            start = _normalised(self.states.weights(entry), entry, "the start states")
-        elif (chosen := self.states.subset(entry)).any():
-            start = chosen / chosen.sum()
-        else:
-            raise entry.error("is empty. List the states that an episode can start in.")
-        for state in np.flatnonzero(start * self.terminal):
-            raise entry.error(f"{self._name(state)} is terminal. Start somewhere else.")
-        return start
-
-    def policy(self, entry: Entry, needed: Bools) -> Floats:
-        """One choice for all states, a list with one for each, or a mapping with a `default`."""
-        choices: dict[int, Entry] = {}
-        default = None
-        if entry.is_mapping:
-            for name, member in entry.members().items():
-                if self.states.is_keyword(name, "default"):
-                    default = member
-                else:
-                    choices[self.states.find(member, name)] = member
-        elif entry.is_list:
-            choices = dict(enumerate(_sized(entry, len(self.states), "state")))
-        else:
-            default = entry
-        policy = np.zeros(self.available.shape)
-        for state in np.flatnonzero(needed).tolist():
-            choice = choices.get(state, default)
-            if choice is None:
-                raise entry.error(f"{self._name(state)} is missing. Add it, or a `default`.")
-            policy[state] = self._choice(choice, state)
-        return policy
-
-    def _choice(self, entry: Entry, state: int) -> Floats:
-        if entry.is_mapping:
-            row = self.actions.weights(entry)
-        elif entry.is_list:
-            row = np.array([p.number(0, 1) for p in _sized(entry, len(self.actions), "action")])
-        elif self.actions.is_keyword(entry.text(), "uniform"):
-            row = self.available[state] / self.available[state].sum()
-        else:
-            row = self.actions.subset(entry).astype(float)
-        for action in np.flatnonzero(row * ~self.available[state]):
-            raise entry.error(
-                f"{self._name(state)} has no transition for action {self.actions.names[action]}. "
-                "Add one, or give the action probability 0."
+        self.policies = Policies(states, actions, available, self.unambiguous)
+        features = _features(keys["features"], states)
+        weights = keys.get("initial_weights")
+        self.model = model = Model(
+            name=keys["name"].text() if "name" in keys else default_name,
+            states=states.names,
+            actions=actions.names,
+            terminal=terminal,
+            start=read_start(keys["start"], states, terminal, self.unambiguous),
+            state=outcomes.state,
+            action=outcomes.action,
+            arrival=outcomes.arrival,
+            probability=outcomes.probability,
+            behaviour=self.policies.read(keys["behaviour"], ~terminal),
+            targets=tuple(self._target(name, target) for name, target in targets.items()),
+            features=features,
+            initial_weights=_vector(weights, feature_count(features)) if weights else None,
+            reward_noise=keys["reward_noise"].number(0) if "reward_noise" in keys else 0.0,
+        )
+        if model.reward_noise and model.reward is None:
+            raise keys["reward_noise"].error(
+                "needs one reward for all targets. Remove it, or the targets' own `reward`."
             )
-        return _normalised(row, entry, f"the actions in {self._name(state)}")
+        _check_distribution(model, keys["behaviour"])
+        for target in model.targets:
+            _check_target(model, target, targets[target.name]["policy"])
 
-    def target(self, name: str, keys: dict[str, Entry]) -> Target:
-        active = ~self.terminal
+    def _target(self, name: str, keys: dict[str, Entry]) -> Target:
+        active: Bools = ~self.terminal
         if "active" in keys:
-            active &= self.states.subset(keys["active"])
+            active &= read_subset(keys["active"], self.states, self.unambiguous)
         arrival, reward = self.outcomes.arrival, self.outcomes.reward
         if "reward" in keys:
             on_arrival = self.states.weights(keys["reward"], -np.inf, np.inf)
             reward = np.where(arrival == END, 0.0, on_arrival[arrival])
-        discount = self.outcomes.discount * ((arrival != END) & active[arrival])
-        return Target(name, self.policy(keys["policy"], active), active, reward, discount)
+        assert self.outcomes.gamma is not None
+        discount = self.outcomes.gamma * ((arrival != END) & active[arrival])
+        return Target(name, self.policies.read(keys["policy"], active), active, reward, discount)
+
+    def description(self) -> Description:
+        features = self.model.features
+        is_matrix = not _is_family(self.keys["features"], self.states)
+        large = ("transitions", "features") if is_matrix else ("transitions",)
+        keys = {k: v.plain(self.unambiguous) for k, v in self.keys.items() if k not in large}
+        matrix = features if is_matrix and isinstance(features, np.ndarray) else None
+        return Description(keys | {"name": self.model.name}, self.written, matrix)
 
 
-def _sized(entry: Entry, size: int, what: str) -> list[Entry]:
-    items = entry.items()
-    if len(items) != size:
-        raise entry.error(f"has {len(items)} items. Give {size}, one for each {what}.")
-    return items
+def _targets(entry: Entry, keys: dict[str, Entry]) -> dict[str, dict[str, Entry]]:
+    if ("target" in keys) == ("targets" in keys):
+        raise entry.error("give either `target`, one policy, or `targets`, several.")
+    if "target" in keys:
+        return {"target": {"policy": keys["target"]}}
+    if not (members := keys["targets"].members()):
+        raise keys["targets"].error("is empty. Add a target with its `policy`.")
+    known = ("policy", "active", "reward")
+    return {name: member.keys(known, ["policy"]) for name, member in members.items()}
 
 
-def _normalised(shares: Floats, entry: Entry, what: str) -> Floats:
-    if abs(shares.sum() - 1) > _SUM_TOLERANCE:
-        raise entry.error(
-            f"the probabilities of {what} sum to {shares.sum():.6g}. Make them sum to 1."
-        )
-    return shares / shares.sum()
+def _is_family(entry: Entry, states: Names) -> bool:
+    if entry.is_mapping:
+        return any(plain_name(key) in WITH_A_COUNT for key in entry.members() if key not in states)
+    return not entry.is_list and not Path(entry.text()).suffix
 
 
-def _features(entry: Entry, states: _Names) -> Floats | RandomBinary:
-    if entry.is_mapping and "random_binary" in map(plain_name, entry.members()):
-        keys = entry.keys(("random_binary", "active"))
-        count = keys["random_binary"].integer(1, MAX_FEATURES)
-        active = keys["active"].integer(1, count) if "active" in keys else (count + 1) // 2
-        return RandomBinary(count, active)
+def _features(entry: Entry, states: Names) -> Floats | RandomFeatures:
+    if _is_family(entry, states):
+        return read_family(entry, len(states))
     if entry.is_mapping:
         by_state = {states.find(row, name): row for name, row in entry.members().items()}
         for state in set(range(len(states))) - by_state.keys():
-            raise entry.error(f"state {states.names[state]} is missing. Add its features.")
+            raise entry.error(f"{states[state]} is missing. Add its features.")
         rows = [by_state[state] for state in range(len(states))]
     elif entry.is_list:
-        rows = _sized(entry, len(states), "state")
+        rows = sized(entry, len(states), "state")
+    elif (features := read_features(entry.file(), states.names)).ndim == 2:
+        return features
     else:
-        entry.choice(["tabular"], "kind of features")
-        return np.eye(len(states))
+        raise entry.error("has features for each run. Name it as the experiment's `features`.")
     count = len(rows[0].items())
     if not 0 < count <= MAX_FEATURES:
         raise rows[0].error(f"has {count} features. Give from 1 to {MAX_FEATURES:,}.")
-    return np.array([[x.number() for x in _sized(row, count, "feature")] for row in rows])
+    return np.array([_vector(row, count) for row in rows])
 
 
-def _initial_weights(entry: Entry | None, features: Floats | RandomBinary) -> Floats | None:
-    if entry is None:
-        return None
-    count = features.count if isinstance(features, RandomBinary) else features.shape[1]
-    return np.array([weight.number() for weight in _sized(entry, count, "feature")])
+def _vector(entry: Entry, count: int) -> Floats:
+    value = entry.value
+    is_ready = isinstance(value, np.ndarray) and value.shape == (count,)
+    if is_ready and value.dtype in (float, int, bool) and np.isfinite(value).all():
+        return value + 0.0
+    return np.array([x.number() for x in sized(entry, count, "feature")])
 
 
 def _check_distribution(model: Model, entry: Entry) -> None:
-    edges = model.chain > 0
-    apart = reachable(edges, model.start > 0) & ~reachable(edges.T, model.recurrent)
-    for state in np.flatnonzero(apart):
+    home = model.states[model.recurrent.argmax()]
+    for state in np.flatnonzero(stranded(model.chain > 0, model.start > 0)):
         raise entry.error(
-            f"from state {model.states[state]} the behaviour never reaches state "
-            f"{model.states[model.recurrent.argmax()]}, nor the other way, so runs have no one "
-            "state distribution. Connect the two, or end the episode there."
+            f"from state {model.states[state]} the behaviour never reaches state {home}, nor the "
+            "other way, so runs have no one state distribution. Connect the two, or end the "
+            "episode there."
+        )
+    if model.recurrent.sum() == 1 and np.any((model.start > 0) & ~model.recurrent):
+        entry.warn(
+            f"stays in state {home} for ever once it is there, so the error is that state's "
+            "alone. If the episode ends there instead, list it under `terminal`."
         )
 
 

@@ -1,79 +1,155 @@
-"""Reads users' features, and checks them against the task."""
+"""Reads a file of features, and checks it against the task's states."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from offpolicy.common.arrays import Floats
-from offpolicy.common.errors import InputError, quoted
-from offpolicy.inputs.sheets import Sheet, cell_number, is_number, read_data
-from offpolicy.tasks.description import MAX_FEATURES
-from offpolicy.tasks.model import Model
-from offpolicy.tasks.recorded import COUNT_FROM_ZERO, numbering, rows_by_run
+from offpolicy.common.arrays import Floats, Ints
+from offpolicy.common.errors import InputError, quoted, warn
+from offpolicy.common.text import plain_name
+from offpolicy.inputs.cells import is_missing, is_number
+from offpolicy.inputs.formats import read_data
+from offpolicy.inputs.sheets import Column, Sheet, warn_ignored
+from offpolicy.tasks.families import MAX_FEATURES
+from offpolicy.tasks.names import COUNT_FROM_ZERO, numbering
+from offpolicy.tasks.recorded import rows_by_run
+
+_KEYS = ("run", "state")
+_LIKE_KEYS = ("s", "states", "state_id", "obs", "id", "run_id", "runs", "seed")
 
 
-def read_features(path: Path, model: Model) -> Floats:
+def read_features(path: Path, states: tuple[str, ...]) -> Floats:
     """Run × state × feature, or state × feature if the file has one set for all runs."""
-    data = read_data(path, ("run", "state"))
-    features = _feature_rows(data, model) if isinstance(data, Sheet) else data
-    states = len(model.states)
+    data = read_data(path, _KEYS)
+    features = _feature_rows(data, states) if isinstance(data, Sheet) else data
     if features.dtype.kind not in "biuf" or features.ndim not in (2, 3) or not features.size:
         raise InputError(
             f"{path}: holds {features.dtype} of shape {features.shape}. "
             "Save numbers, of shape (runs, states, features) or (states, features)."
         )
-    if features.shape[-2] != states:
+    if features.shape[-2] != len(states):
         raise InputError(
-            f"{path}: has features for {features.shape[-2]} states, but the task has {states}. "
-            "Give a row for each state."
+            f"{path}: has features for {features.shape[-2]} states, but the task has "
+            f"{len(states)}. Give a row for each state."
         )
     for *run, state, feature in np.argwhere(~np.isfinite(features)):
         place = f"{f'run {run[0]}, ' if run else ''}state {state}, feature {feature}"
         raise InputError(f"{path}: {place} is not finite. Give a number.")
-    count = features.shape[-1]
-    if count > MAX_FEATURES:
+    if features.shape[-1] > MAX_FEATURES:
         raise InputError(f"{path}: past the limit of {MAX_FEATURES:,} features. Use fewer.")
-    if model.initial_weights is not None and len(model.initial_weights) != count:
-        raise InputError(
-            f"{path}: has {count} features, but the task has {len(model.initial_weights)} "
-            "initial weights. Give as many features."
-        )
     return np.ascontiguousarray(features, float) + 0.0
 
 
-def _feature_rows(sheet: Sheet, model: Model) -> Floats:
-    states = len(model.states)
-    names = [name for name in sheet.columns if name not in ("run", "state")]
-    # A column of remarks, with text and no number at all, is not a feature.
-    texts = {name: list(filter(None, sheet.columns[name].cells)) for name in names}
-    names = [name for name, cells in texts.items() if not cells or any(map(is_number, cells))]
+def _feature_rows(sheet: Sheet, states: tuple[str, ...]) -> Floats:
+    if sheet.shape is not None:
+        raise InputError(
+            f"{sheet.path}: has several matrices, which could be runs or features. Save one "
+            "array, of shape (runs, states, features) or (states, features)."
+        )
+    sheet = _without_labels(sheet, states)
+    names = [name for name in sheet.columns if name not in _KEYS]
     if not names or not len(sheet):
         raise InputError(f"{sheet.path}: has no features. Give a column for each.")
     if set(names) == {"feature", "value"}:
         raise InputError(f"{sheet.path}: has a row for each feature. Give a column for each.")
-    values = np.column_stack([sheet.read(name, cell_number) for name in names])
+    for name in set(names).intersection(_LIKE_KEYS):
+        warn(
+            f"{sheet.path}: the column {quoted(name)} is read as a feature. If it says which state "
+            "or run a row is for, head it `state` or `run`; if not, give it another name."
+        )
+    values = np.column_stack([sheet.numbers(name) for name in names])
+    is_square = names == list(map(plain_name, states)) and len(values) == len(states)
+    if is_square and "state" not in sheet and not names[0].isdigit() and np.any(values != values.T):
+        warn(
+            f"{sheet.path}: each row is read as a state, though the columns have the states' "
+            "names. Add a `state` column, and transpose the table if each column is a state."
+        )
+
     runs = rows_by_run(sheet)
-    if "run" not in sheet.columns:
+    if "run" not in sheet:
         # pandas heads unnamed columns 0, 1, 2, …, which looks like a row of data.
         numbered = np.array_equal(values[0], np.arange(len(names)))
-        first = int(numbered and not sheet.has_header and len(values) % states == 1)
-        runs = np.split(runs[0][first:], range(states, len(values) - first, states))
+        first = int(numbered and not sheet.has_header and len(values) % len(states) == 1)
+        runs = np.split(runs[0][first:], range(len(states), len(values) - first, len(states)))
     for rows in runs:
-        if len(rows) != states:
+        if len(rows) != len(states):
             raise sheet.error(
                 rows[0],
                 f"the features that start here are for {len(rows)} states, but the task has "
-                f"{states}. Give a row for each state.",
+                f"{len(states)}. Give a row for each state.",
             )
-    if "state" in sheet.columns:
-        state = sheet.read("state", numbering(model.states))
-        from_one = (sheet.read("state", numbering(model.states, shift=1)) >= 0).all()
-        for row in np.flatnonzero(state < 0):
-            cure = COUNT_FROM_ZERO.format("states") if from_one else "Use the task's states."
-            raise sheet.error(row, f"unknown state {quoted(sheet.cell('state', row))}. {cure}")
-        runs = [rows[np.argsort(state[rows], kind="stable")] for rows in runs]
-        for rows in runs:
-            for row in rows[1:][np.diff(state[rows]) == 0]:
-                raise sheet.error(row, "this state is repeated. Give one row for each state.")
+    if "state" in sheet:
+        runs = _by_state(sheet, runs, states)
+    else:
+        for index in sheet.indexes:
+            _check_index(sheet.path, index, np.array(runs), states)
     sets = values[np.array(runs)]
-    return sets[0] if len(sets) == 1 and "run" not in sheet.columns else sets
+    return sets[0] if len(sets) == 1 and "run" not in sheet else sets
+
+
+def _is_text(column: Column) -> bool:
+    return (
+        column.numbers() is None
+        and not column.is_empty
+        and not any(map(is_number, column.coded[0]))
+    )
+
+
+def _without_labels(sheet: Sheet, states: tuple[str, ...]) -> Sheet:
+    """Text is no feature. A column or index of states' names is the `state` column."""
+    labels = {quoted(n): c for n, c in sheet.columns.items() if n not in _KEYS and _is_text(c)}
+    columns = {
+        name: column for name, column in sheet.columns.items() if column not in labels.values()
+    }
+    indexes = [index for index in sheet.indexes if index.numbers() is not None]
+    labels |= {f"row index {k + 1}": c for k, c in enumerate(sheet.indexes) if c not in indexes}
+    find = numbering(states)
+
+    def share_of_states(name: str) -> float:
+        cells = labels[name].coded[0]
+        return sum(find(cell) >= 0 and not is_missing(cell) for cell in cells) / len(states)
+
+    if (
+        labels
+        and "state" not in sheet
+        and share_of_states(best := max(labels, key=share_of_states)) >= 0.5
+    ):
+        columns["state"] = labels.pop(best)
+    order = "" if "state" in columns else " Rows go by position."
+    warn_ignored(sheet.path, list(labels), f"Text that names no states is no feature.{order}")
+    return replace(sheet, columns=columns, indexes=indexes)
+
+
+def _check_index(path: Path, index: Column, runs: Ints, states: tuple[str, ...]) -> None:
+    """An index of numbers must not say that the rows are in another order."""
+    cells, codes = index.coded
+    in_order = np.arange(len(states))
+    for shift in (0, 1):
+        named = np.array([*map(numbering(states, shift), cells)])[codes][runs]
+        if np.all(named == in_order):
+            return
+        if np.all(np.sort(named) == in_order):
+            problem = (
+                f"{path}: by position its rows are the states in the task's order, but by its "
+                "index they are in another. Head the index `state`, or save the table without it."
+            )
+            if not index.counts_rows:
+                raise InputError(problem)
+            warn(f"{problem} They go by position.")
+            return
+    if not index.counts_rows:
+        warn_ignored(path, ["the row index"], "Rows go by position.")
+
+
+def _by_state(sheet: Sheet, runs: list[Ints], states: tuple[str, ...]) -> list[Ints]:
+    state = sheet.read("state", numbering(states))
+    for row in np.flatnonzero(state < 0):
+        from_one = (sheet.read("state", numbering(states, shift=1)) >= 0).all()
+        cure = COUNT_FROM_ZERO.format("states") if from_one else "Use the task's states."
+        raise sheet.error(row, f"unknown state {quoted(sheet.cell('state', row))}. {cure}")
+    runs = [rows[np.argsort(state[rows], kind="stable")] for rows in runs]
+    for rows in runs:
+        for row in rows[1:][np.diff(state[rows]) == 0]:
+            raise sheet.error(row, "this state is repeated. Give one row for each state.")
+    return runs

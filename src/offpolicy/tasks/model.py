@@ -11,11 +11,20 @@ END = -1  # The next state of an outcome that ends the episode.
 
 
 @dataclass(frozen=True)
-class RandomBinary:
-    """Features drawn anew for each run: `active` ones among `count`, for each state."""
+class RandomFeatures:
+    """`count` features for each state, drawn anew for each run."""
 
+    kind: str  # random_binary, random_normal or random_uniform
     count: int
-    active: int
+    active: int  # How many binary features are 1.
+
+    def draw(self, states: int, generator: np.random.Generator) -> Floats:
+        if self.kind == "random_normal":
+            return generator.standard_normal((states, self.count))
+        draws = generator.random((states, self.count))
+        if self.kind == "random_uniform":
+            return draws
+        return (draws.argsort(axis=1) < self.active).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +52,25 @@ class Model:
     start: Floats
     state: Ints
     action: Ints
-    next_state: Ints
+    arrival: Ints  # The next state, even if it is terminal, or END.
     probability: Floats  # of the outcome, given its state and action
     behaviour: Floats  # state × action
     targets: tuple[Target, ...]
-    features: Floats | RandomBinary
+    features: Floats | RandomFeatures
     initial_weights: Floats | None
     reward_noise: float = 0.0  # The standard deviation of a normal draw added to each reward.
+
+    @cached_property
+    def next_state(self) -> Ints:
+        """By outcome: END if it ends the episode."""
+        ends = self.terminal[self.arrival]
+        return np.where(ends, END, self.arrival) if ends.any() else self.arrival
+
+    @cached_property
+    def reward(self) -> Floats | None:
+        """By outcome, if all targets have the same."""
+        first, *others = (target.reward for target in self.targets)
+        return first if all(np.array_equal(first, other) for other in others) else None
 
     def taken(self, policy: Floats) -> Floats:
         """The probability of each outcome's action under `policy`."""
@@ -65,10 +86,10 @@ class Model:
 
     def per_state_pair(self, weight: Floats) -> Floats:
         """Σ p·weight over the outcomes that lead from one state to another."""
-        matrix = np.zeros((len(self.states), len(self.states)))
-        on = self.next_state != END
-        np.add.at(matrix, (self.state[on], self.next_state[on]), (self.probability * weight)[on])
-        return matrix
+        size, on = len(self.states), self.next_state != END
+        pair = (self.state * size + self.next_state)[on]
+        sums = np.bincount(pair, (self.probability * weight)[on], size * size)
+        return sums.astype(float, copy=False).reshape(size, size)
 
     @cached_property
     def chain(self) -> Floats:
@@ -80,14 +101,7 @@ class Model:
     @cached_property
     def recurrent(self) -> Bools:
         """The states that the behaviour keeps coming back to."""
-        edges = self.chain > 0
-        candidates = self.start > 0
-        while True:
-            origin = np.arange(len(self.states)) == np.flatnonzero(candidates)[-1]
-            ahead = reachable(edges, origin)
-            candidates = ahead & ~reachable(edges.T, origin)
-            if not candidates.any():
-                return ahead
+        return _closed_class(self.chain > 0, self.start > 0)
 
     @cached_property
     def mu(self) -> Floats:
@@ -123,7 +137,7 @@ class Model:
         return 1 / likelier.max(), 1 / likelier[likelier > 0].min()
 
 
-def feature_count(features: Floats | RandomBinary) -> int:
+def feature_count(features: Floats | RandomFeatures) -> int:
     return features.shape[-1] if isinstance(features, np.ndarray) else features.count
 
 
@@ -134,3 +148,19 @@ def reachable(edges: Bools, origins: Bools) -> Bools:
         frontier = edges[frontier].any(axis=0) & ~seen
         seen |= frontier
     return seen
+
+
+def _closed_class(edges: Bools, origins: Bools) -> Bools:
+    """States that lead to each other and nowhere else, on some path from `origins`."""
+    candidates = origins
+    while True:
+        origin = np.arange(len(edges)) == np.flatnonzero(candidates)[-1]
+        ahead = reachable(edges, origin)
+        candidates = ahead & ~reachable(edges.T, origin)
+        if not candidates.any():
+            return ahead
+
+
+def stranded(edges: Bools, origins: Bools) -> Bools:
+    """None, if all paths from `origins` settle in one set of states. Else those that miss it."""
+    return reachable(edges, origins) & ~reachable(edges.T, _closed_class(edges, origins))

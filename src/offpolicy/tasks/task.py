@@ -1,25 +1,38 @@
-"""A task, wherever it comes from: a built-in name, a file or Python."""
+"""A task, wherever it comes from: a built-in name, a file, arrays or Gymnasium."""
 
 import inspect
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
 
 from offpolicy.common.errors import quoted, suggest
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import read_yaml
-from offpolicy.tasks import description
+from offpolicy.tasks.arrays import array_keys
 from offpolicy.tasks.builtin import TASKS
+from offpolicy.tasks.description import MAX_ACTIONS, MAX_STATES, Description, Reading
+from offpolicy.tasks.environments import environment_keys
+from offpolicy.tasks.families import MAX_FEATURES, read_family
 from offpolicy.tasks.model import Model
 
 # A task file lists every transition, so it may be this many times an experiment's size.
 _FILE_SCALE = 16
 _BOUNDS = {
-    "length": (2, description.MAX_STATES),
-    "features": (1, description.MAX_FEATURES),
+    "length": (2, MAX_STATES),
+    "states": (1, MAX_STATES),
+    "actions": (1, MAX_ACTIONS),
+    "branching": (1, MAX_STATES),
+    "features": (1, MAX_FEATURES),
     "turnaway": (0, 0.999999),
+    "right": (0, 1),
     "gamma": (0, 1),
+    "seed": (0, 2**64 - 1),
 }
+_ALIASES = {"turn_away": "turnaway"}
 
 
 class Task:
@@ -34,54 +47,126 @@ class Task:
     """
 
     def __init__(self, **keys: Any) -> None:
-        self._entry = Entry(keys, "Task")
-        self._model = description.build(self._entry, "task")
+        self._model, self._description = _described(Entry(keys, "Task"), "task")
+
+    @classmethod
+    def from_arrays(cls, P: ArrayLike, R: ArrayLike, **keys: Any) -> Self:
+        """From P[state, action, next], and R by state, by state and action, or like P.
+
+        Other keywords are a task file's. Unless `terminal` is given, it is the states that are
+        never left and pay nothing.
+
+        >>> Task.from_arrays(
+        ...     [[[0.5, 0.5]], [[0, 1]]], [1, 0],
+        ...     gamma=1, start=0, behaviour="uniform", target="uniform", features="tabular",
+        ... )
+        Task('task', 2 states)
+        """
+        entry = Entry(keys, "Task.from_arrays")
+        return cls._of(replace(entry, value=array_keys(P, R, entry)))
+
+    @classmethod
+    def from_gymnasium(cls, env: Any, **keys: Any) -> Self:
+        """From an environment with a table `P`, or its id.
+
+        Other keywords are a task file's. With an id, any further ones go to `gymnasium.make`.
+        """
+        entry = Entry(keys, "Task.from_gymnasium")
+        return cls._of(replace(entry, value=environment_keys(entry.member(env, "env"), entry)))
+
+    @classmethod
+    def _of(cls, entry: Entry) -> Self:
+        task = cls.__new__(cls)
+        task._model, task._description = _described(entry, "task")
+        return task
 
     def __repr__(self) -> str:
         return f"Task({self._model.name!r}, {len(self._model.states)} states)"
 
 
 def task_parameters(name: str) -> dict[str, float]:
-    """A built-in task's parameters, with their defaults."""
+    """A built-in task's numeric parameters, with their defaults."""
     return {key: p.default for key, p in inspect.signature(TASKS[name]).parameters.items()}
 
 
-def builtin_task(name: str, **parameters: float) -> Model:
-    return description.build(Entry(TASKS[name](**parameters), f"task {name}"), name)
+def scalar_parameters(entry: Entry) -> dict[str, Entry]:
+    """The members of a `task` that are a built-in task's parameters, under their keys as written.
+
+    None of them takes a list. A described task, whose keys do, has no such members.
+
+    >>> list(scalar_parameters(Entry({"name": "random_walk", "States": [5, 19]}, "example")))
+    ['States']
+    """
+    if not entry.is_mapping or _is_described(entry):
+        return {}
+    paths = {member.path for member in _parameters(entry)[1].values()}
+    return {key: member for key, member in entry.members().items() if member.path in paths}
 
 
-def read_task(entry: Entry) -> tuple[Model, Any]:
-    """The task that an experiment names, and a value of `task` that stands for it anywhere."""
+def builtin_task(name: str, **parameters: Any) -> Model:
+    return _builtin(Entry({"name": name, **parameters}, f"task {name}"))[0]
+
+
+def read_task(entry: Entry) -> tuple[Model, str | Mapping[str, Any] | Description]:
+    """The task that an experiment names, and a value that stands for it anywhere."""
     if isinstance(entry.value, Task):
-        return _described(entry.value._model, entry.value._entry)
+        return entry.value._model, entry.value._description
     if entry.is_mapping:
-        keys = {plain_name(key): member for key, member in entry.members().items()}
-        if "transitions" in keys:
-            return _described(description.build(entry, "task"), entry)
-        if "name" not in keys:
-            raise entry.error("'name' is missing. Write `task: {name: collision, length: 12}`.")
-        return _with_parameters(keys["name"].choice(TASKS, "task"), entry)
+        return _described(entry, "task") if _is_described(entry) else _builtin(entry)
+    if hasattr(entry.value, "unwrapped"):
+        raise entry.error("an environment needs policies and features. Use Task.from_gymnasium.")
     written = entry.text()
     if plain_name(written) in TASKS:
-        return builtin_task(plain_name(written)), plain_name(written)
+        return _builtin(replace(entry, value={"name": written}))
     if not Path(written).suffix:
         raise entry.error(f"unknown task {quoted(written)}. {suggest(plain_name(written), TASKS)}")
     path = entry.file()
-    described = read_yaml(path, _FILE_SCALE)
-    return _described(description.build(described, path.stem), described)
+    return _described(read_yaml(path, _FILE_SCALE), path.stem)
 
 
-def _described(model: Model, entry: Entry) -> tuple[Model, Any]:
-    keys = {key: value for key, value in entry.plain().items() if plain_name(key) != "name"}
-    return model, {"name": model.name} | keys
+def _by_plain_name(entry: Entry) -> dict[str, Entry]:
+    return {plain_name(key): member for key, member in entry.members().items()}
 
 
-def _with_parameters(name: str, entry: Entry) -> tuple[Model, Any]:
+def _is_described(entry: Entry) -> bool:
+    return not _by_plain_name(entry).keys().isdisjoint(("transitions", "gymnasium"))
+
+
+def _described(entry: Entry, default_name: str) -> tuple[Model, Description]:
+    if env := _by_plain_name(entry).get("gymnasium"):
+        entry = replace(entry, value=environment_keys(env, entry))
+    reading = Reading(entry, default_name)
+    return reading.model, reading.description()
+
+
+def _parameters(entry: Entry) -> tuple[str, dict[str, Entry]]:
+    """A built-in task's name, and the parameters that the entry gives it."""
+    if (named := _by_plain_name(entry).get("name")) is None:
+        raise entry.error("'name' is missing. Write `task: {name: collision, length: 12}`.")
+    name = named.choice(TASKS, "task")
+    keys = entry.keys(["name", *task_parameters(name), "features"], **_ALIASES)
+    return name, {key: member for key, member in keys.items() if key != "name"}
+
+
+def _builtin(entry: Entry) -> tuple[Model, str | dict[str, Any]]:
+    name, given = _parameters(entry)
     defaults = task_parameters(name)
-    changed: dict[str, float] = {}
-    for key, member in entry.keys(["name", *defaults], turn_away="turnaway").items():
-        if key != "name":
+    # Any task takes a family of features in place of its own.
+    family = given.get("features")
+    if family and "features" in defaults and not family.is_mapping and not family.text().isalpha():
+        family = None
+    changed: dict[str, Any] = {}
+    for key, member in given.items():
+        if member is not family:
             read: Any = member.integer if isinstance(defaults[key], int) else member.number
             if (value := read(*_BOUNDS[key])) != defaults[key]:
                 changed[key] = value
-    return builtin_task(name, **changed), {"name": name, **changed} if changed else name
+    try:
+        keys = TASKS[name](**changed)
+    except ValueError as fault:
+        raise entry.error(str(fault)) from None
+    if family:
+        read_family(family, keys["states"])  # Refuses a matrix or a file.
+        keys["features"], changed["features"] = family, family.plain()
+    model = Reading(replace(entry, value=keys), name).model
+    return model, {"name": name, **changed} if changed else name
