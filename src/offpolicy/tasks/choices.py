@@ -47,7 +47,9 @@ def read_subset(entry: Entry, states: Names, unambiguous: Rewrites) -> Bools:
     written = _scalars(entry) or []
     are_flags = written and {*map(str.lower, written)} <= {"true", "false"}
     if are_flags and not all(name in states for name in written):
-        return np.array([x.text().lower() == "true" for x in sized(entry, len(states), "state")])
+        chosen = np.array([x.text().lower() == "true" for x in sized(entry, len(states), "state")])
+        unambiguous[entry.path] = _names(chosen, states)
+        return chosen
     chosen = _listed(entry, states)
     if len(written) == len(states) > chosen.sum() and set(written) <= {"0", "1"}:
         unambiguous[entry.path] = _names(chosen, states)

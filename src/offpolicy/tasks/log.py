@@ -175,7 +175,8 @@ class _Reading:
             steps,
             impossible,
             "action {action} in state {state} cannot end the episode",
-            "If a time limit cut it, set `truncated` and give the next state.",
+            "If a time limit cut it, set `truncated` and give the next state. If it did end, "
+            "say so in the task, with `terminal` or `next: end`.",
         )
         if not match.fits.all():
             first = np.flatnonzero(~match.fits)[0]

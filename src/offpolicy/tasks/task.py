@@ -17,7 +17,7 @@ from offpolicy.tasks.builtin import TASKS
 from offpolicy.tasks.description import MAX_ACTIONS, MAX_STATES, Description, Reading
 from offpolicy.tasks.environments import environment_keys
 from offpolicy.tasks.families import MAX_FEATURES, read_family
-from offpolicy.tasks.model import Model
+from offpolicy.tasks.model import Model, feature_count
 
 # A task file lists every transition, so it may be this many times an experiment's size.
 _FILE_SCALE = 16
@@ -153,8 +153,13 @@ def _builtin(entry: Entry) -> tuple[Model, str | dict[str, Any]]:
     defaults = task_parameters(name)
     # Any task takes a family of features in place of its own.
     family = given.get("features")
-    if family and "features" in defaults and not family.is_mapping and not family.text().isalpha():
-        family = None
+    if (
+        family
+        and "features" in defaults
+        and not family.is_mapping
+        and not family.text()[0].isalpha()
+    ):
+        family = None  # Collision's number of random features.
     changed: dict[str, Any] = {}
     for key, member in given.items():
         if member is not family:
@@ -166,7 +171,12 @@ def _builtin(entry: Entry) -> tuple[Model, str | dict[str, Any]]:
     except ValueError as fault:
         raise entry.error(str(fault)) from None
     if family:
-        read_family(family, keys["states"])  # Refuses a matrix or a file.
+        count = feature_count(read_family(family, keys["states"]))
+        if count != len(weights := keys.get("initial_weights", range(count))):
+            raise family.error(
+                f"gives {count} features, but {name} has {len(weights)} initial weights. "
+                "Give as many features."
+            )
         keys["features"], changed["features"] = family, family.plain()
     model = Reading(replace(entry, value=keys), name).model
     return model, {"name": name, **changed} if changed else name
