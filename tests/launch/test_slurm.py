@@ -63,6 +63,11 @@ def outcome(driver, status=0, seconds=300):
     return printed
 
 
+@pytest.fixture(autouse=True)
+def _home(monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+
+
 @pytest.fixture
 def queue():
     """Lists this test's jobs: the id, state, time limit and memory of each."""
@@ -92,7 +97,7 @@ def test_snakemake_in_an_odd_folder_whose_files_change_meanwhile(queue, monkeypa
     own = {"Adam's {TD} $HOME": {"algorithm": "adaptive.py:adam_td"}}
     local = run(write("study.yaml", SMALL | {"algorithms": SMALL["algorithms"] | own}))
     driver = subprocess.Popen(
-        [*SNAKEMAKE, "--configfile", "study.yaml", *site("slurm_extra=--hold")],
+        [*SNAKEMAKE, "--configfile", "study.yaml", *site("slurm_extra=--hold"), "--retries", "0"],
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,

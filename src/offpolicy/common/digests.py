@@ -62,12 +62,12 @@ def imported_by(*modules: str) -> list[Path]:
 
 def logic_digest(*modules: str) -> str:
     """Of all the code that these modules can run, blind to comments, docstrings and layout."""
-    return digest([_logic_of_file(source) for source in imported_by(*modules)])
+    return digest([_logic_of(source.read_bytes()) for source in imported_by(*modules)])
 
 
 @cache
-def _logic_of_file(source: Path) -> str:
-    return digest(_logic(ast.parse(source.read_bytes())))
+def _logic_of(source: bytes) -> str:
+    return digest(_logic(ast.parse(source)))
 
 
 def _logic(node: Any) -> str:

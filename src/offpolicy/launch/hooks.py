@@ -13,6 +13,7 @@ from typing import Any
 
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import refusal, tell
+from offpolicy.launch.script import script_of
 from offpolicy.launch.session import Session
 from offpolicy.pipeline.plan import Job
 from offpolicy.pipeline.suite import Suite
@@ -26,12 +27,6 @@ def hooks_of(workflow: Any) -> "Hooks":
     if not hasattr(workflow, "offpolicy_hooks"):
         workflow.offpolicy_hooks = Hooks(workflow)
     return workflow.offpolicy_hooks
-
-
-def script_of(rule: Any) -> Any:
-    """The `Script` of one of our rules. None for any other."""
-    script = rule.params.get("script")
-    return script if isinstance(getattr(script, "session", None), Session) else None
 
 
 class Hooks:
@@ -136,7 +131,7 @@ class Hooks:
         needed = [job for job in jobs if self.workflow.dag.needrun(job)]
         if self.on_scheduler and any(job.group for job in needed):
             raise InputError("--groups: jobs are sized for the queue already. Leave it out.")
-        names = {script_of(job.rule).job(job.wildcards).name for job in needed}
+        names = {s.job(job.wildcards).name for job in needed if (s := script_of(job.rule))}
         try:
             session.start([job for job in session.plan.jobs.values() if job.name in names])
         except OSError as error:

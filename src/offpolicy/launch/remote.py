@@ -12,7 +12,7 @@ from typing import Any
 
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import WARNING, tell
-from offpolicy.launch.hooks import script_of
+from offpolicy.launch.script import script_of_job
 
 
 def adapted(plugin: Any, settings: Any, workflow: Any) -> tuple[Any, int]:
@@ -40,7 +40,7 @@ def adapted(plugin: Any, settings: Any, workflow: Any) -> tuple[Any, int]:
 
 class _RunsOurScripts:
     def format_job_exec(self: Any, job: Any) -> str:
-        if job.is_group() or not script_of(job.rule):
+        if not script_of_job(job):
             return super().format_job_exec(job)  # type: ignore[misc]
         command = f"cd {shlex.quote(str(Path.cwd()))} && {job.shellcmd}"
         suffix = self.get_job_exec_suffix(job)

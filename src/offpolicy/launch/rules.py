@@ -11,11 +11,11 @@ from typing import Any
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import refusal, show_warnings_plainly
-from offpolicy.launch import bundled
 from offpolicy.launch.configuration import suite_of
 from offpolicy.launch.hooks import hooks_of
+from offpolicy.launch.script import Script
 from offpolicy.launch.session import Session
-from offpolicy.pipeline.plan import SIMULATING, Job, manifest
+from offpolicy.pipeline.plan import manifest
 
 # Snakemake reads these in a file's name as a wildcard or a variable, or trims them.
 _SPECIAL = re.compile(r"[{}<>\n]|^\s|^~")
@@ -66,42 +66,25 @@ class StudyRules:
     def manifests(self, step: str) -> Callable[[Any], list[str]]:
         return lambda wildcards: [self.manifest(j.name) for j in self.session.plan.jobs_of(step)]
 
-    def job(self, step: str, wildcards: Any) -> Job:
-        return self.session.plan.jobs[f"{step}-{wildcards.part}" if step in SIMULATING else step]
-
-    def script(self, step: str) -> "Script":
-        return Script(self, step)
+    def script(self, step: str) -> Script:
+        return Script(self.session, step, self.workspace)
 
     def threads(self, step: str) -> Callable[[Any], int]:
-        return lambda wildcards: self.job(step, wildcards).cores
+        return lambda wildcards: self.script(step).job(wildcards).cores
 
     def megabytes(self, step: str) -> Callable[[Any, int], int]:
         def request(wildcards: Any, attempt: int) -> int:
-            job = self.job(step, wildcards)
+            job = self.script(step).job(wildcards)
             return (job.megabytes * job.cores + _EXTRA_MEGABYTES) * attempt
 
         return request
 
     def minutes(self, step: str) -> Callable[[Any, int], int]:
         def request(wildcards: Any, attempt: int) -> int:
-            job = self.job(step, wildcards)
+            job = self.script(step).job(wildcards)
             return math.ceil(job.seconds / job.cores * _TIME_MARGIN / 60 + _EXTRA_MINUTES) * attempt
 
         return request
-
-
-class Script:
-    """A job's command. The hooks know our rules by it, since a module may rename them."""
-
-    def __init__(self, rules: StudyRules, step: str) -> None:
-        self.rules, self.session, self.step = rules, rules.session, step
-
-    def job(self, wildcards: Any) -> Job:
-        return self.rules.job(self.step, wildcards)
-
-    def __call__(self, wildcards: Any) -> list[str]:
-        script = bundled.SCRIPTS / f"{self.step}.py"
-        return [sys.executable, str(script), str(self.rules.workspace), self.job(wildcards).name]
 
 
 def _name_for_snakemake(folder: Path, prefix: Path) -> Path:

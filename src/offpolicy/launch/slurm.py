@@ -5,6 +5,7 @@ SLURM has forgotten. One failed poll makes it forget its jobs, and each refusal 
 submitted jobs costs a retry. So its watch over jobs is replaced, and its refusals are sorted.
 """
 
+import re
 import time
 from collections import Counter
 from collections.abc import AsyncIterator
@@ -17,7 +18,7 @@ from snakemake_interface_common.exceptions import WorkflowError
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import tell
 from offpolicy.launch import site
-from offpolicy.launch.hooks import script_of
+from offpolicy.launch.script import script_of, script_of_job
 
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 5, 60
 # With nothing of ours in the queue to wait for.
@@ -54,6 +55,8 @@ def prepare(settings: Any, workflow: Any) -> int:
 
 
 class Executor(plugin.Executor):  # type: ignore[misc]
+    slurm_logdir: Path
+
     def __init__(self, workflow: Any, logger: Any) -> None:
         self.held_back: list[Any] = []  # Jobs that SLURM would not take just now.
         self.is_releasing = False
@@ -68,8 +71,8 @@ class Executor(plugin.Executor):  # type: ignore[misc]
         self.last_news = time.monotonic()
         self.pause = workflow.executor_settings.init_seconds_before_status_checks
         super().__init__(workflow, logger)
-        if not workflow.executor_settings.logdir:
-            self.slurm_logdir = Path(".snakemake/slurm_logs")  # sbatch expands any % in a path.
+        if re.search(r"[%\\]", str(self.slurm_logdir)):  # SLURM reads these as a pattern.
+            self.slurm_logdir = Path.home() / ".cache" / "offpolicy" / "slurm_logs"
 
     def _say_once(self, message: str) -> None:
         if message not in self.said:
@@ -82,7 +85,7 @@ class Executor(plugin.Executor):  # type: ignore[misc]
         if self.held_back and not self.is_releasing:
             self.held_back.append(job)
             return
-        if not job.is_group() and script_of(job.rule):
+        if script_of_job(job):
             self._fit_to_the_partition(job)
         super().run_job(job)
 
@@ -116,7 +119,7 @@ class Executor(plugin.Executor):  # type: ignore[misc]
 
     def _ask_for_less_time(self, job: Any) -> bool:
         asked = job.resources.get("runtime")
-        if job.is_group() or not script_of(job.rule) or not isinstance(asked, int) or asked < 2:
+        if not script_of_job(job) or not isinstance(asked, int) or asked < 2:
             return False
         self.most_minutes = min(asked // 2, self.most_minutes or asked)
         self._say_once(f"SLURM allows a job less than {asked} minutes. Asking for less.")
@@ -188,7 +191,7 @@ class Executor(plugin.Executor):  # type: ignore[misc]
 
     def _deserves_another_go(self, job: Any, state: str) -> bool:
         """Without using up a retry. A job that ran out of time must have got somewhere."""
-        script = None if job.is_group() else script_of(job.rule)
+        script = script_of_job(job)
         if script is None:
             return False
         finished = script.session.finished_pieces(script.job(job.wildcards))

@@ -60,7 +60,7 @@ def _context(experiment: Experiment, runs: int) -> str:
     return digest(
         FORMAT_VERSION,
         # Rules and tasks count by their values, so the code that reads them is not in this.
-        logic_digest("offpolicy.simulation.scores"),
+        logic_digest("offpolicy.pipeline.steps.sweep"),
         [getattr(task, f.name) for f in fields(task) if f.name not in _TASK_NAMES],
         (experiment.runs, experiment.steps, experiment.seed, experiment.measures),
         features[:runs] if features is not None and features.ndim == 3 else features,
@@ -95,7 +95,7 @@ def survey(
     rerun_context = (
         _context(experiment, experiment.rerun_range.stop),
         experiment.rerun_runs,
-        logic_digest("offpolicy.simulation.selection"),
+        logic_digest("offpolicy.pipeline.steps.rerun"),
         experiment.select_by,
     )
     result = Survey()
