@@ -1,6 +1,8 @@
 """The real environments, against value iteration on their tables and plain loops on their logs."""
 
+import re
 import sys
+from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -11,7 +13,7 @@ from offpolicy import InputError, Task
 from offpolicy.experiment.reading import read_experiment
 
 from plain import assert_repeats, emphatic_errors, no_warnings
-from support import SMALL, compiled, experience, run, uncompiled, write
+from support import ROOT, SMALL, compiled, experience, run, uncompiled, write
 
 GAMMA = 0.9
 KEYS = {"gamma": GAMMA, "behaviour": "uniform", "target": "uniform", "features": "tabular"}
@@ -213,3 +215,12 @@ def test_policies_and_features_may_be_functions():
 def test_refusals(env, more, message):
     with pytest.raises(InputError, match=message):
         Task.from_gymnasium(env(), **KEYS, **more)
+
+
+def test_the_examples_of_the_docs():
+    page = (ROOT / "docs/data.md").read_text()
+    examples = dict(re.findall(r"^```(\w+)\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
+    Path("study.yaml").write_text(examples["yaml"])
+    with no_warnings():
+        exec(examples["python"], {})
+        assert len(read_experiment(SMALL, "study.yaml").task.states) == 64

@@ -132,6 +132,11 @@ def test_a_name_comes_before_any_other_reading(names):
     assert data.outcomes(0).tolist() == [1, 0]
 
 
+def test_accents_match_however_they_are_encoded():
+    task = BANDIT | {"actions": ["café"], "transitions": moves((0, "café", "end"))}
+    assert read(task, "state,action,next_state 0,Cafe\u0301,end").outcomes(0).tolist() == [0]
+
+
 def test_long_run_numbers_stay_apart():
     data = read(BANDIT, f"run,obs,action,next_obs {2**62 + 1},0,1, {2**62},0,0,")
     assert data.experiment.outcomes.tolist() == [[0], [1]]

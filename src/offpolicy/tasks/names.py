@@ -1,5 +1,6 @@
 """A task's states or actions, and the ways that task files and tables refer to them."""
 
+import unicodedata
 from collections.abc import Callable
 
 import numpy as np
@@ -70,6 +71,10 @@ def sized(entry: Entry, size: int, what: str) -> list[Entry]:
     return items
 
 
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", trimmed(name)).casefold()
+
+
 def numbering(names: tuple[str, ...], shift: int = 0) -> Callable[[str], int]:
     """Finds a table's cell among `names`, or else gives END or UNKNOWN.
 
@@ -79,7 +84,7 @@ def numbering(names: tuple[str, ...], shift: int = 0) -> Callable[[str], int]:
     [0, 1, 1, -1, -2]
     """
     exact = {name: number for number, name in enumerate(names)}
-    folded = {trimmed(name).casefold(): number for name, number in exact.items()}
+    folded = {_folded(name): number for name, number in exact.items()}
     by_value = {cell_number(name): number for name, number in exact.items() if is_number(name)}
     if not any(name.lstrip("+-.")[:1].isdigit() for name in names if is_number(name)):
         by_value = {number: number for number in exact.values()} | by_value
@@ -90,8 +95,7 @@ def numbering(names: tuple[str, ...], shift: int = 0) -> Callable[[str], int]:
         if is_number(cell):
             value = cell_number(cell)
             return by_value.get(value - shift, END if value == END else UNKNOWN)
-        word = trimmed(cell)
-        ends = is_missing(word) or word.casefold() in ("end", "terminal")
-        return exact.get(word, folded.get(word.casefold(), END if ends else UNKNOWN))
+        ends = is_missing(cell) or _folded(cell) in ("end", "terminal")
+        return exact.get(trimmed(cell), folded.get(_folded(cell), END if ends else UNKNOWN))
 
     return find
