@@ -9,8 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from offpolicy.algorithms.contract import State, Transition
-from offpolicy.engine.trajectory import FIELDS, PREVIOUS
+from offpolicy.algorithms.contract import PREVIOUS, State, Transition
+from offpolicy.engine.trajectory import FIELDS
 from offpolicy.tasks.measures import error_form
 
 
@@ -35,7 +35,8 @@ def streams(task, features, trajectories):
         outcomes = np.append(arrays["outcomes"], np.full(pad, -1))
         steps = dict(zip(FIELDS, arrays["table"][outcomes].T, strict=True))
         steps |= {name: np.roll(steps[source], 1) for name, source in PREVIOUS.items()}
-        rows = np.vstack([arrays["rows"], (len(features), len(features))])[outcomes]
+        rows = arrays["rows"][outcomes]
+        steps = {f.name: steps[f.name] for f in fields(Transition) if f.name in steps}
         steps |= {"x": rows[:, 0], "x_next": rows[:, 1], "step": np.arange(length, dtype=float)}
         held = np.diff(np.append(times, np.full(pad, last)), prepend=-1).astype(float)
         m, y = error_form("ve", task, k, features)

@@ -15,10 +15,10 @@ from benchmarks import baselines
 from benchmarks.peak import fma_per_second
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import aligned
-from offpolicy.engine import reference
 from offpolicy.engine.native import host, register_width
 from offpolicy.engine.packing import pack
 from offpolicy.engine.sweep import Sweep
+from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.experience import Experience
 
@@ -134,17 +134,20 @@ class Contest:
     def loop_ns(self):
         row = self.auc.argmin()
         values = {name: column[row] for name, column in self.label.parameters.items()}
-        run = self.experiment.task, self.experience.run(0)
-        errors, seconds = timed(partial(reference.errors, self.algorithm, values, *run), 1)
-        assert_same("loop", self.auc[[row]], errors.mean(keepdims=True))
+
+        def loop():
+            sums = [run_uncompiled(self.algorithm, values, t)[0] for t in self.trajectories]
+            return np.mean(sums, axis=0).sum(axis=1) / self.experiment.steps
+
+        auc, seconds = timed(loop, 1)
+        assert_same("loop", self.auc[[row]], auc)
         return seconds / self.experiment.steps * 1e9
 
     def operations(self):
         """Of one instance-step, by the cost model, before ρ = 0 and divergence save any."""
         updates = sum(len(trajectory.arrays["times"]) for trajectory in self.trajectories)
-        packing = pack(
-            self.label.program, self.label.parameters, self.trajectories[0], register_width()
-        )
+        ((graph, rows, parameters),) = self.label.program.parts(self.label.parameters)
+        packing = pack(graph, parameters, len(rows), self.trajectories[0], register_width())
         return packing.lane_operations * updates / self.experiment.steps
 
 

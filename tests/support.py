@@ -12,11 +12,12 @@ import yaml
 
 import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.engine import reference
 from offpolicy.engine.sweep import Sweep
 from offpolicy.engine.trajectory import record
+from offpolicy.engine.uncompiled import states as states_of
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.experience import Experience
+from offpolicy.tasks.measures import error
 from offpolicy.tracer.tracing import trace
 
 ROOT = Path(__file__).parents[1]
@@ -47,6 +48,7 @@ LOWEST = {
     1: [0.105, 0.105, 0.105, 0.105, 0.106, 0.104, 0.105, 0.162],
 }
 VALUES = {"alpha": 2**-7, "lambda_": 0.7, "eta": 0.5, "beta": 0.6, "zeta": 0.7, "reg": 0.3}
+VALUES |= {"n": 3, "gem_alpha": 2**-7, "gem_beta": 0.01}
 
 
 def run(experiment, out=None, **options):
@@ -116,22 +118,46 @@ def values_for(algorithm, **changes):
     return values | changes
 
 
-def sweep_of(algorithm, **parameters):
+def sweep_of(algorithm, data, **parameters):
+    """It fails unless the algorithm compiles."""
     values = values_for(algorithm, **parameters)
-    arrays = np.broadcast_arrays(*map(np.atleast_1d, values.values()))
-    return Sweep(trace(named(algorithm)), dict(zip(values, arrays, strict=True)))
+    columns = dict(
+        zip(values, np.broadcast_arrays(*map(np.atleast_1d, values.values())), strict=True)
+    )
+    grid = {name: tuple(np.unique(column).tolist()) for name, column in columns.items()}
+    size, built_in = data.features(0).shape[1], isinstance(algorithm, str)
+    program = trace(named(algorithm), [grid], size, built_in)
+    assert not program.obstacle, program.obstacle
+    return Sweep(program, columns)
+
+
+def by_step(data, run=0, measures=("ve",)):
+    task, steps = data.experiment.task, data.experiment.steps
+    return record(task, data.run(run), measures, np.arange(steps + 1))
 
 
 def compiled(algorithm, data, run=0, measures=("ve",), **parameters):
     """Measure × step × instance: the error before every step."""
-    task, steps = data.experiment.task, data.experiment.steps
-    trajectories = record(task, data.run(run), measures, np.arange(steps + 1))
-    return sweep_of(algorithm, **parameters).error_sums(trajectories)
+    return sweep_of(algorithm, data, **parameters).error_sums(by_step(data, run, measures))
+
+
+def weight_history(algorithm, data, run=0, **parameters):
+    """Target × step × feature: the uncompiled rule's weights before each step."""
+    values, history = values_for(algorithm, **parameters), []
+    for trajectory in by_step(data, run):
+        with np.errstate(all="ignore"):
+            weights = [v["w"] for v in states_of(named(algorithm), values, trajectory, strict=True)]
+        updates = trajectory.updates_before(np.arange(data.experiment.steps))
+        history.append(np.array(weights)[np.minimum(updates, len(weights) - 1)])
+    return np.array(history)
 
 
 def uncompiled(algorithm, data, run=0, measure="ve", **parameters):
-    values, task = values_for(algorithm, **parameters), data.experiment.task
-    return reference.errors(named(algorithm), values, task, data.run(run), measure)
+    """The error before each step: inf from the first one that is not finite."""
+    history = weight_history(algorithm, data, run, **parameters)
+    with np.errstate(all="ignore"):
+        curve = error(measure, data.experiment.task, data.features(run), history)
+    return np.where(np.logical_and.accumulate(np.isfinite(curve)), curve, np.inf)
 
 
 def random_task(generator, states, features, density=1.0):

@@ -1,5 +1,6 @@
 """Runs a study in this process, with the pipeline's own steps."""
 
+import inspect
 import os
 import shutil
 import tempfile
@@ -10,9 +11,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from offpolicy.common.errors import InputError
 from offpolicy.common.machine import available_cores
 from offpolicy.common.progress import Progress
+from offpolicy.experiment.grids import parameters_of
 from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.stored import store_functions
 from offpolicy.pipeline.plan import SIMULATING, Job, Plan
 from offpolicy.pipeline.suite import Suite
 from offpolicy.pipeline.worker import Worker
@@ -42,6 +46,7 @@ def run(
     suite.check_memory(plan)
     with suite.locked():
         suite.start(plan)
+        store_functions(resolved, results.folder)
         _work(suite.workspace, plan, progress)
         suite.finish()
     return results
@@ -79,8 +84,9 @@ def sweep(
     runs: int = 50,
     steps: int = 20_000,
     seed: int = 0,
+    measures: str | Collection[str] | None = None,
     progress: bool = True,
-    **grid: float | str | Collection[float],
+    **grid: float | str | Collection[float | str],
 ) -> Results:
     """Runs one algorithm over a grid of its parameters.
 
@@ -91,5 +97,18 @@ def sweep(
     name = getattr(getattr(algorithm, "rule", algorithm), "__name__", None)
     entry = grid | {"algorithm": algorithm} if name or ":" in str(algorithm) else dict(grid)
     label = name or str(algorithm).rpartition(":")[2]
-    keys = {"task": task, "runs": runs, "steps": steps, "seed": seed, "algorithms": {label: entry}}
-    return run(keys, progress=progress)
+    keys = {"task": task, "runs": runs, "steps": steps, "seed": seed, "measures": measures}
+    if "algorithm" in entry:
+        _require_one_meaning(algorithm, keys | {"progress": progress})
+    return run(keys | {"algorithms": {label: entry}}, progress=progress)
+
+
+def _require_one_meaning(algorithm: object, arguments: dict[str, Any]) -> None:
+    """An argument of `sweep` may have been meant for a parameter of the same name."""
+    own = inspect.signature(sweep).parameters
+    for name in parameters_of(algorithm):
+        if name in arguments and repr(arguments[name]) != repr(own[name].default):
+            raise InputError(
+                f"sweep: '{name}' is both its own argument and a parameter of the rule. Rename the "
+                "parameter, or use offpolicy.run, whose mapping keeps the two apart."
+            )

@@ -2,18 +2,22 @@
 
 import os
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pyarrow as pa
 
 from offpolicy.common.errors import InputError, suggest
-from offpolicy.store.parquet import open_table
+from offpolicy.store.parquet import open_table, read_columns, to_arrow
 from offpolicy.store.view import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from offpolicy.simulation.experience import Experience
 
 
 class Results:
@@ -39,6 +43,37 @@ class Results:
         with open_table(self.folder / f"{name}.parquet") as file:
             return file.read()
 
+    def trajectory(self, instance: int, run: int = 0, every: int = 1) -> pa.Table:
+        """One run of an instance: each measure and state variable, before every so many steps.
+
+        A last row follows the last update. The run is made again from the folder's record, so
+        this runs a user's rule that is stored there.
+        """
+        from offpolicy.experiment.stored import algorithm_of
+        from offpolicy.inputs.entry import Entry
+        from offpolicy.simulation.inspection import inspect_run
+
+        summary = View(self.folder).folder / "summary.parquet"
+        number = Entry(instance, "trajectory", path="instance").integer(0, 2**63 - 1)
+        known = read_columns(summary, ["instance", "label"])
+        names = known["label"][known["instance"] == number]
+        if not len(names):
+            raise InputError(
+                f"{self.folder}: has no instance {instance}. Take one from the `instance` column "
+                "of a table, as an integer: a float loses its last digits."
+            )
+        experience = _experience(self.folder, names[0], summary.stat().st_mtime_ns)
+        experiment = experience.experiment
+        run = Entry(run, "trajectory", path="run").integer(0, experiment.rerun_range.stop - 1)
+        every = Entry(every, "trajectory", path="every").integer(1, 2**31)
+        label = experiment.labels[names[0]]
+        (row,) = label.rows_of(np.array([number]))
+        if row < 0:
+            raise InputError(f"{self.folder}: resolved.yaml does not match the tables. Run again.")
+        parameters = {name: values[row] for name, values in label.parameters.items()}
+        columns = inspect_run(experience, algorithm_of(label), parameters, run, every)
+        return pa.Table.from_arrays(list(map(to_arrow, columns.values())), names=list(columns))
+
     @property
     def figures(self) -> dict[str, int]:
         """The names that `plot` takes, each with its number of panels."""
@@ -57,6 +92,15 @@ class Results:
         if name not in figures:
             raise InputError(f"{self.folder}: has no figure '{name}'. {suggest(name, figures)}")
         return plot(figures[name], name, axes, panel)
+
+
+@lru_cache(maxsize=1)
+def _experience(folder: Path, label: str, written: int) -> "Experience":
+    """Kept while the results are those `written` then, as runs are often asked for in turn."""
+    from offpolicy.experiment.stored import stored_experiment
+    from offpolicy.simulation.experience import Experience
+
+    return Experience(stored_experiment(folder, label))
 
 
 def load(folder: str | os.PathLike[str]) -> Results:

@@ -23,6 +23,12 @@ IDENTITIES = [
     ("collision", "tree_backup", {}, "vtrace", {}),
     ("collision", "abtd", {"zeta": 0.5}, "abtd", {"zeta": 0.9}),
     ("collision", "lsetd", {"lambda_": 1}, "lstd", {"lambda_": 1}),
+    ("rooms", "nstep_td", {"n": 1}, "td", {"lambda_": 0}),
+    ("rooms", "true_online_td", {"lambda_": 0}, "td", {"lambda_": 0}),
+    ("rooms", "true_online_etd", {"lambda_": 0}, "etd", {"lambda_": 0}),
+    ("collision", "true_online_etd", {"lambda_": 1}, "true_online_td", {"lambda_": 1}),
+    ("collision", "truncated_etd", {"n": 7}, "etd", {"lambda_": 0}),
+    ("collision", "truncated_etd", {"n": 0}, "td", {"lambda_": 0}),
 ]
 
 
@@ -38,7 +44,7 @@ def test_identity(engine, task, first, first_values, second, second_values):
 def final_weights(algorithm, data, **parameters):
     edges = np.array([0, data.experiment.steps])
     (trajectory,) = record(data.experiment.task, data.run(0), ("ve",), edges)
-    return sweep_of(algorithm, **parameters).final_weights(trajectory)[0]
+    return sweep_of(algorithm, data, **parameters).final_weights(trajectory)[0]
 
 
 def test_td_blows_up_on_baird():

@@ -10,6 +10,8 @@ from offpolicy.engine.trajectory import record
 
 from support import SMALL, experience, run, sweep_of, table, values_for
 
+BOOTSTRAP = {"zeta": 0.15, "lambda_": 0.3, "n": 2}
+
 
 def solve(data, algorithm, target=0, **changes):
     task = data.experiment.task
@@ -20,7 +22,7 @@ def solve(data, algorithm, target=0, **changes):
 def simulate(data, algorithm, target=0, **changes):
     edges = np.array([0, data.experiment.steps])
     trajectories = record(data.experiment.task, data.run(0), ("ve",), edges)
-    return sweep_of(algorithm, **changes).final_weights(trajectories[target])[0]
+    return sweep_of(algorithm, data, **changes).final_weights(trajectories[target])[0]
 
 
 @pytest.fixture(scope="module")
@@ -32,14 +34,44 @@ def deficient(tmp_path_factory):
     return experience("collision", 4_000_000, features=str(path))
 
 
-@pytest.mark.parametrize("algorithm", CATALOGUE)
-def test_a_long_run_ends_at_the_fixed_point(algorithm, deficient):
-    bootstrap = {"zeta": 0.15} if algorithm == "abtd" else {"lambda_": 0.3}
-    alpha = 100 if CATALOGUE[algorithm].family == "least squares" else 2**-14
-    solution = solve(deficient, algorithm, **bootstrap)
+@pytest.mark.parametrize(
+    ("algorithm", "changes"),
+    [
+        *((name, {}) for name, listing in CATALOGUE.items() if listing.expected),
+        ("residual_gradient", {"double": True}),
+    ],
+)
+def test_a_long_run_ends_at_the_fixed_point(algorithm, changes, deficient):
+    listing = CATALOGUE[algorithm]
+    changes |= {k: v for k, v in BOOTSTRAP.items() if k in listing.algorithm.parameters}
+    alpha = 2**-14 if listing.alpha_name == "step size" else 100
+    solution = solve(deficient, algorithm, **changes)
     assert solution.stable.all()
-    found = simulate(deficient, algorithm, alpha=alpha, **bootstrap)
+    found = simulate(deficient, algorithm, alpha=alpha, **changes)
     np.testing.assert_allclose(found, solution.weights[0], atol=0.008)
+
+
+def test_double_sampling_ends_at_the_lowest_bellman_error():
+    data = experience("rooms")
+    task, x = data.experiment.task, data.features(0)
+    (p, r), root_mu = task.bellman(task.targets[2]), np.sqrt(task.weighting(task.targets[2]))
+    lowest = np.linalg.lstsq(root_mu[:, None] * (x - p @ x), root_mu * r)[0]
+    found = solve(data, "residual_gradient", 2, double=True).weights[0]
+    np.testing.assert_allclose(root_mu * (x @ found), root_mu * (x @ lowest), atol=1e-10)
+
+
+def test_n_steps_that_cover_an_episode_reach_the_limits():
+    data = experience("collision")
+    for short, whole, lambda_ in (("nstep_td", "td", 1), ("truncated_etd", "etd", 0)):
+        limit = solve(data, whole, lambda_=lambda_).weights
+        np.testing.assert_allclose(solve(data, short, n=8).weights, limit, atol=1e-12)
+        assert abs(solve(data, short, n=2).weights - limit).max() > 1e-3
+
+
+def test_an_unknown_fixed_point_is_not_called_unstable():
+    solution = solve(experience("collision"), "gem_etd")
+    assert np.isnan(solution.weights).all()
+    assert solution.stable.mask.all()
 
 
 def test_those_fixed_points_are_far_enough_apart_to_tell(deficient):

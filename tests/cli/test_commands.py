@@ -123,13 +123,15 @@ def test_import(capsys):
     theirs("a.json", "ETDLB", lmbda=[0, 0.9], beta=[0.2])
     theirs("b.json", "TDRC", lmbda=[0], eta=[0.015625], tdrc_beta=[0.1, 1], gem_alpha=[1])
     theirs("c.json", "ABTD", zeta=[0.5])
-    theirs("d.json", "GEMETD", lmbda=[0])
+    theirs("d.json", "GEMETD", lmbda=[0], gem_alpha=[0.007812500], gem_beta=[0, 0.01])
+    theirs("f.json", "LSTD", lmbda=[0])
     theirs("e.json", "ABTD", zeta=[1])
     assert main(["import", ".", "-o", "study.yaml"]) == 0
     experiment = read_experiment("study.yaml")
     assert (experiment.task.name, experiment.runs, experiment.steps) == ("collision", 5, 200)
     assert {label: len(e) for label, e in experiment.labels.items()} == {
         "etd_beta": 8,
+        "gem_etd": 8,
         "tdrc": 8,
         "abtd": 8,
     }
@@ -137,7 +139,7 @@ def test_import(capsys):
         {"alpha": (2**-18, 2**-17, 2**-16, 0.3), "lambda_": (0,), "eta": (2**-6,), "reg": (0.1, 1)}
     ]
     for told in (capsys.readouterr().err, Path("study.yaml").read_text()):
-        assert all(word in told for word in ("GEMETD", "gem_alpha", "sub_sample"))
+        assert all(word in told for word in ("LSTD", "gem_alpha", "sub_sample"))
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def test_any_shape(algorithm, states, features, density, steps, instances, seed)
     generator = np.random.default_rng(seed)
     data = experience(random_task(generator, states, features, density), steps)
     alphas = generator.uniform(0.001, 0.03, instances)
-    sums = sweep_of(algorithm, alpha=alphas).error_sums(data.trajectories(0))[0]
+    sums = sweep_of(algorithm, data, alpha=alphas).error_sums(data.trajectories(0))[0]
     for lane in {0, instances - 1}:
         expected = np.add.reduceat(uncompiled(algorithm, data, alpha=alphas[lane]), data.edges[:-1])
         np.testing.assert_allclose(sums[:, lane], expected, rtol=1e-9)
@@ -74,16 +74,17 @@ def test_any_shape(algorithm, states, features, density, steps, instances, seed)
 )
 def test_no_instance_depends_on_its_neighbours(algorithm, seed):
     generator, count = np.random.default_rng(seed), 900
-    trajectories = experience("collision", steps=1500).trajectories(seed)
+    data = experience("collision", steps=1500)
+    trajectories = data.trajectories(seed)
     grid = {
         name: generator.choice([0, 0.5, 1], count)
         for name in CATALOGUE[algorithm].algorithm.parameters
     }
     grid["alpha"] = 2.0 ** generator.integers(-10, 2, count)
-    together = sweep_of(algorithm, **grid).error_sums(trajectories)
+    together = sweep_of(algorithm, data, **grid).error_sums(trajectories)
     for size in (1, 7, 50):
         some = generator.choice(count, size)
-        apart = sweep_of(algorithm, **{k: v[some] for k, v in grid.items()}).error_sums(
+        apart = sweep_of(algorithm, data, **{k: v[some] for k, v in grid.items()}).error_sums(
             trajectories
         )
         assert np.array_equal(apart, together[..., some])

@@ -17,7 +17,7 @@ needs_published = pytest.mark.skipif(not PUBLISHED.is_dir(), reason="the authors
 
 
 def inputs(folder):
-    return {file.stem: str(file) for file in folder.iterdir() if file.stem != "expected"}
+    return {file.stem: str(file) for file in folder.iterdir() if "expected" not in file.stem}
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """The contract that users' rules are written against."""
 
 import math
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +8,9 @@ import pytest
 
 import offpolicy
 from offpolicy.cli.main import main
-from offpolicy.engine import reference
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.experiment.rule_file import read_rule_file
+from offpolicy.simulation.verification import verify_rules
 from offpolicy.tasks.measures import error
 
 from support import (
@@ -24,36 +23,9 @@ from support import (
     stamps,
     table,
     uncompiled,
+    weight_history,
     write,
 )
-
-EXPRESSIONS = [
-    "abs(g) * np.sign(g) + np.abs(t.x) * 0.01",
-    "np.sqrt(g**2 + 1) - 1 + g**3 + (1 + g * g) ** -0.5 - 1",
-    "np.exp(-g * g) * g + np.log(1 + g**2) + (1 + t.x) ** g - 1 + 0.9**t.step",
-    "np.minimum(g, 0.1) + np.maximum(-0.1, g) + np.clip(g, -0.2, 0.2) + g.clip(None, 0.3)",
-    "np.where((g > 0) & ~(t.x == 0) | (t.r >= 1), g, 0.5 * g) + (g <= -0.1) * g",
-    "g + (t.rho != 0) * 0.01 + (t.pi > t.b) * 0.01",
-    "g / (1 + np.linalg.norm(g)) + g / (1 + np.linalg.norm(g, 1) + np.linalg.norm(g, ord=np.inf))",
-    "g * np.mean(t.x) + np.sum(g) / t.x.size + (s.w * t.x).sum() * 0.01 + np.dot(g, g) * 0.01",
-    "g + g.max() * 0.1 - np.min(s.w) * 0.1 + np.ones_like(g) / 50 + np.zeros_like(g)",
-    "g / (1 + t.step) + t.pi * t.b_prev * t.pi_prev * t.rho_prev / t.b / 100 - s.w / 4",
-    "g + 0.1 * (np.outer(g, t.x) @ t.x - t.x @ np.outer(s.w, g)) + np.outer(g, g).sum() / 99",
-]
-
-
-@pytest.mark.parametrize("features", [6, 19])
-@pytest.mark.parametrize("expression", EXPRESSIONS)
-def test_what_numpy_spells_compiles(expression, features):
-    @offpolicy.algorithm
-    def rule(s, t, alpha):
-        g = t.rho * (t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x) * t.x
-        s.w = s.w + alpha * eval(expression, {"np": np, "s": s, "t": t, "g": g})
-
-    data = experience({"name": "collision", "features": features})
-    expected = uncompiled(rule, data)
-    assert np.isfinite(expected).all()
-    np.testing.assert_allclose(compiled(rule, data).ravel(), expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize("features", [6, 19])
@@ -79,34 +51,18 @@ def test_nan_is_not_hidden_by_minimum():
 
 
 @pytest.mark.parametrize(
-    ("line", "cure"),
-    [
-        ("s.w += alpha * t.x if s.w @ t.x > 0 else 0", "np.where"),
-        ("s.w += min(1, t.rho) * t.x", "np.minimum"),
-        ("s.w += math.sqrt(alpha) * t.x", "np.sqrt"),
-        ("s.w[0] = 1", "whole vectors"),
-        ("s.w += t.x / len(t.x)", "t.x.size"),
-        ("s.w += np.tanh(t.x)", "np.tanh cannot be compiled"),
-        ("s.w += np.ones(6)", "np.ones_like"),
-        ("s.w += s.z", "vectors='z'"),
-        ("s.v = t.x", "vectors='v'"),
-        ("s.w += t.reward", "reward"),
-        ("s.w += np.sum(t.x, axis=0)", "axis"),
-        ("s.w += undefined", "NameError"),
-    ],
-)
-def test_what_cannot_be_traced_is_refused_at_its_line(line, cure):
-    Path("mine.py").write_text(f"import math, numpy as np\n\ndef rule(s, t, alpha):\n    {line}\n")
-    with pytest.raises(offpolicy.InputError, match=rf"(?s)mine\.py, line 4: .*{re.escape(cure)}"):
-        read_experiment(SMALL | {"algorithms": {"mine": {"algorithm": "mine.py:rule"}}})
-
-
-@pytest.mark.parametrize(
     ("source", "cure"),
     [
         ("def rule(s, t, alpha): return s.w + t.x", "Assign to the state"),
         ("def rule(s, t, alpha): pass", "never changes the weights"),
-        ("def rule(s, t, step_size): s.w += t.x", "alpha"),
+        ("def rule(s, t, alpha): s.w += s.z", "line 2: .*vectors='z'"),
+        ("def rule(s, t, alpha): s.v = t.x", "line 2: .*vectors='v'"),
+        ("def rule(s, t, alpha): s.w += t.reward", "line 2: .*reward"),
+        ("def rule(s, t, alpha): s.w += undefined", "line 2: NameError"),
+        ("def rule(s, t, alpha): s.w += np.ones(5)", "line 2: ValueError"),
+        ("def rule(s, t, alpha): s.w += t.past(-1).x", "line 2: .*future"),
+        ("def rule(s, t, alpha): s.w[0] += 1; return 1", "Assign to the state"),
+        ("def rule(s, t, alpha): s.w[0] += len(open('mine.py').read())", "top of the file"),
         ("def rule(s, t, alpha, run=1): s.w += t.x", "Rename"),
         ("def rule(s, t, alpha, **more): s.w += t.x", "name of its own"),
         ("def rule(s, t, alpha): s.w += np.random.rand()", "random"),
@@ -118,7 +74,14 @@ def test_what_cannot_be_traced_is_refused_at_its_line(line, cure):
 def test_a_rule_that_breaks_the_contract_is_refused(source, cure):
     Path("mine.py").write_text(f"import numpy as np\n{source}\n")
     with pytest.raises(offpolicy.InputError, match=rf"(?s)mine\.py.*{cure}"):
-        read_experiment(SMALL | {"algorithms": {"mine": {"algorithm": "mine.py:rule"}}})
+        verify_rules(
+            read_experiment(
+                {
+                    "task": "collision",
+                    "algorithms": {"m": {"algorithm": "mine.py:rule", "alpha": 0.1}},
+                }
+            )
+        )
 
 
 def test_true_online_td_is_the_online_lambda_return_algorithm():
@@ -143,7 +106,7 @@ def test_true_online_td_is_the_online_lambda_return_algorithm():
         weights.append(w)
 
     values = {"alpha": alpha, "lambda_": lambda_}
-    (history,) = reference.weight_history(rule, values, task, data.run(0))
+    (history,) = weight_history(rule, data, **values)
     np.testing.assert_allclose(history, weights, atol=1e-12)
     expected = error("ve", task, data.features(0), np.array([weights]))
     np.testing.assert_allclose(compiled(rule, data, **values).ravel(), expected, rtol=1e-11)
@@ -204,10 +167,26 @@ def test_check(file, verdict, capsys):
 
 
 def test_check_fails_when_the_two_differ(capsys):
-    # NumPy's True + True is True, and the kernel's is 2.
-    Path("mine.py").write_text("def rule(s, t, alpha):\n    s.w += alpha * ((t.x > 0) + (t.x > 0))")
+    Path("mine.py").write_text(
+        "import numpy as np\n"
+        "def rule(s, t, alpha): s.w += alpha * (1 if type(t.r) is np.float64 else 2) * t.x"
+    )
     assert main(["check", "mine.py"]) == 1
     assert "uncompiled: NO" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "told"),
+    [
+        ("s.w += alpha * t.x / (s.w @ t.x)", 1, "division by 0"),
+        ("s.w[0] += alpha * t.r", 0, "mine.py, line 2: indexing"),
+        ("s.w += alpha * t.past(len(range(n))).x", 0, "n = 3"),
+    ],
+)
+def test_check_says_what_it_finds(line, status, told, capsys):
+    Path("mine.py").write_text(f"def rule(s, t, alpha, n):\n    {line}")
+    assert main(["check", "mine.py"]) == status
+    assert told in capsys.readouterr().out
 
 
 def test_a_function_without_a_file_works():

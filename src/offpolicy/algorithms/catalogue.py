@@ -1,9 +1,11 @@
 """The built-in algorithms by name, in the order that tables and figures show them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from offpolicy.algorithms import rules
+from offpolicy.algorithms import expected, rules
 from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.expected import Expected
+from offpolicy.algorithms.parameters import FRACTION, NOT_NEGATIVE, Range, whole
 from offpolicy.common.text import plain_name
 
 
@@ -13,41 +15,55 @@ class Listing:
     title: str
     family: str
     colour: str  # From the colour-blind-safe palettes of Paul Tol and of Okabe & Ito.
+    expected: Expected | None  # None if no fixed point is known.
+    ranges: dict[str, Range] = field(default_factory=dict)  # Beside those of α and λ.
     aliases: tuple[str, ...] = ()
     alpha_name: str = "step size"
 
 
-CATALOGUE = {
-    listing.algorithm.name: listing
-    for listing in (
-        Listing(rules.etd, "Emphatic TD(λ)", "emphatic", "#D55E00"),
-        Listing(
-            rules.etd_beta,
-            "Emphatic TD(λ, β)",
-            "emphatic",
-            "#E69F00",
-            ("ETDLB", "ETD(λ, β)", "ETDB"),
-        ),
-        Listing(rules.td, "Off-policy TD(λ)", "gradient", "#000000"),
-        Listing(rules.gtd, "GTD(λ)", "gradient", "#0072B2", ("TDC",)),
-        Listing(rules.gtd2, "GTD2(λ)", "gradient", "#56B4E9"),
-        Listing(rules.htd, "HTD(λ)", "gradient", "#009E73"),
-        Listing(rules.proximal_gtd2, "Proximal GTD2(λ)", "gradient", "#AA4499", ("PGTD2",)),
-        Listing(rules.tdrc, "TDRC(λ)", "gradient", "#332288"),
-        Listing(rules.tree_backup, "Tree Backup(λ)", "variable λ", "#999933", ("TB",)),
-        Listing(rules.vtrace, "Vtrace(λ)", "variable λ", "#CC6677"),
-        Listing(rules.abtd, "ABTD(ζ)", "variable λ", "#44AA99"),
-        Listing(rules.lstd, "LSTD(λ)", "least squares", "#882255", alpha_name="inverse ridge"),
-        Listing(
-            rules.lsetd,
-            "Emphatic LSTD(λ)",
-            "least squares",
-            "#777777",
-            ("ELSTD",),
-            alpha_name="inverse ridge",
-        ),
-    )
-}
+_ETA = {"eta": NOT_NEGATIVE}
+_LONGEST = 256  # A kernel's code grows with n.
+
+# fmt: off
+_LISTINGS = (
+    Listing(rules.etd, "Emphatic TD(λ)", "emphatic", "#D55E00", expected.etd),
+    Listing(rules.etd_beta, "Emphatic TD(λ, β)", "emphatic", "#E69F00", expected.etd_beta,
+            {"beta": FRACTION}, aliases=("ETDLB", "ETD(λ, β)", "ETDB")),
+    Listing(rules.true_online_etd, "True online ETD(λ)", "emphatic", "#994455", expected.etd),
+    Listing(rules.truncated_etd, "Truncated ETD", "emphatic", "#997700", expected.truncated_etd,
+            {"n": whole(0, _LONGEST)}),
+    Listing(rules.gem_etd, "GEM-ETD", "emphatic", "#EE99AA", None,
+            {"gem_alpha": NOT_NEGATIVE, "gem_beta": NOT_NEGATIVE}),
+
+    Listing(rules.td, "Off-policy TD(λ)", "gradient", "#000000", expected.td),
+    Listing(rules.true_online_td, "True online TD(λ)", "gradient", "#555555", expected.td),
+    Listing(rules.nstep_td, "n-step TD", "gradient", "#225555", expected.nstep_td,
+            {"n": whole(1, _LONGEST)}),
+    Listing(rules.gtd, "GTD(λ)", "gradient", "#0072B2", expected.tdrc, _ETA, aliases=("TDC",)),
+    Listing(rules.gtd2, "GTD2(λ)", "gradient", "#56B4E9", expected.gtd2, _ETA),
+    Listing(rules.htd, "HTD(λ)", "gradient", "#009E73", expected.htd, _ETA),
+    Listing(rules.proximal_gtd2, "Proximal GTD2(λ)", "gradient", "#AA4499", expected.gtd2, _ETA,
+            aliases=("PGTD2",)),
+    Listing(rules.tdrc, "TDRC(λ)", "gradient", "#332288", expected.tdrc,
+            _ETA | {"reg": NOT_NEGATIVE}),
+    Listing(rules.residual_gradient, "Residual gradient", "gradient", "#AAAA00",
+            expected.residual_gradient),
+
+    Listing(rules.tree_backup, "Tree Backup(λ)", "variable λ", "#999933",
+            expected.variable_lambda(rules.tree_backup), aliases=("TB",)),
+    Listing(rules.vtrace, "Vtrace(λ)", "variable λ", "#CC6677",
+            expected.variable_lambda(rules.vtrace)),
+    Listing(rules.abtd, "ABTD(ζ)", "variable λ", "#44AA99", expected.variable_lambda(rules.abtd),
+            {"zeta": FRACTION}),
+
+    Listing(rules.lstd, "LSTD(λ)", "least squares", "#882255", expected.solved(expected.td),
+            alpha_name="inverse ridge"),
+    Listing(rules.lsetd, "Emphatic LSTD(λ)", "least squares", "#777777",
+            expected.solved(expected.etd), aliases=("ELSTD",), alpha_name="inverse ridge"),
+    Listing(rules.lspe, "LSPE(λ)", "least squares", "#6699CC", expected.lspe),
+)
+# fmt: on
+CATALOGUE = {listing.algorithm.name: listing for listing in _LISTINGS}
 
 
 def _bare(name: str) -> str:

@@ -1,15 +1,27 @@
 """What an update rule is given, and how it declares its state."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import pickle
+import random
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, overload
 
+import numpy as np
+
+from offpolicy.algorithms.blame import explain
 from offpolicy.common.errors import InputError, suggest
 
 # A NumPy number or array, or the symbol that stands for one while the rule is compiled.
 Value = Any
-Rule = Callable[..., None]
+Rule = Callable[..., Any]
+Size = int | tuple[int, ...] | None
+# Fields of a transition that are its own outcome's, and those that are the previous outcome's.
+OWN = ("r", "gamma_next", "rho", "pi", "b", "psi_0", "psi_max")
+PREVIOUS = {"gamma": "gamma_after", "rho_prev": "rho", "pi_prev": "pi", "b_prev": "b"}
+_SHAPES = ("scalar", "vector", "matrix")
+_BY_HAND = "a Transition that is made by hand has no run to look back on or to draw from."
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +42,40 @@ class Transition:
     step: Value  # How many updates came before this one.
     psi_0: Value  # ABTD's two constants of the task.
     psi_max: Value
+
+    def past(self, k: Value) -> "Transition":
+        """The transition k updates ago, with k rounded down.
+
+        Before the run's start x = x′ = 0, r = γ = γ′ = 0 and ρ = π = b = 1.
+        """
+        # A symbol's value is not known, and to compare it would ask for it.
+        if issubclass(type(k), int | float | np.number):
+            if k < 0:
+                raise ValueError(f"t.past({k:g}) is in the future. Count back with k ≥ 0.")
+            if k < 1:
+                return self
+        return self._earlier(k)
+
+    def random(self, size: Size = None) -> Value:
+        """Uniform on [0, 1). Seed, run, target, step and the order of calls decide it."""
+        raise InputError(_BY_HAND)
+
+    def normal(self, size: Size = None) -> Value:
+        """Standard normal, by the method of Box and Muller."""
+        radius = np.sqrt(-2 * np.log(1 - self.random(size)))
+        return radius * np.cos(2 * np.pi * self.random(size))
+
+    def again(self) -> "Transition":
+        """Another transition from the same state, drawn independently under the behaviour."""
+        other, reward_noise = self._redrawn(self.random())
+        return replace(other, r=other.r + reward_noise * self.normal())
+
+    def _earlier(self, k: Value) -> "Transition":
+        raise InputError(_BY_HAND)
+
+    def _redrawn(self, draw: Value) -> tuple["Transition", Value]:
+        """The outcome that a uniform draw picks, and the standard deviation of its reward."""
+        raise InputError(_BY_HAND)
 
 
 class State:
@@ -53,21 +99,84 @@ class State:
 class Algorithm:
     """An update rule with its declared state. Calling it calls the rule."""
 
-    rule: Rule
+    rule: Any  # A function, or a class whose objects are called as one.
     ranks: dict[str, int]  # Of each state variable: 0 scalar, 1 vector, 2 matrix.
 
     def __call__(self, s: State, t: Transition, *values: Value, **named: Value) -> None:
+        if self.is_class:
+            raise InputError(f"{self.name} is a class, and cannot be called by another rule.")
         self.rule(s, t, *values, **named)
+
+    @property
+    def is_class(self) -> bool:
+        return inspect.isclass(self.rule)
+
+    def start(self) -> Rule:
+        """What to call at each step of one instance, run and target."""
+        return self.rule() if self.is_class else self.rule
 
     @property
     def name(self) -> str:
         return getattr(self.rule, "__name__", "rule")
 
     @property
+    def arguments(self) -> list[inspect.Parameter]:
+        """The rule's arguments after the state and the transition."""
+        if self.is_class:
+            return list(inspect.signature(self.rule.__call__).parameters.values())[3:]
+        return list(inspect.signature(self.rule).parameters.values())[2:]
+
+    @property
     def parameters(self) -> dict[str, Any]:
-        """The rule's arguments after the state and the transition, with any defaults."""
-        arguments = list(inspect.signature(self.rule).parameters.values())[2:]
-        return {a.name: None if a.default is a.empty else a.default for a in arguments}
+        """Their names, with any defaults."""
+        return {a.name: None if a.default is a.empty else a.default for a in self.arguments}
+
+    @property
+    def origin(self) -> tuple[str, int | None]:
+        """The file and the line where the rule is defined."""
+        for function in (self.rule, getattr(self.rule, "func", None), self.rule.__call__):
+            if code := getattr(function, "__code__", None):
+                return code.co_filename, code.co_firstlineno
+        return self.name, None
+
+    @property
+    def place(self) -> str:
+        file, line = self.origin
+        return f"{file}, line {line}" if line else file
+
+    def failure(self, fault: BaseException) -> InputError:
+        """An error that the rule raised, as a message with its line."""
+        placed = isinstance(fault, InputError) and str(fault).startswith(self.place)
+        return InputError(str(fault) if placed else explain(fault, self.place))
+
+    def check_returned(self, returned: object) -> None:
+        if returned is not None:
+            raise InputError(
+                f"{self.place}: the rule returns a value. Assign to the state instead: s.w = …."
+            )
+
+    def check_rank(self, name: str, rank: int) -> None:
+        if rank > self.ranks[name]:
+            raise InputError(
+                f"{self.place}: s.{name} is declared a {_SHAPES[self.ranks[name]]}, but is given "
+                f"a {_SHAPES[min(rank, 2)]}. Change the declaration, or look for a * that should "
+                "be @."
+            )
+
+    @contextmanager
+    def without_global_draws(self) -> Iterator[None]:
+        """Refuses the rule if a global generator moves meanwhile, as through `scipy.stats`."""
+
+        def positions() -> object:
+            return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))  # noqa: NPY002
+
+        before = positions()
+        yield
+        if positions() != before:
+            raise InputError(
+                f"{self.place}: the rule draws from np.random or random, so its results could not "
+                "be repeated. Use t.random() or t.normal()."
+            )
 
 
 Names = str | Sequence[str]
@@ -85,7 +194,8 @@ def algorithm(
     """Declares `rule(s, t, alpha, ...)` an algorithm, with the state it keeps beside `s.w`.
 
     The rule assigns to the `State` `s`, given the `Transition` `t`. Its further arguments are its
-    parameters. Declared state starts at 0.
+    parameters. Declared state starts at 0. A class is made anew for each instance, run and target,
+    and its object is called as the rule.
 
     >>> @algorithm(vectors="z")
     ... def td(s, t, alpha, lambda_=0.9):

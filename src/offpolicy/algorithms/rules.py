@@ -26,6 +26,28 @@ def td(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
     s.w += alpha * td_error(s.w, t) * s.z
 
 
+@algorithm
+def nstep_td(s: State, t: Transition, alpha: Value, n: int) -> None:
+    """n-step TD with per-decision importance sampling (Sutton & Barto 2018, §7.4)."""
+    later = 0  # The discounted return from the step after. γ = 0 keeps it inside the episode.
+    for k in range(n):
+        u = t.past(k)
+        G = u.rho * (td_error(s.w, u) + later)
+        later = u.gamma * G
+    s.w += alpha * G * u.x
+
+
+@algorithm
+def residual_gradient(s: State, t: Transition, alpha: Value, double: bool = False) -> None:
+    """Residual gradient (Baird 1995). With a second sample it descends the Bellman error."""
+    if double:
+        other = t.again()
+        ahead = other.rho * other.gamma_next * other.x_next
+    else:
+        ahead = t.gamma_next * t.x_next
+    s.w += alpha * t.rho * td_error(s.w, t) * (t.x - ahead)
+
+
 # Gradient-TD methods learn secondary weights v, with step size ηα.
 
 
@@ -95,10 +117,14 @@ def htd(s: State, t: Transition, alpha: Value, lambda_: Value, eta: Value) -> No
 # Emphatic methods weight each update by the follow-on trace F.
 
 
-def emphatic_trace(s: State, t: Transition, lambda_: Value, decay: Value) -> None:
-    """F = ρ₋·decay·F + 1;  z = ρ(γλz + (λ + (1 − λ)F)x)"""
+def follow_on(s: State, t: Transition, lambda_: Value, decay: Value) -> Value:
+    """F = ρ₋·decay·F + 1. Returns the emphasis M = λ + (1 − λ)F."""
     s.F = t.rho_prev * decay * s.F + 1
-    s.z = trace(s.z, t, lambda_, emphasis=lambda_ + (1 - lambda_) * s.F)
+    return lambda_ + (1 - lambda_) * s.F
+
+
+def emphatic_trace(s: State, t: Transition, lambda_: Value, decay: Value) -> None:
+    s.z = trace(s.z, t, lambda_, emphasis=follow_on(s, t, lambda_, decay))
 
 
 @algorithm(vectors="z", scalars="F")
@@ -113,6 +139,47 @@ def etd_beta(s: State, t: Transition, alpha: Value, lambda_: Value, beta: Value)
     """Emphatic TD(λ, β) (Hallak et al. 2016). F restarts with every episode."""
     emphatic_trace(s, t, lambda_, decay=beta * (t.gamma > 0))
     s.w += alpha * td_error(s.w, t) * s.z
+
+
+@algorithm
+def truncated_etd(s: State, t: Transition, alpha: Value, n: int) -> None:
+    """Truncated Emphatic TD (Zhang & Whiteson 2022): F looks back n steps and no further."""
+    F = 1
+    for k in reversed(range(n)):
+        u = t.past(k)
+        F = 1 + u.gamma * u.rho_prev * F
+    s.w += alpha * t.rho * F * td_error(s.w, t) * t.x
+
+
+@algorithm(vectors="k u")
+def gem_etd(s: State, t: Transition, alpha: Value, gem_alpha: Value, gem_beta: Value) -> None:
+    """GEM-ETD(0) (Zhang et al. 2020) learns the emphasis as u·x. Each line uses the newest k, u."""
+    backward = t.x_next - t.gamma_next * t.rho * t.x
+    s.k += gem_alpha * (1 - s.u @ backward - s.k @ t.x_next) * t.x_next
+    s.u += gem_alpha * ((s.k @ t.x_next) * backward - gem_beta * s.u)
+    s.w += alpha * (s.u @ t.x) * t.rho * td_error(s.w, t) * t.x
+
+
+# True online methods give the weights that redoing all updates with the λ-return would.
+
+
+def true_online(s: State, t: Transition, rate: Value, lambda_: Value) -> None:
+    """z = ρ[γλz + αM(1 − ργλ z·x)x];  w += δz + (z − αMρx)((w − w₋)·x), where αM is `rate`."""
+    s.z = trace(s.z, t, lambda_, emphasis=rate * (1 - t.rho * t.gamma * lambda_ * (s.z @ t.x)))
+    s.change = td_error(s.w, t) * s.z + (s.change @ t.x) * (s.z - rate * t.rho * t.x)
+    s.w += s.change
+
+
+@algorithm(vectors="z change")
+def true_online_td(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
+    """True online TD(λ) (van Seijen et al. 2016), with importance sampling."""
+    true_online(s, t, alpha, lambda_)
+
+
+@algorithm(vectors="z change", scalars="F")
+def true_online_etd(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
+    """True online Emphatic TD(λ) (Sutton 2015)."""
+    true_online(s, t, alpha * follow_on(s, t, lambda_, decay=t.gamma), lambda_)
 
 
 # Variable-λ methods replace the trace's λρ₋ by a bounded coefficient c.
@@ -144,7 +211,7 @@ def abtd(s: State, t: Transition, alpha: Value, zeta: Value) -> None:
     variable_lambda(s, t, alpha, c=nu * t.pi_prev)
 
 
-# Least-squares methods solve for the weights at every step.
+# Least-squares methods keep sums over all the steps so far.
 
 
 def least_squares(s: State, t: Transition, alpha: Value) -> None:
@@ -168,3 +235,15 @@ def lsetd(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
     """LSTD(λ) with Emphatic TD's trace. 1/α is its ridge."""
     emphatic_trace(s, t, lambda_, decay=t.gamma)
     least_squares(s, t, alpha)
+
+
+@algorithm(vectors="z b", matrices="A C")
+def lspe(s: State, t: Transition, alpha: Value, lambda_: Value) -> None:
+    """LSPE(λ) (Nedić & Bertsekas 2003): w += α(I + Σxxᵀ)⁻¹(b − Aw). The inverse is I + C."""
+    s.z = trace(s.z, t, lambda_)
+    s.A += np.outer(s.z, t.x - t.gamma_next * t.x_next)
+    s.b += t.r * s.z
+    gain = t.x + s.C @ t.x
+    s.C -= np.outer(gain / (1 + t.x @ gain), gain)
+    residual = s.b - s.A @ s.w
+    s.w += alpha * (residual + s.C @ residual)

@@ -1,86 +1,86 @@
 """`offpolicy check`: does a user's rule compile to what it says, and is it TD on-policy?"""
 
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.contract import Algorithm
-from offpolicy.common.arrays import Floats
 from offpolicy.common.errors import InputError, quoted, suggest
-from offpolicy.engine import reference
-from offpolicy.engine.sweep import Sweep
-from offpolicy.experiment.grids import checked_program, yaml_key
+from offpolicy.engine.uncompiled import run_uncompiled
+from offpolicy.experiment.grids import yaml_key
+from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.experiment.rule_file import as_algorithm, read_rule_file
-from offpolicy.simulation.experience import Experience
-from offpolicy.tracer.tracing import defined_at, explain
+from offpolicy.simulation.verification import (
+    TOLERANCE,
+    TRIAL_STEPS,
+    Trial,
+    relative_gaps,
+    trial_trajectories,
+    try_rule,
+)
 
-_TOLERANCE = 1e-9
-_STEPS = 300
 # Unrolled code with sparse and with dense features, several targets, and loops.
 _TASKS = ("collision", "random_walk_inverted", "rooms", {"name": "collision", "features": 20})
 _ON_POLICY = "boyan"
-_TRIAL_VALUES = {"alpha": 2**-7}
-_OTHERWISE = 0.5
+# For parameters without a default. Any other gets a half, or failing that a count.
+_TRIAL_VALUES = {"alpha": 2**-7, "lambda_": 0.5, "zeta": 0.5}
+_GUESSES = (0.5, 3)
+_STEPS_OF_A_STUDY = 19 * 50 * 20_000
 
 
-def _experience(task: object) -> Experience:
-    algorithms = {"td": {"alpha": 1, "lambda": 0}}
-    return Experience(read_experiment({"task": task, "steps": _STEPS, "algorithms": algorithms}))
+def _experiment(task: object, algorithm: Algorithm, values: dict[str, Any]) -> Experiment:
+    algorithms = {"rule": values | {"algorithm": algorithm}}
+    return read_experiment({"task": task, "steps": TRIAL_STEPS, "algorithms": algorithms})
 
 
-def _uncompiled(algorithm: Algorithm, values: dict[str, float], experience: Experience) -> Floats:
-    task = experience.experiment.task
-    try:
-        return reference.errors(algorithm, values, task, experience.run(0))
-    except Exception as fault:
-        raise InputError(explain(fault, defined_at(algorithm))) from None
+def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[Trial]]:
+    faults = []
+    for guess in _GUESSES:
+        values = {
+            name: _TRIAL_VALUES.get(name, guess) if default is None else default
+            for name, default in algorithm.parameters.items()
+        }
+        try:
+            experiments = [_experiment(task, algorithm, values) for task in _TASKS]
+            return values, [try_rule(e.labels["rule"], trial_trajectories(e)) for e in experiments]
+        except InputError as fault:
+            faults.append(fault)
+    raise faults[0]
 
 
-def _difference(a: Floats, b: Floats) -> float:
-    """The largest relative difference. Where both diverged there is none."""
-    with np.errstate(invalid="ignore"):
-        return float(np.nan_to_num(np.where(a == b, 0, abs(a - b) / np.maximum(a, b)), nan=1).max())
+def _reduces_to_td(algorithm: Algorithm, values: dict[str, Any]) -> str:
+    if "alpha" not in values:
+        return "no"
+    experiment = _experiment(_ON_POLICY, algorithm, values)
+    (trajectory,) = trial_trajectories(experiment)
+    values = {name: column[0] for name, column in experiment.labels["rule"].parameters.items()}
+    lambdas, same = (0.0, 0.5, 0.9, 1.0) if "lambda_" in values else (0.0,), []
+    for lambda_ in lambdas:
+        own_values = values | {"lambda_": lambda_} if "lambda_" in values else values
+        own, _ = run_uncompiled(algorithm, own_values, trajectory)
+        td, _ = run_uncompiled(rules.td, {"alpha": values["alpha"], "lambda_": lambda_}, trajectory)
+        if relative_gaps(td[0], own[0]).max() < TOLERANCE:
+            same.append(f"{lambda_:g}")
+    if len(same) == len(lambdas):
+        return "yes"
+    return f"only at λ = {', '.join(same)}" if same else "no"
 
 
 def _check(name: str, algorithm: Algorithm) -> bool:
-    program = checked_program(algorithm)
-    values = {
-        parameter: _TRIAL_VALUES.get(parameter, _OTHERWISE) if default is None else float(default)
-        for parameter, default in algorithm.parameters.items()
-    }
-    sweep = Sweep(program, {parameter: np.array([value]) for parameter, value in values.items()})
-    worst, diverged = 0.0, False
-    for experience in map(_experience, _TASKS):
-        expected = np.add.reduceat(
-            _uncompiled(algorithm, values, experience), experience.edges[:-1]
-        )
-        worst = max(
-            worst, _difference(sweep.error_sums(experience.trajectories(0))[0, :, 0], expected)
-        )
-        diverged |= bool(np.isinf(expected).any())
-
-    experience, same = _experience(_ON_POLICY), []
-    lambdas = (0, 0.5, 0.9, 1) if "lambda_" in values else (0,)
-    for lambda_ in lambdas:
-        own = _uncompiled(
-            algorithm, values | ({"lambda_": lambda_} if "lambda_" in values else {}), experience
-        )
-        td = _uncompiled(rules.td, {"alpha": values["alpha"], "lambda_": lambda_}, experience)
-        same += [f"{lambda_:g}"] * (_difference(own, td) < _TOLERANCE)
-
-    agrees = worst < _TOLERANCE
-    reduces = f"only at λ = {', '.join(same)}" if same else "no"
-    print(f"{name}, with {', '.join(f'{yaml_key(k)} = {v:g}' for k, v in values.items())}")
-    print(
-        f"  compiled agrees with uncompiled: {'yes' if agrees else 'NO'} (differs by {worst:.0e})"
-    )
-    print(f"  reduces to TD on-policy: {'yes' if len(same) == len(lambdas) else reduces}")
-    if diverged:
-        print("  it diverges within a few steps: look for a division by 0, as state starts at 0")
-    if not agrees:
-        print("  look for arithmetic on truth values, or a comparison that rounding can tip")
+    values, trials = _trials(algorithm)
+    worst = max(trials, key=lambda trial: (trial.difference > TOLERANCE, trial.program.obstacle))
+    difference = max(trial.difference for trial in trials)
+    agrees = difference <= TOLERANCE
+    shown = (f"{yaml_key(k)} = {f'{v:g}' if type(v) is float else v}" for k, v in values.items())
+    print(f"{name}, with {', '.join(shown) or 'no parameters'}")
+    if not (agrees and worst.program.obstacle):
+        verdict = "yes" if agrees else "NO"
+        print(f"  compiled agrees with uncompiled: {verdict} (differs by {difference:.0e})")
+    if worst.program.obstacle:
+        print(f"  runs uncompiled, because of {worst.program.obstacle}")
+        print(f"  19 instances × 50 runs × 20,000 steps take about {worst.cost(_STEPS_OF_A_STUDY)}")
+    print(f"  reduces to TD on-policy: {_reduces_to_td(algorithm, values)}")
     return agrees
 
 

@@ -7,12 +7,15 @@ from offpolicy.tasks.builtin import TASKS
 from offpolicy.tasks.task import task_parameters
 
 
+def _default(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f" = {str(value).lower()}" if isinstance(value, bool) else f" = {value:g}"
+
+
 def print_catalogue() -> None:
     def listed(parameters: dict[str, float | None] | dict[str, float]) -> str:
-        return ", ".join(
-            yaml_key(name) + ("" if default is None else f" = {default:g}")
-            for name, default in parameters.items()
-        )
+        return ", ".join(yaml_key(name) + _default(value) for name, value in parameters.items())
 
     tasks = [[name, listed(task_parameters(name))] for name in TASKS]
     algorithms = [[name, x.title, listed(x.algorithm.parameters)] for name, x in CATALOGUE.items()]

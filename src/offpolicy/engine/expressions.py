@@ -6,12 +6,16 @@ from functools import partial
 
 from llvmlite import ir
 
+from offpolicy.engine.inverse_code import invert
 from offpolicy.engine.native import FLOAT, Code, Function
-from offpolicy.tracer.graph import REDUCTIONS, Node, ordered
+from offpolicy.tracer.graph import LIBRARY_CALLS, LOOKUPS, REDUCTIONS, Node, ordered
 
 Index = tuple[int | Code, ...]
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "exp": "exp", "log": "log", "pow": "pow"}
+_INTRINSICS = {"abs": "fabs"} | {
+    name: name for name in ("sqrt", "exp", "log", "pow", "floor", "ceil", "trunc", "rint")
+}
+_LONGEST_CHAIN = 120  # Of operations on one element, which are emitted by recursion.
 _ARITHMETIC = {"add": "fadd", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 
 
@@ -29,6 +33,7 @@ class Expressions:
 
     `known` holds the nodes that need no computing: scalars as code, arrays as `Stored`.
     `reserve` gives memory for a number of elements. `shortcut` may compute a dot product itself.
+    `look_up` reads the run, given a node and its arguments.
     """
 
     def __init__(
@@ -40,6 +45,7 @@ class Expressions:
         known: dict[Node, Code | Stored],
         reserve: Callable[[int], Stored],
         shortcut: Callable[[Node], Code | None] = lambda node: None,
+        look_up: Callable[[Node, list[Code]], Code | Stored] | None = None,
     ) -> None:
         self.function = function
         self.kind = kind
@@ -47,6 +53,7 @@ class Expressions:
         self.known = dict(known)
         self.reserve = reserve
         self.shortcut = shortcut
+        self.look_up = look_up
         self.loop = partial(function.loop, unroll=unroll)
 
     def prepare(self, outputs: list[Node]) -> None:
@@ -56,11 +63,52 @@ class Expressions:
         for node in reversed(nodes):
             if node in needed and node not in self.known:
                 needed.update(node.args)
-        for node in (node for node in nodes if node in needed):
+        nodes = [node for node in nodes if node in needed]
+        # An update in place must not read a transpose of what it is writing.
+        by_element = {*outputs, *(a for n in nodes if n.op not in REDUCTIONS for a in n.args)}
+        chain: dict[Node, int] = {}
+        for node in nodes:
+            length = 1 + max((chain.get(arg, 0) for arg in node.args), default=0)
             if node.rank == 0:
                 self.known[node] = self.element(node, (), {})
-            elif node.op in REDUCTIONS:
+            elif node in self.known:
+                continue
+            elif node.op == "features":
+                self.known[node] = self._compute(node, (), {})
+            elif node.op == "inverse":
+                self.known[node] = self._inverse(node.args[0])
+            elif (
+                node.op in (*REDUCTIONS, "matmul")
+                or (node.op == "transpose" and node in by_element)
+                or length > _LONGEST_CHAIN
+            ):
                 self.keep(node)
+            else:
+                chain[node] = length
+
+    def _inverse(self, matrix: Node) -> Stored:
+        f, size = self.function, self.size
+        work, result = self.reserve(2 * size * size), self.reserve(size * size)
+
+        def each_element(visit: Callable[[Code, Code], None]) -> None:
+            f.loop(0, size, lambda i: f.loop(0, size, partial(visit, i)))
+
+        def right_half(i: Code, j: Code) -> Code:
+            return f.index(i, 2 * size, f.index(1, size, j))
+
+        def fill(i: Code, j: Code) -> None:
+            f.store(self.element(matrix, (i, j), {}), work.pointer, f.index(i, 2 * size, j))
+            identity = f.ir.select(f.ir.icmp_signed("==", i, j), self.kind(1.0), self.kind(0.0))
+            f.store(identity, work.pointer, right_half(i, j))
+
+        def copy(i: Code, j: Code) -> None:
+            value = f.load(work.pointer, right_half(i, j), self.kind)
+            f.store(value, result.pointer, f.index(i, size, j))
+
+        each_element(fill)
+        invert(f, work.pointer, size, self.kind)
+        each_element(copy)
+        return result
 
     def keep(self, node: Node) -> Code | Stored:
         """The value of a prepared node, in a form that later writes to the state leave alone."""
@@ -110,17 +158,24 @@ class Expressions:
             return self.element(node.args[0], index[:1], memo)
         if node.op == "transpose":
             return self.element(node.args[0], index[::-1], memo)
-        if node.op in REDUCTIONS:
+        if node.op == "element":
+            return self.element(node.args[0], (int(node.value),), memo)
+        if node.op in (*REDUCTIONS, "matmul"):
             return self.shortcut(node) or self._reduce(node, index)
-        return self._operate(node.op, *(self.element(arg, index, memo) for arg in node.args))
+        args = [self.element(arg, index, memo) for arg in node.args]
+        if node.op in LOOKUPS:
+            assert self.look_up is not None
+            return self.look_up(node, args)
+        return self._operate(node.op, *args)
 
     def _reduce(self, node: Node, index: Index) -> Code:
         def terms(i: int | Code) -> list[Code]:
             memo: dict[object, Code] = {}
-            return [self.element(arg, (*index, i), memo) for arg in node.args]
+            at = [(index[0], i), (i, index[1])] if node.op == "matmul" else [(*index, i)] * 2
+            return [self.element(arg, k, memo) for arg, k in zip(node.args, at, strict=False)]
 
-        op = {"dot": "fma", "sum": "add", "amax": "max"}[node.op]
-        first = self._operate("mul", *terms(0)) if node.op == "dot" else terms(0)[0]
+        op = {"dot": "fma", "matmul": "fma", "sum": "add", "amax": "max"}[node.op]
+        first = self._operate("mul", *terms(0)) if op == "fma" else terms(0)[0]
         (total,) = self.loop(
             1, self.size, lambda i, so_far: [self._operate(op, *terms(i), so_far)], [first]
         )
@@ -132,6 +187,8 @@ class Expressions:
             return getattr(build, _ARITHMETIC[op])(*args)
         if op in _INTRINSICS:
             return function.intrinsic(_INTRINSICS[op], *args)
+        if op in LIBRARY_CALLS:
+            return function.library_call(op, *args)
         if op == "fma":
             return function.fma(*args)
         if op == "where":

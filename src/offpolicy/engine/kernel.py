@@ -16,17 +16,23 @@ from dataclasses import dataclass
 import numpy as np
 from llvmlite import ir
 
+from offpolicy.algorithms.contract import OWN, PREVIOUS
+from offpolicy.common.arrays import Floats
 from offpolicy.engine.expressions import Expressions, Stored
+from offpolicy.engine.history_code import HistoryCode
 from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function, Kind
 from offpolicy.engine.norm_code import NormCode
 from offpolicy.engine.sparse_dots import SparseDots
-from offpolicy.engine.trajectory import FIELDS, PREVIOUS, Layout
-from offpolicy.tracer.graph import Node, Program, dependants, ordered
+from offpolicy.engine.trajectory import Layout
+from offpolicy.tracer.graph import Graph, Node, dependants, ordered
 from offpolicy.tracer.simplify import simplify
 
-_FLOAT_ARRAYS = ("lanes", "shared", "scratch", "sums", "table", "features", "active_values")
+_FLOAT_ARRAYS = (
+    *("lanes", "shared", "scratch", "constants", "sums"),
+    *("table", "features", "active_values"),
+)
 _INT_ARRAYS = ("ids", "edges", "stops", "times", "outcomes", "rows", "active_columns")
-_INTEGERS = ("live", "segments", "instances", "before_first")
+_INTEGERS = ("live", "segments", "instances", "before_first", "chance_key")
 _WEIGHTS = Node("state", (), 1, "w")
 
 
@@ -38,32 +44,31 @@ class Kernel:
     lane_size: int
     shared_size: int
     scratch_size: int
+    constants: Floats  # The rule's constant arrays, end to end.
 
 
 _kernels: dict[object, Kernel] = {}
 
 
-def kernel(program: Program, layout: Layout, varying: frozenset[str], width: int) -> Kernel:
+def kernel(graph: Graph, layout: Layout, varying: frozenset[str], width: int) -> Kernel:
     """The kernel for groups of `width` lanes that differ in the `varying` parameters."""
-    key = program.digest, program.parameters, layout, varying, width
+    key = graph.digest, graph.parameters, layout, varying, width
     if key not in _kernels:
-        _kernels[key] = _Emitter(program, layout, varying, width).kernel()
+        _kernels[key] = _Emitter(graph, layout, varying, width).kernel()
     return _kernels[key]
 
 
 class _Emitter:
-    def __init__(
-        self, program: Program, layout: Layout, varying: frozenset[str], width: int
-    ) -> None:
-        self.program = program
+    def __init__(self, graph: Graph, layout: Layout, varying: frozenset[str], width: int) -> None:
+        self.graph = graph
         self.layout = layout
         self.width = width
         self.vector = ir.VectorType(FLOAT, width)
         self.measures = range(len(layout.norms))
-        self.varying = program.leaves_that_vary(varying)
+        self.varying = graph.leaves_that_vary(varying)
 
-        leaves = [Node("state", (), node.rank, name) for name, node in program.updates.items()]
-        leaves += [Node("parameter", (), 0, name) for name in program.parameters]
+        leaves = [Node("state", (), node.rank, name) for name, node in graph.updates.items()]
+        leaves += [Node("parameter", (), 0, name) for name in graph.parameters]
         self.lane_slots: dict[Node, int] = {}
         self.shared_slots: dict[Node, int] = {}
         self.lane_size, self.shared_size, self.scratch_size = len(self.measures), 0, 0
@@ -84,6 +89,12 @@ class _Emitter:
         )
         self.f = Function(**kinds, **dict.fromkeys(_INTEGERS))
         self.args = self.f.args
+        self.constants = b""
+        self.arrays: dict[Node, Code] = {}
+        for node in ordered(graph.updates.values()):
+            if isinstance(node.value, bytes):
+                self.arrays[node] = Stored(self.args["constants"], len(self.constants) // 8, FLOAT)
+                self.constants += node.value
 
     def kernel(self) -> Kernel:
         start = [INT(0), self.args["before_first"], self.args["live"]]
@@ -95,6 +106,7 @@ class _Emitter:
             self.lane_size,
             self.shared_size,
             self.scratch_size,
+            np.frombuffer(self.constants),
         )
 
     def integer(self, array: str, index: int | Code) -> Code:
@@ -115,7 +127,8 @@ class _Emitter:
 
             if not self.layout.off_target:
                 return [outcome, *variant()()]
-            on_target = f.ir.fcmp_ordered("!=", self.field("rho", outcome), FLOAT(0))
+            rho = HistoryCode(f, self.layout.size).field("rho", outcome)
+            on_target = f.ir.fcmp_ordered("!=", rho, FLOAT(0))
             return [outcome, *f.either(on_target, variant(), variant(rho=0, pi=0))]
 
         # Steps before `counted` have had their error added.
@@ -125,10 +138,6 @@ class _Emitter:
             held = self.steps_between(counted, end)
             f.loop(0, groups, lambda group: self.add_errors(self.group(group), held))
         return [stop, previous, self.flush(segment, live)]
-
-    def field(self, name: str, outcome: Code) -> Code:
-        position = self.f.index(outcome, len(FIELDS), FIELDS.index(name))
-        return self.f.load(self.args["table"], position)
 
     def steps_between(self, start: Code, stop: Code) -> Code:
         return self.f.splat(self.f.ir.sitofp(self.f.ir.sub(stop, start), FLOAT), self.vector)
@@ -154,17 +163,14 @@ class _Emitter:
         return Expressions(self.f, kind, layout.size, layout.unroll, known, reserve, **more)
 
     def transition(
-        self, position: Code, outcome: Code, previous: Code, rows: dict[str, Code]
+        self, history: HistoryCode, position: Code, outcome: Code, previous: Code
     ) -> dict[Node, Code]:
-        f = self.f
-        scalars = {name: self.field(name, outcome) for name in FIELDS}
-        scalars |= {name: self.field(source, previous) for name, source in PREVIOUS.items()}
-        scalars |= {"step": f.ir.sitofp(position, FLOAT), "size": FLOAT(self.layout.size)}
+        scalars = {name: history.field(name, outcome) for name in OWN}
+        scalars |= {name: history.field(source, previous) for name, source in PREVIOUS.items()}
+        scalars["step"] = self.f.ir.sitofp(position, FLOAT)
         known = {Node("step", (), 0, name): value for name, value in scalars.items()}
-        for name, row in rows.items():
-            features = f.at(self.args["features"], f.index(row, self.layout.size))
-            known[Node("step", (), 1, name)] = Stored(features, 0, FLOAT)
-        return known
+        vectors = (Node("step", (), 1, name) for name in ("x", "x_next"))
+        return known | {node: history.features(node, outcome) for node in vectors}
 
     def step(
         self,
@@ -179,7 +185,7 @@ class _Emitter:
         f = self.f
         updates = {
             Node("state", (), node.rank, name): node
-            for name, node in simplify(self.program, known_fields).items()
+            for name, node in simplify(self.graph, known_fields).items()
         }
         own = {leaf: node for leaf, node in updates.items() if leaf in self.varying}
         common = {leaf: node for leaf, node in updates.items() if leaf not in own}
@@ -188,12 +194,9 @@ class _Emitter:
         handed_over = [n for n in dict.fromkeys([*read, *own.values()]) if n not in by_lane]
 
         places = {n: Stored(self.args["shared"], i, FLOAT) for n, i in self.shared_slots.items()}
-        rows = {
-            x: self.integer("rows", f.index(outcome, 2, k)) for k, x in enumerate(("x", "x_next"))
-        }
-        shared = self.expressions(
-            FLOAT, places | self.transition(position, outcome, previous, rows)
-        )
+        history = HistoryCode(f, self.layout.size)
+        known = places | self.arrays | self.transition(history, position, outcome, previous)
+        shared = self.expressions(FLOAT, known, look_up=history.emit)
         shared.prepare([*handed_over, *common.values()])
         given = {node: shared.keep(node) for node in handed_over}
         given |= {node: f.splat(given[node], self.vector) for node in given if node.rank == 0}
@@ -201,7 +204,7 @@ class _Emitter:
 
         now = f.index(1, 1, self.integer("times", position))
         held = self.steps_between(counted, now)
-        dots = SparseDots(f, self.layout, self.width, rows)
+        dots = SparseDots(f, self.layout, self.width, history.feature_rows)
 
         def update(number: Code) -> None:
             group = self.group(number)

@@ -93,6 +93,19 @@ class Function:
         )
         return self.ir.call(declared, args)
 
+    def library_call(self, name: str, *args: Code) -> Code:
+        """A function of C's mathematics library, for each lane in turn."""
+        declared = self.module.globals.get(name) or ir.Function(
+            self.module, ir.FunctionType(FLOAT, [FLOAT] * len(args)), name
+        )
+        if args[0].type == FLOAT:
+            return self.ir.call(declared, args)
+        result = args[0]
+        for lane in map(INT, range(result.type.count)):
+            value = self.ir.call(declared, [self.ir.extract_element(arg, lane) for arg in args])
+            result = self.ir.insert_element(result, value, lane)
+        return result
+
     def fma(self, a: Code, b: Code, c: Code) -> Code:
         """a·b + c, in one rounding where the CPU can. No other fast-math is allowed."""
         return self.intrinsic("fmuladd", a, b, c)

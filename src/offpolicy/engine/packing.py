@@ -7,12 +7,12 @@ import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
 from offpolicy.engine.trajectory import Trajectory
-from offpolicy.tracer.graph import REDUCTIONS, Node, Program, dependants, ordered
+from offpolicy.tracer.graph import LIBRARY_CALLS, REDUCTIONS, Graph, Node, dependants, ordered
 from offpolicy.tracer.simplify import simplify
 
 # Costs are in units of one vector multiply-add.
-_SLOW = {"div": 10, "sqrt": 16}
-_BY_ELEMENT = {"exp": 40, "log": 40, "pow": 90}
+_SLOW = {"div": 10, "sqrt": 16, "inverse": 6}
+_BY_ELEMENT = {"exp": 40, "log": 40, "pow": 90, "random": 20} | dict.fromkeys(LIBRARY_CALLS, 60)
 _STEP_OVERHEAD = 40
 # A step's results are the next one's inputs, so few lanes cannot keep the CPU busy.
 _LATENCY = 110
@@ -33,19 +33,23 @@ class Packing:
     lane_operations: float  # The arithmetic of one step of one instance.
 
 
-def pack(program: Program, parameters: Columns, trajectory: Trajectory, register: int) -> Packing:
+def pack(
+    graph: Graph, parameters: Columns, count: int, trajectory: Trajectory, register: int
+) -> Packing:
     """Shares parameters between lanes, one after another, for as long as that saves work."""
-    updates = list(simplify(program, {}).values())
+    updates = list(simplify(graph, {}).values())
 
     def best(options: list[frozenset[str]]) -> Packing:
         packings = (
             packing
             for varying in options
-            for packing in _packings(program, updates, parameters, trajectory, varying, register)
+            for packing in _packings(
+                graph, updates, parameters, count, trajectory, varying, register
+            )
         )
         return min(packings, key=lambda packing: packing.cost)
 
-    differing = (name for name in program.parameters if np.ptp(parameters[name]) > 0)
+    differing = (name for name in graph.parameters if np.ptp(parameters[name]) > 0)
     chosen = best([frozenset(["alpha", *differing])])
     while options := [chosen.varying - {name} for name in sorted(chosen.varying - {"alpha"})]:
         if (candidate := best(options)).cost >= chosen.cost:
@@ -55,15 +59,16 @@ def pack(program: Program, parameters: Columns, trajectory: Trajectory, register
 
 
 def _packings(
-    program: Program,
+    graph: Graph,
     updates: list[Node],
     parameters: Columns,
+    count: int,
     trajectory: Trajectory,
     varying: frozenset[str],
     register: int,
 ) -> list[Packing]:
     size = trajectory.layout.size
-    leaves = program.leaves_that_vary(varying)
+    leaves = graph.leaves_that_vary(varying)
     by_lane = dependants(updates, leaves)
     nodes = ordered(updates)
     slots = 1 + sum(size**leaf.rank for leaf in leaves)
@@ -72,8 +77,7 @@ def _packings(
     lane_cost = operations + slots / 2
     shared_cost = _STEP_OVERHEAD + sum(_cost(n, trajectory, 1) for n in nodes if n not in by_lane)
 
-    count = len(parameters["alpha"])
-    keys = [parameters[name] for name in program.parameters if name not in varying]
+    keys = [parameters[name] for name in graph.parameters if name not in varying]
     order = np.lexsort(keys) if keys else np.arange(count)
     differs = np.any([np.diff(key[order]) != 0 for key in keys] or [np.zeros(count - 1)], axis=0)
     bounds = [0, *(np.flatnonzero(differs) + 1).tolist(), count]
@@ -98,11 +102,13 @@ def _packings(
 
 
 def _cost(node: Node, trajectory: Trajectory, lanes: int) -> float:
-    if not node.args or node.op in ("neg", "column", "transpose"):
+    if not node.args or node.op in ("neg", "column", "transpose", "features", "element"):
         return 0
-    if node.op == "dot" and node.args[0].op == "state" and node.args[1].op == "step":
+    if node.op == "dot" and node.args[0].op == "state" and node.args[1].op in ("step", "features"):
         return (
             trajectory.layout.active or trajectory.layout.size
         ) * trajectory.layout.size**node.rank
-    elements = trajectory.layout.size ** (node.rank + (node.op in REDUCTIONS))
+    elements = trajectory.layout.size ** (
+        node.rank + (node.op in (*REDUCTIONS, "matmul", "inverse"))
+    )
     return elements * (_SLOW.get(node.op) or _BY_ELEMENT.get(node.op, 0) * lanes or 1)

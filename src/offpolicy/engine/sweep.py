@@ -1,13 +1,15 @@
-"""Runs many instances of one program through a run's trajectories, on the compiled kernel."""
+"""Runs many instances of one program through a run's trajectories, compiled if it can be."""
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Columns, Floats
+from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.engine.kernel import kernel
 from offpolicy.engine.native import register_width
 from offpolicy.engine.packing import pack
 from offpolicy.engine.trajectory import Layout, Trajectory
-from offpolicy.tracer.graph import Node, Program
+from offpolicy.engine.uncompiled import run_uncompiled
+from offpolicy.tracer.graph import Graph, Node
+from offpolicy.tracer.program import Program, instance_count
 
 
 def _aligned(count: int) -> Floats:
@@ -22,14 +24,29 @@ class Sweep:
 
     def __init__(self, program: Program, parameters: Columns) -> None:
         self.program = program
-        self.parameters = {name: np.asarray(parameters[name], float) for name in program.parameters}
-        self.count = len(self.parameters["alpha"])
-        self._runners: dict[Layout, _Runner] = {}
+        self.parameters = {name: np.asarray(parameters[name]) for name in program.parameters}
+        self.count = instance_count(self.parameters)
+        self._runners: dict[Layout, list[_Runner]] = {}
 
-    def _runner(self, trajectory: Trajectory) -> "_Runner":
+    def _run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None = None) -> None:
+        """Adds to `sums`, and fills `weights`."""
+        if self.program.obstacle:
+            self._run_uncompiled(trajectory, sums, weights)
+            return
         if trajectory.layout not in self._runners:
-            self._runners[trajectory.layout] = _Runner(self.program, self.parameters, trajectory)
-        return self._runners[trajectory.layout]
+            parts = self.program.parts(self.parameters)
+            self._runners[trajectory.layout] = [_Runner(*part, trajectory) for part in parts]
+        for runner in self._runners[trajectory.layout]:
+            runner.run(trajectory, sums, weights)
+
+    def _run_uncompiled(self, trajectory: Trajectory, sums: Floats, weights: Floats | None) -> None:
+        assert self.program.own is not None
+        for row in range(self.count):
+            values = {name: column[row] for name, column in self.parameters.items()}
+            own_sums, last = run_uncompiled(self.program.own.copy(), values, trajectory)
+            sums[..., row] += own_sums
+            if weights is not None:
+                weights[row] = last
 
     def error_sums(self, trajectories: list[Trajectory]) -> Floats:
         """Measure × segment × instance: the error, summed over the segment's steps.
@@ -38,14 +55,14 @@ class Sweep:
         """
         sums = self._zeros(trajectories[0])
         for trajectory in trajectories:
-            self._runner(trajectory).run(trajectory, sums)
+            self._run(trajectory, sums)
         return sums if len(trajectories) == 1 else sums / len(trajectories)
 
     def final_weights(self, trajectory: Trajectory) -> Floats:
         """Instance × feature, after the trajectory's last step. Diverged instances have inf."""
         sums = self._zeros(trajectory)
         weights = np.empty((self.count, trajectory.layout.size))
-        self._runner(trajectory).run(trajectory, sums, weights)
+        self._run(trajectory, sums, weights)
         weights[np.isinf(sums[0, -1])] = np.inf
         return weights
 
@@ -54,12 +71,15 @@ class Sweep:
 
 
 class _Runner:
-    """The kernel for one layout, with the memory of one tile, which the tiles take in turn."""
+    """One graph's kernel for one layout, with memory for one tile, which the tiles share."""
 
-    def __init__(self, program: Program, parameters: Columns, trajectory: Trajectory) -> None:
-        packing = pack(program, parameters, trajectory, register_width())
+    def __init__(
+        self, graph: Graph, rows: Ints, parameters: Columns, trajectory: Trajectory
+    ) -> None:
+        packing = pack(graph, parameters, len(rows), trajectory, register_width())
+        self.rows = rows  # Of its instances, among the sweep's.
         self.width = packing.width
-        self.kernel = kernel(program, trajectory.layout, packing.varying, self.width)
+        self.kernel = kernel(graph, trajectory.layout, packing.varying, self.width)
         first = self.kernel.lane_slots[Node("state", (), 1, "w")]
         self.weight_slots = slice(first, first + trajectory.layout.size)
         groups = -(-max(map(len, packing.tiles)) // self.width)
@@ -80,9 +100,9 @@ class _Runner:
                 own[name] = values[padded]
             else:
                 shared[self.kernel.shared_slots[leaf]] = values[tile[0]]
-        return tile, own, shared
+        return self.rows[tile], own, shared
 
-    def run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None = None) -> None:
+    def run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None) -> None:
         slots = {
             leaf.value: slot
             for leaf, slot in self.kernel.lane_slots.items()
@@ -93,6 +113,8 @@ class _Runner:
             lanes=self.lanes,
             shared=self.shared,
             scratch=self.scratch,
+            constants=self.kernel.constants,
+            chance_key=trajectory.chance_key,
             ids=self.ids,
             sums=sums,
             segments=sums.shape[1],

@@ -1,9 +1,13 @@
 """One target's share of one run, as the arrays that a kernel reads."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
+from offpolicy.algorithms.chance import chance_key
+from offpolicy.algorithms.contract import OWN
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.engine import norms
 from offpolicy.tasks.measures import error_form, initial_weights
@@ -12,11 +16,9 @@ from offpolicy.tasks.run import Run
 
 # Up to this many features, code is written out for each. Wider tasks get loops.
 UNROLL_LIMIT = 16
-# Fields of a transition that are its outcome's, and the columns of the table of outcomes.
-OWN = ("r", "gamma_next", "rho", "pi", "b", "psi_0", "psi_max")
-FIELDS = (*OWN, "gamma_after")
-# Fields of a transition that are the previous outcome's.
-PREVIOUS = {"gamma": "gamma_after", "rho_prev": "rho", "pi_prev": "pi", "b_prev": "b"}
+# The columns of the table of outcomes. The last three are for drawing another from the same state.
+FIELDS = (*OWN, "gamma_after", "first_outcome", "threshold", "reward_noise")
+Forms = list[tuple[Floats, Floats]]  # (M, y) of each measure.
 
 
 @dataclass(frozen=True)
@@ -41,38 +43,82 @@ class Trajectory:
     arrays: dict[str, Array]  # The kernel's arguments, by name.
     initial_errors: Floats  # By measure.
     error_operations: int
+    chance_key: int
+    make_forms: Callable[[], Forms]  # They are large, and a kernel has no need of them.
+
+    @cached_property
+    def _forms(self) -> Forms:
+        return self.make_forms()
+
+    def errors(self, weights: Floats) -> Floats:
+        """Measure × row, for rows of weights."""
+        return np.array([np.linalg.norm(weights @ m.T - y, axis=1) for m, y in self._forms])
+
+    def updates_before(self, steps: Ints) -> Ints:
+        return np.searchsorted(self.arrays["times"], steps)
+
+    def first_update_without_reward(self) -> "Trajectory":
+        """Two steps, each a segment. The first update comes between them, if there is one."""
+        outcomes, table = self.arrays["outcomes"][:1], self.arrays["table"].copy()
+        table[:, FIELDS.index("r")] = 0
+        first = {"outcomes": outcomes, "times": np.zeros_like(outcomes), "table": table}
+        segments = {"edges": np.arange(3), "stops": np.full(2, len(outcomes))}
+        return replace(self, arrays=self.arrays | first | segments)
 
 
 def outcome_table(model: Model, target: Target) -> Floats:
     """FIELDS of each outcome. A last row stands for the step before the first."""
     psi_0, psi_max = model.psi(target)
-    columns = (
-        target.reward,
-        target.discount,
-        model.rho(target),
-        model.taken(target.policy),
-        model.taken(model.behaviour),
-        np.full(len(model.state), psi_0),
-        np.full(len(model.state), psi_max),
-        target.discount,
-    )
-    return np.vstack([np.column_stack(columns), (0, 0, 1, 1, 1, psi_0, psi_max, 0)])
+    first = np.searchsorted(model.state, model.state)
+    # Each field's value by outcome, and before the first step.
+    fields: dict[str, tuple[Array | float, float]] = {
+        "r": (target.reward, 0),
+        "gamma_next": (target.discount, 0),
+        "rho": (model.rho(target), 1),
+        "pi": (model.taken(target.policy), 1),
+        "b": (model.taken(model.behaviour), 1),
+        "psi_0": (psi_0, psi_0),
+        "psi_max": (psi_max, psi_max),
+        "gamma_after": (target.discount, 0),
+        "first_outcome": (first, len(first)),
+        "threshold": (_thresholds(model, first), np.inf),
+        "reward_noise": (model.reward_noise, 0),
+    }
+    table = np.empty((len(first) + 1, len(FIELDS)))
+    for k, name in enumerate(FIELDS):
+        table[:-1, k], table[-1, k] = fields[name]
+    return table
+
+
+def _thresholds(model: Model, first: Ints) -> Floats:
+    """Running sums of each state's chances, which no draw can pass after its last possible one."""
+    sums = np.append(0, np.cumsum(model.probability * model.taken(model.behaviour)))
+    of_state = sums[np.searchsorted(model.state, model.state, side="right")]
+    return np.where(sums[1:] < of_state, sums[1:] - sums[first], np.inf)
 
 
 def run_table(model: Model, target: Target, run: Run) -> tuple[Floats, Ints, Ints]:
-    """The table that a run reads, the outcome of each of its rows, and each step's row.
+    """The table that a run reads, the outcome of each of its rows or -1, and each step's row.
 
-    A run with rewards or cuts of its own has a row for each step.
+    A run with rewards or cuts of its own adds a row for each step. The last row is always the one
+    before the first step.
     """
     table = outcome_table(model, target)
+    listed = np.append(np.arange(len(model.state)), -1)
     if run.rewards is None and run.cuts is None:
-        return table, np.arange(len(model.state)), run.outcomes
-    table = table[np.append(run.outcomes, -1)]
+        return table, listed, run.outcomes
+    by_step = len(listed) + np.arange(len(run.outcomes))
+    listed = np.concatenate([listed, run.outcomes, [-1]])
+    table = table[listed]
     if run.rewards is not None:
-        table[:-1, FIELDS.index("r")] = run.rewards
+        table[by_step, FIELDS.index("r")] = run.rewards
     if run.cuts is not None:
-        table[:-1, FIELDS.index("gamma_after")] *= ~run.cuts
-    return table, run.outcomes, np.arange(len(run.outcomes))
+        table[by_step, FIELDS.index("gamma_after")] *= ~run.cuts
+    return table, listed, by_step
+
+
+def _error_forms(model: Model, target: int, features: Floats, measures: tuple[str, ...]) -> Forms:
+    return [error_form(measure, model, target, features) for measure in measures]
 
 
 def with_end_row(features: Floats) -> Floats:
@@ -100,10 +146,12 @@ def record(model: Model, run: Run, measures: tuple[str, ...], edges: Ints) -> li
     active = active if 2 * active <= size else 0
     columns = np.ascontiguousarray(np.argsort(padded == 0, axis=1, kind="stable")[:, :active])
     values = np.take_along_axis(padded, columns, axis=1)
-    forms = [[error_form(m, model, k, features) for k in targets] for m in measures]
-    packed = [norms.pack(by_target, size <= UNROLL_LIMIT) for by_target in forms]
+    makers = [partial(_error_forms, model, k, features, measures) for k in targets]
+    forms = [make() for make in makers]
+    packed = [norms.pack(list(each), size <= UNROLL_LIMIT) for each in zip(*forms, strict=True)]
     ends = model.next_state == END
     next_row = np.where(ends, len(features), model.next_state)
+    rows = np.vstack([np.column_stack([model.state, next_row]), [len(features)] * 2])
     common = {
         "edges": edges,
         "features": padded,
@@ -124,14 +172,15 @@ def record(model: Model, run: Run, measures: tuple[str, ...], edges: Ints) -> li
         arrays = common | {
             "times": times,
             "outcomes": by_step[times],
-            "rows": np.column_stack([model.state, next_row])[listed],
+            "rows": rows[listed],
             "stops": np.searchsorted(times, edges[1:]),
             "table": table,
         }
         for m, by_target in enumerate(packed):
             arrays[f"norm_indices{m}"] = by_target[k].indices
             arrays[f"norm_numbers{m}"] = by_target[k].numbers
-        initial = np.array([np.linalg.norm(form[k][0] @ start - form[k][1]) for form in forms])
+        initial = np.array([np.linalg.norm(m @ start - y) for m, y in forms[k]])
         operations = sum(len(by_target[k].numbers) for by_target in packed)
-        trajectories.append(Trajectory(layout, start, arrays, initial, operations))
+        key = chance_key(run.seed, run.number, k)
+        trajectories.append(Trajectory(layout, start, arrays, initial, operations, key, makers[k]))
     return trajectories

@@ -1,20 +1,19 @@
 """Reads the `algorithms` and `grid` keys of an experiment."""
 
-import inspect
 import math
 import re
 from pathlib import Path
 
 from offpolicy.algorithms.catalogue import CATALOGUE, builtin_name, display_order
 from offpolicy.algorithms.contract import Algorithm
-from offpolicy.algorithms.parameters import PARAMETERS
-from offpolicy.common.errors import InputError, quoted, suggest
+from offpolicy.algorithms.parameters import PARAMETERS, RANGES, Grid
+from offpolicy.common.errors import InputError, quoted, suggest, warn
 from offpolicy.common.text import plain_name
-from offpolicy.experiment.label import Grid, Label
+from offpolicy.experiment.label import Label
 from offpolicy.experiment.rule_file import RuleFile, as_algorithm, read_rule_file
+from offpolicy.experiment.values import kind_of, merge_rounding, read_values
 from offpolicy.inputs.entry import Entry
-from offpolicy.tracer.graph import Program
-from offpolicy.tracer.tracing import defined_at, trace
+from offpolicy.tracer.tracing import trace
 
 MAX_INSTANCES = 5_000_000
 MAX_LABELS = 1000
@@ -25,15 +24,10 @@ _RESERVED = re.compile(
     r"instance|label|algorithm|run|step|mean|stderr|criterion|measure|unstable|diverged_runs"
     r"|other_parameters|(auc|final|pbe|sweep|rerun|curve)(_.*)?"
 )
-_ABOVE_ZERO = (math.ulp(0), math.inf, "above 0")
-_FRACTION = (0, 1, "from 0 to 1")
-_RANGES = {"alpha": _ABOVE_ZERO, "lambda_": _FRACTION}
-_NOT_NEGATIVE = (0, math.inf, "of 0 or more")
-_BUILTIN_RANGES = _RANGES | {
-    "eta": _NOT_NEGATIVE,
-    "beta": _FRACTION,
-    "zeta": _FRACTION,
-    "reg": _NOT_NEGATIVE,
+# What a rule may call a parameter that the experiment gives under its usual name.
+_LOOKALIKES = {
+    "lambda_": re.compile(r"l|la?m+b?d?a?|trace_decay"),
+    "alpha": re.compile(r"lr|step_?size|learning_rate"),
 }
 
 
@@ -41,7 +35,7 @@ def yaml_key(parameter: str) -> str:
     return "lambda" if parameter == "lambda_" else parameter
 
 
-def read_labels(algorithms: Entry, grid: Entry, size: int = 0) -> dict[str, Label]:
+def read_labels(algorithms: Entry, grid: Entry, size: int) -> dict[str, Label]:
     """`size` is the number of features."""
     labelled = _labelled(algorithms)
     if not 0 < len(labelled) <= MAX_LABELS:
@@ -49,22 +43,30 @@ def read_labels(algorithms: Entry, grid: Entry, size: int = 0) -> dict[str, Labe
     files: dict[Path, RuleFile] = {}
     found = {label: _find(label, entry, files) for label, entry in labelled.items()}
     common = grid.keys({*PARAMETERS, *(p for rule in found.values() for p in rule[1].parameters)})
-    for values in common.values():
-        _values(values)
+    for name in common.keys() & set(PARAMETERS):
+        read_values(common[name], float)
 
-    labels, instances = [], 0
-    for label, (name, algorithm, file) in found.items():
+    grids: dict[str, list[Grid]] = {}
+    instances = 0
+    for label, (name, algorithm, _) in found.items():
         entry = labelled[label]
-        program = checked_program(algorithm)
-        grids = [_grid(item, common, name, algorithm) for item in entry.items()]
-        instances += sum(math.prod(map(len, grid.values())) for grid in grids)
+        _check_signature(algorithm)
+        grids[label] = [_grid(item, common, name, algorithm) for item in entry.items()]
+        instances += sum(math.prod(map(len, grid.values())) for grid in grids[label])
         if instances > MAX_INSTANCES:
             raise entry.error(
                 f"makes {instances:,} instances, past the limit of {MAX_INSTANCES:,}. "
                 "Use fewer values, or split the experiment."
             )
+    _require_one_kind(grids, labelled)
+    _warn_of_unused(common, grids)
+    merge_rounding([grid for own in grids.values() for grid in own])
+
+    labels = []
+    for label, (name, algorithm, file) in found.items():
+        program = trace(algorithm, grids[label], size, built_in=name in CATALOGUE)
         reference, sources = file or (None, {})
-        labels.append(Label(label, name, program, grids, reference, sources))
+        labels.append(Label(label, name, program, grids[label], reference, sources))
     labels.sort(key=lambda each: display_order(each.name, each.algorithm))
     return {each.name: each for each in labels}
 
@@ -133,38 +135,60 @@ def _find(
     return _own_name(function), as_algorithm(file.names[function]), source
 
 
+def parameters_of(choice: object) -> list[str]:
+    """Those of an algorithm as an experiment names it."""
+    entry = Entry({"algorithm": choice}, "experiment")
+    return list(_find(str(choice), entry, {})[1].parameters)
+
+
 def _own_name(function: str) -> str:
     """A user's `td` must not pass for the built-in one."""
     return f"own_{function}" if function in CATALOGUE else function
 
 
-def checked_program(algorithm: Algorithm) -> Program:
-    """The rule's program, once its signature is seen to fit the tables."""
+def _check_signature(algorithm: Algorithm) -> None:
+    """Each parameter becomes a column, and a key in YAML."""
 
     def refuse(problem: str) -> InputError:
-        return InputError(f"{defined_at(algorithm)}: {problem}")
+        return InputError(f"{algorithm.place}: {problem}")
 
-    for argument in list(inspect.signature(algorithm.rule).parameters.values())[2:]:
+    for argument in algorithm.arguments:
         if argument.kind not in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY):
             raise refuse(f"'{argument}' cannot be swept. Give each parameter a name of its own.")
-    if "alpha" not in algorithm.parameters:
-        raise refuse("the rule has no step size. Write it as rule(s, t, alpha, …).")
     spellings = {plain_name(name): name for name in PARAMETERS}
-    for name, default in algorithm.parameters.items():
+    for name in algorithm.parameters:
         if _RESERVED.fullmatch(plain_name(name)):
             raise refuse(f"'{name}' is the name of a column of results. Rename the parameter.")
         if (same := spellings.setdefault(plain_name(name), name)) != name:
             raise refuse(f"'{name}' reads as '{same}' in YAML. Call it that, or something else.")
-        if default is not None:
-            Entry(default, defined_at(algorithm), path=name).number()
-    return trace(algorithm)
 
 
-def _values(entry: Entry) -> dict[float, Entry]:
-    values = {value: item for item in entry.items() for value in item.numbers()}
-    if not values:
-        raise entry.error("has no values. Give at least one.")
-    return values
+def _require_one_kind(grids: dict[str, list[Grid]], labelled: dict[str, Entry]) -> None:
+    first: dict[str, tuple[type, str]] = {}
+    words = {float: "a number", bool: "a boolean", str: "text"}
+    for label, own in grids.items():
+        for name, kind in ((name, type(v[0])) for grid in own for name, v in grid.items()):
+            other_kind, other = first.setdefault(name, (kind, label))
+            if kind is not other_kind:
+                raise labelled[label].error(
+                    f"'{name}' is {words[kind]} here, and {words[other_kind]} in {other}, but they "
+                    "share a column. Rename one of them."
+                )
+
+
+def _warn_of_unused(common: dict[str, Entry], grids: dict[str, list[Grid]]) -> None:
+    for name, entry in common.items():
+        lacking = {label: own[0] for label, own in grids.items() if name not in own[0]}
+        problems = [
+            f"does not reach {label}, whose parameter is called '{other}'. Call it '{name}'."
+            for label, grid in lacking.items()
+            for other in grid
+            if name in _LOOKALIKES and _LOOKALIKES[name].fullmatch(plain_name(other))
+        ]
+        if not problems and len(lacking) == len(grids):
+            problems = ["is not used, since no algorithm here has that parameter."]
+        for problem in problems:
+            warn(str(entry.error(problem)))
 
 
 def _grid(entry: Entry, common: dict[str, Entry], name: str, algorithm: Algorithm) -> Grid:
@@ -172,20 +196,18 @@ def _grid(entry: Entry, common: dict[str, Entry], name: str, algorithm: Algorith
     lacks = {plain_name(p) for p in PARAMETERS} - set(map(plain_name, algorithm.parameters))
     for key, member in entry.members().items():
         if plain_name(key) in lacks:
-            raise member.error(f"{name} has no such parameter. It takes {takes}.")
+            raise member.error(f"{name} has no such parameter. It takes {takes or 'none'}.")
     given = common | entry.keys(["algorithm", *algorithm.parameters])
-    ranges = _BUILTIN_RANGES if name in CATALOGUE else _RANGES
+    ranges = RANGES | (CATALOGUE[name].ranges if name in CATALOGUE else {})
     grid = {}
     for parameter, default in algorithm.parameters.items():
         if parameter not in given and default is None:
             key = yaml_key(parameter)
             raise entry.error(f"'{key}' is missing. Add `{key}: …` here, or under `grid`.")
-        values = _values(
-            given.get(parameter) or Entry(default, defined_at(algorithm), path=parameter)
-        )
-        low, high, allowed = ranges.get(parameter, (-math.inf, math.inf, ""))
+        written = given.get(parameter) or Entry(default, algorithm.place, path=parameter)
+        values = read_values(written, kind_of(parameter, default, written))
         for value, item in values.items():
-            if not low <= value <= high:
-                raise item.error(f"{value:g} is out of range. Give a number {allowed}.")
+            if parameter in ranges and float(value) not in ranges[parameter]:
+                raise item.error(f"{value:g} is out of range. Give {ranges[parameter].wording}.")
         grid[parameter] = tuple(sorted(values))
     return grid

@@ -21,6 +21,7 @@ _TASKS = {
     "HighVarianceLearnEightPoliciesTileCodingFeat": ("high_variance_rooms", "FourRoomGridWorld"),
 }
 _RENAMED = {"lmbda": "lambda_", "tdrc_beta": "reg"}
+_STEP_SIZES = ("alpha", "eta", "gem_alpha")
 _REQUIRED = ("agent", "task", "number_of_runs", "number_of_steps", "meta_parameters")
 _CUT = 1e-9  # Powers of two are written there with nine decimals.
 
@@ -104,7 +105,7 @@ def _grid(name: str, entry: Entry, notes: list[str]) -> dict[str, Any]:
         if parameter not in parameters:
             notes.append(f"{entry.source}: {key} has no counterpart in {name}, and is left out.")
         elif values:
-            grid[yaml_key(parameter)] = _powers(values) if key in ("alpha", "eta") else values
+            grid[yaml_key(parameter)] = _powers(values) if key in _STEP_SIZES else values
     for parameter, default in parameters.items():
         if default is None and yaml_key(parameter) not in grid:
             theirs = {ours: key for key, ours in _RENAMED.items()}.get(parameter, parameter)

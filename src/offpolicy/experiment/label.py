@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from offpolicy.algorithms.chance import mix
+from offpolicy.algorithms.parameters import Grid
 from offpolicy.common.arrays import Array, Columns, Ints
 from offpolicy.common.digests import digest
-from offpolicy.tracer.graph import Program
-
-Grid = dict[str, tuple[float, ...]]
+from offpolicy.tracer.program import Program, instance_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +36,18 @@ class Label:
         names = sorted(
             self.program.parameters, key=lambda p: (p != self.bootstrap, p == "alpha", p)
         )
+        if not names:
+            return {}
+        # Instances are sorted by the rank of each value, which text has too.
+        values = {name: _sorted_values(self.grids, name) for name in names}
         meshes = [
-            np.meshgrid(*(grid[name] for name in names), indexing="ij") for grid in self.grids
+            np.meshgrid(*(np.searchsorted(values[n], grid[n]) for n in names), indexing="ij")
+            for grid in self.grids
         ]
         table = np.hstack([np.reshape(mesh, (len(names), -1)) for mesh in meshes])
         table = table[:, np.lexsort(table[::-1])]
         fresh = np.concatenate([[True], np.any(table[:, 1:] != table[:, :-1], axis=0)])
-        return dict(zip(names, np.ascontiguousarray(table[:, fresh]), strict=True))
+        return {name: values[name][ranks[fresh]] for name, ranks in zip(names, table, strict=True)}
 
     @property
     def bootstrap_starts(self) -> Ints:
@@ -54,10 +59,10 @@ class Label:
     @cached_property
     def ids(self) -> Ints:
         """The `instance` column: a hash of the label and the parameters, and of nothing else."""
-        state = np.full(len(self.parameters["alpha"]), int(digest(self.name), 16), np.uint64)
+        state = np.full(instance_count(self.parameters), int(digest(self.name), 16), np.uint64)
         for name in sorted(self.parameters):
-            state = _mix(state ^ np.uint64(int(digest(name), 16)))
-            state = _mix(state ^ self.parameters[name].view(np.uint64))
+            state = mix(state ^ np.uint64(int(digest(name), 16)))
+            state = mix(state ^ _bits(self.parameters[name]))
         return (state >> np.uint64(1)).astype(np.int64)
 
     @cached_property
@@ -81,8 +86,14 @@ class Label:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
-def _mix(x: Array) -> Array:
-    """SplitMix64's finaliser (Steele, Lea & Flood 2014)."""
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
+def _sorted_values(grids: list[Grid], name: str) -> Array:
+    values = sorted({value for grid in grids for value in grid[name]})
+    return np.array(values, object if isinstance(values[0], str) else None)
+
+
+def _bits(values: Array) -> Array:
+    """64 bits that stand for each value."""
+    if values.dtype != object:
+        return values.astype(float).view(np.uint64)
+    texts, positions = np.unique(values, return_inverse=True)
+    return np.array([int(digest(text), 16) for text in texts], np.uint64)[positions]

@@ -8,10 +8,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from offpolicy.algorithms.blame import explain
 from offpolicy.algorithms.contract import Algorithm, algorithm
 from offpolicy.common.errors import InputError
 from offpolicy.common.text import decode, read_bytes
-from offpolicy.tracer.tracing import explain
 
 _MAX_BYTES = 2 << 20
 
@@ -23,12 +23,14 @@ class RuleFile:
     sources: dict[str, bytes]  # The file and the neighbours it imports, relative to its folder.
 
     def algorithms(self) -> dict[str, Algorithm]:
-        """The declared ones, or else the functions that take a step size as a rule does."""
+        """The declared ones, or else the functions that take a step size, or else `s` and `t`."""
         declared = {name: v for name, v in self.names.items() if isinstance(v, Algorithm)}
         plain = {name: as_algorithm(self.names[name]) for name in self.functions()}
-        return declared or {
-            name: rule for name, rule in plain.items() if "alpha" in rule.parameters
-        }
+        return (
+            declared
+            or {name: rule for name, rule in plain.items() if "alpha" in rule.parameters}
+            or {name: rule for name, rule in plain.items() if _takes_s_and_t(rule)}
+        )
 
     def functions(self) -> list[str]:
         """The names that could be meant as algorithms."""
@@ -37,6 +39,10 @@ class RuleFile:
             for name, value in self.names.items()
             if isinstance(value, Algorithm) or inspect.isfunction(value)
         ]
+
+
+def _takes_s_and_t(rule: Algorithm) -> bool:
+    return list(inspect.signature(rule.rule).parameters)[:2] == ["s", "t"]
 
 
 def as_algorithm(rule: Any) -> Algorithm:

@@ -1,17 +1,19 @@
 """Estimates of time, memory and disk, for sizing shards and jobs and for `offpolicy plan`."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from offpolicy.common.arrays import Columns
-from offpolicy.engine.packing import Packing, pack
+from offpolicy.common.arrays import Columns, Ints
+from offpolicy.engine.packing import pack
 from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.simulation.experience import TRAJECTORY_CACHE_BYTES, Experience, bin_edges
 from offpolicy.store.columns import stored_measures
 from offpolicy.tasks.run import Run
+from offpolicy.tracer.program import instance_count
 
 # Measured on the machine in docs/performance.md. They are constants, so that every machine cuts
 # an experiment into the same shards.
@@ -22,7 +24,16 @@ COMPILE_SECONDS = 0.1
 _SECONDS_PER_SAMPLE = 2e-8
 _SECONDS_PER_RUN = 5e-4
 _SECONDS_PER_STORED_BYTE = 1.5e-8
+_UNCOMPILED_SECONDS = 3e-5  # A step of an instance.
 _BASE_MEGABYTES = 250
+
+
+@dataclass(frozen=True)
+class Work:
+    """One step of some instances of a label, over all its kernels."""
+
+    cost: float  # In operations.
+    tiles: list[Ints]  # The instances that run together. One stands for all if none do.
 
 
 class Costs:
@@ -44,10 +55,18 @@ class Costs:
         share = sum(float(task.mu[target.active].sum()) for target in task.targets)
         return share * self.experiment.runs * self.experiment.steps
 
-    def packing(self, label: Label, parameters: Columns) -> Packing:
-        return pack(label.program, parameters, self.trajectory, _NOMINAL_REGISTER)
+    def packing(self, label: Label, parameters: Columns) -> Work:
+        if label.program.obstacle:
+            seconds = instance_count(parameters) * _UNCOMPILED_SECONDS
+            return Work(seconds / SECONDS_PER_OPERATION, [np.arange(1)])
+        cost, tiles = 0.0, []
+        for graph, rows, free in label.program.parts(parameters):
+            packing = pack(graph, free, len(rows), self.trajectory, _NOMINAL_REGISTER)
+            cost += packing.cost
+            tiles += [rows[tile] for tile in packing.tiles]
+        return Work(cost, tiles)
 
-    def simulation_seconds(self, packing: Packing) -> float:
+    def simulation_seconds(self, packing: Work) -> float:
         return packing.cost * self._updates * SECONDS_PER_OPERATION
 
     @property
@@ -73,7 +92,7 @@ class Costs:
         trajectories = 16 * self._updates + experiment.runs * 16 * size * (states + size)
         one_run = 80 * experiment.steps + 60 * (states + size) ** 2
         given = sum(a.nbytes for a in (experiment.features, experiment.outcomes) if a is not None)
-        ranks = (n.rank for e in experiment.labels.values() for n in e.program.updates.values())
+        ranks = (rank for e in experiment.labels.values() for rank in e.program.ranks.values())
         state = 1024 * size ** max(ranks)
         results = 8 * instances * self.instance_bytes
         held = min(trajectories, TRAJECTORY_CACHE_BYTES) + one_run + 2 * given + state + results

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.algorithms.parameters import PARAMETERS
-from offpolicy.common.arrays import Columns, Ints
+from offpolicy.common.arrays import Array, Columns, Ints
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.pipeline.shards import Shard
@@ -46,6 +46,12 @@ def _batches(folder: Path, shards: list[Shard], size: int) -> Iterator[tuple[Int
         yield np.arange(start, stop), batch if in_order else take(batch, np.argsort(order))
 
 
+def _nulls(example: object, count: int) -> Array:
+    if isinstance(example, bool):
+        return np.ma.array(np.zeros(count, bool), mask=True)
+    return np.full(count, None if isinstance(example, str) else np.nan)
+
+
 class _Tables:
     """The three tables of the sweep, or of the rerun."""
 
@@ -57,13 +63,14 @@ class _Tables:
             TableWriter(draft / f"{name}.parquet", self.about)
             for name in ("summary", "runs", "curves")
         ]
-        own = {p for label in experiment.labels.values() for p in label.program.parameters}
-        self.parameters = [*PARAMETERS, *sorted(own - set(PARAMETERS))]
+        own = {p: v[0] for label in experiment.labels.values() for p, v in label.grids[0].items()}
+        # An example of each parameter's values, which says the type of its column.
+        self.parameters = dict.fromkeys(PARAMETERS, 0.0) | dict(sorted(own.items()))
 
     def identity(self, label: Label, rows: Ints, batch: Columns) -> Columns:
-        values, absent = label.parameters_at(rows), np.full(len(rows), np.nan)
         named = {name: batch[name] for name in ("instance", "label", "algorithm")}
-        return named | {name: values.get(name, absent) for name in self.parameters}
+        absent = {name: _nulls(example, len(rows)) for name, example in self.parameters.items()}
+        return named | absent | label.parameters_at(rows)
 
     def write(self, label: Label, rows: Ints, batch: Columns) -> Columns:
         """Adds the instances to each table, and returns their summary."""

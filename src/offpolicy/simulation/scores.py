@@ -7,6 +7,7 @@ import numpy as np
 from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Columns, Floats, Ints
 from offpolicy.engine.sweep import Sweep
+from offpolicy.engine.trajectory import Trajectory
 from offpolicy.experiment.label import Label
 from offpolicy.simulation.experience import Experience, bin_edges, final_start
 from offpolicy.store.columns import CRITERIA, of_measure
@@ -15,6 +16,7 @@ from offpolicy.store.columns import CRITERIA, of_measure
 _SCALE = 2.0**-32
 # An instance whose weights never move is not unstable, whichever way its sum rounds.
 _ROUNDING = 1 + 1e-12
+_NO_STEP = 1e-100  # A step size at which nothing is learned, and by which a rule may divide.
 
 
 class Moments:
@@ -52,6 +54,21 @@ def _moments(by_run: Floats) -> tuple[Floats, Floats]:
     return moments.result()
 
 
+class _OwnStart:
+    """The error of not learning, for a user's rule, which may set its own first weights."""
+
+    def __init__(self, label: Label, rows: Ints) -> None:
+        parameters = label.parameters_at(rows)
+        if "alpha" in parameters and "alpha" not in label.program.kernel_parameters:
+            parameters["alpha"] = np.full(len(rows), _NO_STEP)
+        self.sweep = Sweep(label.program, parameters)
+
+    def errors(self, trajectories: list[Trajectory]) -> Floats:
+        """Measure × instance, after a first update with no reward and no step size."""
+        first = [trajectory.first_update_without_reward() for trajectory in trajectories]
+        return np.nan_to_num(self.sweep.error_sums(first)[:, 1], posinf=0)
+
+
 def simulate(
     experience: Experience, label: Label, rows: Ints, runs: range
 ) -> tuple[Columns, dict[str, float]]:
@@ -64,6 +81,8 @@ def simulate(
 
     scores = np.empty((len(runs), len(CRITERIA), len(measures), len(rows)))
     initial = np.empty((len(runs), len(measures)))
+    own_start = _OwnStart(label, rows) if label.program.own else None
+    own_initial = np.zeros((len(measures), len(rows)))
     curves = None
     for position, run in enumerate(runs):
         trajectories = experience.trajectories(run)
@@ -71,6 +90,8 @@ def simulate(
         initial[position] = np.mean(
             [trajectory.initial_errors for trajectory in trajectories], axis=0
         )
+        if own_start:
+            own_initial += own_start.errors(trajectories) / len(runs)
         scores[position, 0] = _in_order(sums) / steps
         scores[position, 1] = _in_order(sums[:, last:]) / (steps - final_start(steps))
         if len(experience.edges) > len(bins):  # The start of `final` has split a bin in two.
@@ -88,7 +109,8 @@ def simulate(
     columns = identity(label, rows)
     columns["diverged_runs"] = np.isinf(scores[:, 0, 0]).sum(axis=0)
     for m, measure in enumerate(measures):
-        own: Columns = {"unstable": mean[0, m] > initial_errors[measure] * _ROUNDING}
+        not_learning = np.maximum(initial_errors[measure], own_initial[m])
+        own: Columns = {"unstable": mean[0, m] > not_learning * _ROUNDING}
         for c, criterion in enumerate(CRITERIA):
             own[f"{criterion}_mean"], own[f"{criterion}_stderr"] = mean[c, m], stderr[c, m]
             own[criterion] = scores[:, c, m].T
@@ -107,8 +129,8 @@ def _in_order(sums: Floats) -> Floats:
 def identity(label: Label, rows: Ints) -> Columns:
     """The columns that say which instances these are. A rule's own parameters share one."""
     parameters = label.parameters_at(rows)
-    others = [name for name in parameters if name not in PARAMETERS]
-    encoded = [json.dumps({name: parameters[name][i] for name in others}) for i in range(len(rows))]
+    others = {name: v.tolist() for name, v in parameters.items() if name not in PARAMETERS}
+    encoded = [json.dumps({name: others[name][i] for name in others}) for i in range(len(rows))]
     return {
         "instance": label.ids[rows],
         "label": np.full(len(rows), label.name, object),

@@ -16,8 +16,9 @@ def winners(label: Label, results: Columns, measure: str) -> dict[str, Ints]:
 
     Ties go to fewer diverged runs, then the smaller α, then the smaller other parameters.
     """
-    alpha = label.parameters["alpha"]
-    group = label.parameters[label.bootstrap] if label.bootstrap else np.zeros(len(alpha))
+    absent = np.zeros(len(label))
+    alpha = label.parameters.get("alpha", absent)
+    group = label.parameters[label.bootstrap] if label.bootstrap else absent
     chosen = {}
     for criterion in CRITERIA:
         mean = results[of_measure(measure, f"{criterion}_mean")]

@@ -25,14 +25,16 @@ def _bitmap(flags: Array) -> Any:
 
 
 def to_arrow(values: Array) -> Any:
-    """NaN and masked values become null, and each row of a matrix becomes a list."""
-    if values.ndim == 2:
+    """NaN, None and masked values become null, and each row of a matrix becomes a list."""
+    if values.ndim > 1:
         offsets = to_arrow(np.arange(len(values) + 1, dtype=np.int32) * np.int32(values.shape[1]))
-        return pa.ListArray.from_arrays(offsets, to_arrow(values.ravel()))
+        return pa.ListArray.from_arrays(offsets, to_arrow(values.reshape(-1, *values.shape[2:])))
     if values.dtype.kind in "UO":
-        encoded = [text.encode() for text in values.tolist()]
+        texts = values.tolist()
+        encoded = [(text or "").encode() for text in texts]
+        valid = _bitmap(np.array([text is not None for text in texts])) if None in texts else None
         ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
-        buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
+        buffers = [valid, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
         return pa.Array.from_buffers(pa.string(), len(values), buffers)
     if np.ma.isMaskedArray(values):
         missing = np.ma.getmaskarray(values)

@@ -4,22 +4,32 @@ import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from offpolicy.common.arrays import Array
 
 # Operations that run along the last axis of their arguments.
 REDUCTIONS = ("dot", "sum", "amax")
+# Operations that read the run: an update's row of the table of outcomes, another row from the same
+# state, a field or the features of a row, and a random number.
+LOOKUPS = ("row", "redraw", "field", "features", "random")
+# Functions of C's library that LLVM has no instruction for.
+LIBRARY_CALLS = ("tanh", "sin", "cos", "tan", "atan", "log1p", "expm1", "log2", "log10", "fmod")
 
 
 class Node:
     """One operation. `rank` is 0 for a scalar, 1 for a vector and 2 for a matrix.
 
-    Leaves are `const`, `state`, `parameter` and `step`, with their number or name in `value`.
+    Leaves are `const`, `array`, `state`, `parameter` and `step`. `value` has their numbers or name.
     Equal expressions are equal nodes, so each is computed once.
     """
 
     __slots__ = ("args", "depth", "digest", "op", "rank", "value")
 
     def __init__(
-        self, op: str, args: tuple["Node", ...], rank: int, value: float | str = ""
+        self, op: str, args: tuple["Node", ...], rank: int, value: float | str | bytes = ""
     ) -> None:
         self.op = op
         self.args = args
@@ -28,6 +38,9 @@ class Node:
         self.depth: int = 1 + max((arg.depth for arg in args), default=0)
         text = f"{op} {rank} {value!r} {[arg.digest for arg in args]}"
         self.digest: str = hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+
+    def with_args(self, args: Iterable["Node"]) -> "Node":
+        return Node(self.op, tuple(args), self.rank, self.value)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Node) and self.digest == other.digest
@@ -40,6 +53,12 @@ def const(value: float, rank: int = 0) -> Node:
     return Node("const", (), rank, float(value))
 
 
+def array(values: Array) -> Node:
+    if np.all(values == values.flat[0]):
+        return const(values.flat[0], values.ndim)
+    return Node("array", (), values.ndim, values.astype(float).tobytes())
+
+
 def apply(op: str, *args: Node) -> Node:
     """An operation whose arguments broadcast as in NumPy."""
     rank = 2 if op == "column" else max(arg.rank for arg in args) - (op in REDUCTIONS)
@@ -49,21 +68,20 @@ def apply(op: str, *args: Node) -> Node:
 def ordered(outputs: Iterable[Node]) -> list[Node]:
     """Every node that the outputs need, each after its arguments."""
     seen: dict[Node, None] = {}
-
-    def visit(node: Node) -> None:
-        if node not in seen:
-            for arg in node.args:
-                visit(arg)
+    # Without recursion, since a long loop in a rule makes a deep graph.
+    waiting = [(node, False) for node in reversed(list(outputs))]
+    while waiting:
+        node, ready = waiting.pop()
+        if ready:
             seen[node] = None
-
-    for output in outputs:
-        visit(output)
+        elif node not in seen:
+            waiting += [(node, True), *((arg, False) for arg in reversed(node.args))]
     return list(seen)
 
 
 @dataclass(frozen=True)
-class Program:
-    """A traced rule. Jobs are given this, and never import the file that the rule came from."""
+class Graph:
+    """A traced rule. Its `parameters` are the ones that stayed symbols."""
 
     updates: dict[str, Node]  # The new value of each state variable.
     parameters: tuple[str, ...]
@@ -73,6 +91,10 @@ class Program:
         """Changes with what the rule computes, and not with its comments or local names."""
         text = repr(sorted((name, node.digest) for name, node in self.updates.items()))
         return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # With arguments first, pickle need not recurse either.
+        return {"_nodes": ordered(self.updates.values()), **vars(self)}
 
     def leaves_that_vary(self, parameters: Iterable[str]) -> frozenset[Node]:
         """The weights, these parameters, and all state that any of them ever reaches."""

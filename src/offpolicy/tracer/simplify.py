@@ -1,27 +1,29 @@
-"""Rewrites a program to do less work for each instance.
+"""Rewrites a graph to do less work for each instance.
 
-Every rewrite, and every fused multiply-add, is chosen from the program alone. That is why an
+Every rewrite, and every fused multiply-add, is chosen from the graph alone. That is why an
 instance gets the same bits whatever shares its vector.
 """
 
 import math
 from collections.abc import Callable
 
-from offpolicy.tracer.graph import Node, Program, apply, const, ordered
+from offpolicy.tracer.graph import Graph, Node, apply, const, ordered
 
 _LARGEST_UNROLLED_POWER = 8
+_DEEPEST_REGROUPED = 200  # Regrouping recurses.
+_REWRITTEN = ("add", "mul", "neg", "div", "pow", "dot", "sum", "column")
 
 
-def simplify(program: Program, known: dict[str, float]) -> dict[str, Node]:
+def simplify(graph: Graph, known: dict[str, float]) -> dict[str, Node]:
     """The updates that change something, on steps whose fields have the `known` values."""
-    algebra = _Algebra(program)
+    algebra = _Algebra(graph)
 
     def rewrite(node: Node, args: list[Node]) -> Node:
         if node.op == "step" and node.value in known:
             return const(known[str(node.value)])
-        return algebra.build(node.op, *args) if args else node
+        return algebra.build(node, args)
 
-    updates = _rebuilt(_rebuilt(program.updates, rewrite), _fuse)
+    updates = _rebuilt(_rebuilt(graph.updates, rewrite), _fuse)
     return {name: n for name, n in updates.items() if n != Node("state", (), n.rank, name)}
 
 
@@ -37,7 +39,7 @@ def _fuse(node: Node, args: list[Node]) -> Node:
         for product, other in (args[::-1], args):
             if product.op == "mul" and product.rank == node.rank:
                 return apply("fma", *product.args, other)
-    return apply(node.op, *args) if args else node
+    return node.with_args(args) if args else node
 
 
 def _is(node: Node, value: float) -> bool:
@@ -47,18 +49,19 @@ def _is(node: Node, value: float) -> bool:
 class _Algebra:
     """Builds nodes. Work on *learned* values is paid by each instance; the rest can be shared."""
 
-    def __init__(self, program: Program) -> None:
-        self.learned_nodes = dict.fromkeys(program.leaves_that_vary(["alpha"]), True)
+    def __init__(self, graph: Graph) -> None:
+        self.learned_nodes = dict.fromkeys(graph.leaves_that_vary(["alpha"]), True)
 
     def learned(self, node: Node) -> bool:
         if node not in self.learned_nodes:
             self.learned_nodes[node] = any(map(self.learned, node.args))
         return self.learned_nodes[node]
 
-    def build(self, op: str, *args: Node) -> Node:
-        if op in ("add", "mul", "neg", "div", "pow", "dot", "sum", "column"):
-            return getattr(self, op)(*args)
-        return apply(op, *args)
+    def build(self, node: Node, args: list[Node]) -> Node:
+        if args:
+            node = getattr(self, node.op)(*args) if node.op in _REWRITTEN else node.with_args(args)
+        self.learned(node)  # Known from the leaves up, it never recurses far.
+        return node
 
     def scaled(self, node: Node) -> bool:
         """Is this a scalar times an array?"""
@@ -66,14 +69,15 @@ class _Algebra:
 
     def combination(self, node: Node) -> bool:
         """Is this aX + bY + …, with scalars a, b, … ?"""
-        return self.scaled(node) or (node.op == "add" and all(map(self.combination, node.args)))
+        is_sum = node.op == "add" and node.depth <= _DEEPEST_REGROUPED
+        return self.scaled(node) or (is_sum and all(map(self.combination, node.args)))
 
     def neg(self, a: Node) -> Node:
         if a.op == "const":
             return const(-float(a.value), a.rank)
         if a.op == "neg":
             return a.args[0]
-        if a.op == "mul":
+        if a.op == "mul" and a.depth <= _DEEPEST_REGROUPED:
             return self.mul(self.neg(a.args[0]), a.args[1])
         if self.combination(a):
             return self.add(*map(self.neg, a.args))
@@ -139,7 +143,7 @@ class _Algebra:
             if self.learned(b) and not self.learned(a):
                 a, b = b, a
             # (cX)·Y is c(X·Y), and (U + cX)·Y is U·Y + c(X·Y), where all instances share X·Y.
-            if self.learned(a) and not self.learned(b):
+            if self.learned(a) and not self.learned(b) and a.depth <= _DEEPEST_REGROUPED:
                 if self.scaled(a):
                     return self.mul(a.args[0], self.dot(a.args[1], b))
                 last = a.args[-1] if a.op == "add" else a

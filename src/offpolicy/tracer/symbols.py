@@ -1,205 +1,203 @@
 """Stand-ins for NumPy values, which record the operations that a rule applies to them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial, partialmethod
 from typing import Any, NoReturn
 
 import numpy as np
 
-from offpolicy.tracer.graph import Node, apply, const
+from offpolicy.algorithms.blame import Untraceable
+from offpolicy.tracer.functions import BY_ELEMENT, FUNCTIONS, SYNONYMS, broadcast, is_truth
+from offpolicy.tracer.graph import Node, apply, array, const
+from offpolicy.tracer.paths import current_path, deciding_parameters
 
-MAX_DEPTH = 120
-_SIZE = Node("step", (), 0, "size")
+_NUMBER = int | float | np.integer | np.floating | np.bool_
+_METHODS = ("sum", "mean", "max", "min", "any", "all", "dot", "trace", "transpose")
 
 
-class Untraceable(Exception):
-    """The rule did something that has no compiled form. The message gives the cure."""
+class NeedsValues(Untraceable):
+    """The rule can be traced once these parameters are plain numbers."""
+
+    def __init__(self, parameters: set[str]) -> None:
+        super().__init__(f"this needs the value of {', '.join(sorted(parameters))}.")
+        self.parameters = parameters
+
+
+def _fits(values: Any) -> bool:
+    """Is this a plain array of the shape of a vector or a matrix of the state?"""
+    size = current_path().size
+    return values.dtype.kind in "biuf" and values.shape in ((), (size,), (size, size))
 
 
 def as_node(value: Any) -> Node:
     if isinstance(value, Symbol):
         return value.node
-    if isinstance(value, int | float | np.number | np.bool_ | np.ndarray) and np.ndim(value) == 0:
+    if isinstance(value, _NUMBER):
         return const(float(value))
-    raise Untraceable(
-        f"a value of type {type(value).__name__} cannot be compiled. Use numbers, and build "
-        "vectors from t.x and the state, as in np.ones_like(t.x)."
-    )
-
-
-def _matmul(a: Node, b: Node) -> Node:
-    if (a.rank, b.rank) == (1, 2):
-        return apply("dot", apply("transpose", b), a)
-    if a.rank == 0 or b.rank != 1:
-        raise Untraceable("@ needs two vectors, or a matrix and a vector. Use * for a scalar.")
-    return apply("dot", a, b)
-
-
-def _outer(a: Node, b: Node) -> Node:
-    if (a.rank, b.rank) != (1, 1):
-        raise Untraceable("np.outer needs two vectors. Use * for a scalar.")
-    return apply("mul", apply("column", a), b)
-
-
-def _reduce(op: str, a: Node) -> Node:
-    return _reduce(op, apply(op, a)) if a.rank else a
-
-
-def _size(a: Node) -> Node:
-    return (const(1), _SIZE, apply("mul", _SIZE, _SIZE))[a.rank]
-
-
-def _norm(a: Node, ord: Node | None = None) -> Node:
-    if ord is None or (ord == const(2) and a.rank == 1):
-        return apply("sqrt", _reduce("sum", apply("mul", a, a)))
-    if a.rank == 1 and ord in (const(1), const(np.inf)):
-        return apply("sum" if ord == const(1) else "amax", apply("abs", a))
-    raise Untraceable("this norm cannot be compiled. Use a vector, and ord 1, 2 or np.inf.")
-
-
-def _clip(a: Node, a_min: Node | None = None, a_max: Node | None = None, **bounds: Node) -> Node:
-    low, high = bounds.get("min", a_min), bounds.get("max", a_max)
-    a = a if low is None else apply("max", a, low)
-    return a if high is None else apply("min", a, high)
-
-
-def _op(name: str) -> Callable[..., Node]:
-    return lambda *args: apply(name, *args)
-
-
-def _true(a: Node) -> Node:
-    return apply("ne", a, const(0))
-
-
-# NumPy's functions by name. A truth value is the number 0 or 1.
-_FUNCTIONS: dict[str, Callable[..., Node]] = {
-    "add": _op("add"),
-    "subtract": lambda a, b: apply("add", a, apply("neg", b)),
-    "multiply": _op("mul"),
-    "divide": _op("div"),
-    "power": _op("pow"),
-    "negative": _op("neg"),
-    "positive": lambda a: a,
-    "copy": lambda a: a,
-    "square": lambda a: apply("mul", a, a),
-    "reciprocal": lambda a: apply("div", const(1), a),
-    "absolute": _op("abs"),
-    "fabs": _op("abs"),
-    "sqrt": _op("sqrt"),
-    "exp": _op("exp"),
-    "log": _op("log"),
-    "minimum": _op("min"),
-    "maximum": _op("max"),
-    "clip": _clip,
-    "sign": lambda a: apply(
-        "where",
-        apply("lt", const(0), a),
-        const(1),
-        apply("where", apply("lt", a, const(0)), const(-1), a),
-    ),
-    "where": lambda condition, a, b: apply("where", condition, a, b),
-    "less": _op("lt"),
-    "less_equal": _op("le"),
-    "greater": lambda a, b: apply("lt", b, a),
-    "greater_equal": lambda a, b: apply("le", b, a),
-    "equal": _op("eq"),
-    "not_equal": _op("ne"),
-    "logical_and": lambda a, b: apply("min", _true(a), _true(b)),
-    "logical_or": lambda a, b: apply("max", _true(a), _true(b)),
-    "logical_not": lambda a: apply("eq", a, const(0)),
-    "matmul": _matmul,
-    "dot": lambda a, b: _matmul(a, b) if a.rank and b.rank else apply("mul", a, b),
-    "outer": _outer,
-    "sum": lambda a: _reduce("sum", a),
-    "mean": lambda a: apply("div", _reduce("sum", a), _size(a)),
-    "max": lambda a: _reduce("amax", a),
-    "min": lambda a: apply("neg", _reduce("amax", apply("neg", a))),
-    "norm": _norm,
-    "size": _size,
-    "zeros_like": lambda a: const(0, a.rank),
-    "ones_like": lambda a: const(1, a.rank),
-}
-_SYNONYMS = {
-    "bitwise_and": "logical_and",
-    "bitwise_or": "logical_or",
-    "invert": "logical_not",
-    "inner": "dot",
-    "vdot": "dot",
-    "amax": "max",
-    "amin": "min",
-}
-
-
-def _call(name: str, *args: Any, **named: Any) -> "Symbol":
-    function = _FUNCTIONS.get(_SYNONYMS.get(name, name))
-    if function is None:
+    if isinstance(value, list | tuple) and not any(isinstance(x, Symbol) for x in value):
+        value = np.array(value)
+    if type(value) is not np.ndarray:
+        raise Untraceable(f"a value of type {type(value).__name__} cannot be compiled.")
+    if not _fits(value) or np.isnan(value).any():
         raise Untraceable(
-            f"np.{name} cannot be compiled. Write it with: {', '.join(sorted(_FUNCTIONS))}."
+            "this array cannot be compiled. One that can has a number for each feature, or for "
+            "each pair of them."
         )
-    nodes = [None if arg is None and name in ("clip", "norm") else as_node(arg) for arg in args]
+    return array(value)
+
+
+def call(name: str, *args: Any, **named: Any) -> Any:
+    """NumPy's function of this name, on symbols and plain values."""
+    name = SYNONYMS.get(name, name)
+    if name not in FUNCTIONS:
+        raise Untraceable(f"np.{name} cannot be compiled.")
+    current_path().count_operation()
+    if name in BY_ELEMENT and any(type(arg) is np.ndarray and not _fits(arg) for arg in args):
+        return _by_element(partial(call, name), args)
+    nodes = [None if arg is None else as_node(arg) for arg in args]
+    options = {key: as_node(value) for key, value in named.items() if value is not None}
+    mask = _common_mask([*args, *named.values()])
+    if mask is not None and name not in BY_ELEMENT:
+        raise Untraceable(f"np.{name} of a selection cannot be compiled. Use np.where.")
     try:
-        node = function(*nodes, **{k: as_node(v) for k, v in named.items() if v is not None})
+        return Symbol(FUNCTIONS[name](*nodes, **options), mask)
     except TypeError:
-        raise Untraceable(
-            f"np.{name} cannot be compiled with these arguments. Leave out options such as axis."
-        ) from None
-    if node.depth > MAX_DEPTH:
-        raise Untraceable(f"past the limit of {MAX_DEPTH} operations in a row. Shorten the rule.")
-    return Symbol(node)
+        raise Untraceable(f"np.{name} cannot be compiled with these arguments.") from None
 
 
-def _method(name: str) -> Callable[..., "Symbol"]:
-    return lambda self, *args, **named: _call(name, self, *args, **named)
+def _by_element(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    """An array of another length than the features', such as a batch, is so many scalars."""
+    boxes = []
+    for arg in args:
+        if isinstance(arg, Symbol) and arg.ndim:
+            raise Untraceable("arrays of these shapes cannot be compiled together.")
+        boxes.append(boxed([arg]).reshape(()) if isinstance(arg, Symbol) else arg)
+    return np.frompyfunc(function, len(args), 1)(*boxes)
 
 
-def _refusal(message: str) -> Callable[..., NoReturn]:
-    def refuse(*args: Any, **named: Any) -> NoReturn:
-        raise Untraceable(message)
+def boxed(symbols: list["Symbol"]) -> Any:
+    return np.fromiter(symbols, object, len(symbols))
 
-    return refuse
+
+def _common_mask(values: list[Any]) -> Node | None:
+    masks = {getattr(v, "mask", None) for v in values if v is not None and as_node(v).rank}
+    if len(masks) > 1:
+        raise Untraceable("arrays that differ in their masks cannot be compiled together.")
+    return next(iter(masks), None)
 
 
 class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
-    """Looks like a NumPy scalar, vector or matrix to the rule."""
+    """Looks like a NumPy scalar, vector or matrix to the rule. With a `mask`, like `a[mask]`."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, mask: Node | None = None) -> None:
         self.node = node
+        self.mask = mask
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **named: Any) -> "Symbol":
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """`isinstance` and `np.isscalar` then answer as they do when the rule runs."""
+        return np.ndarray if self.ndim else np.bool_ if is_truth(self.node) else np.float64
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **named: Any) -> Any:
         (out,) = named.pop("out", [None])
         name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
-        result = _call(name, *args, **named)
+        result = call(name, *args, **named)
         # As in NumPy, `+=` changes an array under all of its names, and only rebinds a scalar.
-        if out is None or as_node(out).rank == 0:
+        if out is None or out.ndim == 0:
             return result
-        out.node = result.node
-        return out
+        if isinstance(out, Symbol):
+            out.node = result.node
+            return out
+        # A plain array cannot hold symbols. Spoilt, it cannot be used under another name.
+        out[...] = np.nan
+        return result
 
-    def __array_function__(self, function: Any, types: Any, args: Any, named: Any) -> "Symbol":
-        return _call(function.__name__, *args, **named)
+    def __array_function__(self, function: Any, types: Any, args: Any, named: Any) -> Any:
+        if function.__name__ in ("shape", "size", "ndim") and len(args) == 1 and not named:
+            return getattr(self, function.__name__)
+        return call(function.__name__, *args, **named)
 
-    sum = _method("sum")
-    mean = _method("mean")
-    max = _method("max")
-    min = _method("min")
-    dot = _method("dot")
-    clip = _method("clip")
-    copy = _method("copy")
-    size = property(_method("size"))
+    def __getattr__(self, name: str) -> Any:
+        if name in _METHODS or name in BY_ELEMENT or name == "round":
+            return partial(call, name, self)
+        raise AttributeError(f".{name} cannot be compiled.")
 
-    __bool__ = _refusal(
-        "`if`, `and`, `or`, `min()` and `max()` need a value that is known only while the rule "
-        "runs. Use np.where(condition, a, b), &, |, np.minimum or np.maximum."
-    )
-    __float__ = __int__ = __index__ = __array__ = _refusal(
-        "this needs a plain number, which is known only while the rule runs. Use NumPy's "
-        "functions, as in np.sqrt for math.sqrt, and leave out float() and np.array()."
-    )
-    __getitem__ = __setitem__ = __iter__ = _refusal(
-        "single elements cannot be compiled. Work on whole vectors, with @, np.sum and np.where."
-    )
-    __len__ = _refusal("len() cannot be compiled. Use t.x.size, or np.zeros_like(t.x).")
+    @property
+    def ndim(self) -> int:
+        return self.node.rank
 
-    def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(
-            f".{name} cannot be compiled. Use .sum, .mean, .max, .min, .dot, .clip, .copy or .size."
-        )
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if self.mask is not None:
+            raise Untraceable("the size of a selection cannot be compiled. Use mask.sum().")
+        return (current_path().size,) * self.ndim
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def T(self) -> "Symbol":
+        return call("transpose", self)
+
+    def __len__(self) -> int:
+        if not self.ndim:
+            raise TypeError("a scalar has no len()")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator["Symbol"]:
+        if self.ndim != 1:
+            raise Untraceable("a loop compiles over a vector alone.")
+        return (Symbol(Node("element", (self.node,), 0, k)) for k in range(len(self)))
+
+    def astype(self, kind: Any) -> "Symbol":
+        if np.dtype(kind) == bool:
+            return call("not_equal", self, 0)
+        if np.dtype(kind) not in (float, int):
+            raise Untraceable(f"the type {np.dtype(kind)} cannot be compiled.")
+        return call("multiply", 1, self if np.dtype(kind) == float else call("trunc", self))
+
+    def _selection(self, index: Any) -> Node:
+        """The mask that an index stands for."""
+        if isinstance(index, Symbol):
+            selects = is_truth(index.node) and index.mask is None
+        else:
+            selects = type(index) is np.ndarray and index.dtype == bool
+        if not selects or self.mask is not None or not 0 < self.ndim == index.ndim:
+            raise Untraceable("indexing cannot be compiled, but for a mask such as [t.x > 0].")
+        return as_node(index)
+
+    def __getitem__(self, index: Any) -> "Symbol":
+        return Symbol(self.node, self._selection(index))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if index is ... or (isinstance(index, slice) and index == slice(None)):
+            _common_mask([self, value])
+            self.node = broadcast(as_node(value), self.ndim)
+        else:
+            mask = _common_mask([self[index], value])
+            assert mask is not None
+            self.node = apply("where", mask, as_node(value), self.node)
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def __bool__(self) -> bool:
+        if self.ndim:
+            raise Untraceable("an array is neither true nor false. Use .any() or .all().")
+        return current_path().decide(self.node)
+
+    def _plain_number(self, *args: Any, **named: Any) -> NoReturn:
+        if parameters := deciding_parameters(self.node):
+            raise NeedsValues(parameters)
+        raise Untraceable("this needs a plain number, which is known only while the rule runs.")
+
+    __float__ = __int__ = __index__ = __array__ = __hash__ = _plain_number
+
+    def _rounded(self, name: str) -> "Symbol":
+        return call(name, self)
+
+    __floor__ = partialmethod(_rounded, "floor")
+    __ceil__ = partialmethod(_rounded, "ceil")
+    __trunc__ = partialmethod(_rounded, "trunc")
+    __round__ = partialmethod(_rounded, "rint")

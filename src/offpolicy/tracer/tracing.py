@@ -1,74 +1,139 @@
-"""Calls a rule on symbols to get its program, and says which line is at fault if that fails."""
+"""Calls a rule on symbols to get its graphs, or finds the line that keeps it from compiling."""
 
-import traceback
-from collections.abc import Callable
-from dataclasses import fields
-from pathlib import Path
+from dataclasses import replace
+from itertools import product
+from typing import Any
 
-import numpy as np
-
-from offpolicy.algorithms.contract import Algorithm, State, Transition
+from offpolicy.algorithms.blame import Untraceable, explain
+from offpolicy.algorithms.contract import Algorithm, State
+from offpolicy.algorithms.counts import arguments
+from offpolicy.algorithms.parameters import Grid, Setting
+from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError
-from offpolicy.tracer.graph import Node, Program, apply, const
-from offpolicy.tracer.symbols import Symbol, Untraceable, as_node
+from offpolicy.tracer.functions import broadcast
+from offpolicy.tracer.graph import Graph, Node, dependants, ordered
+from offpolicy.tracer.own_rule import own_rule
+from offpolicy.tracer.paths import Explorer
+from offpolicy.tracer.plain_python import teach_symbols
+from offpolicy.tracer.program import Program
+from offpolicy.tracer.purity import first_handler, leaving_no_trace
+from offpolicy.tracer.reach import Reach
+from offpolicy.tracer.symbols import NeedsValues, Symbol, as_node
+from offpolicy.tracer.transition import TracedTransition
 
-_LIBRARIES = (Path(__file__).parents[1], Path(np.__file__).parent)
-_SHAPES = ("scalar", "vector", "matrix")
-
-
-def trace(algorithm: Algorithm) -> Program:
-    try:
-        program = _trace(algorithm)
-        if program.digest != _trace(algorithm).digest:
-            raise Untraceable(
-                "the rule differs from call to call. It cannot use random numbers or keep "
-                "anything outside its state: declare a scalar, or use t.step."
-            )
-    except Exception as fault:
-        raise InputError(explain(fault, defined_at(algorithm))) from None
-    return program
+MAX_GRAPHS = 1000
+_STEERED = "a t.past(k) whose k depends on the weights cannot be compiled."
 
 
-def _trace(algorithm: Algorithm) -> Program:
-    state = State(
-        **{name: Symbol(Node("state", (), rank, name)) for name, rank in algorithm.ranks.items()}
+class _Obstacle(Exception):
+    """Why a rule cannot be compiled, with the place in its message."""
+
+
+def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = False) -> Program:
+    """The program of the instances in `grids`, on a task with `size` features."""
+    options = {
+        name for grid in grids for name, values in grid.items() if isinstance(values[0], bool | str)
+    }
+    own = None if built_in else own_rule(algorithm)
+    program = Program(
+        tuple(algorithm.parameters), algorithm.ranks, "", tuple(sorted(options)), {}, own
     )
-    ranks = {field.name: int(field.name in ("x", "x_next")) for field in fields(Transition)}
-    step = Transition(**{name: Symbol(Node("step", (), r, name)) for name, r in ranks.items()})
-    parameters = {name: Symbol(Node("parameter", (), 0, name)) for name in algorithm.parameters}
-    rule: Callable[..., object] = algorithm.rule
-    if rule(state, step, **parameters) is not None:
-        raise Untraceable("the rule returns a value. Assign to the state instead: s.w = ….")
+    if own is None:
+        return _with_graphs(program, algorithm, grids, size)
+    copy = own.copy()
+    functions = Reach(copy).functions
+    if handler := first_handler(functions):
+        return program.uncompiled(handler)
+    if own.pickled:
+        teach_symbols(functions)
+    try:
+        return _with_graphs(program, copy, grids, size)
+    except _Obstacle as obstacle:
+        return program.uncompiled(str(obstacle))
+
+
+def _with_graphs(program: Program, algorithm: Algorithm, grids: list[Grid], size: int) -> Program:
+    fixed = program.fixed
+    settings = sorted({values for grid in grids for values in product(*(grid[n] for n in fixed))})
+    if len(settings) > MAX_GRAPHS:
+        raise _Obstacle(
+            f"{algorithm.place}: each value of {', '.join(fixed)} needs a kernel of its own, "
+            f"and {len(settings):,} is past the limit of {MAX_GRAPHS:,}."
+        )
+    try:
+        graphs = {
+            values: _graph(algorithm, dict(zip(fixed, values, strict=True)), size, program)
+            for values in settings
+        }
+    except NeedsValues as need:
+        more = replace(program, fixed=tuple(sorted({*fixed, *need.parameters})))
+        return _with_graphs(more, algorithm, grids, size)
+    if all(graph.updates["w"] == Node("state", (), 1, "w") for graph in graphs.values()):
+        raise InputError(f"{algorithm.place}: the rule never changes the weights. Assign to s.w.")
+    if not fixed or (program.own and program.own.immobile):
+        key = digest([graph.digest for graph in graphs.values()])
+    else:
+        # By the code, so that one more value in the grid leaves the others' results standing.
+        key = digest((program.own or Reach(algorithm)).digest, fixed, logic_digest(__name__))
+    return replace(program, graphs=graphs, digest=key)
+
+
+def _graph(algorithm: Algorithm, fixed: dict[str, Setting], size: int, program: Program) -> Graph:
+    free = tuple(name for name in algorithm.parameters if name not in fixed)
+
+    def call() -> dict[str, Node]:
+        symbols = {name: Symbol(Node("parameter", (), 0, name)) for name in free}
+        return _updates(algorithm, arguments(algorithm, fixed) | symbols)
+
+    def guarded() -> dict[str, Node]:
+        with leaving_no_trace(algorithm):
+            return call()
+
+    explorer = Explorer(guarded if program.own else call, size)
+    try:
+        graph = Graph(explorer.explore({}), free)
+    except (NeedsValues, InputError):
+        raise
+    except (Exception, SystemExit) as fault:
+        # The path that failed may be one that no instance takes.
+        if explorer.options:
+            raise NeedsValues(explorer.options) from None
+        if isinstance(fault, _Obstacle):
+            raise
+        raise _Obstacle(explain(fault, algorithm.place)) from None
+    _require_shared_history(graph, algorithm)
+    return graph
+
+
+def _updates(algorithm: Algorithm, parameters: dict[str, Any]) -> dict[str, Node]:
+    """What each state variable becomes, on one path."""
+    ranks = algorithm.ranks
+    state = State(**{name: Symbol(Node("state", (), rank, name)) for name, rank in ranks.items()})
+    rule = algorithm.start()
+    before = Reach(algorithm, rule) if algorithm.is_class else None
+    algorithm.check_returned(rule(state, TracedTransition.now(), **parameters))
+    if before and (change := before.first_change(Reach(algorithm, rule))):
+        raise _Obstacle(change.message(f"'{change.name}' is kept in Python between steps."))
     updates = {}
-    for name, rank in algorithm.ranks.items():
-        node = as_node(getattr(state, name))
-        if node.rank > rank:
-            raise Untraceable(
-                f"s.{name} is declared a {_SHAPES[rank]}, but is given a {_SHAPES[node.rank]}. "
-                "Change the declaration, or look for a * that should be @."
-            )
-        updates[name] = node if node.rank == rank else apply("mul", node, const(1, rank))
-    if updates["w"] == Node("state", (), 1, "w"):
-        raise Untraceable("the rule never changes the weights. Assign to s.w.")
-    return Program(updates, tuple(parameters))
+    for name, rank in ranks.items():
+        value = getattr(state, name)
+        if getattr(value, "mask", None) is not None:
+            raise Untraceable(f"s.{name} is given a selection, which cannot be compiled.")
+        algorithm.check_rank(name, as_node(value).rank)
+        updates[name] = broadcast(as_node(value), rank)
+    return updates
 
 
-def defined_at(algorithm: Algorithm) -> str:
-    code = getattr(algorithm.rule, "__code__", None)
-    return f"{code.co_filename}, line {code.co_firstlineno}" if code else algorithm.name
+def _require_shared_history(graph: Graph, algorithm: Algorithm) -> None:
+    """The lanes of a kernel all look at one past transition."""
+    rows = [node for node in ordered(graph.updates.values()) if node.op == "row"]
 
+    def steered_by(*parameters: str) -> bool:
+        return not dependants(rows, graph.leaves_that_vary(parameters)).isdisjoint(rows)
 
-def explain(fault: BaseException, fallback: str) -> str:
-    """A message that points at the last line of the user's own code in the traceback."""
-    own = [
-        frame
-        for frame in traceback.extract_tb(fault.__traceback__)
-        if not frame.filename.startswith("<frozen")
-        and not any(Path(frame.filename).is_relative_to(library) for library in _LIBRARIES)
-    ]
-    plain = isinstance(fault, Untraceable | AttributeError | InputError)
-    problem = str(fault) if plain else f"{type(fault).__name__}: {fault}"
-    if not own:
-        return f"{fallback}: {problem}"
-    quote = f"\n    {own[-1].line}" if own[-1].line else ""
-    return f"{own[-1].filename}, line {own[-1].lineno}: {problem}{quote}"
+    if not rows:
+        return
+    if steered_by():
+        raise _Obstacle(Reach(algorithm).mention("past").message(_STEERED))
+    if parameters := set(filter(steered_by, graph.parameters)):
+        raise NeedsValues(parameters)

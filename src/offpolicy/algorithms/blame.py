@@ -1,0 +1,45 @@
+"""Tells a user's code from the libraries', to point at the line that is at fault."""
+
+import linecache
+import site
+import sysconfig
+import traceback
+from functools import cache
+from pathlib import Path
+
+from offpolicy.common.errors import InputError
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+class Untraceable(Exception):
+    """The rule did something that has no compiled form."""
+
+
+@cache
+def is_library(file: str) -> bool:
+    """Is the file Python's, this package's, or that of an installed one?"""
+    folders = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+    inside = (Path(file).is_relative_to(folder) for folder in (str(_PACKAGE), *folders))
+    return file.startswith("<frozen") or any(inside)
+
+
+def at_line(file: str, line: int | None, problem: str) -> str:
+    """A message with its place, and the line itself where the file can be read."""
+    linecache.checkcache(file)
+    text = linecache.getline(file, line or 0).strip()
+    return f"{file}, line {line}: {problem}" + (f"\n    {text}" if text else "")
+
+
+def explain(fault: BaseException, fallback: str) -> str:
+    """A message that points at the last line of the user's own code in the traceback."""
+    own = [
+        (frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(fault.__traceback__)
+        if not is_library(frame.f_code.co_filename)
+    ]
+    # Code from `eval`, or made by a dataclass, has no line to show.
+    own = [place for place in own if place[0] != "<string>"] or own
+    plain = isinstance(fault, Untraceable | AttributeError | InputError)
+    problem = str(fault) if plain else f"{type(fault).__name__}: {fault}"
+    return at_line(*own[-1], problem) if own else f"{fallback}: {problem}"

@@ -1,0 +1,45 @@
+"""Whole numbers as a rule is given them, so that `range(n)` and `memory[t.step % n]` work."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.parameters import PARAMETERS
+
+
+def _staying_whole(name: str) -> Callable[..., Any]:
+    def operate(self: "Count", *other: Any) -> Any:
+        result = getattr(np.float64, name)(self, *other)
+        return Count(result) if all(isinstance(x, int | Count) for x in other) else result
+
+    return operate
+
+
+class Count(np.float64):
+    """A float that is also an index. Unlike with an int, to divide by 0 is no error."""
+
+    def __index__(self) -> int:
+        return int(self)
+
+
+for _name in ("add", "sub", "mul", "mod", "floordiv"):
+    for _method in (f"__{_name}__", f"__r{_name}__"):
+        setattr(Count, _method, _staying_whole(_method))
+
+
+def arguments(algorithm: Algorithm, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values to call a rule with. An own parameter's whole values are ints, as if typed."""
+    defaults = algorithm.parameters
+
+    def argument(name: str, value: Any) -> Any:
+        if isinstance(value, str):
+            return str(value)
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        if name in PARAMETERS or isinstance(defaults[name], float) or value % 1 or value > 2**53:
+            return np.float64(value)
+        return int(value) or Count(0)
+
+    return {name: argument(name, value) for name, value in values.items()}

@@ -1,0 +1,157 @@
+"""The expected updates of the built-in rules, in the limit of a small step size.
+
+Most are E[δz] = b − Aw, with A = XᵀM(I − K)⁻¹(I − P)X and b = XᵀM(I − K)⁻¹r. M weights the states,
+and K[s, s′] is how much of a trace gets from s to s′. Each function takes its rule's parameters.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from offpolicy.algorithms.contract import Algorithm, State, Transition
+from offpolicy.common.arrays import Floats
+
+
+class Chain(Protocol):
+    """One target on the states that the behaviour visits, with a stack of feature sets."""
+
+    x: Floats  # run × state × feature
+    mu: Floats
+    p: Floats  # The target's, discounted.
+    r: Floats
+    identity: Floats
+    t: Transition  # Each field has an element for each outcome, as this step and as the last.
+
+    def by_state(self, value: Floats) -> Floats:
+        """E_b[value | s]"""
+
+    def by_pair(self, value: Floats) -> Floats:
+        """E_b[value; s → s′]"""
+
+    def moment(self, inner: Floats) -> Floats:
+        """Xᵀ·inner·X, made invertible outside the features' span."""
+
+
+@dataclass(frozen=True)
+class Update:
+    """The fixed point solves Aw = b. On the way, w and any v move by α·dynamics·(w, v) + …"""
+
+    a: Floats
+    b: Floats
+    dynamics: Floats | None  # None for a method that solves for its weights.
+
+
+# Gives None where the update has no finite mean.
+Expected = Callable[..., Update | None]
+
+
+def _weighted(c: Chain, emphasis: Floats, carry: Floats) -> Update:
+    weights = emphasis[:, None] * carry
+    a = c.moment(weights @ (c.identity - c.p))
+    return Update(a, c.x.mT @ (weights @ c.r), dynamics=-a)
+
+
+def _carry(c: Chain, decay: Floats) -> Floats:
+    """(I − K)⁻¹"""
+    return np.asarray(np.linalg.inv(c.identity - decay), float)
+
+
+def _covariance(c: Chain) -> Floats:
+    return c.moment(np.diag(c.mu))
+
+
+def _first_powers(c: Chain, count: float) -> Floats:
+    """I + P + P² + …, with `count` terms."""
+    total = c.identity
+    for _ in range(int(count) - 1):
+        total = c.identity + c.p @ total
+    return total
+
+
+def td(c: Chain, lambda_: float) -> Update:
+    return _weighted(c, c.mu, _carry(c, lambda_ * c.p))
+
+
+def nstep_td(c: Chain, n: float) -> Update:
+    return _weighted(c, c.mu, _first_powers(c, n))
+
+
+def tdrc(c: Chain, lambda_: float, eta: float, reg: float = 0) -> Update:
+    update, cov = td(c, lambda_), _covariance(c)
+    a, ridge = update.a, reg * np.eye(cov.shape[1])
+    return replace(update, dynamics=np.block([[-a, a.mT - cov], [-eta * a, -eta * (cov + ridge)]]))
+
+
+def gtd2(c: Chain, lambda_: float, eta: float) -> Update:
+    update = td(c, lambda_)
+    a = update.a
+    return replace(update, dynamics=np.block([[0 * a, a.mT], [-eta * a, -eta * _covariance(c)]]))
+
+
+def htd(c: Chain, lambda_: float, eta: float) -> Update:
+    update, p_b = td(c, lambda_), c.by_pair(c.t.gamma)
+    carry = np.linalg.pinv(c.identity - lambda_ * p_b)
+    a, a_b = update.a, c.moment(c.mu[:, None] * carry @ (c.identity - p_b))
+    return replace(update, dynamics=np.block([[-a, (a - a_b).mT], [-eta * a, -eta * a_b.mT]]))
+
+
+def residual_gradient(c: Chain, double: bool) -> Update:
+    """Descends the mean squared Bellman error, or with one sample the mean squared TD error."""
+    if double:
+        return _weighted(c, np.ones_like(c.mu), (c.identity - c.p).T * c.mu)
+    t, flow = c.t, c.mu[:, None] * c.p
+    squares = c.mu * c.by_state(t.rho) + c.mu @ c.by_pair(t.rho * t.gamma**2)
+    a = c.moment(np.diag(squares) - flow - flow.T)
+    b = c.x.mT @ (c.mu * c.r - c.mu @ c.by_pair(t.rho * t.gamma * t.r))
+    return Update(a, b, dynamics=-a)
+
+
+def _emphatic(c: Chain, lambda_: float, follow_on: Floats) -> Update | None:
+    if lambda_ == 1:
+        return td(c, lambda_)
+    if np.abs(np.linalg.eigvals(follow_on)).max() > 1 - 1e-10:
+        return None
+    followed = np.linalg.solve(c.identity - follow_on.T, c.mu)
+    return _weighted(c, lambda_ * c.mu + (1 - lambda_) * followed, _carry(c, lambda_ * c.p))
+
+
+def etd(c: Chain, lambda_: float) -> Update | None:
+    return _emphatic(c, lambda_, c.p)
+
+
+def etd_beta(c: Chain, lambda_: float, beta: float) -> Update | None:
+    return _emphatic(c, lambda_, beta * c.by_pair(c.t.rho * (c.t.gamma > 0)))
+
+
+def truncated_etd(c: Chain, n: float) -> Update:
+    return _weighted(c, c.mu @ _first_powers(c, n + 1), c.identity)
+
+
+def variable_lambda(algorithm: Algorithm) -> Expected:
+    """The rule is asked for its own coefficient: its next trace, from z = 1 and x = 0."""
+
+    def expected(c: Chain, **parameters: float) -> Update:
+        state = State(w=np.zeros_like(c.t.x), z=np.ones_like(c.t.x))
+        with np.errstate(divide="ignore"):
+            algorithm(state, c.t, alpha=0.0, **parameters)
+        return _weighted(c, c.mu, _carry(c, c.by_pair(state.z)))
+
+    return expected
+
+
+def solved(expected: Expected) -> Expected:
+    """The least-squares form of a method, which ends at its fixed point if there is one."""
+
+    def least_squares(c: Chain, **parameters: float) -> Update | None:
+        update = expected(c, **parameters)
+        return update and replace(update, dynamics=None)
+
+    return least_squares
+
+
+def lspe(c: Chain, lambda_: float) -> Update:
+    update = td(c, lambda_)
+    rates = np.asarray(np.linalg.solve(_covariance(c), update.a), float)
+    return replace(update, dynamics=-rates)

@@ -1,0 +1,85 @@
+"""Reads a parameter's values: numbers, booleans or text."""
+
+import math
+import re
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from offpolicy.algorithms.parameters import PARAMETERS, Grid, Setting
+from offpolicy.common.errors import quoted
+from offpolicy.inputs.entry import Entry
+
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_WORD = re.compile(r"(?!(inf|infinity|nan)$)[^\W\d]", re.IGNORECASE)
+_ROUNDING = 1e-14
+
+
+def kind_of(parameter: str, default: Any, given: Entry) -> type:
+    """float, bool or str: that of the default, or else of the values that are given."""
+    if parameter in PARAMETERS:
+        return float
+    if isinstance(default, bool | np.bool_):
+        return bool
+    if default is not None:
+        is_number = not isinstance(default, str) or (
+            re.match(r"[-+.]*\d", default) and _parses(default)
+        )
+        return float if is_number else str
+    texts = {item.text().lower() for item in given.items()}
+    if texts <= {"true", "false"}:
+        return bool
+    if texts <= _BOOLEANS.keys():
+        raise given.error(
+            "could be text or a boolean. Write true and false, or give the parameter a default."
+        )
+    return str if any(map(_WORD.match, texts)) and not any(map(_parses, texts)) else float
+
+
+def _parses(text: str) -> bool:
+    try:
+        Entry(text, "").numbers()
+    except ValueError:
+        return False
+    return True
+
+
+def read_values(entry: Entry, kind: type) -> dict[Setting, Entry]:
+    """Each value, with the item that gave it."""
+    values = {value: item for item in entry.items() for value in _read(item, kind)}
+    if not values:
+        raise entry.error("has no values. Give at least one.")
+    return values
+
+
+def _read(item: Entry, kind: type) -> list[Setting]:
+    if kind is float:
+        return list(item.numbers())
+    if kind is str:
+        return [item.value if item.value == "" else item.text()]
+    flags = _BOOLEANS | {"1": True, "0": False}
+    if item.text().lower() not in flags:
+        raise item.error(f"{quoted(item.value)} is not a boolean. Write true or false.")
+    return [flags[item.text().lower()]]
+
+
+def merge_rounding(grids: list[Grid]) -> None:
+    """Makes one value of a parameter's that differ by rounding alone: the shortest to write."""
+    for name in {name for grid in grids for name in grid}:
+        values = {value for grid in grids for value in grid.get(name, ())}
+        numbers = sorted(value for value in values if isinstance(value, float))
+        alike = [numbers[:1]]
+        for before, value in pairwise(numbers):
+            if not math.isclose(before, value, rel_tol=_ROUNDING):
+                alike.append([])
+            alike[-1].append(value)
+        kept: dict[Setting, Setting] = {
+            value: min(group, key=lambda each: len(repr(each)))
+            for group in alike
+            if len(group) > 1
+            for value in group
+        }
+        for grid in grids:
+            if kept and name in grid:
+                grid[name] = tuple(sorted({kept.get(value, value) for value in grid[name]}))

@@ -1,0 +1,51 @@
+"""One instance's run, step by step, with all its state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from offpolicy.algorithms.contract import Algorithm
+from offpolicy.common.arrays import Columns, Ints
+from offpolicy.engine.trajectory import Trajectory
+from offpolicy.engine.uncompiled import states
+from offpolicy.simulation.experience import Experience
+
+
+def inspect_run(
+    experience: Experience,
+    algorithm: Algorithm,
+    parameters: Mapping[str, Any],
+    run: int,
+    every: int,
+) -> Columns:
+    """A row for each target before every so many steps, and after the last."""
+    experiment = experience.experiment
+    steps = np.append(np.arange(0, experiment.steps, every), experiment.steps)
+    parts = []
+    for target, trajectory in zip(
+        experiment.task.targets, experience.trajectories(run), strict=True
+    ):
+        with np.errstate(all="ignore"):
+            variables = _variables(algorithm, parameters, trajectory, steps)
+            errors = trajectory.errors(variables["w"])
+        finite = np.logical_and.accumulate(np.isfinite(errors).all(axis=0))
+        part = {"step": steps, "target": np.full(len(steps), target.name, object)}
+        part |= dict(zip(experiment.measures, np.where(finite, errors, np.inf), strict=True))
+        parts.append(part | {f"s.{n}" if n in part else n: v for n, v in variables.items()})
+    by_step = {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
+    return {name: values.reshape(-1, *values.shape[2:]) for name, values in by_step.items()}
+
+
+def _variables(
+    algorithm: Algorithm, parameters: Mapping[str, Any], trajectory: Trajectory, steps: Ints
+) -> Columns:
+    """Each variable before these steps. After the weights diverge, it is inf."""
+    updates, rows = np.unique(trajectory.updates_before(steps), return_inverse=True)
+    shapes = {name: (trajectory.layout.size,) * rank for name, rank in algorithm.ranks.items()}
+    kept = {name: np.full((len(updates), *shape), np.inf) for name, shape in shapes.items()}
+    position = dict(zip(updates.tolist(), range(len(updates)), strict=True))
+    for update, variables in enumerate(states(algorithm, parameters, trajectory, strict=False)):
+        for name, value in variables.items() if update in position else ():
+            kept[name][position[update]] = value
+    return {name: values[rows] for name, values in kept.items()}

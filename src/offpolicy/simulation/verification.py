@@ -1,0 +1,168 @@
+"""Tries each user's rule before any job starts, and compares its kernel with NumPy."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from offpolicy.common.arrays import Columns, Floats, Ints
+from offpolicy.common.errors import InputError, warn
+from offpolicy.engine.trajectory import Trajectory, record
+from offpolicy.engine.uncompiled import run_uncompiled
+from offpolicy.experiment.label import Label
+from offpolicy.experiment.model import Experiment
+from offpolicy.simulation.experience import Experience
+from offpolicy.tracer.program import Program
+from offpolicy.tracer.purity import leaving_no_trace
+
+TRIAL_STEPS = 300
+TOLERANCE = 1e-8
+_MOST_KERNELS = 16
+# A trial counts for as long as a change of this size in a parameter stays below `_CALM`.
+_NUDGE = 2.0**-50
+_CALM = TOLERANCE / 1000
+
+
+def verify_rules(experiment: Experiment) -> Experiment:
+    """The experiment to run. A rule whose kernel cannot be vouched for runs uncompiled in it."""
+    own = [label for label in experiment.labels.values() if label.program.own]
+    if not own:
+        return experiment
+    trajectories = trial_trajectories(experiment)
+    labels = dict(experiment.labels)
+    for label in own:
+        trial = try_rule(label, trajectories)
+        labels[label.name] = replace(label, program=trial.program)
+        if trial.program.obstacle:
+            steps = len(label) * experiment.runs * experiment.steps
+            warn(
+                f"{label.name} runs uncompiled, which takes about {trial.cost(steps)}, because of "
+                f"{trial.program.obstacle}"
+            )
+    return replace(experiment, labels=labels)
+
+
+def trial_trajectories(experiment: Experiment) -> list[Trajectory]:
+    """The start of the first run, with the error at each step."""
+    steps = min(experiment.steps, TRIAL_STEPS)
+    run = Experience(replace(experiment, steps=steps)).run(0).first(steps)
+    return record(experiment.task, run, experiment.measures[:1], np.arange(steps + 1))
+
+
+@dataclass
+class Trial:
+    program: Program  # The one to run.
+    difference: float = 0  # The largest, relative, between compiled and uncompiled.
+    seconds: float = 0  # Spent uncompiled, on so many steps:
+    steps: int = 0
+
+    def cost(self, steps: int) -> str:
+        each = self.seconds / max(self.steps, 1)
+        minutes = each * steps / 60
+        total = f"{minutes:,.0f} min" if minutes >= 2 else f"{max(each * steps, 1):.0f} s"
+        return f"{total} of CPU time ({each * 1e6:.0f} µs a step of each instance)"
+
+    def errors(self, values: dict[str, Any], trajectories: list[Trajectory]) -> Floats:
+        """Uncompiled, before each step."""
+        assert self.program.own is not None
+        algorithm = self.program.own.copy()
+        with leaving_no_trace(algorithm):
+            start = time.thread_time()
+            by_target = [run_uncompiled(algorithm, values, t, strict=True)[0] for t in trajectories]
+            self.seconds += time.thread_time() - start
+        errors: Floats = np.mean(by_target, axis=0)[0]
+        self.steps += int(np.isfinite(errors).sum())
+        return errors
+
+
+def try_rule(label: Label, trajectories: list[Trajectory]) -> Trial:
+    """Raises an InputError if the rule fails, or is no function of its instance and run."""
+    trial = Trial(label.program)
+    assert label.program.own is not None
+    place = label.program.own.copy().place
+    parameters = label.parameters_at(rows := _trial_rows(label))
+    instances = [{name: column[k] for name, column in parameters.items()} for k in range(len(rows))]
+    expected = np.array([trial.errors(values, trajectories) for values in instances])
+    if not np.array_equal(expected[0], trial.errors(instances[0], trajectories)):
+        raise InputError(
+            f"{place}: the rule gives other numbers each time. Draw with t.random() or "
+            "t.normal(), and keep state in `s`."
+        )
+    if label.program.obstacle:
+        return trial
+
+    trial.difference = _difference(trial, parameters, instances, expected, trajectories)
+    if np.all(expected == expected[:, :1]):
+        # No reward has come yet. From other weights there is something to learn.
+        moved = [_from_other_weights(trajectory) for trajectory in trajectories]
+        expected = np.array([trial.errors(values, moved) for values in instances])
+        trial.difference = max(
+            trial.difference, _difference(trial, parameters, instances, expected, moved)
+        )
+    learned = np.isfinite(expected) & (expected != expected[:, :1])
+    if trial.difference > TOLERANCE:
+        trial.program = label.program.uncompiled(
+            f"{place}: compiled, it differs from NumPy by {trial.difference:.0e}. Look for a test "
+            "of a value's type, 0 times inf, or a comparison that rounding can tip."
+        )
+    elif np.isinf(expected).any(axis=1).all() and not learned.any():
+        trial.difference = np.inf
+        trial.program = label.program.uncompiled(
+            f"{place}: its weights are not finite after their first change, so there is nothing "
+            "to compare a kernel with. Look for a division by 0, as state starts at 0."
+        )
+    return trial
+
+
+def _trial_rows(label: Label) -> Ints:
+    """The first, the middle and the last instance of each kernel. α rises among them."""
+    groups = [rows for _, rows in label.program.groups(label.parameters)]
+    chosen = np.unique(np.linspace(0, len(groups) - 1, _MOST_KERNELS).round().astype(int))
+    picks = []
+    for rows in (groups[k] for k in chosen):
+        middle = rows[len(rows) // 2]
+        if "alpha" in label.parameters:
+            by_alpha = rows[np.argsort(label.parameters["alpha"][rows], kind="stable")]
+            middle = by_alpha[len(rows) // 2]
+        picks += [rows[0], middle, rows[-1]]
+    return np.unique(picks)
+
+
+def _from_other_weights(trajectory: Trajectory) -> Trajectory:
+    shift = np.linspace(0.1, 0.2, trajectory.layout.size)
+    return replace(trajectory, initial_weights=trajectory.initial_weights + shift)
+
+
+def relative_gaps(a: Floats, b: Floats) -> Floats:
+    """Between two curves of errors. Where both have diverged there is no gap, and no evidence."""
+    with np.errstate(invalid="ignore"):
+        gaps = abs(a - b) / np.maximum(np.maximum(a, b), a[0])
+    return np.where(a == b, 0, np.nan_to_num(gaps, nan=1))
+
+
+def _difference(
+    trial: Trial,
+    parameters: Columns,
+    instances: list[dict[str, Any]],
+    expected: Floats,
+    trajectories: list[Trajectory],
+) -> float:
+    from offpolicy.engine.sweep import Sweep  # Planning built-in rules needs no LLVM.
+
+    found = Sweep(trial.program, parameters).error_sums(trajectories)[0].T
+    worst = 0.0
+    for values, ours, theirs in zip(instances, found, expected, strict=True):
+        gaps = relative_gaps(theirs, ours)
+        if gaps.max() > TOLERANCE:
+            # A chaotic instance magnifies rounding, compiled or not.
+            nudged = trial.errors(_nudged(values), trajectories)
+            gaps = gaps * np.logical_and.accumulate(relative_gaps(theirs, nudged) < _CALM)
+        worst = max(worst, float(gaps.max()))
+    return worst
+
+
+def _nudged(values: dict[str, Any]) -> dict[str, Any]:
+    fractions = [name for name, v in values.items() if isinstance(v, float) and v % 1]
+    names = ["alpha"] if "alpha" in values else fractions
+    return values | {name: values[name] * (1 - _NUDGE) for name in names}

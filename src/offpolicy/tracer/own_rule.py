@@ -1,0 +1,45 @@
+"""Packs a user's rule, with all that it reaches, so that a job can run it from the plan alone."""
+
+import io
+import marshal
+import pickle
+from types import CodeType
+from typing import Any
+
+import cloudpickle
+
+from offpolicy.algorithms.contract import Algorithm
+from offpolicy.tracer.program import OwnRule
+from offpolicy.tracer.purity import first_read, require_pure_code
+from offpolicy.tracer.reach import Reach
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):  # With its file's name, which messages need.
+            return marshal.loads, (marshal.dumps(value),)
+        reduced = super().reducer_override(value)
+        if isinstance(value, type) and reduced is not NotImplemented and len(reduced) > 2:
+            # Given its tracking id, loading would overwrite the user's class and not copy it.
+            make, (*arguments, _, extra), *rest = reduced
+            return make, (*arguments, None, extra), *rest
+        return reduced
+
+
+def own_rule(algorithm: Algorithm) -> OwnRule:
+    reach = Reach(algorithm)
+    require_pure_code(reach)
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [module for name, module in reach.modules.items() if name not in registered]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        _Pickler(buffer := io.BytesIO()).dump(algorithm)
+        pickle.loads(buffer.getvalue())
+    except Exception as fault:
+        problem = f"{algorithm.place}: the rule cannot be sent to a job ({fault}). Do without that."
+        return OwnRule(reach.digest, None, algorithm, problem)
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+    return OwnRule(reach.digest, buffer.getvalue(), algorithm, first_read(reach.functions))

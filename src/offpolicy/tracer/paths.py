@@ -1,0 +1,98 @@
+"""Follows every way through a rule's `if`s, and merges what they give with `where`."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from offpolicy.algorithms.blame import Untraceable
+from offpolicy.tracer.graph import Node, apply, ordered
+
+MAX_PATHS = 256
+MAX_OPERATIONS = 50_000  # Of all paths together.
+_MAX_DECISIONS = 40  # On one path.
+
+
+@dataclass
+class Path:
+    """One call of the rule on symbols."""
+
+    size: int  # The number of features.
+    answers: dict[Node, bool]  # To each condition, in the order met. Some are given beforehand.
+    paths_before: int
+    operations: int
+    draws: int = 0  # Calls of `t.random` so far.
+
+    def decide(self, condition: Node) -> bool:
+        if condition not in self.answers:
+            self.answers[condition] = True
+            if len(self.answers) > _MAX_DECISIONS or self.paths_before >= MAX_PATHS:
+                raise Untraceable(
+                    "there are too many ways through the conditions to compile. Give a loop a "
+                    "fixed length, and use np.where inside it."
+                )
+        return self.answers[condition]
+
+    def count_operation(self) -> None:
+        self.operations += 1
+        if self.operations > MAX_OPERATIONS:
+            raise Untraceable(f"a step is past the limit of {MAX_OPERATIONS:,} operations.")
+
+
+_path: ContextVar[Path] = ContextVar("path")
+current_path = _path.get
+
+
+def deciding_parameters(node: Node) -> set[str]:
+    """The parameters that a value depends on, if it depends on nothing else."""
+    leaves = [leaf for leaf in ordered([node]) if leaf.op in ("parameter", "state", "step")]
+    alone = all(leaf.op == "parameter" for leaf in leaves)
+    return {str(leaf.value) for leaf in leaves if alone}
+
+
+@dataclass
+class Explorer:
+    call: Callable[[], dict[str, Node]]  # Runs the rule, and gives each variable's new value.
+    size: int
+    paths: list[Path] = field(default_factory=list)
+
+    def explore(self, given: dict[Node, bool]) -> dict[str, Node]:
+        """The updates on all paths that start with these answers."""
+        operations = self.paths[-1].operations if self.paths else 0
+        path = Path(self.size, dict(given), len(self.paths), operations)
+        self.paths.append(path)
+        token = _path.set(path)
+        try:
+            updates = self.call()
+        finally:
+            _path.reset(token)
+        answers = list(path.answers.items())
+        for position in reversed(range(len(given), len(answers))):
+            condition = answers[position][0]
+            otherwise = self.explore(dict(answers[:position]) | {condition: False})
+            updates = {name: _merged(condition, updates[name], otherwise[name]) for name in updates}
+        return updates
+
+    @property
+    def options(self) -> set[str]:
+        """The parameters that alone decided some condition."""
+        conditions = {condition for path in self.paths for condition in path.answers}
+        return {name for condition in conditions for name in deciding_parameters(condition)}
+
+
+def _merged(condition: Node, then: Node, otherwise: Node) -> Node:
+    """`then if condition else otherwise`. What the two have in common is computed once."""
+    around: list[tuple[Node, int]] = []
+    while _alike(then, otherwise):
+        differing = [k for k, arg in enumerate(then.args) if arg != otherwise.args[k]]
+        if len(differing) != 1 or then.args[differing[0]].rank != otherwise.args[differing[0]].rank:
+            break
+        around.append((then, differing[0]))
+        then, otherwise = then.args[differing[0]], otherwise.args[differing[0]]
+    merged = then if then == otherwise else apply("where", condition, then, otherwise)
+    for node, k in reversed(around):
+        merged = node.with_args((*node.args[:k], merged, *node.args[k + 1 :]))
+    return merged
+
+
+def _alike(a: Node, b: Node) -> bool:
+    return a.op == b.op and a.op in ("add", "mul", "div", "neg")

@@ -1,0 +1,77 @@
+"""A rule as jobs are given it. They never read the file that it came from."""
+
+import pickle
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.parameters import Setting
+from offpolicy.common.arrays import Columns, Ints
+from offpolicy.common.errors import InputError
+from offpolicy.tracer.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class OwnRule:
+    """A user's rule, with all the code and values that it can reach."""
+
+    digest: str
+    pickled: bytes | None  # None if something that it reaches cannot be copied.
+    original: Algorithm | None  # Stays in the process that read it.
+    immobile: str = ""  # Why it could not run uncompiled in a job, if it could not.
+
+    def copy(self) -> Algorithm:
+        """One with globals of its own, so that no run or thread can see what another does."""
+        algorithm = pickle.loads(self.pickled) if self.pickled else self.original
+        assert algorithm is not None
+        return algorithm
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"original": None}
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    parameters: tuple[str, ...]
+    ranks: dict[str, int]  # Of each state variable.
+    digest: str  # Changes with what the rule computes, and not with its comments.
+    # A graph for each combination of values of the parameters that tracing had to know.
+    fixed: tuple[str, ...]
+    graphs: dict[tuple[Setting, ...], Graph]
+    own: OwnRule | None = None  # None for a built-in algorithm.
+    obstacle: str = ""  # What keeps it from compiling. It has no graphs then.
+
+    def uncompiled(self, obstacle: str) -> "Program":
+        assert self.own is not None, obstacle
+        if self.own.immobile:
+            raise InputError(f"{self.own.immobile}\nIt has to run uncompiled, for {obstacle}")
+        return replace(self, digest=self.own.digest, graphs={}, obstacle=obstacle)
+
+    @property
+    def kernel_parameters(self) -> tuple[str, ...]:
+        """Those that can have no other values than the ones that were traced."""
+        return () if self.obstacle else self.fixed
+
+    def groups(self, parameters: Columns) -> Iterator[tuple[tuple[Setting, ...], Ints]]:
+        """Each combination of the fixed parameters among some instances, and its rows."""
+        group = np.zeros(instance_count(parameters), int)
+        for name in self.fixed:
+            values, codes = np.unique(parameters[name], return_inverse=True)
+            group = np.unique(group * len(values) + codes, return_inverse=True)[1]
+        for number in range(group.max() + 1):
+            rows = np.flatnonzero(group == number)
+            yield tuple(parameters[name].item(rows[0]) for name in self.fixed), rows
+
+    def parts(self, parameters: Columns) -> Iterator[tuple[Graph, Ints, Columns]]:
+        """Each graph that some instances need, with their rows and their other parameters."""
+        for values, rows in self.groups(parameters):
+            graph = self.graphs[values]
+            yield graph, rows, {n: np.asarray(parameters[n], float)[rows] for n in graph.parameters}
+
+
+def instance_count(parameters: Columns) -> int:
+    """A rule without parameters has one instance."""
+    return max(map(len, parameters.values()), default=1)

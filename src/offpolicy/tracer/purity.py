@@ -1,0 +1,125 @@
+"""Refuses a rule that keeps state, or draws numbers, outside the contract.
+
+Such a rule is no function of its instance and run. Its code is read, which finds what acts only
+late, and its surroundings are compared before and after it runs, which finds what the code hides.
+"""
+
+import os
+import random
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from offpolicy.algorithms.contract import Algorithm
+from offpolicy.common.errors import InputError
+from offpolicy.tracer.reach import ATTRIBUTE_LOADS, Mention, Reach, Use, instructions, mention, uses
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+_SEEDABLE = (np.random.default_rng, np.random.RandomState, np.random.PCG64, random.Random)
+_UNREPEATABLE = (os.urandom, time.time, time.time_ns, time.perf_counter, time.monotonic)
+_READERS = (open, np.load, np.loadtxt, np.genfromtxt, np.fromfile)
+_MUTATORS = {
+    *("add", "append", "appendleft", "clear", "discard", "extend", "extendleft", "fill", "insert"),
+    *("pop", "popitem", "popleft", "remove", "reverse", "rotate", "setdefault", "sort", "update"),
+}
+_STATE_CURE = """
+All instances and runs would share it. Look back with t.past, count with t.step, or use a class:
+    u = t.past(19)                            # the transition 19 updates ago
+    u = t.past(t.random() * (t.step + 1))     # replay: any one so far
+    if (t.step + 1) % 50 == 0: ...            # every 50 steps
+    @offpolicy.algorithm
+    class Mine:                               # made anew for each instance and run
+        def __init__(self): self.memory = []
+        def __call__(self, s, t, alpha): ..."""
+_CHANCE_CURE = """
+Results could not be repeated. Draw from the transition, which the seed decides:
+    noise = t.normal()                        # or t.normal(len(t.x))
+    u = t.past(t.random() * (t.step + 1))     # replay: any transition so far"""
+
+
+def _kept(where: Mention) -> InputError:
+    return InputError(where.message(f"'{where.name}' keeps state outside `s`.") + _STATE_CURE)
+
+
+def drawn(where: Mention) -> InputError:
+    return InputError(where.message(f"'{where.name}' draws numbers of its own.") + _CHANCE_CURE)
+
+
+def _among(value: Any, known: Iterable[Any]) -> bool:
+    return any(value is each for each in known)
+
+
+def _draws(use: Use) -> bool:
+    first = next(i for i in use.following if i.opname != "PUSH_NULL")
+    unseeded = _among(use.value, _SEEDABLE) and first.opname.endswith("CALL") and first.arg == 0
+    owner = getattr(use.value, "__self__", use.value) if callable(use.value) else use.value
+    return unseeded or isinstance(owner, _GENERATORS) or _among(use.value, _UNREPEATABLE)
+
+
+def _changes(use: Use) -> bool:
+    def start(instruction: Any) -> tuple[int, int]:
+        return instruction.positions.lineno, instruction.positions.col_offset
+
+    first = use.following[0]
+    if isinstance(use.value, list | deque | dict | set | np.ndarray):
+        if first.opname in ATTRIBUTE_LOADS and first.argval in _MUTATORS:
+            return True
+    elif isinstance(use.value, Iterator) and not hasattr(use.value, "write"):
+        return True
+    # The target of `memory[k] = …` starts where `memory` does.
+    stores = (i for i in use.following if i.opname in ("STORE_SUBSCR", "STORE_ATTR"))
+    return start(use.load)[1] is not None and any(start(i) == start(use.load) for i in stores)
+
+
+def require_pure_code(reach: Reach) -> None:
+    for function in reach.functions:
+        for instruction in (i for block in instructions(function) for i in block):
+            if instruction.opname == "STORE_GLOBAL" or (
+                instruction.opname == "STORE_DEREF"
+                and instruction.argval in function.__code__.co_freevars
+            ):
+                raise _kept(mention(function, instruction))
+        for use in uses(function, reach.bound_to.get(function)):
+            if _draws(use) or use.value is random:
+                raise drawn(use.mention)
+            if _changes(use):
+                raise _kept(use.mention)
+
+
+@contextmanager
+def leaving_no_trace(algorithm: Algorithm) -> Iterator[None]:
+    """Refuses the rule if its surroundings change meanwhile, even if it then fails."""
+    before = Reach(algorithm)
+    try:
+        with algorithm.without_global_draws():
+            yield
+    finally:
+        if change := before.first_change(Reach(algorithm)):
+            raise _kept(change) from None
+
+
+def first_handler(functions: Iterable[FunctionType]) -> str:
+    """Points at an `except`. It would catch other things while tracing than while running."""
+    for function in functions:
+        for block in instructions(function):
+            for first, second in pairwise(block):
+                bare = (first.opname, second.opname) == ("PUSH_EXC_INFO", "POP_TOP")
+                if bare or second.opname == "CHECK_EXC_MATCH":
+                    return mention(function, second).message("`except` cannot be compiled.")
+    return ""
+
+
+def first_read(functions: Iterable[FunctionType]) -> str:
+    """Points at the reading of a file, whose edits no digest would see."""
+    for function in functions:
+        for use in uses(function):
+            if _among(use.value, _READERS):
+                cure = "Do that at the top of the file, outside the rule."
+                return use.mention.message(f"the rule opens a file while it runs. {cure}")
+    return ""

@@ -1,0 +1,215 @@
+"""All the code and values that a rule can reach: its globals, closure and `self`, at any depth."""
+
+import builtins
+import dis
+import inspect
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from offpolicy.algorithms.blame import at_line, is_library
+from offpolicy.algorithms.contract import Algorithm
+from offpolicy.common.digests import digest
+from offpolicy.tracer.symbols import Symbol
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.generic, type(...))
+_BUILT_IN_RULES = "offpolicy.algorithms.rules"
+ATTRIBUTE_LOADS = ("LOAD_ATTR", "LOAD_METHOD")
+# What Python keeps in a class or a module for its own purposes.
+_BOOKKEEPING = {
+    *("__builtins__", "__cached__", "__dict__", "__doc__", "__file__", "__firstlineno__"),
+    *("__loader__", "__module__", "__path__", "__slotnames__", "__spec__", "__weakref__"),
+    *("__annotations__", "__dataclass_fields__", "__warningregistry__", "_abc_impl"),
+}
+
+
+@dataclass(frozen=True)
+class Mention:
+    """A name, and a line of the user's code that uses it."""
+
+    name: str
+    file: str
+    line: int | None
+
+    def message(self, problem: str) -> str:
+        return at_line(self.file, self.line, problem)
+
+
+@dataclass(frozen=True)
+class Use:
+    """A function's use of a value from outside itself, such as `memory` or `np.random.randn`."""
+
+    mention: Mention
+    value: Any
+    load: dis.Instruction
+    following: tuple[dis.Instruction, ...]  # The rest of its block of code.
+
+
+@lru_cache(maxsize=512)
+def blocks(code: CodeType, line: int) -> list[tuple[dis.Instruction, ...]]:
+    """The instructions of some code, and of each function inside it. Equal code may have moved."""
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    own = tuple(i for i in dis.get_instructions(code) if i.opname != "EXTENDED_ARG")
+    return [own, *(block for each in inner for block in blocks(each, each.co_firstlineno))]
+
+
+def instructions(function: FunctionType) -> Iterator[tuple[dis.Instruction, ...]]:
+    yield from blocks(function.__code__, function.__code__.co_firstlineno)
+
+
+def mention(function: FunctionType, instruction: dis.Instruction, name: str = "") -> Mention:
+    line = instruction.positions.lineno if instruction.positions else None
+    return Mention(name or str(instruction.argval), function.__code__.co_filename, line)
+
+
+def uses(function: FunctionType, bound_to: Any = None) -> Iterator[Use]:
+    """`bound_to` is the object that the function is a method of, if that outlives a run."""
+    code, outer = function.__code__, {}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # It has no value yet.
+            outer[name] = cell.cell_contents
+    if bound_to is not None:
+        outer |= dict.fromkeys(code.co_varnames[:1], bound_to)
+    scopes = {"LOAD_GLOBAL": vars(builtins) | function.__globals__, "IMPORT_NAME": sys.modules}
+    scopes |= {"LOAD_DEREF": outer, "LOAD_FAST": outer, "LOAD_FAST_BORROW": outer}
+    for position, block in enumerate(instructions(function)):
+        for k, load in enumerate(block):
+            inner_local = position > 0 and load.opname.startswith("LOAD_FAST")
+            if inner_local or load.opname not in scopes or load.argval not in scopes[load.opname]:
+                continue
+            name, value, rest = load.argval, scopes[load.opname][load.argval], block[k + 1 :]
+            while rest[0].opname in ATTRIBUTE_LOADS and (
+                isinstance(value, ModuleType) or value is bound_to
+            ):
+                if not hasattr(value, rest[0].argval):
+                    break
+                name, value = f"{name}.{rest[0].argval}", getattr(value, rest[0].argval)
+                rest = rest[1:]
+            yield Use(mention(function, load, name), value, load, rest)
+
+
+class Reach:
+    """A snapshot of a rule's surroundings, or those of `started`, an object of its class."""
+
+    def __init__(self, algorithm: Algorithm, started: Any = None) -> None:
+        self.algorithm = algorithm
+        self.functions: list[FunctionType] = []
+        self.modules: dict[str, ModuleType] = {}  # The user's own.
+        self.bound_to: dict[FunctionType, Any] = {}
+        self._package = str(getattr(algorithm.rule, "__module__", "")).partition(".")[0]
+        self._seen: dict[int, tuple[int, Any]] = {}
+        rule = algorithm.rule if started is None else started
+        if not inspect.isroutine(rule) and not algorithm.is_class:
+            self._describe(rule.__call__)
+        # Attributes come one by one, so that a change can be named.
+        attributes = {} if inspect.isroutine(rule) else getattr(rule, "__dict__", {})
+        self.values: dict[Mention | str, str] = {
+            name: self._describe(value) for name, value in self._members(attributes)
+        }
+        self.values["self"] = self._describe(rule)
+        for function in self.functions:  # It grows meanwhile.
+            for use in uses(function, self.bound_to.get(function)):
+                self.values.setdefault(use.mention, self._describe(use.value))
+
+    @cached_property
+    def digest(self) -> str:
+        return digest(sorted(self.algorithm.ranks.items()), list(self.values.values()))
+
+    def first_change(self, later: "Reach") -> Mention | None:
+        for key in later.values | self.values:
+            if self.values.get(key) != later.values.get(key):
+                return self.mention(key) if isinstance(key, str) else key
+        return None
+
+    def mention(self, name: str) -> Mention:
+        """The first line that has a name, outside `__init__`. Failing that, the rule's first."""
+        for function in self.functions:
+            for block in instructions(function) if function.__name__ != "__init__" else ():
+                for instruction in block:
+                    if isinstance(instruction.argval, str) and instruction.argval == name:
+                        return mention(function, instruction)
+        return Mention(name, *self.algorithm.origin)
+
+    def _is_own(self, module: str | None, file: str | None) -> bool:
+        """A library counts by its name and version, and the user's code by all that it holds."""
+        if module == _BUILT_IN_RULES:
+            return True
+        if module and module.partition(".")[0] == self._package != "offpolicy":
+            return self._package not in sys.stdlib_module_names
+        if file is None or file.startswith("<"):
+            loaded = sys.modules.get(module or "")
+            if loaded is None or module == "__main__":
+                return True
+            file = getattr(loaded, "__file__", None)
+        return file is not None and not is_library(file)
+
+    def _members(self, names: Any) -> list[tuple[str, Any]]:
+        return sorted((k, v) for k, v in names.items() if k not in _BOOKKEEPING)
+
+    def _describe(self, value: Any) -> str:
+        if isinstance(value, Symbol):
+            return value.node.digest
+        if isinstance(value, _PLAIN):
+            return repr(value)
+        if type(value) in (tuple, frozenset):
+            parts = list(map(self._describe, value))
+            return digest(parts if type(value) is tuple else sorted(parts))
+        if id(value) in self._seen:
+            return f"#{self._seen[id(value)][0]}"
+        self._seen[id(value)] = len(self._seen), value
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            return digest(value)
+        return digest(type(value).__name__, list(map(self._describe, self._parts(value))))
+
+    def _parts(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return value
+        if type(value) is dict:
+            return value.items()
+        if isinstance(value, set):
+            return [frozenset(value)]
+        if isinstance(value, CodeType):
+            return value.co_code, value.co_consts, value.co_names, value.co_exceptiontable
+        if isinstance(value, MethodType):
+            if not inspect.isclass(value.__self__) and isinstance(value.__func__, FunctionType):
+                self.bound_to[value.__func__] = value.__self__
+            return value.__func__, value.__self__
+        if isinstance(value, BuiltinMethodType):
+            return value.__name__, value.__self__
+        if isinstance(value, ModuleType | FunctionType | type):
+            return self._definition(value)
+        if isinstance(value, property):
+            return value.fget, value.fset
+        if isinstance(value, cached_property):
+            return [value.func]
+        if "__wrapped__" in dir(value):  # A static method, or a function with a cache.
+            return [value.__wrapped__]
+        if value is np.random.mtrand._rand:
+            return ()
+        try:
+            pickled = value.__reduce_ex__(4)
+        except Exception:
+            return type(value), getattr(value, "__dict__", None)
+        return [list(part) if isinstance(part, Iterator) else part for part in pickled]
+
+    def _definition(self, value: ModuleType | FunctionType | type) -> Any:
+        module = value.__name__ if isinstance(value, ModuleType) else value.__module__
+        file = getattr(value, "__file__", None) if isinstance(value, ModuleType) else None
+        file = value.__code__.co_filename if isinstance(value, FunctionType) else file
+        if not self._is_own(module, file):
+            package = sys.modules.get(str(module).partition(".")[0])
+            wrapped = getattr(value, "__wrapped__", None) if inspect.isfunction(value) else None
+            return module, value.__name__, str(getattr(package, "__version__", "")), wrapped
+        if module in sys.modules and module != "__main__":
+            self.modules[module] = sys.modules[module]
+        if isinstance(value, FunctionType):
+            self.functions.append(value)
+            names = value.__code__.co_varnames[: value.__code__.co_argcount]
+            return value.__code__, names, value.__defaults__, value.__kwdefaults__, vars(value)
+        return [*getattr(value, "__bases__", ()), *self._members(vars(value))]
