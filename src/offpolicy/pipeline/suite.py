@@ -13,6 +13,7 @@ from offpolicy.pipeline.costs import START_SECONDS
 from offpolicy.pipeline.jobs import deal
 from offpolicy.pipeline.plan import PLAN, SIMULATING, STEPS, Job, Plan, StudyPlan, manifest
 from offpolicy.pipeline.study import Study
+from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.folder import Folder
 
 # Figures are few, and each process that draws holds the tables.
@@ -23,7 +24,7 @@ class Suite:
     """Making one only reads the folder. `last` is the last step wanted."""
 
     def __init__(self, experiment: Experiment, path: Path, last: str = STEPS[-1]) -> None:
-        self.experiment = experiment
+        self.experiment = experiment = verify_rules(experiment)
         self.folder = Folder(path)
         self.workspace = self.folder.new_workspace()
         self.steps = STEPS[: STEPS.index(last) + 1]
