@@ -133,6 +133,23 @@ def test_indices_are_checked_before_compiled_code_sees_them(fault):
         record(experience("collision").experiment.task, run, ("ve",), given["edges"])
 
 
+HARDENED = """
+import ctypes, sys
+from offpolicy.engine.native import Function
+if ctypes.CDLL(None).prctl(65, 1, 0, 0, 0):  # PR_SET_MDWE
+    sys.exit(77)
+Function().compile()({})
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's prctl")
+def test_a_system_without_executable_memory_gets_a_message():
+    done = command("-c", HARDENED, program=[sys.executable], check=False)
+    if done.returncode == 77:
+        pytest.skip("this kernel cannot forbid executable memory")
+    assert "InputError: this system does not let" in done.stderr
+
+
 @pytest.mark.parametrize("array", [np.zeros(4, np.float32), np.zeros(8)[::2], 5])
 def test_pointers_are_checked(array):
     with pytest.raises(TypeError):

@@ -4,6 +4,7 @@ Nothing is cached on disk, so nothing can go stale or be built for another node'
 """
 
 import ctypes
+import mmap
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ import numpy as np
 from llvmlite import ir
 
 from offpolicy.common.arrays import Array
+from offpolicy.common.errors import InputError
 
 Code = Any  # A value in the function being built.
 FLOAT, INT = ir.DoubleType(), ir.IntType(64)
@@ -34,6 +36,21 @@ def host() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         return llvm.get_host_cpu_name(), ""
+
+
+@cache
+def _require_executable_memory() -> None:
+    """Hardened systems forbid running code that a process wrote. LLVM would crash there."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    with mmap.mmap(-1, mmap.PAGESIZE, flags=mmap.MAP_PRIVATE) as page:
+        address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(page)))
+        refused = libc.mprotect(address, mmap.PAGESIZE, mmap.PROT_READ | mmap.PROT_EXEC)
+    if refused:
+        raise InputError(
+            f"this system does not let a program run code that it has compiled (mprotect: "
+            f"{os.strerror(ctypes.get_errno())}), as under systemd's MemoryDenyWriteExecute or "
+            "SELinux. Use another node or partition, or ask its administrator to allow it."
+        )
 
 
 def register_width() -> int:
@@ -174,6 +191,7 @@ class Function:
         return merged
 
     def compile(self) -> "Compiled":
+        _require_executable_memory()
         self.ir.ret_void()
         with _compiling:
             cpu, features = host()
