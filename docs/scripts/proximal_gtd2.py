@@ -11,7 +11,7 @@ from offpolicy.analysis.exact import Solver, one_step_maps
 from offpolicy.common.formatting import aligned, format_value
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.figures import plots
-from offpolicy.figures.design import Design, Panel
+from offpolicy.figures.figure import Figure, Panel
 from offpolicy.figures.style import BLACK, GREY, shades
 from offpolicy.simulation.experience import Experience
 
@@ -142,7 +142,7 @@ def main():
         Panel("learning curves", curves),
         Panel("too low, then too high", offsets),
     ]
-    Design("Proximal GTD2(0) on Collision.", panels, legend, panel_inches=(3.1, 2.8)).save(
+    Figure("Proximal GTD2(0) on Collision.", panels, legend, panel_inches=(3.1, 2.8)).save(
         Path("docs/images"), "proximal_gtd2"
     )
     Path("docs/images/proximal_gtd2.pdf").unlink()

@@ -15,9 +15,9 @@ def compare_folders(folders: list[Path]) -> Columns:
     names = [view.record["name"] for view in views]
     rows = []
     for view, name in zip(views, names, strict=True):
-        champions = [view.champion(label) for label in view.labels]
-        lowest = np.float64(min(row["rerun_auc_mean"] for row in champions))
-        for row in champions:
+        leaders = [view.best_winner(label) for label in view.labels]
+        lowest = np.float64(min(row["rerun_auc_mean"] for row in leaders))
+        for row in leaders:
             error, stderr = row["rerun_auc_mean"], row["rerun_auc_stderr"]
             with np.errstate(all="ignore"):
                 ratios = (error / lowest, stderr / lowest) if np.isfinite(error) else (error, error)

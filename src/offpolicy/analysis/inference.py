@@ -1,4 +1,4 @@
-"""Intervals and tests over runs, after Patterson et al., Empirical Design in RL (2024)."""
+"""Intervals and tests over runs, after Patterson et al., Empirical Figure in RL (2024)."""
 
 from dataclasses import dataclass
 from functools import cache

@@ -86,16 +86,16 @@ def comparisons(view: View) -> tuple[Columns, Columns]:
         return tier
 
     for criterion in CRITERIA:
-        champions = [view.champion(label, criterion) for label in view.labels]
-        at_best = compare(criterion, "best", champions)
+        leaders = [view.best_winner(label, criterion) for label in view.labels]
+        at_best = compare(criterion, "best", leaders)
         at_worst = compare(
             criterion,
             "worst",
-            [view.champion(label, criterion, worst=True) for label in view.labels],
+            [view.best_winner(label, criterion, worst=True) for label in view.labels],
         )
         # The paper's order: first by what an algorithm can reach, then by what λ can cost it.
         overall = np.unique(np.column_stack([at_best, at_worst]), axis=0, return_inverse=True)[1]
-        means = np.array([row[f"rerun_{criterion}_mean"] for row in champions])
+        means = np.array([row[f"rerun_{criterion}_mean"] for row in leaders])
         labels = np.array(view.labels, object)
         add(tiers, criterion, "overall", np.nan, label=labels, tier=overall.ravel() + 1, mean=means)
         for lambda_ in view.bootstraps:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from offpolicy.algorithms.catalogue import label_title
 from offpolicy.common.arrays import Columns
 from offpolicy.figures import plots
-from offpolicy.figures.design import Design, Panel
+from offpolicy.figures.figure import Figure, Panel
 from offpolicy.figures.style import GREY, label_styles, shortened
 from offpolicy.store.view import matching, rows_of
 
@@ -38,7 +38,7 @@ def save_comparison(table: Columns, folder: Path) -> None:
         plots.name_categories(ax, names)
 
     studies = list(dict.fromkeys(table["study"]))
-    Design(
+    Figure(
         "Each algorithm's rerun error at its best λ, as a multiple of the lowest in its study. "
         "Bars are one standard error.",
         [Panel(study, partial(draw, study)) for study in studies],

@@ -4,27 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure as Page
 
 from offpolicy.common.errors import InputError
-from offpolicy.figures.design import Design
+from offpolicy.figures.figure import Figure
 
 
-def plot(
-    design: Design, name: str, axes: Axes | Sequence[Axes] | None, panel: int | None
-) -> Figure:
-    count = len(design.panels)
+def plot(figure: Figure, name: str, axes: Axes | Sequence[Axes] | None, panel: int | None) -> Page:
+    count = len(figure.panels)
     if panel is not None:
         if not 0 <= panel < count:
             raise InputError(f"'{name}' has no panel {panel}. Give one from 0 to {count - 1}.")
-        design = design.only(panel)
+        figure = figure.only(panel)
     if axes is None:
         from matplotlib import pyplot
 
-        return design.page(pyplot.figure())
+        return figure.page(pyplot.figure())
     flat = list(np.ravel(np.array(axes, object)))
-    if len(flat) < len(design.panels):
+    if len(flat) < len(figure.panels):
         raise InputError(f"'{name}' has {count} panels. Give as many axes, or choose a `panel`.")
-    design.draw(flat)
-    design.add_legend(flat[len(design.panels) - 1], flat, fontsize="small")
+    figure.draw(flat)
+    figure.add_legend(flat[len(figure.panels) - 1], flat, fontsize="small")
     return flat[0].get_figure(root=True)

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.arrays import Columns
 from offpolicy.figures import plots
-from offpolicy.figures.canvas import Canvas
-from offpolicy.figures.design import Design, Panel
+from offpolicy.figures.figure import Figure, Panel
 from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, shades, shortened
+from offpolicy.figures.styled_view import StyledView
 from offpolicy.store.view import matching, rows_of
 
 _MOST_STATES, _MOST_ARROWS, _MOST_TARGETS = 13, 30, 12
@@ -19,18 +19,18 @@ _START: Style = {"marker": "o", "linestyle": "none", "color": BLACK, "markerface
 _END: Style = {"marker": "s", "linestyle": "none", "color": GREY, "markersize": 8}
 
 
-def task(canvas: Canvas) -> Design | None:
+def task(view: StyledView) -> Figure | None:
     """A diagram, for a task that is small enough to be drawn in a row."""
-    if not canvas.has("task"):
+    if not view.has("task"):
         return None
-    table = canvas.table("task")
+    table = view.table("task")
     states = len(set(table["state"]))
     if len(set(table["target"])) > 1 or states > _MOST_STATES or len(table["state"]) > _MOST_ARROWS:
         return None
     legend = {"an action of the target": _TAKEN, "start state": _START | {"markersize": 9}}
     legend |= {"an action of the behaviour alone": _NOT_TAKEN} if (table["pi"] == 0).any() else {}
     legend |= {"end of the episode": _END} if np.ma.is_masked(table["next_state"]) else {}
-    return Design(
+    return Figure(
         "The task. An arrow gives its action, its chance under the behaviour if that is not 1, "
         "and its reward if that is not 0.",
         [Panel("", partial(_diagram, table))],
@@ -96,29 +96,29 @@ def _by_target(table: Columns, value: str, group: str, looks: dict[float, Style]
     ]
 
 
-def values(canvas: Canvas) -> Design | None:
-    if not canvas.has("values"):
+def values(view: StyledView) -> Figure | None:
+    if not view.has("values"):
         return None
-    table = canvas.table("values")
+    table = view.table("values")
     runs = np.unique(table["run"]).tolist()[:100]
     look = {"color": RED, "linewidth": 0.6, "alpha": 0.5} if len(runs) > 1 else {"color": RED}
     sets = f"each of {len(runs)} feature sets" if len(runs) > 1 else "the features"
-    return Design(
+    return Figure(
         f"The true values, and the closest that {sets} can come to them.",
         _by_target(table, "best", "run", dict.fromkeys(runs, look)),
         {"true values": plots.TRUE_VALUES, "best approximation": {"color": RED}},
     )
 
 
-def learned_values(canvas: Canvas) -> Design | None:
-    if not canvas.has("learned_values"):
+def learned_values(view: StyledView) -> Figure | None:
+    if not view.has("learned_values"):
         return None
-    table = canvas.table("learned_values")
-    (winner,) = canvas.winners(instance=table["instance"][0])
+    table = view.table("learned_values")
+    (winner,) = view.winners(instance=table["instance"][0])
     looks = {step: {"color": c} for step, c in shades(np.unique(table["step"]).tolist()).items()}
     blown = set(table["step"][np.isinf(table["value"])].tolist())
-    return Design(
-        f"Values as {canvas.title(winner['label'])} ({canvas.setting(winner)}) learns them, "
+    return Figure(
+        f"Values as {view.title(winner['label'])} ({view.setting(winner)}) learns them, "
         "in one run.",
         _by_target(table, "value", "step", looks),
         {"true values": plots.TRUE_VALUES}

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from offpolicy.figures.canvas import Canvas
-from offpolicy.figures.design import Design
-from offpolicy.figures.gallery import designs
+from offpolicy.figures.figure import Figure
+from offpolicy.figures.gallery import figures
+from offpolicy.figures.styled_view import StyledView
 from offpolicy.papers.names import figure_names
 
 
-def figures_of(folder: Path) -> dict[str, Design]:
-    canvas = Canvas(folder)
-    return designs(canvas, figure_names(canvas.outline))
+def figures_of(folder: Path) -> dict[str, Figure]:
+    view = StyledView(folder)
+    return figures(view, figure_names(view.outline))

@@ -65,7 +65,7 @@ def write_latex(view: View, path: Path) -> None:
     def errors(row: Row) -> list[str]:
         return [winner_error(row, criterion) for criterion in CRITERIA]
 
-    ranked = [(row["tier"], view.champion(row["label"])) for row in view.ranking()]
+    ranked = [(row["tier"], view.best_winner(row["label"])) for row in view.ranking()]
     lines = [
         r"% Needs \usepackage{booktabs}",
         r"\begin{tabular}{rlrrl}",

@@ -26,17 +26,17 @@ def interval(found: Row) -> str:
 
 
 def findings(view: View) -> list[str]:
-    champions = sorted(map(view.champion, view.labels), key=lambda row: row["rerun_auc_mean"])
-    if not np.isfinite(champions[0]["rerun_auc_mean"]):
+    leaders = sorted(map(view.best_winner, view.labels), key=lambda row: row["rerun_auc_mean"])
+    if not np.isfinite(leaders[0]["rerun_auc_mean"]):
         return [
             "Every winner diverged in the rerun, so none can be ranked. Try smaller step sizes."
         ]
     sentences = (
-        _winner(view, champions[0]),
-        _margin(view, champions),
+        _winner(view, leaders[0]),
+        _margin(view, leaders),
         _tiers(view),
-        _tuning(view, champions),
-        _stability(view, champions),
+        _tuning(view, leaders),
+        _stability(view, leaders),
         _bias(view),
         _claims(view),
     )
@@ -54,9 +54,9 @@ def _winner(view: View, best: Row) -> str:
     )
 
 
-def _margin(view: View, champions: list[Row]) -> str:
+def _margin(view: View, leaders: list[Row]) -> str:
     table = view.table("statistics/differences")
-    pairs = rows_of(matching(table, criterion="auc", at="best", better=champions[0]["label"]))
+    pairs = rows_of(matching(table, criterion="auc", at="best", better=leaders[0]["label"]))
     if not pairs or view.runs < 2:
         return ""
     second = min(pairs, key=lambda pair: pair["difference"])
@@ -81,7 +81,7 @@ def _tiers(view: View) -> str:
     if len(ranking) < 2 or len(view.bootstraps) < 2:
         return ""
     worst = sorted(
-        (view.champion(label, worst=True) for label in view.labels),
+        (view.best_winner(label, worst=True) for label in view.labels),
         key=lambda row: row["rerun_auc_mean"],
     )
     top = [view.title(row["label"]) for row in ranking if row["tier"] == 1]
@@ -97,8 +97,8 @@ def _tiers(view: View) -> str:
     )
 
 
-def _tuning(view: View, champions: list[Row]) -> str:
-    octaves = {row["label"]: view.statistics(row)["good_alpha_octaves"] for row in champions}
+def _tuning(view: View, leaders: list[Row]) -> str:
+    octaves = {row["label"]: view.statistics(row)["good_alpha_octaves"] for row in leaders}
     octaves = {label: width for label, width in octaves.items() if np.isfinite(width)}
     if len(set(octaves.values())) < 2:
         return ""
@@ -114,9 +114,9 @@ def _tuning(view: View, champions: list[Row]) -> str:
     )
 
 
-def _stability(view: View, champions: list[Row]) -> str:
+def _stability(view: View, leaders: list[Row]) -> str:
     summary = view.table("summary")
-    blown = [view.title(row["label"]) for row in champions if row["rerun_unstable"]]
+    blown = [view.title(row["label"]) for row in leaders if row["rerun_unstable"]]
     return (
         f"{summary['diverged_runs'].mean() / view.runs:.0%} of the sweep's runs diverged, and "
         f"{summary['unstable'].mean():.0%} of its instances did worse than not learning."

@@ -9,7 +9,7 @@ from offpolicy.store.view import View
 
 def winners(folder: Path) -> str:
     view = View(folder)
-    best = sorted(map(view.champion, view.labels), key=lambda row: row["rerun_auc_mean"])
+    best = sorted(map(view.best_winner, view.labels), key=lambda row: row["rerun_auc_mean"])
     rows = [["label", f"mean {view.measure_name}", f"final {view.measure_name}", "parameters"]]
     for row in best:
         errors = [winner_error(row, criterion) for criterion in CRITERIA]

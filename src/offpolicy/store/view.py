@@ -166,7 +166,7 @@ class View:
     def winners(self, criterion: str = "auc", **values: Any) -> list[Row]:
         return rows_of(matching(self.table("best"), criterion=criterion, **values))
 
-    def champion(self, label: str, criterion: str = "auc", worst: bool = False) -> Row:
+    def best_winner(self, label: str, criterion: str = "auc", worst: bool = False) -> Row:
         """A label's winner at its best λ, or its worst. The sweep decides which λ that is."""
         pick: Any = max if worst else min
         rows = self.winners(criterion, label=label)

@@ -74,7 +74,7 @@ def gather(view: View, experience: Experience) -> Evidence:
     return Evidence(
         initial=view.initial_error,
         best_possible=np.array([np.linalg.norm(m @ best_weights(m, y) - y) for m, y in forms]),
-        best=rerun(lambda label: view.champion(label)["instance"]),
+        best=rerun(lambda label: view.best_winner(label)["instance"]),
         at_0=rerun(partial(at, 0)),
         at_1=rerun(partial(at, 1)),
         by_beta=by("etd_beta", "beta"),

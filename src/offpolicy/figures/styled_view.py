@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.arrays import Columns, Floats
 from offpolicy.figures import plots
-from offpolicy.figures.design import Panel
+from offpolicy.figures.figure import Panel
 from offpolicy.figures.style import Style, label_styles, shortened
 from offpolicy.store.view import Row, View, matching
 
@@ -18,7 +18,7 @@ _LINEAR_RANGE = 60
 _LOG_RANGE = 1e8
 
 
-class Canvas(View):
+class StyledView(View):
     def __init__(self, folder: Path, measure: str | None = None) -> None:
         super().__init__(folder, measure)
         self.styles = label_styles(self.algorithms)

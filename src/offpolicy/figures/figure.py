@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure as Page
 from matplotlib.lines import Line2D
 
 from offpolicy.figures import plots
@@ -27,7 +27,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Design:
+class Figure:
     caption: str
     panels: list[Panel]
     legend: dict[str, Style] = field(default_factory=dict)
@@ -35,7 +35,7 @@ class Design:
     panel_inches: tuple[float, float] = (2.7, 2.2)
     widths: tuple[float, ...] | None = None
 
-    def only(self, panel: int) -> "Design":
+    def only(self, panel: int) -> "Figure":
         return replace(self, panels=[replace(self.panels[panel], heading="")], widths=None)
 
     def draw(self, axes: Sequence[Axes]) -> None:
@@ -68,7 +68,7 @@ class Design:
             column += 1
         return cells
 
-    def page(self, figure: Figure) -> Figure:
+    def page(self, page: Page) -> Page:
         """Lays the panels and the legend out on an empty figure, and sets its size."""
         cells = self._cells()
         rows, columns = (1 + max(side) for side in zip(*cells, strict=True))
@@ -76,9 +76,9 @@ class Design:
         if len(cells) == 1:
             width, height = max(width, 5.6), max(height, 3.3)
         with mpl.rc_context(RC):
-            figure.set_layout_engine("constrained")
-            grid = figure.add_gridspec(rows, columns, width_ratios=self.widths)
-            axes = [figure.add_subplot(grid[cell]) for cell in cells]
+            page.set_layout_engine("constrained")
+            grid = page.add_gridspec(rows, columns, width_ratios=self.widths)
+            axes = [page.add_subplot(grid[cell]) for cell in cells]
             self.draw(axes)
             for ax, panel, (row, column) in zip(axes, self.panels, cells, strict=True):
                 if column and ax.get_ylabel() == axes[0].get_ylabel():
@@ -102,18 +102,18 @@ class Design:
             width = max(width, entry_inches + 0.2)
             legend_rows = -(-len(entries) // max(1, int(width / entry_inches)))
             across = -(-len(entries) // max(1, legend_rows))
-            self.add_legend(figure, axes, loc="outside lower center", ncols=max(1, across))
-            figure.set_size_inches(width, height + legend_rows * _LEGEND_ROW_INCHES + 0.1)
-        return figure
+            self.add_legend(page, axes, loc="outside lower center", ncols=max(1, across))
+            page.set_size_inches(width, height + legend_rows * _LEGEND_ROW_INCHES + 0.1)
+        return page
 
     def save(self, folder: Path, name: str) -> None:
         folder.mkdir(exist_ok=True)
         with mpl.rc_context(RC), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
-            figure = self.page(FigureCanvasAgg(Figure()).figure)
+            page = self.page(FigureCanvasAgg(Page()).figure)
             # Laid out once for both files, since that costs as much as drawing.
-            figure.set_dpi(RC["savefig.dpi"])
-            figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-            figure.set_layout_engine(None)
-            figure.savefig(folder / f"{name}.png", metadata={"Description": self.caption})
-            figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
+            page.set_dpi(RC["savefig.dpi"])
+            page.get_layout_engine().execute(page)  # type: ignore[union-attr]
+            page.set_layout_engine(None)
+            page.savefig(folder / f"{name}.png", metadata={"Description": self.caption})
+            page.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
