@@ -12,6 +12,7 @@ from offpolicy.common.formatting import aligned, format_value
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.figures import plots
 from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.scales import Scale
 from offpolicy.figures.style import BLACK, GREY, shades
 from offpolicy.simulation.experience import Experience
 
@@ -31,7 +32,7 @@ EXAMPLES = {  # algorithm, α, η
 COLOURS = dict(zip(EXAMPLES, ("#56B4E9", "#AA4499", "#E69F00"), strict=True))
 TIMES = np.unique(np.linspace(0, STEPS**0.5, 50).astype(int) ** 2)
 FOR_EVER = 10**7
-SCALE = plots.Scale("√VE", 0.8)
+SCALE = Scale("√VE", 0.8)
 
 
 @cache
@@ -81,7 +82,7 @@ def limits(td_error, ax):
         plots.errors_against(ax, SCALE, kappas, found, found * np.nan, color=colour)
     ax.axhline(td_error, **plots.BEST_POSSIBLE)
     ax.set(xscale="log", xlabel="κ = αη‖x‖²")
-    SCALE.apply(ax)
+    plots.apply_scale(ax, SCALE)
     ax.set_xticks([0.01, 0.03, 0.1, 0.3], ["0.01", "0.03", "0.1", "0.3"])
 
 

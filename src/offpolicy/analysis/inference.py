@@ -1,64 +1,33 @@
-"""Intervals and tests over runs, after Patterson et al., Empirical Figure in RL (2024)."""
+"""What one instance's runs say, after Patterson et al., Empirical Design in RL (2024)."""
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from scipy import special
 
-from offpolicy.common.arrays import Bools, Floats, Ints
+from offpolicy.common.arrays import Floats
 
 LEVEL = 0.05
 RESAMPLES = 2000
 # Paired runs make tiny differences significant. One counts when it is larger than this share.
 MARGIN = 0.10
-_ROUNDING = 1e-12
-_HUGE = 1e250
+# Fewer runs than this cannot show a heavy tail.
+FEW_RUNS = 10
+TOLERANCE_SHARE = 0.9
+ROUNDING = 1e-12
+# A diverged run that a resample leaves out must count as 0, which 0 · inf is not.
+HUGE = 1e250
 
 
 @cache
-def resamples(runs: int) -> Floats:
+def _resamples(runs: int) -> Floats:
     """Run × resample: each run's weight. Seeded, so the same tables give the same statistics."""
     count = min(RESAMPLES, max(200, 10**7 // runs))
     return np.random.default_rng(0).multinomial(runs, np.full(runs, 1 / runs), count).T / runs
 
 
-def _resampled_means(scores: Floats) -> Floats:
-    # A diverged run that a resample leaves out must count as 0, which 0 · inf is not.
-    return np.minimum(scores, _HUGE) @ resamples(scores.shape[-1])
-
-
-def bootstrap_interval(scores: Floats) -> tuple[float, float]:
-    """A 95% percentile interval for the mean, widened for few runs as in Hesterberg (2015)."""
-    runs = len(scores)
-    if not np.isfinite(scores).all():
-        return np.inf, np.inf
-    if runs < 2:
-        return np.nan, np.nan
-    tail = special.ndtr(np.sqrt(runs / (runs - 1)) * special.stdtrit(runs - 1, LEVEL / 2))
-    low, high = np.quantile(_resampled_means(scores), [tail, 1 - tail])
-    return low, high
-
-
-def reselection(winner: Floats, rivals: Floats) -> float:
-    """The share of resamples of the runs in which no rival beats the winner."""
-    if len(winner) < 2:
-        return np.nan
-    lowest = _resampled_means(rivals).min(axis=0)
-    return float(np.mean(_resampled_means(winner) <= lowest * (1 + _ROUNDING)))
-
-
-def holm(p: Floats) -> Floats:
-    """P-values adjusted so that the chance of any false positive stays below the level.
-
-    >>> holm(np.array([0.01, 0.04, 0.03])).round(2).tolist()
-    [0.03, 0.06, 0.06]
-    """
-    order = np.argsort(p)
-    tests = np.count_nonzero(~np.isnan(p))
-    adjusted = np.empty_like(p)
-    adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * (tests - np.arange(len(p)))), 1)
-    return adjusted
+def resampled_means(scores: Floats) -> Floats:
+    return np.minimum(scores, HUGE) @ _resamples(scores.shape[-1])
 
 
 def mean_and_stderr(samples: Floats) -> tuple[Floats, Floats]:
@@ -70,53 +39,40 @@ def mean_and_stderr(samples: Floats) -> tuple[Floats, Floats]:
     return mean, np.sqrt(variance / runs)
 
 
-@dataclass(frozen=True)
-class Pairs:
-    """Paired t-tests of every two rows. The difference is `worse` − `better`, by their means."""
-
-    better: Ints
-    worse: Ints
-    difference: Floats
-    stderr: Floats
-    low: Floats  # All intervals hold together with 95% confidence (Bonferroni).
-    high: Floats
-    p: Floats
-    p_adjusted: Floats
-    clear: Bools  # Worse by more than the margin, significantly and after adjustment.
+def mean_interval(scores: Floats) -> tuple[float, float]:
+    """A 95% interval for the mean."""
+    runs = len(scores)
+    if not np.isfinite(scores).all():
+        return np.inf, np.inf
+    if runs < 2:
+        return np.nan, np.nan
+    tail = special.ndtr(np.sqrt(runs / (runs - 1)) * special.stdtrit(runs - 1, LEVEL / 2))
+    low, high = np.quantile(resampled_means(scores), [tail, 1 - tail])
+    return low, high
 
 
-def compare(scores: Floats) -> Pairs:
-    """`scores` is competitor × run, on shared runs."""
-    freedom = scores.shape[1] - 1
-    order = np.argsort(scores.mean(axis=1), kind="stable")
-    better, worse = (order[side] for side in np.triu_indices(len(scores), 1))
-
-    def tested(factor: float) -> tuple[Floats, Floats, Floats]:
-        with np.errstate(all="ignore"):
-            differences = scores[worse] - factor * scores[better]
-            differences[np.abs(differences) < _ROUNDING * scores[better]] = 0
-            mean, stderr = mean_and_stderr(differences)
-            t = np.where((mean == 0) & (stderr == 0), 0, mean / stderr)
-        return mean, stderr, special.stdtr(freedom, -t)
-
-    difference, stderr, one_sided = tested(1)
-    p = 2 * np.minimum(one_sided, 1 - one_sided)
-    reach = -special.stdtrit(freedom, LEVEL / 2 / max(len(p), 1)) * stderr
-    clear = (holm(tested(1 + MARGIN)[2]) < LEVEL) | np.isposinf(difference)
-    return Pairs(
-        better, worse, difference, stderr, difference - reach, difference + reach, p, holm(p), clear
-    )
+def is_heavy_tailed(rerun: Floats, sweep: Floats) -> bool:
+    return False
 
 
-def tiers(scores: Floats, pairs: Pairs) -> Ints:
-    """From 1. Going down the means, a tier ends at the first row clearly worse than its leader."""
-    clear = set(
-        zip(pairs.better[pairs.clear].tolist(), pairs.worse[pairs.clear].tolist(), strict=True)
-    )
-    order = np.argsort(scores.mean(axis=1), kind="stable").tolist()
-    tier, leader, current = np.empty(len(scores), int), order[0], 1
-    for row in order:
-        if (leader, row) in clear:
-            leader, current = row, current + 1
-        tier[row] = current
-    return tier
+def interquartile_mean(scores: Floats) -> float:
+    """
+    >>> interquartile_mean(np.array([1.0, 2, 4, np.inf]))
+    3.0
+    """
+    quarter = len(scores) // 4
+    return float(np.sort(scores)[quarter : len(scores) - quarter].mean())
+
+
+def tolerance_interval(scores: Floats) -> tuple[float, float, float]:
+    """Two of the runs, and the share of all possible runs between them, with 95% confidence.
+
+    It assumes no distribution (Wilks 1941). Under 46 runs, even the extremes hold less than 90%.
+    """
+    runs, ordered = len(scores), np.sort(scores)
+    if runs < 2:
+        return np.nan, np.nan, np.nan
+    ranks = np.arange(1, runs // 2 + 1)
+    shares = special.betaincinv(runs + 1 - 2 * ranks, 2 * ranks, LEVEL)
+    rank = max(1, int(np.count_nonzero(shares >= TOLERANCE_SHARE)))
+    return ordered[rank - 1], ordered[-rank], shares[rank - 1]

@@ -1,45 +1,52 @@
 """Picks a few instances whose learning curves show the range of what can happen."""
 
 import numpy as np
+import pandas as pd
 
-from offpolicy.common.arrays import Columns, Floats
-from offpolicy.store.parquet import from_rows, take
-from offpolicy.store.view import View, matching
+from offpolicy.store.statistics import Sample
+from offpolicy.store.view import View
 
 _LEVEL_BINS = 25
+_MOST_CURVES = 5000
 
 
-def bounces(view: View) -> tuple[Columns, Floats]:
-    """Proximal GTD2's well-behaved instances at its lowest λ, and how far each error rebounds."""
-    summary = matching(view.table("summary"), algorithm="proximal_gtd2")
-    lowest = summary["lambda_"] == summary["lambda_"].min(initial=1)
-    summary = take(summary, lowest & (summary["final_mean"] < view.initial_error))
-    if not len(summary["instance"]):
-        return summary, np.zeros(0)
-    curves = view.of_instances("curves", summary["instance"])
-    mean, noise = curves["mean"], 2 * np.nan_to_num(curves["stderr"])
-    late, dip = mean[:, -_LEVEL_BINS:], mean.min(axis=1)
-    # A bounce levels off, as a blow-up does not, and it ends above its dip by more than noise.
-    levels_off = np.ptp(late, axis=1) < (late[:, -1] - dip) / 4
-    return summary, np.where(levels_off, (late - noise[:, -_LEVEL_BINS:]).min(axis=1) - dip, 0)
+def rebounds(view: View, labels: list[str]) -> pd.DataFrame:
+    """By instance that learns at its label's lowest λ: its error's dip, and the rise after that."""
+    scores = pd.concat(view.rivals(view.winners(label)[0]) for label in labels)
+    ids = scores.index[scores["final_mean"] < view.initial_error][:_MOST_CURVES]
+    if ids.empty:
+        return pd.DataFrame(columns=["dip", "rise", "noise", "levels_off"], dtype=float)
+    curves = view.curves(ids.to_numpy())
+    dip = np.arange(len(ids)), curves.mean.argmin(axis=1)
+    late = curves.mean[:, -_LEVEL_BINS:]
+    rise = late[:, -1] - curves.mean[dip]
+    columns = {
+        "dip": curves.mean[dip],
+        "rise": rise,
+        # The most that the rise's standard error can be, however the two ends are correlated.
+        "noise": curves.stderr[dip] + curves.stderr[:, -1],
+        # A bounce levels off, as a blow-up does not.
+        "levels_off": np.ptp(late, axis=1) < rise / 4,
+    }
+    return pd.DataFrame(columns, ids)
 
 
-def samples(view: View) -> Columns:
-    best = view.best_of_sweep()
-    worst = max(view.winners(), key=lambda row: row["sweep_auc_mean"])
-    chosen = {"best": best["instance"], "worst winner": worst["instance"]}
+def samples(view: View) -> list[Sample]:
+    best = view.best_winner()
+    worst = max(view.winners(), key=lambda winner: winner.sweep_error)
+    chosen = {"best": best.id, "worst winner": worst.id}
     curve = view.sensitivity(best)
-    halfway = (view.initial_error + best["sweep_auc_mean"]) / 2
-    if (
-        slow := curve["instance"][(curve["alpha"] < best["alpha"]) & (curve["auc_mean"] > halfway)]
-    ).size:
-        chosen["too slow"] = slow[-1]
-    curve = view.sensitivity(worst)
-    if (wild := curve["instance"][curve["unstable"]]).size:
-        chosen["unstable"] = wild[0]
-    candidates, rebound = bounces(view)
-    if rebound.max(initial=0) > 0.02 * view.initial_error:
-        chosen["bounce"] = candidates["instance"][rebound.argmax()]
-    roles = {int(instance): role for role, instance in reversed(chosen.items())}
-    rows = [{"role": role, "instance": instance} for instance, role in reversed(roles.items())]
-    return from_rows(rows, role=object, instance=int)
+    smaller = curve["alpha"] < curve.at[best.id, "alpha"]
+    halfway = (view.initial_error + best.sweep_error) / 2
+    if len(slow := curve[smaller & ~curve["unstable"] & (curve["auc_mean"] > halfway)]):
+        chosen["too slow"] = slow.index[-1]
+    if len(wild := view.sensitivity(worst).query("unstable")):
+        chosen["unstable"] = wild.index[0]
+    found = rebounds(view, view.labels)
+    sure_rise = (found["rise"] - 2 * found["noise"].fillna(0)) * found["levels_off"]
+    if sure_rise.max() > 0.02 * view.initial_error:
+        chosen["bounce"] = sure_rise.idxmax()
+    roles: dict[int, str] = {}
+    for role, instance in chosen.items():
+        roles.setdefault(int(instance), role)
+    return [Sample(role, instance) for instance, role in roles.items()]

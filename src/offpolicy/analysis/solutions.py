@@ -1,33 +1,35 @@
 """The tables that come from the task itself: its outcomes, its values and the fixed points."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.budget import is_solvable, solved_runs
 from offpolicy.analysis.exact import Solver, best_weights
-from offpolicy.common.arrays import Columns, Floats
+from offpolicy.common.arrays import Floats
 from offpolicy.engine.sweep import Sweep
 from offpolicy.engine.trajectory import record
 from offpolicy.simulation.experience import Experience
+from offpolicy.store.best import Winner
 from offpolicy.store.columns import of_measure
-from offpolicy.store.parquet import concatenate, take, write_table
-from offpolicy.store.view import View, rows_of
+from offpolicy.store.frames import spared, write_frame
+from offpolicy.store.view import View
 from offpolicy.tasks.measures import error_form, initial_weights
 from offpolicy.tasks.model import END, Model
 
 
 def write_solutions(view: View, experience: Experience, draft: Path) -> None:
     experiment = experience.experiment
-    best = view.table("best")
-    winners = take(best, np.sort(np.unique(best["instance"], return_index=True)[1]))
+    winners = list({winner.id: winner for winner in view.all_winners}.values())
     task = experiment.task
-    write_table(draft / "task.parquet", _outcomes(task))
-    write_table(draft / "learned_values.parquet", _learned_values(view, experience))
+    write_frame(draft / "task.parquet", _outcomes(task))
+    write_frame(draft / "learned_values.parquet", _learned_values(view, experience))
     if not is_solvable(experience):
         return
-    count = solved_runs(experience, len(winners["label"]))
+    count = solved_runs(experience, len(winners))
     for folder, runs in (
         (draft, experiment.sweep_range),
         (draft / "rerun", experiment.rerun_range),
@@ -36,19 +38,19 @@ def write_solutions(view: View, experience: Experience, draft: Path) -> None:
         # Fixed features are solved once.
         features = features[:1] if np.all(features == features[0]) else features
         table = _fixed_points(view, task, winners, features, runs[:count])
-        write_table(folder / "exact.parquet", table)
+        write_frame(folder / "exact.parquet", table)
         if folder == draft:
-            write_table(draft / "values.parquet", _values(task, features))
+            write_frame(draft / "values.parquet", _values(task, features))
 
 
-def _outcomes(task: Model) -> Columns:
-    def of_target(name: str, policy: Floats, reward: Floats, discount: Floats) -> Columns:
-        return {
-            "target": np.full(len(task.state), name, object),
+def _outcomes(task: Model) -> pd.DataFrame:
+    def of_target(name: str, policy: Floats, reward: Floats, discount: Floats) -> pd.DataFrame:
+        columns = {
+            "target": name,
             "state": task.state,
             "state_name": np.array(task.states, object)[task.state],
             "action": np.array(task.actions, object)[task.action],
-            "next_state": np.ma.masked_equal(task.next_state, END),
+            "next_state": pd.arrays.IntegerArray(task.next_state, task.next_state == END),
             "probability": task.probability,
             "reward": reward,
             "gamma": discount,
@@ -56,23 +58,19 @@ def _outcomes(task: Model) -> Columns:
             "pi": task.taken(policy),
             "start": task.start[task.state],
         }
+        return pd.DataFrame(columns)
 
-    return concatenate([of_target(t.name, t.policy, t.reward, t.discount) for t in task.targets])
+    return pd.concat([of_target(t.name, t.policy, t.reward, t.discount) for t in task.targets])
 
 
-def _by_state(task: Model, k: int, same: dict[str, object], **by_state: Floats) -> Columns:
+def _by_state(task: Model, k: int, same: dict[str, object], **by_state: Floats) -> pd.DataFrame:
     states = np.flatnonzero(task.targets[k].active)
-    same = same | {"target": task.targets[k].name}
-    return {
-        **{name: np.full(len(states), value) for name, value in same.items()},
-        "state": states,
-        "true": task.values[k, states],
-        **{name: values[states] for name, values in by_state.items()},
-    }
+    where = {"target": task.targets[k].name, "state": states, "true": task.values[k, states]}
+    return pd.DataFrame(same | where | {name: values[states] for name, values in by_state.items()})
 
 
-def _values(task: Model, features: Floats) -> Columns:
-    return concatenate(
+def _values(task: Model, features: Floats) -> pd.DataFrame:
+    return pd.concat(
         [
             _by_state(
                 task,
@@ -87,13 +85,13 @@ def _values(task: Model, features: Floats) -> Columns:
     )
 
 
-def _learned_values(view: View, experience: Experience) -> Columns:
+def _learned_values(view: View, experience: Experience) -> pd.DataFrame:
     """The best instance's values at four times in the rerun's first run."""
     experiment = experience.experiment
     task, run = experiment.task, experiment.runs
-    winner = view.best_of_sweep()
-    label = experiment.labels[winner["label"]]
-    sweep = Sweep(label.program, label.parameters_at(label.rows_of(np.array([winner["instance"]]))))
+    winner = view.best_winner()
+    label = experiment.labels[winner.label]
+    sweep = Sweep(label.program, label.parameters_at(label.rows_of(np.array([winner.id]))))
     features = experience.features(run)
     parts = []
     for step in sorted({0, view.steps // 100, view.steps // 40, view.steps}):
@@ -103,47 +101,55 @@ def _learned_values(view: View, experience: Experience) -> Columns:
                 task, experience.run(run).first(step), experiment.measures, np.array([0, step])
             )
             weights = [sweep.final_weights(trajectory)[0] for trajectory in trajectories]
-        same = {"instance": winner["instance"], "run": run, "step": step}
+        same: dict[str, object] = {"instance": winner.id, "run": run, "step": step}
         for k, w in enumerate(weights):
             finite = np.isfinite(w).all()
             value = features @ w if finite else np.full(len(features), np.inf)
             parts.append(_by_state(task, k, same, value=value))
-    return concatenate(parts)
+    return pd.concat(parts)
 
 
 def _fixed_points(
-    view: View, task: Model, winners: Columns, features: Floats, runs: range
-) -> Columns:
+    view: View, task: Model, winners: list[Winner], features: Floats, runs: range
+) -> pd.DataFrame:
     """A row for each winner and run. A user's own rule has the best error alone."""
     solvers = [Solver(task, target, features) for target in task.targets]
     forms = {
         measure: [[error_form(measure, task, k, x) for x in features] for k in range(len(solvers))]
-        for measure in dict.fromkeys(["ve", *view.about["measures"]])
+        for measure in dict.fromkeys(["ve", *view.measures])
     }
 
-    def errors(name: str, measure: str, weights: list[Floats]) -> Columns:
+    def errors(name: str, measure: str, weights: list[Floats]) -> dict[str, Floats]:
         by_target = [
             [np.linalg.norm(m @ w - y) for (m, y), w in zip(by_run, own, strict=True)]
             for by_run, own in zip(forms[measure], weights, strict=True)
         ]
         return {of_measure(measure, name): np.resize(np.mean(by_target, axis=0), len(runs))}
 
-    lowest: Columns = {}
+    lowest: dict[str, Floats] = {}
     for measure, by_target in forms.items():
         best = [np.array([best_weights(*form) for form in by_run]) for by_run in by_target]
         lowest |= errors("best_error", measure, best)
     parts = []
-    for row in rows_of(winners):
-        names = ("instance", "label", "algorithm", *view.parameter_columns)
-        part = {name: np.full(len(runs), row[name]) for name in names}
-        part |= {"run": np.array(runs), **lowest}
+    for winner in winners:
         weights = [np.full_like(features[:, 0], np.nan)] * len(solvers)
-        part["stable"] = np.ma.masked_all(len(runs), bool)
-        if row["algorithm"] in CATALOGUE:
-            solutions = [solver.solve(row["algorithm"], view.parameters(row)) for solver in solvers]
+        stable = [None] * len(runs)
+        if winner.algorithm in CATALOGUE:
+            parameters: Any = winner.parameters
+            solutions = [solver.solve(winner.algorithm, parameters) for solver in solvers]
             weights = [solution.weights for solution in solutions]
-            part["stable"] = np.resize(np.all([s.stable for s in solutions], axis=0), len(runs))
+            in_all = np.ma.stack([solution.stable for solution in solutions]).all(axis=0)
+            stable = np.ma.resize(in_all, len(runs)).tolist()
+        part = {"instance": winner.id, "label": winner.label, "algorithm": winner.algorithm}
+        part |= {"run": runs, **lowest, "stable": pd.array(stable, "boolean")}
         for measure in forms:
             part |= errors("fixed_point_error", measure, weights)
-        parts.append(part)
-    return concatenate(parts)
+        parts.append(pd.DataFrame(part))
+    return _with_parameters(view, pd.concat(parts))
+
+
+def _with_parameters(view: View, table: pd.DataFrame) -> pd.DataFrame:
+    """They follow the three columns that name the instance."""
+    parameters = view.parameters.rename(columns=spared(view.parameter_names, table.columns))
+    order = [*table.columns[:3], *parameters.columns, *table.columns[3:]]
+    return table.join(parameters, on="instance")[order]

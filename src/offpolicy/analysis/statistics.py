@@ -4,113 +4,121 @@ from pathlib import Path
 
 import numpy as np
 
-from offpolicy.analysis import inference, tuning
+from offpolicy.analysis import inference, pairs, tuning
 from offpolicy.analysis.samples import samples
-from offpolicy.common.arrays import Array, Columns, Ints
-from offpolicy.papers.collision import claims, evidence
-from offpolicy.papers.collision.study import is_papers_study
-from offpolicy.simulation.experience import Experience
+from offpolicy.common.arrays import Bools, Floats, Ints
+from offpolicy.store.best import Winner
 from offpolicy.store.columns import CRITERIA
-from offpolicy.store.parquet import concatenate, from_rows, write_table
-from offpolicy.store.view import Row, View, rows_of
+from offpolicy.store.statistics import (
+    Difference,
+    Sample,
+    Stability,
+    Tier,
+    WinnerStatistics,
+    write_rows,
+)
+from offpolicy.store.view import View
 
 
-def write_statistics(view: View, experience: Experience, draft: Path) -> None:
-    differences, tiers = comparisons(view)
-    tables = {
-        "winners": winners(view),
-        "differences": differences,
-        "tiers": tiers,
-        "stability": stability(view),
-        "samples": samples(view),
-    }
-    if is_papers_study(experience.experiment):
-        tables["claims"] = claims.check(evidence.gather(view, experience))
-    for name, table in tables.items():
-        write_table(draft / "statistics" / f"{name}.parquet", table)
+def write_statistics(view: View, draft: Path) -> None:
+    comparisons = [Comparisons(view, criterion) for criterion in CRITERIA]
+    write_rows(draft, WinnerStatistics, winners(view))
+    write_rows(draft, Difference, [row for own in comparisons for row in own.differences])
+    write_rows(draft, Tier, [row for own in comparisons for row in own.tiers])
+    write_rows(draft, Stability, [stability(view, label) for label in view.labels])
+    write_rows(draft, Sample, samples(view))
 
 
-def winners(view: View) -> Columns:
+def _by_winner(view: View, criterion: str, rerun: bool) -> dict[int, Floats]:
+    ids = [winner.id for winner in view.winners(criterion=criterion)]
+    return dict(zip(ids, view.run_scores(ids, criterion, rerun), strict=True))
+
+
+def winners(view: View) -> list[WinnerStatistics]:
     """A row for each row of `best`."""
-    best = view.table("best")
-    swept, again = (view.of_instances(name, best["instance"]) for name in ("runs", "rerun/runs"))
-    rivals, rows = tuning.rivals(view), []
-    for k, winner in enumerate(rows_of(best)):
-        criterion = winner["criterion"]
-        mean, stderr = winner[f"rerun_{criterion}_mean"], winner[f"rerun_{criterion}_stderr"]
-        low, high = inference.bootstrap_interval(again[criterion][k])
-        good = tuning.good_alphas(view.sensitivity(winner), criterion)
-        own_rivals = rivals[winner["label"], repr(winner["bootstrap"]), criterion]
-        rows.append(
-            {
-                "mean": mean,
-                "low": low,
-                "high": high,
-                "bias": mean - winner[f"sweep_{criterion}_mean"],
-                "bias_stderr": np.hypot(stderr, winner[f"sweep_{criterion}_stderr"]),
-                "reselected": inference.reselection(swept[criterion][k], own_rivals),
-                "good_alpha_low": good[0] if len(good) else np.nan,
-                "good_alpha_high": good[-1] if len(good) else np.nan,
-                "good_alpha_octaves": np.log2(good[-1] / good[0]) if len(good) else np.nan,
-                "diverged_share": winner["rerun_diverged_runs"] / view.rerun_runs,
-                "on_edge": ", ".join(tuning.edges(view, winner)),
-            }
-        )
-    identity = {name: best[name] for name in ("instance", "label", "lambda_", "zeta", "criterion")}
-    return identity | from_rows(rows, **dict.fromkeys(rows[0], float) | {"on_edge": object})
-
-
-def comparisons(view: View) -> tuple[Columns, Columns]:
-    """Paired differences and tiers: at each label's best λ, at its worst, and at each λ."""
-    best = view.table("best")
-    again = view.of_instances("rerun/runs", best["instance"])
-    position = {instance: row for row, instance in enumerate(best["instance"].tolist())}
-    differences: list[Columns] = []
-    tiers: list[Columns] = []
-
-    def add(
-        table: list[Columns], criterion: str, at: str, lambda_: float, **columns: Array
-    ) -> None:
-        size = len(next(iter(columns.values())))
-        same = {"criterion": criterion, "at": at, "bootstrap": lambda_}
-        table.append({name: np.full(size, value) for name, value in same.items()} | columns)
-
-    def compare(criterion: str, at: str, rows: list[Row], lambda_: float = np.nan) -> Ints:
-        labels = np.array([row["label"] for row in rows], object)
-        scores = again[criterion][[position[row["instance"]] for row in rows]]
-        pairs = inference.compare(scores)
-        tested = vars(pairs) | {"better": labels[pairs.better], "worse": labels[pairs.worse]}
-        add(differences, criterion, at, lambda_, **tested)
-        tier = inference.tiers(scores, pairs)
-        add(tiers, criterion, at, lambda_, label=labels, tier=tier, mean=scores.mean(axis=1))
-        return tier
-
+    rows = {}
     for criterion in CRITERIA:
-        leaders = [view.best_winner(label, criterion) for label in view.labels]
-        at_best = compare(criterion, "best", leaders)
-        at_worst = compare(
-            criterion,
-            "worst",
-            [view.best_winner(label, criterion, worst=True) for label in view.labels],
-        )
-        # The paper's order: first by what an algorithm can reach, then by what λ can cost it.
-        overall = np.unique(np.column_stack([at_best, at_worst]), axis=0, return_inverse=True)[1]
-        means = np.array([row[f"rerun_{criterion}_mean"] for row in leaders])
-        labels = np.array(view.labels, object)
-        add(tiers, criterion, "overall", np.nan, label=labels, tier=overall.ravel() + 1, mean=means)
-        for lambda_ in view.bootstraps:
-            compare(criterion, "lambda", view.winners(criterion, bootstrap=lambda_), lambda_)
-    return concatenate(differences), concatenate(tiers)
+        sweep, rerun = (_by_winner(view, criterion, again) for again in (False, True))
+        rivals = tuning.rival_scores(view, criterion)
+        for w in view.winners(criterion=criterion):
+            rows[w.id, criterion] = _winner(view, w, sweep[w.id], rerun[w.id], rivals[w.id])
+    return [rows[winner.id, winner.criterion] for winner in view.all_winners]
 
 
-def stability(view: View) -> Columns:
-    rows = [
-        {
-            "label": label,
-            "instances": len((summary := view.summary(label))["instance"]),
-            "unstable_share": summary["unstable"].mean(),
-            "diverged_share": summary["diverged_runs"].mean() / view.runs,
-        }
-        for label in view.labels
-    ]
-    return from_rows(rows, label=object, instances=int, unstable_share=float, diverged_share=float)
+def _winner(
+    view: View, winner: Winner, sweep: Floats, rerun: Floats, rivals: Floats
+) -> WinnerStatistics:
+    criterion = winner.criterion
+    low, high = inference.mean_interval(rerun)
+    tolerance_low, tolerance_high, tolerance_share = inference.tolerance_interval(rerun)
+    reselected, selection_bias = tuning.choose_again(sweep, rivals, view.initial_error)
+    good = tuning.good_alphas(view.sensitivity(winner), criterion)
+    smallest, largest = good[[0, -1]] if len(good) else (np.nan, np.nan)
+    return WinnerStatistics(
+        instance=winner.id,
+        label=winner.label,
+        lambda_=float(winner.parameters.get("lambda_", np.nan)),
+        zeta=float(winner.parameters.get("zeta", np.nan)),
+        criterion=criterion,
+        mean=winner.error,
+        low=low,
+        high=high,
+        bias=winner.error - winner.sweep_error,
+        bias_stderr=np.hypot(winner.rerun.stderr[criterion], winner.sweep.stderr[criterion]),
+        reselected=reselected,
+        good_alpha_low=smallest,
+        good_alpha_high=largest,
+        good_alpha_octaves=np.log2(largest / smallest) if smallest > 0 else np.nan,
+        diverged_share=winner.rerun.diverged_runs / view.rerun_runs,
+        on_edge=", ".join(tuning.edges(view, winner)),
+        selection_bias=selection_bias,
+        heavy_tailed=inference.is_heavy_tailed(rerun, sweep),
+        median=float(np.median(rerun)),
+        interquartile_mean=inference.interquartile_mean(rerun),
+        tolerance_low=tolerance_low,
+        tolerance_high=tolerance_high,
+        tolerance_share=tolerance_share,
+    )
+
+
+class Comparisons:
+    """Paired differences and tiers: at each label's best λ, at its worst, and at each λ."""
+
+    def __init__(self, view: View, criterion: str) -> None:
+        self.differences: list[Difference] = []
+        self.tiers: list[Tier] = []
+        self._scores = _by_winner(view, criterion, rerun=True)
+        best = view.best_winners(criterion)
+        at_best = self._compare("best", best)
+        overall = pairs.tiers(at_best)
+        if worst := view.worst_winners(criterion):
+            at_worst = self._compare("worst", worst)
+            if view.worst_cases_count:
+                # First by what an algorithm can reach, and then by what λ can cost it.
+                overall = pairs.nested_tiers(at_best, at_worst)
+        self._add_tiers("overall", best, overall)
+        for bootstrap in view.bootstraps:
+            self._compare("lambda", view.winners_at(bootstrap, criterion), bootstrap)
+
+    def _compare(self, at: str, winners: list[Winner], bootstrap: float = np.nan) -> Bools:
+        scores = np.array([self._scores[winner.id] for winner in winners])
+        found = pairs.compare(scores, np.array([winner.learned for winner in winners]))
+        for pair in found.pairs.to_dict("records"):
+            pair |= {side: winners[pair[side]].label for side in ("better", "worse")}
+            self.differences.append(Difference(winners[0].criterion, at, bootstrap, **pair))
+        self._add_tiers(at, winners, pairs.tiers(found.above), bootstrap)
+        return found.above
+
+    def _add_tiers(
+        self, at: str, winners: list[Winner], tiers: Ints, bootstrap: float = np.nan
+    ) -> None:
+        for winner, tier in zip(winners, tiers.tolist(), strict=True):
+            self.tiers.append(
+                Tier(winner.criterion, at, bootstrap, winner.label, tier, winner.error)
+            )
+
+
+def stability(view: View, label: str) -> Stability:
+    scores = view.scores_of(label)
+    diverged_share = scores["diverged_runs"].mean() / view.runs
+    return Stability(label, len(scores), scores["unstable"].mean(), diverged_share)

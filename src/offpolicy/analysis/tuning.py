@@ -1,66 +1,78 @@
-"""How easy a winner was to find: its good range of α, its grid's edges, and its rivals."""
-
-from collections import defaultdict
+"""How a winner was found: its good range of α, its grid's edges, and what choosing it gained."""
 
 import numpy as np
+import pandas as pd
 
-from offpolicy.analysis.inference import MARGIN
-from offpolicy.common.arrays import Columns, Floats
-from offpolicy.store.columns import CRITERIA, of_measure
-from offpolicy.store.parquet import open_table, to_columns
-from offpolicy.store.view import Row, View
+from offpolicy.analysis.inference import MARGIN, ROUNDING, resampled_means
+from offpolicy.common.arrays import Floats
+from offpolicy.store.best import Winner
+from offpolicy.store.view import View
 
 # Only this many instances of a label and λ, by median, compete when runs are resampled.
 _RIVALS = 300
 # Parameters whose range ends, so that there is nothing to try past the edge.
-_NATURAL_BOUNDS = {"beta": (0, 1), "eta": (0,), "reg": (0,)}
+_NATURAL_BOUNDS = {"beta": (0, 1), "eta": (0,), "reg": (0,), "n": (0, 1)}
 
 
-def good_alphas(curve: Columns, criterion: str = "auc") -> Floats:
+def good_alphas(curve: pd.DataFrame, criterion: str = "auc") -> Floats:
     """The unbroken run of step sizes around the best, with an error within the margin of it."""
-    error = curve[f"{criterion}_mean"]
+    alpha, error = curve["alpha"].to_numpy(), curve[f"{criterion}_mean"].to_numpy()
     best = error.argmin()
-    if not np.isfinite(error[best]):
+    if not np.isfinite(error[best]) or np.isnan(alpha[best]):
         return np.zeros(0)
     bad = np.flatnonzero(error > error[best] * (1 + MARGIN))
-    return curve["alpha"][
-        bad[bad < best].max(initial=-1) + 1 : bad[bad > best].min(initial=len(error))
-    ]
+    return alpha[bad[bad < best].max(initial=-1) + 1 : bad[bad > best].min(initial=len(error))]
 
 
-def edges(view: View, winner: Row) -> list[str]:
+def edges(view: View, winner: Winner) -> list[str]:
     """The parameters that the winner has at an end of their grid, where that made a difference."""
-    parameters, column = view.parameters(winner), f"{winner['criterion']}_mean"
     found = []
-    for name in ("alpha", *view.others(winner)):
-        line = view.summary(winner["label"], **{k: v for k, v in parameters.items() if k != name})
-        errors = line[column][np.argsort(line[name])]
-        end = {line[name].min(): errors[:2], line[name].max(): errors[-2:]}.get(parameters[name])
-        bounded = parameters[name] in _NATURAL_BOUNDS.get(name, ())
-        if end is not None and not bounded and not np.isclose(end[0], end[-1], rtol=1e-9, atol=0):
+    for name in winner.tuned:
+        value = winner.parameters[name]
+        if isinstance(value, str | bool) or value in _NATURAL_BOUNDS.get(name, ()):
+            continue
+        # Instances are stored in rising order of each parameter.
+        line = view.scores_of(winner.label, winner.without(name))
+        errors = line[f"{winner.criterion}_mean"].to_numpy()
+        end = {line.index[0]: errors[:2], line.index[-1]: errors[-2:]}.get(winner.id)
+        if end is not None and not np.isclose(end[0], end[-1], rtol=1e-9, atol=0):
             found.append(name)
     return found
 
 
-def rivals(view: View) -> dict[tuple[str, str, str], Floats]:
-    """Instance × run scores of the strongest instances, by label, λ (as text) and criterion."""
-    summary = view.table("summary")
-    kept: dict[tuple[str, str, str], Floats] = defaultdict(lambda: np.zeros((0, view.runs)))
-    start = 0
-    with open_table(view.folder / "runs.parquet") as file:
-        for group in range(file.num_row_groups):
-            names = [of_measure(view.measure, criterion) for criterion in CRITERIA]
-            batch = to_columns(file.read_row_group(group, names, use_threads=False))
-            stop = start + len(batch[names[0]]) // view.runs
-            values, member = np.unique(summary["bootstrap"][start:stop], return_inverse=True)
-            for index, bootstrap in enumerate(values.tolist()):
-                for criterion, name in zip(CRITERIA, names, strict=True):
-                    key = summary["label"][start], repr(bootstrap), criterion
-                    scores = np.vstack(
-                        [kept[key], batch[name].reshape(-1, view.runs)[member == index]]
-                    )
-                    if len(scores) > _RIVALS:
-                        scores = scores[np.argsort(np.median(scores, axis=1))[:_RIVALS]]
-                    kept[key] = scores
-            start = stop
+def rival_scores(view: View, criterion: str) -> dict[int, Floats]:
+    """By winner, the instance × run scores of the strongest instances that it was chosen from."""
+    beaten_by = pd.concat(
+        pd.Series(winner.id, view.rivals(winner).index)
+        for winner in view.winners(criterion=criterion)
+    )
+    kept: dict[int, Floats] = {}
+    for ids, scores in view.batches("runs", criterion):
+        winners = beaten_by.loc[ids].to_numpy()
+        for winner in np.unique(winners).tolist():
+            own = np.vstack([kept.get(winner, scores[:0]), scores[winners == winner]])
+            if len(own) > _RIVALS:
+                own = own[np.argsort(np.median(own, axis=1))[:_RIVALS]]
+            kept[winner] = own
     return kept
+
+
+def choose_again(winner: Floats, rivals: Floats, not_learning: float) -> tuple[float, float]:
+    """Resamples the runs. Returns how often the winner wins again, and the selection bias.
+
+    The bias is Efron's optimism: how much better a resample's choice looks in that resample than
+    over all runs. The winner's own change, which is luck that all instances share, is taken off.
+    """
+    if len(winner) < 2:
+        return np.nan, np.nan if len(rivals) > 1 else 0.0
+    scores = np.vstack([winner, rivals])
+    means = resampled_means(scores)
+    wins_again = means[0] <= means.min(axis=0) * (1 + ROUNDING)
+    if not np.isfinite(winner).all():
+        return float(wins_again.mean()), np.nan
+    chosen = np.where(wins_again, 0, means.argmin(axis=0))
+    lead = means[0] - means[chosen, np.arange(len(chosen))]
+    # A rival wins whenever its one blow-up is left out, and that run's size would swamp the rest.
+    capped = np.minimum(scores, max(not_learning, winner.max())).mean(axis=1)
+    bias = np.mean(lead + capped[chosen] - capped[0])
+    return float(wins_again.mean()), max(float(bias), 0.0)

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 T = TypeVar("T")
+Value = float | bool | str  # Of a parameter.
 
 
 def spread(items: list[T], most: int) -> list[T]:
@@ -22,13 +23,18 @@ def power_of_two(exponent: int) -> str:
     return "2" + str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
-def format_value(value: float) -> str:
+def format_value(value: Value, powers: bool = True) -> str:
     """
-    >>> [format_value(x) for x in (2**-7, 0.25, 256, 0.9)]
-    ['2⁻⁷', '0.25', '256', '0.9']
+    >>> [format_value(x) for x in (2**-7, 0.25, 256, 0.9, True, "mean")]
+    ['2⁻⁷', '0.25', '256', '0.9', 'true', 'mean']
     """
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return str(value).lower()
     mantissa, exponent = math.frexp(value)
-    return power_of_two(exponent - 1) if mantissa == 0.5 and value < 0.25 else f"{value:g}"
+    is_power = powers and mantissa == 0.5 and value < 0.25
+    return power_of_two(exponent - 1) if is_power else f"{value:g}"
 
 
 def format_error(mean: float, stderr: float = np.nan) -> str:
@@ -36,11 +42,6 @@ def format_error(mean: float, stderr: float = np.nan) -> str:
         return "diverged"
     style = ".3f" if 0.01 <= mean < 100 else ".2e"
     return f"{mean:{style}}" + (f" ± {stderr:{style}}" if np.isfinite(stderr) else "")
-
-
-def winner_error(winner: dict[str, float], criterion: str = "auc") -> str:
-    """Of a row of `best`. Whatever is reported comes from the rerun."""
-    return format_error(winner[f"rerun_{criterion}_mean"], winner[f"rerun_{criterion}_stderr"])
 
 
 def aligned(rows: list[list[str]]) -> str:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure as Page
 from matplotlib.lines import Line2D
 
 from offpolicy.figures import plots
+from offpolicy.figures.fonts import USUAL_FONT
 from offpolicy.figures.style import BLACK, RC, Style, shortened
 
 _LEGEND_ROW_INCHES = 0.19
@@ -34,20 +36,24 @@ class Figure:
     columns: int = 4
     panel_inches: tuple[float, float] = (2.7, 2.2)
     widths: tuple[float, ...] | None = None
+    fonts: tuple[str, ...] = (USUAL_FONT,)  # With none, those that are in use already.
+
+    def _styled(self) -> AbstractContextManager[None]:
+        return mpl.rc_context(RC | ({"font.family": list(self.fonts)} if self.fonts else {}))
 
     def only(self, panel: int) -> "Figure":
         return replace(self, panels=[replace(self.panels[panel], heading="")], widths=None)
 
     def draw(self, axes: Sequence[Axes]) -> None:
         letters = int(10.5 * (self.panel_inches[0] if len(self.panels) > 1 else 5))
-        with mpl.rc_context(RC):
+        with self._styled():
             for ax, panel in zip(axes, self.panels, strict=False):
                 panel.draw(ax)
                 ax.set_title(shortened(panel.title, letters, lines=2))
 
     def add_legend(self, owner: Any, axes: Sequence[Axes], **options: Any) -> None:
         if entries := self._entries(axes):
-            with mpl.rc_context(RC):
+            with self._styled():
                 handles = [Line2D([], [], **look) for look in entries.values()]
                 # A leading space, since Matplotlib hides a label that starts with an underscore.
                 owner.legend(handles, [f" {name}" for name in entries], **options)
@@ -75,15 +81,16 @@ class Figure:
         width, height = self.panel_inches[0] * columns, self.panel_inches[1] * rows
         if len(cells) == 1:
             width, height = max(width, 5.6), max(height, 3.3)
-        with mpl.rc_context(RC):
+        with self._styled():
             page.set_layout_engine("constrained")
             grid = page.add_gridspec(rows, columns, width_ratios=self.widths)
             axes = [page.add_subplot(grid[cell]) for cell in cells]
             self.draw(axes)
+            x_names = {cell: ax.get_xlabel() for cell, ax in zip(cells, axes, strict=True)}
             for ax, panel, (row, column) in zip(axes, self.panels, cells, strict=True):
                 if column and ax.get_ylabel() == axes[0].get_ylabel():
                     ax.set_ylabel("")
-                if (row + 1, column) in cells:
+                if x_names.get((row + 1, column)) == x_names[row, column]:
                     ax.set_xlabel("")
                 if panel.heading:
                     ax.annotate(
@@ -108,7 +115,8 @@ class Figure:
 
     def save(self, folder: Path, name: str) -> None:
         folder.mkdir(exist_ok=True)
-        with mpl.rc_context(RC), warnings.catch_warnings():
+        with self._styled(), warnings.catch_warnings():
+            # `fonts_for` has warned of these once, and Matplotlib would for every letter.
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
             page = self.page(FigureCanvasAgg(Page()).figure)
             # Laid out once for both files, since that costs as much as drawing.

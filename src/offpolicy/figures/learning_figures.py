@@ -1,120 +1,135 @@
 """Figures of error against time."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 
-from offpolicy.common.formatting import spread
+from offpolicy.common.formatting import format_error
 from offpolicy.figures import plots
 from offpolicy.figures.figure import Figure, Panel
-from offpolicy.figures.style import GREY
+from offpolicy.figures.scales import Scale, fitted
+from offpolicy.figures.style import BLACK, Style
 from offpolicy.figures.styled_view import StyledView
-from offpolicy.store.view import matching, rows_of
+from offpolicy.store.best import Winner
+from offpolicy.store.statistics import Sample, read_rows
 
-_PAPERS_LAMBDAS = [0, 0.5, 0.9, 1]
+_ROUND_LAMBDAS = (0, 0.5, 0.9, 1)
 _BANDS = "Bands are one standard error."
 _ROLE_DASHES = {"too slow": (0, (4, 1.5)), "unstable": (0, (1, 1.2))}
+_LIMIT: Style = {"marker": 4, "markersize": 5, "linestyle": "none", "color": BLACK}
+# All curves start together, so a zoomed scale leaves out this share of the steps.
+_START = 0.08
+
+
+def curves_of(
+    view: StyledView, ids: list[int], looks: list[Style], rerun: bool = False
+) -> list[plots.Curve]:
+    """Learning curves, which start from the error at step 0."""
+    found = view.curves(ids, rerun)
+    step = np.append(0, found.step)
+    return [
+        plots.Curve(step, np.append(view.initial_error, mean), np.append(0, stderr), look)
+        for mean, stderr, look in zip(found.mean, found.stderr, looks, strict=True)
+    ]
+
+
+def zoomed_scale(view: StyledView, curves: Sequence[plots.Curve], start: float = _START) -> Scale:
+    """Holds the later part of the curves that end below their start, or of all if none does."""
+    learning = [curve for curve in curves if curve.mean[-1] <= curve.mean[0]]
+    errors = np.concatenate([c.mean[int(start * len(c.mean)) :] for c in learning or curves])
+    if learning:
+        errors = np.minimum(errors, 1.5 * view.initial_error)
+    best_possible = view.exact("best_error", rerun=True).mean()
+    near = [best_possible] if errors.min() < 2 * best_possible else []
+    start_too = [] if learning else [view.initial_error]
+    return fitted(view.measure_name, [*errors, *near, *start_too], from_zero=False)
+
+
+def _reruns(
+    view: StyledView, caption: str, panels: dict[str, list[Winner]], inches: tuple[float, float]
+) -> Figure:
+    """Panels on one scale, with a tick at the right for each fixed point."""
+    curves = {
+        title: curves_of(view, [w.id for w in own], [view.styles[w.label] for w in own], rerun=True)
+        for title, own in panels.items()
+    }
+    scale = zoomed_scale(view, [curve for own in curves.values() for curve in own])
+    limits = view.exact("fixed_point_error", rerun=True)
+    limits = limits[limits.between(scale.floor, scale.ceiling)]
+
+    def draw(title: str, ax: Axes) -> None:
+        plots.learning(ax, scale, view.steps, curves[title])
+        view.draw_references(ax, scale, rerun=True)
+        for winner in panels[title]:
+            if winner.id in limits.index:
+                look: Style = _LIMIT | {"color": view.colour(winner.label)}
+                ax.plot(view.steps, limits[winner.id], clip_on=False, **look)
+
+    legend = view.label_legend() | view.reference_legend(scale, rerun=True)
+    if any(winner.id in limits.index for own in panels.values() for winner in own):
+        legend["fixed point"] = _LIMIT
+    if scale.ceiling < view.initial_error:
+        caption += f" The curves start above the scale, from {format_error(view.initial_error)}."
+    drawn = [Panel(title, partial(draw, title)) for title in panels]
+    return Figure(f"{caption} {_BANDS}", drawn, legend, panel_inches=inches)
 
 
 def learning_curves(view: StyledView) -> Figure:
+    caption = f"Each algorithm's best setting, rerun on {view.rerun_runs:,} unseen runs."
+    return _reruns(view, caption, {"": view.best_winners()}, (7.5, 4.4))
+
+
+def other_measure(view: StyledView) -> Figure:
+    """A panel for each measure that did not select."""
+    others = [StyledView(view.folder, other) for other in view.measures if other != view.measure]
+    inches = (7.5, 3.9) if len(others) == 1 else (4.4, 3.2)
+    figures = [_reruns(other, "", {"": view.best_winners()}, inches) for other in others]
+    names = ", ".join(other.measure_name for other in others)
     return Figure(
-        f"Each algorithm's best instance, rerun on {view.rerun_runs} unseen runs. {_BANDS}",
-        [view.learning_panel("", [view.best_winner(label) for label in view.labels])],
-        view.learning_legend(),
-        panel_inches=(7.5, 3.9),
+        f"The same settings, chosen by {view.measure_name} and measured by {names}. {_BANDS}",
+        [figure.panels[0] for figure in figures],
+        {name: look for figure in figures for name, look in figure.legend.items()},
+        columns=2,
+        panel_inches=inches,
     )
 
 
-def other_measure(view: StyledView) -> Figure | None:
-    others = [measure for measure in view.about["measures"] if measure != view.measure]
-    if not others:
-        return None
-    other = StyledView(view.folder, others[0])
-    return Figure(
-        f"The same instances, chosen by {view.measure_name}, as {other.measure_name} sees "
-        f"them. {_BANDS}",
-        [other.learning_panel("", [view.best_winner(label) for label in view.labels])],
-        other.learning_legend(),
-        panel_inches=(7.5, 3.9),
-    )
+def _at(view: StyledView, lambdas: Sequence[float]) -> dict[str, list[Winner]]:
+    return {f"λ = {value:g}": view.winners_beside(value) for value in lambdas}
 
 
-def _at(
-    view: StyledView, caption: str, lambdas: list[float], inches: tuple[float, float]
-) -> Figure:
-    panels = [view.learning_panel(f"λ = {value:g}", view.winners_at(value)) for value in lambdas]
-    return Figure(f"{caption} {_BANDS}", panels, view.learning_legend(), panel_inches=inches)
+def curves_by_lambda(view: StyledView) -> Figure:
+    lambdas = view.bootstraps
+    if len(lambdas) > len(_ROUND_LAMBDAS):
+        # The nearest to each round value, and no value twice.
+        left, lambdas = lambdas, []
+        for wanted in _ROUND_LAMBDAS:
+            lambdas.append(left.pop(np.abs(np.subtract(left, wanted)).argmin()))
+    caption = "The best settings at several values of λ, rerun."
+    return _reruns(view, caption, _at(view, sorted(lambdas)), (2.8, 3.2))
 
 
-def curves_by_lambda(view: StyledView) -> Figure | None:
-    if len(view.bootstraps) < 3:
-        return None
-    has_papers = set(_PAPERS_LAMBDAS) <= set(view.bootstraps)
-    lambdas = _PAPERS_LAMBDAS if has_papers else spread(view.bootstraps, 4)
-    return _at(view, "The rerun winners at several values of λ.", lambdas, (2.8, 3.0))
+def bootstrapping(view: StyledView) -> Figure:
+    lowest, *others = view.bootstraps
+    little = 0.9 if 0.9 in others else others[-1]
+    caption = "The best settings with the most bootstrapping (left) and with little (right), rerun."
+    return _reruns(view, caption, _at(view, [lowest, little]), (4.4, 3.4))
 
 
-def bootstrapping(view: StyledView) -> Figure | None:
-    if len(view.bootstraps) < 2:
-        return None
-    lowest = view.bootstraps[0]
-    minimal = 0.9 if 0.9 in view.bootstraps[1:] else view.bootstraps[-1]
-    caption = "The rerun winners with the most bootstrapping (left), and with little (right)."
-    return _at(view, caption, [lowest, minimal], (4.4, 3.4))
-
-
-def sample_curves(view: StyledView) -> Figure | None:
-    if not view.has("statistics/samples"):
-        return None
-    samples, legend = rows_of(view.table("statistics/samples")), {}
+def sample_curves(view: StyledView) -> Figure:
+    samples, legend = read_rows(view.folder, Sample), {}
     for sample in samples:
-        (row,) = rows_of(matching(view.table("summary"), instance=sample["instance"]))
-        name = f"{sample['role']}: {view.name(row['label'])}, {view.setting(row)}"
-        legend[name] = view.styles[row["label"]] | {
-            "linestyle": _ROLE_DASHES.get(sample["role"], "-")
-        }
+        instance = view.instance(sample.instance)
+        role = {"worst winner": "worst after tuning"}.get(sample.role, sample.role)
+        dashes = {"linestyle": _ROLE_DASHES.get(sample.role, "-")}
+        name = f"{role}: {view.name(instance.label)}, {instance.setting}"
+        legend[name] = view.styles[instance.label] | dashes
 
     def draw(ax: Axes) -> None:
-        curves = view.curves("curves", [s["instance"] for s in samples], list(legend.values()))
-        plots.learning(ax, view.curve_scale, view.steps, curves)
+        curves = curves_of(view, [sample.instance for sample in samples], list(legend.values()))
+        plots.learning(ax, zoomed_scale(view, curves, start=0), view.steps, curves)
 
     caption = f"A few instances of the sweep, to show the range of what can happen. {_BANDS}"
     return Figure(caption, [Panel("", draw)], legend)
-
-
-def rerun(view: StyledView) -> Figure:
-    """The paper's example is GTD(0), chosen by its final error."""
-    label = "gtd" if "gtd" in view.labels else view.labels[0]
-    winner = view.winners("final", label=label)[0]
-    looks = {"sweep": {"color": GREY}, "rerun": view.styles[label]}
-
-    def example(ax: Axes) -> None:
-        curves = [
-            view.curves(table, [winner["instance"]], [look])[0]
-            for table, look in zip(("curves", "rerun/curves"), looks.values(), strict=True)
-        ]
-        plots.learning(ax, view.curve_scale, view.steps, curves)
-
-    def everyone(ax: Axes) -> None:
-        ceiling = view.scale.ceiling
-        best = matching(view.table("best"), criterion="auc")
-        reach = np.concatenate([best["sweep_auc_mean"], best["rerun_auc_mean"]]).max()
-        scale = plots.Scale(
-            f"mean {view.measure_name} in the rerun", min(ceiling, 1.15 * reach) or 1
-        )
-        ax.axline((0, 0), slope=1, color=GREY, linewidth=0.7)
-        for own in view.labels:
-            rows, colour = matching(best, label=own), view.styles[own]["color"]
-            x, y = np.minimum(rows["sweep_auc_mean"], scale.ceiling), rows["rerun_auc_mean"]
-            ax.plot(x, np.where(y <= scale.ceiling, y, np.nan), "o", markersize=3, color=colour)
-            plots.mark_outliers(ax, scale, x, y, colour)
-        ax.set(xlim=(0, scale.ceiling), xlabel=f"mean {view.measure_name} in the sweep")
-        scale.apply(ax)
-
-    title = f"{view.name(label)}: {view.setting(winner)}"
-    return Figure(
-        "The runs that chose a winner, against its rerun. Right: every winner, in its algorithm's "
-        "colour. All share one set of runs, so luck moves them together.",
-        [Panel(title, example), Panel("all winners", everyone)],
-        looks,
-        panel_inches=(4.0, 3.2),
-    )

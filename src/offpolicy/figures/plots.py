@@ -1,41 +1,57 @@
 """The few general plots that all figures are made of. None drops a point that is off the scale."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from offpolicy.common.arrays import Array, Columns, Floats
+from offpolicy.common.arrays import Array, Floats
 from offpolicy.common.formatting import power_of_two
+from offpolicy.figures.scales import Scale
 from offpolicy.figures.style import BLACK, Style
 
 OFF_SCALE: Style = {"marker": "^", "markersize": 3.5, "linestyle": "none"}
 DIVERGED: Style = {"marker": "x", "markersize": 4, "markeredgewidth": 0.9, "linestyle": "none"}
 BEST_POSSIBLE: Style = {"color": BLACK, "linestyle": ":", "linewidth": 0.9}
+NOT_LEARNING: Style = {"color": "#888888", "linestyle": (0, (6, 2, 1, 2)), "linewidth": 0.7}
 FIXED_POINT: Style = {"linestyle": (0, (5, 3)), "linewidth": 0.7}
+TRUE_VALUES: Style = BEST_POSSIBLE | {"linewidth": 2, "marker": "o", "markersize": 3}
 _MOST_DOTS = 4000
 
 
-@dataclass(frozen=True)
-class Scale:
-    """The error axis. Whatever is above `ceiling` is marked on it."""
+class Line(NamedTuple):
+    """Some rows of `View.scores`, and how to draw them."""
 
-    name: str
-    ceiling: float
-    floor: float = 0  # Above 0, the axis is logarithmic.
+    scores: pd.DataFrame
+    look: Style
 
-    def apply(self, ax: Axes, prefix: str = "") -> None:
-        if self.floor:
-            ax.set_yscale("log")
-            ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
-            ax.yaxis.set_minor_locator(ticker.NullLocator())
-        else:
-            ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-        ax.set_ylim(self.floor, self.ceiling)
-        ax.set_ylabel(prefix + self.name)
+
+class Curve(NamedTuple):
+    step: Floats
+    mean: Floats
+    stderr: Floats
+    look: Style
+
+
+def apply_scale(ax: Axes, scale: Scale) -> None:
+    if scale.log:
+        ax.set_yscale("log")
+        if scale.ceiling < 300 * scale.floor:
+            ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+        ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.yaxis.set_minor_locator(ticker.NullLocator())
+    else:
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.set_ylim(scale.floor, scale.ceiling)
+    ax.set_ylabel(scale.name)
+
+
+def note(ax: Axes, text: str) -> None:
+    """Says why a panel has little in it."""
+    ax.text(0.5, 0.6, text, transform=ax.transAxes, ha="center", fontsize=8.5, color="#555555")
 
 
 def mark_outliers(ax: Axes, scale: Scale, x: Array, y: Floats, colour: object) -> None:
@@ -55,100 +71,74 @@ def errors_against(
     line = np.where(above[:-2] & above[1:-1] & above[2:], np.nan, shown)
     dots: Style = {"marker": "o", "markersize": 3} if len(x) < 4 else {}
     (drawn,) = ax.plot(x, line, **dots | look)
-    bars = (mean <= scale.ceiling) & np.isfinite(stderr)
-    reach = np.minimum(stderr[bars], scale.ceiling)
-    ends = np.column_stack([mean[bars] - reach, mean[bars] + reach, np.full(bars.sum(), np.nan)])
-    ax.plot(
-        np.repeat(x[bars], 3),
-        ends.ravel(),
-        color=drawn.get_color(),
-        linewidth=0.7,
-        zorder=drawn.zorder,
-    )
+    if (bars := (mean <= scale.ceiling) & np.isfinite(stderr)).any():
+        reach = np.minimum(stderr[bars], scale.ceiling)
+        ends = [mean[bars] - reach, mean[bars] + reach, np.full(bars.sum(), np.nan)]
+        thin: Style = {"color": drawn.get_color(), "linewidth": 0.7, "zorder": drawn.zorder}
+        ax.plot(np.repeat(x[bars], 3), np.column_stack(ends).ravel(), **thin)
     mark_outliers(ax, scale, x, mean, drawn.get_color())
 
 
-def sensitivity(ax: Axes, scale: Scale, curves: Sequence[tuple[Columns, Style]]) -> None:
-    """Mean error against α, for each curve: rows of `summary`."""
+def sensitivity(ax: Axes, scale: Scale, lines: Sequence[Line], alpha_name: str) -> None:
+    """Mean error against α. An algorithm without α is level across the panel."""
     ax.set_xscale("log", base=2)
-    for curve, look in curves:
-        errors_against(ax, scale, curve["alpha"], curve["auc_mean"], curve["auc_stderr"], **look)
-    exponents = np.log2(np.concatenate([curve["alpha"] for curve, _ in curves]))
-    low, high = int(np.floor(exponents.min())), int(np.ceil(exponents.max()))
-    ax.set_xlim(2.0 ** (low - 0.5), 2.0 ** (high + 0.5))
-    ticks = range(high, low - 1, -max(1, -(-(high - low) // 5)))
+    alphas = np.concatenate([[], *(line.scores["alpha"].to_numpy() for line in lines)])
+    exponents = np.log2(alphas[alphas > 0])
+    low, high = (exponents.min(), exponents.max()) if len(exponents) else (0, 0)
+    low, high = int(np.floor(low)), int(np.ceil(high))
+    ends = 2.0 ** np.array([low - 0.5, high + 0.5])
+    for scores, look in lines:
+        x, mean, stderr = (scores[name].to_numpy() for name in ("alpha", "auc_mean", "auc_stderr"))
+        if np.isnan(x).all():
+            x, mean, stderr = ends, mean.repeat(2), stderr.repeat(2)
+        errors_against(ax, scale, x, mean, stderr, **look)
+    ax.set_xlim(*ends)
+    ticks = range(high, low - 1, -max(1, -(-(high - low) // 5))) if len(exponents) else range(0)
     ax.set_xticks([2.0**k for k in ticks], [power_of_two(k) for k in ticks])
     ax.xaxis.set_minor_locator(ticker.NullLocator())
-    ax.set_xlabel("step size α")
-    scale.apply(ax, "mean ")
+    ax.set_xlabel(alpha_name if len(exponents) else "has no α")
+    apply_scale(ax, scale)
 
 
-def learning(
-    ax: Axes, scale: Scale, steps: int, curves: Sequence[tuple[Floats, Floats, Floats, Style]]
-) -> None:
-    """Error against time, for each (step, mean, standard error, style), with a band."""
+def learning(ax: Axes, scale: Scale, steps: int, curves: Sequence[Curve]) -> None:
+    """Error against time, with a band of one standard error."""
     for step, mean, stderr, look in curves:
         inside = mean <= scale.ceiling
-        joined = np.convolve(inside, [1, 1, 1], "full")[1:-1] > 0
-        line = np.where(joined, np.clip(mean, scale.floor, scale.ceiling), np.nan)
+        line = np.clip(mean, scale.floor, 100 * scale.ceiling)
         ax.plot(step, line, **look)
         if (banded := inside & np.isfinite(stderr)).any():
             reach = np.where(banded, np.minimum(stderr, scale.ceiling), 0)
-            ax.fill_between(
-                step,
-                line - reach,
-                line + reach,
-                where=banded,
-                color=look["color"],
-                alpha=0.13,
-                linewidth=0,
-            )
+            band: Style = {"color": look["color"], "alpha": 0.13, "linewidth": 0}
+            ax.fill_between(step, line - reach, line + reach, where=banded, **band)
         # One mark where the curve leaves the scale, and one where it diverges.
         state = np.where(np.isinf(mean), 2, ~inside)
-        changes = np.diff(state, prepend=0) > 0
-        mark_outliers(ax, scale, step[changes], mean[changes], look["color"])
+        marked = np.diff(state, prepend=state[0]) > 0
+        marked[-1] |= not inside.any() and not marked.any()
+        mark_outliers(ax, scale, step[marked], mean[marked], look["color"])
     ax.set_xlim(0, steps)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
     ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
     ax.set_xlabel("step")
-    scale.apply(ax)
+    apply_scale(ax, scale)
 
 
-def waterfall(ax: Axes, scale: Scale, groups: Sequence[tuple[str, Columns, Style]]) -> None:
-    """Every instance as a dot. Unstable ones sit on the ceiling, under their share."""
-    jitter = np.random.default_rng(0)
-    for position, (_, summary, look) in enumerate(groups):
-        unstable, colour = summary["unstable"], look["color"]
-        error = summary["auc_mean"]
-        rows = np.argsort(error)[:: -(-len(error) // _MOST_DOTS)]
-        x = position + jitter.uniform(-0.33, 0.33, len(rows))
-        stable = ~unstable[rows]
-        faint = float(np.clip(12 / np.sqrt(len(rows)), 0.25, 0.9))
-        dots = np.maximum(error[rows][stable], scale.floor)
-        ax.plot(
-            x[stable],
-            dots,
-            "o",
-            markersize=2.4,
-            markeredgewidth=0,
-            color=colour,
-            alpha=faint,
-            rasterized=True,
-        )
-        few = slice(None, None, -(-max(1, (~stable).sum()) // 8))
-        lifted = np.maximum(error[rows][~stable], 2 * scale.ceiling)
-        mark_outliers(ax, scale, x[~stable][few], lifted[few], colour)
-        ax.annotate(
-            f"{unstable.mean():.0%}",
-            (position, 1),
-            (0, 5),
-            xycoords=ax.get_xaxis_transform(),
-            textcoords="offset points",
-            ha="center",
-            fontsize=8,
-        )
-    name_categories(ax, [name for name, _, _ in groups])
-    scale.apply(ax, "mean ")
+def dots(ax: Axes, scale: Scale, position: float, errors: Floats, colour: object) -> None:
+    """A column of dots. A few marks on the ceiling stand for those that are above it."""
+    errors = np.sort(errors)[::-1][:: -(-len(errors) // _MOST_DOTS)]
+    x = position + np.random.default_rng(0).uniform(-0.33, 0.33, len(errors))
+    inside = errors <= scale.ceiling
+    faint = float(np.clip(12 / np.sqrt(len(errors)), 0.25, 0.9))
+    look: Style = {"markersize": 2.4 if len(errors) > 30 else 4, "markeredgewidth": 0}
+    y = np.maximum(errors[inside], scale.floor)
+    ax.plot(x[inside], y, "o", color=colour, alpha=faint, rasterized=len(y) > 200, **look)
+    few = slice(None, None, -(-max(1, (~inside).sum()) // 8))
+    mark_outliers(ax, scale, x[~inside][few], errors[~inside][few], colour)
+
+
+def head_category(ax: Axes, position: float, text: str, align: str = "center") -> None:
+    """A few words above the panel."""
+    where = ax.get_xaxis_transform()
+    ax.annotate(text, (position, 1), (0, 5), where, "offset points", ha=align, fontsize=8)
 
 
 def name_categories(ax: Axes, names: list[str]) -> None:
@@ -169,12 +159,3 @@ def values(
     )
     ax.set_xlabel("state")
     ax.set_ylabel("value")
-
-
-TRUE_VALUES: Style = {
-    "color": BLACK,
-    "linestyle": ":",
-    "linewidth": 2,
-    "marker": "o",
-    "markersize": 3,
-}

@@ -1,107 +1,140 @@
 """Figures that compare the winners, and explain their errors."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from offpolicy.figures import plots
 from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, Style
 from offpolicy.figures.styled_view import StyledView
-from offpolicy.store.view import matching, rows_of
+from offpolicy.store.best import Winner
 
 _AT_BEST: Style = {"marker": "o", "linestyle": "none", "markersize": 5}
 _AT_WORST: Style = _AT_BEST | {"markerfacecolor": "white"}
 _UNSTABLE: Style = {"marker": "s", "linestyle": "none", "markersize": 5, "markerfacecolor": "none"}
+_MEAN: Style = {"marker": "D", "linestyle": "none", "markersize": 4, "color": BLACK}
+_MEDIAN: Style = {"color": BLACK, "linewidth": 1.2}
+# Relative to the error at step 0: a fixed point's error below this is rounding.
+_ZERO = 1e-9
 
 
-def ranking(view: StyledView) -> Figure | None:
-    if not view.has("statistics/tiers"):
-        return None
-    ranked, scale = view.ranking(), view.scale
-    looks = {"at its best λ": _AT_BEST} | (
-        {"at its worst λ": _AT_WORST} if len(view.bootstraps) > 1 else {}
-    )
+def _scale(view: StyledView, winners: list[Winner], *more: float) -> Scale:
+    """Holds the winners that learned, or all if none did."""
+    shown = [winner for winner in winners if winner.learned] or winners
+    start = [] if all(winner.learned for winner in winners) else [view.initial_error]
+    return fitted(view.scale.name, [*(winner.error for winner in shown), *start, *more])
+
+
+def ranking(view: StyledView) -> Figure:
+    best = {winner.label: winner for winner in view.best_winners()}
+    series = {"at its best setting": (best, _AT_BEST)}
+    if view.worst_cases_count:
+        worst = {winner.label: winner for winner in view.worst_winners()}
+        series["at its worst shared λ"] = worst, _AT_WORST
+    winners = [winner for by_label, _ in series.values() for winner in by_label.values()]
+    tops = (min(view.statistics(w).high, view.initial_error) for w in winners if w.learned)
+    scale = _scale(view, winners, *tops)
 
     def draw(ax: Axes) -> None:
-        highest = 0.0
-        for position, row in enumerate(ranked):
-            colour = view.styles[row["label"]]["color"]
-            for worst, look in enumerate(looks.values()):
-                found = view.statistics(view.best_winner(row["label"], worst=bool(worst)))
-                x = position + 0.24 * (worst - (len(looks) - 1) / 2)
-                plots.mark_outliers(ax, scale, np.array([x]), np.array([found["mean"]]), colour)
-                highest = np.nanmax([highest, found["mean"], found["high"]])
-                if found["mean"] <= scale.ceiling:
-                    ax.plot([x, x], [found["low"], found["high"]], color=colour, linewidth=1.2)
-                    ax.plot(x, found["mean"], color=colour, **look)
-            if not position or row["tier"] != ranked[position - 1]["tier"]:
-                ax.text(
-                    position - 0.45,
-                    1.03,
-                    f"tier {row['tier']}",
-                    transform=ax.get_xaxis_transform(),
-                    fontsize=8,
-                )
+        previous = ""
+        for position, row in enumerate(view.ranking):
+            colour = view.colour(row.label)
+            for side, (by_label, look) in enumerate(series.values()):
+                found = view.statistics(by_label[row.label])
+                x = position + 0.24 * (side - (len(series) - 1) / 2)
+                plots.mark_outliers(ax, scale, np.array([x]), np.array([found.mean]), colour)
+                if found.mean <= scale.ceiling:
+                    dashes = ":" if found.heavy_tailed else "-"
+                    ax.plot([x, x], [found.low, found.high], dashes, color=colour, linewidth=1.2)
+                    ax.plot(x, max(found.mean, scale.floor), color=colour, **look)
+            tier = f"tier {row.tier}" if best[row.label].learned else "no tier"
+            if tier != previous:
+                plots.head_category(ax, position - 0.45, tier, "left")
                 if position:
                     ax.axvline(position - 0.5, color="#DDDDDD", linewidth=0.8, zorder=0)
-        plots.name_categories(ax, [view.name(row["label"]) for row in ranked])
-        plots.Scale(scale.name, min(scale.ceiling, 1.1 * highest) or 1).apply(ax, "mean ")
-        view.draw_best_possible(ax, rerun=True)
+            previous = tier
+        plots.name_categories(ax, [view.name(row.label) for row in view.ranking])
+        plots.apply_scale(ax, scale)
+        view.draw_references(ax, scale, rerun=True)
+
+    legend = {name: look | {"color": BLACK} for name, (_, look) in series.items()}
+    return Figure(
+        "Each algorithm in the rerun, with 95% intervals. A dotted interval cannot be trusted. "
+        "What did worse than not learning has no tier.",
+        [Panel("", draw)],
+        legend | view.reference_legend(scale, rerun=True),
+        panel_inches=(1.5 + 0.55 * len(best), 3.9),
+    )
+
+
+def distribution(view: StyledView) -> Figure:
+    winners = sorted(view.best_winners(), key=lambda winner: winner.error)
+    runs = view.run_scores([winner.id for winner in winners], rerun=True)
+    learned = runs[[winner.learned for winner in winners]].ravel()
+    scale = _scale(view, winners, *([learned.min(), learned.max()] if len(learned) else []))
+
+    def draw(ax: Axes) -> None:
+        for position, (winner, scores) in enumerate(zip(winners, runs, strict=True)):
+            plots.dots(ax, scale, position, scores, view.colour(winner.label))
+            ax.plot([position - 0.38, position + 0.38], [np.median(scores)] * 2, **_MEDIAN)
+            ax.plot(position, winner.error, **_MEAN)
+        plots.name_categories(ax, [view.name(winner.label) for winner in winners])
+        plots.apply_scale(ax, scale)
 
     return Figure(
-        "The rerun winners, with 95% bootstrap intervals.",
+        "Each dot is one run of an algorithm's best setting, in the rerun. A mean far above the "
+        "median comes from a few bad runs.",
         [Panel("", draw)],
-        {name: look | {"color": BLACK} for name, look in looks.items()} | view.reference_legend(),
-        panel_inches=(1.5 + 0.55 * len(ranked), 3.9),
+        {"mean": _MEAN, "median": _MEDIAN},
+        panel_inches=(1.5 + 0.55 * len(winners), 3.9),
     )
 
 
-def fixed_points(view: StyledView) -> Figure | None:
-    if not view.has("rerun/exact") or len(view.bootstraps) < 2:
-        return None
+def fixed_points(view: StyledView) -> Figure:
     exact = view.table("rerun/exact")
-    unstable = np.ma.filled(~exact["stable"], False)
-    finals = view.table("best")["rerun_final_mean"]
-    highest = np.nanmax(
-        [
-            *finals,
-            *(view.exact("fixed_point_error", True, instance=i) for i in set(exact["instance"])),
-        ]
-    )
-    scale = plots.Scale(view.measure_name, min(view.scale.ceiling, 1.2 * highest) or 1)
+    unstable = set(exact["instance"][exact["stable"].isin([False])])
+    winners = view.winners(criterion="final")
+    limits = view.exact("fixed_point_error", rerun=True)[[winner.id for winner in winners]]
+    above_zero = limits[limits > _ZERO * view.initial_error]
+    scale = _scale(view, winners, *np.minimum(above_zero, view.initial_error))
+    scale = replace(scale, name=view.measure_name)
 
     def draw(ax: Axes, solved: bool) -> None:
         for label in view.labels:
-            rows, look = (
-                matching(view.table("best"), label=label, criterion="final"),
-                view.styles[label],
-            )
-            x, mean, stderr = (
-                rows["bootstrap"],
-                rows["rerun_final_mean"],
-                rows["rerun_final_stderr"],
-            )
+            own = view.winners(label, "final")
+            x = np.array([winner.bootstrap for winner in own], float)
+            mean = np.array([winner.error for winner in own])
+            stderr = np.array([winner.rerun.stderr["final"] for winner in own])
             if solved:
-                ids = [row["instance"] for row in rows_of(rows)]
-                mean = np.array([view.exact("fixed_point_error", True, instance=i) for i in ids])
-                stderr, repels = np.full(len(x), np.nan), np.isin(ids, exact["instance"][unstable])
-                ax.plot(x[repels], mean[repels], color=look["color"], **_UNSTABLE)
+                mean, stderr = limits[[w.id for w in own]].to_numpy(), np.full(len(own), np.nan)
+                repels = [winner.id in unstable for winner in own]
+                y = np.maximum(mean[repels], scale.floor)
+                ax.plot(x[repels], y, color=view.colour(label), **_UNSTABLE)
             if np.isnan(x[0]):
                 x, mean, stderr = np.array([0.0, 1.0]), mean.repeat(2), stderr.repeat(2)
-            plots.errors_against(ax, scale, x, mean, stderr, **look)
-        view.draw_best_possible(ax, rerun=True)
+            on_the_floor: Style = (
+                {"clip_on": False, "in_layout": False, "zorder": 3} if solved else {}
+            )
+            plots.errors_against(ax, scale, x, mean, stderr, **view.styles[label] | on_the_floor)
+        if solved and above_zero.empty:
+            none_known = limits.isna().all()
+            plots.note(ax, "none is known" if none_known else "every fixed point has an error of 0")
+        view.draw_references(ax, scale, rerun=True)
         ax.set(xlim=(-0.03, 1.03), xlabel="λ or ζ")
-        scale.apply(ax)
+        plots.apply_scale(ax, scale)
 
-    marks = {"unstable in some run": _UNSTABLE | {"color": BLACK}} if unstable.any() else {}
+    marks = {"unstable in some run": _UNSTABLE | {"color": BLACK}} if unstable else {}
     return Figure(
         "Bias, and the rest. Left: the error of each fixed point, solved from the MDP. Right: the "
-        "winners' final error. What it adds is slow learning or noise. It can be lower where "
+        "best settings' final error. What it adds is slow learning or noise. It can be lower where "
         "learning stops short of the fixed point, or a large step size moves it.",
         [
             Panel("fixed point", lambda ax: draw(ax, True)),
             Panel("end of the rerun", lambda ax: draw(ax, False)),
         ],
-        view.label_legend() | view.reference_legend() | marks,
+        view.label_legend() | view.reference_legend(scale, rerun=True) | marks,
         panel_inches=(4.4, 3.4),
     )

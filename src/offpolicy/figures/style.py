@@ -46,7 +46,7 @@ def label_styles(algorithms: dict[str, str]) -> dict[str, Style]:
     return {label: {"color": taken[label][0], "linestyle": taken[label][1]} for label in algorithms}
 
 
-def shades(values: list[float]) -> dict[float, Any]:
+def shades(values: list[Any]) -> dict[Any, Any]:
     """Dark to light, for the ordered values of a parameter."""
     colours = mpl.colormaps["viridis"](np.linspace(0, 0.88, len(values)))
     return dict(zip(values, map(tuple, colours), strict=True))

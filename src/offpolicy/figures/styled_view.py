@@ -1,42 +1,41 @@
 """What a study's figures share: its scale, its colours and its reference lines."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from offpolicy.common.arrays import Columns, Floats
 from offpolicy.figures import plots
 from offpolicy.figures.figure import Panel
+from offpolicy.figures.scales import Scale, alpha_name, sweep_scale
 from offpolicy.figures.style import Style, label_styles, shortened
-from offpolicy.store.view import Row, View, matching
-
-# Errors that fall by more than this are drawn on a logarithmic axis.
-_LINEAR_RANGE = 60
-_LOG_RANGE = 1e8
+from offpolicy.store.best import Winner
+from offpolicy.store.columns import of_measure
+from offpolicy.store.view import View
 
 
 class StyledView(View):
     def __init__(self, folder: Path, measure: str | None = None) -> None:
         super().__init__(folder, measure)
         self.styles = label_styles(self.algorithms)
-
-    @property
-    def scale(self) -> plots.Scale:
-        return plots.Scale(self.measure_name, self.ceiling)
-
-    @cached_property
-    def curve_scale(self) -> plots.Scale:
-        lowest = min(row["rerun_final_mean"] for row in self.winners())
-        if lowest * _LINEAR_RANGE >= self.initial_error:
-            return self.scale
-        floor = max(lowest / 3, self.initial_error / _LOG_RANGE)
-        return plots.Scale(self.measure_name, 10 * self.initial_error, floor)
+        self.scale = sweep_scale(self)
 
     def name(self, label: str) -> str:
         return shortened(self.title(label), 30)
+
+    def users_words(self) -> list[str]:
+        """The text in figures that is not ours."""
+        words = [*self.labels, *self.parameter_names]
+        tables = [self.parameters, *([self.table("task")] if self.has("task") else [])]
+        for table in tables:
+            for _, column in table.select_dtypes(exclude=["number", "bool"]).items():
+                words += map(str, column.dropna().unique())
+        return words
+
+    def colour(self, label: str) -> str:
+        return self.styles[label]["color"]
 
     def label_legend(self, labels: Sequence[str] = ()) -> dict[str, Style]:
         legend: dict[str, Style] = {}
@@ -45,70 +44,39 @@ class StyledView(View):
             legend[f"{name} ({len(legend) + 1})" if name in legend else name] = self.styles[label]
         return legend
 
-    def exact(self, column: str, rerun: bool = False, **values: object) -> float:
-        """A mean over runs from the exact analysis, or NaN if there is none."""
+    def exact(self, column: str, rerun: bool = False) -> pd.Series:
+        """By instance, the mean over runs of a column of the exact analysis, if there is one."""
         name = "rerun/exact" if rerun else "exact"
-        return (
-            float(matching(self.table(name), **values)[column].mean()) if self.has(name) else np.nan
-        )
+        if not self.has(name):
+            return pd.Series(dtype=float)
+        return self.table(name).groupby("instance")[of_measure(self.measure, column)].mean()
 
-    def reference_legend(self) -> dict[str, Style]:
-        shown = self.exact("best_error") > self.scale.ceiling / 200
-        return {"best possible": plots.BEST_POSSIBLE} if shown else {}
+    def references(self, scale: Scale, rerun: bool = False) -> dict[str, tuple[float, Style]]:
+        """The levels to measure errors against, where the scale shows them."""
+        lowest = scale.floor if scale.log else max(scale.floor, scale.ceiling / 200)
+        levels = {
+            "best possible": (self.exact("best_error", rerun).mean(), plots.BEST_POSSIBLE),
+            "not learning": (self.initial_error, plots.NOT_LEARNING),
+        }
+        return {name: line for name, line in levels.items() if lowest < line[0] < scale.ceiling}
 
-    def draw_best_possible(self, ax: Axes, rerun: bool = False) -> None:
-        if self.reference_legend():
-            ax.axhline(self.exact("best_error", rerun), **plots.BEST_POSSIBLE)
+    def reference_legend(self, scale: Scale | None = None, rerun: bool = False) -> dict[str, Style]:
+        found = self.references(scale or self.scale, rerun)
+        return {name: look for name, (_, look) in found.items()}
 
-    def sensitivity_panel(self, title: str, curves: list[tuple[Columns, Style]]) -> Panel:
-        return Panel(title, partial(self.draw_sensitivity, curves))
+    def draw_references(self, ax: Axes, scale: Scale | None = None, rerun: bool = False) -> None:
+        for level, look in self.references(scale or self.scale, rerun).values():
+            ax.axhline(level, **look)
 
-    def draw_sensitivity(self, curves: list[tuple[Columns, Style]], ax: Axes) -> None:
-        plots.sensitivity(ax, self.scale, curves)
-        self.draw_best_possible(ax)
-
-    def curves(
-        self, table: str, instances: list[int], looks: list[Style]
-    ) -> list[tuple[Floats, Floats, Floats, Style]]:
-        """Learning curves, which start from the error at step 0."""
-        found = self.of_instances(table, instances)
-        step = np.append(0, self.bin_centres(found["step"][0]))
-        return [
-            (step, np.append(self.initial_error, mean), np.append(0, stderr), look)
-            for mean, stderr, look in zip(found["mean"], found["stderr"], looks, strict=True)
-        ]
-
-    def learning_panel(self, title: str, winners: list[Row]) -> Panel:
-        """The winners' rerun, with a tick at the right for each one's fixed point."""
-
+    def sensitivity_panel(self, title: str, lines: list[plots.Line]) -> Panel:
         def draw(ax: Axes) -> None:
-            looks = [self.styles[row["label"]] for row in winners]
-            curves = self.curves("rerun/curves", [row["instance"] for row in winners], looks)
-            plots.learning(ax, self.curve_scale, self.steps, curves)
-            self.draw_best_possible(ax, rerun=True)
-            for row, look in zip(winners, looks, strict=True):
-                level = self.exact("fixed_point_error", rerun=True, instance=row["instance"])
-                if self.curve_scale.floor <= level <= self.curve_scale.ceiling:
-                    ax.plot(self.steps, level, clip_on=False, **LIMIT | {"color": look["color"]})
+            with_alpha = (x.scores for x in lines if not np.isnan(x.scores["alpha"].iloc[0]))
+            name = alpha_name(self.algorithms[scores["label"].iloc[0]] for scores in with_alpha)
+            plots.sensitivity(ax, self.scale, lines, name)
+            self.draw_references(ax)
 
         return Panel(title, draw)
 
-    def learning_legend(self) -> dict[str, Style]:
-        solved = self.has("exact") and np.any(
-            self.table("exact")["fixed_point_error"] >= self.curve_scale.floor
-        )
-        return (
-            self.label_legend()
-            | self.reference_legend()
-            | ({"fixed point": LIMIT} if solved else {})
-        )
-
-    def winners_at(self, bootstrap: float) -> list[Row]:
-        """With the labels that have no λ, which belong beside any."""
-        return [*self.winners(bootstrap=bootstrap), *self.winners(bootstrap=np.nan)]
-
-    def at_lowest_bootstrap(self, label: str) -> Row:
-        return self.winners(label=label)[0]
-
-
-LIMIT: Style = {"marker": 4, "markersize": 5, "linestyle": "none", "color": "#222222"}
+    def winners_beside(self, bootstrap: float) -> list[Winner]:
+        """At one λ, with the labels that have no λ, which belong beside any."""
+        return [*self.winners_at(bootstrap), *self.winners_at(None)]

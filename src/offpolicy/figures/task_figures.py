@@ -3,33 +3,28 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from offpolicy.common.arrays import Columns
 from offpolicy.figures import plots
 from offpolicy.figures.figure import Figure, Panel
 from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, shades, shortened
 from offpolicy.figures.styled_view import StyledView
-from offpolicy.store.view import matching, rows_of
 
-_MOST_STATES, _MOST_ARROWS, _MOST_TARGETS = 13, 30, 12
+_MOST_TARGETS = 12
 _TAKEN: Style = {"color": BLUE, "linewidth": 1.5}
 _NOT_TAKEN: Style = {"color": "#777777", "linewidth": 1.0, "linestyle": "--"}
 _START: Style = {"marker": "o", "linestyle": "none", "color": BLACK, "markerfacecolor": "#CCEEFF"}
 _END: Style = {"marker": "s", "linestyle": "none", "color": GREY, "markersize": 8}
 
 
-def task(view: StyledView) -> Figure | None:
+def task(view: StyledView) -> Figure:
     """A diagram, for a task that is small enough to be drawn in a row."""
-    if not view.has("task"):
-        return None
     table = view.table("task")
-    states = len(set(table["state"]))
-    if len(set(table["target"])) > 1 or states > _MOST_STATES or len(table["state"]) > _MOST_ARROWS:
-        return None
+    states = table["state"].nunique()
     legend = {"an action of the target": _TAKEN, "start state": _START | {"markersize": 9}}
     legend |= {"an action of the behaviour alone": _NOT_TAKEN} if (table["pi"] == 0).any() else {}
-    legend |= {"end of the episode": _END} if np.ma.is_masked(table["next_state"]) else {}
+    legend |= {"end of the episode": _END} if table["next_state"].hasnans else {}
     return Figure(
         "The task. An arrow gives its action, its chance under the behaviour if that is not 1, "
         "and its reward if that is not 0.",
@@ -39,26 +34,25 @@ def task(view: StyledView) -> Figure | None:
     )
 
 
-def _diagram(table: Columns, ax: Axes) -> None:
+def _diagram(table: pd.DataFrame, ax: Axes) -> None:
     place = {state: x for x, state in enumerate(np.unique(table["state"]).tolist())}
     named, ends = len(set(table["action"])) > 1, dict.fromkeys(place, 0)
     # Ends go below the row, unless long arrows back are there.
-    side = 1.0 if np.ma.filled(table["state"] - table["next_state"], 0).max() > 1 else -1.0
-    for row in rows_of(table):
-        x, chance = place[row["state"]], row["b"] * row["probability"]
-        start: Style = {} if row["start"] else {"markerfacecolor": "white"}
+    side = 1.0 if (table["state"] - table["next_state"]).max() > 1 else -1.0
+    for row in table.itertuples():
+        x, chance = place[row.state], row.b * row.probability
+        start: Style = {} if row.start else {"markerfacecolor": "white"}
         ax.plot(x, 0, **_START | start, markersize=24, zorder=3)
-        ax.text(
-            x, 0, shortened(row["state_name"], 5), ha="center", va="center", zorder=4, fontsize=8
-        )
-        words = [shortened(row["action"], 9)] * named + [f"{chance:.2g}"] * (chance < 1)
-        words += [f"r = {row['reward']:g}"] * (row["reward"] != 0)
-        to, bend, tail = row["next_state"], 0.0, (float(x), 0.0)
+        ax.text(x, 0, shortened(row.state_name, 5), ha="center", va="center", zorder=4, fontsize=8)
+        words = [shortened(row.action, 9)] * named + [f"{chance:.2g}"] * (chance < 1)
+        words += [f"r = {row.reward:g}"] * (row.reward != 0)
+        to = None if pd.isna(row.next_state) else int(row.next_state)
+        bend, tail = 0.0, (float(x), 0.0)
         if to is None:
             outward = 1 if x == len(place) - 1 else -1 if x == 0 else 0
-            sideways = outward and row["pi"] > 0 and not ends[row["state"]]
-            head = (x + outward, 0.0) if sideways else (x + 0.4 * ends[row["state"]], side)
-            ends[row["state"]] += not sideways
+            sideways = outward and row.pi > 0 and not ends[row.state]
+            head = (x + outward, 0.0) if sideways else (x + 0.4 * ends[row.state], side)
+            ends[row.state] += not sideways
             ax.plot(*head, **_END)
             text = (x + outward / 2, 0.1) if sideways else (head[0], 1.13 * side)
             align = "bottom" if sideways or side > 0 else "top"
@@ -67,13 +61,13 @@ def _diagram(table: Columns, ax: Axes) -> None:
             text, align = (x, 0.65), "bottom"
         else:
             hop, head = place[to] - x, (place[to], 0.0)
-            returns = np.any((table["state"] == to) & (table["next_state"] == row["state"]))
+            returns = np.any((table["state"] == to) & (table["next_state"] == row.state))
             bend = -0.45 * bool(abs(hop) > 1 or returns)
             above = hop > 0 or not bend
             text = (x + hop / 2, (0.1 - bend * abs(hop) * 0.6) * (1 if above else -1))
             align = "bottom" if above else "top"
         arrow = {"arrowstyle": "-|>", "shrinkA": 12, "shrinkB": 5 if to is None else 12}
-        arrow |= {"connectionstyle": f"arc3,rad={bend}"} | (_TAKEN if row["pi"] else _NOT_TAKEN)
+        arrow |= {"connectionstyle": f"arc3,rad={bend}"} | (_TAKEN if row.pi else _NOT_TAKEN)
         ax.annotate("", head, tail, arrowprops=arrow)
         ax.text(*text, "\n".join(words), ha="center", va=align, fontsize=7.5)
     ax.set(
@@ -83,22 +77,18 @@ def _diagram(table: Columns, ax: Axes) -> None:
     ax.set_axis_off()
 
 
-def _by_target(table: Columns, value: str, group: str, looks: dict[float, Style]) -> list[Panel]:
-    def draw(rows: Columns, ax: Axes) -> None:
-        parts = [(matching(rows, **{group: key}), look) for key, look in looks.items()]
-        first = parts[0][0]
-        plots.values(ax, first["state"], first["true"], [(p[value], look) for p, look in parts])
+def _by_target(table: pd.DataFrame, value: str, group: str, looks: dict[int, Style]) -> list[Panel]:
+    def draw(rows: pd.DataFrame, ax: Axes) -> None:
+        estimates = rows.pivot(index="state", columns=group, values=value)
+        true = rows.groupby("state")["true"].first()
+        lines = [(estimates[key].to_numpy(), look) for key, look in looks.items()]
+        plots.values(ax, true.index.to_numpy(), true.to_numpy(), lines)
 
-    targets = list(dict.fromkeys(table["target"]))[:_MOST_TARGETS]
-    return [
-        Panel(name if len(targets) > 1 else "", partial(draw, matching(table, target=name)))
-        for name in targets
-    ]
+    targets = list(table.groupby("target", sort=False))[:_MOST_TARGETS]
+    return [Panel(name if len(targets) > 1 else "", partial(draw, rows)) for name, rows in targets]
 
 
-def values(view: StyledView) -> Figure | None:
-    if not view.has("values"):
-        return None
+def values(view: StyledView) -> Figure:
     table = view.table("values")
     runs = np.unique(table["run"]).tolist()[:100]
     look = {"color": RED, "linewidth": 0.6, "alpha": 0.5} if len(runs) > 1 else {"color": RED}
@@ -110,16 +100,13 @@ def values(view: StyledView) -> Figure | None:
     )
 
 
-def learned_values(view: StyledView) -> Figure | None:
-    if not view.has("learned_values"):
-        return None
+def learned_values(view: StyledView) -> Figure:
     table = view.table("learned_values")
-    (winner,) = view.winners(instance=table["instance"][0])
+    winner = view.instance(table["instance"].iloc[0])
     looks = {step: {"color": c} for step, c in shades(np.unique(table["step"]).tolist()).items()}
     blown = set(table["step"][np.isinf(table["value"])].tolist())
     return Figure(
-        f"Values as {view.title(winner['label'])} ({view.setting(winner)}) learns them, "
-        "in one run.",
+        f"Values as {view.title(winner.label)} ({winner.setting}) learns them, in one run.",
         _by_target(table, "value", "step", looks),
         {"true values": plots.TRUE_VALUES}
         | {f"step {step:,}{' (diverged)' * (step in blown)}": look for step, look in looks.items()},

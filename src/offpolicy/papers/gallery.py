@@ -1,13 +1,17 @@
 """All the figures of a study: those of any study, and those of a paper that it resembles."""
 
+from dataclasses import replace
 from pathlib import Path
 
+from offpolicy.figures import gallery
 from offpolicy.figures.figure import Figure
-from offpolicy.figures.gallery import figures
+from offpolicy.figures.fonts import fonts_for
 from offpolicy.figures.styled_view import StyledView
+from offpolicy.papers.collision import figures as collision
 from offpolicy.papers.names import figure_names
 
 
 def figures_of(folder: Path) -> dict[str, Figure]:
-    view = StyledView(folder)
-    return figures(view, figure_names(view.outline))
+    view, makers = StyledView(folder), gallery.MAKERS | collision.MAKERS
+    fonts = fonts_for(view.users_words())
+    return {name: replace(makers[name](view), fonts=fonts) for name in figure_names(view.outline)}

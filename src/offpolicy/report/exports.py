@@ -1,12 +1,11 @@
 """The table of winners as CSV and LaTeX."""
 
-import csv
 import re
 from pathlib import Path
 
-from offpolicy.common.formatting import winner_error
 from offpolicy.store.columns import CRITERIA
-from offpolicy.store.view import Row, View, rows_of
+from offpolicy.store.frames import spared
+from offpolicy.store.view import View
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -24,6 +23,7 @@ _LATEX = {
     "η": r"$\eta$",
     "λ": r"$\lambda$",
     "±": r"$\pm$",
+    "†": r"$\dagger$",
     "√": r"$\surd$",
 }
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
@@ -40,20 +40,22 @@ def latex(text: str) -> str:
 
 def write_csv(view: View, path: Path) -> None:
     """Every row of `best`, with its statistics."""
-    rows = rows_of(view.stored("statistics/winners") | view.stored("best"))
-    names = list(dict.fromkeys([*view.stored("best"), *rows[0]]))
+    best = view.table("best")
+    statistics = view.table("statistics/winners")
+    statistics = statistics.drop(columns=["instance", "label", "lambda_", "zeta", "criterion"])
+    # A spreadsheet rounds a 63-bit number, but leaves text as it is.
+    statistics["instance_text"] = "i" + best["instance"].astype(str)
+    table = best.rename(columns=spared(view.parameter_names, statistics.columns)).join(statistics)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(_defused)
     # With a byte-order mark, Excel reads the labels as UTF-8.
-    with path.open("w", newline="", encoding="utf-8-sig") as file:
-        writer = csv.writer(file)
-        writer.writerow(names)
-        writer.writerows([_cell(row[name]) for name in names] for row in rows)
+    table.to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
 
-def _cell(value: object) -> object:
-    # A spreadsheet would run a label that starts like a formula.
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@")):
-        return f"'{value}"
-    return value if value == value else ""
+def _defused(value: object) -> object:
+    """A spreadsheet would run a label that starts like a formula."""
+    is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
 
 
 def write_latex(view: View, path: Path) -> None:
@@ -62,10 +64,17 @@ def write_latex(view: View, path: Path) -> None:
     def line(*cells: str) -> str:
         return " & ".join(map(latex, cells)) + r" \\"
 
-    def errors(row: Row) -> list[str]:
-        return [winner_error(row, criterion) for criterion in CRITERIA]
-
-    ranked = [(row["tier"], view.best_winner(row["label"])) for row in view.ranking()]
+    rows, notes = [], set()
+    for ranked in view.ranking:
+        winner = view.best_winner(ranked.label)
+        mean, final = map(winner.rerun.shown, CRITERIA)
+        if not winner.learned:
+            notes.add("--: worse than not learning")
+        elif view.statistics(winner).heavy_tailed:
+            mean += " †"
+            notes.add("†: too few runs or a heavy tail, so the standard error is unreliable")
+        tier = str(ranked.tier) if winner.learned else "--"
+        rows.append(line(tier, view.title(winner.label), mean, final, winner.setting))
     lines = [
         r"% Needs \usepackage{booktabs}",
         r"\begin{tabular}{rlrrl}",
@@ -78,11 +87,9 @@ def write_latex(view: View, path: Path) -> None:
             "Parameters",
         ),
         r"\midrule",
-        *(
-            line(str(tier), view.title(row["label"]), *errors(row), view.setting(row))
-            for tier, row in ranked
-        ),
+        *rows,
         r"\bottomrule",
+        *(rf"\multicolumn{{5}}{{l}}{{{latex(note)}}}\cr" for note in sorted(notes)),
         r"\end{tabular}",
     ]
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")

@@ -1,160 +1,181 @@
-"""The ranking and the findings in plain sentences, worked out from the tables."""
+"""The findings in plain sentences, worked out from the tables. The largest effects come first."""
+
+import math
+from collections import Counter
 
 import numpy as np
 
-from offpolicy.algorithms.parameters import SYMBOLS
-from offpolicy.analysis.inference import LEVEL, MARGIN
+from offpolicy.analysis.inference import MARGIN
 from offpolicy.common.formatting import format_error
-from offpolicy.store.view import Row, View, matching, rows_of
-
-_MOST_NAMED = 6
-
-
-def listed(names: list[str]) -> str:
-    """
-    >>> listed(["a", "b", "c"]), listed(["a"])
-    ('a, b and c', 'a')
-    """
-    if len(names) > _MOST_NAMED + 1:
-        names = [*names[:_MOST_NAMED], f"{len(names) - _MOST_NAMED} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+from offpolicy.figures.scales import alpha_name
+from offpolicy.report.wording import about_runs, barely_learns, listed, share, span, titles
+from offpolicy.store.best import Winner
+from offpolicy.store.statistics import Claim, Difference
+from offpolicy.store.view import View
 
 
-def interval(found: Row) -> str:
-    has_one = np.isfinite(found["low"])
-    return f"{format_error(found['low'])} to {format_error(found['high'])}" if has_one else ""
-
-
-def findings(view: View) -> list[str]:
-    leaders = sorted(map(view.best_winner, view.labels), key=lambda row: row["rerun_auc_mean"])
-    if not np.isfinite(leaders[0]["rerun_auc_mean"]):
-        return [
-            "Every winner diverged in the rerun, so none can be ranked. Try smaller step sizes."
-        ]
+def findings(view: View, pairs: list[Difference], claims: list[Claim]) -> list[str]:
+    """`pairs` compares the labels at their best."""
+    ranked = sorted(view.best_winners(), key=lambda winner: winner.error)
+    learners = [winner for winner in ranked if winner.learned]
+    if not learners:
+        return [_not_learning(view, ranked), _stability(view)]
+    leader = learners[0]
+    against = {pair.worse: pair for pair in pairs if pair.better == leader.label}
+    by_verdict: dict[str, list[Winner]] = {"tie": [], "worse": [], "behind": [], "open": []}
+    for winner in learners[1:]:
+        by_verdict[against[winner.label].verdict].append(winner)
     sentences = (
-        _winner(view, leaders[0]),
-        _margin(view, leaders),
-        _tiers(view),
-        _tuning(view, leaders),
-        _stability(view, leaders),
-        _bias(view),
-        _claims(view),
+        _lowest(view, leader, by_verdict["tie"]),
+        _not_learning(view, ranked),
+        _clearly_worse(view, leader, by_verdict["worse"]),
+        _unsettled(view, leader, [against[w.label] for w in by_verdict["behind"]]),
+        _unsettled(view, leader, [against[w.label] for w in by_verdict["open"]]),
+        _worst_cases(view, learners),
+        _good_alphas(view, [w for w in learners if w not in by_verdict["worse"]]),
+        _stability(view),
+        _selection(view),
+        _claims(claims),
     )
     return [sentence for sentence in sentences if sentence]
 
 
-def _winner(view: View, best: Row) -> str:
-    found = view.statistics(best)
-    sure = f" (95% interval {interval(found)})" if interval(found) else ", from one run alone"
-    again = f" Resampling the runs picks that setting again {found['reselected']:.0%} of the time."
-    return (
-        f"With every parameter tuned, {view.title(best['label'])} has the lowest mean "
-        f"{view.measure_name}: {format_error(found['mean'])}{sure}, at {view.setting(best)}."
-        f"{again if view.runs > 1 else ''}"
-    )
-
-
-def _margin(view: View, leaders: list[Row]) -> str:
-    table = view.table("statistics/differences")
-    pairs = rows_of(matching(table, criterion="auc", at="best", better=leaders[0]["label"]))
-    if not pairs or view.runs < 2:
-        return ""
-    second = min(pairs, key=lambda pair: pair["difference"])
-    if not np.isfinite(second["difference"]):
-        return "Every other algorithm diverged in the rerun."
-    verdict = "significant" if second["p_adjusted"] < LEVEL else "not significant"
-    close = [view.title(pair["worse"]) for pair in pairs if not pair["clear"]]
-    others = (
-        f"Not clearly more than {MARGIN:.0%} worse: {listed(close)}."
-        if close
-        else f"All others are clearly more than {MARGIN:.0%} worse."
-    )
-    return (
-        f"It leads {view.title(second['worse'])} by {second['difference']:.2g} ± "
-        f"{second['stderr']:.2g} on the same runs, which is {verdict} after correcting for "
-        f"multiple comparisons. {others}"
-    )
-
-
-def _tiers(view: View) -> str:
-    ranking = view.ranking()
-    if len(ranking) < 2 or len(view.bootstraps) < 2:
-        return ""
-    worst = sorted(
-        (view.best_winner(label, worst=True) for label in view.labels),
-        key=lambda row: row["rerun_auc_mean"],
-    )
-    top = [view.title(row["label"]) for row in ranking if row["tier"] == 1]
-    count = ranking[-1]["tier"]
-    return (
-        f"{view.title(worst[0]['label'])} does best when λ is chosen badly, with "
-        f"{format_error(worst[0]['rerun_auc_mean'])} at its worst λ. "
-        + (
-            f"With that counted there are {count} tiers, led by {listed(top)}."
-            if count > 1
-            else "These runs do not separate the algorithms into tiers."
+def _lowest(view: View, leader: Winner, tied: list[Winner]) -> str:
+    found, name = view.statistics(leader), view.title(leader.label)
+    interval = span(found.low, found.high)
+    doubt = ", which cannot be trusted" if found.heavy_tailed else ""
+    sure = f"95% interval {interval}{doubt}" if interval else "from one run alone"
+    error = f"{format_error(found.mean)} ({sure}), at {leader.setting}"
+    if tied:
+        return (
+            f"{titles(view, [leader, *tied])} tie: at its best setting, each is shown to be within "
+            f"{MARGIN:.0%} of the lowest mean {view.measure_name}. {name} has that: {error}."
         )
+    if len(view.labels) == 1:
+        return f"{name} has a mean {view.measure_name} of {error}."
+    return f"In these runs {name} has the lowest mean {view.measure_name}: {error}."
+
+
+def _not_learning(view: View, ranked: list[Winner]) -> str:
+    start = f"{view.measure_name} of {format_error(view.initial_error)}"
+    failed = [winner for winner in ranked if not winner.learned]
+    named = listed(f"{view.title(w.label)} ({format_error(w.error)})" for w in failed or ranked)
+    if len(failed) == len(ranked):
+        return (
+            f"Nothing learned, so nothing is ranked. Even at their best, all did worse than "
+            f"keeping the starting {start}: {named}. Try smaller step sizes."
+        )
+    sentences = [f"Worse than not learning, even at the best setting: {named}."] if failed else []
+    if slow := [winner for winner in ranked if barely_learns(view, winner)]:
+        sentences.append(
+            f"Barely learning, with an error that ends within {MARGIN:.0%} of the starting "
+            f"{start} or above it: {titles(view, slow)}."
+        )
+    return " ".join(sentences)
+
+
+def _gap(view: View, leader: Winner, label: str) -> str:
+    ratio = view.best_winner(label).error / leader.error if leader.error else math.inf
+    return f"+{share(ratio - 1)}" if ratio < 2 else f"{ratio:.3g} times"
+
+
+def _clearly_worse(view: View, leader: Winner, worse: list[Winner]) -> str:
+    if not worse:
+        return ""
+    named = listed(f"{view.title(w.label)} ({_gap(view, leader, w.label)})" for w in worse)
+    return f"Shown to be more than {MARGIN:.0%} worse than {view.title(leader.label)}: {named}."
+
+
+def _unsettled(view: View, leader: Winner, pairs: list[Difference]) -> str:
+    """The pairs have one verdict."""
+    if not pairs:
+        return ""
+
+    def described(pair: Difference) -> str:
+        needed = "" if math.isnan(pair.runs_needed) else f", {about_runs(pair.runs_needed)} runs"
+        return f"{view.title(pair.worse)} ({_gap(view, leader, pair.worse)}{needed})"
+
+    name = view.title(leader.label)
+    opening = (
+        f"Behind {name}, but the runs cannot tell whether by more than {MARGIN:.0%}"
+        if pairs[0].verdict == "behind"
+        else f"The runs cannot tell whether these are as good as {name}"
+    )
+    cure = " That many `rerun_runs` would settle it, if the gap stays as it is."
+    counted = any(not math.isnan(pair.runs_needed) for pair in pairs)
+    return f"{opening}: {listed(map(described, pairs))}.{cure * counted}"
+
+
+def _worst_cases(view: View, learners: list[Winner]) -> str:
+    if len(learners) < 2 or not view.worst_cases_count:
+        return ""
+    worst = sorted(view.worst_winners(), key=lambda winner: winner.error)
+    ends = [f"{format_error(w.error)} for {view.title(w.label)}" for w in (worst[0], worst[-1])]
+    tiers = {row.label: row.tier for row in view.ranking}
+    count = max(tiers[winner.label] for winner in learners)
+    top = titles(view, (winner for winner in learners if tiers[winner.label] == 1))
+    return f"At each one's worst shared λ, errors run from {ends[0]} to {ends[1]}. " + (
+        f"With that counted there are {count} tiers, and the first has {top}."
+        if count > 1
+        else "These runs do not separate the algorithms that learn into tiers."
     )
 
 
-def _tuning(view: View, leaders: list[Row]) -> str:
-    octaves = {row["label"]: view.statistics(row)["good_alpha_octaves"] for row in leaders}
+def _good_alphas(view: View, contenders: list[Winner]) -> str:
+    """A wide range is no merit in an algorithm that is poor all over it."""
+    octaves = {
+        winner.label: view.statistics(winner).good_alpha_octaves
+        for winner in contenders
+        if alpha_name([winner.algorithm]) == "step size α" and not barely_learns(view, winner)
+    }
     octaves = {label: width for label, width in octaves.items() if np.isfinite(width)}
     if len(set(octaves.values())) < 2:
         return ""
     widest, narrowest = max(octaves.values()), min(octaves.values())
 
     def those(width: float) -> str:
-        return listed([view.title(label) for label in octaves if octaves[label] == width])
+        return listed(view.title(label) for label in octaves if octaves[label] == width)
 
     narrow = f"a factor of {2**narrowest:.3g}" if narrowest else "a single value"
     return (
-        f"The step sizes within {MARGIN:.0%} of an algorithm's best span a factor of "
-        f"{2**widest:.3g} for {those(widest)}, and {narrow} for {those(narrowest)}."
+        f"Among those not shown to be worse, the step sizes within {MARGIN:.0%} of an algorithm's "
+        f"best span a factor of {2**widest:.3g} for {those(widest)}, and {narrow} for "
+        f"{those(narrowest)}."
     )
 
 
-def _stability(view: View, leaders: list[Row]) -> str:
-    summary = view.table("summary")
-    blown = [view.title(row["label"]) for row in leaders if row["rerun_unstable"]]
+def _stability(view: View) -> str:
+    diverged = view.scores["diverged_runs"].mean() / view.runs
     return (
-        f"{summary['diverged_runs'].mean() / view.runs:.0%} of the sweep's runs diverged, and "
-        f"{summary['unstable'].mean():.0%} of its instances did worse than not learning."
-        + (f" So did even the best instance of {listed(blown)}, in the rerun." if blown else "")
+        f"{share(view.scores['unstable'].mean())} of the sweep's settings were unstable: they did "
+        "worse than not learning."
+        + (f" In {share(diverged)} of its runs the error overflowed." if diverged else "")
     )
 
 
-def _bias(view: View) -> str:
-    table = matching(view.table("statistics/winners"), criterion="auc")
-    finite = np.isfinite(table["bias"]) & np.isfinite(table["bias_stderr"])
-    if not finite.any():
+def _selection(view: View) -> str:
+    chosen = [w for w in view.winners() if w.learned and len(view.rivals(w)) > 1]
+    if not chosen:
+        return "No setting that learned was chosen over another, so there is no selection bias."
+    rows = [view.statistics(winner) for winner in chosen]
+    rows = [row for row in rows if np.isfinite(row.selection_bias + row.bias)]
+    if not rows:
         return ""
-    bias, noise = np.median(table["bias"][finite]), np.median(table["bias_stderr"][finite])
-    verdict = "That is within the noise." if abs(bias) <= 2 * noise else "That is beyond the noise."
+    selection, change = np.median([[row.selection_bias, row.bias] for row in rows], axis=0)
+    size = f"{selection:.1g}" if selection >= view.initial_error * 1e-6 else "nothing"
     return (
-        f"From sweep to rerun the median winner's error moved by {bias:+.2g}, where run-to-run "
-        f"noise alone has a standard error of {noise:.2g}. {verdict}"
+        f"Choosing on the sweep's runs flattered the median winner by {size}, and none by more "
+        f"than {max(row.selection_bias for row in rows):.1g}. From sweep to rerun the median error "
+        f"moved by {change:+.2g}. What selection does not explain of that is the luck of the runs, "
+        "which all settings share."
     )
 
 
-def _claims(view: View) -> str:
-    if not view.has("statistics/claims"):
+def _claims(claims: list[Claim]) -> str:
+    if not claims:
         return ""
-    holds = view.table("statistics/claims")["holds"]
-    return f"Of {len(holds)} claims of the paper, {holds.sum()} hold here. They are listed below."
-
-
-def warnings(view: View) -> list[str]:
-    table = matching(view.table("statistics/winners"), criterion="auc")
-    at_edge = [row for row in rows_of(table) if row["on_edge"]]
-    found = []
-    for name in dict.fromkeys(n for row in at_edge for n in row["on_edge"].split(", ")):
-        rows = [row for row in at_edge if name in row["on_edge"].split(", ")]
-        labels = listed([view.title(label) for label in dict.fromkeys(r["label"] for r in rows)])
-        found.append(
-            f"{SYMBOLS.get(name, name)} is on the edge of its grid for {len(rows)} of "
-            f"{len(table['label'])} winners ({labels}). A wider grid may do better."
-        )
-    if view.table("best")["rerun_features"][0] == "reused":
-        found.append("The rerun reuses the sweep's features, as the file has no others.")
-    return found
+    count = Counter(claim.verdict for claim in claims)
+    return (
+        f"Of {len(claims)} claims of the paper, these runs show {count['holds']} to hold and "
+        f"{count['fails']} to fail, and leave {count['inconclusive']} inconclusive."
+    )

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,17 @@ import jinja2
 import numpy as np
 from PIL import Image
 
-from offpolicy.analysis.inference import MARGIN
+from offpolicy.analysis.inference import FEW_RUNS, MARGIN
+from offpolicy.analysis.pairs import BLOW_UP
 from offpolicy.common.arrays import Floats
-from offpolicy.common.formatting import format_error, format_value, spread, winner_error
-from offpolicy.report import exports
-from offpolicy.report.findings import findings, interval, warnings
-from offpolicy.store.view import Row, View, matching, rows_of
+from offpolicy.common.formatting import format_error, format_value, spread
+from offpolicy.figures.scales import alpha_name, fitted, sweep_scale
+from offpolicy.report import exports, wording
+from offpolicy.report.caveats import caveats
+from offpolicy.report.findings import findings
+from offpolicy.store.best import Winner
+from offpolicy.store.statistics import Claim, Difference, Stability, read_rows
+from offpolicy.store.view import View
 
 # These keep the page under 15 MB. The tables have everything.
 _MOST_WINNERS, _MOST_POINTS, _MOST_PAIRS = 1500, 100, 500
@@ -33,28 +39,43 @@ def write_report(view: View, figures: list[str], draft: Path) -> None:
     )
     templates.filters |= {
         "error": format_error,
-        "interval": interval,
+        "share": wording.share,
+        "about_runs": wording.about_runs,
         "value": format_value,
         "shown": _shown,
     }
     each = max(1, _MOST_WINNERS // len(view.labels))
-    winners = [row for label in view.labels for row in spread(view.winners(label=label), each)]
-    pairs = matching(view.table("statistics/differences"), criterion="auc", at="best")
+    winners = [winner for label in view.labels for winner in spread(view.winners(label), each)]
+    pairs = read_rows(view.folder, Difference, criterion="auc", at="best")
+    claims = read_rows(view.folder, Claim)
     page = templates.get_template("report.html").render(
         view=view,
+        span=wording.span,
+        remark=partial(_remark, view),
         margin=MARGIN,
-        instances=len(view.table("summary")["instance"]),
-        findings=findings(view),
-        warnings=warnings(view),
-        stability={row["label"]: row for row in rows_of(view.table("statistics/stability"))},
-        claims=rows_of(view.table("statistics/claims")) if view.has("statistics/claims") else [],
+        blow_up=BLOW_UP,
+        findings=findings(view, pairs, claims),
+        warnings=caveats(view),
+        worst={winner.label: winner for winner in view.worst_winners()},
+        stability={row.label: row for row in read_rows(view.folder, Stability)},
+        claims=claims,
         figures=_figures(view.folder / "figures", figures),
         winners=winners,
-        pairs=rows_of(pairs)[:_MOST_PAIRS],
+        pairs=pairs[:_MOST_PAIRS],
         explorer=_explorer(view, winners),
         record=(view.folder / "resolved.yaml").read_text(encoding="utf-8")[:200_000],
     )
     (draft / "report.html").write_text(page, encoding="utf-8")
+
+
+def _remark(view: View, winner: Winner) -> str:
+    if not winner.learned:
+        return "worse than not learning"
+    if wording.barely_learns(view, winner):
+        return "barely learns"
+    if view.rerun_runs < FEW_RUNS:
+        return "too few runs"
+    return "heavy-tailed" if view.statistics(winner).heavy_tailed else ""
 
 
 def _shown(value: float, style: str) -> str:
@@ -83,28 +104,34 @@ def _figures(folder: Path, names: list[str]) -> list[dict[str, Any]]:
     return figures
 
 
-def _explorer(view: View, winners: list[Row]) -> dict[str, Any]:
+def _explorer(view: View, winners: list[Winner]) -> dict[str, Any]:
     def points(*columns: Floats) -> list[list[float | None]]:
         """JSON has no inf, so null stands for diverged."""
         rows = spread(list(zip(*columns, strict=True)), _MOST_POINTS)
         return [[float(f"{x:.5g}") if np.isfinite(x) else None for x in row] for row in rows]
 
-    curves = view.of_instances("rerun/curves", [row["instance"] for row in winners])
-    step = view.bin_centres(curves["step"][0])
+    curves = view.curves([winner.id for winner in winners], rerun=True)
     labels: dict[str, list[dict[str, Any]]] = {label: [] for label in view.labels}
-    for row, mean, stderr in zip(winners, curves["mean"], curves["stderr"], strict=True):
-        line = view.sensitivity(row)
-        labels[row["label"]].append(
+    for winner, mean, stderr in zip(winners, curves.mean, curves.stderr, strict=True):
+        line = view.sensitivity(winner)
+        line = line[line["alpha"] > 0]
+        labels[winner.label].append(
             {
-                "lambda": "none" if np.isnan(row["bootstrap"]) else f"{row['bootstrap']:g}",
-                "summary": f"{view.setting(row)}: {winner_error(row)}",
+                "lambda": "none" if winner.bootstrap is None else f"{winner.bootstrap:g}",
+                "summary": f"{winner.setting}: {winner.rerun.shown()}",
                 "sensitivity": points(np.log2(line["alpha"]), line["auc_mean"], line["auc_stderr"]),
-                "learning": points(step, mean, stderr),
+                "learning": points(curves.step, mean, stderr),
             }
         )
+    reached = [min(curves.mean.min(), view.initial_error), view.initial_error]
     return {
-        "measure": view.measure_name,
-        "ceiling": view.ceiling,
+        "scales": {
+            "sensitivity": vars(sweep_scale(view)),
+            "learning": vars(fitted(view.measure_name, reached)),
+        },
         "steps": view.steps,
-        "labels": [{"title": view.title(label), "winners": own} for label, own in labels.items()],
+        "labels": [
+            {"title": view.title(x), "alpha": alpha_name([view.algorithms[x]]), "winners": own}
+            for x, own in labels.items()
+        ],
     }

@@ -2,20 +2,23 @@
 
 from pathlib import Path
 
-from offpolicy.common.formatting import aligned, winner_error
+from offpolicy.common.formatting import aligned
+from offpolicy.store.best import Best
 from offpolicy.store.columns import CRITERIA
-from offpolicy.store.view import View
 
 
 def winners(folder: Path) -> str:
-    view = View(folder)
-    best = sorted(map(view.best_winner, view.labels), key=lambda row: row["rerun_auc_mean"])
-    rows = [["label", f"mean {view.measure_name}", f"final {view.measure_name}", "parameters"]]
-    for row in best:
-        errors = [winner_error(row, criterion) for criterion in CRITERIA]
-        rows.append([row["label"], *errors, view.setting(row)])
+    best = Best(folder)
+    ranked = sorted(best.best_winners(), key=lambda winner: winner.error)
+    runs = f"rerun on {best.rerun_runs} unseen runs (± one standard error)"
+    groups = {
+        f"Winners, {runs}": [winner for winner in ranked if winner.learned],
+        f"Worse than not learning even at their best, {runs}": [w for w in ranked if not w.learned],
+    }
+    header = ["label", f"mean {best.measure_name}", f"final {best.measure_name}", "parameters"]
+    text = ""
+    for heading, group in groups.items():
+        if rows := [[w.label, *map(w.rerun.shown, CRITERIA), w.setting] for w in group]:
+            text += f"\n{heading}:\n\n{aligned([header, *rows])}\n"
     report = f"\nOpen {folder / 'report.html'}" if (folder / "report.html").exists() else ""
-    return (
-        f"\nWinners, rerun on {view.rerun_runs} unseen runs (± one standard error):\n\n"
-        f"{aligned(rows)}\n\nResults are in {folder}{report}"
-    )
+    return f"{text}\nResults are in {folder}{report}"

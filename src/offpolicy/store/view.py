@@ -1,65 +1,48 @@
 """A result folder as analysis, figures and the report read it: by the measure that selected."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import yaml
 
-from offpolicy.algorithms.catalogue import label_title
-from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS
-from offpolicy.common.arrays import Array, Columns, Floats, Ints
-from offpolicy.common.errors import InputError
-from offpolicy.common.formatting import format_value
-from offpolicy.store.columns import of_measure
+from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.store.best import Best, Instance, Parameters, Winner
+from offpolicy.store.columns import STATISTICS, of_measure
+from offpolicy.store.frames import read_frame
 from offpolicy.store.outline import LabelOutline, Outline, TaskSize
-from offpolicy.store.parquet import (
-    concatenate,
-    open_table,
-    read_about,
-    read_columns,
-    take,
-    to_columns,
-)
-from offpolicy.tasks.measures import MEASURES
+from offpolicy.store.parquet import open_table, to_numpy
+from offpolicy.store.statistics import Tier, WinnerStatistics, read_rows
 
-Row = dict[str, Any]
+Ids = Sequence[int] | Ints
 
 
-def rows_of(columns: Columns) -> list[Row]:
-    lists = {name: values.tolist() for name, values in columns.items()}
-    return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+@dataclass(frozen=True)
+class Curves:
+    step: Floats  # The centre of each bin.
+    mean: Floats  # Instance × bin.
+    stderr: Floats
 
 
-def matching(columns: Columns, **values: Any) -> Columns:
-    """The rows with these values. NaN, a parameter that is absent, matches NaN."""
-    rows = np.arange(len(next(iter(columns.values()))))
-    for name, value in values.items():
-        column = columns[name][rows]
-        rows = rows[column == value if value == value else np.isnan(column)]
-    return take(columns, rows)
-
-
-class View:
-    """Its tables have the measure's columns under √VE's names, and λ or ζ as `bootstrap`."""
+class View(Best):
+    """Scores and parameters are in separate frames, so a parameter may have any name."""
 
     def __init__(self, folder: Path, measure: str | None = None) -> None:
-        if not (folder / "best.parquet").is_file():
-            raise InputError(
-                f"{folder}: holds no finished results. Make them with `offpolicy run`."
-            )
-        self.folder = folder
-        self.about = read_about(folder / "best.parquet")
-        self.measure: str = measure or self.about["select_by"]
-        self.measure_name = MEASURES[self.measure]
-        self.initial_error: float = self.about["initial_errors"][self.measure]
-        # The top of a figure's scale: anything higher is worse than not learning.
-        self.ceiling = 1.165 * self.initial_error or 1
-        self.steps: int = self.about["steps"]
-        self.runs: int = self.about["runs"]
-        self.rerun_runs: int = self.about.get("rerun_runs", self.runs)
-        self._tables: dict[str, Columns] = {}
+        super().__init__(folder, measure)
+        self._tables: dict[str, pd.DataFrame] = {}
+
+    def has(self, name: str) -> bool:
+        return (self.folder / f"{name}.parquet").is_file()
+
+    def table(self, name: str) -> pd.DataFrame:
+        """As it is stored."""
+        if name not in self._tables:
+            self._tables[name] = read_frame(self.folder / f"{name}.parquet")
+        return self._tables[name]
 
     @cached_property
     def record(self) -> dict[str, Any]:
@@ -70,132 +53,97 @@ class View:
     def outline(self) -> Outline:
         labels = {}
         for label, algorithm in self.algorithms.items():
-            own, rows = self.parameters(self.winners(label=label)[0]), self.summary(label)
-            labels[label] = LabelOutline.of(algorithm, {name: rows[name] for name in own})
+            labels[label] = LabelOutline.of(algorithm, self._by_label[label][1])
         size = None
         if self.has("task"):
             task = self.table("task")
-            targets = len(set(task["target"]))
-            size = TaskSize(len(set(task["state"])), len(task["state"]) // targets, targets)
-        measures = tuple(self.about["measures"])
-        return Outline(labels, measures, size, self.has("exact"), self.has("statistics/tiers"))
+            targets = task["target"].nunique()
+            size = TaskSize(task["state"].nunique(), len(task) // targets, targets)
+        return Outline(labels, self.measures, size, self.has("exact"), self.has(Tier.table))
 
-    def has(self, name: str) -> bool:
-        return (self.folder / f"{name}.parquet").is_file()
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """By instance."""
+        return self.table("summary").set_index("instance")[self.parameter_names]
 
-    def stored(self, name: str) -> Columns:
-        return read_columns(self.folder / f"{name}.parquet")
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """The sweep by instance, with the measure's columns under √VE's names."""
+        summary = self.table("summary").set_index("instance")
+        plain = {of_measure(self.measure, name): name for name in (*STATISTICS, "unstable")}
+        scores = summary[["label", "alpha", "diverged_runs", *plain]].rename(columns=plain)
+        return scores.assign(bootstrap=summary["lambda_"].fillna(summary["zeta"]))
 
-    def table(self, name: str) -> Columns:
-        if name not in self._tables:
-            self._tables[name] = self._by_measure(self.stored(name))
-        return self._tables[name]
+    @cached_property
+    def _by_label(self) -> dict[str, tuple[pd.DataFrame, dict[str, Array]]]:
+        found = {}
+        for label, rows in self.scores.groupby("label", sort=False).indices.items():
+            names = self.winners(label)[0].parameters
+            parameters = {name: self.parameters[name].iloc[rows].to_numpy() for name in names}
+            found[label] = self.scores.iloc[rows], parameters
+        return found
 
-    def _by_measure(self, columns: Columns) -> Columns:
-        if prefix := of_measure(self.measure, ""):
-            columns |= {k.replace(prefix, "", 1): v for k, v in columns.items() if prefix in k}
-        if "lambda_" in columns:
-            lambda_ = columns["lambda_"]
-            columns["bootstrap"] = np.where(np.isnan(lambda_), columns["zeta"], lambda_)
-        return columns
+    def scores_of(self, label: str, fixed: Parameters | None = None) -> pd.DataFrame:
+        """A label's rows of `scores`, or those that have some values of its parameters."""
+        scores, parameters = self._by_label[label]
+        wanted = np.ones(len(scores), bool)
+        for name, value in (fixed or {}).items():
+            wanted &= parameters[name] == value
+        return scores.take(np.flatnonzero(wanted))
 
-    def of_instances(self, name: str, ids: Any) -> Columns:
-        """`runs` or `curves` of some instances, as instance × run or instance × bin."""
-        parts = []
-        with open_table(self.folder / f"{name}.parquet") as file:
+    def rivals(self, winner: Winner) -> pd.DataFrame:
+        """The instances that a winner was chosen from, itself included."""
+        return self.scores_of(winner.label, winner.without(*winner.tuned))
+
+    def sensitivity(self, instance: Instance) -> pd.DataFrame:
+        """The instances that differ from one in α alone."""
+        return self.scores_of(instance.label, instance.without("alpha"))
+
+    def instance(self, id_: int) -> Instance:
+        label = self.scores.at[id_, "label"]
+        parameters = self.parameters.loc[[id_]].dropna(axis="columns").to_dict("list")
+        values = {name: value for name, (value,) in parameters.items()}
+        return Instance(id_, label, self.algorithms[label], values)
+
+    def batches(self, table: str, *names: str, ids: Ids | None = None) -> Iterator[list[Array]]:
+        """The ids and some columns of a long table, as instance × run or bin, a part at a time."""
+        columns = [name if name == "step" else of_measure(self.measure, name) for name in names]
+        with open_table(self.folder / f"{table}.parquet") as file:
             for group in range(file.num_row_groups):
-                held = to_columns(file.read_row_group(group, ["instance"], use_threads=False))
-                if (wanted := np.isin(held["instance"], ids)).any():
-                    parts.append(
-                        take(to_columns(file.read_row_group(group, use_threads=False)), wanted)
-                    )
-        long = self._by_measure(concatenate(parts))
-        width = int(np.sum(long["instance"] == long["instance"][0]))
-        position = {id_: row for row, id_ in enumerate(long["instance"][::width].tolist())}
-        order = [position[id_] for id_ in np.asarray(ids).tolist()]
-        return {column: values.reshape(-1, width)[order] for column, values in long.items()}
+                held = to_numpy(file.read_row_group(group, ["instance"], use_threads=False)[0])
+                width = np.count_nonzero(held == held[0])
+                wanted = np.isin(held[::width], held[::width] if ids is None else ids)
+                if wanted.any():
+                    part = file.read_row_group(group, columns, use_threads=False)
+                    matrices = (to_numpy(part[name]).reshape(-1, width) for name in columns)
+                    yield [held[::width][wanted], *(matrix[wanted] for matrix in matrices)]
 
-    def bin_centres(self, first_steps: Ints) -> Floats:
-        return (first_steps + np.append(first_steps[1:], self.steps) - 1) / 2
+    def _matrices(self, table: str, ids: Ids, *names: str) -> list[Array]:
+        parts = zip(*self.batches(table, *names, ids=ids), strict=True)
+        found, *matrices = map(np.concatenate, parts)
+        order = pd.Index(found).get_indexer(ids)
+        return [matrix[order] for matrix in matrices]
 
-    @cached_property
-    def algorithms(self) -> dict[str, str]:
-        """Each label's algorithm, in display order."""
-        best = self.table("best")
-        return dict(zip(best["label"], best["algorithm"], strict=True))
+    def run_scores(self, ids: Ids, criterion: str = "auc", rerun: bool = False) -> Floats:
+        """Instance × run."""
+        return self._matrices("rerun/runs" if rerun else "runs", ids, criterion)[0]
 
-    @property
-    def labels(self) -> list[str]:
-        return list(self.algorithms)
-
-    def title(self, label: str) -> str:
-        return label_title(label, self.algorithms[label])
+    def curves(self, ids: Ids, rerun: bool = False) -> Curves:
+        table = "rerun/curves" if rerun else "curves"
+        steps, mean, stderr = self._matrices(table, ids, "step", "mean", "stderr")
+        last_steps = np.append(steps[0, 1:], self.steps) - 1
+        return Curves((steps[0] + last_steps) / 2, mean, stderr)
 
     @cached_property
-    def _summaries(self) -> dict[str, Columns]:
-        summary = self.table("summary")
-        starts = np.flatnonzero(summary["label"][1:] != summary["label"][:-1]) + 1
-        bounds = zip([0, *starts], [*starts, None], strict=True)
-        return {summary["label"][a]: take(summary, slice(a, b)) for a, b in bounds}
-
-    def summary(self, label: str, **values: Any) -> Columns:
-        return matching(self._summaries[label], **values)
-
-    @cached_property
-    def parameter_columns(self) -> list[str]:
-        names = list(self.table("best"))
-        return names[names.index(PARAMETERS[0]) : names.index("criterion")]
-
-    def parameters(self, row: Row) -> dict[str, float]:
-        return {name: row[name] for name in self.parameter_columns if not np.isnan(row[name])}
-
-    def others(self, row: Row) -> dict[str, float]:
-        """A row's parameters, but for α and the one that selection holds fixed."""
-        held = "zeta" if np.isnan(row["lambda_"]) else "lambda_"
-        return {k: v for k, v in self.parameters(row).items() if k not in ("alpha", held)}
-
-    def setting(self, row: Row, omit: tuple[str, ...] = ()) -> str:
-        return ", ".join(
-            f"{SYMBOLS.get(name, name)} = {value:g}"
-            if name in ("lambda_", "zeta", "beta")
-            else f"{SYMBOLS.get(name, name)} = {format_value(value)}"
-            for name, value in self.parameters(row).items()
-            if name not in omit
-        )
-
-    def winners(self, criterion: str = "auc", **values: Any) -> list[Row]:
-        return rows_of(matching(self.table("best"), criterion=criterion, **values))
-
-    def best_winner(self, label: str, criterion: str = "auc", worst: bool = False) -> Row:
-        """A label's winner at its best λ, or its worst. The sweep decides which λ that is."""
-        pick: Any = max if worst else min
-        rows = self.winners(criterion, label=label)
-        return pick(rows, key=lambda row: row[f"sweep_{criterion}_mean"])
-
-    def best_of_sweep(self) -> Row:
-        """The winner with the lowest mean of all, before the rerun."""
-        return min(self.winners(), key=lambda row: row["sweep_auc_mean"])
-
-    @cached_property
-    def bootstraps(self) -> list[float]:
-        """The values of λ or ζ that some label has."""
-        values: Array = self.table("best")["bootstrap"]
-        return np.unique(values[~np.isnan(values)]).tolist()
-
-    def sensitivity(self, winner: Row) -> Columns:
-        """The instances that differ from a winner in α alone."""
-        fixed = {name: value for name, value in self.parameters(winner).items() if name != "alpha"}
-        return self.summary(winner["label"], **fixed)
-
-    def ranking(self) -> list[Row]:
+    def ranking(self) -> list[Tier]:
         """The labels by tier, and then by error."""
-        tiers = matching(self.table("statistics/tiers"), criterion="auc", at="overall")
-        return sorted(rows_of(tiers), key=lambda row: (row["tier"], row["mean"]))
+        tiers = read_rows(self.folder, Tier, criterion="auc", at="overall")
+        return sorted(tiers, key=lambda row: (row.tier, row.mean))
 
     @cached_property
-    def _statistics(self) -> dict[tuple[int, str], Row]:
-        rows = rows_of(self.table("statistics/winners"))
-        return {(row["instance"], row["criterion"]): row for row in rows}
+    def _statistics(self) -> dict[tuple[int, str], WinnerStatistics]:
+        rows = read_rows(self.folder, WinnerStatistics)
+        return {(row.instance, row.criterion): row for row in rows}
 
-    def statistics(self, winner: Row) -> Row:
-        return self._statistics[winner["instance"], winner["criterion"]]
+    def statistics(self, winner: Winner) -> WinnerStatistics:
+        return self._statistics[winner.id, winner.criterion]

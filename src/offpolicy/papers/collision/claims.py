@@ -1,28 +1,30 @@
-"""The quantitative claims of Ghiassian & Sutton (2021), each with a verdict from the tables.
+"""The quantitative claims of Ghiassian & Sutton (2021), each with the words that set its rule.
 
-"About x" holds if the 95% interval comes within the margin of x. "Lower" holds if the paired
-difference is above two standard errors. "The same" holds unless the gap is clearly over the margin.
+"About", "≈", "similar" and "negligible" mean within 10%. "Lower" and "better" take no margin.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from offpolicy.analysis.inference import MARGIN, mean_and_stderr
-from offpolicy.common.arrays import Columns, Floats
+from offpolicy.common.arrays import Floats
 from offpolicy.papers.collision.evidence import Evidence
 from offpolicy.papers.collision.study import BOTTOM, ELEVEN, EMPHATIC, GRADIENT, MIDDLE
-from offpolicy.store.parquet import from_rows
+from offpolicy.papers.verdicts import (
+    FAILS,
+    HOLDS,
+    STANDARD_ERRORS,
+    Finding,
+    about,
+    judge,
+    no_worse,
+    verdict,
+)
+from offpolicy.store.statistics import Claim
 
-
-@dataclass(frozen=True)
-class Finding:
-    quantity: str
-    value: float
-    stderr: float  # 0 for what is exact, NaN for a count.
-    holds: bool
+_Pairs = dict[str, tuple[Floats, Floats]]
 
 
 def _estimate(scores: Floats) -> tuple[float, float]:
@@ -34,34 +36,26 @@ def _about(level: float, scores: dict[str, Floats], labels: Iterable[str]) -> Fi
     """Reports the label that is farthest from the level."""
     found = {label: _estimate(scores[label]) for label in labels}
     label = max(found, key=lambda label: abs(found[label][0] - level))
-    holds = all(abs(mean - level) <= MARGIN * level + 2 * stderr for mean, stderr in found.values())
-    return Finding(label if len(found) == 1 else f"farthest: {label}", *found[label], holds)
+    judged = judge(part for label in found for part in about(level, scores[label]))
+    return Finding(label if len(found) == 1 else f"farthest: {label}", *found[label], judged)
 
 
-def _gaps(
-    pairs: dict[str, tuple[Floats, Floats]], margin: float = 0
-) -> dict[str, tuple[float, float]]:
-    """The mean and standard error of each second − (1 + margin)·first."""
-    return {name: _estimate(b - (1 + margin) * a) for name, (a, b) in pairs.items()}
-
-
-def _lower(pairs: dict[str, tuple[Floats, Floats]]) -> Finding:
-    gaps = _gaps(pairs)
+def _lower(pairs: _Pairs) -> Finding:
+    """In each pair, the first is lower."""
+    gaps = {name: _estimate(b - a) for name, (a, b) in pairs.items()}
     name = min(gaps, key=lambda name: gaps[name][0])
-    holds = all(gap > 2 * stderr for gap, stderr in gaps.values())
-    return Finding(f"smallest gap: {name}", *gaps[name], holds)
+    return Finding(f"smallest gap: {name}", *gaps[name], judge(pairs.values()))
 
 
-def _same(pairs: dict[str, tuple[Floats, Floats]]) -> Finding:
-    gaps = _gaps(pairs)
+def _same(pairs: _Pairs) -> Finding:
+    """In each pair, the second is no worse."""
+    gaps = {name: _estimate(b - a) for name, (a, b) in pairs.items()}
     name = max(gaps, key=lambda name: gaps[name][0])
-    holds = all(excess <= 2 * stderr for excess, stderr in _gaps(pairs, MARGIN).values())
-    return Finding(f"largest gap: {name}", *gaps[name], holds)
+    judged = judge(no_worse(b, a) for a, b in pairs.values())
+    return Finding(f"largest gap: {name}", *gaps[name], judged)
 
 
-def _pairs(
-    scores: dict[str, Floats], firsts: Iterable[str], seconds: Iterable[str]
-) -> dict[str, tuple[Floats, Floats]]:
+def _pairs(scores: dict[str, Floats], firsts: Iterable[str], seconds: Iterable[str]) -> _Pairs:
     return {f"{b} − {a}": (scores[a], scores[b]) for a in firsts for b in seconds if a != b}
 
 
@@ -69,47 +63,70 @@ def _named(symbol: str, scores: dict[float, Floats]) -> dict[str, Floats]:
     return {f"({symbol} = {value:g})": score for value, score in scores.items()}
 
 
+def _sure_and_possible(verdicts: list[str]) -> tuple[int, int]:
+    return verdicts.count(HOLDS), len(verdicts) - verdicts.count(FAILS)
+
+
+def _start(e: Evidence) -> Finding:
+    close = abs(e.initial - 0.7) <= MARGIN * 0.7
+    return Finding("error at step 0", e.initial, 0, verdict(close, not close))
+
+
 def _gtd_never_worse(e: Evidence) -> Finding:
-    gtd, gtd2 = e.gtd_against_gtd2
-    # On logarithms, so that a blow-up in a few runs does not hide in its own variance.
-    excess, stderr = mean_and_stderr(np.log(gtd) - np.log((1 + MARGIN) * gtd2))
-    worse = int(np.sum(~(excess <= 2 * stderr)))
-    return Finding(
-        f"of {len(gtd)} stable settings of gtd2, those with gtd worse", worse, np.nan, not worse
-    )
+    """Where GTD2 did worse than not learning, there is no error to compare with."""
+    parts = [no_worse(gtd, gtd2) for gtd, gtd2 in zip(*e.gtd_against_gtd2, strict=True)]
+    sure, possible = _sure_and_possible([judge([part]) for part in parts])
+    quantity = f"of {len(parts)} stable settings of gtd2, those with gtd worse ({sure} no worse)"
+    return Finding(quantity, len(parts) - possible, np.nan, judge(parts))
 
 
 def _sweet_spot(e: Evidence) -> Finding:
-    # A step size that blows up in one run has a standard error wide enough to reach anything.
-    stable = {str(k): scores for k, scores in enumerate(e.td_1) if scores.max() < e.initial}
-    count = sum(_about(0.1, stable, [name]).holds for name in stable)
-    return Finding("step sizes", count, np.nan, count >= 4)
+    sure, possible = _sure_and_possible([judge(about(0.1, scores)) for scores in e.td_1])
+    quantity = f"step sizes shown to be at that level (at most {possible} can be)"
+    return Finding(quantity, sure, np.nan, verdict(sure >= 4, possible < 4))
 
 
 def _widest(e: Evidence) -> Finding:
-    rivals = {label: count for label, count in e.good_alphas_at_0.items() if label != "tdrc"}
-    rival, own = max(rivals, key=rivals.__getitem__), e.good_alphas_at_0["tdrc"]
-    return Finding(
-        f"good step sizes ({rival} has {rivals[rival]})", own, np.nan, own >= rivals[rival]
+    """A good step size is one that is no worse than the algorithm's best."""
+    sure, possible = {}, {}
+    for label, by_alpha in e.by_alpha_at_0.items():
+        best = by_alpha[by_alpha.mean(axis=1).argmin()]
+        verdicts = [judge([no_worse(scores, best)]) for scores in by_alpha]
+        sure[label], possible[label] = _sure_and_possible(verdicts)
+    own_sure, own_possible = sure.pop("tdrc"), possible.pop("tdrc")
+    rival = max(sure, key=lambda label: (possible[label], sure[label]))
+    judged = verdict(own_sure >= possible[rival], own_possible < max(sure.values()))
+    quantity = (
+        f"step sizes shown to be good (at most {own_possible}; "
+        f"{rival} has {sure[rival]}, at most {possible[rival]})"
     )
+    return Finding(quantity, own_sure, np.nan, judged)
 
 
 def _bounce(e: Evidence) -> Finding:
-    (dip, end), stderr = e.rebound[0], float(np.hypot(*e.rebound[1]))
-    return Finding(
-        "clearest rise from the dip to the end", end - dip, stderr, end - dip > 2 * stderr
-    )
+    """Some instance must level off more than 10% above its dip."""
+    found = e.rebounds
+    excess, reach = found["rise"] - MARGIN * found["dip"], STANDARD_ERRORS * found["noise"]
+    shown = (excess - reach).where(found["levels_off"]).fillna(-np.inf)
+    judged = verdict(shown.max() > 0, (excess + reach < 0).all())
+    clearest = found.loc[shown.idxmax()]
+    quantity = "clearest rise from the dip to the end"
+    return Finding(quantity, clearest["rise"], clearest["noise"], judged)
 
 
 def _rerun(e: Evidence) -> Finding:
-    means, stderrs = mean_and_stderr(np.array(e.gtd_0_final))
-    gap, stderr = means[1] - means[0], float(np.hypot(*stderrs))
-    return Finding("final error, rerun − sweep", gap, stderr, abs(gap) <= 2 * stderr)
+    """Not finding a difference is no evidence, so the two must be shown to be within 10%."""
+    (sweep, sweep_stderr), (rerun, rerun_stderr) = map(_estimate, e.gtd_0_final)
+    gap, stderr = rerun - sweep, float(np.hypot(sweep_stderr, rerun_stderr))
+    excess, reach = abs(gap) - MARGIN * rerun, STANDARD_ERRORS * stderr
+    judged = verdict(excess + reach < 0, excess - reach > 0)
+    return Finding("final error, rerun − sweep", gap, stderr, judged)
 
 
 def _abtd(e: Evidence) -> Finding:
     differing = int(np.sum(~np.isclose(e.abtd_upper, e.abtd_upper[0], rtol=1e-9, atol=0)))
-    return Finding("instances that differ from ζ = 0.5", differing, np.nan, not differing)
+    judged = verdict(differing == 0, differing > 0)
+    return Finding("instances that differ from ζ = 0.5", differing, np.nan, judged)
 
 
 def _beta_lowers(e: Evidence) -> Finding:
@@ -120,58 +137,71 @@ def _beta_lowers(e: Evidence) -> Finding:
 
 _PLAIN_AT_0 = [label for label in (*MIDDLE, *BOTTOM) if label != "proximal_gtd2"]
 CLAIMS: dict[str, Callable[[Evidence], Finding]] = {
-    "The error starts at about 0.7": lambda e: Finding(
-        "error at step 0", e.initial, 0, abs(e.initial - 0.7) <= MARGIN * 0.7
-    ),
+    # "starting at VE(0) ≈ 0.7"
+    "The error starts at about 0.7": _start,
+    # "For these value functions, VE(w*) ≈ 0.05"
     "The best possible error is about 0.05": lambda e: _about(
         0.05, {"mean over feature sets": e.best_possible}, ["mean over feature sets"]
     ),
+    # "significantly better than the other algorithms at low λ"
     "Top tier: at λ = 0 the emphatic methods beat all others": lambda e: _lower(
         _pairs(e.at_0, EMPHATIC, MIDDLE + BOTTOM)
     ),
+    # "the differences within the two groups were negligible"
     "Middle tier: at the best λ, TD and Gradient-TD match the emphatic methods": lambda e: _same(
         _pairs(e.best, EMPHATIC + MIDDLE, EMPHATIC + MIDDLE)
     ),
+    # "not as well as the other algorithms at their best parameter values"
     "Bottom tier: Tree Backup, Vtrace and ABTD are worse than the other eight": lambda e: _lower(
         _pairs(e.best, EMPHATIC + MIDDLE, BOTTOM)
     ),
+    # "The lowest error level for eight of the algorithms was ≈0.1"
     "Eight algorithms reach about 0.1": lambda e: _about(0.1, e.best, EMPHATIC + MIDDLE),
+    # "for the other three algorithms the best error was higher, ≈0.16"
     "The other three reach about 0.16": lambda e: _about(0.16, e.best, BOTTOM),
+    # "The minimal λ = 0 error level of the emphatic algorithms was about 0.15"
     "At λ = 0 the emphatic methods reach about 0.15": lambda e: _about(0.15, e.at_0, EMPHATIC),
+    # Of ETD(0) and ETD(0, β): "both … reached the same (≈0.1) error level"
+    "At λ = 0 they reach about 0.1 (the paper gives both 0.15 and 0.1)": lambda e: _about(
+        0.1, e.at_0, EMPHATIC
+    ),
+    # "approximately 0.32 for all the other algorithms (except Proximal GTD2 …)"
     "At λ = 0 the others, but for Proximal GTD2, reach about 0.32": lambda e: _about(
         0.32, e.at_0, _PLAIN_AT_0
     ),
+    # "For all algorithms, error was lower for λ = 1 than for λ = 0"
     "Every algorithm has a lower error at λ = 1 than at λ = 0": lambda e: _lower(
         {label: (e.at_1[label], e.at_0[label]) for label in ELEVEN}
     ),
+    # "The minimal error level of about 0.1 was achieved over four or five powers of two for α"
     "TD(1) reaches about 0.1 over four or five powers of two in α": _sweet_spot,
+    # "ABTD performed identically for all ζ values greater than 0.5"
     "ABTD is the same for every ζ from 0.5 up": _abtd,
+    # "as β increased … the bottom of the sensitivity curve shifted down", and 0.8 is like 1
     "At λ = 0, Emphatic TD(λ, β) improves as β rises to 0.8": _beta_lowers,
+    # "The flexibility provided by β does not help"
     "Tuning β does no better than Emphatic TD(0)": lambda e: _same(
         _pairs(e.at_0, ["etd_beta"], ["etd"])
     ),
+    # "For all parameter combinations, GTD errors were lower than (or similar to) GTD2 errors"
     "At λ = 0, GTD is no worse than GTD2 for any α and η": _gtd_never_worse,
+    # "Proximal GTD2 reached the lowest error level among all Gradient-TD algorithms"
     "At λ = 0, Proximal GTD2 beats the other Gradient-TD methods": lambda e: _lower(
         _pairs(e.at_0, ["proximal_gtd2"], GRADIENT)
     ),
+    # "the error dipped low and then leveled off at a higher level"
     "Proximal GTD2's error can dip, and then level off higher": _bounce,
+    # "TDRC and HTD had the widest sensitivity curves at their bottom"
     "At λ = 0, no Gradient-TD method has a wider range of good α than TDRC": _widest,
+    # "TDRC was fairly robust to the choice of β", which is `reg` here
     "TDRC is robust to its regularisation": lambda e: _same(
         _pairs(scores := _named("reg", e.by_reg), scores, scores)
     ),
+    # "did not result in error levels that were statistically significantly different"
     "Rerunning GTD(0)'s winner makes no significant difference": _rerun,
 }
 
 
-def _measured(finding: Finding) -> str:
-    if np.isnan(finding.stderr):
-        return f"{finding.value:g}"
-    return f"{finding.value:.4f}" + (f" ± {finding.stderr:.4f}" if finding.stderr else "")
-
-
-def check(evidence: Evidence) -> Columns:
+def check(evidence: Evidence) -> list[Claim]:
     with np.errstate(all="ignore"):
-        findings = {claim: judge(evidence) for claim, judge in CLAIMS.items()}
-    rows = [vars(f) | {"claim": claim, "measured": _measured(f)} for claim, f in findings.items()]
-    text = dict.fromkeys(("claim", "quantity", "measured"), object)
-    return from_rows(rows, **text, value=float, stderr=float, holds=bool)
+        return [find(evidence).row(claim) for claim, find in CLAIMS.items()]

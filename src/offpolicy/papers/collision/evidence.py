@@ -1,24 +1,23 @@
-"""Recognises the paper's study, and gathers from its tables what the claims are judged on."""
+"""Gathers from the study's tables what the claims are judged on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from offpolicy.analysis import tuning
 from offpolicy.analysis.exact import best_weights
-from offpolicy.analysis.samples import bounces
+from offpolicy.analysis.samples import rebounds
 from offpolicy.common.arrays import Floats
 from offpolicy.papers.collision.study import ELEVEN, GRADIENT
 from offpolicy.simulation.experience import Experience
-from offpolicy.store.view import View, matching
+from offpolicy.store.best import Winner
+from offpolicy.store.view import View
 from offpolicy.tasks.measures import error_form
 
 
 @dataclass
 class Evidence:
-    """What the claims are judged on. Arrays of scores have one for each run."""
+    """Arrays of scores have one for each run, on their last axis."""
 
     initial: float
     best_possible: Floats
@@ -28,67 +27,50 @@ class Evidence:
     by_beta: dict[float, Floats]  # Sweep, λ = 0, at each β's best α.
     by_reg: dict[float, Floats]
     gtd_against_gtd2: tuple[Floats, Floats]  # Sweep, λ = 0: (α, η) × run, where GTD2 is stable.
-    abtd_upper: Floats  # Sweep: ζ ≥ 0.5 × α.
-    good_alphas_at_0: dict[str, int]
+    abtd_upper: Floats  # Sweep's means: ζ ≥ 0.5 × α.
+    by_alpha_at_0: dict[str, Floats]  # Sweep: α × run, with the winner's other parameters.
     td_1: Floats  # Sweep: α × run.
-    rebound: tuple[Floats, Floats]  # The mean and standard error at the dip, and at the end.
+    rebounds: pd.DataFrame  # Proximal GTD2(0)'s.
     gtd_0_final: tuple[Floats, Floats]  # Sweep and rerun.
 
 
 def gather(view: View, experience: Experience) -> Evidence:
-    def rerun(pick: Callable[[str], int]) -> dict[str, Floats]:
-        scores = view.of_instances("rerun/runs", [pick(label) for label in ELEVEN])["auc"]
-        return dict(zip(ELEVEN, scores, strict=True))
+    def rerun(winners: list[Winner]) -> dict[str, Floats]:
+        ids = {winner.label: winner.id for winner in winners if winner.label in ELEVEN}
+        return dict(zip(ids, view.run_scores(list(ids.values()), rerun=True), strict=True))
 
-    def at(bootstrap: float, label: str) -> int:
-        return view.winners(label=label, bootstrap=bootstrap)[0]["instance"]
+    def sweep(scores: pd.DataFrame) -> Floats:
+        return view.run_scores(scores.index.to_numpy())
 
-    def by(label: str, name: str) -> dict[float, Floats]:
-        summary = view.summary(label, bootstrap=0)
-        values = np.unique(summary[name]).tolist()
-        groups = [matching(summary, **{name: value}) for value in values]
-        ids = [group["instance"][group["auc_mean"].argmin()] for group in groups]
-        return dict(zip(values, view.of_instances("runs", ids)["auc"], strict=True))
-
-    def good(label: str) -> int:
-        winner = view.winners(label=label, bootstrap=0)[0]
-        return len(tuning.good_alphas(view.sensitivity(winner)))
+    def best_by(label: str, name: str) -> dict[float, Floats]:
+        errors = view.scores_of(label, {"lambda_": 0})["auc_mean"]
+        ids = errors.groupby(view.parameters[name]).idxmin()
+        return dict(zip(ids.index, view.run_scores(ids.to_numpy()), strict=True))
 
     experiment = experience.experiment
     forms = (
         error_form("ve", experiment.task, 0, experience.features(run))
         for run in experiment.sweep_range
     )
-    gtd, gtd2, abtd = (
-        view.summary("gtd", bootstrap=0),
-        view.summary("gtd2", bootstrap=0),
-        view.summary("abtd"),
-    )
-    pair = view.of_instances(
-        "runs", np.concatenate([s["instance"][~gtd2["unstable"]] for s in (gtd, gtd2)])
-    )
-    candidates, rebound = bounces(view)
-    curve = view.of_instances("curves", candidates["instance"][[rebound.argmax()]])
-    points = [curve["mean"][0].argmin(), -1]
-    gtd_0 = [view.winners("final", label="gtd", bootstrap=0)[0]["instance"]]
+    gtd, gtd2 = (view.scores_of(label, {"lambda_": 0}) for label in ("gtd", "gtd2"))
+    stable = ~gtd2["unstable"].to_numpy()
+    abtd = view.scores_of("abtd").query("bootstrap >= 0.5")
+    gtd_0 = [view.winners("gtd", "final")[0].id]
     return Evidence(
         initial=view.initial_error,
         best_possible=np.array([np.linalg.norm(m @ best_weights(m, y) - y) for m, y in forms]),
-        best=rerun(lambda label: view.best_winner(label)["instance"]),
-        at_0=rerun(partial(at, 0)),
-        at_1=rerun(partial(at, 1)),
-        by_beta=by("etd_beta", "beta"),
-        by_reg=by("tdrc_tuned", "reg"),
-        gtd_against_gtd2=(
-            pair["auc"][: len(pair["auc"]) // 2],
-            pair["auc"][len(pair["auc"]) // 2 :],
-        ),
-        abtd_upper=abtd["auc_mean"][abtd["zeta"] >= 0.5].reshape(-1, 19),
-        good_alphas_at_0={label: good(label) for label in GRADIENT},
-        td_1=view.of_instances("runs", view.summary("td", bootstrap=1)["instance"])["auc"],
-        rebound=(curve["mean"][0, points], curve["stderr"][0, points]),
+        best=rerun(view.best_winners()),
+        at_0=rerun(view.winners_at(0)),
+        at_1=rerun(view.winners_at(1)),
+        by_beta=best_by("etd_beta", "beta"),
+        by_reg=best_by("tdrc_tuned", "reg"),
+        gtd_against_gtd2=(sweep(gtd[stable]), sweep(gtd2[stable])),
+        abtd_upper=abtd.pivot(index="bootstrap", columns="alpha")["auc_mean"].to_numpy(float),
+        by_alpha_at_0={x: sweep(view.sensitivity(view.winners(x)[0])) for x in GRADIENT},
+        td_1=sweep(view.scores_of("td", {"lambda_": 1})),
+        rebounds=rebounds(view, ["proximal_gtd2"]),
         gtd_0_final=(
-            view.of_instances("runs", gtd_0)["final"][0],
-            view.of_instances("rerun/runs", gtd_0)["final"][0],
+            view.run_scores(gtd_0, "final")[0],
+            view.run_scores(gtd_0, "final", rerun=True)[0],
         ),
     )

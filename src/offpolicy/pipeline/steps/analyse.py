@@ -1,11 +1,17 @@
-"""Works out the statistics."""
+"""Works out the statistics, and judges a paper's claims if this is its study."""
 
 from pathlib import Path
 
 from offpolicy.analysis.statistics import write_statistics
+from offpolicy.papers.collision import claims, evidence
+from offpolicy.papers.collision.study import is_papers_study
 from offpolicy.simulation.experience import Experience
+from offpolicy.store.statistics import Claim, write_rows
 from offpolicy.store.view import View
 
 
 def write(folder: Path, experience: Experience, draft: Path, cores: int) -> None:
-    write_statistics(View(folder), experience, draft)
+    view = View(folder)
+    write_statistics(view, draft)
+    if is_papers_study(experience.experiment):
+        write_rows(draft, Claim, claims.check(evidence.gather(view, experience)))

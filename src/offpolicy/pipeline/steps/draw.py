@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from offpolicy.figures.gallery import save_figures
 from offpolicy.papers.gallery import figures_of
 from offpolicy.simulation.experience import Experience
 
 
 def write(folder: Path, experience: Experience, draft: Path, cores: int) -> None:
-    for name, figure in figures_of(folder).items():
-        figure.save(draft / "figures", name)
+    save_figures(figures_of(folder), draft / "figures", cores)

@@ -38,19 +38,29 @@ function roundTicks(high) {
   return Array.from({ length: count }, (_, k) => Number((k * step).toPrecision(6)));
 }
 
+function wholeTicks(low, high) {
+  const ticks = [];
+  for (let tick = high; tick >= low; tick -= Math.max(1, Math.ceil((high - low) / 6))) ticks.push(tick);
+  return ticks;
+}
+
 // Each series is a list of [x, mean, standard error], with a null mean where a run diverged.
-function chart(svg, chosen, others, axis) {
+function chart(name, chosen, others, axis) {
+  const [svg, scale] = [byId(name), data.scales[name]];
+  const level = (value) => (scale.log ? Math.log10(Math.max(value, scale.floor)) : value);
+  const [bottom, top] = [scale.floor, scale.ceiling].map(level);
   const x = (value) => frame.left + ((value - axis.low) / (axis.high - axis.low)) * (frame.right - frame.left);
-  const share = (value) => Math.min(1, Math.max(0, (value ?? Infinity) / data.ceiling));
+  const share = (value) => Math.min(1, Math.max(0, (level(value ?? Infinity) - bottom) / (top - bottom)));
   const y = (value) => frame.bottom - share(value) * (frame.bottom - frame.top);
   const trace = (points) => points.map(([at, value]) => `${x(at)},${y(value)}`).join(" ");
   const centred = { "text-anchor": "middle" };
   svg.replaceChildren();
   add(svg, "path", { class: "axis", d: `M${frame.left},${frame.top}V${frame.bottom}H${frame.right}` });
   for (const tick of axis.ticks) add(svg, "text", { x: x(tick), y: frame.bottom + 17, ...centred }, axis.format(tick));
-  for (const tick of roundTicks(data.ceiling)) add(svg, "text", { x: frame.left - 6, y: y(tick) + 4, "text-anchor": "end" }, tick);
+  const ticks = scale.log ? wholeTicks(Math.ceil(bottom), Math.floor(top)).map((k) => Number(`1e${k}`)) : roundTicks(top);
+  for (const tick of ticks) add(svg, "text", { x: frame.left - 6, y: y(tick) + 4, "text-anchor": "end" }, tick >= 1e5 ? tick.toExponential() : tick);
   add(svg, "text", { x: 218, y: 274, ...centred }, axis.name);
-  add(svg, "text", { transform: "translate(14 125) rotate(-90)", ...centred }, axis.error);
+  add(svg, "text", { transform: "translate(14 125) rotate(-90)", ...centred }, scale.name);
   for (const series of others) add(svg, "polyline", { class: "other", points: trace(series) });
   const inside = chosen.filter(([, mean]) => share(mean) < 1);
   const edge = (sign) => inside.map(([at, mean, stderr]) => [at, mean + sign * (stderr ?? 0)]);
@@ -67,20 +77,21 @@ function powerOfTwo(exponent) {
 }
 
 function draw() {
-  const { winners } = data.labels[byId("algorithm").selectedIndex];
+  const { winners, alpha } = data.labels[byId("algorithm").selectedIndex];
   const winner = winners[byId("lambda").selectedIndex];
   const others = (name) => winners.filter((other) => other !== winner).map((other) => other[name]);
   const exponents = winners.flatMap((other) => other.sensitivity.map(([exponent]) => exponent));
-  const low = Math.floor(exponents.reduce((a, b) => Math.min(a, b)));
-  const high = Math.ceil(exponents.reduce((a, b) => Math.max(a, b)));
-  const ticks = [];
-  for (let tick = high; tick >= low; tick -= Math.max(1, Math.ceil((high - low) / 6))) ticks.push(tick);
-  byId("chosen").textContent = `Winner, with its mean ${data.measure} in the rerun. ${winner.summary}`;
-  chart(byId("sensitivity"), winner.sensitivity, others("sensitivity"), {
-    low: low - 0.5, high: high + 0.5, ticks, format: powerOfTwo, name: "step size α", error: `mean ${data.measure}`,
-  });
-  chart(byId("learning"), winner.learning, others("learning"), {
-    low: 0, high: data.steps, ticks: roundTicks(data.steps), format: (step) => step.toLocaleString("en"), name: "step", error: data.measure,
+  byId("chosen").textContent = `The best setting, with its ${data.scales.sensitivity.name} in the rerun. ${winner.summary}`;
+  byId("sensitivity").style.display = exponents.length ? "" : "none"; // Some algorithms have no α.
+  if (exponents.length) {
+    const low = Math.floor(exponents.reduce((a, b) => Math.min(a, b)));
+    const high = Math.ceil(exponents.reduce((a, b) => Math.max(a, b)));
+    chart("sensitivity", winner.sensitivity, others("sensitivity"), {
+      low: low - 0.5, high: high + 0.5, ticks: wholeTicks(low, high), format: powerOfTwo, name: alpha,
+    });
+  }
+  chart("learning", winner.learning, others("learning"), {
+    low: 0, high: data.steps, ticks: roundTicks(data.steps), format: (step) => step.toLocaleString("en"), name: "step",
   });
 }
 

@@ -1,0 +1,154 @@
+"""Compares competitors on shared runs, in a way that a heavy tail cannot blind.
+
+A t-test divides by the spread, so one blow-up makes any difference look like noise. The sign-flip
+test (Fisher 1935) asks instead how often a random subset of the runs fails to show the difference.
+That is about means too, and making a run worse can only count against its owner.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from offpolicy.analysis.inference import HUGE, LEVEL, MARGIN, ROUNDING, mean_and_stderr
+from offpolicy.common.arrays import Bools, Floats, Ints
+
+# A mean this many times another's is never in its tier, however few runs made it so.
+BLOW_UP = 3
+_SUBSETS = 4096
+_BLOCKS = 128
+# Ten runs that all agree reach this, so that adding labels does not leave them nothing to show.
+_LOWEST_LEVEL = 0.001
+_POWER = 0.8
+
+
+@cache
+def _subsets(size: int) -> Floats:
+    """Member × subset: all subsets, or a seeded sample of them. The first is empty."""
+    if size <= np.log2(_SUBSETS):
+        return (np.arange(2**size) >> np.arange(size)[:, None] & 1).astype(float)
+    members = np.random.default_rng(0).integers(2, size=(size, _SUBSETS)).astype(float)
+    members[:, 0] = 0
+    return members
+
+
+def _subset_sums(scores: Floats) -> Floats:
+    """Many runs are first added up in blocks, which bounds the work."""
+    runs = scores.shape[-1]
+    starts = np.unique(np.arange(_BLOCKS) * runs // _BLOCKS)
+    return np.add.reduceat(np.minimum(scores, HUGE), starts, axis=-1) @ _subsets(len(starts))
+
+
+def _p_of_sums(low: Floats, high: Floats) -> Floats:
+    return np.count_nonzero(high <= low * (1 + ROUNDING), axis=-1) / low.shape[-1]
+
+
+def p_lower(low: Floats, high: Floats) -> float:
+    """The one-sided p-value for `low` having a lower mean than `high`.
+
+    >>> p_lower(np.array([1.0, 1, 1]), np.array([2, 3, 1e58]))
+    0.125
+    """
+    return float(_p_of_sums(_subset_sums(low), _subset_sums(high)))
+
+
+def holm(p: Floats) -> Floats:
+    """P-values adjusted so that the chance of any false positive stays below the level.
+
+    >>> holm(np.array([0.01, 0.04, 0.03])).round(2).tolist()
+    [0.03, 0.06, 0.06]
+    """
+    order = np.argsort(p)
+    tests = np.count_nonzero(~np.isnan(p))
+    adjusted = np.empty_like(p)
+    adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * (tests - np.arange(len(p)))), 1)
+    return adjusted
+
+
+@dataclass(frozen=True)
+class Comparison:
+    pairs: pd.DataFrame  # A row for every two competitors, which are numbered as they were given.
+    above: Bools  # [a, b]: a belongs in a higher tier than b.
+
+
+def compare(scores: Floats, learned: Bools) -> Comparison:
+    """`scores` is competitor × run. In each pair, `better` has the lower mean."""
+    means = scores.mean(axis=1)
+    order = np.argsort(means, kind="stable")
+    better, worse = (order[side] for side in np.triu_indices(len(scores), 1))
+    # Bonferroni, since Holm would let one pair's verdict depend on the others' scores.
+    level = max(LEVEL / max(len(better), 1), _LOWEST_LEVEL)
+    sums = _subset_sums(scores)
+
+    def lower(factor: float, level: float) -> Bools:
+        """[a, b]: is factor · a shown to be below b?"""
+        return np.array([_p_of_sums(factor * own, sums) for own in sums]) <= level
+
+    finite = np.isfinite(means)
+    clear = lower(1 + MARGIN, level) & ((1 + MARGIN) * means[:, None] < means)
+    clear |= finite[:, None] & ~finite
+    as_good = lower(1 / (1 + MARGIN), level) & finite[:, None]
+    identical = np.array([np.all(own == scores, axis=1) for own in scores]) & finite
+    verdict = np.select(
+        [
+            clear[better, worse],
+            (as_good | identical & (scores.shape[1] > 1))[worse, better],
+            lower(1, level / 2)[better, worse] & finite[better],
+        ],
+        ["worse", "tie", "behind"],
+        "open",
+    )
+    pairs = _described(scores[better], scores[worse], level)
+    pairs = pairs.assign(better=better, worse=worse, clear=clear[better, worse], verdict=verdict)
+    pairs.loc[np.isin(verdict, ["worse", "tie"]), "runs_needed"] = np.nan
+    by_size = clear | (BLOW_UP * means[:, None] < means)
+    return Comparison(pairs, np.where(learned[:, None] == learned, by_size, learned[:, None]))
+
+
+def _described(better: Floats, worse: Floats, level: float) -> pd.DataFrame:
+    """Paired t-tests and the size of each gap. Both arrays are pair × run."""
+    count, runs = better.shape
+    with np.errstate(all="ignore"):
+        differences = worse - better
+        differences[np.abs(differences) < ROUNDING * better] = 0
+        difference, stderr = mean_and_stderr(differences)
+        t = np.where((difference == 0) & (stderr == 0), 0, difference / stderr)
+        p = 2 * special.stdtr(runs - 1, -np.abs(t))
+        reach = -special.stdtrit(runs - 1, LEVEL / 2 / max(count, 1)) * stderr
+        log_ratios = np.where(worse == better, 0, np.log(worse) - np.log(better))
+        # The runs that would put the gap on one side of the margin, if it stayed as it is.
+        excess, noise = mean_and_stderr(worse - (1 + MARGIN) * better)
+        z = special.ndtri(1 - level) + special.ndtri(_POWER)
+        needed = np.maximum(runs * (z * noise / excess) ** 2, max(runs + 1, -np.log2(level)))
+        return pd.DataFrame(
+            {
+                "difference": difference,
+                "stderr": stderr,
+                "low": difference - reach,
+                "high": difference + reach,
+                "p": p,
+                "p_adjusted": holm(p),
+                "ratio": np.exp(log_ratios.mean(axis=1)),
+                "worse_share": (differences > 0).mean(axis=1),
+                "runs_needed": np.ceil(needed),
+            }
+        )
+
+
+def tiers(above: Bools) -> Ints:
+    """From 1. Each competitor is one tier below the lowest of those that are above it."""
+    tier = np.ones(len(above), int)
+    for _ in above:
+        tier = 1 + (above * tier[:, None]).max(axis=0)
+    return tier
+
+
+def nested_tiers(first: Bools, second: Bools) -> Ints:
+    """The tiers of one comparison, each split by a second comparison among its own members."""
+    outer, nested = tiers(first), np.zeros(len(first), int)
+    for tier in np.unique(outer):
+        members = np.flatnonzero(outer == tier)
+        nested[members] = nested.max() + tiers(second[np.ix_(members, members)])
+    return nested

@@ -1,0 +1,37 @@
+"""Finds fonts for the letters in a user's names."""
+
+from collections.abc import Iterable
+
+from matplotlib import font_manager
+
+from offpolicy.common.errors import quoted, warn
+
+USUAL_FONT = "DejaVu Sans"
+
+
+def fonts_for(texts: Iterable[str]) -> tuple[str, ...]:
+    """The usual font and the fallbacks that the texts need. Warns of letters that none has."""
+    texts = list(texts)
+    missing = {letter for text in texts for letter in text if letter.isprintable()}
+    # Matplotlib's Last Resort font has every letter, as a box.
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    others = sorted(name for name in installed if not name.startswith(("Last Resort", USUAL_FONT)))
+    fonts = []
+    for name in (USUAL_FONT, *others):
+        if not missing:
+            break
+        try:
+            file = font_manager.findfont(font_manager.FontProperties([name]))
+            letters = set(map(chr, font_manager.get_font(file).get_charmap()))
+        except (OSError, RuntimeError):  # A broken font file is no reason to stop.
+            continue
+        if missing & letters or name == USUAL_FONT:
+            fonts.append(name)
+            missing -= letters
+    if illegible := [text for text in dict.fromkeys(texts) if missing & set(text)]:
+        warn(
+            f"no font here has all the letters of {', '.join(map(quoted, illegible[:5]))}, so the "
+            "figures show boxes in their place. Use other letters, or install a font that has "
+            "them and delete Matplotlib's font cache."
+        )
+    return tuple(fonts) or (USUAL_FONT,)

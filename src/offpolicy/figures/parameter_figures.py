@@ -1,0 +1,58 @@
+"""Error against α at a label's lowest λ, with a line for each value of another parameter."""
+
+from functools import partial
+
+from matplotlib.axes import Axes
+
+from offpolicy.common.formatting import Value, spread
+from offpolicy.figures import names, plots
+from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.sensitivity_figures import BARS
+from offpolicy.figures.style import Style, shades
+from offpolicy.figures.styled_view import StyledView
+from offpolicy.store.best import format_setting
+
+MOST_PANELS = 24
+Looks = dict[Value, Style]
+
+
+def looks_of(view: StyledView, labels: list[str], name: str, most: int = 8) -> Looks:
+    values = {value for label in labels for value in view.outline.labels[label].at_lowest[name]}
+    return {value: {"color": c} for value, c in shades(spread(sorted(values), most)).items()}
+
+
+def legend_of(name: str, looks: Looks) -> dict[str, Style]:
+    return {format_setting({name: value}): look for value, look in looks.items()}
+
+
+def title_of(view: StyledView, label: str) -> str:
+    winner = view.winners(label)[0]
+    return ", ".join(
+        filter(None, [view.name(label), format_setting(winner.without(*winner.tuned))])
+    )
+
+
+def lines_of(
+    view: StyledView, label: str, name: str, looks: Looks, **fixed: Value
+) -> list[plots.Line]:
+    """Parameters that are not `fixed` have the winner's values."""
+    others = view.winners(label)[0].without("alpha") | fixed
+    lines = (plots.Line(view.scores_of(label, others | {name: v}), looks[v]) for v in looks)
+    return [line for line in lines if len(line.scores)]
+
+
+def own_parameters(view: StyledView) -> Figure:
+    def draw(label: str, name: str, ax: Axes) -> None:
+        looks = looks_of(view, [label], name, most=5)
+        view.sensitivity_panel("", lines_of(view, label, name, looks)).draw(ax)
+        beside = Figure("", [], legend_of(name, looks), fonts=())
+        beside.add_legend(ax, [], loc="upper left", bbox_to_anchor=(1, 1))
+
+    swept = names.own_parameters(view.outline)[:MOST_PANELS]
+    return Figure(
+        f"The effect of each parameter, with the others at their best values. {BARS}",
+        [Panel(title_of(view, label), partial(draw, label, name)) for label, name in swept],
+        view.reference_legend(),
+        columns=2,
+        panel_inches=(4.6, 2.6),
+    )

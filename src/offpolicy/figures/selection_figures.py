@@ -1,0 +1,107 @@
+"""Figures of what tuning costs, and of how much it flatters."""
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from offpolicy.common.arrays import Floats, Ints
+from offpolicy.figures import plots
+from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.learning_figures import curves_of, zoomed_scale
+from offpolicy.figures.scales import fitted
+from offpolicy.figures.style import BLACK, GREY, Style, shortened
+from offpolicy.figures.styled_view import StyledView
+from offpolicy.store.statistics import WinnerStatistics, read_rows
+
+_SELECTION: Style = {"marker": "o", "linestyle": "none", "markersize": 3.5, "color": BLACK}
+_LUCK: Style = _SELECTION | {"color": "#999999", "markerfacecolor": "none"}
+
+
+def expected_best(errors: Floats, tries: Ints) -> Floats:
+    """The mean of the lowest error among so many, drawn at random without replacement.
+
+    >>> expected_best(np.array([3.0, 1, 2]), np.array([1, 2, 3])).round(3).tolist()
+    [2.0, 1.333, 1.0]
+    """
+    ordered, left = np.sort(errors), np.arange(len(errors), 1, -1)
+    expected = []
+    for count in tries:
+        # The chance of missing the lowest error, the lowest two, and so on.
+        missed = np.cumprod(np.maximum(left - count, 0) / left)
+        expected.append(ordered[0] + missed @ np.diff(ordered))
+    return np.array(expected)
+
+
+def tuning_budget(view: StyledView) -> Figure:
+    lines = {}
+    for label in view.labels:
+        scores = view.scores_of(label)
+        errors = scores["auc_mean"].mask(scores["unstable"], view.initial_error).to_numpy()
+        tries = np.unique(np.geomspace(1, len(errors), 40).round().astype(int))
+        lines[label] = tries, expected_best(errors, tries)
+    scale = fitted(view.scale.name, np.concatenate([y for _, y in lines.values()]))
+
+    def draw(ax: Axes) -> None:
+        for label, (tries, errors) in lines.items():
+            end: Style = {"marker": "o", "markersize": 4, "markevery": [-1]}
+            ax.plot(tries, errors, **view.styles[label] | end)
+        ax.set(xscale="log", xlabel="settings tried at random")
+        ax.set_xlim(0.9, max(ax.get_xlim()[1], 3.3))
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+        plots.apply_scale(ax, scale)
+        view.draw_references(ax, scale)
+
+    return Figure(
+        "The lowest error to expect in the sweep, after trying some of an algorithm's settings at "
+        "random. A dot marks its whole grid. A setting that did worse than not learning counts as "
+        "not learning.",
+        [Panel("", draw)],
+        view.label_legend() | view.reference_legend(scale),
+        panel_inches=(7.5, 3.9),
+    )
+
+
+def rerun(view: StyledView, example: str | None = None) -> Figure:
+    """The example is a label: by default, the one with the most settings to choose from."""
+    label = example or view.scores["label"].value_counts(sort=False).idxmax()
+    winner = view.winners(label, "final")[0]
+    looks = {"sweep": {"color": GREY}, "rerun": view.styles[label]}
+
+    def curves(ax: Axes) -> None:
+        both = curves_of(view, [winner.id], [looks["sweep"]])
+        both += curves_of(view, [winner.id], [looks["rerun"]], rerun=True)
+        plots.learning(ax, zoomed_scale(view, both, start=0), view.steps, both)
+
+    def changes(ax: Axes) -> None:
+        rows = read_rows(view.folder, WinnerStatistics, criterion="auc")
+        selection = {row.instance: row.selection_bias for row in rows}
+        ax.axhline(0, color=GREY, linewidth=0.7)
+        for position, own in enumerate(view.labels):
+            shown = [w for w in view.winners(own) if w.learned and 0 < w.sweep_error < np.inf]
+            sweep = np.array([w.sweep_error for w in shown])
+            change = np.array([w.error for w in shown]) - sweep
+            bias = np.array([selection.get(w.id, np.nan) for w in shown])
+            x = position + np.linspace(-0.3, 0.3, len(shown) + 2)[1:-1]
+            ax.plot(x, (change - np.nan_to_num(bias)) / sweep, **_LUCK)
+            ax.plot(x, bias / sweep, **_SELECTION)
+        if not any(winner.learned for winner in view.winners()):
+            plots.note(ax, "no setting did better than not learning")
+        plots.name_categories(ax, [shortened(view.title(own), 20) for own in view.labels])
+        ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+        ax.set_ylabel(f"rerun − sweep, of the sweep's {view.measure_name}")
+
+    widths = 3.8, max(3.8, 1.2 + 0.36 * len(view.labels))
+    return Figure(
+        "The runs that chose a setting, against its rerun. Right: the change for each algorithm "
+        "and λ, in two parts. Selection bias is what choosing on the sweep's runs gained. The rest "
+        "is luck: all settings share their runs, so it moves them together, either way.",
+        [
+            Panel(f"{view.name(label)}: {winner.setting}", curves),
+            Panel("selection and luck", changes),
+        ],
+        looks | {"selection bias": _SELECTION, "luck of the runs": _LUCK},
+        panel_inches=(sum(widths) / 2, 3.9),
+        widths=widths,
+    )

@@ -1,0 +1,84 @@
+"""The paper's closer looks at λ = 0, for any study that sweeps the same parameters."""
+
+from offpolicy.common.formatting import spread
+from offpolicy.figures import plots, selection_figures
+from offpolicy.figures.figure import Figure
+from offpolicy.figures.gallery import Makers
+from offpolicy.figures.parameter_figures import MOST_PANELS, legend_of, lines_of, looks_of, title_of
+from offpolicy.figures.sensitivity_figures import BARS
+from offpolicy.figures.style import Style
+from offpolicy.figures.styled_view import StyledView
+from offpolicy.papers.collision import names
+
+_DASHED: Style = {"linestyle": (0, (3, 1.5)), "linewidth": 1.1}
+
+
+def _figure(
+    view: StyledView,
+    caption: str,
+    panels: dict[str, list[plots.Line]],
+    legend: dict[str, Style],
+    columns: int = 4,
+) -> Figure:
+    drawn = [view.sensitivity_panel(title, lines) for title, lines in panels.items()]
+    inches = (2.7, 2.3) if columns > 2 else (3.7, 2.7)
+    legend = legend | view.reference_legend()
+    return Figure(f"{caption} {BARS}", drawn[:MOST_PANELS], legend, columns, inches)
+
+
+def emphatic_beta(view: StyledView) -> Figure:
+    labels = names.sweeping(view.outline, "beta", "etd_beta")
+    looks = looks_of(view, labels, "beta")
+    panels, legend = {}, legend_of("beta", looks)
+    for label in labels:
+        lines = panels[title_of(view, label)] = lines_of(view, label, "beta", looks)
+        for winner in view.winners_at(view.winners(label)[0].bootstrap):
+            if winner.label == "etd":
+                look = legend[view.name("etd")] = view.styles["etd"] | {"linewidth": 2}
+                lines.append(plots.Line(view.sensitivity(winner), look))
+    caption = "Emphatic TD(λ, β) for each β. β = 0 is TD(λ), and β = γ is Emphatic TD(λ)."
+    return _figure(view, caption, panels, legend)
+
+
+def gradient_pairs(view: StyledView) -> Figure:
+    pairs = names.gradient_pairs(view.outline)
+    every = looks_of(view, [label for pair in pairs for label in pair], "eta")
+    looks = dict(list(every.items())[1::2]) if len(every) == 8 else every
+    dashed = {eta: look | _DASHED for eta, look in looks.items()}
+    panels = {
+        f"{title_of(view, main)}; dashed: {view.name(other)}": (
+            lines_of(view, main, "eta", looks) + lines_of(view, other, "eta", dashed)
+        )
+        for main, other in pairs
+    }
+    caption = "Gradient-TD methods in pairs, for several η. The second of each pair is dashed."
+    return _figure(view, caption, panels, legend_of("eta", looks), columns=2)
+
+
+def gradient_eta(view: StyledView) -> Figure:
+    labels = names.eta_labels(view.outline)
+    looks = looks_of(view, labels, "eta")
+    panels = {title_of(view, label): lines_of(view, label, "eta", looks) for label in labels}
+    caption = "The effect of η, the ratio of the second step size to the first."
+    return _figure(view, caption, panels, legend_of("eta", looks), 2 if len(labels) == 4 else 4)
+
+
+def tdrc(view: StyledView) -> Figure:
+    labels = names.sweeping(view.outline, "reg", "tdrc")
+    looks = looks_of(view, labels, "eta")
+    panels = {
+        f"{title_of(view, label)}, reg = {reg:g}": lines_of(view, label, "eta", looks, reg=reg)
+        for label in labels
+        for reg in spread(view.outline.labels[label].at_lowest["reg"], 4)
+    }
+    return _figure(view, "TDRC for each η and regularisation.", panels, legend_of("eta", looks))
+
+
+def rerun(view: StyledView) -> Figure:
+    """The paper's example is GTD(0)."""
+    return selection_figures.rerun(view, "gtd" if "gtd" in view.labels else None)
+
+
+MAKERS: Makers = {
+    make.__name__: make for make in (emphatic_beta, gradient_pairs, gradient_eta, tdrc, rerun)
+}

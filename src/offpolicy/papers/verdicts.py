@@ -1,0 +1,59 @@
+"""Judges a paper's statement on runs: it holds or fails only on evidence, or is inconclusive.
+
+A statement is a set of inequalities between means. It holds if each is shown, and fails if the
+reverse of one is shown.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from offpolicy.analysis.inference import MARGIN
+from offpolicy.analysis.pairs import p_lower
+from offpolicy.common.arrays import Floats
+from offpolicy.store.statistics import Claim
+
+HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
+# One-sided. Strict, so that one seed's `holds` is not another's `fails`.
+LEVEL = 0.005
+STANDARD_ERRORS = float(special.ndtri(1 - LEVEL))
+_LOWEST_LEVEL = 0.0005
+
+Inequality = tuple[Floats, Floats]  # Scores by run. The first is said to have the lower mean.
+
+
+def verdict(holds: bool, fails: bool) -> str:
+    return HOLDS if holds else FAILS if fails else INCONCLUSIVE
+
+
+def judge(inequalities: Iterable[Inequality]) -> str:
+    parts = list(inequalities)
+    # Any one part can fail the statement, so they share the level.
+    each = max(LEVEL / max(len(parts), 1), _LOWEST_LEVEL)
+    holds = bool(parts) and all(p_lower(low, high) <= LEVEL for low, high in parts)
+    return verdict(holds, any(p_lower(high, low) <= each for low, high in parts))
+
+
+def about(level: float, scores: Floats) -> list[Inequality]:
+    """The mean is within the margin of the level."""
+    levels = np.full(len(scores), level)
+    return [((1 - MARGIN) * levels, scores), (scores, (1 + MARGIN) * levels)]
+
+
+def no_worse(scores: Floats, reference: Floats) -> Inequality:
+    return scores, (1 + MARGIN) * reference
+
+
+@dataclass(frozen=True)
+class Finding:
+    quantity: str
+    value: float
+    stderr: float  # 0 for what is exact, NaN for a count or a single run.
+    verdict: str
+
+    def row(self, claim: str) -> Claim:
+        measured = f"{self.value:.4g}" if np.isnan(self.stderr) else f"{self.value:.4f}"
+        measured += f" ± {self.stderr:.4f}" if self.stderr > 0 else ""
+        return Claim(claim, measured=measured, holds=self.verdict == HOLDS, **vars(self))

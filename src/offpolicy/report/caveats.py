@@ -1,0 +1,78 @@
+"""What a reader must know before quoting a study's numbers."""
+
+from collections import defaultdict
+
+from offpolicy.algorithms.parameters import SYMBOLS
+from offpolicy.analysis.inference import FEW_RUNS
+from offpolicy.report.wording import listed, titles
+from offpolicy.store.best import Winner
+from offpolicy.store.view import View
+
+_UNEVEN_BUDGET = 2
+
+
+def caveats(view: View) -> list[str]:
+    reused = "The rerun reuses the sweep's features, as the file has no others."
+    sentences = (
+        _intervals(view),
+        _grids(view),
+        _budgets(view),
+        *_edges(view),
+        reused if view.rerun_features == "reused" else "",
+    )
+    return [sentence for sentence in sentences if sentence]
+
+
+def _intervals(view: View) -> str:
+    if view.rerun_runs < FEW_RUNS:
+        return (
+            f"Too few runs: with {view.rerun_runs} in the rerun, no interval can be trusted and "
+            f"little can be told apart. Set `rerun_runs` to {FEW_RUNS} at the least, and better 50."
+        )
+    heavy = [w for w in view.best_winners() if w.learned and view.statistics(w).heavy_tailed]
+    if not heavy:
+        return ""
+    return (
+        f"Heavy tails: a few bad runs drive the mean of {titles(view, heavy)}, so the interval "
+        "cannot be trusted, and the true mean may well be higher. Quote the median beside it."
+    )
+
+
+def _grids(view: View) -> str:
+    grids = {tuple(label.bootstraps) for label in view.outline.labels.values()}
+    if len(grids) < 2:
+        return ""
+    shared = listed(f"{value:g}" for value in view.shared_bootstraps or [0])
+    return "The labels' grids of λ differ, " + (
+        f"so worst cases are compared only over the values that all share: {shared}."
+        if view.worst_cases_count
+        else "and they do not all share two values, so tiers go by the best setting alone."
+    )
+
+
+def _budgets(view: View) -> str:
+    tried = {name: label.instances for name, label in view.outline.labels.items()}
+    most, fewest = max(tried.values()), min(tried.values())
+    if most < _UNEVEN_BUDGET * fewest:
+        return ""
+
+    def those(count: int) -> str:
+        return listed(view.title(label) for label in tried if tried[label] == count)
+
+    return (
+        f"Tuning budgets differ: {most:,} settings for {those(most)}, and {fewest:,} for "
+        f"{those(fewest)}. The figure `tuning_budget` compares them at equal effort."
+    )
+
+
+def _edges(view: View) -> list[str]:
+    winners = [winner for winner in view.winners() if winner.learned]
+    at_edge: dict[str, list[Winner]] = defaultdict(list)
+    for winner in winners:
+        for name in filter(None, view.statistics(winner).on_edge.split(", ")):
+            at_edge[name].append(winner)
+    return [
+        f"{SYMBOLS.get(name, name)} is on the edge of its grid for {len(own)} of {len(winners)} "
+        f"winners ({titles(view, own)}). A wider grid may do better."
+        for name, own in at_edge.items()
+    ]

@@ -1,0 +1,57 @@
+"""Small phrases that the findings, the warnings and the page share."""
+
+import math
+from collections.abc import Iterable
+
+from offpolicy.analysis.inference import MARGIN
+from offpolicy.common.formatting import format_error
+from offpolicy.store.best import Best, Winner
+
+_MOST_NAMED = 8
+
+
+def listed(names: Iterable[str]) -> str:
+    """
+    >>> listed(["a", "b", "c"]), listed(["a"])
+    ('a, b and c', 'a')
+    """
+    shown = list(names)
+    if len(shown) > _MOST_NAMED + 1:
+        shown = [*shown[:_MOST_NAMED], f"{len(shown) - _MOST_NAMED} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
+def titles(best: Best, winners: Iterable[Winner]) -> str:
+    return listed(map(best.title, dict.fromkeys(winner.label for winner in winners)))
+
+
+def span(low: float, high: float) -> str:
+    """Empty if there is no such interval."""
+    return f"{format_error(low)} to {format_error(high)}" if math.isfinite(low) else ""
+
+
+def share(value: float) -> str:
+    """
+    >>> [share(x) for x in (0, 0.0004, 0.034, 0.5, 0.999, 1)]
+    ['0%', '0.04%', '3.4%', '50%', 'over 99%', '100%']
+    """
+    if 0.995 <= value < 1:
+        return "over 99%"
+    return f"{100 * value:.2g}%" if 1e-4 <= value < 0.1 else f"{value:.0%}"
+
+
+def about_runs(runs: float) -> str:
+    """Rounded up to two digits.
+
+    >>> about_runs(1234), about_runs(3e9)
+    ('about 1,300', 'over 100,000')
+    """
+    if runs > 100_000:
+        return "over 100,000"
+    unit = 10 ** max(0, len(str(int(runs))) - 2)
+    return f"about {math.ceil(runs / unit) * unit:,}"
+
+
+def barely_learns(best: Best, winner: Winner) -> bool:
+    """It is no worse than not learning, but is never much below the starting error."""
+    return winner.learned and min(winner.rerun.mean.values()) > (1 - MARGIN) * best.initial_error

@@ -1,0 +1,187 @@
+"""The table `best` as typed rows. Reading it takes no dataframe library, so a run ends quickly."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from offpolicy.algorithms.catalogue import label_title
+from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS
+from offpolicy.common.errors import InputError
+from offpolicy.common.formatting import Value, format_error, format_value
+from offpolicy.store.columns import CRITERIA, of_measure
+from offpolicy.store.outline import BOOTSTRAPS
+from offpolicy.store.parquet import open_table, read_about
+from offpolicy.tasks.measures import MEASURES
+
+Parameters = dict[str, Value]
+_DECIMAL = ("lambda_", "zeta", "beta")
+
+
+@dataclass(frozen=True)
+class Instance:
+    id: int
+    label: str
+    algorithm: str
+    parameters: Parameters  # Only those that its algorithm has.
+
+    @property
+    def held(self) -> str | None:
+        """The parameter that selection holds fixed: λ, or else ζ."""
+        return next((name for name in BOOTSTRAPS if name in self.parameters), None)
+
+    @property
+    def bootstrap(self) -> float | None:
+        return float(self.parameters[self.held]) if self.held else None
+
+    @property
+    def tuned(self) -> list[str]:
+        """The parameters that selection chooses."""
+        return [name for name in self.parameters if name != self.held]
+
+    def without(self, *names: str | None) -> Parameters:
+        return {name: value for name, value in self.parameters.items() if name not in names}
+
+    @property
+    def setting(self) -> str:
+        return format_setting(self.parameters) or "no parameters"
+
+
+def format_setting(parameters: Parameters) -> str:
+    """
+    >>> format_setting({"alpha": 0.125, "lambda_": 0.125, "double": True})
+    'α = 2⁻³, λ = 0.125, double = true'
+    """
+    return ", ".join(
+        f"{SYMBOLS.get(name, name)} = {format_value(value, powers=name not in _DECIMAL)}"
+        for name, value in parameters.items()
+    )
+
+
+@dataclass(frozen=True)
+class Scores:
+    """An instance's results over the runs of the sweep, or of the rerun."""
+
+    mean: dict[str, float]  # By criterion.
+    stderr: dict[str, float]
+    diverged_runs: int
+    unstable: bool
+
+    def shown(self, criterion: str = "auc") -> str:
+        return format_error(self.mean[criterion], self.stderr[criterion])
+
+
+@dataclass(frozen=True)
+class Winner(Instance):
+    """The sweep's best instance for one label, λ and criterion."""
+
+    criterion: str
+    sweep: Scores
+    rerun: Scores
+
+    @property
+    def error(self) -> float:
+        """Whatever is reported comes from the rerun."""
+        return self.rerun.mean[self.criterion]
+
+    @property
+    def sweep_error(self) -> float:
+        return self.sweep.mean[self.criterion]
+
+    @property
+    def learned(self) -> bool:
+        return not self.rerun.unstable
+
+
+class Best:
+    """A result folder's winners, with their scores by a measure: by default, the selecting one."""
+
+    def __init__(self, folder: Path, measure: str | None = None) -> None:
+        path = folder / "best.parquet"
+        if not path.is_file():
+            raise InputError(
+                f"{folder}: holds no finished results. Make them with `offpolicy run`."
+            )
+        about = read_about(path)
+        self.folder = folder
+        self.measures: tuple[str, ...] = tuple(about["measures"])
+        self.measure: str = measure or about["select_by"]
+        self.measure_name = MEASURES[self.measure]
+        self.initial_error: float = about["initial_errors"][self.measure]
+        self.steps: int = about["steps"]
+        self.runs: int = about["runs"]
+        self.rerun_runs: int = about.get("rerun_runs", self.runs)
+        with open_table(path) as file:
+            rows = file.read(use_threads=False).to_pylist()
+        names = list(rows[0])
+        self.parameter_names = names[names.index(PARAMETERS[0]) : names.index("criterion")]
+        self.rerun_features: str = rows[0]["rerun_features"]
+        self.all_winners = [self._winner(row) for row in rows]
+        # Each label's algorithm, in display order.
+        self.algorithms = {winner.label: winner.algorithm for winner in self.all_winners}
+        self.labels = list(self.algorithms)
+
+    def _winner(self, row: dict[str, Any]) -> Winner:
+        def scores(runs: str) -> Scores:
+            def cell(name: str) -> Any:
+                value = row[f"{runs}_{of_measure(self.measure, name)}"]
+                return math.nan if value is None else value
+
+            mean = {criterion: cell(f"{criterion}_mean") for criterion in CRITERIA}
+            stderr = {criterion: cell(f"{criterion}_stderr") for criterion in CRITERIA}
+            return Scores(mean, stderr, row[f"{runs}_diverged_runs"], cell("unstable"))
+
+        parameters = {name: row[name] for name in self.parameter_names if row[name] is not None}
+        identity = row["instance"], row["label"], row["algorithm"], parameters
+        return Winner(*identity, row["criterion"], scores("sweep"), scores("rerun"))
+
+    def title(self, label: str) -> str:
+        return label_title(label, self.algorithms[label])
+
+    def winners(self, label: str | None = None, criterion: str = "auc") -> list[Winner]:
+        """Of one label or of all, in rising λ."""
+        return [
+            winner
+            for winner in self.all_winners
+            if winner.criterion == criterion and label in (None, winner.label)
+        ]
+
+    def winners_at(self, bootstrap: float | None, criterion: str = "auc") -> list[Winner]:
+        return [w for w in self.winners(criterion=criterion) if w.bootstrap == bootstrap]
+
+    def best_winner(self, label: str | None = None, criterion: str = "auc") -> Winner:
+        """At the best λ, of one label or of all. The sweep decides which that is."""
+        return min(self.winners(label, criterion), key=lambda winner: winner.sweep_error)
+
+    def best_winners(self, criterion: str = "auc") -> list[Winner]:
+        return [self.best_winner(label, criterion) for label in self.labels]
+
+    def worst_winners(self, criterion: str = "auc") -> list[Winner]:
+        """Each label at its worst shared λ, so that trying fewer values gains nothing."""
+        eligible = {None, *self.shared_bootstraps}
+        by_label = (
+            [w for w in self.winners(label, criterion) if w.bootstrap in eligible]
+            for label in self.labels
+        )
+        return [max(own, key=lambda winner: winner.sweep_error) for own in by_label if own]
+
+    def _bootstraps_by_label(self) -> list[set[float]]:
+        return [
+            {w.bootstrap for w in self.winners(label) if w.bootstrap is not None}
+            for label in self.labels
+        ]
+
+    @property
+    def bootstraps(self) -> list[float]:
+        """The values of λ or ζ that some label has."""
+        return sorted(set().union(*self._bootstraps_by_label()))
+
+    @property
+    def shared_bootstraps(self) -> list[float]:
+        """The values of λ or ζ that all labels have, leaving out the labels that have none."""
+        return sorted(set(self.bootstraps).intersection(*filter(None, self._bootstraps_by_label())))
+
+    @property
+    def worst_cases_count(self) -> bool:
+        """Can all labels be compared by what a bad choice of λ costs them?"""
+        return len(self.shared_bootstraps) > 1 and all(self._bootstraps_by_label())

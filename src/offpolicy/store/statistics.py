@@ -1,0 +1,129 @@
+"""The rows of the tables under statistics/. docs/results.md says what each column means.
+
+A field with a default is one that older folders lack.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from offpolicy.store.frames import read_frame
+from offpolicy.store.parquet import write_table
+
+
+@dataclass(frozen=True)
+class Row:
+    table: ClassVar[str]
+
+
+@dataclass(frozen=True)
+class WinnerStatistics(Row):
+    table = "statistics/winners"
+    instance: int
+    label: str
+    lambda_: float
+    zeta: float
+    criterion: str
+    mean: float
+    low: float
+    high: float
+    bias: float
+    bias_stderr: float
+    reselected: float
+    good_alpha_low: float
+    good_alpha_high: float
+    good_alpha_octaves: float
+    diverged_share: float
+    on_edge: str
+    selection_bias: float = math.nan
+    heavy_tailed: bool = False
+    median: float = math.nan
+    interquartile_mean: float = math.nan
+    tolerance_low: float = math.nan
+    tolerance_high: float = math.nan
+    tolerance_share: float = math.nan
+
+
+@dataclass(frozen=True)
+class Difference(Row):
+    table = "statistics/differences"
+    criterion: str
+    at: str
+    bootstrap: float
+    better: str
+    worse: str
+    difference: float
+    stderr: float
+    low: float
+    high: float
+    p: float
+    p_adjusted: float
+    clear: bool
+    verdict: str = "open"
+    ratio: float = math.nan
+    worse_share: float = math.nan
+    runs_needed: float = math.nan
+
+
+@dataclass(frozen=True)
+class Tier(Row):
+    table = "statistics/tiers"
+    criterion: str
+    at: str
+    bootstrap: float
+    label: str
+    tier: int
+    mean: float
+
+
+@dataclass(frozen=True)
+class Stability(Row):
+    table = "statistics/stability"
+    label: str
+    instances: int
+    unstable_share: float
+    diverged_share: float
+
+
+@dataclass(frozen=True)
+class Sample(Row):
+    table = "statistics/samples"
+    role: str
+    instance: int
+
+
+@dataclass(frozen=True)
+class Claim(Row):
+    table = "statistics/claims"
+    claim: str
+    quantity: str
+    measured: str
+    value: float
+    stderr: float
+    holds: bool
+    verdict: str = "inconclusive"
+
+
+R = TypeVar("R", bound=Row)
+
+
+def write_rows(folder: Path, kind: type[R], rows: Sequence[R]) -> None:
+    types: dict[str, Any] = {f.name: object if f.type is str else f.type for f in fields(kind)}
+    columns = {name: np.array([getattr(row, name) for row in rows], types[name]) for name in types}
+    write_table(folder / f"{kind.table}.parquet", columns)
+
+
+def read_rows(folder: Path, kind: type[R], **values: str) -> list[R]:
+    """Those with these values, and none if the folder lacks the table. Null is read as NaN."""
+    path = folder / f"{kind.table}.parquet"
+    if not path.is_file():
+        return []
+    frame = read_frame(path)
+    for name, value in values.items():
+        frame = frame[frame[name] == value]
+    known = frame.filter([field.name for field in fields(kind)])
+    return [kind(**row) for row in known.to_dict("records")]
