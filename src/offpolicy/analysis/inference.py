@@ -39,20 +39,39 @@ def mean_and_stderr(samples: Floats) -> tuple[Floats, Floats]:
     return mean, np.sqrt(variance / runs)
 
 
+def _skewness(scores: Floats) -> float:
+    deviations = scores - scores.mean()
+    largest = np.abs(deviations).max()
+    if largest <= 1e3 * ROUNDING * scores.mean():
+        return 0.0
+    scaled = deviations / largest
+    return float(np.mean(scaled**3) / np.mean(scaled**2) ** 1.5)
+
+
 def mean_interval(scores: Floats) -> tuple[float, float]:
-    """A 95% interval for the mean."""
+    """Student's 95% interval, lengthened towards the longer tail by its Edgeworth term."""
     runs = len(scores)
     if not np.isfinite(scores).all():
         return np.inf, np.inf
     if runs < 2:
         return np.nan, np.nan
-    tail = special.ndtr(np.sqrt(runs / (runs - 1)) * special.stdtrit(runs - 1, LEVEL / 2))
-    low, high = np.quantile(resampled_means(scores), [tail, 1 - tail])
-    return low, high
+    mean, stderr = map(float, mean_and_stderr(scores))
+    t = special.stdtrit(runs - 1, 1 - LEVEL / 2)
+    lean = _skewness(scores) * (2 * t**2 + 1) / (6 * np.sqrt(runs))
+    return max(mean - (t + max(-lean, 0)) * stderr, 0), mean + (t + max(lean, 0)) * stderr
 
 
 def is_heavy_tailed(rerun: Floats, sweep: Floats) -> bool:
-    return False
+    """Must the interval for the rerun's mean be distrusted? Both arrays are criterion × run.
+
+    An interval misses when its runs happen to lack the tail, so every sign of one counts: in the
+    sweep's runs too, and by either criterion.
+    """
+    runs, scores = rerun.shape[1], np.hstack([rerun, sweep])
+    if runs < FEW_RUNS or not np.isfinite(scores).all():
+        return True
+    # Cochran's rule allows a skewness of √runs / 5, but a sample understates its own.
+    return any(abs(_skewness(own)) > max(1, np.sqrt(runs) / 10) for own in scores)
 
 
 def interquartile_mean(scores: Floats) -> float:

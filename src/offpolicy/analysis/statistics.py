@@ -29,26 +29,26 @@ def write_statistics(view: View, draft: Path) -> None:
     write_rows(draft, Sample, samples(view))
 
 
-def _by_winner(view: View, criterion: str, rerun: bool) -> dict[int, Floats]:
-    ids = [winner.id for winner in view.winners(criterion=criterion)]
-    return dict(zip(ids, view.run_scores(ids, criterion, rerun), strict=True))
-
-
 def winners(view: View) -> list[WinnerStatistics]:
     """A row for each row of `best`."""
-    rows = {}
-    for criterion in CRITERIA:
-        sweep, rerun = (_by_winner(view, criterion, again) for again in (False, True))
-        rivals = tuning.rival_scores(view, criterion)
-        for w in view.winners(criterion=criterion):
-            rows[w.id, criterion] = _winner(view, w, sweep[w.id], rerun[w.id], rivals[w.id])
-    return [rows[winner.id, winner.criterion] for winner in view.all_winners]
+    ids = [winner.id for winner in view.all_winners]
+    sweep, rerun = (
+        np.stack([view.run_scores(ids, criterion, again) for criterion in CRITERIA], axis=1)
+        for again in (False, True)
+    )
+    rivals = {criterion: tuning.rival_scores(view, criterion) for criterion in CRITERIA}
+    return [
+        _winner(view, winner, sweep[row], rerun[row], rivals[winner.criterion][winner.id])
+        for row, winner in enumerate(view.all_winners)
+    ]
 
 
 def _winner(
     view: View, winner: Winner, sweep: Floats, rerun: Floats, rivals: Floats
 ) -> WinnerStatistics:
-    criterion = winner.criterion
+    """`sweep` and `rerun` are criterion × run."""
+    criterion, heavy_tailed = winner.criterion, inference.is_heavy_tailed(rerun, sweep)
+    sweep, rerun = sweep[CRITERIA.index(criterion)], rerun[CRITERIA.index(criterion)]
     low, high = inference.mean_interval(rerun)
     tolerance_low, tolerance_high, tolerance_share = inference.tolerance_interval(rerun)
     reselected, selection_bias = tuning.choose_again(sweep, rivals, view.initial_error)
@@ -72,7 +72,7 @@ def _winner(
         diverged_share=winner.rerun.diverged_runs / view.rerun_runs,
         on_edge=", ".join(tuning.edges(view, winner)),
         selection_bias=selection_bias,
-        heavy_tailed=inference.is_heavy_tailed(rerun, sweep),
+        heavy_tailed=heavy_tailed,
         median=float(np.median(rerun)),
         interquartile_mean=inference.interquartile_mean(rerun),
         tolerance_low=tolerance_low,
@@ -87,7 +87,8 @@ class Comparisons:
     def __init__(self, view: View, criterion: str) -> None:
         self.differences: list[Difference] = []
         self.tiers: list[Tier] = []
-        self._scores = _by_winner(view, criterion, rerun=True)
+        ids = [winner.id for winner in view.winners(criterion=criterion)]
+        self._scores = dict(zip(ids, view.run_scores(ids, criterion, rerun=True), strict=True))
         best = view.best_winners(criterion)
         at_best = self._compare("best", best)
         overall = pairs.tiers(at_best)

@@ -33,8 +33,8 @@ def _intervals(view: View) -> str:
     if not heavy:
         return ""
     return (
-        f"Heavy tails: a few bad runs drive the mean of {titles(view, heavy)}, so the interval "
-        "cannot be trusted, and the true mean may well be higher. Quote the median beside it."
+        f"Heavy tails: the runs of {titles(view, heavy)} are too skewed for the mean's interval "
+        "to be trusted. Rare bad runs can make the true mean higher. Quote the median beside it."
     )
 
 
