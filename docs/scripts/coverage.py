@@ -44,7 +44,7 @@ def coverage(view, runs, generator):
             # Runs that chose the winner, since those tend to lack its tail.
             sweep = sweeps[row][:, generator.permutation(view.runs)[:runs]]
             low, high = inference.mean_interval(sample[CRITERIA.index(winner.criterion)])
-            flagged[row, trial] = inference.is_heavy_tailed(sample, sweep)
+            flagged[row, trial] = inference.is_heavy_tailed(sample, sweep, view.initial_error)
             covered[row, trial] = low <= winner.error <= high
     return flagged, covered
 
@@ -74,7 +74,9 @@ def main(top):
         for runs in (3, 10, 20, 50):
             flagged, covered = coverage(View(top / name), runs, generator)
             trusted = "" if flagged.all() else f"{covered[~flagged].mean():.1%}"
-            rows.append([name, str(runs), f"{covered.mean():.1%}", f"{flagged.mean():.1%}", trusted])
+            rows.append(
+                [name, str(runs), f"{covered.mean():.1%}", f"{flagged.mean():.1%}", trusted]
+            )
     print(aligned(rows))
     for runs in (10, 50):
         true, estimated = selection_bias(View(top / "reproduction"), runs, generator)

@@ -1,4 +1,7 @@
-"""Copies figures and the table of claims into the docs. Run it from the top, after `make run`."""
+"""Copies figures and the table of claims into the docs.
+
+Run it from the top, after config/config.yaml and config/reproduction.yaml.
+"""
 
 import re
 import shutil
@@ -6,13 +9,12 @@ from pathlib import Path
 
 import offpolicy
 
-results = offpolicy.load("results/collision")
 for name in ("sensitivity", "ranking"):
-    shutil.copy(results.folder / "figures" / f"{name}.png", "docs/images")
+    shutil.copy(f"results/collision/figures/{name}.png", "docs/images")
 
 rows = ["| The paper says | Verdict | Measured | What was measured |", "|---|---|---|---|"]
-for row in results.table("statistics/claims").to_pylist():
-    verdict = "holds" if row["holds"] else "**does not hold**"
+for row in offpolicy.load("results/reproduction").table("statistics/claims").to_pylist():
+    verdict = row["verdict"].replace("fails", "**fails**")
     rows.append(f"| {row['claim']} | {verdict} | {row['measured']} | {row['quantity']} |")
 page = Path("docs/reproduction.md")
 old = re.compile(r"^\| The paper says .*?\n\n", re.DOTALL | re.MULTILINE)

@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 import offpolicy
+from offpolicy.common.errors import InputWarning
+from offpolicy.figures.fonts import USUAL_FONT, fonts_for
+from offpolicy.figures.selection_figures import expected_best
 from offpolicy.figures.style import label_styles
 
 from support import SMALL, run
@@ -86,6 +89,35 @@ def test_drawing_on_given_axes():
         results.plot("sensitivity", axes[0])
     with pytest.raises(offpolicy.InputError, match="Did you mean 'waterfall'"):
         results.plot("waterfal")
+
+
+def test_the_expected_best_is_the_mean_over_all_subsets():
+    errors = np.random.default_rng(0).random(7)
+    expected = [np.mean([min(x) for x in itertools.combinations(errors, k)]) for k in range(1, 8)]
+    np.testing.assert_allclose(expected_best(errors, np.arange(1, 8)), expected)
+
+
+def test_axes_suit_the_errors_and_the_algorithm():
+    algorithms = {"td": {"alpha": 2**-4}, "lstd": {"alpha": 8}}
+    results = run(
+        {"task": "boyan", "runs": 3, "grid": {"lambda": [0, 1]}, "algorithms": algorithms}
+    )
+    td, lstd = results.plot("sensitivity").axes
+    assert (td.get_xlabel(), lstd.get_xlabel()) == ("step size α", "inverse ridge α")
+    assert td.get_yscale() == "log"
+    start = results.table("curves")["mean"][0].as_py()
+    assert results.plot("learning_curves").axes[0].get_ylim()[1] < start / 2
+    (note,) = results.plot("fixed_points").axes[0].texts
+    assert "error of 0" in note.get_text()
+    plt.close("all")
+
+
+def test_letters_get_a_font_or_a_warning():
+    assert fonts_for(["TD(λ)"]) == (USUAL_FONT,)
+    # Matplotlib's own STIX fonts have this script letter, and its usual font does not.
+    assert len(fonts_for(["𝒜"])) == 2
+    with pytest.warns(InputWarning, match="no font here has all the letters of 'a𘀀'"):
+        fonts_for(["td", "a𘀀"])
 
 
 def test_an_algorithm_keeps_its_colour_and_labels_differ():

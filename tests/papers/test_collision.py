@@ -1,6 +1,7 @@
 """The paper's study at full size, on this project's own seed."""
 
 import copy
+import re
 
 import numpy as np
 import pytest
@@ -68,50 +69,74 @@ def test_every_figure_of_the_paper_is_drawn(folder):
     assert "bounce" in set(table(folder, "statistics/samples")["role"])
 
 
-def test_the_docs_show_this_run_s_verdicts(folder):
-    page = (ROOT / "docs/reproduction.md").read_text(encoding="utf-8")
+def test_no_verdict_contradicts_the_docs(folder):
+    """The docs' table is from other runs, and many more."""
+    page = (ROOT / "docs/reproduction.md").read_text(encoding="utf-8").replace("**", "")
     for row in table(folder, "statistics/claims").itertuples():
-        assert f"| {row.claim} | {'holds' if row.holds else '**does not hold**'} |" in page
+        (documented,) = re.findall(rf"\| {re.escape(row.claim)} \| (\w+) \|", page)
+        assert {documented, row.verdict} != {"holds", "fails"}
+        assert row.holds == (row.verdict == "holds")
 
 
 def scale(scores, factor, *labels):
     scores.update({label: scores[label] * factor for label in labels})
 
 
-# For each claim, a change to the data that must overturn its verdict.
+def level(scores, mean):
+    """Gives every label the same runs, which are close to a mean."""
+    scores.update(dict.fromkeys(scores, mean * STEADY))
+
+
+def peak(width):
+    return np.where(np.arange(19) < width, 0.1, 0.5)[:, None] * STEADY
+
+
+STEADY = np.linspace(0.99, 1.01, 50)
+# For each claim, a change to the data that makes it true at 1, and false at 2.
 CHANGES = {
-    "starts at": lambda e: setattr(e, "initial", 0.4),
-    "best possible": lambda e: setattr(e, "best_possible", e.best_possible * 0.75),
-    "Top tier": lambda e: scale(e.at_0, 3, "etd"),
-    "Middle tier": lambda e: scale(e.best, 1.5, "htd"),
-    "Bottom tier": lambda e: scale(e.best, 0.5, "abtd"),
-    "Eight algorithms": lambda e: scale(e.best, 1.5, "gtd"),
-    "other three": lambda e: scale(e.best, 1.5, "vtrace"),
-    "about 0.15": lambda e: scale(e.at_0, 1.3, "etd", "etd_beta"),
-    "about 0.32": lambda e: scale(e.at_0, 0.5, "td"),
-    "Every algorithm": lambda e: scale(e.at_1, 4, "tdrc"),
-    "TD(1)": lambda e: setattr(e, "td_1", e.td_1 * 2),
-    "ABTD is": lambda e: np.multiply.at(e.abtd_upper, (1, 0), 1.001),
-    "β rises": lambda e: scale(e.by_beta, 2, 0.6),
-    "Tuning β": lambda e: scale(e.at_0, 0.7, "etd_beta"),
-    "GTD is no worse": lambda e: np.multiply.at(e.gtd_against_gtd2[0], 0, 2),
-    "Proximal GTD2 beats": lambda e: scale(e.at_0, 2, "proximal_gtd2"),
-    "dip": lambda e: e.rebound[0].fill(0.2),
-    "wider range": lambda e: e.good_alphas_at_0.update(htd=9),
-    "robust": lambda e: scale(e.by_reg, 1.5, 0.1),
-    "Rerunning": lambda e: np.multiply.at(e.gtd_0_final[1], slice(None), 2),
+    "starts at": lambda e, k: setattr(e, "initial", 0.7 * k),
+    "best possible": lambda e, k: setattr(e, "best_possible", 0.05 * k * STEADY),
+    "Top tier": lambda e, k: scale(e.at_0, k**2, "etd"),
+    "Middle tier": lambda e, k: (level(e.best, 0.1), scale(e.best, k, "htd")),
+    "Bottom tier": lambda e, k: scale(e.best, 1 / k, "abtd"),
+    "Eight algorithms": lambda e, k: (level(e.best, 0.1), scale(e.best, k, "gtd")),
+    "other three": lambda e, k: (level(e.best, 0.16), scale(e.best, 1 / k, "vtrace")),
+    "methods reach about 0.15": lambda e, k: level(e.at_0, 0.15 * k),
+    "gives both": lambda e, k: level(e.at_0, 0.1 * k),
+    "about 0.32": lambda e, k: (level(e.at_0, 0.32), scale(e.at_0, k, "td")),
+    "Every algorithm": lambda e, k: (level(e.at_1, 0.05), scale(e.at_1, k**4, "tdrc")),
+    "TD(1)": lambda e, k: setattr(e, "td_1", peak(5 - k)),
+    "ABTD is": lambda e, k: setattr(e, "abtd_upper", e.abtd_upper * np.linspace(1, k, 8)[:, None]),
+    "β rises": lambda e, k: scale(e.by_beta, k, 0.6),
+    "Tuning β": lambda e, k: scale(e.at_0, 1 / k, "etd_beta"),
+    "GTD is no": lambda e, k: setattr(e, "gtd_against_gtd2", (peak(6 - k), peak(5))),
+    "Proximal GTD2 beats": lambda e, k: scale(e.at_0, k**2, "proximal_gtd2"),
+    "dip": lambda e, k: setattr(e, "rebounds", e.rebounds.assign(rise=2 - k, noise=0)),
+    "wider range": lambda e, k: setattr(e, "by_alpha_at_0", {"tdrc": peak(4), "htd": peak(3 + k)}),
+    "robust": lambda e, k: (level(e.by_reg, 0.3), scale(e.by_reg, k, 0.1)),
+    "Rerunning": lambda e, k: setattr(e, "gtd_0_final", (STEADY, k * STEADY)),
 }
 
 
 @pytest.mark.parametrize("claim", claims.CLAIMS)
-def test_a_verdict_flips_when_the_data_do(evidence, claim):
+@pytest.mark.parametrize(("factor", "verdict"), [(1, "holds"), (2, "fails")])
+def test_a_verdict_follows_the_data(evidence, claim, factor, verdict):
     (change,) = [change for words, change in CHANGES.items() if words in claim]
     changed = copy.deepcopy(evidence)
-    change(changed)
-    assert claims.CLAIMS[claim](changed).holds != claims.CLAIMS[claim](evidence).holds
+    change(changed, factor)
+    with np.errstate(all="ignore"):
+        assert claims.CLAIMS[claim](changed).verdict == verdict
+
+
+def test_three_blow_ups_leave_a_level_unshown(evidence):
+    changed = copy.deepcopy(evidence)
+    level(changed.best, 0.1)
+    changed.best["td"] = np.append([1e6] * 3, changed.best["td"][3:])
+    assert claims.CLAIMS["Eight algorithms reach about 0.1"](changed).verdict == "inconclusive"
 
 
 def test_other_studies_have_no_claims():
     assert is_papers_study(read_experiment(CONFIG, overrides=["seed=7"]))
+    assert is_papers_study(read_experiment(ROOT / "config/reproduction.yaml"))
     for override in ("steps=100", "task=rooms", "grid.lambda=[0, 1]"):
         assert not is_papers_study(read_experiment(CONFIG, overrides=[override]))

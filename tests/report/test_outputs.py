@@ -14,10 +14,16 @@ from support import SMALL, command, run
 
 STUDIES = {
     "one instance": {"algorithms": {"td": {"alpha": 0.1, "lambda": 0.5}}},
+    "every kind of figure": {
+        "measures": ["ve", "pbe"],
+        "grid": {"alpha": 0.01, "lambda": [0, 0.5, 1]},
+        "algorithms": {"etd_beta": {"beta": [0, 1]}, "gtd": {"eta": [1, 2]}, "gtd2": {"eta": 1}}
+        | {"tdrc": {"reg": [0.1, 1]}},
+    },
     "too large to solve": {
-        "task": {"name": "collision", "features": 4000},
+        "task": {"name": "collision", "features": 2600},
         "steps": 5,
-        "algorithms": {"td": {"alpha": 1e-4, "lambda": [0, 1]}},
+        "algorithms": {"td": {"alpha": 1e-4, "lambda": [0, 0.5, 1]}},
     },
 }
 
@@ -27,12 +33,28 @@ def test_declared_files_are_written(study, tmp_path):
     experiment = read_experiment(SMALL | STUDIES[study])
     results = run(SMALL | STUDIES[study])
     assert View(results.folder).outline == outline_of(experiment)
-    for step in ("solve", "analyse", "draw", "report"):
+    for step in ("solve", "analyse", "report"):
         (draft := tmp_path / step).mkdir()
         module = importlib.import_module(f"offpolicy.pipeline.steps.{step}")
         module.write(results.folder, Experience(experiment), draft, 1)
         written = {str(file.relative_to(draft)) for file in draft.rglob("*.*")}
         assert written == set(files_of(step, experiment))
+    figures = {f"figures/{name}.{suffix}" for name in results.figures for suffix in ("png", "pdf")}
+    assert figures == set(files_of("draw", experiment))
+    assert all(results.figures.values()), "each has a panel"
+    assert ("values" in results.figures) == (study != "too large to solve")
+
+
+def test_forked_processes_draw_the_declared_files(tmp_path):
+    keys = SMALL | STUDIES["one instance"]
+    results = run(keys)
+    code = (
+        "import sys, pathlib, offpolicy.pipeline.steps.draw as draw;"
+        "draw.write(pathlib.Path(sys.argv[1]), None, pathlib.Path(), 2)"
+    )
+    command("-c", code, results.folder, program=[sys.executable])
+    written = {str(file.relative_to(tmp_path)) for file in tmp_path.glob("figures/*")}
+    assert written == set(files_of("draw", read_experiment(keys)))
 
 
 def test_declaring_files_loads_no_heavy_library():

@@ -61,7 +61,7 @@ def mean_interval(scores: Floats) -> tuple[float, float]:
     return max(mean - (t + max(-lean, 0)) * stderr, 0), mean + (t + max(lean, 0)) * stderr
 
 
-def is_heavy_tailed(rerun: Floats, sweep: Floats) -> bool:
+def is_heavy_tailed(rerun: Floats, sweep: Floats, not_learning: float) -> bool:
     """Must the interval for the rerun's mean be distrusted? Both arrays are criterion × run.
 
     An interval misses when its runs happen to lack the tail, so every sign of one counts: in the
@@ -70,6 +70,9 @@ def is_heavy_tailed(rerun: Floats, sweep: Floats) -> bool:
     runs, scores = rerun.shape[1], np.hstack([rerun, sweep])
     if runs < FEW_RUNS or not np.isfinite(scores).all():
         return True
+    auc = scores[0]
+    if auc.min() < (1 - MARGIN) * not_learning and auc.max() > (1 + MARGIN) * not_learning:
+        return True  # Some runs learn and others get worse, and rarer ones may get far worse.
     # Cochran's rule allows a skewness of √runs / 5, but a sample understates its own.
     return any(abs(_skewness(own)) > max(1, np.sqrt(runs) / 10) for own in scores)
 

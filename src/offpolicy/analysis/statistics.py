@@ -47,7 +47,8 @@ def _winner(
     view: View, winner: Winner, sweep: Floats, rerun: Floats, rivals: Floats
 ) -> WinnerStatistics:
     """`sweep` and `rerun` are criterion × run."""
-    criterion, heavy_tailed = winner.criterion, inference.is_heavy_tailed(rerun, sweep)
+    criterion = winner.criterion
+    heavy_tailed = inference.is_heavy_tailed(rerun, sweep, view.initial_error)
     sweep, rerun = sweep[CRITERIA.index(criterion)], rerun[CRITERIA.index(criterion)]
     low, high = inference.mean_interval(rerun)
     tolerance_low, tolerance_high, tolerance_share = inference.tolerance_interval(rerun)

@@ -40,7 +40,7 @@ def format_value(value: Value, powers: bool = True) -> str:
 def format_error(mean: float, stderr: float = np.nan) -> str:
     if not np.isfinite(mean):
         return "diverged"
-    style = ".3f" if 0.01 <= mean < 100 else ".2e"
+    style = ".3f" if 0.01 <= mean < 100 or mean == 0 else ".2e"
     return f"{mean:{style}}" + (f" ± {stderr:{style}}" if np.isfinite(stderr) else "")
 
 

@@ -14,15 +14,17 @@ def fonts_for(texts: Iterable[str]) -> tuple[str, ...]:
     texts = list(texts)
     missing = {letter for text in texts for letter in text if letter.isprintable()}
     # Matplotlib's Last Resort font has every letter, as a box.
-    installed = {font.name for font in font_manager.fontManager.ttflist}
-    others = sorted(name for name in installed if not name.startswith(("Last Resort", USUAL_FONT)))
+    files = {
+        font.name: font.fname
+        for font in font_manager.fontManager.ttflist
+        if (font.style, font.weight) == ("normal", 400) and not font.name.startswith("Last Resort")
+    }
     fonts = []
-    for name in (USUAL_FONT, *others):
+    for name in sorted(files, key=lambda name: (name != USUAL_FONT, name)):
         if not missing:
             break
         try:
-            file = font_manager.findfont(font_manager.FontProperties([name]))
-            letters = set(map(chr, font_manager.get_font(file).get_charmap()))
+            letters = set(map(chr, font_manager.get_font(files[name]).get_charmap()))
         except (OSError, RuntimeError):  # A broken font file is no reason to stop.
             continue
         if missing & letters or name == USUAL_FONT:

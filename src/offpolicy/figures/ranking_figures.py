@@ -100,7 +100,8 @@ def fixed_points(view: StyledView) -> Figure:
     limits = view.exact("fixed_point_error", rerun=True)[[winner.id for winner in winners]]
     above_zero = limits[limits > _ZERO * view.initial_error]
     scale = _scale(view, winners, *np.minimum(above_zero, view.initial_error))
-    scale = replace(scale, name=view.measure_name)
+    # A little room below 0, so that a line at 0 shows.
+    scale = replace(scale, name=view.measure_name, floor=scale.floor or -0.04 * scale.ceiling)
 
     def draw(ax: Axes, solved: bool) -> None:
         for label in view.labels:

@@ -89,14 +89,15 @@ def rerun(view: StyledView, example: str | None = None) -> Figure:
         if not any(winner.learned for winner in view.winners()):
             plots.note(ax, "no setting did better than not learning")
         plots.name_categories(ax, [shortened(view.title(own), 20) for own in view.labels])
-        ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
-        ax.set_ylabel(f"rerun − sweep, of the sweep's {view.measure_name}")
+        ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+        ax.set_ylabel("rerun − sweep")
 
     widths = 3.8, max(3.8, 1.2 + 0.36 * len(view.labels))
     return Figure(
         "The runs that chose a setting, against its rerun. Right: the change for each algorithm "
-        "and λ, in two parts. Selection bias is what choosing on the sweep's runs gained. The rest "
-        "is luck: all settings share their runs, so it moves them together, either way.",
+        "and λ, as a share of its error and in two parts. Selection bias is what choosing on the "
+        "sweep's runs gained. The rest is luck: all settings share their runs, so it moves them "
+        "together, either way.",
         [
             Panel(f"{view.name(label)}: {winner.setting}", curves),
             Panel("selection and luck", changes),

@@ -33,7 +33,7 @@ def _intervals(view: View) -> str:
     if not heavy:
         return ""
     return (
-        f"Heavy tails: the runs of {titles(view, heavy)} are too skewed for the mean's interval "
+        f"Heavy tails: the runs of {titles(view, heavy)} are too uneven for the mean's interval "
         "to be trusted. Rare bad runs can make the true mean higher. Quote the median beside it."
     )
 

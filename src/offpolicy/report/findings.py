@@ -8,7 +8,7 @@ import numpy as np
 from offpolicy.analysis.inference import MARGIN
 from offpolicy.common.formatting import format_error
 from offpolicy.figures.scales import alpha_name
-from offpolicy.report.wording import about_runs, barely_learns, listed, share, span, titles
+from offpolicy.report.wording import about_runs, barely_learns, listed, rounded, share, span, titles
 from offpolicy.store.best import Winner
 from offpolicy.store.statistics import Claim, Difference
 from offpolicy.store.view import View
@@ -162,12 +162,14 @@ def _selection(view: View) -> str:
     if not rows:
         return ""
     selection, change = np.median([[row.selection_bias, row.bias] for row in rows], axis=0)
-    size = f"{selection:.1g}" if selection >= view.initial_error * 1e-6 else "nothing"
+    most = max(row.selection_bias for row in rows)
+    smallest = view.initial_error * 1e-6
+    size = f"about {rounded(selection)}" if selection >= smallest else "next to nothing"
+    largest = f" (the largest is {rounded(most)})" if most >= smallest else ""
     return (
-        f"Choosing on the sweep's runs flattered the median winner by {size}, and none by more "
-        f"than {max(row.selection_bias for row in rows):.1g}. From sweep to rerun the median error "
-        f"moved by {change:+.2g}. What selection does not explain of that is the luck of the runs, "
-        "which all settings share."
+        f"Selection bias, or what choosing on the sweep's runs gained, is {size} for the median "
+        f"winner{largest}. From sweep to rerun the median error moved by {change:+.2g}. The rest "
+        "of that is the luck of the runs, which all settings share."
     )
 
 

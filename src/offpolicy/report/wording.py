@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
+
 from offpolicy.analysis.inference import MARGIN
 from offpolicy.common.formatting import format_error
 from offpolicy.store.best import Best, Winner
@@ -38,6 +40,14 @@ def share(value: float) -> str:
     if 0.995 <= value < 1:
         return "over 99%"
     return f"{100 * value:.2g}%" if 1e-4 <= value < 0.1 else f"{value:.0%}"
+
+
+def rounded(value: float) -> str:
+    """
+    >>> rounded(0.000087)
+    '0.00009'
+    """
+    return np.format_float_positional(value, precision=1, fractional=False, trim="-")
 
 
 def about_runs(runs: float) -> str:
