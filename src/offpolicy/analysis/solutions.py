@@ -1,5 +1,7 @@
 """The tables that come from the task itself: its outcomes, its values and the fixed points."""
 
+from contextlib import closing
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +11,29 @@ import pandas as pd
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.budget import is_solvable, solved_runs
 from offpolicy.analysis.exact import Solver, best_weights
-from offpolicy.common.arrays import Floats
+from offpolicy.common.arrays import Columns, Floats
 from offpolicy.engine.sweep import Sweep
 from offpolicy.engine.trajectory import record
 from offpolicy.simulation.experience import Experience
 from offpolicy.store.best import Winner
 from offpolicy.store.columns import of_measure
 from offpolicy.store.frames import spared, write_frame
+from offpolicy.store.parquet import TableWriter
 from offpolicy.store.view import View
 from offpolicy.tasks.measures import error_form, initial_weights
-from offpolicy.tasks.model import END, Model
+from offpolicy.tasks.model import END, Model, Target
+
+# A dense task has millions.
+_OUTCOMES_AT_ONCE = 100_000
 
 
 def write_solutions(view: View, experience: Experience, draft: Path) -> None:
     experiment = experience.experiment
     winners = list({winner.id: winner for winner in view.all_winners}.values())
     task = experiment.task
-    write_frame(draft / "task.parquet", _outcomes(task))
+    with closing(TableWriter(draft / "task.parquet")) as writer:
+        for target, first in product(task.targets, range(0, len(task.state), _OUTCOMES_AT_ONCE)):
+            writer.write(_outcomes(task, target, slice(first, first + _OUTCOMES_AT_ONCE)))
     write_frame(draft / "learned_values.parquet", _learned_values(view, experience))
     if not is_solvable(experience):
         return
@@ -43,24 +51,21 @@ def write_solutions(view: View, experience: Experience, draft: Path) -> None:
             write_frame(draft / "values.parquet", _values(task, features))
 
 
-def _outcomes(task: Model) -> pd.DataFrame:
-    def of_target(name: str, policy: Floats, reward: Floats, discount: Floats) -> pd.DataFrame:
-        columns = {
-            "target": name,
-            "state": task.state,
-            "state_name": np.array(task.states, object)[task.state],
-            "action": np.array(task.actions, object)[task.action],
-            "next_state": pd.arrays.IntegerArray(task.next_state, task.next_state == END),
-            "probability": task.probability,
-            "reward": reward,
-            "gamma": discount,
-            "b": task.taken(task.behaviour),
-            "pi": task.taken(policy),
-            "start": task.start[task.state],
-        }
-        return pd.DataFrame(columns)
-
-    return pd.concat([of_target(t.name, t.policy, t.reward, t.discount) for t in task.targets])
+def _outcomes(task: Model, target: Target, rows: slice) -> Columns:
+    state, action = task.state[rows], task.action[rows]
+    return {
+        "target": np.full(len(state), target.name, object),
+        "state": state,
+        "state_name": np.array(task.states, object)[state],
+        "action": np.array(task.actions, object)[action],
+        "next_state": np.ma.masked_equal(task.next_state[rows], END),
+        "probability": task.probability[rows],
+        "reward": target.reward[rows],
+        "gamma": target.discount[rows],
+        "b": task.behaviour[state, action],
+        "pi": target.policy[state, action],
+        "start": task.start[state],
+    }
 
 
 def _by_state(task: Model, k: int, same: dict[str, object], **by_state: Floats) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from offpolicy.figures import plots
 from offpolicy.figures.figure import Panel
+from offpolicy.figures.names import figure_names
 from offpolicy.figures.scales import Scale, alpha_name, sweep_scale
 from offpolicy.figures.style import Style, label_styles, shortened
 from offpolicy.store.best import Winner
@@ -28,8 +29,8 @@ class StyledView(View):
     def users_words(self) -> list[str]:
         """The text in figures that is not ours."""
         words = [*self.labels, *self.parameter_names]
-        tables = [self.parameters, *([self.table("task")] if self.has("task") else [])]
-        for table in tables:
+        drawn = {"task", "learned_values"}.intersection(figure_names(self.outline))
+        for table in (self.parameters, *map(self.table, sorted(drawn))):
             for _, column in table.select_dtypes(exclude=["number", "bool"]).items():
                 words += map(str, column.dropna().unique())
         return words

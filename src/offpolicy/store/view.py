@@ -56,7 +56,7 @@ class View(Best):
             labels[label] = LabelOutline.of(algorithm, self._by_label[label][1])
         size = None
         if self.has("task"):
-            task = self.table("task")
+            task = read_frame(self.folder / "task.parquet", ["target", "state"])
             targets = task["target"].nunique()
             size = TaskSize(task["state"].nunique(), len(task) // targets, targets)
         return Outline(labels, self.measures, size, self.has("exact"), self.has(Tier.table))
