@@ -158,3 +158,45 @@ rule report:
         script=study.script("report"),
     shell:
         RUN
+
+
+if study.has_tasks:
+
+    rule compare:
+        """Compare the labels across the tasks."""
+        input:
+            rules.reduce.output,
+        output:
+            study.files("compare"),
+        log:
+            study.path("logs/compare.log"),
+        conda:
+            study.environment
+        threads: study.threads("compare")
+        resources:
+            mem_mb=study.megabytes("compare"),
+            runtime=study.minutes("compare"),
+        params:
+            script=study.script("compare"),
+        shell:
+            RUN
+
+    rule overview:
+        """Write the one report on all the tasks, with its figures."""
+        input:
+            rules.analyse.output,
+            rules.compare.output,
+        output:
+            report(study.files("overview"), category="All tasks"),
+        log:
+            study.path("logs/overview.log"),
+        conda:
+            study.environment
+        threads: study.threads("overview")
+        resources:
+            mem_mb=study.megabytes("overview"),
+            runtime=study.minutes("overview"),
+        params:
+            script=study.script("overview"),
+        shell:
+            RUN

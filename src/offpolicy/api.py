@@ -14,8 +14,8 @@ from typing import Any
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import available_cores
 from offpolicy.common.progress import Progress
+from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.grids import parameters_of
-from offpolicy.experiment.reading import read_experiment
 from offpolicy.experiment.stored import store_functions
 from offpolicy.pipeline.plan import SIMULATING, Job, Plan
 from offpolicy.pipeline.suite import Suite
@@ -37,16 +37,17 @@ def run(
     folder `out` is reused; without one, the results last as long as the returned object.
     `figures` also writes the figures and the report.
     """
-    resolved = read_experiment(experiment)
+    resolved = read_experiments(experiment)
     results = Results(tempfile.mkdtemp(prefix="offpolicy-") if out is None else out)
     if out is None:
         weakref.finalize(results, shutil.rmtree, results.folder, ignore_errors=True)
-    suite = Suite(resolved, results.folder, "report" if figures else "analyse")
+    suite = Suite(resolved, results.folder, "overview" if figures else "compare")
     plan = suite.plan(available_cores())
     suite.check_memory(plan)
     with suite.locked():
         suite.start(plan)
-        store_functions(resolved, results.folder)
+        for study in suite.studies:
+            store_functions(study.experiment, study.folder.path)
         _work(suite.workspace, plan, progress)
         suite.finish()
     return results

@@ -8,6 +8,7 @@ import pytest
 import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.cli.main import main
+from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.pipeline.jobs import MAX_SCHEDULER_JOBS
 from offpolicy.pipeline.suite import Suite
@@ -78,14 +79,14 @@ def test_plan_shows_what_is_done(capsys):
     [(20_000, range(1, 2)), (2_000_000, range(10, 60)), (10**8, range(50, MAX_SCHEDULER_JOBS + 1))],
 )
 def test_a_scheduler_gets_few_jobs_of_minutes(steps, jobs):
-    experiment = read_experiment(ROOT / "config/config.yaml", overrides=[f"steps={steps}"])
+    experiment = read_experiments(ROOT / "config/config.yaml", overrides=[f"steps={steps}"])
     seconds = [job.seconds for job in Suite(experiment, Path("out")).plan(None).jobs_of("sweep")]
     assert len(seconds) in jobs
     assert len(seconds) == 1 or min(seconds) > 60
 
 
 def test_local_jobs_cost_about_the_same():
-    plan = Suite(read_experiment(ROOT / "config/config.yaml"), Path("out")).plan(4)
+    plan = Suite(read_experiments(ROOT / "config/config.yaml"), Path("out")).plan(4)
     seconds = [job.seconds for job in plan.jobs_of("sweep")]
     assert len(seconds) == 4
     assert max(seconds) < 1.15 * min(seconds)

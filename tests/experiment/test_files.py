@@ -175,7 +175,8 @@ def test_labels_stay_text_and_names_stay_inside_results():
     labels = "".join(f"  {label}: {{algorithm: td}}\n" for label in ("no", "1e3", "007"))
     assert {"no", "1e3", "007"} < read(CLEAN + labels + "name: ../../up")[3].keys()
     assert (
-        default_folder(read_experiment("study.yaml")).resolve().parent == Path("results").resolve()
+        default_folder(read_experiment("study.yaml").name).resolve().parent
+        == Path("results").resolve()
     )
 
 

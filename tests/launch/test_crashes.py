@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.collection import read_experiments
 from offpolicy.pipeline.suite import Suite
 from offpolicy.pipeline.worker import Worker
 
@@ -124,7 +124,7 @@ def test_a_damaged_table_is_made_again():
 
 
 def test_jobs_share_out_shards_and_a_retry_keeps_its_claims():
-    suite = Suite(read_experiment(ROOT / "config/config.yaml"), Path("out"))
+    suite = Suite(read_experiments(ROOT / "config/config.yaml"), Path("out"))
     plan = suite.plan(2)
     with suite.locked():
         suite.start(plan)

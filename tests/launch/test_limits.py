@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from offpolicy import InputError
-from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.collection import read_experiments
 from offpolicy.pipeline.suite import Suite
 from offpolicy.pipeline.worker import Worker
 from offpolicy.store.folder import Folder
@@ -39,7 +39,7 @@ def test_snakemake_s_own_errors_are_shown():
 
 @pytest.mark.parametrize("patience", [0, 30])
 def test_a_job_waits_for_a_shard_that_shows_late(patience):
-    suite = Suite(read_experiment(SMALL), Path("out"))
+    suite = Suite(read_experiments(SMALL), Path("out"))
     plan = suite.plan(None, patience=patience)
     with suite.locked():
         suite.start(plan)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.collection import read_experiments
 from offpolicy.pipeline.suite import Suite
 
 from support import (
@@ -143,7 +143,7 @@ def test_all_output_can_be_deleted_and_the_user_s_files_stay(finished):
 def test_touching_deletes_nothing_and_makes_nothing_current(finished):
     before = results()
     snakemake("--touch", "--forceall")
-    assert not Suite(read_experiment("study.yaml"), FOLDER).due
+    assert not Suite(read_experiments("study.yaml"), FOLDER).due
     write("study.yaml", TINY | {"seed": 1})
     assert "out of date" in snakemake("--touch")
     assert results() == before

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.collection import read_experiments
 from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation import scores as simulation
 
@@ -86,7 +86,7 @@ def test_key_order_and_comments_change_nothing():
         "algorithms: {GTD: {eta: [64, 1]}, td: }  # reordered\n"
         "grid: {lambda: [0.9, 0], alpha: [1, 2^-4, 2^-7]}\nsteps: 4e2\nruns: 3\ntask: collision"
     )
-    assert not Suite(read_experiment("study.yaml"), Path("out"), "analyse").due
+    assert not Suite(read_experiments("study.yaml"), Path("out"), "analyse").due
     assert stamps(run("study.yaml", "out").folder, "**/*.parquet") == before
 
 

@@ -19,11 +19,11 @@ TRACED = """
 import json, sys
 from pathlib import Path
 import offpolicy
-from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.collection import read_experiments
 from offpolicy.pipeline.suite import Suite
 from offpolicy.pipeline.worker import Worker
 
-suite = Suite(read_experiment("study.yaml"), Path("out"))
+suite = Suite(read_experiments("study.yaml"), Path("out"))
 plan, ran = suite.plan(1), {}
 with suite.locked():
     suite.start(plan)

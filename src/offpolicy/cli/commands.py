@@ -6,16 +6,17 @@ from pathlib import Path
 
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import available_cores
-from offpolicy.experiment.reading import default_folder, read_experiment
+from offpolicy.experiment.collection import read_experiments
+from offpolicy.experiment.reading import default_folder
 from offpolicy.launch import bundled
 from offpolicy.pipeline.suite import Suite
 
 
 def _suite(arguments: Namespace) -> Suite:
     files = arguments.files or [bundled.default_experiment()]
-    experiment = read_experiment(*files, overrides=arguments.config)
-    last = "reduce" if arguments.no_figures else "report"
-    return Suite(experiment, arguments.out or default_folder(experiment), last)
+    experiments = read_experiments(*files, overrides=arguments.config)
+    last = "reduce" if arguments.no_figures else "overview"
+    return Suite(experiments, arguments.out or default_folder(experiments.name), last)
 
 
 def run_command(arguments: Namespace) -> int:

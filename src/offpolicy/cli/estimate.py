@@ -54,9 +54,8 @@ def describe_plan(suite: Suite, cores: int) -> str:
     local, cluster = suite.plan(cores), suite.plan(None)
     missing = [piece for job in local.jobs_of("sweep") for piece in job.pieces]
     longest = max(missing, key=lambda piece: piece.seconds, default=None)
-    factor = (
-        slowdown(suite.studies[longest.study], longest.shard) if longest and longest.shard else 1
-    )
+    studies = {study.place: study for study in suite.studies}
+    factor = slowdown(studies[longest.folder], longest.shard) if longest and longest.shard else 1
 
     def seconds(job: Job) -> float:
         return job.overhead + (job.seconds - job.overhead) * (

@@ -28,6 +28,14 @@ def available_megabytes() -> float:
     return min(limits)
 
 
+def allow_open_files(count: int) -> None:
+    """Raises the limit, which is 256 on macOS, so that this many more can be open."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < count + 250:
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (soft + count, hard))
+
+
 def _slurm_number(variable: str) -> int:
     text = os.environ.get(variable, "")
     return int(text) if text.isdigit() else 0

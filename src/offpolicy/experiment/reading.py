@@ -25,7 +25,7 @@ MAX_RUNS = 100_000
 MAX_STEPS = 100_000_000
 MAX_WORK = 10**15  # instances × runs × steps
 _DEFAULT_RUNS, _DEFAULT_STEPS = 50, 20_000
-_KEYS = (
+KEYS = (
     *("name", "task", "runs", "rerun_runs", "steps", "seed", "features", "transitions"),
     *("measures", "select_by", "grid", "algorithms", "provenance"),
 )
@@ -34,16 +34,26 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def read_experiment(*sources: Source, overrides: Sequence[str] = ()) -> Experiment:
-    """From files or mappings, each laid over the one before, and then `key=value` overrides."""
+    """An experiment with one task."""
+    entry = layered(sources, overrides)
+    return experiment_of(entry, Path(entry.source).stem)
+
+
+def layered(sources: Sequence[Source], overrides: Sequence[str]) -> Entry:
+    """Files or mappings, each laid over the one before, and then `key=value` overrides."""
     layers = [
         Entry(source, "experiment") if isinstance(source, Mapping) else read_yaml(Path(source))
         for source in sources
     ]
-    entry, stem = layers[0], Path(layers[0].source).stem
+    entry = layers[0]
     entry.members()
     for layer in (*layers[1:], *map(_override, overrides)):
         entry = entry.overridden(layer, lambda key: builtin_name(key) or plain_name(key))
-    keys = entry.keys(_KEYS, required=("task", "algorithms"), measure="measures")
+    return entry
+
+
+def experiment_of(entry: Entry, default_name: str) -> Experiment:
+    keys = entry.keys(KEYS, required=("task", "algorithms"), measure="measures")
     keys = {key: member for key, member in keys.items() if member.value is not None}
 
     task, task_description = read_task(keys["task"])
@@ -52,7 +62,7 @@ def read_experiment(*sources: Source, overrides: Sequence[str] = ()) -> Experime
     size = feature_count(task.features if features is None else features)
     labels = read_labels(keys["algorithms"], keys.get("grid", Entry(None, entry.source)), size)
     experiment = Experiment(
-        name=keys["name"].text() if "name" in keys else stem,
+        name=keys["name"].text() if "name" in keys else default_name,
         task=task,
         task_description=task_description,
         runs=runs,
@@ -75,10 +85,14 @@ def read_experiment(*sources: Source, overrides: Sequence[str] = ()) -> Experime
     return experiment
 
 
-def default_folder(experiment: Experiment) -> Path:
-    """results/<name>, where the name cannot lead out of results/."""
-    safe = re.sub(r"[/\\\x00-\x1f]|^\.+", "_", experiment.name)
-    return Path("results") / safe.encode()[:200].decode(errors="ignore")
+def folder_name(name: str) -> str:
+    """One that cannot lead out of the folder that it is in."""
+    safe = re.sub(r"[/\\\x00-\x1f]|^\.+", "_", name)
+    return safe.encode()[:200].decode(errors="ignore")
+
+
+def default_folder(name: str) -> Path:
+    return Path("results") / folder_name(name)
 
 
 def _override(text: str) -> Entry:

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from offpolicy.experiment.reading import default_folder, read_experiment
+from offpolicy.experiment.collection import read_experiments
+from offpolicy.experiment.reading import default_folder
 from offpolicy.launch import bundled
 from offpolicy.pipeline.suite import Suite
 
@@ -20,12 +21,14 @@ def suite_of(workflow: Any, config: dict[str, Any], prefix: Path) -> Suite:
         files = list(settings.configfiles or workflow.configfiles) or [bundled.default_experiment()]
         outs = [text for text in settings.config_args if text.startswith("out=")]
         overrides = [text for text in settings.config_args if text not in outs]
-        experiment = read_experiment(*files, overrides=overrides)
+        experiments = read_experiments(*files, overrides=overrides)
         out = outs[-1].removeprefix("out=") if outs else None
     else:
-        experiment = read_experiment({key: value for key, value in config.items() if key != "out"})
+        experiments = read_experiments(
+            {key: value for key, value in config.items() if key != "out"}
+        )
         out = config.get("out")
-    return Suite(experiment, prefix / (out or default_folder(experiment)))
+    return Suite(experiments, prefix / (out or default_folder(experiments.name)))
 
 
 def _as_loaded(workflow: Any) -> dict[str, Any]:

@@ -69,7 +69,7 @@ def _is_in(folder: Path, word: str) -> bool:
 
 def _tidy(suite: Suite) -> None:
     """An edit may leave files to remove and a record to write, and nothing to compute."""
-    if not all(study.is_tidy for study in suite.studies):
+    if not all(part.is_tidy for part in suite.parts):
         with suite.locked():
             suite.start(suite.plan(1))
             suite.finish()

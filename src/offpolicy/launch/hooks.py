@@ -84,7 +84,7 @@ class Hooks:
             ours = [job for job in dag.jobs if job.rule in rules]
             if ours and self.is_running:
                 self._start(session, ours)
-            elif ours and any(study.stale for study in session.suite.studies):
+            elif ours and any(part.stale for part in session.suite.parts):
                 tell(
                     f"{session.suite.folder.path} has results that are out of date. They stay so "
                     "until a run makes them again, whatever is touched."
@@ -98,7 +98,7 @@ class Hooks:
             if rule in dag.forcerules or any(map(rule.is_producer, dag.forcefiles))
         ]
         if forced:
-            session.suite.redo(forced)
+            session.suite.survey(redo=forced)
         cores = None if self.on_scheduler else workflow.resource_settings.cores or 1
         patience = workflow.execution_settings.latency_wait if self.on_scheduler else 0
         session.plan = session.suite.plan(cores, self.node_cores, patience)

@@ -4,7 +4,10 @@ from offpolicy.pipeline.suite import Suite
 
 
 def size(suite: Suite) -> str:
-    experiment = suite.experiment
+    experiment, *others = suite.experiments.by_folder.values()
+    if suite.experiments.has_tasks:
+        instances = sum(each.instances for each in (experiment, *others))
+        return f"{suite.name}: {instances:,} instances on {len(suite.studies):,} tasks"
     return (
         f"{experiment.name}: {experiment.instances:,} instances × {experiment.runs:,} runs × "
         f"{experiment.steps:,} steps on {experiment.task.name}"

@@ -15,7 +15,7 @@ from offpolicy.launch.configuration import suite_of
 from offpolicy.launch.hooks import hooks_of
 from offpolicy.launch.script import Script
 from offpolicy.launch.session import Session
-from offpolicy.pipeline.plan import manifest
+from offpolicy.pipeline.plan import SIMULATING, manifest
 
 # Snakemake reads these in a file's name as a wildcard or a variable, or trims them.
 _SPECIAL = re.compile(r"[{}<>\n]|^\s|^~")
@@ -38,6 +38,7 @@ class StudyRules:
 
     def __init__(self, session: Session, workflow: Any, prefix: Path) -> None:
         self.session, self.suite = session, session.suite
+        self.has_tasks = self.suite.experiments.has_tasks
         self.folder = _name_for_snakemake(self.suite.folder.path, prefix)
         self.workspace = (
             prefix / self.folder / self.suite.workspace.relative_to(self.suite.folder.path)
@@ -58,7 +59,7 @@ class StudyRules:
         return list(map(self.path, self.suite.outputs(step, names)))
 
     def final_files(self) -> list[str]:
-        return self.files(self.suite.steps[-1])
+        return [file for step in self.suite.steps[len(SIMULATING) :] for file in self.files(step)]
 
     def manifest(self, job: str) -> str:
         return self.path(manifest(job))

@@ -81,5 +81,7 @@ class Session:
 
 
 def print_winners(suite: Suite) -> None:
-    if (suite.folder.path / "best.parquet").exists():  # Not after --until sweep.
+    if suite.experiments.has_tasks:
+        print(f"\nResults are in {suite.folder.path}")
+    elif (suite.folder.path / "best.parquet").exists():  # Not after --until sweep.
         print(terminal.winners(suite.folder.path))

@@ -12,6 +12,7 @@ AWAY = re.compile(r"Unable to contact|Socket timed out|Zero Bytes|Transport endp
 NEVER_STARTS = re.compile(
     r"Partition(NodeLimit|Config|Inactive)|BadConstraints|PerJob|PerNode|Invalid(Account|QOS)"
     r"|(Account|QOS)NotAllowed|JobHoldMaxRequeue|requeued.held|DependencyNeverSatisfied|QOSMin"
+    r"|not permitted"
 )
 
 

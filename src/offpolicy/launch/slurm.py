@@ -23,7 +23,7 @@ from offpolicy.launch.script import script_of, script_of_job
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 5, 60
 # With nothing of ours in the queue to wait for.
 _PATIENCE_SECONDS = 30 * 60
-_SECONDS_BEFORE_A_REASON = 5 * 60
+_SECONDS_BEFORE_A_REASON = 2 * 60
 _FAILED = ("BOOT_FAIL", "CANCELLED", "DEADLINE", "FAILED", "OUT_OF_MEMORY", "SPECIAL_EXIT")
 # No fault of the job's. FORGOTTEN is our word for one that squeue no longer lists.
 _INTERRUPTED = ("PREEMPTED", "NODE_FAIL", "FORGOTTEN", "TIMEOUT")

@@ -32,3 +32,8 @@ def files_of(step: str, experiment: Experiment) -> list[str]:
     if step == "report":
         return ["report.html", "winners.csv", "winners.tex"]
     raise ValueError(f"no step is called {step!r}")
+
+
+def files_across(step: str, experiments: list[Experiment]) -> list[str]:
+    """For an experiment with `tasks`, relative to its top folder."""
+    return ["comparison.parquet"] if step == "compare" else ["comparison.png", "comparison.pdf"]

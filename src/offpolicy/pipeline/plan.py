@@ -12,12 +12,16 @@ NEEDS = {
     "reduce": ("sweep", "rerun"),
     "solve": ("reduce",),
     "analyse": ("reduce",),
+    "compare": ("reduce",),
     "draw": ("reduce", "solve", "analyse"),
     "report": ("reduce", "solve", "analyse", "draw"),
+    "overview": ("analyse", "compare"),
 }
 STEPS = tuple(NEEDS)
 # These write shards, in any number of jobs. Each later step is one job.
 SIMULATING = ("sweep", "rerun")
+# These are of an experiment with `tasks` as a whole, and write in its top folder.
+ACROSS = ("compare", "overview")
 PLAN = "plan.pickle"
 
 
@@ -27,22 +31,21 @@ def module_of(step: str) -> str:
 
 @dataclass(frozen=True)
 class StudyPlan:
-    folder: str  # In the output folder.
     experiment: Experiment
     sweep: list[Shard]
     rerun: list[Shard]
-    keys: dict[str, str]  # For each step's receipt.
 
 
 @dataclass(frozen=True)
 class Piece:
-    """What a job does at a time: one shard of a study, or all of a later step for it."""
+    """What a job does at a time: one shard of a study, or all of a later step for a folder."""
 
     name: str
-    study: int
+    folder: str  # In the output folder.
     seconds: float
     megabytes: int
-    inputs: list[str]  # The files that it reads, in the study's folder.
+    inputs: list[str]  # The files that it reads, from its folder.
+    key: str = ""  # For its receipt, if it is no shard.
     shard: Shard | None = None
 
 
@@ -69,7 +72,8 @@ class Job:
 class Plan:
     """All that jobs are told. Files that the user edits during a run cannot reach them."""
 
-    studies: list[StudyPlan]
+    name: str
+    studies: dict[str, StudyPlan]  # By folder.
     # Every step has a job, since Snakemake may ask for one that is not due.
     jobs: dict[str, Job]
     due: tuple[str, ...]  # The steps that have work left.

@@ -3,11 +3,13 @@
 import io
 import platform
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import yaml
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.arrays import Floats, Ints
@@ -90,6 +92,25 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
         | {library: metadata.version(library) for library in _LIBRARIES},
     }
     return files | {RECORD: (_HEADER + to_yaml(keys)).encode()}
+
+
+def record_of_tasks(name: str, top: Path, folders: list[str]) -> dict[str, bytes]:
+    """The record of an experiment with `tasks`, made of those in its tasks' folders."""
+
+    def from_the_top(value: Any, folder: str) -> Any:
+        if isinstance(value, dict):
+            return {key: from_the_top(member, folder) for key, member in value.items()}
+        if isinstance(value, list):
+            return [from_the_top(item, folder) for item in value]
+        is_path = isinstance(value, str) and value.startswith(f"{_INPUTS}/")
+        return f"{folder}/{value}" if is_path else value
+
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    tasks = {
+        folder: from_the_top(yaml.load((top / folder / RECORD).read_bytes(), loader), folder)
+        for folder in folders
+    }
+    return {RECORD: (_HEADER + to_yaml({"name": name, "tasks": tasks})).encode()}
 
 
 def _npy(array: Floats) -> bytes:

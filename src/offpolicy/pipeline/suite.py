@@ -4,14 +4,17 @@ import pickle
 import shutil
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from offpolicy.common.errors import InputError
-from offpolicy.common.machine import available_megabytes, process_megabytes
-from offpolicy.experiment.model import Experiment
+from offpolicy.common.machine import allow_open_files, available_megabytes, process_megabytes
+from offpolicy.experiment.collection import Experiments
+from offpolicy.pipeline.comparison import Comparison
 from offpolicy.pipeline.costs import START_SECONDS
 from offpolicy.pipeline.jobs import deal
-from offpolicy.pipeline.plan import PLAN, SIMULATING, STEPS, Job, Plan, StudyPlan, manifest
+from offpolicy.pipeline.part import Part
+from offpolicy.pipeline.plan import ACROSS, PLAN, SIMULATING, STEPS, Job, Plan, StudyPlan, manifest
 from offpolicy.pipeline.study import Study
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.folder import Folder
@@ -23,64 +26,64 @@ _MOST_DRAWING_CORES = 4
 class Suite:
     """Making one only reads the folder. `last` is the last step wanted."""
 
-    def __init__(self, experiment: Experiment, path: Path, last: str = STEPS[-1]) -> None:
-        self.experiment = experiment = verify_rules(experiment)
+    def __init__(self, experiments: Experiments, path: Path, last: str = STEPS[-1]) -> None:
+        verified = {place: verify_rules(each) for place, each in experiments.by_folder.items()}
+        self.experiments, self.name = replace(experiments, by_folder=verified), experiments.name
         self.folder = Folder(path)
         self.workspace = self.folder.new_workspace()
-        self.steps = STEPS[: STEPS.index(last) + 1]
-        self.studies = [Study(experiment, self.folder.path)]
+        self.all_steps = [step for step in STEPS if experiments.has_tasks or step not in ACROSS]
+        self.steps = [step for step in STEPS[: STEPS.index(last) + 1] if step in self.all_steps]
+        self.survey()
 
-    def redo(self, steps: Collection[str]) -> None:
-        """Makes these steps due, whatever the folder holds."""
-        self.studies = [Study(old.experiment, old.folder.path, steps) for old in self.studies]
+    def survey(self, redo: Collection[str] = ()) -> None:
+        """Finds what is left to do. The steps in `redo` are, whatever the folder holds."""
+        top, experiments = self.folder.path, self.experiments
+        self.studies = [Study(e, top, place, redo) for place, e in experiments.by_folder.items()]
+        self.parts: list[Part] = [*self.studies]
+        if experiments.has_tasks:
+            self.parts.append(Comparison(self.name, self.studies, top, redo))
 
     def is_due(self, step: str) -> bool:
-        return any(step in study.due for study in self.studies)
+        return any(step in part.due for part in self.parts)
 
     @property
     def due(self) -> tuple[str, ...]:
         """Of the steps that are wanted."""
         return tuple(filter(self.is_due, self.steps))
 
-    def _involved(self, step: str) -> dict[int, Study]:
-        """The studies that a step's jobs work on: those where it is due, or else all."""
-        numbered = dict(enumerate(self.studies))
-        return {n: study for n, study in numbered.items() if step in study.due} or numbered
-
-    def _place(self, study: Study) -> Path:
-        return study.folder.path.relative_to(self.folder.path)
+    def _involved(self, step: str) -> list[Part]:
+        """The folders that a step's jobs work on: those where it is due, or else all."""
+        parts = self.parts[-1:] if step in ACROSS else self.parts[: len(self.studies)]
+        return [part for part in parts if step in part.due] or parts
 
     def outputs(self, step: str, names: Collection[str] = ()) -> list[str]:
         """What the job of a step after the shards writes in the output folder: all, or `names`."""
         return [
-            str(self._place(study) / name)
-            for study in self._involved(step).values()
-            for name in names or study.files[step]
+            str(Path(part.place, name))
+            for part in self._involved(step)
+            for name in names or part.files[step]
         ]
 
     def plan(self, cores: int | None, node_cores: int = 1, patience: float = 0) -> Plan:
         """`cores` is None on a scheduler, where each job is given `node_cores`."""
         jobs: list[Job] = []
-        for step in STEPS:
-            involved = self._involved(step).items()
-            pieces = [piece for number, study in involved for piece in study.pieces(step, number)]
+        for step in self.all_steps:
+            pieces = [
+                piece
+                for number, part in enumerate(self._involved(step))
+                for piece in part.pieces(step, f"{step}-{number}")
+            ]
             if step in SIMULATING:
                 jobs += deal(step, pieces, cores, node_cores)
             else:
                 useful = len(pieces) * (_MOST_DRAWING_CORES if step == "draw" else 1)
                 given = min(useful, cores or max(node_cores, 2))
                 jobs.append(Job(step, step, tuple(pieces), START_SECONDS, given))
-        studies = [
-            StudyPlan(
-                str(self._place(study)),
-                study.experiment,
-                study.survey.sweep,
-                study.survey.rerun,
-                study.keys,
-            )
+        studies = {
+            study.place: StudyPlan(study.experiment, study.survey.sweep, study.survey.rerun)
             for study in self.studies
-        ]
-        return Plan(studies, {job.name: job for job in jobs}, self.due, cores, patience)
+        }
+        return Plan(self.name, studies, {j.name: j for j in jobs}, self.due, cores, patience)
 
     def check_memory(self, plan: Plan) -> None:
         """Refuses a plan whose jobs are to run on this machine, and cannot fit in it."""
@@ -91,13 +94,13 @@ class Suite:
             allowed = min(process_megabytes(), available_megabytes())
             if each > allowed:
                 raise InputError(
-                    f"{self.experiment.name}: a {step} job needs about {each / 1000:,.1f} GB of "
+                    f"{self.name}: a {step} job needs about {each / 1000:,.1f} GB of "
                     f"memory, and {allowed / 1000:,.1f} GB are allowed here. Lower `steps` or "
                     "`runs`, raise the limit, or use a larger machine."
                 )
             if at_once > (fit := int(available_megabytes() // max(each, 1))):
                 raise InputError(
-                    f"{self.experiment.name}: {at_once} {step} jobs of about {each / 1000:,.1f} GB "
+                    f"{self.name}: {at_once} {step} jobs of about {each / 1000:,.1f} GB "
                     f"each do not fit in this machine's memory together. Add -j {fit}."
                 )
 
@@ -106,16 +109,17 @@ class Suite:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
+        allow_open_files(len(self.parts))
         with ExitStack() as locks:
-            for path in dict.fromkeys([self.folder.path, *(s.folder.path for s in self.studies)]):
-                locks.enter_context(Folder(path).locked())
+            for part in reversed(self.parts):
+                locks.enter_context(part.folder.locked())
             yield
 
     def start(self, plan: Plan) -> None:
         """Leaves nothing stale in the folder, and the plan where jobs will find it."""
         self.workspace.mkdir()
-        for study in self.studies:
-            study.tidy(self.workspace)
+        for part in self.parts:
+            part.tidy(self.workspace)
         for step in plan.due:
             self.folder.remove(self.folder.path.glob(manifest(f"{step}-*")))
             for job in plan.jobs_of(step) if plan.shares_work(step) else ():
@@ -125,11 +129,11 @@ class Suite:
         (self.workspace / PLAN).write_bytes(pickle.dumps(plan))
 
     def finish(self) -> None:
-        for study in self.studies:
-            study.folder.restamp()
+        for part in self.parts:
+            part.folder.restamp()
         self.folder.remove_workspaces()
 
     def delete(self) -> None:
-        for study in self.studies:
-            study.delete()
+        for part in self.parts:
+            part.delete()
         shutil.rmtree((self.folder.path / manifest("")).parent, ignore_errors=True)

@@ -4,13 +4,13 @@ import json
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from importlib import import_module
 from pathlib import Path
 
 from offpolicy.common.parallel import forked_map
 from offpolicy.common.waiting import wait_for
-from offpolicy.pipeline.plan import PLAN, SIMULATING, Job, Piece, Plan, manifest, module_of
+from offpolicy.pipeline.plan import ACROSS, PLAN, SIMULATING, Job, Piece, Plan, manifest, module_of
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.store.folder import Folder
 
@@ -20,7 +20,7 @@ class Worker:
         self.workspace = workspace
         self.folder = Folder(workspace.parents[1])
         self.plan: Plan = plan or pickle.loads((workspace / PLAN).read_bytes())
-        self._bench: tuple[int, Workbench] | None = None
+        self._bench = lru_cache(1)(self._new_bench)  # Only the latest, since each holds its runs.
 
     def do(
         self, name: str, cores: int = 1, done: Callable[[Piece], object] = lambda _: None
@@ -33,7 +33,7 @@ class Worker:
         for piece in forked_map(work, self._claimed(job), processes):
             done(piece)
             if piece.shard:
-                finished.append(str(Path(self.plan.studies[piece.study].folder, piece.shard.path)))
+                finished.append(str(Path(piece.folder, piece.shard.path)))
         if job.step in SIMULATING:
             with self.folder.draft(self.workspace) as draft:
                 (draft / name).write_text(json.dumps(sorted(finished), indent=0))
@@ -53,28 +53,26 @@ class Worker:
             if claim.exists():
                 yield piece
 
-    def _bench_of(self, number: int) -> Workbench:
-        """Only the latest is kept, since each holds its study's runs."""
-        if self._bench is None or self._bench[0] != number:
-            study = self.plan.studies[number]
-            self._bench = number, Workbench(study, self.folder.path / study.folder)
-        return self._bench[1]
+    def _new_bench(self, place: str) -> Workbench:
+        return Workbench(self.plan.studies[place], self.folder.path / place)
 
     def _do_piece(self, step: str, cores: int, piece: Piece) -> Piece:
-        bench, module = self._bench_of(piece.study), import_module(module_of(step))
-        folder = Folder(bench.folder)
+        write, folder = (
+            import_module(module_of(step)).write,
+            Folder(self.folder.path / piece.folder),
+        )
         wait_for([folder.path / name for name in piece.inputs], self.plan.patience)
-        if piece.shard is None:
-            shards = bench.study.sweep + bench.study.rerun if step == "reduce" else []
-            vouched = tuple(shard.path for shard in shards)
-            with folder.publishing(self.workspace, step, bench.study.keys[step], vouched) as draft:
-                if step == "reduce":
-                    module.write(bench, draft)
-                else:
-                    module.write(bench.folder, bench.experience, draft, cores)
-        # A job that is tried again keeps what its earlier try finished.
-        elif not (folder.path / piece.shard.path).exists():
-            with folder.draft(self.workspace) as draft:
-                module.write(bench, piece.shard, draft / "shard")
-                folder.place(draft / "shard", piece.shard.path)
+        if piece.shard:
+            # A job that is tried again keeps what its earlier try finished.
+            if not (folder.path / piece.shard.path).exists():
+                with folder.draft(self.workspace) as draft:
+                    write(self._bench(piece.folder), piece.shard, draft / "shard")
+                    folder.place(draft / "shard", piece.shard.path)
+            return piece
+        shards = tuple(piece.inputs) if step == "reduce" else ()
+        with folder.publishing(self.workspace, step, piece.key, shards) as draft:
+            if step in ACROSS:
+                write(self.plan.name, folder.path, map(self._new_bench, self.plan.studies), draft)
+            else:
+                write(self._bench(piece.folder), draft, cores)
         return piece

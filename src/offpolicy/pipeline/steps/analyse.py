@@ -5,13 +5,13 @@ from pathlib import Path
 from offpolicy.analysis.statistics import write_statistics
 from offpolicy.papers.collision import claims, evidence
 from offpolicy.papers.collision.study import is_papers_study
-from offpolicy.simulation.experience import Experience
+from offpolicy.pipeline.workbench import Workbench
 from offpolicy.store.statistics import Claim, write_rows
 from offpolicy.store.view import View
 
 
-def write(folder: Path, experience: Experience, draft: Path, cores: int) -> None:
-    view = View(folder)
+def write(bench: Workbench, draft: Path, cores: int) -> None:
+    view = View(bench.folder)
     write_statistics(view, draft)
-    if is_papers_study(experience.experiment):
-        write_rows(draft, Claim, claims.check(evidence.gather(view, experience)))
+    if is_papers_study(bench.experiment):
+        write_rows(draft, Claim, claims.check(evidence.gather(view, bench.experience)))

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from offpolicy.figures.gallery import save_figures
 from offpolicy.papers.gallery import figures_of
-from offpolicy.simulation.experience import Experience
+from offpolicy.pipeline.workbench import Workbench
 
 
-def write(folder: Path, experience: Experience, draft: Path, cores: int) -> None:
-    save_figures(figures_of(folder), draft / "figures", cores)
+def write(bench: Workbench, draft: Path, cores: int) -> None:
+    save_figures(figures_of(bench.folder), draft / "figures", cores)

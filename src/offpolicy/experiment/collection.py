@@ -1,0 +1,143 @@
+"""Reads an experiment with `tasks` as one experiment for each task."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from offpolicy.common.errors import InputError, quoted
+from offpolicy.common.text import plain_name
+from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.reading import KEYS, Source, experiment_of, folder_name, layered
+from offpolicy.inputs.entry import Entry
+from offpolicy.tasks.task import Task, scalar_parameters
+
+MAX_TASKS = 1000
+HERE = "."
+# What the top folder keeps under these names.
+_TAKEN = ("figures", "logs", "resolved", "rerun", "shards", "statistics")
+_TAKEN_ENDINGS = (".parquet", ".html", ".yaml", ".csv", ".tex", ".png", ".pdf")
+# A mapping with one of these, and no `task`, is itself the task.
+_OF_A_TASK = ("name", "states", "gymnasium", "stream")
+# A task that gives one of these has no use for the other from the top of the file.
+_ALTERNATIVES = {"steps": "episodes", "episodes": "steps"}
+
+
+@dataclass(frozen=True, eq=False)
+class Experiments:
+    """All that one file asks for."""
+
+    name: str
+    by_folder: dict[str, Experiment]  # In the output folder. With `task`, that folder itself.
+
+    @property
+    def has_tasks(self) -> bool:
+        return HERE not in self.by_folder
+
+
+def read_experiments(*sources: Source, overrides: Sequence[str] = ()) -> Experiments:
+    entry = layered(sources, overrides)
+    stem = Path(entry.source).stem
+    common = entry.keys((*KEYS, "tasks"), measure="measures")
+    common = {key: member for key, member in common.items() if member.value is not None}
+    if "tasks" not in common:
+        experiment = experiment_of(replace(entry, value=common), stem)
+        return Experiments(experiment.name, {HERE: experiment})
+    if "task" in common:
+        raise common["task"].error("give `task` or `tasks`, not both. Move it into `tasks`.")
+    listed, name = common.pop("tasks"), common.pop("name").text() if "name" in common else stem
+    tasks = list(itertools.islice(_tasks(listed), MAX_TASKS + 1))
+    if not 0 < len(tasks) <= MAX_TASKS:
+        raise listed.error(f"give from 1 to the limit of {MAX_TASKS:,} tasks.")
+    folders = _folders([(label, place) for label, place, _ in tasks])
+    by_folder = {}
+    for folder, (label, _, own) in zip(folders, tasks, strict=True):
+        try:
+            by_folder[folder] = experiment_of(replace(entry, value=_laid_over(common, own)), label)
+        except InputError as error:
+            raise InputError(f"{error} That is for the task {quoted(label)}.") from None
+    return Experiments(name, by_folder)
+
+
+def _tasks(listed: Entry) -> Iterator[tuple[str, Entry, dict[str, Entry]]]:
+    """Each task's label, its place in the file, and the keys that it sets."""
+    labelled: list[tuple[str | None, Entry]] = [(None, item) for item in listed.items()]
+    if listed.is_mapping:
+        labelled = list(listed.members().items())
+    for label, place in labelled:
+        own = _own_keys(label, place)
+        label = label or (own["name"].text() if "name" in own else _name_of(own["task"]))
+        for values, task in _family(own["task"]):
+            yield ", ".join([label, *values]), place, own | {"task": task}
+
+
+def _own_keys(label: str | None, place: Entry) -> dict[str, Entry]:
+    """A task may stand alone, or under `task` beside other keys, or be its own label."""
+    written = set(map(plain_name, place.members())) if place.is_mapping else set()
+    if "tasks" in written:
+        raise place.error("`tasks` cannot be nested. List every task at the top.")
+    is_a_task = "task" not in written and not written.isdisjoint(_OF_A_TASK)
+    if is_a_task or not (place.is_mapping or place.value is None):
+        return {"task": place}
+    own = place.keys(KEYS, measure="measures")
+    own = {key: member for key, member in own.items() if member.value is not None}
+    if "task" not in own and label is None:
+        raise place.error("'task' is missing. Add `task: …`.")
+    return {"task": replace(place, value=label)} | own
+
+
+def _name_of(task: Entry) -> str:
+    if isinstance(task.value, Task):
+        return task.value._model.name
+    if not task.is_mapping:
+        return Path(task.text()).stem
+    keys = {plain_name(key): member for key, member in task.members().items()}
+    if named := keys.get("name") or keys.get("gymnasium"):
+        return named.text()
+    raise task.error("needs a label. Give it a `name`, or write `tasks` as `label: {task: …}`.")
+
+
+def _family(task: Entry) -> Iterator[tuple[list[str], Entry]]:
+    """A task for each combination of the parameters that have lists, with what tells it apart."""
+    lists = {key: m.items() for key, m in scalar_parameters(task).items() if m.is_list}
+    for key, items in lists.items():
+        if not items:
+            raise task.members()[key].error("is an empty list. Give at least one value.")
+    if (count := math.prod(map(len, lists.values()))) > MAX_TASKS:
+        raise task.error(f"makes {count:,} tasks, past the limit of {MAX_TASKS:,}. List fewer.")
+    for chosen in itertools.product(*lists.values()):
+        values = dict(zip(lists, chosen, strict=True))
+        told_apart = [f"{plain_name(key)}={_brief(item.plain())}" for key, item in values.items()]
+        yield told_apart, replace(task, value=task.members() | values) if lists else task
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return " ".join(f"{key} {_brief(member)}" for key, member in value.items())
+    return str(value)
+
+
+def _laid_over(common: dict[str, Entry], own: dict[str, Entry]) -> dict[str, Entry]:
+    """A task's key replaces the file's, but its `grid` changes only the parameters in it."""
+    keys = {key: member for key, member in common.items() if _ALTERNATIVES.get(key) not in own}
+    if "grid" in own and "grid" in common:
+        own = own | {"grid": common["grid"].overridden(own["grid"], plain_name)}
+    return keys | own
+
+
+def _folders(labels: list[tuple[str, Entry]]) -> list[str]:
+    folders: dict[str, str] = {}
+    for label, place in labels:
+        folder = folder_name(label.replace(", ", "-")).strip()
+        key = folder.casefold()  # As macOS compares them.
+        if not folder or key in _TAKEN or key.endswith(_TAKEN_ENDINGS):
+            raise place.error(f"{quoted(label)} cannot be a folder here. Give it another label.")
+        if key in folders:
+            raise place.error(
+                f"two tasks would share the folder {quoted(folder)}. Give each a label of its "
+                "own, as in `tasks: {short: {task: …}, long: {task: …}}`, and each value once."
+            )
+        folders[key] = folder
+    return list(folders.values())
