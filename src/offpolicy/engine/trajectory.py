@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -59,13 +59,18 @@ class Trajectory:
 
     def first_update_without_reward(self) -> "Trajectory":
         """Two steps, each a segment. The first update comes between them, if there is one."""
-        outcomes, table = self.arrays["outcomes"][:1], self.arrays["table"].copy()
-        table[:, FIELDS.index("r")] = 0
-        first = {"outcomes": outcomes, "times": np.zeros_like(outcomes), "table": table}
-        segments = {"edges": np.arange(3), "stops": np.full(2, len(outcomes))}
+        listed = np.append(self.arrays["outcomes"][:1], -1)
+        table, zeros = self.arrays["table"][listed], np.zeros(len(listed) - 1, np.int64)
+        # A second sample is the same one.
+        for name, value in {"r": 0, "reward_noise": 0, "first_outcome": 0, "threshold": 1}.items():
+            table[:, FIELDS.index(name)] = value
+        first = {"outcomes": zeros, "times": zeros, "table": table}
+        first["rows"] = self.arrays["rows"][listed]
+        segments = {"edges": np.arange(3), "stops": np.full(2, len(zeros))}
         return replace(self, arrays=self.arrays | first | segments)
 
 
+@lru_cache(maxsize=8)  # One table serves every run, and a dense task's is large.
 def outcome_table(model: Model, target: Target) -> Floats:
     """FIELDS of each outcome. A last row stands for the step before the first."""
     psi_0, psi_max = model.psi(target)
@@ -87,7 +92,16 @@ def outcome_table(model: Model, target: Target) -> Floats:
     table = np.empty((len(first) + 1, len(FIELDS)))
     for k, name in enumerate(FIELDS):
         table[:-1, k], table[-1, k] = fields[name]
+    table.flags.writeable = False
     return table
+
+
+@lru_cache(maxsize=1)
+def _feature_rows(model: Model) -> Ints:
+    """Where x and x′ are among the features, for each row of the table of outcomes."""
+    zeros = len(model.states)
+    next_row = np.where(model.next_state == END, zeros, model.next_state)
+    return np.vstack([np.column_stack([model.state, next_row]), [zeros, zeros]])
 
 
 def _thresholds(model: Model, first: Ints) -> Floats:
@@ -98,23 +112,22 @@ def _thresholds(model: Model, first: Ints) -> Floats:
 
 
 def run_table(model: Model, target: Target, run: Run) -> tuple[Floats, Ints, Ints]:
-    """The table that a run reads, the outcome of each of its rows or -1, and each step's row.
+    """The table that a run reads, the features of each of its rows, and each step's row.
 
     A run with rewards or cuts of its own adds a row for each step. The last row is always the one
     before the first step.
     """
-    table = outcome_table(model, target)
-    listed = np.append(np.arange(len(model.state)), -1)
+    table, rows = outcome_table(model, target), _feature_rows(model)
     if run.rewards is None and run.cuts is None:
-        return table, listed, run.outcomes
-    by_step = len(listed) + np.arange(len(run.outcomes))
-    listed = np.concatenate([listed, run.outcomes, [-1]])
+        return table, rows, run.outcomes
+    by_step = len(table) + np.arange(len(run.outcomes))
+    listed = np.concatenate([np.arange(len(table)), run.outcomes, [-1]])
     table = table[listed]
     if run.rewards is not None:
         table[by_step, FIELDS.index("r")] = run.rewards
     if run.cuts is not None:
         table[by_step, FIELDS.index("gamma_after")] *= ~run.cuts
-    return table, listed, by_step
+    return table, rows[listed], by_step
 
 
 def _error_forms(model: Model, target: int, features: Floats, measures: tuple[str, ...]) -> Forms:
@@ -149,9 +162,6 @@ def record(model: Model, run: Run, measures: tuple[str, ...], edges: Ints) -> li
     makers = [partial(_error_forms, model, k, features, measures) for k in targets]
     forms = [make() for make in makers]
     packed = [norms.pack(list(each), size <= UNROLL_LIMIT) for each in zip(*forms, strict=True)]
-    ends = model.next_state == END
-    next_row = np.where(ends, len(features), model.next_state)
-    rows = np.vstack([np.column_stack([model.state, next_row]), [len(features)] * 2])
     common = {
         "edges": edges,
         "features": padded,
@@ -168,11 +178,11 @@ def record(model: Model, run: Run, measures: tuple[str, ...], edges: Ints) -> li
     trajectories = []
     for k, target in enumerate(model.targets):
         times = np.flatnonzero(target.active[model.state][outcomes])
-        table, listed, by_step = run_table(model, target, run)
+        table, rows, by_step = run_table(model, target, run)
         arrays = common | {
             "times": times,
             "outcomes": by_step[times],
-            "rows": rows[listed],
+            "rows": rows,
             "stops": np.searchsorted(times, edges[1:]),
             "table": table,
         }

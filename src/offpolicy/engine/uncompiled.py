@@ -25,8 +25,8 @@ from offpolicy.engine.trajectory import FIELDS, Trajectory
 Variables = dict[str, Floats]
 _COLUMN = {name: k for k, name in enumerate(FIELDS)}
 _BATCH = 2048  # Updates whose errors are computed together.
-# Past this, a product of three numbers overflows, and libraries raise errors of every kind.
-_BLOWN_UP = 1e100
+# Past this a step can overflow, and libraries then raise errors of every kind.
+_BLOWN_UP = 1e30
 
 
 class Playback:
@@ -144,4 +144,4 @@ def run_uncompiled(
         by_step = errors[:, trajectory.updates_before(np.arange(edges[-1]))]
         sums = np.add.reduceat(by_step, edges[:-1], axis=1)
     finite = np.logical_and.accumulate(np.isfinite(sums).all(axis=0))
-    return np.where(finite, sums, np.inf), last if done > len(times) else last + np.inf
+    return np.where(finite, sums, np.inf), last if done > len(times) else np.full_like(last, np.inf)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import zip_longest
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -105,26 +106,24 @@ class Reach:
         self._package = str(getattr(algorithm.rule, "__module__", "")).partition(".")[0]
         self._seen: dict[int, tuple[int, Any]] = {}
         rule = algorithm.rule if started is None else started
-        if not inspect.isroutine(rule) and not algorithm.is_class:
-            self._describe(rule.__call__)
         # Attributes come one by one, so that a change can be named.
-        attributes = {} if inspect.isroutine(rule) else getattr(rule, "__dict__", {})
-        self.values: dict[Mention | str, str] = {
-            name: self._describe(value) for name, value in self._members(attributes)
-        }
-        self.values["self"] = self._describe(rule)
+        is_object = not (inspect.isroutine(rule) or inspect.isclass(rule))
+        named = self._members(getattr(rule, "__dict__", {})) if is_object else []
+        named += [("self", rule), *([("__call__", rule.__call__)] if is_object else [])]
+        self.values: list[tuple[Mention | str, str]] = [(k, self._describe(v)) for k, v in named]
         for function in self.functions:  # It grows meanwhile.
             for use in uses(function, self.bound_to.get(function)):
-                self.values.setdefault(use.mention, self._describe(use.value))
+                self.values.append((use.mention, self._describe(use.value)))
 
     @cached_property
     def digest(self) -> str:
-        return digest(sorted(self.algorithm.ranks.items()), list(self.values.values()))
+        return digest(sorted(self.algorithm.ranks.items()), [value for _, value in self.values])
 
     def first_change(self, later: "Reach") -> Mention | None:
-        for key in later.values | self.values:
-            if self.values.get(key) != later.values.get(key):
-                return self.mention(key) if isinstance(key, str) else key
+        for before, after in zip_longest(self.values, later.values):
+            if before != after:
+                where = (after or before)[0]
+                return self.mention(where) if isinstance(where, str) else where
         return None
 
     def mention(self, name: str) -> Mention:

@@ -1,13 +1,14 @@
 """Calls a rule on symbols to get its graphs, or finds the line that keeps it from compiling."""
 
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 from offpolicy.algorithms.blame import Untraceable, explain
 from offpolicy.algorithms.contract import Algorithm, State
 from offpolicy.algorithms.counts import arguments
-from offpolicy.algorithms.parameters import Grid, Setting
+from offpolicy.algorithms.parameters import PARAMETERS, Grid, Setting
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError
 from offpolicy.tracer.functions import broadcast
@@ -31,15 +32,11 @@ class _Obstacle(Exception):
 
 def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = False) -> Program:
     """The program of the instances in `grids`, on a task with `size` features."""
-    options = {
-        name for grid in grids for name, values in grid.items() if isinstance(values[0], bool | str)
-    }
     own = None if built_in else own_rule(algorithm)
-    program = Program(
-        tuple(algorithm.parameters), algorithm.ranks, "", tuple(sorted(options)), {}, own
-    )
+    program = Program(tuple(algorithm.parameters), algorithm.ranks, "", (), {}, own)
+    options = {name for name, values in grids[0].items() if isinstance(values[0], bool | str)}
     if own is None:
-        return _with_graphs(program, algorithm, grids, size)
+        return _Tracer(program, algorithm, grids, size).with_graphs(options)
     copy = own.copy()
     functions = Reach(copy).functions
     if handler := first_handler(functions):
@@ -47,62 +44,66 @@ def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = F
     if own.pickled:
         teach_symbols(functions)
     try:
-        return _with_graphs(program, copy, grids, size)
+        return _Tracer(program, copy, grids, size).with_graphs(options)
     except _Obstacle as obstacle:
-        return program.uncompiled(str(obstacle))
+        return replace(program, fixed=tuple(sorted(options))).uncompiled(str(obstacle))
 
 
-def _with_graphs(program: Program, algorithm: Algorithm, grids: list[Grid], size: int) -> Program:
-    fixed = program.fixed
-    settings = sorted({values for grid in grids for values in product(*(grid[n] for n in fixed))})
-    if len(settings) > MAX_GRAPHS:
-        raise _Obstacle(
-            f"{algorithm.place}: each value of {', '.join(fixed)} needs a kernel of its own, "
-            f"and {len(settings):,} is past the limit of {MAX_GRAPHS:,}."
-        )
-    try:
-        graphs = {
-            values: _graph(algorithm, dict(zip(fixed, values, strict=True)), size, program)
-            for values in settings
-        }
-    except NeedsValues as need:
-        more = replace(program, fixed=tuple(sorted({*fixed, *need.parameters})))
-        return _with_graphs(more, algorithm, grids, size)
-    if all(graph.updates["w"] == Node("state", (), 1, "w") for graph in graphs.values()):
-        raise InputError(f"{algorithm.place}: the rule never changes the weights. Assign to s.w.")
-    if not fixed or (program.own and program.own.immobile):
-        key = digest([graph.digest for graph in graphs.values()])
-    else:
-        # By the code, so that one more value in the grid leaves the others' results standing.
-        key = digest((program.own or Reach(algorithm)).digest, fixed, logic_digest(__name__))
-    return replace(program, graphs=graphs, digest=key)
+@dataclass(frozen=True)
+class _Tracer:
+    program: Program
+    algorithm: Algorithm
+    grids: list[Grid]
+    size: int
 
+    def with_graphs(self, known: set[str]) -> Program:
+        """A graph for each value of the `known` parameters, and of any that the rule asks for."""
+        fixed, place, own = tuple(sorted(known)), self.algorithm.place, self.program.own
+        settings = {values for grid in self.grids for values in product(*(grid[n] for n in fixed))}
+        if len(settings) > MAX_GRAPHS:
+            raise _Obstacle(
+                f"{place}: each value of {', '.join(fixed)} needs a kernel of its own, and "
+                f"{len(settings):,} is past the limit of {MAX_GRAPHS:,}."
+            )
+        try:
+            graphs = {s: self._graph(dict(zip(fixed, s, strict=True))) for s in sorted(settings)}
+        except NeedsValues as need:
+            return self.with_graphs(known | need.parameters)
+        if all(graph.updates["w"] == Node("state", (), 1, "w") for graph in graphs.values()):
+            raise InputError(f"{place}: the rule never changes the weights. Assign to s.w.")
+        if not fixed or (own and own.immobile):
+            key = digest([graph.digest for graph in graphs.values()])
+        else:
+            # By the code, so that one more value in the grid leaves the others' results standing.
+            key = digest((own or Reach(self.algorithm)).digest, fixed, logic_digest(__name__))
+        return replace(self.program, fixed=fixed, graphs=graphs, digest=key)
 
-def _graph(algorithm: Algorithm, fixed: dict[str, Setting], size: int, program: Program) -> Graph:
-    free = tuple(name for name in algorithm.parameters if name not in fixed)
+    def _graph(self, fixed: dict[str, Setting]) -> Graph:
+        algorithm = self.algorithm
+        free = tuple(name for name in algorithm.parameters if name not in fixed)
 
-    def call() -> dict[str, Node]:
-        symbols = {name: Symbol(Node("parameter", (), 0, name)) for name in free}
-        return _updates(algorithm, arguments(algorithm, fixed) | symbols)
+        def call() -> dict[str, Node]:
+            symbols = {name: Symbol(Node("parameter", (), 0, name)) for name in free}
+            return _updates(algorithm, arguments(algorithm, fixed) | symbols)
 
-    def guarded() -> dict[str, Node]:
-        with leaving_no_trace(algorithm):
-            return call()
-
-    explorer = Explorer(guarded if program.own else call, size)
-    try:
-        graph = Graph(explorer.explore({}), free)
-    except (NeedsValues, InputError):
-        raise
-    except (Exception, SystemExit) as fault:
-        # The path that failed may be one that no instance takes.
-        if explorer.options:
-            raise NeedsValues(explorer.options) from None
-        if isinstance(fault, _Obstacle):
+        explorer = Explorer(call, self.size)
+        try:
+            with leaving_no_trace(algorithm) if self.program.own else nullcontext():
+                graph = Graph(explorer.explore({}), free)
+        except (NeedsValues, InputError, _Obstacle):
             raise
-        raise _Obstacle(explain(fault, algorithm.place)) from None
-    _require_shared_history(graph, algorithm)
-    return graph
+        except (Exception, SystemExit) as fault:
+            # The path that failed may be one that no instance takes, or it may need a true int.
+            counts = filter(self._is_count, free) if isinstance(fault, TypeError) else ()
+            if suspects := explorer.options or set(counts):
+                raise NeedsValues(suspects) from None
+            raise _Obstacle(explain(fault, algorithm.place)) from None
+        _require_shared_history(graph, algorithm)
+        return graph
+
+    def _is_count(self, name: str) -> bool:
+        values = (value for grid in self.grids for value in grid[name])
+        return name not in PARAMETERS and all(float(value).is_integer() for value in values)
 
 
 def _updates(algorithm: Algorithm, parameters: dict[str, Any]) -> dict[str, Node]:
