@@ -10,10 +10,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.io import savemat
 
 from offpolicy import InputError
-from offpolicy.inputs import formats
+from offpolicy.inputs import formats, layout, sheets
 from offpolicy.inputs.cells import cell_flag, is_missing, trimmed
 
 from plain import no_warnings
@@ -100,7 +102,7 @@ def test_refusals(name, content, message):
 
 
 def test_the_limit_holds_after_unpacking(monkeypatch):
-    monkeypatch.setattr(formats, "MAX_BYTES", 1000)
+    monkeypatch.setattr(sheets, "MAX_BYTES", 1000)
     Path("t.csv.gz").write_bytes(gzip.compress(b"0\n" * 1000))
     with pytest.raises(InputError, match="unpacks to more than the limit"):
         read("t.csv.gz")
@@ -127,6 +129,23 @@ def test_a_comma_that_may_mark_thousands():
         assert sheet.numbers("x").tolist() == [1.25, 2]
     with no_warnings():
         assert sheet.numbers("y").tolist() == [1.25, 0.5]
+
+
+@pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning")
+@given(st.text(",;\t\n #\"'a07.", max_size=8), st.sampled_from(",;\t"))
+def test_arrow_and_the_row_reader_agree(odd, delimiter):
+    def contents():
+        try:
+            sheet = layout.from_text(Path("t.csv"), text, ["state"])
+        except InputError as error:
+            return str(error)
+        return sheet.lines.tolist(), [sheet.read(name, trimmed).tolist() for name in sheet.columns]
+
+    text = ("\nstate,next\n" + "007, a\n" * 70).replace(",", delimiter) + f"{odd}\n1{delimiter}\n"
+    quick = contents()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(layout, "regular_columns", lambda *_: None)
+        assert quick == contents()
 
 
 def test_libraries_are_imported_only_for_their_formats():

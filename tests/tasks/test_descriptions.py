@@ -164,6 +164,7 @@ EVEN = np.full((3, 2, 3), 1 / 3)
         (EVEN * 0.9, np.ones(3), {}, "state 0, action 0 sum to 0.9"),
         (EVEN * [-1, 2, 2], np.ones(3), {}, "probability -0.333333 is out of range"),
         (EVEN, [1, np.nan, 1], {}, r"R: the value at \[1\] is not finite"),
+        (EVEN, pd.Series([1, 2, 3])[::-1], {}, "R: .*position or by index"),
         ([[1], [1, 2]], [1], {}, "P: is not an array"),
         ([[[0, 1]], [[0, 0]]], [0, 1], {}, "state 1 has a reward, but is never left"),
         (EVEN, np.ones(3), {"states": ["a", "b"]}, "have 3 states"),

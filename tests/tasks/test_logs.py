@@ -62,6 +62,7 @@ def test_refusals(task, text, message):
     ("task", "text", "message"),
     [
         (CHAIN, "state,action,next_state,Finished 0,0,1,no", "ignored 'finished'"),
+        (CHAIN, "states,3 state,action,next_state 0,0,1", "ignored line 1"),
         (CHAIN, "state,obs,action,next_state 0,7,0,1", "ignored 'obs'"),
         (CHAIN, "state,action,next_state,gamma 0,0,1,0.99", "gamma is 0.99, .*γ is 0.9"),
         (CHAIN, "0,0,0,1 0,1,0,2", "run, state, action, next_state, and not as state, action, rew"),

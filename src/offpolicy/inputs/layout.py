@@ -4,26 +4,32 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from offpolicy.common.arrays import Ints
 from offpolicy.common.errors import InputError, quoted, warn
 from offpolicy.common.text import plain_name
+from offpolicy.inputs.arrow_files import regular_columns
 from offpolicy.inputs.cells import is_number
-from offpolicy.inputs.sheets import Sheet, TextCoder, check_size, warn_ignored
+from offpolicy.inputs.sheets import Column, Sheet, TextCoder, check_size, warn_ignored
 
 Row = tuple[int, list[str]]  # A line's number, and its cells.
 LINES_TO_SNIFF = 60
 _COMMENT = re.compile(r"#( |$)")  # As np.savetxt writes one. #DIV/0! is not.
-_ROWS_AT_ONCE = 50_000
+_ROWS_AT_ONCE = 500
 
 
 def from_text(path: Path, text: str, known: Collection[str]) -> Sheet:
     text = re.sub(r'\A"?sep=.\"?$', "", text, count=1, flags=re.MULTILINE)  # Excel's hint.
     delimiter, width = _delimiter(text)
-    return from_rows(path, _rows(text, delimiter), width, known)
+
+    def at_once(line: int, cells: int) -> list[Column] | None:
+        return regular_columns(text.split("\n", line - 1)[-1].rstrip("\n"), delimiter, cells)
+
+    return from_rows(path, _rows(text, delimiter), width, known, at_once)
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
@@ -47,9 +53,12 @@ def _delimiter(text: str) -> tuple[str, int]:
 def _find_header(rows: list[list[str]], width: int, known: Collection[str]) -> tuple[int, bool]:
     """Where the table starts, under any title, and whether that row is a header."""
     filled = [[cell for cell in row if cell.strip()] for row in rows]
-    for position, cells in enumerate(filled):
-        if 2 * len(cells) >= width and any(plain_name(cell) in known for cell in cells):
-            return position, True
+    names_in = [
+        len({*map(plain_name, cells)}.intersection(known)) if 2 * len(cells) >= width else 0
+        for cells in filled
+    ]
+    if any(names_in):
+        return names_in.index(max(names_in)), True
     for position, cells in enumerate(filled):
         if (
             2 * len(cells) >= width
@@ -65,8 +74,17 @@ def _find_header(rows: list[list[str]], width: int, known: Collection[str]) -> t
     return 0, True
 
 
-def from_rows(path: Path, rows: Iterator[Row], width: int, known: Collection[str]) -> Sheet:
-    """`width` is the usual number of cells in a row. `known` names mark a row as the header."""
+def from_rows(
+    path: Path,
+    rows: Iterator[Row],
+    width: int,
+    known: Collection[str],
+    at_once: Callable[[int, int], list[Column] | None] | None = None,
+) -> Sheet:
+    """`width` is the usual number of cells in a row. `known` names mark a row as the header.
+
+    `at_once(line, width)` may give the columns from that line on, faster than `rows` does.
+    """
     top = list(itertools.islice(rows, LINES_TO_SNIFF))
     if not top:
         raise InputError(f"{path}: is empty. Save the data in it.")
@@ -79,16 +97,36 @@ def from_rows(path: Path, rows: Iterator[Row], width: int, known: Collection[str
     ):
         names = ["", *names]  # R's write.table gives the index no name.
     width = max(width, len(names))
+    names += [""] * (width - len(names))
 
-    remarks = top[:start]
+    remarks, body = top[:start], top[start + has_header :]
+    is_long = len(top) == LINES_TO_SNIFF and bool(body)
+    if is_long and at_once and (columns := at_once(body[0][0], width)):
+        lines = body[0][0] + np.arange(len(columns[0]))
+        check_size(path, width * len(lines))
+    else:
+        columns, lines = _row_by_row(path, itertools.chain(body, rows), names, remarks)
+    shown = [f"line {line} ({quoted(' '.join(row).strip())})" for line, row in remarks]
+    warn_ignored(path, shown, "Titles and comments are not data.")
+    if has_header:
+        return Sheet.headed(path, names, columns, lines=lines)
+    named = {f"column_{k + 1}": column for k, column in enumerate(columns) if not column.is_empty}
+    return Sheet(path, named, lines=lines, has_header=False)
+
+
+def _row_by_row(
+    path: Path, body: Iterator[Row], names: list[str], remarks: list[Row]
+) -> tuple[list[Column], Ints]:
+    """The columns, and each row's line. Comments go to `remarks`."""
+    width, coders = len(names), [TextCoder() for _ in names]
+    lines: list[int] = []
     short: list[int] = []
-    coders = [TextCoder() for _ in range(width)]
-    lines = [np.zeros(0, int)]
-    body = itertools.chain(top[start + has_header :], rows)
     while batch := list(itertools.islice(body, _ROWS_AT_ONCE)):
-        remarks += [(line, row) for line, row in batch if _COMMENT.match(row[0])]
-        batch = [(line, row) for line, row in batch if not _COMMENT.match(row[0])]
+        rows = []
         for line, row in batch:
+            if _COMMENT.match(row[0]):
+                remarks.append((line, row))
+                continue
             if len(row) != width:
                 if "".join(row[width:]).strip():
                     raise InputError(
@@ -97,21 +135,14 @@ def from_rows(path: Path, rows: Iterator[Row], width: int, known: Collection[str
                     )
                 short += [line] * any(names[len(row) :])
                 row[:] = (row + [""] * width)[:width]
-        lines.append(np.array([line for line, _ in batch], int))
-        check_size(path, width * sum(map(len, lines)))
-        for coder, cells in zip(coders, zip(*(row for _, row in batch), strict=True), strict=False):
+            lines.append(line)
+            rows.append(row)
+        check_size(path, width * len(lines))
+        for coder, cells in zip(coders, zip(*rows, strict=True), strict=False):
             coder.add(cells)
-
-    shown = [f"line {line} ({quoted(' '.join(row).strip())})" for line, row in remarks]
-    warn_ignored(path, shown, "Titles and comments are not data.")
     if short:
         warn(
             f"{path}, line {short[0]}: has fewer cells than the header. The rest are read as "
             "empty, though the line may have been cut off. End such lines with their delimiters."
         )
-    columns = [coder.column() for coder in coders]
-    if has_header:
-        names += [""] * (width - len(names))
-        return Sheet.headed(path, names, columns, lines=np.concatenate(lines))
-    named = {f"column_{k + 1}": column for k, column in enumerate(columns) if not column.is_empty}
-    return Sheet(path, named, lines=np.concatenate(lines), has_header=False)
+    return [coder.column() for coder in coders], np.array(lines, int)

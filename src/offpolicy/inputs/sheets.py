@@ -17,6 +17,7 @@ from offpolicy.common.errors import InputError, quoted, warn
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.cells import cell_number, is_missing, trimmed
 
+MAX_BYTES = 512 << 20
 MAX_CELLS = 200_000_000
 # What pandas, R and Polars call a saved row index.
 _INDEX = re.compile(r"|unnamed_\d+|index|level_0|row_nr|rownames?|row_names")
@@ -210,6 +211,13 @@ def _is_index(name: str, column: Column, leads: bool) -> bool:
 def check_size(path: Path, cells: int) -> None:
     if cells > MAX_CELLS:
         raise InputError(f"{path}: past the limit of {MAX_CELLS:,} cells. Use fewer runs or steps.")
+
+
+def check_unpacked(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{path}: unpacks to more than the limit of {MAX_BYTES >> 20} MB. Save it as Parquet."
+        )
 
 
 def warn_ignored(path: Path, parts: Sequence[str], why: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from offpolicy.common.arrays import Floats
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.description import MAX_ACTIONS, MAX_STATES, given_keys
-from offpolicy.tasks.names import Names
+from offpolicy.tasks.names import Names, check_unlabelled
 from offpolicy.tasks.outcomes import Outcomes, check_count
 
 
@@ -56,6 +56,7 @@ def sized_keys(entry: Entry, states: int, actions: int, outcomes: Outcomes) -> d
 
 
 def _finite(entry: Entry) -> Floats:
+    check_unlabelled(entry)
     try:
         array = np.asarray(entry.value)
         values = array.astype(float, copy=False) if array.dtype.kind in "biufO" else None

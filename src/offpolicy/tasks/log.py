@@ -8,7 +8,8 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.common.errors import InputError, warn
-from offpolicy.inputs.formats import from_arrays, read_data
+from offpolicy.inputs.array_files import from_arrays
+from offpolicy.inputs.formats import read_data
 from offpolicy.inputs.sheets import Sheet
 from offpolicy.tasks.episodes import Endings, Episodes
 from offpolicy.tasks.matching import Contradiction, Moves, Steps, refuse

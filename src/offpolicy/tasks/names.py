@@ -57,17 +57,20 @@ class Names:
         return weights
 
 
+def check_unlabelled(entry: Entry) -> None:
+    """For what is read by position. A pandas object may have labels that say otherwise."""
+    if any(list(axis) != list(range(len(axis))) for axis in getattr(entry.value, "axes", ())):
+        raise entry.error(
+            "could be read by position or by index. Pass an array in the task's order."
+        )
+
+
 def sized(entry: Entry, size: int, what: str) -> list[Entry]:
     """A list's items, which go by position."""
     items = entry.items()
     if len(items) != size:
         raise entry.error(f"has {len(items)} items. Give {size}, one for each {what}.")
-    if (
-        hasattr(entry.value, "keys")
-        and entry.is_list
-        and list(entry.value.keys()) != [*range(size)]
-    ):
-        raise entry.error("a series could be read by position or by index. Pass a list or a dict.")
+    check_unlabelled(entry)
     return items
 
 

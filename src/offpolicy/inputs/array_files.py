@@ -1,0 +1,82 @@
+"""NumPy and MATLAB files, which hold one array or one for each column."""
+
+import io
+import math
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from offpolicy.common.arrays import Array
+from offpolicy.common.errors import InputError, quoted
+from offpolicy.common.text import plain_name
+from offpolicy.inputs.sheets import (
+    Sheet,
+    check_size,
+    column_of,
+    warn_ignored,
+)
+
+
+def from_numpy(path: Path, data: bytes, known: Collection[str]) -> Sheet | Array:
+    loaded = np.load(io.BytesIO(data), allow_pickle=False)
+    if not isinstance(loaded, np.ndarray):
+        check_size(path, sum(member.file_size for member in loaded.zip.infolist()) // 8)
+        if len(loaded.files) > 1:
+            return from_arrays(path, dict(loaded), known)
+        loaded = loaded[loaded.files[0]]
+    if loaded.dtype.names:
+        return from_arrays(path, {name: loaded[name] for name in loaded.dtype.names}, known)
+    return loaded
+
+
+def from_matlab(path: Path, data: bytes, known: Collection[str]) -> Sheet | Array:
+    from scipy.io import matlab
+
+    def plain(array: Any) -> Array:
+        if hasattr(array, "toarray"):  # A sparse matrix.
+            return array.toarray()
+        if array.dtype == object:  # Each cell is an array of its own.
+            cells = [cell.item() if cell.size else None for cell in array.ravel()]
+            return np.array(cells, object).reshape(array.shape)
+        return array
+
+    loaded = matlab.loadmat(io.BytesIO(data), variable_names=_matlab_variables(path, data))
+    arrays = {name: array for name, array in loaded.items() if not name.startswith("__")}
+    if len(arrays) == 1 and (only := next(iter(arrays.values()))).dtype.names:
+        # One struct of columns, or an array of structs with one for each row.
+        fields = {name: only[name] for name in only.dtype.names}
+        arrays = {name: field.item() if only.size == 1 else field for name, field in fields.items()}
+    arrays = {name: plain(array) for name, array in arrays.items()}
+    return from_arrays(path, arrays, known) if len(arrays) > 1 else next(iter(arrays.values()))
+
+
+def _matlab_variables(path: Path, data: bytes) -> list[str]:
+    from scipy.io import matlab
+
+    variables = matlab.whosmat(io.BytesIO(data))
+    if not variables or any(kind in ("opaque", "object") for _, _, kind in variables):
+        raise InputError(
+            f"{path}: holds no plain arrays. A MATLAB table or string is not read: save each "
+            "column as a variable, or use writetable."
+        )
+    check_size(path, sum(math.prod(shape) for _, shape, _ in variables))
+    return [name for name, _, _ in variables]
+
+
+def from_arrays(path: Path, arrays: dict[str, Array], known: Collection[str]) -> Sheet:
+    """A column from each array. The `known` ones set the shape, and others must have it too."""
+    shapes = {name: array.squeeze().shape for name, array in arrays.items()}
+    needed = [name for name in arrays if plain_name(name) in known]
+    needed = [name for name in needed or arrays if shapes[name]] or list(arrays)
+    shape = shapes[needed[0]]
+    if any(shapes[name] != shape for name in needed):
+        listed = ", ".join(f"{name} {arrays[name].shape}" for name in needed[:9])
+        raise InputError(
+            f"{path}: its arrays differ in shape: {listed}. Save a value for each row."
+        )
+    others = [f"{quoted(name)} of shape {shapes[name]}" for name in arrays if shapes[name] != shape]
+    warn_ignored(path, others, f"The table's columns have the shape {shape}.")
+    columns = {name: column_of(arrays[name].ravel()) for name in arrays if shapes[name] == shape}
+    return Sheet.headed(path, columns, list(columns.values()), shape=shape if shape[1:] else None)

@@ -1,0 +1,89 @@
+"""What Arrow reads: Parquet, Feather, and delimited text with no irregular line."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from offpolicy.common.text import plain_name
+from offpolicy.inputs.sheets import (
+    Column,
+    NumberColumn,
+    Sheet,
+    check_size,
+    column_of,
+)
+
+
+def from_parquet(path: Path, data: bytes) -> Sheet:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    file = pq.ParquetFile(pa.BufferReader(data))
+    check_size(path, file.metadata.num_rows * file.metadata.num_columns)
+    return _from_arrow(path, file.read())
+
+
+def from_feather(path: Path, data: bytes) -> Sheet:
+    import pyarrow as pa
+
+    file, batches, cells = pa.ipc.open_file(pa.BufferReader(data)), [], 0
+    for number in range(file.num_record_batches):
+        batches.append(file.get_batch(number))
+        cells += math.prod(batches[-1].shape)
+        check_size(path, cells)
+    return _from_arrow(path, pa.Table.from_batches(batches, file.schema))
+
+
+def _from_arrow(path: Path, table: Any) -> Sheet:
+    names, columns = table.column_names, [arrow_column(chunks) for chunks in table.columns]
+    # pandas keeps an evenly spaced index out of the columns.
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(index, dict):
+            values = range(index["start"], index["stop"], index["step"])
+            name = "" if index["name"] in (None, *names) else str(index["name"])
+            if len(values) == table.num_rows:
+                column = NumberColumn(np.arange(values.start, values.stop, values.step))
+                is_known = plain_name(name) == "state"
+                names, columns = [name if is_known else "", *names], [column, *columns]
+    return Sheet.headed(path, names, columns)
+
+
+def arrow_column(chunks: Any) -> Column:
+    """Arrays cross by DLPack, because Arrow's own converters import pandas."""
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(chunks.type):
+        chunks = chunks.cast(chunks.type.value_type)
+    array = chunks.combine_chunks()
+    is_numeric = pa.types.is_integer(array.type) or pa.types.is_floating(array.type)
+    if is_numeric and not array.null_count:
+        return NumberColumn(np.from_dlpack(array))
+    if pa.types.is_nested(array.type) or pa.types.is_null(array.type):
+        return column_of(array.to_pylist())
+    coded = array.dictionary_encode(null_encoding="encode")
+    cells = ["" if value is None else str(value) for value in coded.dictionary.to_pylist()]
+    return Column(cells, np.from_dlpack(coded.indices))
+
+
+def regular_columns(text: str, delimiter: str, width: int) -> list[Column] | None:
+    """The columns of lines that all have `width` cells, and no quotes or comments. Else None."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    has_blank_row = re.search(rf"\n[{re.escape(delimiter)} \t]*\n", f"\n{text}\n")
+    if has_blank_row or delimiter == " " or '"' in text or "#" in text:
+        return None
+    names = [str(position) for position in range(width)]
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(text.encode()),
+            csv.ReadOptions(column_names=names, use_threads=False),
+            csv.ParseOptions(delimiter=delimiter),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return [arrow_column(chunks) for chunks in table.columns]
