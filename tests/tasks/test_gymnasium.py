@@ -164,6 +164,17 @@ def test_a_last_state_that_the_reset_hid(has_next):
     assert np.array_equal(found.cuts, (expected.cuts | np.roll(lost, -1))[~lost])
 
 
+def test_done_with_resets_finds_the_time_limit():
+    env = make("lake", max_episode_steps=7)
+    task, log = Task.from_gymnasium(env, **KEYS), logged(env, 1000)
+    with pytest.warns(UserWarning, match="time limit|a step earlier"):
+        data = read_log(task, as_done(log.assign(next_obs=log["reset"])))
+    # On ice, each step at the limit could have led to several places.
+    kept, model, outcomes = log[~log["truncated"]], data.experiment.task, data.outcomes(0)
+    assert np.array_equal(model.state[outcomes], kept["obs"])
+    assert np.array_equal(model.next_state[outcomes], kept["next_obs"].mask(kept["terminated"], -1))
+
+
 def test_a_log_from_another_version_of_the_environment():
     log = logged(gymnasium.make("FrozenLake-v1", is_slippery=False), 300)
     with pytest.warns(UserWarning, match="next states are implausible.* 0.333"):

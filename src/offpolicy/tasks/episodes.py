@@ -16,6 +16,7 @@ from offpolicy.tasks.model import END
 from offpolicy.tasks.names import UNKNOWN
 
 FLAGS = ("done", "terminated", "truncated")
+_SAY_WHICH = "Log `terminated` and `truncated` to say which it is."
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,37 +64,37 @@ class Episodes:
     def endings(self, steps: Steps) -> Endings:
         moves = self.moves
         stops = self._flag(steps, *FLAGS) | self._new_episode(steps)
-        terminal = moves.is_terminal(steps.arrival)
         if "next_state" in self.sheet:
             blank = steps.arrival == END
-            after = np.where(terminal, END, steps.arrival)
+            after = np.where(moves.is_terminal(steps.arrival), END, steps.arrival)
         else:
             blank = stops | steps.last
             after = np.roll(steps.state, -1)
-        if "episode" in self.sheet and not self.flags:
-            stops |= steps.last & ~moves.match(steps, after).fits
-        if not stops.any() and not self.flags:
+        if not self.flags and "episode" not in self.sheet:
             return Endings(after, stops, stops)
+        fits = moves.match(steps, after).fits
+        if not self.flags:  # A run's last episode has no next one to mark its end.
+            stops |= steps.last & ~fits
+        self._check_flags(steps, stops)
 
-        goes_on = ~blank & (after != END) & moves.match(steps, after).fits
-        shows_resets, surely = self._shows_resets(steps, stops, goes_on)
-        hidden = stops & (blank | surely) | steps.last & blank
+        goes_on = fits & ~blank & (after != END)
+        could_be_resets, are_resets = self._shows_resets(steps, stops, goes_on)
+        hidden = (stops & (blank | are_resets)) | (steps.last & blank)
         way_on = moves.only_way_on(steps)
-        ended = self._ended(steps, stops, np.where(hidden, way_on != END, goes_on))
+        if "terminated" in self.flags:
+            ended = self._flag(steps, "terminated")
+        else:
+            goes_on = np.where(hidden, way_on != END, goes_on)
+            ended, undecided = self._infer_ends(steps, stops, goes_on)
+            way_on[undecided] = UNKNOWN
         cut = stops & ~ended
-        if shows_resets and not surely:
-            self._note(
-                steps,
-                cut & (way_on == UNKNOWN),
-                "the next state is read as where the cut episode was, though it could be the reset "
-                "state. Log the episode's last state as `final_state` to say which.",
-            )
         after = np.where(ended, END, np.where(hidden, way_on, after))
         refuse(
             steps,
             ~ended & (after == END),
             "action {action} in state {state} must end the episode, but the log says otherwise",
         )
+
         lost = hidden & (after == UNKNOWN)
         self._note(
             steps,
@@ -101,6 +102,13 @@ class Episodes:
             "ignored, and the episode is cut a step earlier, because the log does not say where "
             "this step led. Log the last state of each episode as `final_state`.",
         )
+        if could_be_resets and not are_resets:
+            self._note(
+                steps,
+                cut & (way_on == UNKNOWN),
+                "the next state is read as where the cut episode was, though it could be the reset "
+                "state. Log the episode's last state as `final_state` to say which.",
+            )
         return Endings(after, cut, lost)
 
     def _new_episode(self, steps: Steps) -> Bools:
@@ -143,49 +151,57 @@ class Episodes:
         must = could and bool(np.any(stops & ~goes_on | self._flag(steps, "terminated")))
         return could and bool(inner.any()), must
 
-    def _ended(self, steps: Steps, stops: Bools, goes_on: Bools) -> Bools:
-        """Which steps end an episode. `goes_on` says whether each could have continued it."""
+    def _check_flags(self, steps: Steps, stops: Bools) -> None:
+        terminated = self._flag(steps, "terminated")
+        ends = (
+            terminated | self.moves.is_terminal(steps.arrival) | ((steps.arrival == END) & ~stops)
+        )
+        for name, marked in (
+            ("terminated", terminated),
+            ("done", self._flag(steps, "done", "truncated")),
+        ):
+            if name in self.flags:
+                problem = f"the episode ends here, but `{name}` is false"
+                refuse(steps, ends & ~marked, problem, "Make the columns agree.")
+
+    def _infer_ends(self, steps: Steps, stops: Bools, goes_on: Bools) -> tuple[Bools, Bools]:
+        """Without `terminated`: the steps that end an episode, and those that may or may not.
+
+        `goes_on` says whether the task lets each step continue its episode.
+        """
         truncated = self._flag(steps, "truncated")
         terminal = self.moves.is_terminal(steps.arrival)
         written = terminal | (steps.arrival == END)
-        for name in ("terminated", "done"):
-            if name in self.flags:
-                flagged = self._flag(steps, name)
-                unflagged = ~flagged if name == "terminated" else ~flagged & ~truncated
-                refuse(
-                    steps,
-                    unflagged & (terminal | written & ~stops | self._flag(steps, "terminated")),
-                    f"the episode ends here, but `{name}` is false",
-                    "Make the columns agree.",
-                )
-        if "terminated" in self.flags:
-            return self._flag(steps, "terminated")
+        can_end = self.moves.match(steps, np.full(len(steps.row), END)).fits
+        # A log that writes some of its ends in `next_state` writes them all.
+        looks_cut = goes_on & (truncated | (~written & np.any(written & ~truncated)))
+        ended = terminal | (written & ~stops) | (stops & can_end & ~looks_cut)
+        undecided = np.zeros_like(ended)
         if "truncated" in self.flags and "done" in self.flags:
-            return (
-                (self._flag(steps, "done") & ~truncated)
-                | terminal
-                | (stops & ~goes_on & self._can_end(steps))
-            )
+            return ended | (self._flag(steps, "done") & ~truncated), undecided
 
-        # Only the task can tell an end from a time limit. A log that writes some ends writes all.
-        can_end = self._can_end(steps)
-        is_cut = goes_on & (truncated | ~written & np.any(written & ~truncated))
-        ended = terminal | (written & ~stops) | (stops & can_end & ~is_cut)
-        inferred = stops & ~ended & ~truncated
-        self._note(
-            steps,
-            inferred,
-            "the episode stops without an end, so this is read as a time limit, which bootstraps. "
-            "Log `terminated` and `truncated` to say which it is.",
-        )
-        if inferred.any() or "done" not in self.flags:
+        doubtful = ended & stops & goes_on & ~terminal
+        surely_cut = stops & ~ended & ~truncated
+        length = _episode_lengths(stops | ended | steps.last)
+        if surely_cut.any() and np.all(length[surely_cut] == length.max()):
+            # That is the time limit, so shorter episodes did end.
+            undecided = doubtful & (length == length.max())
+        elif surely_cut.any() or "done" not in self.flags:
             self._note(
                 steps,
-                ended & goes_on & ~written,
-                "read as the episode's end, though it could be a time limit. Log `terminated` "
-                "and `truncated` to say which it is.",
+                doubtful & (surely_cut.any() | ~written),
+                f"read as the episode's end, though it could be a time limit. {_SAY_WHICH}",
             )
-        return ended
+        self._note(
+            steps,
+            surely_cut | undecided,
+            f"read as a time limit, which bootstraps, and not as the episode's end. {_SAY_WHICH}",
+        )
+        return ended & ~undecided, undecided
 
-    def _can_end(self, steps: Steps) -> Bools:
-        return self.moves.match(steps, np.full(len(steps.row), END)).fits
+
+def _episode_lengths(stops: Bools) -> Ints:
+    """At each episode's last step, and 0 elsewhere."""
+    lengths, lasts = np.zeros(len(stops), int), np.flatnonzero(stops)
+    lengths[lasts] = np.diff(lasts, prepend=-1)
+    return lengths
