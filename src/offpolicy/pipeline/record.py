@@ -2,6 +2,7 @@
 
 import io
 import platform
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -88,10 +89,15 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
         "format_version": FORMAT_VERSION,
         "task": experiment.task.name,
         **rerun_sources(experiment),
-        "versions": {"offpolicy": __version__, "python": platform.python_version()}
-        | {library: metadata.version(library) for library in _LIBRARIES},
+        "versions": _versions(),
     }
     return files | {RECORD: (_HEADER + to_yaml(keys)).encode()}
+
+
+@cache
+def _versions() -> dict[str, str]:
+    ours = {"offpolicy": __version__, "python": platform.python_version()}
+    return ours | {library: metadata.version(library) for library in _LIBRARIES}
 
 
 def record_of_tasks(name: str, top: Path, folders: list[str]) -> dict[str, bytes]:
