@@ -59,6 +59,14 @@ class Batch(np.ndarray):
         return np.add(self, other, out=self)
 
 
+def errors(stream, weights):
+    """λ × instance"""
+    w, matrix = np.asarray(weights), stream.matrix
+    residual = matrix[:, None] * w if matrix.ndim == 1 else matrix @ w
+    residual -= stream.vector[:, None]
+    return np.sqrt(np.einsum("lfi,lfi->li", residual, residual))
+
+
 def batched_numpy(algorithm, parameters, stream):
     """`parameters` are λ × instance. Returns each instance's sum of errors."""
     lambdas, count = parameters["alpha"].shape
@@ -73,14 +81,11 @@ def batched_numpy(algorithm, parameters, stream):
     )
     features = stream.features[:, None, :, None].view(Batch)
     names = [field.name for field in fields(Transition)]
-    matrix, vector, total = stream.matrix, stream.vector[:, None], np.zeros((lambdas, count))
+    total = np.zeros((lambdas, count))
     with np.errstate(all="ignore"):
         columns = (stream.steps[name].tolist() for name in names)
         for held, x, x_next, *rest in zip(stream.held.tolist(), *columns, strict=True):
-            w = np.asarray(state.w)
-            residual = matrix[:, None] * w if matrix.ndim == 1 else matrix @ w
-            residual -= vector
-            total += held * np.sqrt(np.einsum("lfi,lfi->li", residual, residual))
+            total += held * errors(stream, state.w)
             algorithm(state, Transition(features[x], features[x_next], *rest), **values)
     return total
 

@@ -4,10 +4,13 @@ import re
 import runpy
 import shlex
 import shutil
+import warnings
 from pathlib import Path
 
 import pytest
 
+import offpolicy
+from offpolicy.common.errors import InputWarning
 from offpolicy.experiment.reading import read_experiment
 
 from support import ROOT, SMALL, command, run, table
@@ -22,7 +25,7 @@ def blocks(page, language):
 
 
 def test_the_tutorial():
-    rule, notebook = blocks("docs/tutorial.md", "python")
+    rule, *notebook = blocks("docs/tutorial.md", "python")
     (study,) = blocks("docs/tutorial.md", "yaml")
     Path("my_rules.py").write_text(rule)
     Path("mine.yaml").write_text(study)
@@ -31,7 +34,16 @@ def test_the_tutorial():
         assert program == "offpolicy"
         command(*arguments)
     assert "Normalised TD" in Path("results/mine/report.html").read_text()
-    exec(rule + notebook, {})
+    with warnings.catch_warnings(action="error", category=InputWarning):
+        exec("".join([rule, *notebook]), {})
+
+
+def test_the_class_of_the_algorithms_page():
+    (example,) = blocks("docs/algorithms.md", "python")
+    exec(f"import collections, numpy as np, offpolicy\n{example}", names := {})
+    with pytest.warns(InputWarning, match="MedianTD runs uncompiled"):
+        results = offpolicy.sweep(names["MedianTD"], alpha=2**-7, runs=1, steps=300)
+    assert not table(results, "summary")["unstable"].any()
 
 
 def test_the_readme_reads_results(capsys):
