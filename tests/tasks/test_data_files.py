@@ -12,6 +12,9 @@ from offpolicy.experiment.reading import read_experiment
 
 from support import REFERENCE, SMALL, assert_same_tables, run, table
 
+# Titles, indexes and remarks are named as ignored. Here it is the values that count.
+pytestmark = pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning")
+
 LOG = pd.read_csv(REFERENCE / "collision/transitions.csv")
 FEATURES = np.load(REFERENCE / "collision/features.npy")
 WIDE = pd.DataFrame(FEATURES.reshape(16, 6) / 4)

@@ -305,3 +305,19 @@ def test_an_index_that_disagrees_with_the_order_is_refused():
     for name in ("x.csv", "x.parquet"):
         with pytest.raises(InputError, match=r"by position .* by its index"):
             experience(CHAIN, features=name)
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "first_column"),
+    [
+        ("0,7 1,8 2,9", "'column_1' is read as a feature. If it says which state", [0, 1, 2]),
+        ("id,y 2,7 0,8 1,9", "'id' is read as a feature", [2, 0, 1]),
+        ("x,y 1,7 2,8 3,9", "read as R's row index, not as data", [7, 8, 9]),
+        ("low,mid,high 1,1,1 0,1,1 0,0,1", "each row is read as a state", [1, 0, 0]),
+        ("y,kind 7,a 8,b 9,c", "ignored 'kind'.*Rows go by position", [7, 8, 9]),
+    ],
+)
+def test_features_that_could_be_meant_otherwise(text, message, first_column):
+    Path("x.csv").write_text(text.replace(" ", "\n"))
+    with pytest.warns(UserWarning, match=message):
+        assert experience(NAMED, features="x.csv").features(0)[:, 0].tolist() == first_column

@@ -175,6 +175,25 @@ def test_done_with_resets_finds_the_time_limit():
     assert np.array_equal(model.next_state[outcomes], kept["next_obs"].mask(kept["terminated"], -1))
 
 
+@pytest.mark.parametrize("name", ["FrozenLake-v1", "Taxi-v4"])
+def test_a_real_vector_environment(name):
+    envs = gymnasium.make_vec(name, 2, max_episode_steps=10)
+    obs, rows = envs.reset(seed=0)[0], []
+    for action in np.random.default_rng(0).integers(envs.single_action_space.n, size=(30, 2)):
+        after, reward, terminated, truncated, _ = envs.step(action)
+        rows.append((obs, action, reward, after, terminated, truncated))
+        obs = after
+    names = ["obs", "action", "reward", "next_obs", "terminated", "truncated"]
+    log = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    np.savez("log.npz", **log)
+    with pytest.warns(UserWarning, match="the reset that follows"):
+        data = experience(Task.from_gymnasium(name, **KEYS), 20, transitions="log.npz")
+    is_reset = np.vstack([[False, False], (log["terminated"] | log["truncated"])[:-1]])
+    for k in range(2):
+        states = data.experiment.task.state[data.outcomes(k)]
+        assert np.array_equal(states, log["obs"][~is_reset[:, k], k][:20])
+
+
 def test_a_log_from_another_version_of_the_environment():
     log = logged(gymnasium.make("FrozenLake-v1", is_slippery=False), 300)
     with pytest.warns(UserWarning, match="next states are implausible.* 0.333"):

@@ -121,6 +121,11 @@ class Sheet:
                 continue
             if _is_index(name, column, leads=not named):
                 indexes.append(column)
+                if name == "x":
+                    warn(
+                        f"{path}: the column 'x' counts the rows, so it is read as R's row index, "
+                        "not as data. Remove it, or give it another name."
+                    )
             elif name in named:
                 raise InputError(f"{path}: two columns are called {quoted(name)}. Rename one.")
             else:

@@ -91,7 +91,7 @@ def read_start(entry: Entry, states: Names, terminal: Bools, unambiguous: Rewrit
     else:
         raise entry.error("is empty. List the states that an episode can start in.")
     for state in np.flatnonzero(start * terminal):
-        raise entry.error(f"{states[state]} is terminal. Start somewhere else.")
+        raise entry.error(f"{states.called(state)} is terminal. Start somewhere else.")
     return start
 
 
@@ -156,7 +156,9 @@ class Policies:
         for state in np.flatnonzero(needed).tolist():
             choice = choices.get(state, default)
             if choice is None:
-                raise entry.error(f"{self.states[state]} is missing. Add it, or a `default`.")
+                raise entry.error(
+                    f"{self.states.called(state)} is missing. Add it, or a `default`."
+                )
             policy[state] = self._choice(choice, state)
         return policy
 
@@ -171,7 +173,7 @@ class Policies:
             row = (np.arange(len(self.actions)) == self.actions.find(entry)).astype(float)
         for action in np.flatnonzero(row * ~self.available[state]):
             raise entry.error(
-                f"{self.states[state]} has no transition for {self.actions[action]}. "
+                f"{self.states.called(state)} has no transition for {self.actions.called(action)}. "
                 "Add one, or give the action probability 0."
             )
-        return _normalised(row, entry, f"the actions in {self.states[state]}")
+        return _normalised(row, entry, f"the actions in {self.states.called(state)}")

@@ -74,7 +74,7 @@ class Reading:
         available[outcomes.state, outcomes.action] = True
         for stuck in np.flatnonzero(~available.any(axis=1) & ~terminal):
             raise keys["transitions"].error(
-                f"{states[stuck]} has no transitions. Add one, or list it under `terminal`."
+                f"{states.called(stuck)} has no transitions. Add one, or list it under `terminal`."
             )
 
         self.policies = Policies(states, actions, available, self.unambiguous)
@@ -148,7 +148,7 @@ def _features(entry: Entry, states: Names) -> Floats | RandomFeatures:
     if entry.is_mapping:
         by_state = {states.find(row, name): row for name, row in entry.members().items()}
         for state in set(range(len(states))) - by_state.keys():
-            raise entry.error(f"{states[state]} is missing. Add its features.")
+            raise entry.error(f"{states.called(state)} is missing. Add its features.")
         rows = [by_state[state] for state in range(len(states))]
     elif entry.is_list:
         rows = sized(entry, len(states), "state")

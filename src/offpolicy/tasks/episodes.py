@@ -49,10 +49,13 @@ class Episodes:
         stops = self._flag(steps, *FLAGS)
         follows = np.roll(stops & ~steps.last, 1)
         resets = steps.take(follows)
+        could_be_steps = (
+            self.moves.is_start(resets.state) & self.moves.match(resets, resets.arrival).fits
+        )
         if (
             self.may_hide_resets
             and np.array_equal(resets.state, np.roll(steps.arrival, 1)[follows])
-            and not self.moves.is_start(resets.state).all()
+            and not could_be_steps.all()
             and self.moves.is_start(resets.arrival).all()
             and not stops[follows].any()
             and (resets.reward is None or not resets.reward.any())

@@ -53,18 +53,8 @@ def _feature_rows(sheet: Sheet, states: tuple[str, ...]) -> Floats:
         raise InputError(f"{sheet.path}: has no features. Give a column for each.")
     if set(names) == {"feature", "value"}:
         raise InputError(f"{sheet.path}: has a row for each feature. Give a column for each.")
-    for name in set(names).intersection(_LIKE_KEYS):
-        warn(
-            f"{sheet.path}: the column {quoted(name)} is read as a feature. If it says which state "
-            "or run a row is for, head it `state` or `run`; if not, give it another name."
-        )
     values = np.column_stack([sheet.numbers(name) for name in names])
-    is_square = names == list(map(plain_name, states)) and len(values) == len(states)
-    if is_square and "state" not in sheet and not names[0].isdigit() and np.any(values != values.T):
-        warn(
-            f"{sheet.path}: each row is read as a state, though the columns have the states' "
-            "names. Add a `state` column, and transpose the table if each column is a state."
-        )
+    _warn_of_other_readings(sheet, names, values, states)
 
     runs = rows_by_run(sheet)
     if "run" not in sheet:
@@ -86,6 +76,26 @@ def _feature_rows(sheet: Sheet, states: tuple[str, ...]) -> Floats:
             _check_index(sheet.path, index, np.array(runs), states)
     sets = values[np.array(runs)]
     return sets[0] if len(sets) == 1 and "run" not in sheet else sets
+
+
+def _warn_of_other_readings(
+    sheet: Sheet, names: list[str], values: Floats, states: tuple[str, ...]
+) -> None:
+    doubtful = [name for name in names if name in _LIKE_KEYS]
+    if not sheet.has_header and min(values.shape) > 1 and len(states) > 2:
+        counts_states = np.array_equal(values[: len(states), 0] - values[0, 0], range(len(states)))
+        doubtful += names[:1] * counts_states
+    for name in doubtful:
+        warn(
+            f"{sheet.path}: the column {quoted(name)} is read as a feature. If it says which state "
+            "or run a row is for, head it `state` or `run`; if not, give it another name."
+        )
+    headed_by_states = names == list(map(plain_name, states)) and not names[0].isdigit()
+    if headed_by_states and "state" not in sheet and not np.array_equal(values, values.T):
+        warn(
+            f"{sheet.path}: each row is read as a state, though the columns have the states' "
+            "names. Add a `state` column, and transpose the table if each column is a state."
+        )
 
 
 def _is_text(column: Column) -> bool:

@@ -35,8 +35,8 @@ class Names:
     def __contains__(self, name: str) -> bool:
         return name in self.numbers
 
-    def __getitem__(self, number: int | np.integer) -> str:
-        """For a message."""
+    def called(self, number: int | np.integer) -> str:
+        """For a message, as in `state low`."""
         return f"{self.what} {self.names[number]}"
 
     def is_keyword(self, written: str, keyword: str) -> bool:

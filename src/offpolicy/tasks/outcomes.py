@@ -136,8 +136,8 @@ def settled(
     for row in np.flatnonzero(terminal[written.state] & ~idle & (written.probability > 0)):
         raise blame(
             row,
-            f"{states[written.state[row]]} is terminal, so it can only stay where it is, with "
-            "reward 0. Remove its transitions, and pay any reward on the way in.",
+            f"{states.called(written.state[row])} is terminal, so it can only stay where it is, "
+            "with reward 0. Remove its transitions, and pay any reward on the way in.",
         )
 
     rows = _in_order(written, len(states), len(actions))
@@ -149,8 +149,8 @@ def settled(
         if abs((total := group.sum()) - 1) > SUM_TOLERANCE:
             raise blame(
                 rows[start : start + len(group)].min(),
-                f"the probabilities of the outcomes of {states[outcomes.state[start]]}, "
-                f"{actions[outcomes.action[start]]} sum to {total:.6g}. Make them sum to 1.",
+                f"the probabilities of the outcomes of {states.called(outcomes.state[start])}, "
+                f"{actions.called(outcomes.action[start])} sum to {total:.6g}. Make them sum to 1.",
             )
         group /= total
     return _merged(replace(outcomes, probability=shares).take(np.flatnonzero(shares)))

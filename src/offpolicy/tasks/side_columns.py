@@ -46,7 +46,8 @@ def check_side_columns(
                 steps.row[k],
                 f"{name} is {{{name}}}, but the task's behaviour takes action {{action}} in state "
                 f"{{state}} with probability {b[k]:.6g}",
-                "Every ρ depends on that, so set `behaviour` to the policy that made the log.",
+                "Every ρ depends on that, so set `behaviour` to the policy that made the log. "
+                "If the column means something else, rename it.",
             )
 
     # A log stays valid under another target or discount. Gymnasium's `prob` is the outcome's.
