@@ -2,7 +2,6 @@
 
 import io
 import itertools
-import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import closing
 from pathlib import Path
@@ -19,6 +18,8 @@ from offpolicy.inputs.sheets import (
 
 
 def from_workbook(path: Path, data: bytes, known: Collection[str]) -> Sheet:
+    import zipfile
+
     import openpyxl
 
     def rows(sheet: Any) -> Iterator[Row]:

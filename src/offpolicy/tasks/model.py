@@ -18,7 +18,7 @@ class RandomFeatures:
     count: int
     active: int  # How many binary features are 1.
 
-    def draw(self, states: int, generator: np.random.Generator) -> Floats:
+    def draw(self, states: int, generator: "np.random.Generator") -> Floats:
         if self.kind == "random_normal":
             return generator.standard_normal((states, self.count))
         draws = generator.random((states, self.count))
