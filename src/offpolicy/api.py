@@ -16,6 +16,7 @@ from offpolicy.common.machine import available_cores
 from offpolicy.common.progress import Progress
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.grids import parameters_of
+from offpolicy.experiment.rule_file import as_algorithm
 from offpolicy.experiment.stored import store_functions
 from offpolicy.pipeline.plan import SIMULATING, Job, Plan
 from offpolicy.pipeline.suite import Suite
@@ -95,7 +96,7 @@ def sweep(
     >>> results.table("summary").num_rows
     4
     """
-    name = getattr(getattr(algorithm, "rule", algorithm), "__name__", None)
+    name = as_algorithm(algorithm).name if callable(algorithm) else None
     entry = grid | {"algorithm": algorithm} if name or ":" in str(algorithm) else dict(grid)
     label = name or str(algorithm).rpartition(":")[2]
     keys = {"task": task, "runs": runs, "steps": steps, "seed": seed, "measures": measures}

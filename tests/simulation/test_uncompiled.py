@@ -1,5 +1,6 @@
 """Rules that cannot be compiled, or whose kernel cannot be trusted, still give NumPy's numbers."""
 
+import dataclasses
 import pickle
 import sys
 import threading
@@ -92,7 +93,15 @@ def test_two_closures_of_one_function_both_count():
 
 
 def by_type(s, t, alpha):
-    s.w += alpha * (1 if type(t.r) is np.float64 else 2) * delta(s.w, t) * t.x
+    s.w += alpha * (1 if hasattr(t.r, "hex") else 2) * delta(s.w, t) * t.x
+
+
+def by_type_later(s, t, alpha):
+    s.w += alpha * (t.step > 5000 and type(t.r) is np.float64) * t.x
+
+
+def other_arguments(s, t, alpha):
+    s.w += alpha * np.round(t.x / 3, 2)
 
 
 def swallowing(s, t, alpha):
@@ -129,6 +138,8 @@ def unbounded(s, t, alpha):
     ("rule", "reason"),
     [
         (by_type, "differs from NumPy"),
+        (by_type_later, "value's type"),
+        (other_arguments, "these arguments"),
         (swallowing, "`except`"),
         (zero_times_inf, "differs from NumPy"),
         (never_finite, "nothing to compare"),
@@ -165,6 +176,25 @@ def test_a_rule_that_cannot_be_copied_compiles_or_is_refused():
     assert verified(locked).graphs
     with pytest.raises(offpolicy.InputError, match="cannot be sent to a job"):
         verified(locked, by_index=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    scale: float = 0.5
+
+
+SETTINGS = Settings()
+
+
+def test_settings_outside_the_rule_compile_however_they_are_found():
+    def by_name(s, t, alpha):
+        s.w += alpha * SETTINGS.scale * t.x
+
+    def looked_up(s, t, alpha):
+        s.w += alpha * globals()["SETTINGS"].scale * t.x
+
+    assert verified(by_name).graphs
+    assert verified(by_name).digest == verified(looked_up).digest
 
 
 def test_an_error_of_a_library_on_a_diverged_instance_is_divergence():

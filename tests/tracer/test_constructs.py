@@ -76,6 +76,16 @@ BODIES = [
         k += 1
     """,
     """
+    batch = [t.past(k) for k in (t.random(n) * t.step).astype(int)]
+    s.z = np.mean([u.r * u.x for u in batch], axis=0) * np.prod([u.rho for u in batch])
+    s.z += np.full(len(g), np.sum([u.r > 0 for u in batch])) * max(u.b for u in batch) / 9
+    before, view = np.array(s.w), s.C.T
+    s.C += np.outer(g, t.x_next)
+    view *= 0.9
+    s.w += alpha * (g + s.z + view @ t.x)
+    s.w += (s.w - before) / 2
+    """,
+    """
     assert n > 0, "n counts steps"
     s.w += alpha * (g + t.past(n).r * t.x) * (0.5 if n > 2 else 1)
     """,
@@ -112,10 +122,12 @@ def assert_agrees(body, features):
     np.testing.assert_allclose(found, expected, rtol=1e-10, err_msg=body)
 
 
-@pytest.mark.parametrize("features", [6, 19])
 @pytest.mark.parametrize("body", [*(f"s.w += alpha * ({e})" for e in EXPRESSIONS), *BODIES])
-def test_what_numpy_spells_compiles(body, features):
-    assert_agrees(body, features)
+def test_what_numpy_spells_compiles(body):
+    assert_agrees(body, features=6)
+    # Past 16 features the kernel has loops, which matter most where indices cross.
+    if any(word in body for word in ("M", "s.C", "outer", "past", "len(", "norm")):
+        assert_agrees(body, features=19)
 
 
 GRAMMAR = {

@@ -169,7 +169,7 @@ def test_check(file, verdict, capsys):
 def test_check_fails_when_the_two_differ(capsys):
     Path("mine.py").write_text(
         "import numpy as np\n"
-        "def rule(s, t, alpha): s.w += alpha * (1 if type(t.r) is np.float64 else 2) * t.x"
+        "def rule(s, t, alpha): s.w += alpha * (1 if hasattr(t.r, 'hex') else 2) * t.x"
     )
     assert main(["check", "mine.py"]) == 1
     assert "uncompiled: NO" in capsys.readouterr().out

@@ -24,7 +24,6 @@ COMPILE_SECONDS = 0.1
 _SECONDS_PER_SAMPLE = 2e-8
 _SECONDS_PER_RUN = 5e-4
 _SECONDS_PER_STORED_BYTE = 1.5e-8
-_UNCOMPILED_SECONDS = 3e-5  # A step of an instance.
 _BASE_MEGABYTES = 250
 
 
@@ -57,7 +56,7 @@ class Costs:
 
     def packing(self, label: Label, parameters: Columns) -> Work:
         if label.program.obstacle:
-            seconds = instance_count(parameters) * _UNCOMPILED_SECONDS
+            seconds = instance_count(parameters) * label.program.seconds
             return Work(seconds / SECONDS_PER_OPERATION, [np.arange(1)])
         cost, tiles = 0.0, []
         for graph, rows, free in label.program.parts(parameters):

@@ -33,8 +33,9 @@ def verify_rules(experiment: Experiment) -> Experiment:
     labels = dict(experiment.labels)
     for label in own:
         trial = try_rule(label, trajectories)
-        labels[label.name] = replace(label, program=trial.program)
         if trial.program.obstacle:
+            program = replace(trial.program, seconds=trial.seconds / max(trial.updates, 1))
+            labels[label.name] = replace(label, program=program)
             steps = len(label) * experiment.runs * experiment.steps
             warn(
                 f"{label.name} runs uncompiled, which takes about {trial.cost(steps)}, because of "
@@ -54,8 +55,9 @@ def trial_trajectories(experiment: Experiment) -> list[Trajectory]:
 class Trial:
     program: Program  # The one to run.
     difference: float = 0  # The largest, relative, between compiled and uncompiled.
-    seconds: float = 0  # Spent uncompiled, on so many steps:
+    seconds: float = 0  # Spent uncompiled, on so many steps and updates:
     steps: int = 0
+    updates: int = 0
 
     def cost(self, steps: int) -> str:
         each = self.seconds / max(self.steps, 1)
@@ -72,7 +74,9 @@ class Trial:
             by_target = [run_uncompiled(algorithm, values, t, strict=True)[0] for t in trajectories]
             self.seconds += time.thread_time() - start
         errors: Floats = np.mean(by_target, axis=0)[0]
-        self.steps += int(np.isfinite(errors).sum())
+        steps = np.isfinite(errors).sum(keepdims=True)
+        self.steps += steps.item()
+        self.updates += sum(t.updates_before(steps).item() for t in trajectories)
         return errors
 
 
@@ -103,8 +107,8 @@ def try_rule(label: Label, trajectories: list[Trajectory]) -> Trial:
     learned = np.isfinite(expected) & (expected != expected[:, :1])
     if trial.difference > TOLERANCE:
         trial.program = label.program.uncompiled(
-            f"{place}: compiled, it differs from NumPy by {trial.difference:.0e}. Look for a test "
-            "of a value's type, 0 times inf, or a comparison that rounding can tip."
+            f"{place}: compiled, it differs from NumPy by {trial.difference:.0e}. Look for "
+            "0 times inf, a comparison that rounding can tip, or a test of a value's type."
         )
     elif np.isinf(expected).any(axis=1).all() and not learned.any():
         trial.difference = np.inf

@@ -13,7 +13,10 @@ ZERO, ONE = const(0), const(1)
 
 
 def _op(name: str) -> Callable[..., Node]:
-    return partial(apply, name)
+    """A call with other arguments than the operation's raises a TypeError."""
+    if name in ("mul", "div", "pow", "min", "max", "lt", "le", "eq", "ne", "fmod"):
+        return lambda a, b: apply(name, a, b)
+    return lambda a: apply(name, a)
 
 
 def is_truth(a: Node) -> bool:

@@ -7,11 +7,17 @@ from types import CodeType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.tracer.program import OwnRule
-from offpolicy.tracer.purity import first_read, require_pure_code
+from offpolicy.tracer.purity import first_use, require_pure_code
 from offpolicy.tracer.reach import Reach
+
+# No digest would see an edit to what these read.
+_READERS = (open, np.load, np.loadtxt, np.genfromtxt, np.fromfile)
+_READS = "the rule opens a file while it runs. Do that at the top of the file, outside the rule."
+_LOOKS_UP = "a rule that looks names up cannot be sent to a job. Write them in its code."
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -29,6 +35,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 def own_rule(algorithm: Algorithm) -> OwnRule:
     reach = Reach(algorithm)
     require_pure_code(reach)
+    if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP):
+        return OwnRule(reach.digest, None, algorithm, problem)
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [module for name, module in reach.modules.items() if name not in registered]
     for module in modules:
@@ -42,4 +50,6 @@ def own_rule(algorithm: Algorithm) -> OwnRule:
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
-    return OwnRule(reach.digest, buffer.getvalue(), algorithm, first_read(reach.functions))
+    return OwnRule(
+        reach.digest, buffer.getvalue(), algorithm, first_use(reach.functions, _READERS, _READS)
+    )

@@ -43,6 +43,7 @@ class Program:
     graphs: dict[tuple[Setting, ...], Graph]
     own: OwnRule | None = None  # None for a built-in algorithm.
     obstacle: str = ""  # What keeps it from compiling. It has no graphs then.
+    seconds: float = 3e-5  # Of one update uncompiled, until a trial has measured it.
 
     def uncompiled(self, obstacle: str) -> "Program":
         assert self.own is not None, obstacle

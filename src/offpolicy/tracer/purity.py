@@ -23,7 +23,7 @@ from offpolicy.tracer.reach import ATTRIBUTE_LOADS, Mention, Reach, Use, instruc
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _SEEDABLE = (np.random.default_rng, np.random.RandomState, np.random.PCG64, random.Random)
 _UNREPEATABLE = (os.urandom, time.time, time.time_ns, time.perf_counter, time.monotonic)
-_READERS = (open, np.load, np.loadtxt, np.genfromtxt, np.fromfile)
+_DATACLASS_GUARDS = ("__setattr__", "__delattr__")
 _MUTATORS = {
     *("add", "append", "appendleft", "clear", "discard", "extend", "extendleft", "fill", "insert"),
     *("pop", "popitem", "popleft", "remove", "reverse", "rotate", "setdefault", "sort", "update"),
@@ -104,8 +104,11 @@ def leaving_no_trace(algorithm: Algorithm) -> Iterator[None]:
             raise _kept(change) from None
 
 
-def first_handler(functions: Iterable[FunctionType]) -> str:
-    """Points at an `except`. It would catch other things while tracing than while running."""
+def first_giveaway(functions: list[FunctionType]) -> str:
+    """Points at code that can tell symbols from numbers, and so would be traced wrongly."""
+    functions = [f for f in functions if f.__name__ not in _DATACLASS_GUARDS]
+    if test := first_use(functions, (type,), "a test of a value's type cannot be compiled."):
+        return test
     for function in functions:
         for block in instructions(function):
             for first, second in pairwise(block):
@@ -115,11 +118,7 @@ def first_handler(functions: Iterable[FunctionType]) -> str:
     return ""
 
 
-def first_read(functions: Iterable[FunctionType]) -> str:
-    """Points at the reading of a file, whose edits no digest would see."""
-    for function in functions:
-        for use in uses(function):
-            if _among(use.value, _READERS):
-                cure = "Do that at the top of the file, outside the rule."
-                return use.mention.message(f"the rule opens a file while it runs. {cure}")
-    return ""
+def first_use(functions: list[FunctionType], values: Iterable[Any], problem: str) -> str:
+    """A message at the first use of one of these values, if there is one."""
+    found = (use for function in functions for use in uses(function) if _among(use.value, values))
+    return next((use.mention.message(problem) for use in found), "")

@@ -69,12 +69,17 @@ def mention(function: FunctionType, instruction: dis.Instruction, name: str = ""
     return Mention(name or str(instruction.argval), function.__code__.co_filename, line)
 
 
+def _closure(function: FunctionType) -> dict[str, Any]:
+    values = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # It has no value yet.
+            values[name] = cell.cell_contents
+    return values
+
+
 def uses(function: FunctionType, bound_to: Any = None) -> Iterator[Use]:
     """`bound_to` is the object that the function is a method of, if that outlives a run."""
-    code, outer = function.__code__, {}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # It has no value yet.
-            outer[name] = cell.cell_contents
+    code, outer = function.__code__, _closure(function)
     if bound_to is not None:
         outer |= dict.fromkeys(code.co_varnames[:1], bound_to)
     scopes = {"LOAD_GLOBAL": vars(builtins) | function.__globals__, "IMPORT_NAME": sys.modules}
@@ -198,13 +203,15 @@ class Reach:
         return [list(part) if isinstance(part, Iterator) else part for part in pickled]
 
     def _definition(self, value: ModuleType | FunctionType | type) -> Any:
-        module = value.__name__ if isinstance(value, ModuleType) else value.__module__
-        file = getattr(value, "__file__", None) if isinstance(value, ModuleType) else None
-        file = value.__code__.co_filename if isinstance(value, FunctionType) else file
+        module, file = getattr(value, "__module__", None), None
+        if isinstance(value, ModuleType):
+            module, file = value.__name__, getattr(value, "__file__", None)
+        elif isinstance(value, FunctionType):  # A decorator's wrapper claims another's module.
+            module, file = value.__globals__.get("__name__"), value.__code__.co_filename
         if not self._is_own(module, file):
             package = sys.modules.get(str(module).partition(".")[0])
-            wrapped = getattr(value, "__wrapped__", None) if inspect.isfunction(value) else None
-            return module, value.__name__, str(getattr(package, "__version__", "")), wrapped
+            held = _closure(value) if isinstance(value, FunctionType) else None
+            return module, value.__name__, str(getattr(package, "__version__", "")), held
         if module in sys.modules and module != "__main__":
             self.modules[module] = sys.modules[module]
         if isinstance(value, FunctionType):

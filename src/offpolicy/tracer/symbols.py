@@ -12,7 +12,7 @@ from offpolicy.tracer.graph import Node, apply, array, const
 from offpolicy.tracer.paths import current_path, deciding_parameters
 
 _NUMBER = int | float | np.integer | np.floating | np.bool_
-_METHODS = ("sum", "mean", "max", "min", "any", "all", "dot", "trace", "transpose")
+_METHODS = ("sum", "mean", "max", "min", "any", "all", "dot", "trace")
 
 
 class NeedsValues(Untraceable):
@@ -21,6 +21,10 @@ class NeedsValues(Untraceable):
     def __init__(self, parameters: set[str]) -> None:
         super().__init__(f"this needs the value of {', '.join(sorted(parameters))}.")
         self.parameters = parameters
+
+
+def _is_plain_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and not isinstance(value, Symbol)
 
 
 def _fits(values: Any) -> bool:
@@ -52,7 +56,7 @@ def call(name: str, *args: Any, **named: Any) -> Any:
     if name not in FUNCTIONS:
         raise Untraceable(f"np.{name} cannot be compiled.")
     current_path().count_operation()
-    if name in BY_ELEMENT and any(type(arg) is np.ndarray and not _fits(arg) for arg in args):
+    if name in BY_ELEMENT and any(_is_plain_array(arg) and not _fits(arg) for arg in args):
         return _by_element(partial(call, name), args)
     nodes = [None if arg is None else as_node(arg) for arg in args]
     options = {key: as_node(value) for key, value in named.items() if value is not None}
@@ -75,8 +79,16 @@ def _by_element(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     return np.frompyfunc(function, len(args), 1)(*boxes)
 
 
+class _Scalars(np.ndarray[Any, Any]):
+    def astype(self, kind: Any) -> Any:  # type: ignore[override]
+        return _by_element(lambda symbol: symbol.astype(kind), (self,))
+
+    def __array_wrap__(self, result: Any, *args: Any) -> Any:  # type: ignore[override]
+        return result.view(_Scalars) if result.ndim else result.item()
+
+
 def boxed(symbols: list["Symbol"]) -> Any:
-    return np.fromiter(symbols, object, len(symbols))
+    return np.fromiter(symbols, object, len(symbols)).view(_Scalars)
 
 
 def _common_mask(values: list[Any]) -> Node | None:
@@ -115,6 +127,8 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, types: Any, args: Any, named: Any) -> Any:
         if function.__name__ in ("shape", "size", "ndim") and len(args) == 1 and not named:
             return getattr(self, function.__name__)
+        if function is np.transpose and len(args) == 1 and not named:
+            return self.T
         return call(function.__name__, *args, **named)
 
     def __getattr__(self, name: str) -> Any:
@@ -138,7 +152,10 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
 
     @property
     def T(self) -> "Symbol":
-        return call("transpose", self)
+        return _Transposed(self) if self.ndim == 2 else self
+
+    def transpose(self) -> "Symbol":
+        return self.T
 
     def __len__(self) -> int:
         if not self.ndim:
@@ -201,3 +218,18 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     __ceil__ = partialmethod(_rounded, "ceil")
     __trunc__ = partialmethod(_rounded, "trunc")
     __round__ = partialmethod(_rounded, "rint")
+
+
+class _Transposed(Symbol):
+    """A view, as in NumPy: a change to either matrix is a change to both."""
+
+    def __init__(self, base: Symbol) -> None:
+        self._base, self.mask = base, base.mask
+
+    @property
+    def node(self) -> Node:
+        return FUNCTIONS["transpose"](self._base.node)
+
+    @node.setter
+    def node(self, node: Node) -> None:
+        self._base.node = FUNCTIONS["transpose"](node)

@@ -15,10 +15,10 @@ from offpolicy.tracer.functions import broadcast
 from offpolicy.tracer.graph import Graph, Node, dependants, ordered
 from offpolicy.tracer.own_rule import own_rule
 from offpolicy.tracer.paths import Explorer
-from offpolicy.tracer.plain_python import teach_symbols
 from offpolicy.tracer.program import Program
-from offpolicy.tracer.purity import first_handler, leaving_no_trace
+from offpolicy.tracer.purity import first_giveaway, leaving_no_trace
 from offpolicy.tracer.reach import Reach
+from offpolicy.tracer.stand_ins import teach_symbols
 from offpolicy.tracer.symbols import NeedsValues, Symbol, as_node
 from offpolicy.tracer.transition import TracedTransition
 
@@ -39,8 +39,8 @@ def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = F
         return _Tracer(program, algorithm, grids, size).with_graphs(options)
     copy = own.copy()
     functions = Reach(copy).functions
-    if handler := first_handler(functions):
-        return program.uncompiled(handler)
+    if giveaway := first_giveaway(functions):
+        return program.uncompiled(giveaway)
     if own.pickled:
         teach_symbols(functions)
     try:
