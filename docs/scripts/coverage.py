@@ -39,12 +39,14 @@ def coverage(view, runs, generator):
     )
     flagged, covered = np.zeros((2, len(ids), TRIALS), bool)
     for row, winner in enumerate(view.all_winners):
+        criterion = CRITERIA.index(winner.criterion)
         for trial in range(TRIALS):
             sample = reruns[row][:, generator.integers(view.rerun_runs, size=runs)]
             # Runs that chose the winner, since those tend to lack its tail.
             sweep = sweeps[row][:, generator.permutation(view.runs)[:runs]]
-            low, high = inference.mean_interval(sample[CRITERIA.index(winner.criterion)])
-            flagged[row, trial] = inference.is_heavy_tailed(sample, sweep, view.initial_error)
+            low, high = inference.mean_interval(sample[criterion])
+            both, start = np.hstack([sample, sweep]), view.initial_error
+            flagged[row, trial] = inference.is_heavy_tailed(both, criterion, runs, start)
             covered[row, trial] = low <= winner.error <= high
     return flagged, covered
 

@@ -34,14 +34,14 @@ def test_intervals_that_would_not_cover_are_flagged():
     generator = np.random.default_rng(0)
 
     def flagged(draw, start=np.inf):
-        trials = draw((300, 2, 1, 50))
-        return np.mean([inference.is_heavy_tailed(*trial, start) for trial in trials])
+        trials = draw((300, 1, 100))
+        return np.mean([inference.is_heavy_tailed(trial, 0, 50, start) for trial in trials])
 
     assert flagged(lambda size: generator.pareto(1.5, size)) > 0.95
     assert flagged(lambda size: generator.normal(1, 0.1, size)) < 0.02
     assert flagged(lambda size: generator.uniform(0.5, 1.5, size), start=1) == 1
     assert flagged(lambda size: np.full(size, 0.1)) == 0
-    assert inference.is_heavy_tailed(np.ones((1, 3)), np.ones((1, 50)), np.inf)
+    assert inference.is_heavy_tailed(np.ones((1, 53)), 0, 3, np.inf)
 
 
 def test_the_tolerance_interval_holds_its_share_of_runs():

@@ -14,11 +14,18 @@ from support import SMALL, run
 
 
 @offpolicy.algorithm
-def plain(s, t, alpha, damping):
-    s.w += alpha * damping * t.rho * (t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x) * t.x
+def plain(s, t, damping, size="small", capped=False):
+    step = damping * (0.01 if size == "small" else 0.1)
+    s.w += (
+        step
+        * (min(t.rho, 1) if capped else t.rho)
+        * (t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x)
+        * t.x
+    )
 
 
 AWKWARD = ["$\\frac{", "_hidden", "a/b {c} 'd' \"e\"", "<b>&amp;", "very long " * 12]
+OPTIONS = {"size": ["small", "$large"], "capped": [True, False]}
 STUDIES = {
     "one of everything": {
         "runs": 1,
@@ -29,8 +36,8 @@ STUDIES = {
     "thirty labels": {
         "algorithms": {x: {"algorithm": "td"} for x in [*AWKWARD, *map(str, range(25))]}
     },
-    "own rule without λ": {
-        "algorithms": {"td": None, "mine": {"algorithm": plain, "damping": [0.5, 1]}}
+    "own rule without α or λ": {
+        "algorithms": {"td": None, "mine": {"algorithm": plain, "damping": [0.5, 1]} | OPTIONS}
     },
     "several targets, by √PBE alone": {"task": "rooms", "measures": "pbe", "algorithms": "etd"},
 }

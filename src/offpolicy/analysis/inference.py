@@ -61,20 +61,21 @@ def mean_interval(scores: Floats) -> tuple[float, float]:
     return max(mean - (t + max(-lean, 0)) * stderr, 0), mean + (t + max(lean, 0)) * stderr
 
 
-def is_heavy_tailed(rerun: Floats, sweep: Floats, not_learning: float) -> bool:
-    """Must the interval for the rerun's mean be distrusted? Both arrays are criterion × run.
+def is_heavy_tailed(scores: Floats, criterion: int, runs: int, not_learning: float) -> bool:
+    """Must the interval for a criterion's mean over a rerun of so many runs be distrusted?
 
-    An interval misses when its runs happen to lack the tail, so every sign of one counts: in the
-    sweep's runs too, and by either criterion.
+    An interval misses when its runs happen to lack the tail, so any sign of one counts. `scores`
+    is criterion × run, with `auc` first, and has the sweep's runs beside the rerun's.
     """
-    runs, scores = rerun.shape[1], np.hstack([rerun, sweep])
     if runs < FEW_RUNS or not np.isfinite(scores).all():
         return True
-    auc = scores[0]
-    if auc.min() < (1 - MARGIN) * not_learning and auc.max() > (1 + MARGIN) * not_learning:
+    good_runs, bad_runs = np.quantile(scores[0], [0.1, 0.9])
+    if good_runs < (1 - MARGIN) * not_learning and bad_runs > (1 + MARGIN) * not_learning:
         return True  # Some runs learn and others get worse, and rarer ones may get far worse.
     # Cochran's rule allows a skewness of √runs / 5, but a sample understates its own.
-    return any(abs(_skewness(own)) > max(1, np.sqrt(runs) / 10) for own in scores)
+    limit = max(1, np.sqrt(runs) / 10)
+    skewness = [abs(_skewness(own)) for own in scores]
+    return skewness[criterion] > limit or max(skewness) > 2.5 * limit
 
 
 def interquartile_mean(scores: Floats) -> float:

@@ -120,8 +120,10 @@ def _described(better: Floats, worse: Floats, level: float) -> pd.DataFrame:
         log_ratios = np.where(worse == better, 0, np.log(worse) - np.log(better))
         # The runs that would put the gap on one side of the margin, if it stayed as it is.
         excess, noise = mean_and_stderr(worse - (1 + MARGIN) * better)
-        z = special.ndtri(1 - level) + special.ndtri(_POWER)
-        needed = np.maximum(runs * (z * noise / excess) ** 2, max(runs + 1, -np.log2(level)))
+        z_level, z_power = special.ndtri([1 - level, _POWER])
+        needed = runs * ((z_level + z_power) * noise / excess) ** 2 + z_level**2 / 2
+        # The formula is rough, and a run or two more would settle nothing.
+        needed = np.maximum(needed, max(1.5 * runs, -np.log2(level)))
         return pd.DataFrame(
             {
                 "difference": difference,

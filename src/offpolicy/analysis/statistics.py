@@ -48,8 +48,9 @@ def _winner(
 ) -> WinnerStatistics:
     """`sweep` and `rerun` are criterion × run."""
     criterion = winner.criterion
-    heavy_tailed = inference.is_heavy_tailed(rerun, sweep, view.initial_error)
-    sweep, rerun = sweep[CRITERIA.index(criterion)], rerun[CRITERIA.index(criterion)]
+    row, both = CRITERIA.index(criterion), np.hstack([rerun, sweep])
+    heavy_tailed = inference.is_heavy_tailed(both, row, view.rerun_runs, view.initial_error)
+    sweep, rerun = sweep[row], rerun[row]
     low, high = inference.mean_interval(rerun)
     tolerance_low, tolerance_high, tolerance_share = inference.tolerance_interval(rerun)
     reselected, selection_bias = tuning.choose_again(sweep, rivals, view.initial_error)

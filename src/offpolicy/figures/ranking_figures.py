@@ -19,6 +19,8 @@ _MEAN: Style = {"marker": "D", "linestyle": "none", "markersize": 4, "color": BL
 _MEDIAN: Style = {"color": BLACK, "linewidth": 1.2}
 # Relative to the error at step 0: a fixed point's error below this is rounding.
 _ZERO = 1e-9
+# A run this many times worse than not learning is off the scale.
+_WORST_RUN = 100
 
 
 def _scale(view: StyledView, winners: list[Winner], *more: float) -> Scale:
@@ -73,8 +75,7 @@ def ranking(view: StyledView) -> Figure:
 def distribution(view: StyledView) -> Figure:
     winners = sorted(view.best_winners(), key=lambda winner: winner.error)
     runs = view.run_scores([winner.id for winner in winners], rerun=True)
-    learned = runs[[winner.learned for winner in winners]].ravel()
-    scale = _scale(view, winners, *([learned.min(), learned.max()] if len(learned) else []))
+    scale = _scale(view, winners, runs.min(), min(runs.max(), _WORST_RUN * view.initial_error))
 
     def draw(ax: Axes) -> None:
         for position, (winner, scores) in enumerate(zip(winners, runs, strict=True)):

@@ -45,10 +45,11 @@ def fitted(name: str, errors: Iterable[float], from_zero: bool = True) -> Scale:
 
 
 def sweep_scale(best: Best) -> Scale:
-    """From the lowest error up to that of not learning, or higher if some label is all above."""
+    """From the lowest error up to that of not learning, and beyond if a label is all above."""
     errors = [winner.sweep_error for winner in best.best_winners()]
     if min(errors) <= best.initial_error:
-        errors = [error for error in errors if error <= best.initial_error * 10**_MOST_DECADES]
+        # One label's blow-up must not flatten the rest.
+        errors = [error for error in errors if error <= best.initial_error * _LINEAR_RANGE]
     return fitted(f"mean {best.measure_name}", [*errors, best.initial_error])
 
 

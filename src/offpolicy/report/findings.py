@@ -45,7 +45,7 @@ def _lowest(view: View, leader: Winner, tied: list[Winner]) -> str:
     interval = span(found.low, found.high)
     doubt = ", which cannot be trusted" if found.heavy_tailed else ""
     sure = f"95% interval {interval}{doubt}" if interval else "from one run alone"
-    error = f"{format_error(found.mean)} ({sure}), at {leader.setting}"
+    error = f"{format_error(found.mean)} ({sure}), with {leader.setting}"
     if tied:
         return (
             f"{titles(view, [leader, *tied])} tie: at its best setting, each is shown to be within "
