@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -33,10 +34,13 @@ def test_declared_files_are_written(study, tmp_path):
     experiment = read_experiment(SMALL | STUDIES[study])
     results = run(SMALL | STUDIES[study])
     assert View(results.folder).outline == outline_of(experiment)
+    bench = SimpleNamespace(
+        folder=results.folder, experiment=experiment, experience=Experience(experiment)
+    )
     for step in ("solve", "analyse", "report"):
         (draft := tmp_path / step).mkdir()
         module = importlib.import_module(f"offpolicy.pipeline.steps.{step}")
-        module.write(results.folder, Experience(experiment), draft, 1)
+        module.write(bench, draft, 1)
         written = {str(file.relative_to(draft)) for file in draft.rglob("*.*")}
         assert written == set(files_of(step, experiment))
     figures = {f"figures/{name}.{suffix}" for name in results.figures for suffix in ("png", "pdf")}
@@ -49,8 +53,8 @@ def test_forked_processes_draw_the_declared_files(tmp_path):
     keys = SMALL | STUDIES["one instance"]
     results = run(keys)
     code = (
-        "import sys, pathlib, offpolicy.pipeline.steps.draw as draw;"
-        "draw.write(pathlib.Path(sys.argv[1]), None, pathlib.Path(), 2)"
+        "import sys, pathlib, types, offpolicy.pipeline.steps.draw as draw;"
+        "draw.write(types.SimpleNamespace(folder=pathlib.Path(sys.argv[1])), pathlib.Path(), 2)"
     )
     command("-c", code, results.folder, program=[sys.executable])
     written = {str(file.relative_to(tmp_path)) for file in tmp_path.glob("figures/*")}

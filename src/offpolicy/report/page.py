@@ -71,11 +71,10 @@ def write_report(view: View, figures: list[str], draft: Path) -> None:
 def _remark(view: View, winner: Winner) -> str:
     if not winner.learned:
         return "worse than not learning"
-    if wording.barely_learns(view, winner):
-        return "barely learns"
-    if view.rerun_runs < FEW_RUNS:
-        return "too few runs"
-    return "heavy-tailed" if view.statistics(winner).heavy_tailed else ""
+    remarks = ["barely learns"] if wording.barely_learns(view, winner) else []
+    if view.statistics(winner).heavy_tailed:
+        remarks.append("too few runs" if view.rerun_runs < FEW_RUNS else "heavy-tailed")
+    return ", ".join(remarks)
 
 
 def _shown(value: float, style: str) -> str:
