@@ -23,7 +23,8 @@ from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.experience import Experience
 
 LAMBDAS = [0, 0.1, 0.2, 0.3, 0.5, 0.75, 0.875, 0.9, 0.9375, 0.96875, 0.984375, 1]
-PAPER = {"alpha": "2^-18 .. 2^0", "lambda": LAMBDAS, "eta": "2^-6 .. 2^8"}
+WITHOUT_ETA = {"alpha": "2^-18 .. 2^0", "lambda": LAMBDAS}
+PAPER = WITHOUT_ETA | {"eta": "2^-6 .. 2^8"}
 STABLE = PAPER | {"alpha": (2.0 ** np.linspace(-20, -14, 19)).tolist(), "eta": "2^-12 .. 2^2"}
 WIDE = {"alpha": "2^-25 .. 2^-10", "lambda": [0, 0.5, 0.9], "eta": "2^-2 .. 2^1"}
 BASELINE_BATCH = 3420 * 6  # instances × features
@@ -58,11 +59,11 @@ class Case:
 
 
 CASES = [
-    Case("TD", "td"),
+    Case("TD", "td", grid=WITHOUT_ETA),
     Case("GTD", "gtd"),
     Case("GTD, nothing diverges", "gtd", grid=STABLE),
     Case("Proximal GTD2", "proximal_gtd2"),
-    Case("ETD", "etd"),
+    Case("ETD", "etd", grid=WITHOUT_ETA),
     Case("GTD, Rooms", "gtd", "rooms", steps=4000),
     Case("GTD, 500 tabular", "gtd", ring("tabular"), WIDE, 1000),
     Case("GTD, 500 dense", "gtd", ring({"random_binary": 500}), WIDE, 200),

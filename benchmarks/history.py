@@ -23,7 +23,7 @@ from offpolicy.engine.uncompiled import Playback
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.experience import Experience
 
-STEPS = 5000
+STEPS = 2500
 INSTANCES = (228, 19)
 
 
@@ -96,7 +96,6 @@ def nanoseconds(algorithm, others, instances):
     label, experience = experiment.labels["a"], Experience(experiment)
     trajectories, features = experience.trajectories(0), experience.features(0)
     sweep = Sweep(label.program, label.parameters)
-    sums, ours = engine.timed(partial(sweep.error_sums, trajectories), repeats=20)
 
     copies = engine.BASELINE_BATCH // (len(label) * features.shape[1])
     values = arguments(algorithm, others) | {"alpha": np.tile(label.parameters["alpha"], copies)}
@@ -104,7 +103,12 @@ def nanoseconds(algorithm, others, instances):
     playback = Playback(trajectories[0])
     transitions = [Remembered(playback.transition(update)) for update in range(STEPS)]
     work = partial(batched_numpy, algorithm, values, stream, playback, transitions)
-    auc, theirs = engine.timed(work, repeats=1)
+    ours = theirs = np.inf
+    for _ in range(2):  # In turns, so that a busy moment falls on both.
+        sums, seconds = engine.timed(partial(sweep.error_sums, trajectories), repeats=20)
+        ours = min(ours, seconds)
+        auc, seconds = engine.timed(work, repeats=1)
+        theirs = min(theirs, seconds)
     engine.assert_same(algorithm.name, sums[0].sum(axis=0) / STEPS, auc[: len(label)])
     return (seconds / len(label) / STEPS * 1e9 for seconds in (ours, theirs / copies))
 

@@ -47,7 +47,7 @@ def _kept(where: Mention) -> InputError:
     return InputError(where.message(f"'{where.name}' keeps state outside `s`.") + _STATE_CURE)
 
 
-def drawn(where: Mention) -> InputError:
+def _drawn(where: Mention) -> InputError:
     return InputError(where.message(f"'{where.name}' draws numbers of its own.") + _CHANCE_CURE)
 
 
@@ -87,7 +87,7 @@ def require_pure_code(reach: Reach) -> None:
                 raise _kept(mention(function, instruction))
         for use in uses(function, reach.bound_to.get(function)):
             if _draws(use) or use.value is random:
-                raise drawn(use.mention)
+                raise _drawn(use.mention)
             if _changes(use):
                 raise _kept(use.mention)
 

@@ -83,7 +83,7 @@ class _Scalars(np.ndarray[Any, Any]):
     def astype(self, kind: Any) -> Any:  # type: ignore[override]
         return _by_element(lambda symbol: symbol.astype(kind), (self,))
 
-    def __array_wrap__(self, result: Any, *args: Any) -> Any:  # type: ignore[override]
+    def __array_wrap__(self, result: Any, *args: Any) -> Any:
         return result.view(_Scalars) if result.ndim else result.item()
 
 
