@@ -29,6 +29,7 @@ lint: .venv/has-lint
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.engine
+	$(BIN)/python -m benchmarks.history
 	$(BIN)/python -m benchmarks.pipeline
 
 bench-growth: .venv/has-product

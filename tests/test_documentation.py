@@ -79,3 +79,9 @@ def test_the_example_notebook():
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_page_on_measures():
+    Path("my_measures.py").write_text(blocks("docs/measures.md", "python")[0])
+    Path("study.yaml").write_text(blocks("docs/measures.md", "yaml")[0])
+    assert set(table(run("study.yaml"), "best")["measure"]) == {"worst_state"}

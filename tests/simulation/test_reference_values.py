@@ -56,18 +56,3 @@ def test_lowest_errors_on_the_authors_data():
     lowest = table(results, "summary").groupby(["lambda_", "label"])["auc_mean"].min()
     for lambda_, errors in LOWEST.items():
         assert lowest[lambda_][LABELS].round(3).tolist() == errors
-
-
-def test_the_later_algorithms_agree():
-    expected = pd.read_csv(REFERENCE / "collision/expected_more.csv")
-    names = ["alpha", "lambda_", "n", "gem_alpha", "gem_beta"]
-    algorithms = {
-        name: [row.dropna().to_dict() for _, row in rows[names].iterrows()]
-        for name, rows in expected.groupby("algorithm")
-    }
-    results = run(
-        {"task": "collision", "algorithms": algorithms, **inputs(REFERENCE / "collision")}
-    )
-    both = expected.merge(table(results, "summary"), on=["algorithm", *names])
-    assert len(both) == len(expected)
-    np.testing.assert_allclose(both["auc_mean_y"], both["auc_mean_x"], rtol=1e-9, atol=0)

@@ -14,14 +14,16 @@ from offpolicy.analysis.exact import Solver, best_weights
 from offpolicy.common.arrays import Columns, Floats
 from offpolicy.engine.sweep import Sweep
 from offpolicy.engine.trajectory import record
+from offpolicy.experiment.model import Experiment
 from offpolicy.simulation.experience import Experience
 from offpolicy.store.best import Winner
 from offpolicy.store.columns import of_measure
 from offpolicy.store.frames import spared, write_frame
 from offpolicy.store.parquet import TableWriter
 from offpolicy.store.view import View
-from offpolicy.tasks.measures import error_form, initial_weights
+from offpolicy.tasks.measures import error_form, initial_weights, norm_of, norm_order
 from offpolicy.tasks.model import END, Model, Target
+from offpolicy.tasks.own_measure import MeasuredTask
 
 # A dense task has millions.
 _OUTCOMES_AT_ONCE = 100_000
@@ -45,7 +47,7 @@ def write_solutions(view: View, experience: Experience, draft: Path) -> None:
         features = np.array([experience.features(run) for run in runs[:count]])
         # Fixed features are solved once.
         features = features[:1] if np.all(features == features[0]) else features
-        table = _fixed_points(view, task, winners, features, runs[:count])
+        table = _fixed_points(view, experiment, winners, features, runs[:count])
         write_frame(folder / "exact.parquet", table)
         if folder == draft:
             write_frame(draft / "values.parquet", _values(task, features))
@@ -97,13 +99,14 @@ def _learned_values(view: View, experience: Experience) -> pd.DataFrame:
     winner = view.best_winner()
     label = experiment.labels[winner.label]
     sweep = Sweep(label.program, label.parameters_at(label.rows_of(np.array([winner.id]))))
-    features = experience.features(run)
+    whole = experience.run(run)
+    features, steps = whole.features, len(whole.outcomes)
     parts = []
-    for step in sorted({0, view.steps // 100, view.steps // 40, view.steps}):
+    for step in sorted({0, steps // 100, steps // 40, steps}):
         weights = [initial_weights(task, features)] * len(task.targets)
         if step:
             trajectories = record(
-                task, experience.run(run).first(step), experiment.measures, np.array([0, step])
+                task, whole.first(step), experiment.compiled_measures, np.array([0, step])
             )
             weights = [sweep.final_weights(trajectory)[0] for trajectory in trajectories]
         same: dict[str, object] = {"instance": winner.id, "run": run, "step": step}
@@ -115,39 +118,54 @@ def _learned_values(view: View, experience: Experience) -> pd.DataFrame:
 
 
 def _fixed_points(
-    view: View, task: Model, winners: list[Winner], features: Floats, runs: range
+    view: View, experiment: Experiment, winners: list[Winner], features: Floats, runs: range
 ) -> pd.DataFrame:
     """A row for each winner and run. A user's own rule has the best error alone."""
+    task, own_measures = experiment.task, experiment.own_measures
     solvers = [Solver(task, target, features) for target in task.targets]
+    measures = dict.fromkeys(["ve", *view.measures])
     forms = {
         measure: [[error_form(measure, task, k, x) for x in features] for k in range(len(solvers))]
-        for measure in dict.fromkeys(["ve", *view.measures])
+        for measure in measures
+        if measure not in own_measures
     }
+
+    def error(measure: str, k: int, run: int, w: Floats) -> Any:
+        if measure in forms:
+            return norm_of(measure, forms[measure][k][run], w)
+        if np.isnan(w).any():
+            return np.nan
+        return own_measures[measure].errors(MeasuredTask(task, k, features[run]), w[None])[0]
 
     def errors(name: str, measure: str, weights: list[Floats]) -> dict[str, Floats]:
         by_target = [
-            [np.linalg.norm(m @ w - y) for (m, y), w in zip(by_run, own, strict=True)]
-            for by_run, own in zip(forms[measure], weights, strict=True)
+            [error(measure, k, run, w) for run, w in enumerate(own)]
+            for k, own in enumerate(weights)
         ]
         return {of_measure(measure, name): np.resize(np.mean(by_target, axis=0), len(runs))}
 
+    unknown = [np.full_like(features[:, 0], np.nan)] * len(solvers)
     lowest: dict[str, Floats] = {}
-    for measure, by_target in forms.items():
-        best = [np.array([best_weights(*form) for form in by_run]) for by_run in by_target]
+    for measure in measures:
+        best = unknown  # Only a Euclidean norm has a formula for its lowest.
+        if measure in forms and norm_order(measure) == 2:
+            best = [np.array([best_weights(*form) for form in by_run]) for by_run in forms[measure]]
         lowest |= errors("best_error", measure, best)
+    # No update moves the part of the first weights that no state's features can see.
+    unmoved = [solver.unused @ initial_weights(task, features[0]) for solver in solvers]
     parts = []
     for winner in winners:
-        weights = [np.full_like(features[:, 0], np.nan)] * len(solvers)
+        weights = unknown
         stable = [None] * len(runs)
         if winner.algorithm in CATALOGUE:
             parameters: Any = winner.parameters
             solutions = [solver.solve(winner.algorithm, parameters) for solver in solvers]
-            weights = [solution.weights for solution in solutions]
+            weights = [s.weights + rest for s, rest in zip(solutions, unmoved, strict=True)]
             in_all = np.ma.stack([solution.stable for solution in solutions]).all(axis=0)
             stable = np.ma.resize(in_all, len(runs)).tolist()
         part = {"instance": winner.id, "label": winner.label, "algorithm": winner.algorithm}
         part |= {"run": runs, **lowest, "stable": pd.array(stable, "boolean")}
-        for measure in forms:
+        for measure in measures:
             part |= errors("fixed_point_error", measure, weights)
         parts.append(pd.DataFrame(part))
     return _with_parameters(view, pd.concat(parts))

@@ -33,7 +33,9 @@ def slowdown(study: Study, shard: Shard) -> float:
     steps = int(np.clip(_PROBE_SECONDS / per_update, 20, 20_000))
     outcomes = sample_outcomes(experiment.task, steps, np.random.default_rng(0))
     features, edges = Experience(experiment).features(0), np.arange(21) * steps // 20
-    trajectories = record(experiment.task, Run(features, outcomes), experiment.measures, edges)
+    trajectories = record(
+        experiment.task, Run(features, outcomes), experiment.compiled_measures, edges
+    )
     sweep, timings = Sweep(label.program, parameters), []
     for _ in range(3):  # The first compiles.
         start = time.process_time()

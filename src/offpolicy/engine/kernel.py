@@ -28,7 +28,7 @@ from offpolicy.tracer.graph import Graph, Node, dependants, ordered
 from offpolicy.tracer.simplify import simplify
 
 _FLOAT_ARRAYS = (
-    *("lanes", "shared", "scratch", "constants", "sums"),
+    *("lanes", "shared", "scratch", "constants", "sums", "snapshots"),
     *("table", "features", "active_values"),
 )
 _INT_ARRAYS = ("ids", "edges", "stops", "times", "outcomes", "rows", "active_columns")
@@ -134,10 +134,14 @@ class _Emitter:
         # Steps before `counted` have had their error added.
         previous, counted = f.loop(first, stop, step, [previous, self.integer("edges", segment)])
         end = self.integer("edges", f.index(1, 1, segment))
-        with f.ir.if_then(f.ir.icmp_signed("<", counted, end)):
-            held = self.steps_between(counted, end)
-            f.loop(0, groups, lambda group: self.add_errors(self.group(group), held))
+        self.count_errors(counted, end, groups)
         return [stop, previous, self.flush(segment, live)]
+
+    def count_errors(self, counted: Code, end: Code, groups: Code) -> None:
+        """Adds the error of the present weights for each evaluation from `counted` to `end`."""
+        with self.f.ir.if_then(self.f.ir.icmp_signed("<", counted, end)):
+            held = self.steps_between(counted, end)
+            self.f.loop(0, groups, lambda group: self.add_errors(self.group(group), held))
 
     def steps_between(self, start: Code, stop: Code) -> Code:
         return self.f.splat(self.f.ir.sitofp(self.f.ir.sub(stop, start), FLOAT), self.vector)
@@ -212,11 +216,13 @@ class _Emitter:
             lanes = self.expressions(
                 self.vector, given | slots, shortcut=lambda node: dots.emit(node, slots)
             )
-            if _WEIGHTS in own:
+            if _WEIGHTS in own and not self.layout.skips:
                 self.add_errors(group, held)
             lanes.prepare(list(own.values()))
             lanes.assign([(slots[leaf], node) for leaf, node in own.items()])
 
+        if _WEIGHTS in own and self.layout.skips:
+            self.count_errors(counted, now, groups)
         if own:
             f.loop(0, groups, update)
         return now if _WEIGHTS in own else counted
@@ -232,6 +238,10 @@ class _Emitter:
         def cell(m: int, row: Code, instance: Code) -> Code:
             return f.index(f.index(m, args["segments"], row), args["instances"], instance)
 
+        def snapshot(lane: Code, row: Code, i: Code) -> None:
+            weight = f.load(slot(lane, f.index(self.lane_slots[_WEIGHTS], 1, i)), 0)
+            f.store(weight, args["snapshots"], f.index(row, self.layout.size, i))
+
         def visit(lane: Code, live: Code) -> list[Code]:
             instance = self.integer("ids", lane)
             sums = [f.load(slot(lane, m), 0) for m in self.measures]
@@ -246,6 +256,9 @@ class _Emitter:
                         f.ir.fadd(f.load(args["sums"], position), value), args["sums"], position
                     )
                     f.store(FLOAT(0), slot(lane, m), 0)
+                if self.layout.snapshots:
+                    row = f.index(instance, args["segments"], segment)
+                    f.loop(0, self.layout.size, lambda i: snapshot(lane, row, i))
                 return [f.index(1, 1, lane), live]
 
             def drop() -> list[Code]:

@@ -17,10 +17,13 @@ class NormCode:
     w: Stored
 
     def emit(self) -> Code:
-        squared = {"blocks": self._blocks, "sparse": self._sparse}.get(
-            self.shape.form, self._triangle
-        )
-        return self.f.intrinsic("sqrt", squared())
+        forms = {"blocks": self._blocks, "sparse": self._sparse, "absolute": self._absolute}
+        return self.f.intrinsic("sqrt", forms.get(self.shape.form, self._triangle)())
+
+    def _absolute(self) -> Code:
+        """Squared like the others, so that every measure diverges at one size."""
+        total = self._sparse()
+        return self.f.ir.fmul(total, total)
 
     def _index(self, position: int | Code) -> Code:
         return self.f.load(self.indices, position, INT)
@@ -59,6 +62,8 @@ class NormCode:
 
             constant = self._number(f.index(i, length + 1))
             row = f.loop(1, length + 1, add_entry, [constant], unroll=length <= UNROLL_LIMIT)
+            if self.shape.form == "absolute":
+                return [f.ir.fadd(total, f.intrinsic("fabs", *row))]
             return [self._add_squares(total, row)]
 
         return f.loop(0, self._index(0), add_row, [self.w.kind(0.0)])[0]

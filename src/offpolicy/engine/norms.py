@@ -18,9 +18,10 @@ class Shape:
     triangle: R over the first `columns` weights, written out; gathered: over those in `indices`.
     blocks:   R in blocks of rows, each with its constants and then its columns from the diagonal.
     sparse:   M itself, each row with its constant and `columns` entries. indices[0] counts rows.
+    absolute: the same, for the sum of absolute values in place of the Euclidean norm.
     """
 
-    form: Literal["triangle", "gathered", "blocks", "sparse"]
+    form: Literal["triangle", "gathered", "blocks", "sparse", "absolute"]
     columns: int
 
 
@@ -40,17 +41,18 @@ def _factor(m: Floats, y: Floats) -> Floats:
     return factor
 
 
-def pack(forms: list[tuple[Floats, Floats]], unroll: bool) -> list[Norm]:
+def pack(forms: list[tuple[Floats, Floats]], unroll: bool, order: int = 2) -> list[Norm]:
     """A norm for each target's (M, y), all of one shape so that one kernel serves them."""
     size = forms[0][0].shape[1]
-    if unroll:
+    if unroll and order == 2:
         used = max(1, *(int(np.any(m != 0, axis=0).sum()) for m, _ in forms))
         shape = Shape("gathered", used) if 4 * used <= 3 * size else Shape("triangle", size)
         return [_triangle(m, y, shape) for m, y in forms]
     longest = max(int(np.count_nonzero(m, axis=1).max(initial=1)) for m, _ in forms)
     # A sparse entry costs about two dense ones, and the triangle has size² / 2 of those.
-    if 4 * longest * max(len(m) for m, _ in forms) < size * size:
-        return [_sparse(m, y, longest) for m, y in forms]
+    if order == 1 or 4 * longest * max(len(m) for m, _ in forms) < size * size:
+        shape = Shape("absolute" if order == 1 else "sparse", longest)
+        return [_sparse(m, y, shape) for m, y in forms]
     return [_blocks(m, y) for m, y in forms]
 
 
@@ -61,10 +63,10 @@ def _triangle(m: Floats, y: Floats, shape: Shape) -> Norm:
     return Norm(shape, chosen, factor[np.triu_indices(len(factor))])
 
 
-def _sparse(m: Floats, y: Floats, length: int) -> Norm:
-    columns = np.argsort(m == 0, axis=1, kind="stable")[:, :length]
+def _sparse(m: Floats, y: Floats, shape: Shape) -> Norm:
+    columns = np.argsort(m == 0, axis=1, kind="stable")[:, : shape.columns]
     numbers = np.column_stack([-y, np.take_along_axis(m, columns, axis=1)])
-    return Norm(Shape("sparse", length), np.append(len(m), columns), numbers.ravel())
+    return Norm(shape, np.append(len(m), columns), numbers.ravel())
 
 
 def _blocks(m: Floats, y: Floats) -> Norm:

@@ -7,7 +7,7 @@ from offpolicy.engine.kernel import kernel
 from offpolicy.engine.native import register_width
 from offpolicy.engine.packing import pack
 from offpolicy.engine.trajectory import Layout, Trajectory
-from offpolicy.engine.uncompiled import run_uncompiled
+from offpolicy.engine.uncompiled import run_uncompiled, snapshots
 from offpolicy.tracer.graph import Graph, Node
 from offpolicy.tracer.program import Program, instance_count
 
@@ -29,7 +29,7 @@ class Sweep:
         self._runners: dict[Layout, list[_Runner]] = {}
 
     def _run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None = None) -> None:
-        """Adds to `sums`, and fills `weights`."""
+        """Adds to `sums`, and fills `weights`: the last ones, or else all the snapshots."""
         if self.program.obstacle:
             self._run_uncompiled(trajectory, sums, weights)
             return
@@ -43,6 +43,10 @@ class Sweep:
         assert self.program.own is not None
         for row in range(self.count):
             values = {name: column[row] for name, column in self.parameters.items()}
+            if trajectory.layout.snapshots:
+                assert weights is not None
+                weights[row] = snapshots(self.program.own.copy(), values, trajectory)
+                continue
             own_sums, last = run_uncompiled(self.program.own.copy(), values, trajectory)
             sums[..., row] += own_sums
             if weights is not None:
@@ -64,6 +68,13 @@ class Sweep:
         weights = np.empty((self.count, trajectory.layout.size))
         self._run(trajectory, sums, weights)
         weights[np.isinf(sums[0, -1])] = np.inf
+        return weights
+
+    def evaluated_weights(self, trajectory: Trajectory) -> Floats:
+        """Instance × evaluation × feature: the weights whenever the error is taken."""
+        stepped = trajectory.with_snapshots()
+        weights = np.empty((self.count, len(stepped.arrays["stops"]), stepped.layout.size))
+        self._run(stepped, self._zeros(stepped), weights)
         return weights
 
     def _zeros(self, trajectory: Trajectory) -> Floats:
@@ -108,6 +119,7 @@ class _Runner:
             for leaf, slot in self.kernel.lane_slots.items()
             if leaf.op == "parameter"
         }
+        wants_all = trajectory.layout.snapshots
         bound = self.kernel.code.bind(
             **trajectory.arrays,
             lanes=self.lanes,
@@ -117,6 +129,7 @@ class _Runner:
             chance_key=trajectory.chance_key,
             ids=self.ids,
             sums=sums,
+            snapshots=weights if wants_all and weights is not None else np.empty(0),
             segments=sums.shape[1],
             instances=sums.shape[2],
             before_first=len(trajectory.arrays["table"]) - 1,
@@ -129,7 +142,7 @@ class _Runner:
             self.shared[:] = shared
             self.ids[: len(tile)] = tile
             self.kernel.code(bound | {"live": len(tile)})
-            if weights is not None:
+            if weights is not None and not wants_all:
                 by_lane = self.lanes[:, self.weight_slots].transpose(0, 2, 1)
                 # Backwards, since a lane that was moved up leaves a stale copy behind it.
                 for lane in reversed(range(len(tile))):

@@ -10,7 +10,7 @@ from offpolicy.algorithms.chance import chance_key
 from offpolicy.algorithms.contract import OWN
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.engine import norms
-from offpolicy.tasks.measures import error_form, initial_weights
+from offpolicy.tasks.measures import error_form, initial_weights, norm_of, norm_order
 from offpolicy.tasks.model import END, Model, Target
 from offpolicy.tasks.run import Run
 
@@ -30,6 +30,8 @@ class Layout:
     binary: bool  # Every listed feature is 1.
     off_target: bool  # Some steps have ρ = 0.
     norms: tuple[norms.Shape, ...]
+    skips: bool = False  # The error is not taken before every step.
+    snapshots: bool = False  # The weights are written out after each segment.
 
     @property
     def unroll(self) -> bool:
@@ -42,8 +44,9 @@ class Trajectory:
     initial_weights: Floats
     arrays: dict[str, Array]  # The kernel's arguments, by name.
     initial_errors: Floats  # By measure.
-    error_operations: int
+    error_operations: int  # For each step, on average.
     chance_key: int
+    measures: tuple[str, ...]
     make_forms: Callable[[], Forms]  # They are large, and a kernel has no need of them.
 
     @cached_property
@@ -52,10 +55,20 @@ class Trajectory:
 
     def errors(self, weights: Floats) -> Floats:
         """Measure × row, for rows of weights."""
-        return np.array([np.linalg.norm(weights @ m.T - y, axis=1) for m, y in self._forms])
+        return np.array(
+            [norm_of(*each, weights) for each in zip(self.measures, self._forms, strict=True)]
+        )
 
     def updates_before(self, steps: Ints) -> Ints:
         return np.searchsorted(self.arrays["times"], steps)
+
+    def with_snapshots(self) -> "Trajectory":
+        """A segment up to each time that the error is taken, and no error."""
+        edges, times = np.arange(self.arrays["edges"][-1] + 1), self.arrays["times"] + 1
+        arrays = {name: a for name, a in self.arrays.items() if not name.startswith("norm_")}
+        arrays |= {"times": times, "edges": edges, "stops": np.searchsorted(times, edges[1:])}
+        layout = replace(self.layout, norms=(), skips=False, snapshots=True)
+        return replace(self, layout=layout, arrays=arrays, error_operations=0)
 
     def first_update_without_reward(self) -> "Trajectory":
         """Two steps, each a segment. The first update comes between them, if there is one."""
@@ -139,8 +152,13 @@ def with_end_row(features: Floats) -> Floats:
     return np.vstack([features, np.zeros(features.shape[1])])
 
 
-def record(model: Model, run: Run, measures: tuple[str, ...], edges: Ints) -> list[Trajectory]:
-    """A trajectory for each target. Errors are summed between consecutive `edges` of steps.
+def record(
+    model: Model, run: Run, measures: tuple[str, ...], edges: Ints, evaluated: Ints | None = None
+) -> list[Trajectory]:
+    """A trajectory for each target.
+
+    The error is taken before the `evaluated` steps, or else before all. `edges` and a trajectory's
+    `times` count those evaluations, and errors are summed between consecutive edges.
 
     Compiled code trusts its indices, and this is where they are checked.
     """
@@ -148,8 +166,9 @@ def record(model: Model, run: Run, measures: tuple[str, ...], edges: Ints) -> li
     start = initial_weights(model, features)
     if features.shape != (len(model.states), len(start)):
         raise ValueError(f"features of shape {features.shape} do not fit the task")
-    if edges[0] != 0 or edges[-1] != len(outcomes) or np.any(np.diff(edges) <= 0):
-        raise ValueError("edges must rise from 0 to the number of steps")
+    evaluations = len(outcomes if evaluated is None else evaluated)
+    if edges[0] != 0 or edges[-1] != evaluations or np.any(np.diff(edges) <= 0):
+        raise ValueError("edges must rise from 0 to the number of evaluations")
     if outcomes.min() < 0 or outcomes.max() >= len(model.state):
         raise ValueError("an outcome is not one of the task's")
 
@@ -161,7 +180,10 @@ def record(model: Model, run: Run, measures: tuple[str, ...], edges: Ints) -> li
     values = np.take_along_axis(padded, columns, axis=1)
     makers = [partial(_error_forms, model, k, features, measures) for k in targets]
     forms = [make() for make in makers]
-    packed = [norms.pack(list(each), size <= UNROLL_LIMIT) for each in zip(*forms, strict=True)]
+    packed = [
+        norms.pack([each[m] for each in forms], size <= UNROLL_LIMIT, norm_order(measure))
+        for m, measure in enumerate(measures)
+    ]
     common = {
         "edges": edges,
         "features": padded,
@@ -174,14 +196,17 @@ def record(model: Model, run: Run, measures: tuple[str, ...], edges: Ints) -> li
         binary=bool(np.all(values[:-1] == 1)),
         off_target=any(np.any(model.rho(t)[t.active[model.state]] == 0) for t in model.targets),
         norms=tuple(by_target[0].shape for by_target in packed),
+        skips=evaluated is not None,
     )
     trajectories = []
     for k, target in enumerate(model.targets):
-        times = np.flatnonzero(target.active[model.state][outcomes])
+        steps = np.flatnonzero(target.active[model.state][outcomes])
+        # The last evaluation before each update, which is -1 before the first.
+        times = steps if evaluated is None else np.searchsorted(evaluated, steps, "right") - 1
         table, rows, by_step = run_table(model, target, run)
         arrays = common | {
             "times": times,
-            "outcomes": by_step[times],
+            "outcomes": by_step[steps],
             "rows": rows,
             "stops": np.searchsorted(times, edges[1:]),
             "table": table,
@@ -189,8 +214,11 @@ def record(model: Model, run: Run, measures: tuple[str, ...], edges: Ints) -> li
         for m, by_target in enumerate(packed):
             arrays[f"norm_indices{m}"] = by_target[k].indices
             arrays[f"norm_numbers{m}"] = by_target[k].numbers
-        initial = np.array([np.linalg.norm(m @ start - y) for m, y in forms[k]])
+        initial = np.array([norm_of(*each, start) for each in zip(measures, forms[k], strict=True)])
         operations = sum(len(by_target[k].numbers) for by_target in packed)
+        operations = -(-operations * evaluations // len(outcomes))
         key = chance_key(run.seed, run.number, k)
-        trajectories.append(Trajectory(layout, start, arrays, initial, operations, key, makers[k]))
+        trajectories.append(
+            Trajectory(layout, start, arrays, initial, operations, key, measures, makers[k])
+        )
     return trajectories

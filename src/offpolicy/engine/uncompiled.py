@@ -124,6 +124,18 @@ def states(
             raise algorithm.failure(fault) from None
 
 
+def snapshots(
+    algorithm: Algorithm, parameters: Mapping[str, Any], trajectory: Trajectory
+) -> Floats:
+    """Segment × feature: the weights at the end of each. After they diverge, inf."""
+    stops = trajectory.arrays["stops"]
+    weights = np.full((len(stops), trajectory.layout.size), np.inf)
+    with np.errstate(all="ignore"), algorithm.without_global_draws():
+        for update, variables in enumerate(states(algorithm, parameters, trajectory, strict=False)):
+            weights[slice(*np.searchsorted(stops, (update, update + 1)))] = variables["w"]
+    return weights
+
+
 def run_uncompiled(
     algorithm: Algorithm,
     parameters: Mapping[str, Any],

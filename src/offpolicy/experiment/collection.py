@@ -10,7 +10,14 @@ from typing import Any
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.model import Experiment
-from offpolicy.experiment.reading import KEYS, Source, experiment_of, folder_name, layered
+from offpolicy.experiment.reading import (
+    KEYS,
+    Source,
+    experiment_of,
+    folder_name,
+    layered,
+    without_alternatives,
+)
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.task import Task, scalar_parameters
 
@@ -21,8 +28,6 @@ _TAKEN = ("figures", "logs", "resolved", "rerun", "shards", "statistics")
 _TAKEN_ENDINGS = (".parquet", ".html", ".yaml", ".csv", ".tex", ".png", ".pdf")
 # A mapping with one of these, and no `task`, is itself the task.
 _OF_A_TASK = ("name", "states", "gymnasium", "stream")
-# A task that gives one of these has no use for the other from the top of the file.
-_ALTERNATIVES = {"steps": "episodes", "episodes": "steps"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +126,7 @@ def _brief(value: Any) -> str:
 
 def _laid_over(common: dict[str, Entry], own: dict[str, Entry]) -> dict[str, Entry]:
     """A task's key replaces the file's, but its `grid` changes only the parameters in it."""
-    keys = {key: member for key, member in common.items() if _ALTERNATIVES.get(key) not in own}
+    keys = without_alternatives(Entry(common, ""), Entry(own, "")).members()
     if "grid" in own and "grid" in common:
         own = own | {"grid": common["grid"].overridden(own["grid"], plain_name)}
     return keys | own

@@ -10,7 +10,7 @@ from offpolicy.algorithms.parameters import PARAMETERS, RANGES, Grid
 from offpolicy.common.errors import InputError, quoted, suggest, warn
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.rule_file import RuleFile, as_algorithm, read_rule_file
+from offpolicy.experiment.rule_file import IN_A_FILE, RuleFile, as_algorithm, read_rule_file
 from offpolicy.experiment.values import kind_of, merge_rounding, read_values
 from offpolicy.inputs.entry import Entry
 from offpolicy.tracer.tracing import trace
@@ -18,7 +18,6 @@ from offpolicy.tracer.tracing import trace
 MAX_INSTANCES = 5_000_000
 MAX_LABELS = 1000
 _MAX_LABEL_LENGTH = 200
-_RULE_IN_FILE = re.compile(r"(.+\.py)(?:\s*::?\s*(\w+))?", re.IGNORECASE)
 # Parameters become columns, beside these.
 _RESERVED = re.compile(
     r"instance|label|algorithm|run|step|mean|stderr|criterion|measure|unstable|diverged_runs"
@@ -115,7 +114,7 @@ def _find(
         return _own_name(algorithm.name), algorithm, None
     if name := builtin_name(choice.text()):
         return name, CATALOGUE[name].algorithm, None
-    match = _RULE_IN_FILE.fullmatch(choice.text())
+    match = IN_A_FILE.fullmatch(choice.text())
     if not match:
         raise choice.error(
             f"unknown algorithm {quoted(choice.value)}. {suggest(choice.text(), CATALOGUE)} "

@@ -1,32 +1,39 @@
 """Reads an experiment, and checks all of it before any work starts."""
 
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from offpolicy.algorithms.catalogue import builtin_name
 from offpolicy.common.arrays import Floats
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.grids import read_labels
+from offpolicy.experiment.measures import read_measures
 from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
 from offpolicy.tasks.families import BY_NAME
 from offpolicy.tasks.features import read_features
 from offpolicy.tasks.log import Log, LoggedRuns
-from offpolicy.tasks.measures import MEASURES
-from offpolicy.tasks.model import Model, feature_count
+from offpolicy.tasks.model import END, Model, RandomFeatures, feature_count
 from offpolicy.tasks.task import read_task
 
 MAX_RUNS = 100_000
 MAX_STEPS = 100_000_000
 MAX_WORK = 10**15  # instances × runs × steps
+MAX_MEASURED_WEIGHTS = 20_000_000
 _DEFAULT_RUNS, _DEFAULT_STEPS = 50, 20_000
 KEYS = (
     *("name", "task", "runs", "rerun_runs", "steps", "seed", "features", "transitions"),
+    *("episodes", "evaluate_every", "final_share"),
     *("measures", "select_by", "grid", "algorithms", "provenance"),
 )
 
@@ -48,8 +55,20 @@ def layered(sources: Sequence[Source], overrides: Sequence[str]) -> Entry:
     entry = layers[0]
     entry.members()
     for layer in (*layers[1:], *map(_override, overrides)):
-        entry = entry.overridden(layer, lambda key: builtin_name(key) or plain_name(key))
+        entry = without_alternatives(entry, layer).overridden(
+            layer, lambda key: builtin_name(key) or plain_name(key)
+        )
     return entry
+
+
+def without_alternatives(entry: Entry, later: Entry) -> Entry:
+    """A budget in steps takes the place of an earlier one in episodes, and the other way round."""
+    given = set(map(plain_name, later.members()))
+    outdone = {
+        other for key, other in (("steps", "episodes"), ("episodes", "steps")) if key in given
+    }
+    members = entry.members().items()
+    return replace(entry, value={k: m for k, m in members if plain_name(k) not in outdone})
 
 
 def experiment_of(entry: Entry, default_name: str) -> Experiment:
@@ -57,8 +76,10 @@ def experiment_of(entry: Entry, default_name: str) -> Experiment:
     keys = {key: member for key, member in keys.items() if member.value is not None}
 
     task, task_description = read_task(keys["task"])
-    measures, select_by = _measures(keys)
-    runs, rerun_runs, steps, features, logged = _experience(keys, task)
+    episodes = _episodes(keys)
+    runs, rerun_runs, steps, features, logged = _experience(keys, task, episodes)
+    schedule = _schedule(keys, steps, episodes)
+    measures = read_measures(keys, task, _some_features(task, features))
     size = feature_count(task.features if features is None else features)
     labels = read_labels(keys["algorithms"], keys.get("grid", Entry(None, entry.source)), size)
     experiment = Experiment(
@@ -67,10 +88,11 @@ def experiment_of(entry: Entry, default_name: str) -> Experiment:
         task_description=task_description,
         runs=runs,
         rerun_runs=rerun_runs,
-        steps=steps,
+        schedule=schedule,
         seed=keys["seed"].integer(0, 2**64 - 1) if "seed" in keys else 0,
-        measures=measures,
-        select_by=select_by,
+        measures=measures.names,
+        select_by=measures.select_by,
+        own_measures=measures.own,
         labels=labels,
         features=features,
         outcomes=logged.outcomes if logged else None,
@@ -82,7 +104,20 @@ def experiment_of(entry: Entry, default_name: str) -> Experiment:
             f"instances × runs × steps is {work:.1e}, past the limit of {MAX_WORK:.0e}. "
             "Lower one of them."
         )
+    if measures.own and schedule.evaluations * size > MAX_MEASURED_WEIGHTS:
+        raise keys["measures"].error(
+            f"a measure of your own is given the weights at each evaluation, which are past the "
+            f"limit of {MAX_MEASURED_WEIGHTS:,} numbers a run. Raise `evaluate_every`."
+        )
     return experiment
+
+
+def _some_features(task: Model, given: Floats | None) -> Floats:
+    if given is not None:
+        return given if given.ndim == 2 else given[0]
+    if isinstance(task.features, RandomFeatures):
+        return task.features.draw(len(task.states), np.random.default_rng(0))
+    return task.features
 
 
 def folder_name(name: str) -> str:
@@ -107,22 +142,42 @@ def _override(text: str) -> Entry:
     return Entry(value, "--config")
 
 
-def _measures(keys: dict[str, Entry]) -> tuple[tuple[str, ...], str]:
-    def measure(entry: Entry) -> str:
-        return entry.choice(MEASURES, "measure", rve="ve", rmsve="ve", rpbe="pbe", rmspbe="pbe")
+def _schedule(keys: dict[str, Entry], steps: int, episodes: int | None) -> Schedule:
+    every = keys["evaluate_every"].integer(1, MAX_STEPS) if "evaluate_every" in keys else 1
+    share = keys["final_share"].number(0, 1) if "final_share" in keys else FINAL_SHARE
+    if not share:
+        raise keys["final_share"].error("0 is out of range. Give a share above 0, up to 1.")
+    if episodes and every > 1:
+        raise keys["evaluate_every"].error(
+            "with `episodes` the error is taken after each episode. Remove one of the two."
+        )
+    if 1 < steps <= every:
+        raise keys["evaluate_every"].error(
+            f"in {steps:,} steps the error would be taken only at the start. Lower it."
+        )
+    return Schedule(steps, episodes, every, share)
 
-    asked = set(map(measure, keys["measures"].items())) if "measures" in keys else {"ve"}
-    if not asked:
-        raise keys["measures"].error("is empty. Give ve, pbe or both.")
-    measures = tuple(name for name in MEASURES if name in asked)
-    select_by = measure(keys["select_by"]) if "select_by" in keys else measures[0]
-    if select_by not in measures:
-        raise keys["select_by"].error(f"{select_by} is not measured. Add it to `measures`.")
-    return measures, select_by
+
+def _episodes(keys: dict[str, Entry]) -> int | None:
+    if "episodes" in keys and "steps" in keys:
+        raise keys["episodes"].error("give `episodes` or `steps`, not both. Remove one.")
+    return keys["episodes"].integer(1, MAX_STEPS) if "episodes" in keys else None
+
+
+def _expected_steps(entry: Entry, task: Model, episodes: int) -> int:
+    ending = task.mu @ task.per_state(task.taken(task.behaviour) * (task.next_state == END))
+    if not ending:
+        raise entry.error(f"the episodes of {task.name} never end. Give `steps` instead.")
+    if episodes / ending > MAX_STEPS:
+        raise entry.error(
+            f"they would take about {episodes / ending:.1e} steps, past the limit of "
+            f"{MAX_STEPS:.0e}. Give fewer."
+        )
+    return math.ceil(episodes / ending)
 
 
 def _experience(
-    keys: dict[str, Entry], task: Model
+    keys: dict[str, Entry], task: Model, episodes: int | None
 ) -> tuple[int, int, int, Floats | None, LoggedRuns | None]:
     """The numbers of runs and steps, and what the user's files give of them."""
     features = _features(keys["features"], task) if "features" in keys else None
@@ -133,6 +188,8 @@ def _experience(
     rerun_runs = keys["rerun_runs"].integer(1, MAX_RUNS) if "rerun_runs" in keys else runs
     steps = max(1, int(log.lengths[:runs].min())) if log else _DEFAULT_STEPS
     steps = keys["steps"].integer(1, MAX_STEPS) if "steps" in keys else steps
+    if episodes and not log:
+        steps = _expected_steps(keys["episodes"], task, episodes)
 
     def runs_to_use(key: str, held: int, otherwise: str) -> int:
         """The rerun takes all of its runs from a file, or none."""
@@ -156,16 +213,20 @@ def _experience(
     if log is None:
         return runs, rerun_runs, steps, features, None
 
-    log.check_holds(runs, steps)
-    if "steps" not in keys and (longest := log.lengths[:runs].max()) > steps:
+    needed = log.steps_in(episodes) if episodes else np.full(len(log.lengths), steps)
+    budget = Schedule(steps, episodes)
+    log.check_holds(runs, needed, str(budget))
+    if "steps" not in keys and not episodes and (longest := log.lengths[:runs].max()) > steps:
         keys["transitions"].warn(
             f"its runs have from {steps:,} to {longest:,} steps, and only the first {steps:,} of "
             "each are used. Set `steps` to confirm that."
         )
-    if short := int((log.lengths < steps).sum()):
-        keys["transitions"].warn(f"ignored {short} runs of fewer than {steps:,} steps.")
+    if short := int((log.lengths < needed).sum()):
+        keys["transitions"].warn(f"ignored {short} runs of fewer than {budget}.")
     count = runs_to_use("transitions", len(log.lengths) - short, "samples new ones")
-    return runs, rerun_runs, steps, features, log.runs(count, steps)
+    if episodes and count == runs:
+        _expected_steps(keys["episodes"], task, episodes)  # The rerun has to sample them.
+    return runs, rerun_runs, math.ceil(needed[:runs].mean()), features, log.runs(count, needed)
 
 
 def _features(entry: Entry, task: Model) -> Floats:

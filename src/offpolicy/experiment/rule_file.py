@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from offpolicy.algorithms.contract import Algorithm, algorithm
 from offpolicy.common.errors import InputError
 from offpolicy.common.text import decode, read_bytes
 
+IN_A_FILE = re.compile(r"(.+\.py)(?:\s*::?\s*(\w+))?", re.IGNORECASE)
 _MAX_BYTES = 2 << 20
 
 

@@ -16,14 +16,19 @@ from offpolicy.inputs.yaml_file import read_yaml
 # The record cannot name a rule that was given as a Python function, so those are kept here.
 _FUNCTIONS = f".offpolicy/functions.{sys.implementation.cache_tag}.pickle"
 _RECORD = "resolved.yaml"
+A_FUNCTION = "(the Python function"
 
 
 def store_functions(experiment: Experiment, folder: Path) -> None:
     for stale in folder.glob(".offpolicy/functions.*.pickle"):
         stale.unlink()
     labels = (label for label in experiment.labels.values() if label.reference is None)
-    if rules := {label.name: label.program.own.pickled for label in labels if label.program.own}:
-        (folder / _FUNCTIONS).write_bytes(pickle.dumps(rules))
+    kept = {label.name: label.program.own.pickled for label in labels if label.program.own}
+    for name, measure in experiment.own_measures.items():
+        if measure.reference is None:
+            kept[f"{A_FUNCTION} {name})"] = measure.pickled
+    if kept:
+        (folder / _FUNCTIONS).write_bytes(pickle.dumps(kept))
 
 
 def stored_experiment(folder: Path, label: str) -> Experiment:
@@ -32,10 +37,14 @@ def stored_experiment(folder: Path, label: str) -> Experiment:
     grids: list[dict[str, Any]] = [
         grid.members() for grid in keys["algorithms"].members()[label].items()
     ]
-    if grids[0]["algorithm"].text().startswith("(the Python function"):
+    if grids[0]["algorithm"].text().startswith(A_FUNCTION):
         rule = _stored_function(folder, label)
         grids = [grid | {"algorithm": rule} for grid in grids]
-    return read_experiment(keys | {"algorithms": {label: grids}})
+    measures = [
+        _stored_function(folder, item.text()).rule if item.text().startswith(A_FUNCTION) else item
+        for item in keys["measures"].items()
+    ]
+    return read_experiment(keys | {"algorithms": {label: grids}, "measures": measures})
 
 
 def _stored_function(folder: Path, label: str) -> Algorithm:

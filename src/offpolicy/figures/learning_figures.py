@@ -60,12 +60,12 @@ def _reruns(
     limits = limits[limits.between(scale.floor, scale.ceiling)]
 
     def draw(title: str, ax: Axes) -> None:
-        plots.learning(ax, scale, view.steps, curves[title])
+        plots.learning(ax, scale, view.schedule, curves[title])
         view.draw_references(ax, scale, rerun=True)
         for winner in panels[title]:
             if winner.id in limits.index:
                 look: Style = _LIMIT | {"color": view.colour(winner.label)}
-                ax.plot(view.steps, limits[winner.id], clip_on=False, **look)
+                ax.plot(view.schedule.length, limits[winner.id], clip_on=False, **look)
 
     legend = view.label_legend() | view.reference_legend(scale, rerun=True)
     if any(winner.id in limits.index for own in panels.values() for winner in own):
@@ -129,7 +129,7 @@ def sample_curves(view: StyledView) -> Figure:
 
     def draw(ax: Axes) -> None:
         curves = curves_of(view, [sample.instance for sample in samples], list(legend.values()))
-        plots.learning(ax, zoomed_scale(view, curves, start=0), view.steps, curves)
+        plots.learning(ax, zoomed_scale(view, curves, start=0), view.schedule, curves)
 
     caption = f"A few instances of the sweep, to show the range of what can happen. {_BANDS}"
     return Figure(caption, [Panel("", draw)], legend)

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.arrays import Array, Floats
 from offpolicy.common.formatting import power_of_two
+from offpolicy.experiment.schedule import Schedule
 from offpolicy.figures.scales import Scale
 from offpolicy.figures.style import BLACK, Style
 
@@ -100,7 +101,7 @@ def sensitivity(ax: Axes, scale: Scale, lines: Sequence[Line], alpha_name: str) 
     apply_scale(ax, scale)
 
 
-def learning(ax: Axes, scale: Scale, steps: int, curves: Sequence[Curve]) -> None:
+def learning(ax: Axes, scale: Scale, schedule: Schedule, curves: Sequence[Curve]) -> None:
     """Error against time, with a band of one standard error."""
     for step, mean, stderr, look in curves:
         inside = mean <= scale.ceiling
@@ -115,10 +116,10 @@ def learning(ax: Axes, scale: Scale, steps: int, curves: Sequence[Curve]) -> Non
         marked = np.diff(state, prepend=state[0]) > 0
         marked[-1] |= not inside.any() and not marked.any()
         mark_outliers(ax, scale, step[marked], mean[marked], look["color"])
-    ax.set_xlim(0, steps)
+    ax.set_xlim(0, schedule.length)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
     ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
-    ax.set_xlabel("step")
+    ax.set_xlabel(schedule.unit)
     apply_scale(ax, scale)
 
 

@@ -72,7 +72,7 @@ def rerun(view: StyledView, example: str | None = None) -> Figure:
     def curves(ax: Axes) -> None:
         both = curves_of(view, [winner.id], [looks["sweep"]])
         both += curves_of(view, [winner.id], [looks["rerun"]], rerun=True)
-        plots.learning(ax, zoomed_scale(view, both, start=0), view.steps, both)
+        plots.learning(ax, zoomed_scale(view, both, start=0), view.schedule, both)
 
     def changes(ax: Axes) -> None:
         rows = read_rows(view.folder, WinnerStatistics, criterion="auc")

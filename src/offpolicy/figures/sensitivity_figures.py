@@ -63,7 +63,7 @@ def sensitivity(view: StyledView) -> Figure:
     if len(limits):
         legend["fixed point"] = plots.FIXED_POINT | {"color": BLACK}
     return Figure(
-        f"Mean {view.measure_name} over all steps against α, with a line for each λ. Other "
+        f"Mean {view.measure_name} over the run against α, with a line for each λ. Other "
         f"parameters are at their best for that λ. {BARS}",
         panels,
         legend | view.reference_legend(),

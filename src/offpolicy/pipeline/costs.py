@@ -1,6 +1,7 @@
 """Estimates of time, memory and disk, for sizing shards and jobs and for `offpolicy plan`."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from offpolicy.engine.packing import pack
 from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
-from offpolicy.simulation.experience import TRAJECTORY_CACHE_BYTES, Experience, bin_edges
+from offpolicy.simulation.experience import TRAJECTORY_CACHE_BYTES, Experience
 from offpolicy.store.columns import stored_measures
 from offpolicy.tasks.run import Run
 from offpolicy.tracer.program import instance_count
@@ -45,7 +46,12 @@ class Costs:
         experiment = self.experiment
         features = Experience(experiment).features(0)
         edges = np.array([0, 1])
-        return record(experiment.task, Run(features, edges[:1]), experiment.measures, edges)[0]
+        one = record(
+            experiment.task, Run(features, edges[:1]), experiment.compiled_measures, edges
+        )[0]
+        return replace(
+            one, error_operations=math.ceil(one.error_operations * self._evaluated_share)
+        )
 
     @cached_property
     def _updates(self) -> float:
@@ -54,11 +60,26 @@ class Costs:
         share = sum(float(task.mu[target.active].sum()) for target in task.targets)
         return share * self.experiment.runs * self.experiment.steps
 
+    @property
+    def _evaluated_share(self) -> float:
+        return self.experiment.schedule.evaluations / self.experiment.steps
+
+    @cached_property
+    def _own_measure_seconds(self) -> float:
+        """For each step of one instance."""
+        numbers = len(self.experiment.task.states) + self.trajectory.layout.size
+        own = self.experiment.own_measures.values()
+        seconds = sum(numbers * 5e-9 + (0 if measure.is_quick else 8e-6) for measure in own)
+        return seconds * self._evaluated_share
+
     def packing(self, label: Label, parameters: Columns) -> Work:
         if label.program.obstacle:
-            seconds = instance_count(parameters) * label.program.seconds
+            seconds = instance_count(parameters) * (
+                label.program.seconds + self._own_measure_seconds
+            )
             return Work(seconds / SECONDS_PER_OPERATION, [np.arange(1)])
-        cost, tiles = 0.0, []
+        cost = instance_count(parameters) * self._own_measure_seconds / SECONDS_PER_OPERATION
+        tiles = []
         for graph, rows, free in label.program.parts(parameters):
             packing = pack(graph, free, len(rows), self.trajectory, _NOMINAL_REGISTER)
             cost += packing.cost
@@ -78,7 +99,7 @@ class Costs:
     def instance_bytes(self) -> int:
         """In a shard. The tables take as much again."""
         experiment = self.experiment
-        numbers = 2 * (experiment.runs + len(bin_edges(experiment.steps)) + 1)
+        numbers = 2 * (experiment.runs + len(experiment.schedule.bin_edges) + 1)
         return 8 * (numbers * len(stored_measures(experiment)) + 8)
 
     def storage_seconds(self, instances: int) -> float:

@@ -19,6 +19,7 @@ from offpolicy.common.version import __version__
 from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.stored import A_FUNCTION
 from offpolicy.inputs.yaml_file import to_yaml
 from offpolicy.simulation.experience import rerun_sources
 from offpolicy.store.parquet import FORMAT_VERSION, to_arrow
@@ -39,7 +40,10 @@ def record_key(experiment: Experiment) -> str:
         (label.name, label.grids, label.reference, sorted(label.sources.items()))
         for label in experiment.labels.values()
     ]
-    return digest(experiment.name, experiment.task_description, labels, __version__)
+    measures = [
+        (own.reference, sorted(own.sources.items())) for own in experiment.own_measures.values()
+    ]
+    return digest(experiment.name, experiment.task_description, labels, measures, __version__)
 
 
 def record_files(experiment: Experiment) -> dict[str, bytes]:
@@ -50,14 +54,23 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
         files[f"{_INPUTS}/{name}"] = content
         return f"{_INPUTS}/{name}"
 
+    def in_a_file(reference: str, sources: dict[str, bytes]) -> str:
+        directory = f"rules-{digest(sorted(sources.items()))[:8]}"
+        for name, content in sources.items():
+            copied(f"{directory}/{name}", content)
+        return f"{_INPUTS}/{directory}/{reference}"
+
     def algorithm(label: Label) -> str:
         if label.reference is None:
             built_in = label.algorithm in CATALOGUE
-            return label.algorithm if built_in else f"(the Python function {label.algorithm})"
-        directory = f"rules-{digest(sorted(label.sources.items()))[:8]}"
-        for name, content in label.sources.items():
-            copied(f"{directory}/{name}", content)
-        return f"{_INPUTS}/{directory}/{label.reference}"
+            return label.algorithm if built_in else f"{A_FUNCTION} {label.algorithm})"
+        return in_a_file(label.reference, label.sources)
+
+    def measure(name: str) -> str:
+        if name not in experiment.own_measures:
+            return name
+        own = experiment.own_measures[name]
+        return in_a_file(own.reference, own.sources) if own.reference else f"{A_FUNCTION} {name})"
 
     task = experiment.task_description
     if isinstance(task, Description):
@@ -69,11 +82,9 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
             copied("task_features.npy", _npy(task.features))
         task = copied("task.yaml", to_yaml(described).encode())
     keys: dict[str, Any] = {"name": experiment.name, "task": task}
-    keys |= {
-        key: getattr(experiment, key)
-        for key in ("runs", "rerun_runs", "steps", "seed", "select_by")
-    }
-    keys["measures"] = list(experiment.measures)
+    keys |= {"runs": experiment.runs, "rerun_runs": experiment.rerun_runs}
+    keys |= experiment.schedule.keys | {"seed": experiment.seed, "select_by": experiment.select_by}
+    keys["measures"] = list(map(measure, experiment.measures))
     if experiment.features is not None:
         keys["features"] = copied("features.npy", _npy(experiment.features))
     if experiment.outcomes is not None:
@@ -152,18 +163,19 @@ def _outcomes(outcomes: Outcomes, task: Model) -> bytes:
 def _log(experiment: Experiment) -> bytes:
     task, by_run = experiment.task, experiment.outcomes
     assert by_run is not None
-    outcomes = by_run.ravel()
+    used = by_run >= 0
+    outcomes = by_run[used]
     columns = {
-        "run": to_arrow(np.repeat(np.arange(len(by_run), dtype=np.int32), by_run.shape[1])),
+        "run": to_arrow(np.repeat(np.arange(len(by_run), dtype=np.int32), used.sum(axis=1))),
         "state": _named(task.states, task.state[outcomes]),
         "action": _named(task.actions, task.action[outcomes]),
         "next_state": _named(task.states, task.arrival[outcomes]),
     }
     if experiment.rewards is not None:
-        columns["reward"] = to_arrow(experiment.rewards.ravel())
+        columns["reward"] = to_arrow(experiment.rewards[used])
     elif task.reward is not None and not task.reward_noise:
         columns["reward"] = to_arrow(task.reward[outcomes])
     if experiment.cuts is not None:
-        columns["truncated"] = to_arrow(experiment.cuts.ravel())
+        columns["truncated"] = to_arrow(experiment.cuts[used])
         columns["final_state"] = columns["next_state"]  # So that none is taken for a reset.
     return _parquet(columns)

@@ -62,7 +62,8 @@ def _context(experiment: Experiment, runs: int) -> str:
         # Rules and tasks count by their values, so the code that reads them is not in this.
         logic_digest("offpolicy.pipeline.steps.sweep"),
         [getattr(task, f.name) for f in fields(task) if f.name not in _TASK_NAMES],
-        (experiment.runs, experiment.steps, experiment.seed, experiment.measures),
+        (experiment.runs, experiment.schedule, experiment.seed, experiment.measures),
+        [measure.digest for measure in experiment.own_measures.values()],
         features[:runs] if features is not None and features.ndim == 3 else features,
         [None if by_run is None else by_run[:runs] for by_run in (outcomes, rewards)],
         None if cuts is None or not cuts[:runs].any() else cuts[:runs],

@@ -11,9 +11,10 @@ from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Array, Columns, Ints
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.schedule import CURVE_BINS
 from offpolicy.pipeline.shards import Shard
 from offpolicy.simulation import selection
-from offpolicy.simulation.experience import bin_edges, rerun_sources
+from offpolicy.simulation.experience import rerun_sources
 from offpolicy.store.columns import CRITERIA, of_measure, result_columns, stored_measures
 from offpolicy.store.parquet import TableWriter, concatenate, read_about, read_columns, take
 
@@ -90,8 +91,10 @@ class _Tables:
         results = {name: batch[name] for name in result_columns(self.experiment)}
         summary.write(summarised := self.identity(label, rows, batch) | results)
         runs.write(long("run", self.runs, {name: name for name in CRITERIA}))
-        first_steps = bin_edges(self.experiment.steps)[:-1]
-        curves.write(long("step", first_steps, {"mean": "curve_mean", "stderr": "curve_stderr"}))
+        schedule = self.experiment.schedule
+        starts = schedule.time_of(schedule.bin_edges[:-1])
+        by_bin = long("step", starts, {"mean": "curve_mean", "stderr": "curve_stderr"})
+        curves.write(by_bin | {schedule.unit: by_bin["step"]})
         return summarised
 
     def close(self) -> None:
@@ -102,7 +105,11 @@ class _Tables:
 def describe(experiment: Experiment, shard: Path) -> dict[str, Any]:
     """What each table's metadata says of the experiment."""
     keys = ("runs", "rerun_runs", "steps", "seed", "measures", "select_by")
-    return {key: getattr(experiment, key) for key in keys} | read_about(shard)
+    return (
+        {key: getattr(experiment, key) for key in keys}
+        | experiment.schedule.keys
+        | read_about(shard)
+    )
 
 
 def reduce(
@@ -111,7 +118,7 @@ def reduce(
     """Writes the sweep's tables, the rerun's, and `best`."""
     swept = _Tables(experiment, draft, experiment.sweep_range, folder / sweep[0].path)
     again = _Tables(experiment, draft / "rerun", experiment.rerun_range, folder / rerun[0].path)
-    size = max(1, _BATCH_ROWS // max(experiment.runs, len(bin_edges(experiment.steps))))
+    size = max(1, _BATCH_ROWS // max(experiment.runs, CURVE_BINS))
     best = TableWriter(draft / "best.parquet", swept.about)
     with closing(swept), closing(again), closing(best):
         for shard in rerun:

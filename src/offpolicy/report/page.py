@@ -128,7 +128,8 @@ def _explorer(view: View, winners: list[Winner]) -> dict[str, Any]:
             "sensitivity": vars(sweep_scale(view)),
             "learning": vars(fitted(view.measure_name, reached)),
         },
-        "steps": view.steps,
+        "steps": view.schedule.length,
+        "unit": view.schedule.unit,
         "labels": [
             {"title": view.title(x), "alpha": alpha_name([view.algorithms[x]]), "winners": own}
             for x, own in labels.items()

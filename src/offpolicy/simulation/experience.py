@@ -5,22 +5,11 @@ import numpy as np
 from offpolicy.common.arrays import Bools, Floats, Ints
 from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.experiment.model import Experiment
-from offpolicy.tasks.model import RandomFeatures
+from offpolicy.tasks.model import END, RandomFeatures
 from offpolicy.tasks.run import Run
 
-CURVE_BINS = 100
-_FINAL_SHARE = 20  # `final` covers one step in this many, and at least one.
 TRAJECTORY_CACHE_BYTES = 200 << 20
 _FEATURES, _TRAJECTORY, _REWARD_NOISE = 0, 1, 7
-
-
-def bin_edges(steps: int) -> Ints:
-    bins = min(steps, CURVE_BINS)
-    return np.arange(bins + 1) * steps // bins
-
-
-def final_start(steps: int) -> int:
-    return steps - max(1, steps // _FINAL_SHARE)
 
 
 def rerun_sources(experiment: Experiment) -> dict[str, str]:
@@ -41,7 +30,7 @@ class Experience:
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
-        self.edges = np.union1d(bin_edges(experiment.steps), final_start(experiment.steps))
+        self.edges = experiment.schedule.edges
         self._trajectories: dict[int, list[Trajectory]] = {}
         self._cached_bytes = 0
 
@@ -60,25 +49,33 @@ class Experience:
     def outcomes(self, run: int) -> Ints:
         experiment = self.experiment
         if experiment.outcomes is not None and run < len(experiment.outcomes):
-            return experiment.outcomes[run].astype(np.int64)
+            logged = experiment.outcomes[run]
+            return logged[logged >= 0].astype(np.int64)
         from offpolicy.engine.sampler import sample_outcomes  # Planning needs no LLVM.
 
-        return sample_outcomes(experiment.task, experiment.steps, self._generator(run, _TRAJECTORY))
+        task, steps, episodes = experiment.task, experiment.steps, experiment.schedule.episodes
+        if not episodes:
+            return sample_outcomes(task, steps, self._generator(run, _TRAJECTORY))
+        # A longer run begins with the shorter one, so sample until one is long enough.
+        while True:
+            steps *= 2
+            outcomes = sample_outcomes(task, steps, self._generator(run, _TRAJECTORY))
+            if len(ends := np.flatnonzero(task.next_state[outcomes] == END)) >= episodes:
+                return outcomes[: ends[episodes - 1] + 1]
 
     def _rewards(self, run: int, outcomes: Ints) -> Floats | None:
         logged, task = self.experiment.rewards, self.experiment.task
         if logged is not None and run < len(logged):
-            return logged[run]
+            return logged[run, : len(outcomes)]
         if not task.reward_noise:
             return None
         noise = self._generator(run, _REWARD_NOISE).standard_normal(len(outcomes))
         return task.targets[0].reward[outcomes] + task.reward_noise * noise
 
-    def _cuts(self, run: int) -> Bools | None:
+    def _cuts(self, run: int, steps: int) -> Bools | None:
         logged = self.experiment.cuts
-        return (
-            logged[run] if logged is not None and run < len(logged) and logged[run].any() else None
-        )
+        has_some = logged is not None and run < len(logged) and logged[run].any()
+        return logged[run, :steps] if logged is not None and has_some else None
 
     def run(self, number: int) -> Run:
         outcomes = self.outcomes(number)
@@ -88,14 +85,23 @@ class Experience:
             self.experiment.seed,
             number,
             rewards=self._rewards(number, outcomes),
-            cuts=self._cuts(number),
+            cuts=self._cuts(number, len(outcomes)),
         )
+
+    def evaluated(self, run: Run) -> Ints | None:
+        """The steps before which the error is taken, if that is not all of them."""
+        schedule = self.experiment.schedule
+        if not schedule.episodes:
+            return None if schedule.every == 1 else np.arange(0, schedule.steps, schedule.every)
+        ends = self.experiment.task.next_state[run.outcomes] == END
+        return np.flatnonzero(ends if run.cuts is None else ends | run.cuts) + 1
 
     def trajectories(self, run: int) -> list[Trajectory]:
         if run in self._trajectories:
             return self._trajectories[run]
-        task, measures = self.experiment.task, self.experiment.measures
-        trajectories = record(task, self.run(run), measures, self.edges)
+        task, measures = self.experiment.task, self.experiment.compiled_measures
+        whole = self.run(run)
+        trajectories = record(task, whole, measures, self.edges, self.evaluated(whole))
         self._cached_bytes += sum(
             a.nbytes for trajectory in trajectories for a in trajectory.arrays.values()
         )

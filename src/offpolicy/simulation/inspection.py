@@ -7,9 +7,10 @@ import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.engine.trajectory import Trajectory
+from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.engine.uncompiled import states
 from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.own_measures import own_errors
 
 
 def inspect_run(
@@ -21,14 +22,17 @@ def inspect_run(
 ) -> Columns:
     """A row for each target before every so many steps, and after the last."""
     experiment = experience.experiment
-    steps = np.append(np.arange(0, experiment.steps, every), experiment.steps)
+    whole, task = experience.run(run), experiment.task
+    length = len(whole.outcomes)
+    steps = np.append(np.arange(0, length, every), length)
+    built_in = len(experiment.measures) - len(experiment.own_measures)
+    trajectories = record(task, whole, experiment.compiled_measures, np.array([0, length]))
     parts = []
-    for target, trajectory in zip(
-        experiment.task.targets, experience.trajectories(run), strict=True
-    ):
+    for k, (target, trajectory) in enumerate(zip(task.targets, trajectories, strict=True)):
         with np.errstate(all="ignore"):
             variables = _variables(algorithm, parameters, trajectory, steps)
-            errors = trajectory.errors(variables["w"])
+            own = own_errors(experiment, k, whole.features, variables["w"])
+            errors = np.vstack([trajectory.errors(variables["w"])[:built_in], own])
         finite = np.logical_and.accumulate(np.isfinite(errors).all(axis=0))
         part = {"step": steps, "target": np.full(len(steps), target.name, object)}
         part |= dict(zip(experiment.measures, np.where(finite, errors, np.inf), strict=True))

@@ -6,10 +6,11 @@ import numpy as np
 
 from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Columns, Floats, Ints
-from offpolicy.engine.sweep import Sweep
 from offpolicy.engine.trajectory import Trajectory
 from offpolicy.experiment.label import Label
-from offpolicy.simulation.experience import Experience, bin_edges, final_start
+from offpolicy.experiment.model import Experiment
+from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.own_measures import MeasuredSweep
 from offpolicy.store.columns import CRITERIA, of_measure
 
 # A finite error can reach 1e154. Scaled by this, sums of its square stay finite.
@@ -57,11 +58,11 @@ def _moments(by_run: Floats) -> tuple[Floats, Floats]:
 class _OwnStart:
     """The error of not learning, for a user's rule, which may set its own first weights."""
 
-    def __init__(self, label: Label, rows: Ints) -> None:
+    def __init__(self, experiment: Experiment, label: Label, rows: Ints) -> None:
         parameters = label.parameters_at(rows)
         if "alpha" in parameters and "alpha" not in label.program.kernel_parameters:
             parameters["alpha"] = np.full(len(rows), _NO_STEP)
-        self.sweep = Sweep(label.program, parameters)
+        self.sweep = MeasuredSweep(experiment, label.program, parameters)
 
     def errors(self, trajectories: list[Trajectory]) -> Floats:
         """Measure × instance, after a first update with no reward and no step size."""
@@ -74,26 +75,24 @@ def simulate(
 ) -> tuple[Columns, dict[str, float]]:
     """A shard's columns, and each measure's mean error at step 0."""
     experiment = experience.experiment
-    steps, measures = experiment.steps, experiment.measures
-    bins = bin_edges(steps)
-    last = int(np.searchsorted(experience.edges, final_start(steps)))
-    sweep = Sweep(label.program, label.parameters_at(rows))
+    schedule, measures = experiment.schedule, experiment.measures
+    bins, count, final_start = schedule.bin_edges, schedule.evaluations, schedule.final_start
+    last = int(np.searchsorted(experience.edges, final_start))
+    sweep = MeasuredSweep(experiment, label.program, label.parameters_at(rows))
 
     scores = np.empty((len(runs), len(CRITERIA), len(measures), len(rows)))
     initial = np.empty((len(runs), len(measures)))
-    own_start = _OwnStart(label, rows) if label.program.own else None
+    own_start = _OwnStart(experiment, label, rows) if label.program.own else None
     own_initial = np.zeros((len(measures), len(rows)))
     curves = None
     for position, run in enumerate(runs):
         trajectories = experience.trajectories(run)
         sums = sweep.error_sums(trajectories)
-        initial[position] = np.mean(
-            [trajectory.initial_errors for trajectory in trajectories], axis=0
-        )
+        initial[position] = sweep.initial_errors(trajectories)
         if own_start:
             own_initial += own_start.errors(trajectories) / len(runs)
-        scores[position, 0] = _in_order(sums) / steps
-        scores[position, 1] = _in_order(sums[:, last:]) / (steps - final_start(steps))
+        scores[position, 0] = _in_order(sums) / count
+        scores[position, 1] = _in_order(sums[:, last:]) / (count - final_start)
         if len(experience.edges) > len(bins):  # The start of `final` has split a bin in two.
             sums[:, last - 1] += sums[:, last]
             sums = np.delete(sums, last, axis=1)

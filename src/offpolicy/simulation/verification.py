@@ -12,6 +12,7 @@ from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.schedule import Schedule
 from offpolicy.simulation.experience import Experience
 from offpolicy.tracer.program import Program
 from offpolicy.tracer.purity import leaving_no_trace
@@ -47,8 +48,9 @@ def verify_rules(experiment: Experiment) -> Experiment:
 def trial_trajectories(experiment: Experiment) -> list[Trajectory]:
     """The start of the first run, with the error at each step."""
     steps = min(experiment.steps, TRIAL_STEPS)
-    run = Experience(replace(experiment, steps=steps)).run(0).first(steps)
-    return record(experiment.task, run, experiment.measures[:1], np.arange(steps + 1))
+    run = Experience(replace(experiment, schedule=Schedule(steps))).run(0).first(steps)
+    edges = np.arange(len(run.outcomes) + 1)
+    return record(experiment.task, run, experiment.compiled_measures[:1], edges)
 
 
 @dataclass

@@ -9,6 +9,7 @@ from offpolicy.algorithms.catalogue import label_title
 from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS
 from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import Value, format_error, format_value
+from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
 from offpolicy.store.columns import CRITERIA, of_measure
 from offpolicy.store.outline import BOOTSTRAPS
 from offpolicy.store.parquet import open_table, read_about
@@ -106,9 +107,14 @@ class Best:
         self.folder = folder
         self.measures: tuple[str, ...] = tuple(about["measures"])
         self.measure: str = measure or about["select_by"]
-        self.measure_name = MEASURES[self.measure]
+        self.measure_name = MEASURES.get(self.measure, self.measure)
         self.initial_error: float = about["initial_errors"][self.measure]
-        self.steps: int = about["steps"]
+        self.schedule = Schedule(
+            about["steps"],
+            about.get("episodes"),
+            about.get("evaluate_every", 1),
+            about.get("final_share", FINAL_SHARE),
+        )
         self.runs: int = about["runs"]
         self.rerun_runs: int = about.get("rerun_runs", self.runs)
         with open_table(path) as file:

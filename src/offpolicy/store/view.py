@@ -23,7 +23,7 @@ Ids = Sequence[int] | Ints
 
 @dataclass(frozen=True)
 class Curves:
-    step: Floats  # The centre of each bin.
+    step: Floats  # The centre of each bin, in steps or episodes.
     mean: Floats  # Instance × bin.
     stderr: Floats
 
@@ -107,7 +107,7 @@ class View(Best):
 
     def batches(self, table: str, *names: str, ids: Ids | None = None) -> Iterator[list[Array]]:
         """The ids and some columns of a long table, as instance × run or bin, a part at a time."""
-        columns = [name if name == "step" else of_measure(self.measure, name) for name in names]
+        columns = [of_measure(self.measure, name) for name in names]
         with open_table(self.folder / f"{table}.parquet") as file:
             for group in range(file.num_row_groups):
                 held = to_numpy(file.read_row_group(group, ["instance"], use_threads=False)[0])
@@ -130,9 +130,9 @@ class View(Best):
 
     def curves(self, ids: Ids, rerun: bool = False) -> Curves:
         table = "rerun/curves" if rerun else "curves"
-        steps, mean, stderr = self._matrices(table, ids, "step", "mean", "stderr")
-        last_steps = np.append(steps[0, 1:], self.steps) - 1
-        return Curves((steps[0] + last_steps) / 2, mean, stderr)
+        mean, stderr = self._matrices(table, ids, "mean", "stderr")
+        edges, time_of = self.schedule.bin_edges, self.schedule.time_of
+        return Curves((time_of(edges[:-1]) + time_of(edges[1:] - 1)) / 2, mean, stderr)
 
     @cached_property
     def ranking(self) -> list[Tier]:

@@ -75,13 +75,22 @@ class Log:
         if not self.lengths.any():
             raise InputError(f"{path}: has no step with a next state. Record more.")
 
-    def check_holds(self, count: int, steps: int) -> None:
+    def steps_in(self, episodes: int) -> Ints:
+        """Of each run's first episodes. It is more than a run has if it holds fewer."""
+        reading = self.reading
+        ends = np.flatnonzero((self.model.next_state[reading.outcomes] == END) | reading.cuts)
+        starts = np.cumsum(self.lengths) - self.lengths
+        last = np.searchsorted(ends, starts) + episodes - 1
+        return np.append(ends, len(reading.outcomes))[np.minimum(last, len(ends))] + 1 - starts
+
+    def check_holds(self, count: int, needed: Ints, budget: str) -> None:
+        """`needed` is the number of steps for each run."""
         lengths = self.lengths
-        for short in np.flatnonzero(lengths[:count] < steps):
+        for short in np.flatnonzero((lengths < needed)[:count]):
             raise self.sheet.error(
                 self.reading.steps.row[lengths[: short + 1].sum() - 1],
-                f"the log is too short: this run ends after {lengths[short]:,} steps, but `steps` "
-                f"is {steps:,}. Lower `steps`, or record more.",
+                f"the log is too short: this run ends after {lengths[short]:,} steps, but the "
+                f"experiment has {budget}. Lower `{budget.split()[-1]}`, or record more.",
             )
         if len(lengths) < count:
             raise self.sheet.error(
@@ -90,18 +99,20 @@ class Log:
                 f"{count}. Lower `runs`, or record more.",
             )
 
-    def runs(self, count: int, steps: int) -> LoggedRuns:
-        """The first `count` of the runs that are long enough."""
+    def runs(self, count: int, needed: Ints) -> LoggedRuns:
+        """The first `count` of the runs that are long enough. Outcomes are -1 past a run's end."""
         reading, starts = self.reading, np.cumsum(self.lengths) - self.lengths
-        chosen = starts[self.lengths >= steps][:count, None] + np.arange(steps)
-        rewards = reading.steps.reward if self.model.reward_noise else None
-        logged = LoggedRuns(
-            reading.outcomes[chosen].astype(np.int32),
-            None if rewards is None else rewards[chosen],
-            cuts if (cuts := reading.cuts[chosen]).any() else None,
-        )
-        warn_if_implausible(self.sheet.path, self.model, logged.outcomes, logged.rewards)
-        return logged
+        whole = np.flatnonzero(self.lengths >= needed)[:count]
+        steps = np.arange(needed[whole].max())
+        used = steps < needed[whole, None]
+        chosen = (starts[whole, None] + steps) * used
+        outcomes, cuts = reading.outcomes[chosen].astype(np.int32), reading.cuts[chosen] & used
+        noisy = reading.steps.reward if self.model.reward_noise else None
+        rewards = None if noisy is None else noisy[chosen] * used
+        checked = None if rewards is None else rewards[used]
+        warn_if_implausible(self.sheet.path, self.model, outcomes[used], checked)
+        outcomes[~used] = -1
+        return LoggedRuns(outcomes, rewards, cuts if cuts.any() else None)
 
 
 class _Reading:

@@ -1,6 +1,7 @@
 """Recognises the paper's study."""
 
 from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.schedule import Schedule
 
 EMPHATIC = ("etd", "etd_beta")
 GRADIENT = ("gtd", "gtd2", "htd", "proximal_gtd2", "tdrc")
@@ -37,5 +38,7 @@ def is_papers_study(experiment: Experiment) -> bool:
             for key, values in label.grids[0].items()
         )
 
-    setting = experiment.task_description, experiment.steps, experiment.select_by
-    return setting == ("collision", 20_000, "ve") and all(map(has, (*ELEVEN, "tdrc_tuned")))
+    setting = experiment.task_description, experiment.schedule, experiment.select_by
+    return setting == ("collision", Schedule(20_000), "ve") and all(
+        map(has, (*ELEVEN, "tdrc_tuned"))
+    )

@@ -91,7 +91,7 @@ function draw() {
     });
   }
   chart("learning", winner.learning, others("learning"), {
-    low: 0, high: data.steps, ticks: roundTicks(data.steps), format: (step) => step.toLocaleString("en"), name: "step",
+    low: 0, high: data.steps, ticks: roundTicks(data.steps), format: (step) => step.toLocaleString("en"), name: data.unit,
   });
 }
 

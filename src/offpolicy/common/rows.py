@@ -1,0 +1,89 @@
+"""Calls a function of one vector for many, all at once if its NumPy calls allow that."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Floats
+
+_AT_ONCE = 2048
+_REDUCTIONS = ("sum", "mean", "max", "min", "amax", "amin", "std", "var", "median", "norm")
+
+
+class _Rows(np.lib.mixins.NDArrayOperatorsMixin):
+    """Looks like one scalar or vector, and holds one for each row. It refuses all else."""
+
+    def __init__(self, stack: Array) -> None:
+        if stack.ndim > 2:
+            raise TypeError("a matrix")
+        self.stack = stack
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **named: Any) -> Any:
+        if method != "__call__" or named:
+            return NotImplemented
+        return _product(*args) if ufunc is np.matmul else _by_element(ufunc, args)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, named: Any) -> Any:
+        name = function.__name__
+        if name in _REDUCTIONS and self.stack.ndim == 2 and args[0] is self:
+            return _Rows(function(self.stack, *args[1:], axis=1, **named))
+        if name in ("where", "clip") and len(args) == 3 and not named:
+            return _by_element(function, args)
+        return _product(*args) if name == "dot" else NotImplemented
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (*_REDUCTIONS, "dot", "clip"):
+            raise AttributeError(name)
+        return lambda *args, **named: getattr(np, name)(self, *args, **named)
+
+    def __getitem__(self, index: Any) -> "_Rows":
+        return _Rows(self.stack[:, index])
+
+    def __bool__(self) -> bool:
+        raise TypeError("a choice")
+
+
+def _by_element(function: Callable[..., Array], args: tuple[Any, ...]) -> _Rows:
+    ranks = [arg.stack.ndim - 1 if isinstance(arg, _Rows) else np.ndim(arg) for arg in args]
+    if max(ranks) > 1:
+        raise TypeError("a matrix")
+    stacks = [
+        (arg.stack[:, None] if rank < max(ranks) else arg.stack) if isinstance(arg, _Rows) else arg
+        for arg, rank in zip(args, ranks, strict=True)
+    ]
+    return _Rows(function(*stacks))
+
+
+def _product(a: Any, b: Any) -> _Rows:
+    if any(isinstance(each, _Rows) and each.stack.ndim != 2 for each in (a, b)):
+        raise TypeError("a scalar")
+    if isinstance(a, _Rows) and isinstance(b, _Rows):
+        return _Rows((a.stack * b.stack).sum(axis=1))
+    return _Rows(a.stack @ b if isinstance(a, _Rows) else b.stack @ np.transpose(a))
+
+
+def all_at_once(function: Callable[[Any], Any], rows: Floats) -> Floats | None:
+    """None if the function cannot take them so, or then gives the last row another number."""
+    try:
+        result = function(_Rows(rows)).stack
+    except Exception:
+        return None
+    last = function(rows[-1].copy())
+    agrees = result.shape == (len(rows),) and np.isclose(result[-1], last, 1e-9, 1e-12, True)
+    return result.astype(float) if agrees else None
+
+
+def for_each_row(function: Callable[[Any], Any], rows: Floats) -> Floats:
+    """
+    >>> for_each_row(lambda w: max(abs(w)), np.array([[1.0, -2], [4, 3]])).tolist()
+    [2.0, 4.0]
+    """
+    results = np.empty(len(rows))
+    for first in range(0, len(rows), _AT_ONCE):
+        some = rows[first : first + _AT_ONCE]
+        quickly = all_at_once(function, some)
+        results[first : first + _AT_ONCE] = (
+            [function(row) for row in some.copy()] if quickly is None else quickly
+        )
+    return results

@@ -1,0 +1,70 @@
+"""How long a run is, and when its error is taken."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from offpolicy.common.arrays import Ints
+
+CURVE_BINS = 100
+FINAL_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The error is taken before steps 0, `every`, 2·`every` …, or after each of `episodes`."""
+
+    steps: int  # With `episodes`, only what a run is expected to take.
+    episodes: int | None = None
+    every: int = 1
+    final_share: float = FINAL_SHARE
+
+    @property
+    def keys(self) -> dict[str, float]:
+        """As an experiment file has it, less the defaults."""
+        keys: dict[str, float] = (
+            {"episodes": self.episodes} if self.episodes else {"steps": self.steps}
+        )
+        if self.every != 1:
+            keys["evaluate_every"] = self.every
+        if self.final_share != FINAL_SHARE:
+            keys["final_share"] = self.final_share
+        return keys
+
+    def __str__(self) -> str:
+        return f"{self.episodes:,} episodes" if self.episodes else f"{self.steps:,} steps"
+
+    @property
+    def unit(self) -> str:
+        return "episode" if self.episodes else "step"
+
+    @property
+    def length(self) -> int:
+        return self.episodes or self.steps
+
+    @property
+    def evaluations(self) -> int:
+        return self.episodes or -(-self.steps // self.every)
+
+    def time_of(self, evaluations: Ints) -> Ints:
+        """The step of each, or how many episodes are over by then."""
+        return evaluations + 1 if self.episodes else evaluations * self.every
+
+    @property
+    def bin_edges(self) -> Ints:
+        """Of a learning curve, in evaluations."""
+        bins = min(self.evaluations, CURVE_BINS)
+        return np.arange(bins + 1) * self.evaluations // bins
+
+    @property
+    def final_start(self) -> int:
+        # As a fraction, since 0.29 · 100 is just below 29.
+        share = Fraction(self.final_share).limit_denominator(10**9)
+        return self.evaluations - max(1, math.floor(share * self.evaluations))
+
+    @property
+    def edges(self) -> Ints:
+        """Between which errors are summed, so that both the curve and `final` can be had."""
+        return np.union1d(self.bin_edges, self.final_start)
