@@ -152,13 +152,23 @@ def with_end_row(features: Floats) -> Floats:
     return np.vstack([features, np.zeros(features.shape[1])])
 
 
+@dataclass(frozen=True)
+class Share:
+    """What one target learns from in a run. The first three are as `run_table` gives them."""
+
+    table: Floats
+    rows: Ints
+    outcomes: Ints  # By step.
+    steps: Ints  # Those at which it is active.
+    off_target: bool
+    chance_key: int
+    make_forms: Callable[[], Forms]
+
+
 def record(
     model: Model, run: Run, measures: tuple[str, ...], edges: Ints, evaluated: Ints | None = None
 ) -> list[Trajectory]:
-    """A trajectory for each target.
-
-    The error is taken before the `evaluated` steps, or else before all. `edges` and a trajectory's
-    `times` count those evaluations, and errors are summed between consecutive edges.
+    """A trajectory for each target of a finite task.
 
     Compiled code trusts its indices, and this is where they are checked.
     """
@@ -166,20 +176,44 @@ def record(
     start = initial_weights(model, features)
     if features.shape != (len(model.states), len(start)):
         raise ValueError(f"features of shape {features.shape} do not fit the task")
-    evaluations = len(outcomes if evaluated is None else evaluated)
-    if edges[0] != 0 or edges[-1] != evaluations or np.any(np.diff(edges) <= 0):
-        raise ValueError("edges must rise from 0 to the number of evaluations")
     if outcomes.min() < 0 or outcomes.max() >= len(model.state):
         raise ValueError("an outcome is not one of the task's")
+    shares = [
+        Share(
+            *run_table(model, target, run),
+            steps=np.flatnonzero(target.active[model.state][outcomes]),
+            off_target=bool(np.any(model.rho(target)[target.active[model.state]] == 0)),
+            chance_key=chance_key(run.seed, run.number, k),
+            make_forms=partial(_error_forms, model, k, features, measures),
+        )
+        for k, target in enumerate(model.targets)
+    ]
+    return assemble(shares, features, start, measures, edges, evaluated)
 
-    size, targets = features.shape[1], range(len(model.targets))
+
+def assemble(
+    shares: list[Share],
+    features: Floats,
+    start: Floats,
+    measures: tuple[str, ...],
+    edges: Ints,
+    evaluated: Ints | None,
+) -> list[Trajectory]:
+    """A trajectory for each share, whose rows point into `features` or at a row of zeros below.
+
+    The error is taken before the `evaluated` steps, or else before all. `edges` and a trajectory's
+    `times` count those evaluations, and errors are summed between consecutive edges.
+    """
+    size, length = features.shape[1], len(shares[0].outcomes)
+    evaluations = length if evaluated is None else len(evaluated)
+    if edges[0] != 0 or edges[-1] != evaluations or np.any(np.diff(edges) <= 0):
+        raise ValueError("edges must rise from 0 to the number of evaluations")
     padded = with_end_row(features)
     active = max(1, int(np.count_nonzero(features, axis=1).max()))
     active = active if 2 * active <= size else 0
     columns = np.ascontiguousarray(np.argsort(padded == 0, axis=1, kind="stable")[:, :active])
     values = np.take_along_axis(padded, columns, axis=1)
-    makers = [partial(_error_forms, model, k, features, measures) for k in targets]
-    forms = [make() for make in makers]
+    forms = [share.make_forms() for share in shares]
     packed = [
         norms.pack([each[m] for each in forms], size <= UNROLL_LIMIT, norm_order(measure))
         for m, measure in enumerate(measures)
@@ -194,31 +228,30 @@ def record(
         size,
         active,
         binary=bool(np.all(values[:-1] == 1)),
-        off_target=any(np.any(model.rho(t)[t.active[model.state]] == 0) for t in model.targets),
+        off_target=any(share.off_target for share in shares),
         norms=tuple(by_target[0].shape for by_target in packed),
         skips=evaluated is not None,
     )
     trajectories = []
-    for k, target in enumerate(model.targets):
-        steps = np.flatnonzero(target.active[model.state][outcomes])
+    for k, share in enumerate(shares):
+        steps = share.steps
         # The last evaluation before each update, which is -1 before the first.
         times = steps if evaluated is None else np.searchsorted(evaluated, steps, "right") - 1
-        table, rows, by_step = run_table(model, target, run)
         arrays = common | {
             "times": times,
-            "outcomes": by_step[steps],
-            "rows": rows,
+            "outcomes": share.outcomes[steps],
+            "rows": share.rows,
             "stops": np.searchsorted(times, edges[1:]),
-            "table": table,
+            "table": share.table,
         }
         for m, by_target in enumerate(packed):
             arrays[f"norm_indices{m}"] = by_target[k].indices
             arrays[f"norm_numbers{m}"] = by_target[k].numbers
         initial = np.array([norm_of(*each, start) for each in zip(measures, forms[k], strict=True)])
         operations = sum(len(by_target[k].numbers) for by_target in packed)
-        operations = -(-operations * evaluations // len(outcomes))
-        key = chance_key(run.seed, run.number, k)
+        operations = -(-operations * evaluations // length)
+        key, make_forms = share.chance_key, share.make_forms
         trajectories.append(
-            Trajectory(layout, start, arrays, initial, operations, key, measures, makers[k])
+            Trajectory(layout, start, arrays, initial, operations, key, measures, make_forms)
         )
     return trajectories
