@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,16 @@ from offpolicy.common.arrays import Array
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.sheets import (
+    Column,
+    ListColumn,
     Sheet,
     check_size,
     column_of,
     warn_ignored,
 )
+
+# The names of columns that hold a list in each row. Their arrays have one more axis.
+_LISTS = ("x", "x_next", "next_x", "active", "active_next", "next_active")
 
 
 def from_numpy(path: Path, data: bytes, known: Collection[str]) -> Sheet | Array:
@@ -31,6 +36,20 @@ def from_numpy(path: Path, data: bytes, known: Collection[str]) -> Sheet | Array
     return loaded
 
 
+def numpy_batches(path: Path, known: Collection[str], numbers: int) -> Iterator[Sheet] | None:
+    """Each has about so many numbers. None unless the file is one array of records."""
+    mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+    if not (mapped.dtype.names and mapped.ndim == 1):
+        return None
+    dtype, rows = mapped.dtype, max(1, 8 * numbers // mapped.itemsize)
+    # Read, since pages that are mapped would count as the process's memory.
+    batches = (
+        np.fromfile(path, dtype, rows, offset=mapped.offset + first * dtype.itemsize)
+        for first in range(0, len(mapped), rows)
+    )
+    return (from_arrays(path, {name: b[name] for name in dtype.names}, known) for b in batches)
+
+
 def from_matlab(path: Path, data: bytes, known: Collection[str]) -> Sheet | Array:
     from scipy.io import matlab
 
@@ -38,7 +57,7 @@ def from_matlab(path: Path, data: bytes, known: Collection[str]) -> Sheet | Arra
         if hasattr(array, "toarray"):  # A sparse matrix.
             return array.toarray()
         if array.dtype == object:  # Each cell is an array of its own.
-            cells = [cell.item() if cell.size else None for cell in array.ravel()]
+            cells = [cell.item() if cell.size == 1 else _as_text(cell) for cell in array.ravel()]
             return np.array(cells, object).reshape(array.shape)
         return array
 
@@ -50,6 +69,10 @@ def from_matlab(path: Path, data: bytes, known: Collection[str]) -> Sheet | Arra
         arrays = {name: field.item() if only.size == 1 else field for name, field in fields.items()}
     arrays = {name: plain(array) for name, array in arrays.items()}
     return from_arrays(path, arrays, known) if len(arrays) > 1 else next(iter(arrays.values()))
+
+
+def _as_text(cell: Array) -> str | None:
+    return str(cell.ravel().tolist()) if cell.size else None
 
 
 def _matlab_variables(path: Path, data: bytes) -> list[str]:
@@ -69,8 +92,20 @@ def from_arrays(path: Path, arrays: dict[str, Array], known: Collection[str]) ->
     """A column from each array. The `known` ones set the shape, and others must have it too."""
     shapes = {name: array.squeeze().shape for name, array in arrays.items()}
     needed = [name for name in arrays if plain_name(name) in known]
+    lists = [name for name in needed if plain_name(name) in _LISTS]
+    plain = [name for name in needed if name not in lists and shapes[name]]
+    for name in lists:
+        if not plain or shapes[name] != shapes[plain[0]]:
+            shapes[name] = tuple(size for size in arrays[name].shape[:-1] if size != 1)
     needed = [name for name in needed or arrays if shapes[name]] or list(arrays)
     shape = shapes[needed[0]]
+
+    def column(name: str) -> Column:
+        values, rows = arrays[name].ravel(), math.prod(shape)
+        if name in lists and values.dtype.kind in "biuf":
+            return ListColumn(values, np.full(rows, len(values) // max(rows, 1)))
+        return column_of(values)
+
     if any(shapes[name] != shape for name in needed):
         listed = ", ".join(f"{name} {arrays[name].shape}" for name in needed[:9])
         raise InputError(
@@ -78,5 +113,5 @@ def from_arrays(path: Path, arrays: dict[str, Array], known: Collection[str]) ->
         )
     others = [f"{quoted(name)} of shape {shapes[name]}" for name in arrays if shapes[name] != shape]
     warn_ignored(path, others, f"The table's columns have the shape {shape}.")
-    columns = {name: column_of(arrays[name].ravel()) for name in arrays if shapes[name] == shape}
+    columns = {name: column(name) for name in arrays if shapes[name] == shape}
     return Sheet.headed(path, columns, list(columns.values()), shape=shape if shape[1:] else None)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.sheets import (
     Column,
+    ListColumn,
     NumberColumn,
     Sheet,
     check_size,
@@ -37,6 +39,32 @@ def from_feather(path: Path, data: bytes) -> Sheet:
     return _from_arrow(path, pa.Table.from_batches(batches, file.schema))
 
 
+def parquet_batches(path: Path, numbers: int) -> Iterator[Sheet]:
+    """Each has about so many numbers."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    with pq.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
+        if not file.metadata.num_rows:
+            yield _from_arrow(path, file.read())
+            return
+        group = file.metadata.row_group(0)
+        held = sum(group.column(k).num_values for k in range(group.num_columns))
+        rows = max(1, numbers * max(1, group.num_rows) // max(1, held))
+        for batch in file.iter_batches(rows, use_threads=False):
+            yield _from_arrow(path, pa.Table.from_batches([batch]))
+
+
+def feather_batches(path: Path) -> Iterator[Sheet]:
+    """As they were saved."""
+    import pyarrow as pa
+
+    with pa.OSFile(str(path)) as source:
+        file = pa.ipc.open_file(source)
+        for number in range(file.num_record_batches):
+            yield _from_arrow(path, pa.Table.from_batches([file.get_batch(number)]))
+
+
 def _from_arrow(path: Path, table: Any) -> Sheet:
     names, columns = table.column_names, [arrow_column(chunks) for chunks in table.columns]
     # pandas keeps an evenly spaced index out of the columns.
@@ -58,14 +86,26 @@ def arrow_column(chunks: Any) -> Column:
     if pa.types.is_dictionary(chunks.type):
         chunks = chunks.cast(chunks.type.value_type)
     array = chunks.combine_chunks()
-    is_numeric = pa.types.is_integer(array.type) or pa.types.is_floating(array.type)
-    if is_numeric and not array.null_count:
+    if _is_numeric(array):
         return NumberColumn(np.from_dlpack(array))
+    if hasattr(array, "value_lengths") and _is_numeric(members := array.flatten()):
+        counts = array.value_lengths()
+        lengths = (
+            [n or 0 for n in counts.to_pylist()] if array.null_count else np.from_dlpack(counts)
+        )
+        return ListColumn(np.from_dlpack(members), np.asarray(lengths, np.int64))
     if pa.types.is_nested(array.type) or pa.types.is_null(array.type):
         return column_of(array.to_pylist())
     coded = array.dictionary_encode(null_encoding="encode")
     cells = ["" if value is None else str(value) for value in coded.dictionary.to_pylist()]
     return Column(cells, np.from_dlpack(coded.indices))
+
+
+def _is_numeric(array: Any) -> bool:
+    import pyarrow as pa
+
+    is_number = pa.types.is_integer(array.type) or pa.types.is_floating(array.type)
+    return is_number and not array.null_count
 
 
 def regular_columns(text: str, delimiter: str, width: int) -> list[Column] | None:

@@ -4,7 +4,9 @@ import gzip
 import io
 import itertools
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +14,13 @@ import numpy as np
 from offpolicy.common.arrays import Array
 from offpolicy.common.errors import InputError
 from offpolicy.common.text import decode, read_bytes
-from offpolicy.inputs.array_files import from_matlab, from_numpy
-from offpolicy.inputs.arrow_files import from_feather, from_parquet
+from offpolicy.inputs.array_files import from_matlab, from_numpy, numpy_batches
+from offpolicy.inputs.arrow_files import (
+    feather_batches,
+    from_feather,
+    from_parquet,
+    parquet_batches,
+)
 from offpolicy.inputs.layout import from_text
 from offpolicy.inputs.sheets import (
     MAX_BYTES,
@@ -24,6 +31,7 @@ from offpolicy.inputs.sheets import (
 )
 from offpolicy.inputs.workbooks import from_workbook
 
+_BATCH_NUMBERS = 1 << 21
 _CURE = "Save it as CSV or Parquet."
 # A file's first bytes say what it is. Where they do not, its suffix does.
 _MARKS = {
@@ -62,13 +70,42 @@ _SUFFIXES = {
 def read_data(path: Path, known: Collection[str]) -> Sheet | Array:
     """A table, or a file's one plain array. `known` names mark a row as the header."""
     data = read_bytes(path, MAX_BYTES)
-    try:
+    with _refusing(path):
         name = path
         if _format(name, data) == "gzip":
             with gzip.open(io.BytesIO(data)) as packed:
                 name, data = path.with_name(path.stem), packed.read(MAX_BYTES + 1)
             check_unpacked(path, len(data))
         return _read(_format(name, data), path, data, known)
+
+
+def read_batches(path: Path, known: Collection[str]) -> Iterator[Sheet]:
+    """A table in parts. Parquet, Feather and arrays of records may then be of any size."""
+    with _refusing(path):
+        with path.open("rb") as file:
+            start = file.read(400)
+        format_name, batches = _format(path, start), None
+        if format_name == "Parquet":
+            batches = parquet_batches(path, _BATCH_NUMBERS)
+        elif format_name == "Feather":
+            batches = feather_batches(path)
+        elif start.startswith(b"\x93NUMPY"):
+            batches = numpy_batches(path, known, _BATCH_NUMBERS)
+        before = 0
+        for sheet in batches or [read_data(path, known)]:
+            if not isinstance(sheet, Sheet):
+                raise InputError(f"{path}: is a bare array. Save a table with named columns.")
+            if len(sheet):
+                yield replace(sheet, rows_before=before)
+            before += len(sheet)
+    if not before:
+        raise InputError(f"{path}: has no rows. Save the data in it.")
+
+
+@contextmanager
+def _refusing(path: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except Exception as fault:  # Each format's library has its own ways to refuse a file.

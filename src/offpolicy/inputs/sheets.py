@@ -73,6 +73,21 @@ class NumberColumn(Column):
         return self.values.astype(float) if np.isfinite(self.values).all() else None
 
 
+class ListColumn(Column):
+    """A list of numbers in each row: all of them end to end, and how many each row has."""
+
+    def __init__(self, values: Array, lengths: Ints) -> None:
+        self.values, self.lengths = values, lengths
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @cached_property
+    def coded(self) -> tuple[list[str], Array]:  # type: ignore[override]
+        rows = np.split(self.values, np.cumsum(self.lengths)[:-1])
+        return column_of([row.tolist() for row in rows]).coded
+
+
 def column_of(values: Array | Sequence[Any]) -> Column:
     """From an array, or from Python's values with None for an empty cell."""
     if isinstance(values, np.ndarray):
@@ -108,6 +123,7 @@ class Sheet:
     lines: Ints | None = None  # Each row's line in a text file or a workbook.
     has_header: bool = True
     shape: tuple[int, ...] | None = None  # If the columns were matrices, now read row by row.
+    rows_before: int = 0  # In the file, if it is read in batches.
 
     @classmethod
     def headed(cls, path: Path, names: Iterable[str], columns: list[Column], **more: Any) -> Self:
@@ -140,7 +156,7 @@ class Sheet:
 
     def place(self, row: Any) -> str:
         line = f" (line {self.lines[row]})" if self.lines is not None else ""
-        return f"{self.path}, row {row + 1}{line}"
+        return f"{self.path}, row {self.rows_before + row + 1}{line}"
 
     def error(self, row: Any, problem: str) -> InputError:
         return InputError(f"{self.place(row)}: {problem}")
@@ -209,7 +225,8 @@ class Sheet:
 
 def _is_index(name: str, column: Column, leads: bool) -> bool:
     if name == "x":  # R's name for an index that it has read back, or a user's for a feature.
-        return leads and column.coded[0] == [str(row + 1) for row in range(len(column))]
+        is_plain = leads and not isinstance(column, ListColumn)
+        return is_plain and column.coded[0] == [str(row + 1) for row in range(len(column))]
     return name == "index_level_0" or (leads and bool(_INDEX.fullmatch(name)))
 
 
