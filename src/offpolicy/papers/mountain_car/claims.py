@@ -1,0 +1,106 @@
+"""The three claims of the paper's abstract, each with the rule that judges it.
+
+Where a method "ends" is where its error has stopped moving, since a run that stops in TD's dip
+has not ended. "Much slower" means more than twice as long.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from offpolicy.analysis.inference import mean_and_stderr
+from offpolicy.common.arrays import Floats
+from offpolicy.papers.mountain_car.study import ON_POLICY
+from offpolicy.papers.verdicts import INCONCLUSIVE, STANDARD_ERRORS, Finding, judge, verdict
+from offpolicy.store.statistics import Claim
+from offpolicy.store.view import View
+
+PAPER = "Ghiassian, Rafiee & Sutton (2017)"
+# A curve has settled if its last three quarters are within this of each other. A rise is more.
+_STILL = 0.02
+_MUCH = 2
+_UNSETTLED = Finding("a method has settled at no α", np.nan, np.nan, INCONCLUSIVE)
+
+
+@dataclass(frozen=True)
+class Settled:
+    """A method at λ = 0 in the sweep, at the α that ends lowest of those that have settled."""
+
+    finals: Floats  # By run.
+    curve: Floats
+    stderr: Floats
+
+    @property
+    def rise(self) -> tuple[float, float]:
+        """From the curve's lowest point to its end, as a share, and the standard error of that."""
+        lowest, (end, end_stderr) = np.argmin(self.curve), mean_and_stderr(self.finals)
+        stderr = np.hypot(end_stderr, self.stderr[lowest])
+        return float(end / self.curve[lowest] - 1), float(stderr / self.curve[lowest])
+
+
+def settled(view: View, label: str) -> Settled | None:
+    scores = view.scores_of(label, {"lambda_": 0}).sort_values("final_mean")
+    # A step size that learns nothing is still too.
+    ids = scores.index[scores["final_mean"] < view.initial_error / 2].to_numpy()
+    if not len(ids):
+        return None
+    curves = view.curves(ids)
+    for id_, curve, stderr in zip(ids, curves.mean, curves.stderr, strict=True):
+        quarters = [part.mean() for part in np.array_split(curve, 4)[1:] if len(part)]
+        if len(quarters) == 3 and max(quarters) <= (1 + _STILL) * min(quarters):
+            return Settled(view.run_scores([id_], "final")[0], curve, stderr)
+    return None
+
+
+def ends_lower(td: Settled, etd: Settled) -> Finding:
+    gap, stderr = mean_and_stderr(td.finals - etd.finals)
+    quantity = f"final √VE once settled: TD {td.finals.mean():.2f} − ETD {etd.finals.mean():.2f}"
+    return Finding(quantity, float(gap), float(stderr), judge([(etd.finals, td.finals)]))
+
+
+def only_td_rises(td: Settled, etd: Settled) -> Finding:
+    def is_shown(method: Settled, sign: int) -> bool:
+        rise, stderr = method.rise
+        return sign * (rise - _STILL) > STANDARD_ERRORS * stderr
+
+    holds, fails = is_shown(td, 1) and is_shown(etd, -1), is_shown(td, -1) or is_shown(etd, 1)
+    quantity = f"TD's rise from its lowest point, as a share. ETD's is {etd.rise[0]:.4f}"
+    return Finding(quantity, *td.rise, verdict(holds, fails))
+
+
+def halving_times(view: View, label: str) -> tuple[float, float, float]:
+    """When the rerun of the winner at λ = 0 has halved its error: at soonest, likeliest, latest."""
+    (winner,) = (each for each in view.winners(label) if each.bootstrap == 0)
+    curves = view.curves([winner.id], rerun=True)
+    # A bin's mean is below the level, so the curve crossed it in that bin or in the one before.
+    times = np.concatenate([[0], curves.step, [np.inf, np.inf]])
+
+    def first_bin(standard_errors: float) -> int:
+        band = curves.mean[0] + standard_errors * curves.stderr[0]
+        return int(np.argmax(np.append(band < view.initial_error / 2, True)))
+
+    soonest, likeliest, latest = map(first_bin, (-STANDARD_ERRORS, 0, STANDARD_ERRORS))
+    return times[soonest], times[likeliest + 1], times[latest + 1]
+
+
+def much_slower(view: View) -> Finding:
+    td, etd = halving_times(view, "td"), halving_times(view, "etd")
+    judged = verdict(etd[0] > _MUCH * td[2], etd[2] < _MUCH * td[0])
+    quantity = f"time to halve √VE: ETD's {etd[1]:,.0f} over TD's {td[1]:,.0f}"
+    return Finding(quantity, etd[1] / td[1], np.nan, judged if view.runs > 1 else INCONCLUSIVE)
+
+
+def check(view: View, case: str) -> list[Claim]:
+    with np.errstate(all="ignore"):
+        if case == ON_POLICY:
+            td, etd = settled(view, "td"), settled(view, "etd")
+            ends, rises = (
+                (ends_lower(td, etd), only_td_rises(td, etd)) if td and etd else [_UNSETTLED] * 2
+            )
+            findings = {
+                "On-policy, ETD(0) ends below TD(0)": ends,
+                "On-policy, TD(0) dips and then rises, and ETD(0) does not": rises,
+            }
+        else:
+            findings = {"Off-policy, ETD(0) is much slower than TD(0)": much_slower(view)}
+    return [replace(finding.row(claim), paper=PAPER) for claim, finding in findings.items()]
