@@ -95,12 +95,14 @@ def _own_keys(label: str | None, place: Entry) -> dict[str, Entry]:
 
 def _name_of(task: Entry) -> str:
     if isinstance(task.value, Task):
-        return task.value._model.name
+        return task.value._name
     if not task.is_mapping:
         return Path(task.text()).stem
     keys = {plain_name(key): member for key, member in task.members().items()}
     if named := keys.get("name") or keys.get("gymnasium"):
         return named.text()
+    if "stream" in keys:
+        return Path(keys["stream"].text()).stem
     raise task.error("needs a label. Give it a `name`, or write `tasks` as `label: {task: …}`.")
 
 

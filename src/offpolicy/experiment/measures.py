@@ -8,10 +8,10 @@ import numpy as np
 from offpolicy.algorithms.blame import explain
 from offpolicy.algorithms.contract import algorithm
 from offpolicy.common.arrays import Floats
-from offpolicy.common.errors import InputError, quoted, suggest
+from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.rows import all_at_once
 from offpolicy.common.text import plain_name
-from offpolicy.experiment.rule_file import IN_A_FILE, read_rule_file
+from offpolicy.experiment.rule_file import IN_A_FILE, function_in_file
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.measures import MEASURES, initial_weights
 from offpolicy.tasks.model import Model
@@ -30,16 +30,22 @@ class Measures:
     own: dict[str, OwnMeasure]
 
 
-def read_measures(keys: dict[str, Entry], task: Model, features: Floats) -> Measures:
-    """`features` are some run's, on which a user's measure is tried."""
+def read_measures(
+    keys: dict[str, Entry], finite: tuple[Model, Floats] | None, default: str = "ve"
+) -> Measures:
+    """`finite` is the task and some run's features, on which a user's measure is tried."""
     built_in, own = set(), {}
-    for entry in keys["measures"].items() if "measures" in keys else [Entry("ve", "")]:
+    for entry in keys["measures"].items() if "measures" in keys else [Entry(default, "")]:
         if not (callable(entry.value) or IN_A_FILE.fullmatch(entry.text())):
             built_in.add(entry.choice(MEASURES, "measure", **_ALIASES))
         elif (name := _name_of(entry)) in own:
             raise entry.error(f"two measures are called {quoted(name)}. Rename one.")
+        elif finite is None:
+            raise entry.error(
+                "a measure of your own is given a model, which a stream lacks. Remove it."
+            )
         else:
-            own[name] = _own_measure(entry, task, features)
+            own[name] = _own_measure(entry, *finite)
     names = (*(name for name in MEASURES if name in built_in), *own)
     if not names:
         raise keys["measures"].error(f"is empty. Give some of {', '.join(MEASURES)}.")
@@ -67,13 +73,9 @@ def _name_of(entry: Entry) -> str:
 
 
 def _own_measure(entry: Entry, task: Model, features: Floats) -> OwnMeasure:
-    function, reference, sources = entry.value, None, {}
-    if not callable(function) and (match := IN_A_FILE.fullmatch(entry.text())):
-        file, name = read_rule_file(entry.file_named(match[1])), match[2]
-        if name not in file.functions():
-            cure = suggest(name, file.functions())
-            raise entry.error(f"{file.path} has no function {quoted(name)}. {cure}")
-        function, reference, sources = file.names[name], f"{file.path.name}:{name}", file.sources
+    function, reference, sources = (
+        (entry.value, None, {}) if callable(entry.value) else function_in_file(entry)
+    )
     # It travels to jobs, and counts in their keys, as a rule does.
     packed = own_rule(algorithm(function))
     if packed.immobile or packed.pickled is None:

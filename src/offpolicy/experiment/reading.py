@@ -15,15 +15,18 @@ from offpolicy.common.arrays import Floats
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.grids import read_labels
+from offpolicy.experiment.logged_runs import Asked
 from offpolicy.experiment.measures import read_measures
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
+from offpolicy.experiment.streams import default_every, read_stream_runs
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
 from offpolicy.tasks.families import BY_NAME
 from offpolicy.tasks.features import read_features
 from offpolicy.tasks.log import Log, LoggedRuns
 from offpolicy.tasks.model import END, Model, RandomFeatures, feature_count
+from offpolicy.tasks.streams.sources import Source as StreamSource
 from offpolicy.tasks.task import read_task
 
 MAX_RUNS = 100_000
@@ -75,41 +78,80 @@ def experiment_of(entry: Entry, default_name: str) -> Experiment:
     keys = entry.keys(KEYS, required=("task", "algorithms"), measure="measures")
     keys = {key: member for key, member in keys.items() if member.value is not None}
 
-    task, task_description = read_task(keys["task"])
-    episodes = _episodes(keys)
-    runs, rerun_runs, steps, features, logged = _experience(keys, task, episodes)
-    schedule = _schedule(keys, steps, episodes)
-    measures = read_measures(keys, task, _some_features(task, features))
-    size = feature_count(task.features if features is None else features)
+    read, name = read_task(keys["task"]), keys["name"].text() if "name" in keys else default_name
+    seed = keys["seed"].integer(0, 2**64 - 1) if "seed" in keys else 0
+    if isinstance(read, tuple):
+        experiment, size = _on_finite_task(name, keys, *read, seed)
+    else:
+        experiment, size = _on_stream(name, keys, read, seed)
     labels = read_labels(keys["algorithms"], keys.get("grid", Entry(None, entry.source)), size)
-    experiment = Experiment(
-        name=keys["name"].text() if "name" in keys else default_name,
-        task=task,
-        task_description=task_description,
-        runs=runs,
-        rerun_runs=rerun_runs,
-        schedule=schedule,
-        seed=keys["seed"].integer(0, 2**64 - 1) if "seed" in keys else 0,
-        measures=measures.names,
-        select_by=measures.select_by,
-        own_measures=measures.own,
-        labels=labels,
-        features=features,
-        outcomes=logged.outcomes if logged else None,
-        rewards=logged.rewards if logged else None,
-        cuts=logged.cuts if logged else None,
-    )
-    if (work := experiment.instances * runs * steps) > MAX_WORK:
+    experiment = replace(experiment, labels=labels)
+    if (work := experiment.instances * experiment.runs * experiment.steps) > MAX_WORK:
         raise keys.get("steps", entry).error(
             f"instances × runs × steps is {work:.1e}, past the limit of {MAX_WORK:.0e}. "
             "Lower one of them."
         )
-    if measures.own and schedule.evaluations * size > MAX_MEASURED_WEIGHTS:
+    if experiment.own_measures and experiment.schedule.evaluations * size > MAX_MEASURED_WEIGHTS:
         raise keys["measures"].error(
             f"a measure of your own is given the weights at each evaluation, which are past the "
             f"limit of {MAX_MEASURED_WEIGHTS:,} numbers a run. Raise `evaluate_every`."
         )
     return experiment
+
+
+def _on_finite_task(
+    name: str, keys: dict[str, Entry], task: Model, description: Any, seed: int
+) -> tuple[Experiment, int]:
+    """The experiment without its labels, and its number of features."""
+    episodes = _episodes(keys)
+    runs, rerun_runs, steps, features, logged = _experience(keys, task, episodes)
+    schedule = _schedule(keys, steps, episodes)
+    measures = read_measures(keys, (task, _some_features(task, features)))
+    experiment = Experiment(
+        name=name,
+        source=task,
+        task_description=description,
+        runs=runs,
+        rerun_runs=rerun_runs,
+        schedule=schedule,
+        seed=seed,
+        measures=measures.names,
+        select_by=measures.select_by,
+        own_measures=measures.own,
+        labels={},
+        features=features,
+        outcomes=logged.outcomes if logged else None,
+        rewards=logged.rewards if logged else None,
+        cuts=logged.cuts if logged else None,
+    )
+    return experiment, feature_count(task.features if features is None else features)
+
+
+def _on_stream(
+    name: str, keys: dict[str, Entry], source: StreamSource, seed: int
+) -> tuple[Experiment, int]:
+    def given(key: str, low: int, high: int) -> int | None:
+        return keys[key].integer(low, high) if key in keys else None
+
+    episodes = _episodes(keys)
+    counts = given("runs", 1, MAX_RUNS), given("rerun_runs", 0, MAX_RUNS)
+    asked = Asked(*counts, given("steps", 1, MAX_STEPS), False, _DEFAULT_RUNS)
+    read = read_stream_runs(source, keys, asked, _DEFAULT_STEPS, seed, episodes)
+    every = 1 if episodes else default_every(read.stream, read.steps)
+    experiment = Experiment(
+        name=name,
+        source=read.stream,
+        task_description=read.description,
+        runs=read.runs,
+        rerun_runs=read.rerun_runs,
+        schedule=_schedule(keys, read.steps, episodes, every),
+        seed=seed,
+        measures=read.measures.names,
+        select_by=read.measures.select_by,
+        own_measures={},
+        labels={},
+    )
+    return experiment, read.stream.size
 
 
 def _some_features(task: Model, given: Floats | None) -> Floats:
@@ -142,8 +184,8 @@ def _override(text: str) -> Entry:
     return Entry(value, "--config")
 
 
-def _schedule(keys: dict[str, Entry], steps: int, episodes: int | None) -> Schedule:
-    every = keys["evaluate_every"].integer(1, MAX_STEPS) if "evaluate_every" in keys else 1
+def _schedule(keys: dict[str, Entry], steps: int, episodes: int | None, every: int = 1) -> Schedule:
+    every = keys["evaluate_every"].integer(1, MAX_STEPS) if "evaluate_every" in keys else every
     share = keys["final_share"].number(0, 1) if "final_share" in keys else FINAL_SHARE
     if not share:
         raise keys["final_share"].error("0 is out of range. Give a share above 0, up to 1.")

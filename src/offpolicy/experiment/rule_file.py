@@ -11,8 +11,9 @@ from typing import Any
 
 from offpolicy.algorithms.blame import explain
 from offpolicy.algorithms.contract import Algorithm, algorithm
-from offpolicy.common.errors import InputError
+from offpolicy.common.errors import InputError, quoted, suggest
 from offpolicy.common.text import decode, read_bytes
+from offpolicy.inputs.entry import Entry
 
 IN_A_FILE = re.compile(r"(.+\.py)(?:\s*::?\s*(\w+))?", re.IGNORECASE)
 _MAX_BYTES = 2 << 20
@@ -77,6 +78,18 @@ def read_rule_file(path: Path) -> RuleFile:
         sys.modules.pop(module.__name__)
         neighbours = _forget_neighbours(set(sys.modules) - loaded_before, folder)
     return RuleFile(path, module.__dict__, neighbours | {path.name: data})
+
+
+def function_in_file(entry: Entry) -> tuple[Any, str, dict[str, bytes]]:
+    """What `file.py:function` names, with that reference and the sources that it takes."""
+    match = IN_A_FILE.fullmatch(entry.text())
+    if not match or not match[2]:
+        raise entry.error("names no function. Write file.py:function.")
+    file, name = read_rule_file(entry.file_named(match[1])), match[2]
+    if name not in file.functions():
+        cure = suggest(name, file.functions())
+        raise entry.error(f"{file.path} has no function {quoted(name)}. {cure}")
+    return file.names[name], f"{file.path.name}:{name}", file.sources
 
 
 def _forget_neighbours(names: set[str], folder: Path) -> dict[str, bytes]:

@@ -37,6 +37,10 @@ class Schedule:
         return f"{self.episodes:,} episodes" if self.episodes else f"{self.steps:,} steps"
 
     @property
+    def remark(self) -> str:
+        return f" (evaluate_every: {self.every})" if self.every > 1 else ""
+
+    @property
     def unit(self) -> str:
         return "episode" if self.episodes else "step"
 

@@ -44,7 +44,9 @@ def stored_experiment(folder: Path, label: str) -> Experiment:
         _stored_function(folder, item.text()).rule if item.text().startswith(A_FUNCTION) else item
         for item in keys["measures"].items()
     ]
-    return read_experiment(keys | {"algorithms": {label: grids}, "measures": measures})
+    return read_experiment(keys | {"algorithms": {label: grids}, "measures": measures}).in_folder(
+        folder
+    )
 
 
 def _stored_function(folder: Path, label: str) -> Algorithm:

@@ -2,7 +2,8 @@
 
 import io
 import platform
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,13 @@ from offpolicy.store.parquet import FORMAT_VERSION, to_arrow
 from offpolicy.tasks.description import Description
 from offpolicy.tasks.model import Model
 from offpolicy.tasks.outcomes import Outcomes
+from offpolicy.tasks.streams.log_file import LogFile
+from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
+from offpolicy.tasks.streams.rolled_out import RolledOut
+from offpolicy.tasks.streams.stream import save_evaluations
 
+# Each file's content, or else what writes it, if it may be too large to hold.
+Files = dict[str, bytes | Callable[[Path], None]]
 RECORD = "resolved.yaml"
 _INPUTS = "resolved"
 _LIBRARIES = ("numpy", "llvmlite", "pyarrow", "scipy", "matplotlib", "snakemake")
@@ -43,12 +50,13 @@ def record_key(experiment: Experiment) -> str:
     measures = [
         (own.reference, sorted(own.sources.items())) for own in experiment.own_measures.values()
     ]
-    return digest(experiment.name, experiment.task_description, labels, measures, __version__)
+    names = experiment.name, experiment.source.name
+    return digest(names, experiment.task_description, labels, measures, __version__)
 
 
-def record_files(experiment: Experiment) -> dict[str, bytes]:
+def record_files(experiment: Experiment) -> Files:
     """The record, and copies of the inputs that it names."""
-    files: dict[str, bytes] = {}
+    files: Files = {}
 
     def copied(name: str, content: bytes) -> str:
         files[f"{_INPUTS}/{name}"] = content
@@ -81,9 +89,19 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
             described["features"] = "task_features.npy"
             copied("task_features.npy", _npy(task.features))
         task = copied("task.yaml", to_yaml(described).encode())
+    elif isinstance(task, LogFile):
+        files[STEPS_FILE] = task.copy_steps
+        if task.evaluations:
+            files[EVALUATION_FILE] = partial(save_evaluations, by_run=task.evaluations)
+        task = _as_logged(experiment, bool(task.evaluations))
+    elif isinstance(experiment.stream, RolledOut):
+        # What is rolled out repeats the study, with no need of the environment or the functions.
+        task = _as_logged(experiment, bool(experiment.stream.states))
     keys: dict[str, Any] = {"name": experiment.name, "task": task}
     keys |= {"runs": experiment.runs, "rerun_runs": experiment.rerun_runs}
     keys |= experiment.schedule.keys | {"seed": experiment.seed, "select_by": experiment.select_by}
+    if experiment.stream and not experiment.schedule.episodes:  # Its default may not be 1.
+        keys["evaluate_every"] = experiment.schedule.every
     keys["measures"] = list(map(measure, experiment.measures))
     if experiment.features is not None:
         keys["features"] = copied("features.npy", _npy(experiment.features))
@@ -98,11 +116,18 @@ def record_files(experiment: Experiment) -> dict[str, bytes]:
     }
     keys["provenance"] = {
         "format_version": FORMAT_VERSION,
-        "task": experiment.task.name,
+        "task": experiment.source.name,
         **rerun_sources(experiment),
         "versions": _versions(),
     }
     return files | {RECORD: (_HEADER + to_yaml(keys)).encode()}
+
+
+def _as_logged(experiment: Experiment, is_valued: bool) -> dict[str, Any]:
+    stream = experiment.stream
+    assert stream is not None
+    keys = {"name": stream.name, "stream": STEPS_FILE, "features": stream.size}
+    return keys | ({"evaluation": EVALUATION_FILE} if is_valued else {})
 
 
 @cache
@@ -111,7 +136,7 @@ def _versions() -> dict[str, str]:
     return ours | {library: metadata.version(library) for library in _LIBRARIES}
 
 
-def record_of_tasks(name: str, top: Path, folders: list[str]) -> dict[str, bytes]:
+def record_of_tasks(name: str, top: Path, folders: list[str]) -> Files:
     """The record of an experiment with `tasks`, made of those in its tasks' folders."""
 
     def from_the_top(value: Any, folder: str) -> Any:

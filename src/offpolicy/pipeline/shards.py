@@ -55,13 +55,15 @@ class Survey:
 
 def _context(experiment: Experiment, runs: int) -> str:
     """All that decides the first `runs` runs, and how they are measured."""
-    task, features = experiment.task, experiment.features
+    task, features = experiment.source, experiment.features
     outcomes, rewards, cuts = experiment.outcomes, experiment.rewards, experiment.cuts
     return digest(
         FORMAT_VERSION,
         # Rules and tasks count by their values, so the code that reads them is not in this.
         logic_digest("offpolicy.pipeline.steps.sweep"),
-        [getattr(task, f.name) for f in fields(task) if f.name not in _TASK_NAMES],
+        experiment.stream.key
+        if experiment.stream
+        else [getattr(task, f.name) for f in fields(task) if f.name not in _TASK_NAMES],
         (experiment.runs, experiment.schedule, experiment.seed, experiment.measures),
         [measure.digest for measure in experiment.own_measures.values()],
         features[:runs] if features is not None and features.ndim == 3 else features,
@@ -171,4 +173,4 @@ def _rerun_seconds(label: Label, costs: Costs) -> float:
     first = label.bootstrap_starts
     rows = np.union1d(first, np.append(first[1:], len(label)) - 1)
     as_many_runs = costs.simulation_seconds(costs.packing(label, label.parameters_at(rows)))
-    return as_many_runs * costs.experiment.rerun_runs / costs.experiment.runs
+    return as_many_runs * len(costs.experiment.rerun_range) / costs.experiment.runs

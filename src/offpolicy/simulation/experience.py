@@ -7,6 +7,7 @@ from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.experiment.model import Experiment
 from offpolicy.tasks.model import END, RandomFeatures
 from offpolicy.tasks.run import Run
+from offpolicy.tasks.streams.logged import LoggedStream
 
 TRAJECTORY_CACHE_BYTES = 200 << 20
 _FEATURES, _TRAJECTORY, _REWARD_NOISE = 0, 1, 7
@@ -14,6 +15,10 @@ _FEATURES, _TRAJECTORY, _REWARD_NOISE = 0, 1, 7
 
 def rerun_sources(experiment: Experiment) -> dict[str, str]:
     """Where the rerun's trajectories and features come from."""
+    if experiment.stream:
+        origin = "file" if isinstance(experiment.stream, LoggedStream) else "sampled"
+        origin = origin if experiment.rerun_runs else "none"
+        return {"rerun_trajectories": origin, "rerun_features": origin.replace("sampled", "fixed")}
     features, outcomes = experiment.features, experiment.outcomes
     if features is None:
         origin = "sampled" if isinstance(experiment.task.features, RandomFeatures) else "fixed"

@@ -12,15 +12,20 @@ from offpolicy.tasks.arrays import sized_keys
 from offpolicy.tasks.description import ALIASES, KEYS
 from offpolicy.tasks.model import END
 from offpolicy.tasks.outcomes import Outcomes
+from offpolicy.tasks.streams.sources import ENVIRONMENT_KEYS, EnvironmentKeys, environment_source
 
 # The wrappers that are known to leave states, actions and rewards as the table has them.
 _HARMLESS = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "Record", "Render")
+_OF_A_TASK = (*KEYS, *ALIASES, *ENVIRONMENT_KEYS)
 
 
-def environment_keys(env: Entry, entry: Entry) -> dict[str, Any]:
-    """`env` is an environment or its id. Keys that are no task's go to `gymnasium.make`."""
+def environment_keys(env: Entry, entry: Entry) -> dict[str, Any] | EnvironmentKeys:
+    """`env` is an environment or its id. Keys that are no task's go to `gymnasium.make`.
+
+    One with no table of transitions gives a stream.
+    """
     members = {key: member for key, member in entry.members().items() if member.path != env.path}
-    own = {key: m for key, m in members.items() if plain_name(key) in (*KEYS, *ALIASES)}
+    own = {key: m for key, m in members.items() if plain_name(key) in _OF_A_TASK}
     options = {key: member for key, member in members.items() if key not in own}
     if hasattr(env.value, "unwrapped"):
         return _keys(env.value, env, entry.member(own | options, entry.path))
@@ -61,14 +66,11 @@ def _typed(entry: Entry) -> Any:
     return int(number) if entry.value.lstrip("+-").isdecimal() else number
 
 
-def _keys(environment: Any, env: Entry, entry: Entry) -> dict[str, Any]:
+def _keys(environment: Any, env: Entry, entry: Entry) -> dict[str, Any] | EnvironmentKeys:
     core = environment.unwrapped
     name = getattr(getattr(core, "spec", None), "id", type(core).__name__)
     if not hasattr(core, "P") or not hasattr(core.observation_space, "n"):
-        raise env.error(
-            f"{name} has no table `P` of transitions between numbered states, so its values "
-            "cannot be solved. Use one that has, such as FrozenLake, CliffWalking or Taxi."
-        )
+        return environment_source(environment, name, env, entry)
     _check_that_the_table_tells_all(environment, name, env)
     states, actions = int(core.observation_space.n), int(core.action_space.n)
     rows = [

@@ -18,6 +18,14 @@ from offpolicy.tasks.description import MAX_ACTIONS, MAX_STATES, Description, Re
 from offpolicy.tasks.environments import environment_keys
 from offpolicy.tasks.families import MAX_FEATURES, read_family
 from offpolicy.tasks.model import Model, feature_count
+from offpolicy.tasks.streams.log_file import LogFile
+from offpolicy.tasks.streams.sources import (
+    CAR_PARAMETERS,
+    CarKeys,
+    EnvironmentKeys,
+    Source,
+    car_keys,
+)
 
 # A task file lists every transition, so it may be this many times an experiment's size.
 _FILE_SCALE = 16
@@ -33,10 +41,13 @@ _BOUNDS = {
     "seed": (0, 2**64 - 1),
 }
 _ALIASES = {"turn_away": "turnaway"}
+TASK_NAMES = (*TASKS, CarKeys.name)
+# A finite task with a value that stands for it anywhere, or else a stream.
+Read = tuple[Model, str | Mapping[str, Any] | Description] | Source
 
 
 class Task:
-    """A finite MDP with policies and features. Its keywords are the keys of a task file.
+    """A finite MDP with policies and features, or a stream. Keywords are a task file's.
 
     >>> Task(
     ...     states=1, actions=["stay"], gamma=0.5, start=0,
@@ -47,7 +58,7 @@ class Task:
     """
 
     def __init__(self, **keys: Any) -> None:
-        self._model, self._description = _described(Entry(keys, "Task"), "task")
+        self._read = _described(Entry(keys, "Task"), "task")
 
     @classmethod
     def from_arrays(cls, P: ArrayLike, R: ArrayLike, **keys: Any) -> Self:
@@ -63,29 +74,44 @@ class Task:
         Task('task', 2 states)
         """
         entry = Entry(keys, "Task.from_arrays")
-        return cls._of(replace(entry, value=array_keys(P, R, entry)))
+        return cls._of(_described(replace(entry, value=array_keys(P, R, entry)), "task"))
 
     @classmethod
     def from_gymnasium(cls, env: Any, **keys: Any) -> Self:
-        """From an environment with a table `P`, or its id.
+        """From an environment with discrete actions, or its id.
 
-        Other keywords are a task file's. With an id, any further ones go to `gymnasium.make`.
+        With a table `P` it is a finite task, and other keywords are a task file's. Otherwise it is
+        a stream, whose policies and features are functions of the observation.
+        With an id, any further keywords go to `gymnasium.make`.
         """
         entry = Entry(keys, "Task.from_gymnasium")
-        return cls._of(replace(entry, value=environment_keys(entry.member(env, "env"), entry)))
+        return cls._of(_of_environment(entry.member(env, "env"), entry, "task"))
 
     @classmethod
-    def _of(cls, entry: Entry) -> Self:
+    def _of(cls, read: Read) -> Self:
         task = cls.__new__(cls)
-        task._model, task._description = _described(entry, "task")
+        task._read = read
         return task
 
+    @property
+    def _model(self) -> Model:
+        assert isinstance(self._read, tuple)
+        return self._read[0]
+
+    @property
+    def _name(self) -> str:
+        return self._model.name if isinstance(self._read, tuple) else self._read.name
+
     def __repr__(self) -> str:
+        if not isinstance(self._read, tuple):
+            return f"Task({self._name!r}, a stream)"
         return f"Task({self._model.name!r}, {len(self._model.states)} states)"
 
 
 def task_parameters(name: str) -> dict[str, float]:
     """A built-in task's numeric parameters, with their defaults."""
+    if name == CarKeys.name:
+        return CAR_PARAMETERS
     return {key: p.default for key, p in inspect.signature(TASKS[name]).parameters.items()}
 
 
@@ -104,22 +130,26 @@ def scalar_parameters(entry: Entry) -> dict[str, Entry]:
 
 
 def builtin_task(name: str, **parameters: Any) -> Model:
-    return _builtin(Entry({"name": name, **parameters}, f"task {name}"))[0]
+    read = _builtin(Entry({"name": name, **parameters}, f"task {name}"))
+    assert isinstance(read, tuple)
+    return read[0]
 
 
-def read_task(entry: Entry) -> tuple[Model, str | Mapping[str, Any] | Description]:
-    """The task that an experiment names, and a value that stands for it anywhere."""
+def read_task(entry: Entry) -> Read:
+    """The task that an experiment names."""
     if isinstance(entry.value, Task):
-        return entry.value._model, entry.value._description
+        return entry.value._read
     if entry.is_mapping:
         return _described(entry, "task") if _is_described(entry) else _builtin(entry)
     if hasattr(entry.value, "unwrapped"):
         raise entry.error("an environment needs policies and features. Use Task.from_gymnasium.")
     written = entry.text()
-    if plain_name(written) in TASKS:
+    if plain_name(written) in TASK_NAMES:
         return _builtin(replace(entry, value={"name": written}))
     if not Path(written).suffix:
-        raise entry.error(f"unknown task {quoted(written)}. {suggest(plain_name(written), TASKS)}")
+        raise entry.error(
+            f"unknown task {quoted(written)}. {suggest(plain_name(written), TASK_NAMES)}"
+        )
     path = entry.file()
     return _described(read_yaml(path, _FILE_SCALE), path.stem)
 
@@ -129,27 +159,38 @@ def _by_plain_name(entry: Entry) -> dict[str, Entry]:
 
 
 def _is_described(entry: Entry) -> bool:
-    return not _by_plain_name(entry).keys().isdisjoint(("transitions", "gymnasium"))
+    return not _by_plain_name(entry).keys().isdisjoint(("transitions", "gymnasium", "stream"))
 
 
-def _described(entry: Entry, default_name: str) -> tuple[Model, Description]:
+def _described(entry: Entry, default_name: str) -> Read:
     if env := _by_plain_name(entry).get("gymnasium"):
-        entry = replace(entry, value=environment_keys(env, entry))
+        return _of_environment(env, entry, default_name)
+    if "stream" in _by_plain_name(entry):
+        return LogFile(entry)
     reading = Reading(entry, default_name)
     return reading.model, reading.description()
+
+
+def _of_environment(env: Entry, entry: Entry, default_name: str) -> Read:
+    keys = environment_keys(env, entry)
+    if isinstance(keys, EnvironmentKeys):
+        return keys
+    return _described(replace(entry, value=keys), default_name)
 
 
 def _parameters(entry: Entry) -> tuple[str, dict[str, Entry]]:
     """A built-in task's name, and the parameters that the entry gives it."""
     if (named := _by_plain_name(entry).get("name")) is None:
         raise entry.error("'name' is missing. Write `task: {name: collision, length: 12}`.")
-    name = named.choice(TASKS, "task")
+    name = named.choice(TASK_NAMES, "task")
     keys = entry.keys(["name", *task_parameters(name), "features"], **_ALIASES)
     return name, {key: member for key, member in keys.items() if key != "name"}
 
 
-def _builtin(entry: Entry) -> tuple[Model, str | dict[str, Any]]:
+def _builtin(entry: Entry) -> Read:
     name, given = _parameters(entry)
+    if name == CarKeys.name:
+        return car_keys(given)
     defaults = task_parameters(name)
     # Any task takes a family of features in place of its own.
     family = given.get("features")

@@ -1,0 +1,171 @@
+"""Runs many instances of one program through a stream, a chunk at a time, in bounded memory."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Columns, Floats, Ints
+from offpolicy.engine.native import register_width
+from offpolicy.engine.sparse_idle import block_length, changing_entries
+from offpolicy.engine.sparse_kernel import Shape, sparse_kernel
+from offpolicy.engine.sparse_rule import SparseRule, sparse_parts
+from offpolicy.tasks.streams.measures import Yardstick
+from offpolicy.tasks.streams.steps import before_the_first
+from offpolicy.tracer.program import Program, instance_count
+
+# Of the groups that go through a run together. It is read again for any others.
+STATE_BYTES = 400 << 20
+_SNAPSHOT_NUMBERS = 1 << 17  # Of one lane, which are measured together.
+_MOST_REGISTERS = 2
+
+
+@dataclass(frozen=True)
+class ChunkedRun:
+    # Each chunk of steps, and the places in it before which the error is taken.
+    chunks: Callable[[], Iterable[tuple[Array, Ints]]]
+    yardstick: Yardstick
+    edges: Ints  # Errors are summed between these, which count evaluations.
+    psi: Floats
+    chance_key: int
+
+
+class SparseSweep:
+    """`active` is the length of a step's lists of features, or 0 if they are dense."""
+
+    def __init__(self, program: Program, parameters: Columns, size: int, active: int) -> None:
+        self.count = instance_count(parameters)
+        self.groups: list[_Group] = []
+        register = register_width()
+        for rule, rows, values in sparse_parts(program, parameters, bool(active)):
+            fit = STATE_BYTES // (8 * size * len(rule.vectors) * register)
+            most = register * max(1, min(fit, _MOST_REGISTERS))
+            for first in range(0, len(rows), most):
+                own = slice(first, first + most)
+                shape = Shape(size, active, -(-len(rows[own]) // register) * register)
+                self.groups.append(_Group(rule, shape, rows[own], [v[own] for v in values]))
+
+    def error_sums(self, run: ChunkedRun) -> Floats:
+        """Measure × segment × instance, and inf from the segment where an instance diverges."""
+        sums = np.zeros((len(run.yardstick.measures), len(run.edges) - 1, self.count))
+        with np.errstate(all="ignore"):
+            for groups in self._together(len(run.yardstick.columns)):
+                _learn(groups, run, sums)
+        return np.where(np.logical_and.accumulate(np.isfinite(sums).all(axis=0)), sums, np.inf)
+
+    def _together(self, watched: int) -> Iterator[list["_Group"]]:
+        groups: list[_Group] = []
+        held = 0
+        for group in self.groups:
+            needs = 8 * group.shape.width * (group.numbers + max(watched, _SNAPSHOT_NUMBERS))
+            if groups and held + needs > STATE_BYTES:
+                yield groups
+                groups, held = [], 0
+            groups.append(group)
+            held += needs
+        yield groups
+
+
+def _learn(groups: list["_Group"], run: ChunkedRun, sums: Floats) -> None:
+    learners = [_Learner(group, run, sums) for group in groups]
+    lag, first_step, earlier = max(group.rule.lag for group in groups), 0, None
+    for steps, evaluated in run.chunks():
+        if earlier is None:
+            earlier = _numbers(before_the_first(steps.dtype, lag))
+        rows = np.concatenate([earlier, _numbers(steps)])
+        for learner in learners:
+            learner.learn(rows[lag - learner.group.rule.lag :], first_step, evaluated, len(steps))
+        first_step, earlier = first_step + len(steps), rows[len(steps) :].copy()
+    for learner in learners:
+        learner.measure()
+
+
+def _numbers(steps: Array) -> Floats:
+    return steps.view(np.float64).reshape(len(steps), steps.itemsize // 8)
+
+
+@dataclass(frozen=True)
+class _Group:
+    """The instances in the lanes of one kernel."""
+
+    rule: SparseRule
+    shape: Shape
+    rows: Ints  # Among the sweep's.
+    parameters: list[Floats]
+
+    @property
+    def table_rows(self) -> int:
+        return block_length(self.shape.size) ** 3 + 1
+
+    @property
+    def numbers(self) -> int:
+        """Of one lane's state."""
+        rule = self.rule
+        return self.shape.size * len(rule.vectors) + self.table_rows * len(changing_entries(rule))
+
+
+def _zeros(*shape: int) -> Floats:
+    """They start on a cache line."""
+    count = int(np.prod(shape))
+    raw = np.zeros(count + 8)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + count].reshape(shape)
+
+
+class _Learner:
+    """A group's state in one run."""
+
+    def __init__(self, group: _Group, run: ChunkedRun, sums: Floats) -> None:
+        self.group, self.run, self.sums = group, run, sums
+        rule, size, width = group.rule, group.shape.size, group.shape.width
+        self.code = sparse_kernel(rule, group.shape)
+        scalars = _zeros(len(rule.parameters) + len(rule.scalars), width)
+        for row, values in enumerate(group.parameters):
+            scalars[row] = np.resize(values, width)  # Lanes left over are never read.
+        entries, watched = len(changing_entries(rule)), run.yardstick.columns
+        self.arrays: dict[str, Array] = {
+            "psi": run.psi,
+            "state": _zeros(size, len(rule.vectors), width),
+            "scalars": scalars,
+            "within": _zeros(group.table_rows, entries, width),
+            "across": _zeros(block_length(size) ** 2, entries, width),
+            "stamps": np.zeros(size, np.int64),
+            "watched": watched,
+        }
+        room = min(max(1, _SNAPSHOT_NUMBERS // len(watched)), int(run.edges[-1]))
+        self.snapshots = _zeros(room, len(watched), width)
+        self.measured = self.waiting = 0  # Counts of snapshots.
+
+    def learn(self, rows: Floats, first_step: int, evaluated: Ints, length: int) -> None:
+        start = 0
+        while start < length or len(evaluated):
+            taken, evaluated = np.split(evaluated, [len(self.snapshots) - self.waiting])
+            stops = taken if len(evaluated) else np.append(taken, length)
+            arguments = self.code.bind(
+                **self.arrays,
+                steps=rows,
+                snapshots=self.snapshots[self.waiting :],
+                stops=stops,
+                first_step=first_step,
+                start=start,
+                segments=len(stops),
+                taken=len(taken),
+                watched_count=self.snapshots.shape[1],
+                chance_key=self.run.chance_key,
+            )
+            self.code(arguments)
+            start, self.waiting = int(stops[-1]), self.waiting + len(taken)
+            if self.waiting == len(self.snapshots):
+                self.measure()
+
+    def measure(self) -> None:
+        if not self.waiting:
+            return
+        numbers = self.measured + np.arange(self.waiting)
+        segment = np.searchsorted(self.run.edges, numbers, "right") - 1
+        segments, firsts = np.unique(segment, return_index=True)
+        # One instance at a time, so that none depends on its neighbours.
+        for lane, row in enumerate(self.group.rows):
+            errors = self.run.yardstick.errors(self.snapshots[: self.waiting, :, lane].copy())
+            self.sums[:, segments, row] += np.add.reduceat(errors, firsts, axis=1)
+        self.measured, self.waiting = self.measured + self.waiting, 0

@@ -1,0 +1,67 @@
+"""Estimates of time and memory where the task is a stream."""
+
+import numpy as np
+
+from offpolicy.common.arrays import Columns
+from offpolicy.experiment.label import Label
+from offpolicy.experiment.model import Experiment
+from offpolicy.pipeline.costs import SECONDS_PER_OPERATION, Costs, Work
+from offpolicy.simulation.stream_sweep import takes_chunks
+from offpolicy.tasks.streams.rolled_out import RolledOut
+
+# Each shard reads the runs anew, so it takes at least this many instances.
+_TOGETHER = 64
+_SECONDS_TO_READ_A_STEP = 2e-7
+_SECONDS_FOR_AN_ACTIVE_FEATURE = 5e-10  # Of one vector, in one instance's step.
+_SECONDS_FOR_A_DENSE_NUMBER = 1e-10
+_SECONDS_TO_MEASURE = 1e-5
+_SECONDS_TO_ROLL_OUT_A_STEP = 3e-5
+_STEPS_IN_A_ROLLOUT = 100
+_CHUNKED_MEGABYTES = 750
+
+
+def costs_of(experiment: Experiment) -> Costs:
+    return StreamCosts(experiment) if experiment.stream else Costs(experiment)
+
+
+def rollout_seconds(stream: RolledOut) -> float:
+    steps = stream.runs * stream.length + stream.states * stream.rollouts * _STEPS_IN_A_ROLLOUT
+    return steps * _SECONDS_TO_ROLL_OUT_A_STEP
+
+
+class StreamCosts(Costs):
+    def packing(self, label: Label, parameters: Columns) -> Work:
+        experiment, program = self.experiment, label.program
+        stream = experiment.stream
+        assert stream is not None
+        chunked = takes_chunks(experiment, program, parameters)
+        vectors = len(program.ranks) * (stream.active or stream.size)
+        numbers = sum(stream.size**rank for rank in program.ranks.values())
+        whole = program.seconds if program.obstacle else numbers * _SECONDS_FOR_A_DENSE_NUMBER
+        seconds = np.where(chunked, vectors * _SECONDS_FOR_AN_ACTIVE_FEATURE, whole).sum()
+        if stream.is_wide:
+            share = experiment.schedule.evaluations / experiment.steps
+            seconds += len(chunked) * share * _SECONDS_TO_MEASURE
+        tiles = np.split(np.arange(len(chunked)), range(_TOGETHER, len(chunked), _TOGETHER))
+        seconds += len(tiles) * _SECONDS_TO_READ_A_STEP
+        return Work(seconds / SECONDS_PER_OPERATION, [np.arange(1)] if program.obstacle else tiles)
+
+    def simulation_seconds(self, packing: Work) -> float:
+        return packing.cost * self.experiment.runs * self.experiment.steps * SECONDS_PER_OPERATION
+
+    @property
+    def sampling_seconds(self) -> float:
+        return 0
+
+    def megabytes(self, instances: int) -> int:
+        experiment, held = self.experiment, 8 * instances * self.instance_bytes
+        stream = experiment.stream
+        assert stream is not None
+        ranks = [
+            max(label.program.ranks.values())
+            for label in experiment.labels.values()
+            if not takes_chunks(experiment, label.program, label.parameters).all()
+        ]
+        if ranks:
+            held += stream.whole_run_bytes(experiment.steps) + 1024 * stream.size ** max(ranks)
+        return _CHUNKED_MEGABYTES + held // 10**6

@@ -1,0 +1,1 @@
+"""Tasks with no MDP: streams of transitions, logged or simulated."""

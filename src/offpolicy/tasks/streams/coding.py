@@ -1,0 +1,82 @@
+"""Features for continuous states: tile coding and radial basis functions."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Floats
+
+
+@dataclass(frozen=True)
+class Box:
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    def shares(self, states: Floats) -> Floats:
+        """Each coordinate as a share of the way from low to high."""
+        return (states - self.low) / np.subtract(self.high, self.low)
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """`tilings` offset grids of `tiles` a side, each of which covers the box.
+
+    >>> Tiles(Box((0,), (1,)), tilings=2, tiles=2)(np.array([[0.0], [0.5], [1.0]])).tolist()
+    [[0, 2], [0, 3], [1, 3]]
+    """
+
+    box: Box
+    tilings: int
+    tiles: int
+
+    @property
+    def size(self) -> int:
+        return self.tilings * self.tiles ** len(self.box)
+
+    @property
+    def active(self) -> int:
+        return self.tilings
+
+    def __call__(self, states: Floats) -> Array:
+        """State × tiling: the active features. A state outside the box is on its edge."""
+        # In units of the smallest offset, of which a tile has `tilings`.
+        span = self.tilings * (self.tiles - 1) + 1
+        fine = np.clip(self.box.shares(states) * span, 0, span - 1).astype(np.int32)
+        # Offsets of 1, 3, 5 … units keep the grids' corners off the diagonal.
+        odd = (k for k in itertools.count(1, 2) if math.gcd(k, self.tilings) == 1)
+        tiling = np.arange(self.tilings, dtype=np.int32)[:, None]
+        index = tiling
+        for coordinate, stride in zip(fine.T, odd, strict=False):
+            index = (
+                index * self.tiles + (coordinate + tiling * stride % self.tilings) // self.tilings
+            )
+        return index.T
+
+
+@dataclass(frozen=True)
+class Radial:
+    """Gaussians on a grid of `centres` a side. Their deviation is `width` times its spacing."""
+
+    box: Box
+    centres: int
+    width: float
+    active = 0
+
+    @property
+    def size(self) -> int:
+        return self.centres ** len(self.box)
+
+    def __call__(self, states: Floats) -> Array:
+        features = np.ones((len(states), 1))
+        for place in self.box.shares(states).T * (self.centres - 1):
+            along = np.exp(-0.5 * ((place[:, None] - np.arange(self.centres)) / self.width) ** 2)
+            features = (features[:, :, None] * along[:, None]).reshape(len(states), -1)
+        return features
+
+
+Coding = Tiles | Radial

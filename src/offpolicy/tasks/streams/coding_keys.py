@@ -1,0 +1,45 @@
+"""Reads `features: {tilings: …}` and `features: {radial: …}`."""
+
+import numpy as np
+
+from offpolicy.inputs.entry import Entry
+from offpolicy.tasks.streams.coding import Box, Coding, Radial, Tiles
+from offpolicy.tasks.streams.steps import MAX_ACTIVE, MAX_SIZE, WIDEST_DENSE
+
+_FORMS = "Write {tilings: 8, tiles: 4} or {radial: 5}"
+_UNBOUNDED = 1e30  # Gymnasium stands for no bound by inf, or by the largest float32.
+
+
+def read_coding(entry: Entry, box: Box | None) -> Coding:
+    """`box` is where the states lie, if that is known."""
+    keys = entry.keys(("tilings", "tiles", "radial", "width", "low", "high"), rbf="radial")
+    kind = keys.keys() - {"low", "high"}
+    coding: Coding
+    if kind == {"tilings", "tiles"}:
+        tilings, tiles = keys["tilings"].integer(1, MAX_ACTIVE), keys["tiles"].integer(1, MAX_SIZE)
+        coding = Tiles(_box(entry, keys, box), tilings, tiles)
+    elif kind - {"width"} == {"radial"}:
+        width = keys["width"].number(1e-3, 1e3) if "width" in keys else 1.0
+        coding = Radial(_box(entry, keys, box), keys["radial"].integer(2, WIDEST_DENSE), width)
+    else:
+        raise entry.error(f"is no kind of features. {_FORMS}, with `low` and `high`.")
+    if coding.size > (limit := MAX_SIZE if coding.active else WIDEST_DENSE):
+        raise entry.error(f"makes more features than the limit of {limit:,}. Use fewer a side.")
+    return coding
+
+
+def _box(entry: Entry, keys: dict[str, Entry], known: Box | None) -> Box:
+    def corner(name: str) -> tuple[float, ...]:
+        if name in keys:
+            return tuple(item.number() for item in keys[name].items())
+        if known is None or np.abs(getattr(known, name)).max() > _UNBOUNDED:
+            raise entry.error(f"the states have no known bound. Add `{name}: [a number for each]`.")
+        return getattr(known, name)
+
+    box = Box(corner("low"), corner("high"))
+    count = len(known or box)
+    if not 0 < len(box.low) == len(box.high) == count or np.any(np.less_equal(box.high, box.low)):
+        raise entry.error(
+            f"give `low` and `high` {count} numbers each, with every low below its high."
+        )
+    return box

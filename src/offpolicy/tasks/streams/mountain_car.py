@@ -1,0 +1,110 @@
+"""Mountain Car, with Gymnasium's dynamics and no time limit. Many episodes are driven at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Bools, Floats, Ints
+from offpolicy.common.digests import digest, logic_digest
+from offpolicy.tasks.streams.coding import Box, Coding
+from offpolicy.tasks.streams.steps import chunk_rows, no_features, step_type
+from offpolicy.tasks.streams.stream import Evaluation, Stream, generator_of
+
+NAME = "mountain_car"
+BOX = Box(low=(-1.2, -0.07), high=(0.6, 0.07))  # Position and velocity.
+_GOAL, _FORCE, _GRAVITY = 0.5, 0.001, 0.0025
+_ACTIONS = 3  # Push left, coast, push right.
+_EPISODES_AT_ONCE = 512
+_EVALUATION_STATES = 500
+
+
+def move(position: Floats, velocity: Floats, action: Ints) -> tuple[Floats, Floats, Bools]:
+    """The next position and velocity, and whether that is the goal."""
+    velocity = velocity + ((action - 1) * _FORCE - _GRAVITY * np.cos(3 * position))
+    velocity = np.minimum(np.maximum(velocity, BOX.low[1]), BOX.high[1])
+    position = np.minimum(np.maximum(position + velocity, BOX.low[0]), BOX.high[0])
+    velocity[(position == BOX.low[0]) & (velocity < 0)] = 0
+    return position, velocity, (position >= _GOAL) & (velocity >= 0)
+
+
+def target_action(velocity: Floats) -> Ints:
+    return 1 + np.sign(velocity).astype(np.int64)
+
+
+def drive(
+    position: Floats, velocity: Floats, epsilon: float, generator: np.random.Generator
+) -> tuple[Floats, Bools, Ints]:
+    """An episode from each start, end to end.
+
+    Gives each step's state, whether its action was the target's, and each episode's length.
+    """
+    episode, ticks = np.arange(len(position)), []
+    while len(episode):
+        wanted, draw = target_action(velocity), generator.random(len(episode))
+        action = wanted.copy()
+        action[draw < epsilon] = draw[draw < epsilon] / epsilon * _ACTIONS
+        ticks.append((episode, position, velocity, action == wanted))
+        position, velocity, arrived = move(position, velocity, action)
+        if arrived.any():
+            episode, position, velocity = episode[~arrived], position[~arrived], velocity[~arrived]
+    episode, position, velocity, followed = map(np.concatenate, zip(*ticks, strict=True))
+    order = np.argsort(episode.astype(np.int16), kind="stable")
+    states = np.column_stack([position[order], velocity[order]])
+    return states, followed[order], np.bincount(episode)
+
+
+def _episodes(epsilon: float, generator: np.random.Generator) -> tuple[Floats, Bools, Ints]:
+    position = generator.uniform(-0.6, -0.4, _EPISODES_AT_ONCE)
+    return drive(position, np.zeros(_EPISODES_AT_ONCE), epsilon, generator)
+
+
+def driven_steps(coding: Coding, epsilon: float, generator: np.random.Generator) -> Iterator[Array]:
+    """Without end, in chunks."""
+    dtype = step_type(coding.size, coding.active)
+    name = "active" if coding.active else "x"
+    while True:
+        states, followed, lengths = _episodes(epsilon, generator)
+        states, gamma = np.vstack([states, states[:1]]), np.ones(len(states))
+        gamma[np.cumsum(lengths) - 1] = 0
+        for first in range(0, len(followed), rows := chunk_rows(dtype)):
+            features = coding(states[first : first + rows + 1])
+            steps, own = np.zeros(len(features) - 1, dtype), slice(first, first + rows)
+            steps["reward"], steps["gamma"], steps["pi"] = -1, gamma[own], followed[own]
+            steps["b"] = epsilon / _ACTIONS + (1 - epsilon) * followed[own]
+            steps[name], steps[f"{name}_next"] = features[:-1], features[1:]
+            steps[f"{name}_next"][gamma[own] == 0] = no_features(features)
+            yield steps
+
+
+@lru_cache(maxsize=4)
+def valued_states(epsilon: float, seed: int) -> tuple[Floats, Floats]:
+    """States from the behaviour's long run. The target is deterministic, so values are exact."""
+    generator = generator_of(seed)
+    states = generator.choice(_episodes(epsilon, generator)[0], _EVALUATION_STATES, replace=False)
+    return states, -drive(states[:, 0], states[:, 1], 0, generator)[2].astype(float)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MountainCar(Stream):
+    """Its runs are quicker to drive again than to store."""
+
+    coding: Coding
+    epsilon: float
+    seed: int
+
+    @property
+    def key(self) -> str:
+        settings = repr(self.coding), self.epsilon, self.seed, self.held_out
+        return digest(settings, logic_digest(__name__))
+
+    def chunks(self, run: int) -> Iterator[Array]:
+        return driven_steps(self.coding, self.epsilon, generator_of(self.seed, run))
+
+    def evaluation(self, run: int) -> Evaluation:
+        states, values = valued_states(self.epsilon, self.seed)
+        return Evaluation(self.coding(states), values, np.ones(len(values)), np.zeros(len(values)))
+
+    def likelier_range(self) -> tuple[float, float]:
+        return self.epsilon / _ACTIONS or 1, 1

@@ -1,0 +1,94 @@
+"""What a job knows of a task that has no model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Floats
+from offpolicy.tasks.streams.steps import are_listed, step_type
+
+HEAD_STEPS = 300
+# Past these, a run goes through a kernel in chunks and the error is taken now and then.
+_NARROW = 64
+_WHOLE_RUN_BYTES = 500 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The states on which the error is measured."""
+
+    features: Array
+    values: Floats
+    weights: Floats  # In any unit.
+    stderrs: Floats  # Of the values.
+
+    @property
+    def shares(self) -> Floats:
+        return self.weights / self.weights.sum()
+
+
+def save_evaluations(file: Path, by_run: list[Evaluation]) -> None:
+    """As a table that a user could have written."""
+    tables = []
+    for run, each in enumerate(by_run):
+        x = "active" if are_listed(each.features) else "x"
+        columns = {x: each.features, "value": each.values, "weight": each.weights}
+        columns["stderr"] = each.stderrs
+        if len(by_run) > 1:
+            columns["run"] = np.full(len(each.values), run)
+        table = np.zeros(len(each.values), [(k, v.dtype, v.shape[1:]) for k, v in columns.items()])
+        for name, values in columns.items():
+            table[name] = values
+        tables.append(table)
+    np.save(file, np.concatenate(tables))
+
+
+def generator_of(seed: int, *purpose: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=purpose))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stream(ABC):
+    """Its large data are in the result folder, and never in the plan."""
+
+    name: str
+    size: int
+    active: int  # The most features that a step lists, or 0 if they are dense.
+    head: Array  # Some steps, on which rules are tried before any job starts.
+    held_out: int = 0  # The steps after a run's last, which nothing learns from.
+    folder: Path = Path()  # Each job says where it finds the folder.
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return step_type(self.size, self.active)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.size > _NARROW
+
+    def whole_run_bytes(self, steps: int) -> int:
+        """Of a run with dense features, and the copies that are made of them."""
+        return steps * (250 + 80 * self.size)
+
+    def is_long(self, steps: int) -> bool:
+        return self.whole_run_bytes(steps) > _WHOLE_RUN_BYTES
+
+    @property
+    @abstractmethod
+    def key(self) -> str:
+        """A digest of all that decides its runs and its evaluation states."""
+
+    @abstractmethod
+    def chunks(self, run: int) -> Iterator[Array]:
+        """A run's steps in order, and maybe more after its last."""
+
+    @abstractmethod
+    def evaluation(self, run: int) -> Evaluation: ...
+
+    @abstractmethod
+    def likelier_range(self) -> tuple[float, float]:
+        """The lowest and highest max(π, b), whose inverses are ABTD's ψ_max and ψ_0."""

@@ -1,0 +1,109 @@
+"""The kernel that takes a stream in chunks, against rules run as they are written."""
+
+import numpy as np
+import pytest
+from stream_support import densely, save, walk
+
+import offpolicy
+from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.engine.sparse_rule import sparse_obstacles, sparse_parts
+from offpolicy.engine.sparse_sweep import SparseSweep
+from offpolicy.engine.uncompiled import run_uncompiled
+from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.stored import algorithm_of
+from offpolicy.simulation.streams import StreamExperience
+from offpolicy.tasks.streams import steps as stored
+
+SIZE = 72
+VALUES = {"alpha": [0.01, 0.03], "lambda_": [0, 0.9], "zeta": 0.6, "eta": 2, "beta": 0.5, "n": 3}
+VALUES |= {"gem_alpha": 0.02, "gem_beta": 0.1}
+WITH_MATRICES = ("lstd", "lsetd", "lspe")
+
+
+@offpolicy.algorithm(vectors="h")
+def adagrad(s, t, alpha):
+    g = t.rho * (t.r + t.gamma_next * s.w @ t.x_next - s.w @ t.x) * t.x
+    s.h += g**2
+    s.w += alpha * g / (np.sqrt(s.h) + 1e-8)
+
+
+@offpolicy.algorithm(vectors="z")
+def replacing(s, t, alpha, lambda_):
+    s.z = np.where(t.x > 0, 1, t.gamma * lambda_ * s.z)
+    delta = t.r + t.gamma_next * s.w @ t.x_next - s.w @ t.x
+    rate = alpha * t.random() / (1 + s.z @ s.z + t.x.sum() + t.step / 100)
+    s.w = (1 - alpha / 10) * s.w + rate * delta * s.z
+
+
+@offpolicy.algorithm(vectors="z")
+def clipped(s, t, alpha, lambda_):
+    s.z = np.minimum(1, t.gamma * lambda_ * s.z + t.x)
+    s.w += alpha * (t.r - s.w @ t.x) * s.z
+
+
+def prepared(rule, folder, dense=False, **values):
+    # 64 steps fill this size's tables, and the chunks end elsewhere.
+    steps = walk(400, SIZE)
+    steps["truncated"] = np.arange(400) % 97 == 5
+    states = {"active": steps["active"][::9], "value": np.linspace(1, 9, 45)}
+    if dense:
+        steps = densely(steps, SIZE)
+        steps["x"], steps["x_next"] = steps["x"] * 0.7 + 0.01, steps["x_next"] * 0.7 + 0.01
+        states = {"x": steps["x"][::9], "value": states["value"]}
+    else:
+        steps["active"], steps["active_next"] = (
+            [row[row % 5 > 0] for row in steps[name]] for name in ("active", "active_next")
+        )
+    task = {"stream": save("s.parquet", **steps), "evaluation": save("e.parquet", **states)}
+    parameters = (CATALOGUE[rule].algorithm if isinstance(rule, str) else rule).parameters
+    grid = {name: value for name, value in (VALUES | values).items() if name in parameters}
+    keys = {"task": task, "rerun_runs": 0, "evaluate_every": 7, "measures": ["ve", "weight_norm"]}
+    experiment = read_experiment(keys | {"algorithms": {"rule": grid | {"algorithm": rule}}})
+    (folder / "resolved").mkdir(exist_ok=True)
+    experiment.task_description.copy_steps(folder / "resolved/stream.npy")
+    return StreamExperience(experiment.in_folder(folder)), experiment.labels["rule"]
+
+
+def sparse_sums(experience, label, rows=slice(None)):
+    stream = experience.stream
+    sweep = SparseSweep(label.program, label.parameters_at(rows), stream.size, stream.active)
+    return sweep.error_sums(experience.in_chunks(0))
+
+
+@pytest.mark.parametrize(
+    ("rule", "dense"),
+    [
+        *((name, False) for name in CATALOGUE if name not in WITH_MATRICES),
+        *((adagrad, False), (replacing, False), ("gtd", True), (clipped, True)),
+    ],
+)
+def test_agrees_with_the_rule_as_written(rule, dense, tmp_path, monkeypatch):
+    monkeypatch.setattr(stored, "CHUNK_BYTES", 10_000)
+    experience, label = prepared(rule, tmp_path, dense)
+    sums, whole = sparse_sums(experience, label), experience.whole(experience.in_chunks(0))
+    for row in (0, len(label) - 1):
+        values = {name: column[row] for name, column in label.parameters.items()}
+        expected, _ = run_uncompiled(algorithm_of(label), values, whole)
+        assert np.isfinite(expected).all()
+        assert np.ptp(expected[1]) > 0
+        np.testing.assert_allclose(sums[..., row], expected, rtol=1e-11)
+
+
+def test_no_bit_depends_on_neighbours_or_chunks_and_divergence_is_inf(tmp_path, monkeypatch):
+    experience, label = prepared("gtd", tmp_path, alpha="2^-9 .. 2^9")
+    together = sparse_sums(experience, label)
+    monkeypatch.setattr(stored, "CHUNK_BYTES", 3000)
+    for row in (2, 22):
+        assert np.array_equal(sparse_sums(experience, label, [row])[..., 0], together[..., row])
+    assert np.isposinf(together[:, -1, -1]).all()
+    assert not np.isnan(together).any()
+
+
+def test_td_0_touches_nothing_idle_and_obstacles_are_named(tmp_path):
+    label = prepared("td", tmp_path)[1]
+    rules = [rule for rule, *_ in sparse_parts(label.program, label.parameters, True)]
+    assert {(tuple(r.vectors), r.is_lazy) for r in rules} == {(("w",), False), (("w", "z"), True)}
+    label = prepared("lstd", tmp_path)[1]
+    assert set(sparse_obstacles(label.program, label.parameters, True)) == {"uses a matrix"}
+    label = prepared(clipped, tmp_path)[1]
+    assert "not linear" in sparse_obstacles(label.program, label.parameters, True)[-1]

@@ -1,0 +1,62 @@
+"""Streams to test on, and TD(λ) written out for them."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import offpolicy
+
+from support import run
+
+
+def save(path, **columns):
+    """Matrices become list columns."""
+    lists = {k: list(v) if np.ndim(v[0]) else v for k, v in columns.items()}
+    pq.write_table(pa.table(lists), path)
+    return str(path)
+
+
+def walk(steps, size=200, active=4, seed=0, ending=0.02):
+    """Off-policy steps whose neighbours share some features, as under tile coding."""
+    generator = np.random.default_rng(seed)
+    share = size // active
+    fresh = generator.integers(share, size=(steps + 1, active)) + share * np.arange(active)
+    changed = np.where(generator.random(fresh.shape) < 0.6, np.arange(steps + 1)[:, None], 0)
+    lists = np.take_along_axis(fresh, np.maximum.accumulate(changed), axis=0)
+    return {
+        "active": lists[:-1],
+        "active_next": lists[1:],
+        "reward": generator.normal(1, 1, steps),
+        "gamma": np.where(generator.random(steps) < ending, 0, 0.9),
+        "pi": generator.choice([0, 0.4, 0.5, 0.7], steps, p=[ending, 0.4 - ending, 0.3, 0.3]),
+        "b": np.full(steps, 0.5),
+    }
+
+
+def one_hot(lists, size):
+    rows = np.zeros((len(lists), size))
+    np.put_along_axis(rows, lists, 1, axis=1)
+    return rows
+
+
+def densely(steps, size):
+    lists = {"x": steps["active"], "x_next": steps["active_next"]}
+    rest = {name: values for name, values in steps.items() if "active" not in name}
+    return {name: one_hot(values, size) for name, values in lists.items()} | rest
+
+
+def td_weights(steps, alpha, lambda_):
+    """Before each of some dense steps."""
+    w = z = np.zeros(steps["x"].shape[1])
+    gamma, history = 0, []
+    for k, (x, x_next) in enumerate(zip(steps["x"], steps["x_next"], strict=True)):
+        history.append(w)
+        z = steps["pi"][k] / steps["b"][k] * (gamma * lambda_ * z + x)
+        w = w + alpha * (steps["reward"][k] + steps["gamma"][k] * w @ x_next - w @ x) * z
+        gamma = 0 if "truncated" in steps and steps["truncated"][k] else steps["gamma"][k]
+    return np.array(history)
+
+
+def study(task, out=None, figures=False, **keys) -> offpolicy.Results:
+    algorithms = {"td": {"alpha": 0.02, "lambda": 0.8}}
+    return run({"task": task, "algorithms": algorithms} | keys, out, figures=figures)
