@@ -48,7 +48,7 @@ def _winner(
 ) -> WinnerStatistics:
     """`sweep` and `rerun` are criterion × run."""
     criterion = winner.criterion
-    row, both = CRITERIA.index(criterion), np.hstack([rerun, sweep])
+    row, both = CRITERIA.index(criterion), np.hstack([rerun, sweep]) if view.has_rerun else sweep
     heavy_tailed = inference.is_heavy_tailed(both, row, view.rerun_runs, view.initial_error)
     sweep, rerun = sweep[row], rerun[row]
     low, high = inference.mean_interval(rerun)
@@ -56,6 +56,7 @@ def _winner(
     reselected, selection_bias = tuning.choose_again(sweep, rivals, view.initial_error)
     good = tuning.good_alphas(view.sensitivity(winner), criterion)
     smallest, largest = good[[0, -1]] if len(good) else (np.nan, np.nan)
+    bias_stderr = np.hypot(winner.rerun.stderr[criterion], winner.sweep.stderr[criterion])
     return WinnerStatistics(
         instance=winner.id,
         label=winner.label,
@@ -65,8 +66,8 @@ def _winner(
         mean=winner.error,
         low=low,
         high=high,
-        bias=winner.error - winner.sweep_error,
-        bias_stderr=np.hypot(winner.rerun.stderr[criterion], winner.sweep.stderr[criterion]),
+        bias=winner.error - winner.sweep_error if view.has_rerun else np.nan,
+        bias_stderr=bias_stderr if view.has_rerun else np.nan,
         reselected=reselected,
         good_alpha_low=smallest,
         good_alpha_high=largest,

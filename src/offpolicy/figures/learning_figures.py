@@ -77,7 +77,7 @@ def _reruns(
 
 
 def learning_curves(view: StyledView) -> Figure:
-    caption = f"Each algorithm's best setting, rerun on {view.rerun_runs:,} unseen runs."
+    caption = f"Each algorithm's best setting, {view.scored_on}."
     return _reruns(view, caption, {"": view.best_winners()}, (7.5, 4.4))
 
 
@@ -107,14 +107,15 @@ def curves_by_lambda(view: StyledView) -> Figure:
         left, lambdas = lambdas, []
         for wanted in _ROUND_LAMBDAS:
             lambdas.append(left.pop(np.abs(np.subtract(left, wanted)).argmin()))
-    caption = "The best settings at several values of λ, rerun."
+    caption = f"The best settings at several values of λ, {view.scored_on}."
     return _reruns(view, caption, _at(view, sorted(lambdas)), (2.8, 3.2))
 
 
 def bootstrapping(view: StyledView) -> Figure:
     lowest, *others = view.bootstraps
     little = 0.9 if 0.9 in others else others[-1]
-    caption = "The best settings with the most bootstrapping (left) and with little (right), rerun."
+    caption = "The best settings with the most bootstrapping (left) and with little (right), "
+    caption += f"{view.scored_on}."
     return _reruns(view, caption, _at(view, [lowest, little]), (4.4, 3.4))
 
 

@@ -38,7 +38,7 @@ def figure_names(outline: Outline) -> list[str]:
         "fixed_points": outline.solved and len(bootstraps) > 1,
         "own_parameters": bool(own_parameters(outline)),
         "sample_curves": outline.analysed and several_instances,
-        "rerun": True,
+        "rerun": outline.has_rerun,
         "task": task is not None
         and task.targets == 1
         and task.states <= _MOST_STATES

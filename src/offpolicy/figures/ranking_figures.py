@@ -64,7 +64,8 @@ def ranking(view: StyledView) -> Figure:
 
     legend = {name: look | {"color": BLACK} for name, (_, look) in series.items()}
     return Figure(
-        "Each algorithm in the rerun, with 95% intervals. A dotted interval cannot be trusted. "
+        f"Each algorithm {view.scored_on}, with 95% intervals. "
+        "A dotted interval cannot be trusted. "
         "What did worse than not learning has no tier.",
         [Panel("", draw)],
         legend | view.reference_legend(scale, rerun=True),
@@ -86,7 +87,8 @@ def distribution(view: StyledView) -> Figure:
         plots.apply_scale(ax, scale)
 
     return Figure(
-        "Each dot is one run of an algorithm's best setting, in the rerun. A mean far above the "
+        f"Each dot is one run of an algorithm's best setting, {view.scored_on}. "
+        "A mean far above the "
         "median comes from a few bad runs.",
         [Panel("", draw)],
         {"mean": _MEAN, "median": _MEDIAN},

@@ -56,7 +56,10 @@ def _nulls(example: object, count: int) -> Array:
 class _Tables:
     """The three tables of the sweep, or of the rerun."""
 
-    def __init__(self, experiment: Experiment, draft: Path, runs: range, shard: Path) -> None:
+    def __init__(
+        self, experiment: Experiment, draft: Path, runs: range, shard: Path, empty: bool = False
+    ) -> None:
+        self.kept = slice(0 if empty else None)  # Of the rows. A rerun with no runs has none.
         self.experiment = experiment
         self.runs = np.array(runs)
         self.about = describe(experiment, shard)
@@ -89,12 +92,12 @@ class _Tables:
 
         summary, runs, curves = self.writers
         results = {name: batch[name] for name in result_columns(self.experiment)}
-        summary.write(summarised := self.identity(label, rows, batch) | results)
-        runs.write(long("run", self.runs, {name: name for name in CRITERIA}))
+        summary.write(take(summarised := self.identity(label, rows, batch) | results, self.kept))
+        runs.write(take(long("run", self.runs, {name: name for name in CRITERIA}), self.kept))
         schedule = self.experiment.schedule
         starts = schedule.time_of(schedule.bin_edges[:-1])
         by_bin = long("step", starts, {"mean": "curve_mean", "stderr": "curve_stderr"})
-        curves.write(by_bin | {schedule.unit: by_bin["step"]})
+        curves.write(take(by_bin | {schedule.unit: by_bin["step"]}, self.kept))
         return summarised
 
     def close(self) -> None:
@@ -117,7 +120,13 @@ def reduce(
 ) -> None:
     """Writes the sweep's tables, the rerun's, and `best`."""
     swept = _Tables(experiment, draft, experiment.sweep_range, folder / sweep[0].path)
-    again = _Tables(experiment, draft / "rerun", experiment.rerun_range, folder / rerun[0].path)
+    again = _Tables(
+        experiment,
+        draft / "rerun",
+        experiment.rerun_range,
+        folder / rerun[0].path,
+        not experiment.rerun_runs,
+    )
     size = max(1, _BATCH_ROWS // max(experiment.runs, CURVE_BINS))
     best = TableWriter(draft / "best.parquet", swept.about)
     with closing(swept), closing(again), closing(best):
@@ -138,6 +147,8 @@ def _best(experiment: Experiment, label: Label, summary: Columns, rerun: Columns
     if not np.array_equal(swept["instance"], again["instance"]):
         raise RuntimeError(f"the rerun of {label.name} is not of its winners")
     results = result_columns(experiment)
+    if not experiment.rerun_runs:
+        again = {name: np.ma.masked_all_like(again[name]) for name in results}
     return {
         **{name: values for name, values in swept.items() if name not in results},
         "criterion": np.resize(np.array(CRITERIA, object), len(rows)),

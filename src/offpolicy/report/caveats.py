@@ -9,11 +9,16 @@ from offpolicy.store.best import Winner
 from offpolicy.store.view import View
 
 _UNEVEN_BUDGET = 2
+_NO_RERUN = (
+    "No rerun: the stream has no runs beyond the sweep's, so each winner is scored on the runs "
+    "that chose it. Its score is optimistic, and so is its interval. Log more, or lower `runs`."
+)
 
 
 def caveats(view: View) -> list[str]:
     reused = "The rerun reuses the sweep's features, as the file has no others."
     sentences = (
+        "" if view.has_rerun else _NO_RERUN,
         _intervals(view),
         _grids(view),
         _budgets(view),
@@ -24,6 +29,8 @@ def caveats(view: View) -> list[str]:
 
 
 def _intervals(view: View) -> str:
+    if view.rerun_runs < FEW_RUNS and not view.has_rerun:
+        return f"Too few runs: with {view.runs}, no interval can be trusted."
     if view.rerun_runs < FEW_RUNS:
         return (
             f"Too few runs: with {view.rerun_runs} in the rerun, no interval can be trusted and "

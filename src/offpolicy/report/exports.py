@@ -64,7 +64,7 @@ def write_latex(view: View, path: Path) -> None:
     def line(*cells: str) -> str:
         return " & ".join(map(latex, cells)) + r" \\"
 
-    rows, notes = [], set()
+    rows, notes = [], set() if view.has_rerun else {"No rerun: the errors are optimistic"}
     for ranked in view.ranking:
         winner = view.best_winner(ranked.label)
         mean, final = map(winner.rerun.shown, CRITERIA)

@@ -10,7 +10,7 @@ from offpolicy.store.columns import CRITERIA
 def winners(folder: Path) -> str:
     best = Best(folder)
     ranked = sorted(best.best_winners(), key=lambda winner: winner.error)
-    runs = f"rerun on {best.rerun_runs} unseen runs (± one standard error)"
+    runs = f"{best.scored_on} (± one standard error)"
     groups = {
         f"Winners, {runs}": [winner for winner in ranked if winner.learned],
         f"Worse than not learning even at their best, {runs}": [w for w in ranked if not w.learned],

@@ -116,7 +116,9 @@ class Best:
             about.get("final_share", FINAL_SHARE),
         )
         self.runs: int = about["runs"]
-        self.rerun_runs: int = about.get("rerun_runs", self.runs)
+        # With no runs to spare there is no rerun, and the sweep's scores stand in for it.
+        self.has_rerun: bool = about.get("rerun_runs") != 0
+        self.rerun_runs: int = about.get("rerun_runs") or self.runs
         with open_table(path) as file:
             rows = file.read(use_threads=False).to_pylist()
         names = list(rows[0])
@@ -139,7 +141,14 @@ class Best:
 
         parameters = {name: row[name] for name in self.parameter_names if row[name] is not None}
         identity = row["instance"], row["label"], row["algorithm"], parameters
-        return Winner(*identity, row["criterion"], scores("sweep"), scores("rerun"))
+        reported = scores("rerun" if self.has_rerun else "sweep")
+        return Winner(*identity, row["criterion"], scores("sweep"), reported)
+
+    @property
+    def scored_on(self) -> str:
+        if self.has_rerun:
+            return f"rerun on {self.rerun_runs:,} unseen runs"
+        return "with no rerun, so the scores are optimistic"
 
     def title(self, label: str) -> str:
         return label_title(label, self.algorithms[label])

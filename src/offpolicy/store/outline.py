@@ -44,9 +44,10 @@ class TaskSize:
 class Outline:
     labels: dict[str, LabelOutline]  # In display order.
     measures: tuple[str, ...]
-    task: TaskSize | None  # None in a folder that lacks the task's tables.
+    task: TaskSize | None  # None for a stream, and in a folder that lacks the task's tables.
     solved: bool  # Has it the exact tables?
     analysed: bool = True  # Has it the statistics?
+    has_rerun: bool = True
 
     @classmethod
     def of(cls, experiment: Experiment, solved: bool) -> "Outline":
@@ -54,9 +55,11 @@ class Outline:
             name: LabelOutline.of(label.algorithm, label.parameters)
             for name, label in experiment.labels.items()
         }
-        task = experiment.task
-        size = TaskSize(len(np.unique(task.state)), len(task.state), len(task.targets))
-        return cls(labels, experiment.measures, size, solved)
+        size = None
+        if not experiment.stream:
+            task = experiment.task
+            size = TaskSize(len(np.unique(task.state)), len(task.state), len(task.targets))
+        return cls(labels, experiment.measures, size, solved, has_rerun=experiment.rerun_runs > 0)
 
     @property
     def bootstraps(self) -> list[float]:

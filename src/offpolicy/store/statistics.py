@@ -106,6 +106,18 @@ class Claim(Row):
     stderr: float
     holds: bool
     verdict: str = "inconclusive"
+    paper: str = "Ghiassian & Sutton (2021)"
+
+
+@dataclass(frozen=True)
+class StreamFacts(Row):
+    table = "stream"
+    features: int
+    active: int  # 0 if they are dense.
+    evaluate_every: int
+    held_out: int  # Steps of each run.
+    evaluation_states: int
+    value_stderr: float  # The root mean square over those states.
 
 
 R = TypeVar("R", bound=Row)

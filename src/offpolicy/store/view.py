@@ -59,7 +59,9 @@ class View(Best):
             task = read_frame(self.folder / "task.parquet", ["target", "state"])
             targets = task["target"].nunique()
             size = TaskSize(task["state"].nunique(), len(task) // targets, targets)
-        return Outline(labels, self.measures, size, self.has("exact"), self.has(Tier.table))
+        return Outline(
+            labels, self.measures, size, self.has("exact"), self.has(Tier.table), self.has_rerun
+        )
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
@@ -126,10 +128,11 @@ class View(Best):
 
     def run_scores(self, ids: Ids, criterion: str = "auc", rerun: bool = False) -> Floats:
         """Instance × run."""
-        return self._matrices("rerun/runs" if rerun else "runs", ids, criterion)[0]
+        table = "rerun/runs" if rerun and self.has_rerun else "runs"
+        return self._matrices(table, ids, criterion)[0]
 
     def curves(self, ids: Ids, rerun: bool = False) -> Curves:
-        table = "rerun/curves" if rerun else "curves"
+        table = "rerun/curves" if rerun and self.has_rerun else "curves"
         mean, stderr = self._matrices(table, ids, "mean", "stderr")
         edges, time_of = self.schedule.bin_edges, self.schedule.time_of
         return Curves((time_of(edges[:-1]) + time_of(edges[1:] - 1)) / 2, mean, stderr)
