@@ -14,8 +14,30 @@ rule all:
         study.final_files(),
 
 
+if study.has_rollouts:
+
+    rule rollout:
+        """Roll out a Gymnasium environment, once for all instances."""
+        output:
+            study.files("rollout"),
+        log:
+            study.path("logs/rollout.log"),
+        conda:
+            study.environment
+        threads: study.threads("rollout")
+        resources:
+            mem_mb=study.megabytes("rollout"),
+            runtime=study.minutes("rollout"),
+        params:
+            script=study.script("rollout"),
+        shell:
+            RUN
+
+
 rule sweep:
     """Simulate a share of the instances, and write their shards."""
+    input:
+        study.files("rollout"),
     output:
         study.manifest("sweep-{part}"),
     log:

@@ -16,6 +16,8 @@ def _operations(experience: Experience, winners: int) -> int:
 
 def is_solvable(experience: Experience) -> bool:
     """Known before anything has run: a label has at least one winner for each λ."""
+    if experience.experiment.stream:
+        return False
     labels = experience.experiment.labels.values()
     winners = sum(len(label.bootstrap_starts) for label in labels)
     return _operations(experience, winners) <= 100 * _BUDGET

@@ -27,6 +27,8 @@ _PROBE_INSTANCES = 600
 def slowdown(study: Study, shard: Shard) -> float:
     """Measured time over estimated time, for a moment's work on part of a shard."""
     experiment = study.experiment
+    if experiment.stream:  # Its steps are not at hand until the study runs.
+        return 1
     label = experiment.labels[shard.label]
     parameters = label.parameters_at(shard.rows[:_PROBE_INSTANCES])
     per_update = study.costs.packing(label, parameters).cost * SECONDS_PER_OPERATION

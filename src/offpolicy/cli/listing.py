@@ -3,8 +3,7 @@
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import aligned
 from offpolicy.experiment.grids import yaml_key
-from offpolicy.tasks.builtin import TASKS
-from offpolicy.tasks.task import task_parameters
+from offpolicy.tasks.task import TASK_NAMES, task_parameters
 
 
 def _default(value: float | None) -> str:
@@ -17,7 +16,7 @@ def print_catalogue() -> None:
     def listed(parameters: dict[str, float | None] | dict[str, float]) -> str:
         return ", ".join(yaml_key(name) + _default(value) for name, value in parameters.items())
 
-    tasks = [[name, listed(task_parameters(name))] for name in TASKS]
+    tasks = [[name, listed(task_parameters(name))] for name in TASK_NAMES]
     algorithms = [[name, x.title, listed(x.algorithm.parameters)] for name, x in CATALOGUE.items()]
     print(aligned([["task", "parameters"], *tasks]), end="\n\n")
     print(aligned([["algorithm", "", "parameters"], *algorithms]))

@@ -10,7 +10,7 @@ def size(suite: Suite) -> str:
         return f"{suite.name}: {instances:,} instances on {len(suite.studies):,} tasks"
     return (
         f"{experiment.name}: {experiment.instances:,} instances × {experiment.runs:,} runs × "
-        f"{experiment.schedule} on {experiment.task.name}"
+        f"{experiment.schedule} on {experiment.source.name}{experiment.schedule.remark}"
     )
 
 

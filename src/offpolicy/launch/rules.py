@@ -15,7 +15,7 @@ from offpolicy.launch.configuration import suite_of
 from offpolicy.launch.hooks import hooks_of
 from offpolicy.launch.script import Script
 from offpolicy.launch.session import Session
-from offpolicy.pipeline.plan import SIMULATING, manifest
+from offpolicy.pipeline.plan import ROLLOUT, SIMULATING, manifest
 
 # Snakemake reads these in a file's name as a wildcard or a variable, or trims them.
 _SPECIAL = re.compile(r"[{}<>\n]|^\s|^~")
@@ -39,6 +39,7 @@ class StudyRules:
     def __init__(self, session: Session, workflow: Any, prefix: Path) -> None:
         self.session, self.suite = session, session.suite
         self.has_tasks = self.suite.experiments.has_tasks
+        self.has_rollouts = ROLLOUT in self.suite.all_steps
         self.folder = _name_for_snakemake(self.suite.folder.path, prefix)
         self.workspace = (
             prefix / self.folder / self.suite.workspace.relative_to(self.suite.folder.path)
@@ -59,7 +60,8 @@ class StudyRules:
         return list(map(self.path, self.suite.outputs(step, names)))
 
     def final_files(self) -> list[str]:
-        return [file for step in self.suite.steps[len(SIMULATING) :] for file in self.files(step)]
+        steps = (step for step in self.suite.steps if step not in SIMULATING)
+        return [file for step in steps for file in self.files(step)]
 
     def manifest(self, job: str) -> str:
         return self.path(manifest(job))

@@ -9,7 +9,7 @@ from offpolicy.experiment.collection import HERE
 from offpolicy.pipeline.outputs import files_across
 from offpolicy.pipeline.part import RECORDING, Part
 from offpolicy.pipeline.plan import ACROSS, NEEDS, Piece, module_of
-from offpolicy.pipeline.record import record_of_tasks
+from offpolicy.pipeline.record import Files, record_of_tasks
 from offpolicy.pipeline.study import Study
 
 _FIXED_SECONDS = {"compare": 1, "overview": 4}
@@ -59,7 +59,7 @@ class Comparison(Part):
         ]
         return [Piece(name, self.place, seconds, megabytes, inputs, self.keys[step])]
 
-    def record(self) -> dict[str, bytes]:
+    def record(self) -> Files:
         return record_of_tasks(self.name, self.folder.path, [study.place for study in self.studies])
 
     def tidy(self, workspace: Path) -> None:

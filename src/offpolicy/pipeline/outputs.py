@@ -4,6 +4,7 @@ from offpolicy.analysis.budget import is_solvable
 from offpolicy.experiment.model import Experiment
 from offpolicy.figures.names import FORMATS
 from offpolicy.papers.collision.study import is_papers_study
+from offpolicy.papers.mountain_car.study import papers_case
 from offpolicy.papers.names import figure_names
 from offpolicy.simulation.experience import Experience
 from offpolicy.store.outline import Outline
@@ -20,11 +21,13 @@ def files_of(step: str, experiment: Experiment) -> list[str]:
     if step == "reduce":
         of_both = [f"{at}{name}" for at in ("", "rerun/") for name in ("summary", "runs", "curves")]
         return [f"{name}.parquet" for name in (*of_both, "best")]
+    if step == "solve" and experiment.stream:
+        return ["stream.parquet"]
     if step == "solve":
         exact = ("exact", "rerun/exact", "values") if is_solvable(Experience(experiment)) else ()
         return [f"{name}.parquet" for name in ("task", "learned_values", *exact)]
     if step == "analyse":
-        claims = ("claims",) if is_papers_study(experiment) else ()
+        claims = ("claims",) if is_papers_study(experiment) or papers_case(experiment) else ()
         return [f"statistics/{name}.parquet" for name in (*_STATISTICS, *claims)]
     if step == "draw":
         names = figure_names(outline_of(experiment))

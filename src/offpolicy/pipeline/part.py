@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from offpolicy.pipeline.plan import Piece
+from offpolicy.pipeline.record import Files
 from offpolicy.pipeline.shards import RERUN, SWEEP, shard_files
 from offpolicy.store.folder import Folder
 
@@ -40,7 +41,7 @@ class Part(ABC):
         """The work of a step, in pieces whose names start with `name`."""
 
     @abstractmethod
-    def record(self) -> dict[str, bytes]:
+    def record(self) -> Files:
         """resolved.yaml, and the files that it names."""
 
     @cached_property
@@ -72,7 +73,10 @@ class Part(ABC):
             with self.folder.publishing(workspace, RECORDING, key) as draft:
                 for name, content in self.record().items():
                     (draft / name).parent.mkdir(parents=True, exist_ok=True)
-                    (draft / name).write_bytes(content)
+                    if isinstance(content, bytes):
+                        (draft / name).write_bytes(content)
+                    else:
+                        content(draft / name)
 
     def retire(self, shards: list[Path]) -> dict[Path, Path]:
         """Moves shards to where an undone edit finds them, and says where."""

@@ -7,7 +7,8 @@ from offpolicy.pipeline.shards import Shard
 
 # Each step, and those whose files it reads. The Snakefile shows the same graph.
 NEEDS = {
-    "sweep": (),
+    "rollout": (),
+    "sweep": ("rollout",),
     "rerun": ("sweep",),
     "reduce": ("sweep", "rerun"),
     "solve": ("reduce",),
@@ -18,6 +19,8 @@ NEEDS = {
     "overview": ("analyse", "compare"),
 }
 STEPS = tuple(NEEDS)
+# Only a study on a Gymnasium environment with no table has this step.
+ROLLOUT = "rollout"
 # These write shards, in any number of jobs. Each later step is one job.
 SIMULATING = ("sweep", "rerun")
 # These are of an experiment with `tasks` as a whole, and write in its top folder.

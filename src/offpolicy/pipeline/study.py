@@ -8,15 +8,16 @@ import numpy as np
 
 from offpolicy.common.digests import digest, source_digest
 from offpolicy.experiment.model import Experiment
-from offpolicy.pipeline.costs import Costs
 from offpolicy.pipeline.outputs import files_of
 from offpolicy.pipeline.part import RECORDING, Part
-from offpolicy.pipeline.plan import ACROSS, NEEDS, SIMULATING, STEPS, Piece, module_of
-from offpolicy.pipeline.record import record_files, record_key
+from offpolicy.pipeline.plan import ACROSS, NEEDS, ROLLOUT, SIMULATING, STEPS, Piece, module_of
+from offpolicy.pipeline.record import Files, record_files, record_key
 from offpolicy.pipeline.shards import Shard, prefix_of, survey
+from offpolicy.pipeline.stream_costs import costs_of, rollout_seconds
 from offpolicy.store.parquet import read_about, read_columns, take, write_table
+from offpolicy.tasks.streams.rolled_out import RolledOut
 
-_DERIVED = [step for step in STEPS if step not in (*SIMULATING, *ACROSS)]
+_DERIVED = [step for step in STEPS if step not in (ROLLOUT, *SIMULATING, *ACROSS)]
 _FIXED_SECONDS = {"reduce": 0.05, "solve": 1, "analyse": 1, "draw": 12, "report": 0.3}
 
 
@@ -26,7 +27,9 @@ class Study(Part):
     ) -> None:
         super().__init__(top, place, redo)
         self.experiment = experiment
-        self.costs = Costs(experiment)
+        self.costs = costs_of(experiment)
+        stream = experiment.stream
+        self.rolled_out = stream if isinstance(stream, RolledOut) else None
         self.survey = survey(experiment, self.folder, self.costs, redo)
 
     @cached_property
@@ -35,8 +38,13 @@ class Study(Part):
         numbers = digest([shard.path for shard in self.survey.rerun])
         keys = {"sweep": numbers, "rerun": numbers}
         keys[RECORDING] = digest(numbers, record_key(self.experiment))
-        task = self.experiment.task
-        names = {"solve": (task.name, task.states, task.actions), "report": keys[RECORDING]}
+        if self.rolled_out:
+            keys[ROLLOUT] = self.rolled_out.key
+        task = None if self.experiment.stream else self.experiment.task
+        names = {
+            "solve": task and (task.name, task.states, task.actions),
+            "report": keys[RECORDING],
+        }
         for step in _DERIVED:
             earlier = [keys[other] for other in NEEDS[step]]
             keys[step] = digest(earlier, source_digest(module_of(step)), names.get(step))
@@ -47,7 +55,8 @@ class Study(Part):
 
     @cached_property
     def due(self) -> list[str]:
-        due = [step for step in SIMULATING if self._missing(step)]
+        due = [ROLLOUT] if self.rolled_out and not self.is_done(ROLLOUT) else []
+        due += [step for step in SIMULATING if self._missing(step)]
         for step in _DERIVED:
             if not self.is_done(step) or any(earlier in due for earlier in NEEDS[step]):
                 due.append(step)
@@ -55,6 +64,11 @@ class Study(Part):
 
     def pieces(self, step: str, name: str) -> list[Piece]:
         costs, instances = self.costs, self.experiment.instances
+        if step == ROLLOUT:
+            if not self.rolled_out:
+                return []
+            seconds = rollout_seconds(self.rolled_out)
+            return [Piece(name, self.place, seconds, costs.megabytes(0), [], self.keys[step])]
         if step in SIMULATING:
             missing = self._missing(step)
             # Two jobs, as on a small machine, each sample the runs.
@@ -86,7 +100,8 @@ class Study(Part):
 
     @cached_property
     def files(self) -> dict[str, list[str]]:
-        return {step: files_of(step, self.experiment) for step in _DERIVED}
+        files = {ROLLOUT: self.rolled_out.files if self.rolled_out else []}
+        return files | {step: files_of(step, self.experiment) for step in _DERIVED}
 
     @cached_property
     def _surplus(self) -> list[Path]:
@@ -115,7 +130,7 @@ class Study(Part):
             f"{file} is missing, and will be rebuilt." for file in deleted
         ]
 
-    def record(self) -> dict[str, bytes]:
+    def record(self) -> Files:
         return record_files(self.experiment)
 
     def tidy(self, workspace: Path) -> None:

@@ -14,13 +14,23 @@ from offpolicy.pipeline.comparison import Comparison
 from offpolicy.pipeline.costs import START_SECONDS
 from offpolicy.pipeline.jobs import deal
 from offpolicy.pipeline.part import Part
-from offpolicy.pipeline.plan import ACROSS, PLAN, SIMULATING, STEPS, Job, Plan, StudyPlan, manifest
+from offpolicy.pipeline.plan import (
+    ACROSS,
+    PLAN,
+    ROLLOUT,
+    SIMULATING,
+    STEPS,
+    Job,
+    Plan,
+    StudyPlan,
+    manifest,
+)
 from offpolicy.pipeline.study import Study
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.folder import Folder
 
-# Figures are few, and each process that draws holds the tables.
-_MOST_DRAWING_CORES = 4
+# For one study. Figures are few, and each process that draws holds the tables.
+_MOST_CORES = {"draw": 4, ROLLOUT: 16}
 
 
 class Suite:
@@ -31,9 +41,11 @@ class Suite:
         self.experiments, self.name = replace(experiments, by_folder=verified), experiments.name
         self.folder = Folder(path)
         self.workspace = self.folder.new_workspace()
-        self.all_steps = [step for step in STEPS if experiments.has_tasks or step not in ACROSS]
-        self.steps = [step for step in STEPS[: STEPS.index(last) + 1] if step in self.all_steps]
         self.survey()
+        absent = [] if experiments.has_tasks else [*ACROSS]
+        absent += [] if any(study.rolled_out for study in self.studies) else [ROLLOUT]
+        self.all_steps = [step for step in STEPS if step not in absent]
+        self.steps = [step for step in STEPS[: STEPS.index(last) + 1] if step in self.all_steps]
 
     def survey(self, redo: Collection[str] = ()) -> None:
         """Finds what is left to do. The steps in `redo` are, whatever the folder holds."""
@@ -76,7 +88,7 @@ class Suite:
             if step in SIMULATING:
                 jobs += deal(step, pieces, cores, node_cores)
             else:
-                useful = len(pieces) * (_MOST_DRAWING_CORES if step == "draw" else 1)
+                useful = len(pieces) * _MOST_CORES.get(step, 1)
                 given = min(useful, cores or max(node_cores, 2))
                 jobs.append(Job(step, step, tuple(pieces), START_SECONDS, given))
         studies = {

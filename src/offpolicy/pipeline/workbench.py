@@ -10,5 +10,5 @@ class Workbench:
     def __init__(self, study: StudyPlan, folder: Path) -> None:
         self.study = study
         self.folder = folder
-        self.experiment = study.experiment
-        self.experience = Experience(study.experiment)
+        self.experiment = study.experiment.in_folder(folder)
+        self.experience = Experience(self.experiment)

@@ -18,6 +18,7 @@ from offpolicy.figures.scales import alpha_name, fitted, sweep_scale
 from offpolicy.report import exports, wording
 from offpolicy.report.caveats import caveats
 from offpolicy.report.findings import findings
+from offpolicy.report.streams import what_was_measured
 from offpolicy.store.best import Winner
 from offpolicy.store.statistics import Claim, Difference, Stability, read_rows
 from offpolicy.store.view import View
@@ -55,6 +56,7 @@ def write_report(view: View, figures: list[str], draft: Path) -> None:
         margin=MARGIN,
         blow_up=BLOW_UP,
         findings=findings(view, pairs, claims),
+        measured=what_was_measured(view),
         warnings=caveats(view),
         worst={winner.label: winner for winner in view.worst_winners()},
         stability={row.label: row for row in read_rows(view.folder, Stability)},

@@ -11,6 +11,7 @@ from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.engine.uncompiled import states
 from offpolicy.simulation.experience import Experience
 from offpolicy.simulation.own_measures import own_errors
+from offpolicy.simulation.streams import StreamExperience
 
 
 def inspect_run(
@@ -22,19 +23,25 @@ def inspect_run(
 ) -> Columns:
     """A row for each target before every so many steps, and after the last."""
     experiment = experience.experiment
-    whole, task = experience.run(run), experiment.task
-    length = len(whole.outcomes)
+    if experiment.stream:
+        names, trajectories = ["target"], [StreamExperience(experiment).inspected(run)]
+    else:
+        whole, task = experience.run(run), experiment.task
+        edges, names = np.array([0, len(whole.outcomes)]), [each.name for each in task.targets]
+        trajectories = record(task, whole, experiment.compiled_measures, edges)
+    length = trajectories[0].arrays["edges"][-1]
     steps = np.append(np.arange(0, length, every), length)
     built_in = len(experiment.measures) - len(experiment.own_measures)
-    trajectories = record(task, whole, experiment.compiled_measures, np.array([0, length]))
     parts = []
-    for k, (target, trajectory) in enumerate(zip(task.targets, trajectories, strict=True)):
+    for k, (target, trajectory) in enumerate(zip(names, trajectories, strict=True)):
         with np.errstate(all="ignore"):
             variables = _variables(algorithm, parameters, trajectory, steps)
-            own = own_errors(experiment, k, whole.features, variables["w"])
-            errors = np.vstack([trajectory.errors(variables["w"])[:built_in], own])
+            errors = trajectory.errors(variables["w"])[:built_in]
+            if experiment.own_measures:
+                own = own_errors(experiment, k, whole.features, variables["w"])
+                errors = np.vstack([errors, own])
         finite = np.logical_and.accumulate(np.isfinite(errors).all(axis=0))
-        part = {"step": steps, "target": np.full(len(steps), target.name, object)}
+        part = {"step": steps, "target": np.full(len(steps), target, object)}
         part |= dict(zip(experiment.measures, np.where(finite, errors, np.inf), strict=True))
         parts.append(part | {f"s.{n}" if n in part else n: v for n, v in variables.items()})
     by_step = {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}

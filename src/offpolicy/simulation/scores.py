@@ -11,6 +11,7 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.simulation.experience import Experience
 from offpolicy.simulation.own_measures import MeasuredSweep
+from offpolicy.simulation.stream_sweep import StreamSweep
 from offpolicy.store.columns import CRITERIA, of_measure
 
 # A finite error can reach 1e154. Scaled by this, sums of its square stay finite.
@@ -79,6 +80,7 @@ def simulate(
     bins, count, final_start = schedule.bin_edges, schedule.evaluations, schedule.final_start
     last = int(np.searchsorted(experience.edges, final_start))
     sweep = MeasuredSweep(experiment, label.program, label.parameters_at(rows))
+    on_stream = StreamSweep(experiment, label, rows) if experiment.stream else None
 
     scores = np.empty((len(runs), len(CRITERIA), len(measures), len(rows)))
     initial = np.empty((len(runs), len(measures)))
@@ -86,10 +88,13 @@ def simulate(
     own_initial = np.zeros((len(measures), len(rows)))
     curves = None
     for position, run in enumerate(runs):
-        trajectories = experience.trajectories(run)
-        sums = sweep.error_sums(trajectories)
-        initial[position] = sweep.initial_errors(trajectories)
-        if own_start:
+        if on_stream:
+            sums, initial[position], trajectories = on_stream.scored(run)
+        else:
+            trajectories = experience.trajectories(run)
+            sums = sweep.error_sums(trajectories)
+            initial[position] = sweep.initial_errors(trajectories)
+        if own_start and trajectories:
             own_initial += own_start.errors(trajectories) / len(runs)
         scores[position, 0] = _in_order(sums) / count
         scores[position, 1] = _in_order(sums[:, last:]) / (count - final_start)

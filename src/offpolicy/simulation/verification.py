@@ -14,6 +14,8 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.stream_sweep import refuse_unfit_rules, warn_of_whole_runs
+from offpolicy.simulation.streams import StreamExperience
 from offpolicy.tracer.program import Program
 from offpolicy.tracer.purity import leaving_no_trace
 
@@ -27,6 +29,16 @@ _CALM = TOLERANCE / 1000
 
 def verify_rules(experiment: Experiment) -> Experiment:
     """The experiment to run. A rule whose kernel cannot be vouched for runs uncompiled in it."""
+    if experiment.stream:
+        refuse_unfit_rules(experiment)  # A trial of some would not fit in memory.
+    verified = _with_own_rules_tried(experiment)
+    if verified.stream:
+        refuse_unfit_rules(verified)
+        warn_of_whole_runs(verified)
+    return verified
+
+
+def _with_own_rules_tried(experiment: Experiment) -> Experiment:
     own = [label for label in experiment.labels.values() if label.program.own]
     if not own:
         return experiment
@@ -47,6 +59,8 @@ def verify_rules(experiment: Experiment) -> Experiment:
 
 def trial_trajectories(experiment: Experiment) -> list[Trajectory]:
     """The start of the first run, with the error at each step."""
+    if experiment.stream:
+        return [StreamExperience(experiment).trial()]
     steps = min(experiment.steps, TRIAL_STEPS)
     run = Experience(replace(experiment, schedule=Schedule(steps))).run(0).first(steps)
     edges = np.arange(len(run.outcomes) + 1)

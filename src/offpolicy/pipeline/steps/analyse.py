@@ -5,6 +5,8 @@ from pathlib import Path
 from offpolicy.analysis.statistics import write_statistics
 from offpolicy.papers.collision import claims, evidence
 from offpolicy.papers.collision.study import is_papers_study
+from offpolicy.papers.mountain_car import claims as mountain_car
+from offpolicy.papers.mountain_car.study import papers_case
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.store.statistics import Claim, write_rows
 from offpolicy.store.view import View
@@ -15,3 +17,5 @@ def write(bench: Workbench, draft: Path, cores: int) -> None:
     write_statistics(view, draft)
     if is_papers_study(bench.experiment):
         write_rows(draft, Claim, claims.check(evidence.gather(view, bench.experience)))
+    elif case := papers_case(bench.experiment):
+        write_rows(draft, Claim, mountain_car.check(view, case))

@@ -1,11 +1,15 @@
-"""Solves the task exactly."""
+"""Solves the task exactly. Of a stream, it notes what was measured."""
 
 from pathlib import Path
 
 from offpolicy.analysis.solutions import write_solutions
+from offpolicy.analysis.streams import write_stream_facts
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.store.view import View
 
 
 def write(bench: Workbench, draft: Path, cores: int) -> None:
-    write_solutions(View(bench.folder), bench.experience, draft)
+    if bench.experiment.stream:
+        write_stream_facts(bench.experiment, draft)
+    else:
+        write_solutions(View(bench.folder), bench.experience, draft)
