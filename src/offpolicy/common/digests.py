@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import hashlib
 import re
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ import numpy as np
 _PACKAGE = Path(__file__).parents[1]
 # The one form of import that the package uses for itself. Parsing would take ten times as long.
 _IMPORT = re.compile(r"^ *from (offpolicy[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_STRINGS = "|".join(rf"{quote}(?:\\.|[^\\])*?{quote}" for quote in ('"""', "'''", '"', "'"))
+_STRING_OR_COMMENT = re.compile(rf"({_STRINGS})|#[^\n]*", re.DOTALL)
 
 
 def digest(*parts: Any) -> str:
@@ -61,25 +64,26 @@ def imported_by(*modules: str) -> list[Path]:
 
 
 def logic_digest(*modules: str) -> str:
-    """Of all the code that these modules can run, blind to comments, docstrings and layout."""
+    """Of all the code that these modules can run, blind to comments, docstrings and blank lines."""
     return digest([_logic_of(source.read_bytes()) for source in imported_by(*modules)])
 
 
 @cache
 def _logic_of(source: bytes) -> str:
-    return digest(_logic(ast.parse(source)))
+    lines = source.decode().splitlines()
+    for docstring in _docstrings(ast.parse(source)):
+        first, last = docstring.lineno - 1, docstring.end_lineno or 0
+        lines[first:last] = [""] * (last - first)
+    code = _STRING_OR_COMMENT.sub(lambda match: match[1] or "", "\n".join(lines))
+    return digest("\n".join(filter(None, map(str.rstrip, code.splitlines()))))
 
 
-def _logic(node: Any) -> str:
-    if isinstance(node, list):
-        return "[" + ",".join(_logic(item) for item in node if not _is_docstring(item)) + "]"
-    if isinstance(node, ast.AST):
-        return type(node).__name__ + _logic([getattr(node, name, None) for name in node._fields])
-    return repr(node)
-
-
-def _is_docstring(node: Any) -> bool:
-    return type(node) is ast.Expr and type(node.value) is ast.Constant
+def _docstrings(node: ast.Module | ast.ClassDef | ast.FunctionDef) -> Iterator[ast.stmt]:
+    if ast.get_docstring(node, clean=False) and node.body[0].lineno > getattr(node, "lineno", 0):
+        yield node.body[0]
+    for inner in node.body:
+        if isinstance(inner, ast.ClassDef | ast.FunctionDef):
+            yield from _docstrings(inner)
 
 
 @cache
