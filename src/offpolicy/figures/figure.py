@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.backends import backend_pdf  # noqa: F401 (Loaded once, before any fork.)
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure as Page
 from matplotlib.lines import Line2D
@@ -102,7 +103,7 @@ class Figure:
                         rotation=90,
                         ha="right",
                         va="center",
-                        weight="bold",
+                        fontsize=11,
                     )
             entries = self._entries(axes)
             entry_inches = 0.65 + _LETTER_INCHES * max(map(len, entries), default=0)
@@ -123,5 +124,19 @@ class Figure:
             page.set_dpi(RC["savefig.dpi"])
             page.get_layout_engine().execute(page)  # type: ignore[union-attr]
             page.set_layout_engine(None)
-            page.savefig(folder / f"{name}.png", metadata={"Description": self.caption})
+            _settle(page)
+            page.savefig(
+                folder / f"{name}.png",
+                metadata={"Description": self.caption},
+                pil_kwargs={"compress_level": 4},
+            )
             page.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
+
+
+def _settle(page: Page) -> None:
+    """Pins the axes' names where they are, or each file would measure the ticks again."""
+    for ax in page.axes:
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.get_tightbbox()
+            where = axis.label.get_transform().transform(axis.label.get_position())
+            axis.set_label_coords(*ax.transAxes.inverted().transform(where))

@@ -1,12 +1,16 @@
 """Finds fonts for the letters in a user's names."""
 
 from collections.abc import Iterable
+from pathlib import Path
 
 from matplotlib import font_manager
 
 from offpolicy.common.errors import quoted, warn
 
-USUAL_FONT = "DejaVu Sans"
+# The common letters of DejaVu Sans, which a PDF embeds many times faster than the whole font.
+USUAL_FONT, _WHOLE_FONT = "Offpolicy Sans", "DejaVu Sans"
+FILE = Path(__file__).with_name("font") / "usual.ttf"
+font_manager.fontManager.addfont(FILE)
 
 
 def fonts_for(texts: Iterable[str]) -> tuple[str, ...]:
@@ -20,7 +24,7 @@ def fonts_for(texts: Iterable[str]) -> tuple[str, ...]:
         if (font.style, font.weight) == ("normal", 400) and not font.name.startswith("Last Resort")
     }
     fonts = []
-    for name in sorted(files, key=lambda name: (name != USUAL_FONT, name)):
+    for name in sorted(files, key=lambda name: (name != USUAL_FONT, name != _WHOLE_FONT, name)):
         if not missing:
             break
         try:
