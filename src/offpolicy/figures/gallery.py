@@ -1,9 +1,10 @@
 """The function that makes each general figure, and the saving of many figures at once."""
 
-import multiprocessing
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 
+from offpolicy.common.parallel import forked_map
 from offpolicy.figures import (
     learning_figures,
     parameter_figures,
@@ -13,6 +14,8 @@ from offpolicy.figures import (
     task_figures,
 )
 from offpolicy.figures.figure import Figure
+from offpolicy.figures.fingerprint import fingerprint
+from offpolicy.figures.names import FORMATS
 from offpolicy.figures.styled_view import StyledView
 
 Makers = dict[str, Callable[[StyledView], Figure]]
@@ -39,29 +42,32 @@ _FUNCTIONS: list[Callable[[StyledView], Figure]] = [
 MAKERS: Makers = {make.__name__: make for make in _FUNCTIONS}
 
 
-def save_figures(figures: dict[str, Figure], folder: Path, cores: int) -> None:
-    """With several cores, forked processes each take the largest figure that is left."""
+def save_figures(
+    figures: dict[str, Figure], folder: Path, cores: int, kept: Path | None = None
+) -> None:
+    """Saves each as PNG and PDF. One that is the same as a figure in `kept` is copied from there.
+
+    With several cores, forked processes each take the largest figure that is left.
+    """
+    folder.mkdir(exist_ok=True)
+
+    def save(name: str) -> list[Path]:
+        files = [folder / f"{name}.{suffix}" for suffix in FORMATS]
+        mark = kept and fingerprint(figures[name])
+        copies = [kept / f"{mark}{file.suffix}" for file in files] if kept and mark else []
+        if copies and all(copy.exists() for copy in copies):
+            for copy, file in zip(copies, files, strict=True):
+                shutil.copyfile(copy, file)
+            return copies
+        figures[name].save(folder, name)
+        for copy, file in zip(copies, files, strict=False):
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            whole = shutil.copyfile(file, folder / f"copy of {file.name}")
+            whole.replace(copy)  # So that none is ever half written.
+        return copies
+
     names = sorted(figures, key=lambda name: -len(figures[name].panels))
-    if cores == 1:
-        for name in names:
-            figures[name].save(folder, name)
-        return
-    context = multiprocessing.get_context("fork")
-    taken = context.Value("i", 0)
-
-    def work() -> None:
-        while True:
-            with taken.get_lock():
-                number, taken.value = taken.value, taken.value + 1
-            if number >= len(names):
-                return
-            figures[names[number]].save(folder, names[number])
-
-    others = [context.Process(target=work, daemon=True) for _ in range(min(cores, len(names)) - 1)]
-    for process in others:
-        process.start()
-    work()
-    for process in others:
-        process.join()
-        if process.exitcode:
-            raise RuntimeError(f"a process that drew figures ended with status {process.exitcode}")
+    used = {copy for copies in forked_map(save, names, min(cores, len(names))) for copy in copies}
+    for copy in list(kept.parent.glob("*/*")) if kept else ():
+        if copy not in used:
+            copy.unlink()

@@ -14,11 +14,21 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from offpolicy.common.errors import InputError
 
 PRIVATE = ".offpolicy"
+_held: set[IO[str]] = set()
+
+
+def _let_go_of_locks() -> None:
+    """Or a forked job would keep the folder locked after its run has died."""
+    while _held:
+        _held.pop().close()
+
+
+os.register_at_fork(after_in_child=_let_go_of_locks)
 
 
 def _stamp(file: Path) -> list[int] | None:
@@ -57,6 +67,7 @@ class Folder:
         self.path = path.absolute()
         self.private = self.path / PRIVATE
         self.retired = self.private / "retired"
+        self.drawn = self.private / "drawn"  # Copies of the latest figures.
         self.receipts = self.private / "receipts"
 
     def _unwritable(self, error: OSError) -> InputError:
@@ -95,9 +106,11 @@ class Folder:
             with suppress(OSError):
                 os.write(lock.fileno(), f"process {os.getpid()} on {socket.gethostname()}".encode())
             self.remove_workspaces()
+            _held.add(lock)
             try:
                 yield
             finally:
+                _held.discard(lock)
                 with suppress(OSError):
                     lock.truncate(0)
 
