@@ -27,6 +27,8 @@ from support import (
 )
 
 RUN = "run", "study.yaml", "--out", "out", "--no-figures", "-j1"
+# Short work is done in forks, unless one of Snakemake's options is given.
+EITHER_WAY = pytest.mark.parametrize("way", [(), ("--retries", "0")], ids=["forks", "Snakemake"])
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +41,7 @@ def kill_the_job(driver):
         child.kill()
 
 
+@EITHER_WAY
 @pytest.mark.parametrize(
     "stop",
     [
@@ -49,9 +52,9 @@ def kill_the_job(driver):
     ],
     ids=["Ctrl-C", "kill the group", "kill the driver and orphan its job", "kill the job"],
 )
-def test_a_stopped_run_goes_on(stop, unbroken):
+def test_a_stopped_run_goes_on(stop, way, unbroken):
     write("study.yaml", SLOW)
-    driver = start(*RUN)
+    driver = start(*RUN, *way)
     finished = wait_for(lambda: stamps("out"))
     stop(driver)
     assert driver.wait(60) != 0
@@ -73,7 +76,8 @@ def test_a_second_run_is_refused_while_the_first_is_alive(unbroken):
     assert_same_tables("out", unbroken)
 
 
-def test_a_write_that_fails_loses_nothing():
+@EITHER_WAY
+def test_a_write_that_fails_loses_nothing(way):
     """A limit on file size makes writes fail midway, as a full disk does, and needs no root."""
     study = SMALL | {"algorithms": {"td": None, "gtd": {"eta": "2^-20 .. 2^0"}}}
     write("study.yaml", study)
@@ -81,7 +85,7 @@ def test_a_write_that_fails_loses_nothing():
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
-    failed = command(*RUN, check=False, preexec_fn=limit)
+    failed = command(*RUN, *way, check=False, preexec_fn=limit)
     assert failed.returncode != 0
     assert str(Path("out/logs/sweep-1.log").absolute()) in failed.stderr
     assert "File too large" in failed.stderr

@@ -15,6 +15,7 @@ class Progress:
         if self.show and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             from tqdm import tqdm
 
+            tqdm.monitor_interval = 0  # Its thread would make forking unsafe.
             layout = "{desc:8}{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
             self.bar = tqdm(total=total, bar_format=layout, miniters=0, smoothing=0)
 

@@ -1,4 +1,4 @@
-"""`offpolicy run`: calls Snakemake in this process, so that the experiment is read once."""
+"""`offpolicy run`: calls Snakemake in this process, or does short work without it."""
 
 import gc
 import logging
@@ -13,9 +13,12 @@ from offpolicy.common.machine import available_cores
 from offpolicy.common.messages import tell
 from offpolicy.launch import bundled, printing
 from offpolicy.launch.configuration import handed_over
-from offpolicy.launch.session import print_winners
+from offpolicy.launch.forks import run_forked
+from offpolicy.launch.session import Session, print_winners
 from offpolicy.pipeline.suite import Suite
 
+# Of estimated wall time, below which Snakemake is not loaded.
+_SHORT_SECONDS = 20
 _CORES = {"-c", "--cores", "-j", "--jobs"}
 _CLUSTER = {"--profile", "--executor", "-e"}
 _DRY_RUN = {"-n", "--dry-run", "--dryrun"}
@@ -26,12 +29,16 @@ def drive(suite: Suite, options: list[str]) -> int:
     """Returns the exit status. `options` are Snakemake's."""
     flags = _flags(options)
     has_targets = any(_is_in(suite.folder.path, word) for word in options)
-    # Loading Snakemake takes seconds, so see first whether it has anything to do.
-    if flags <= _CORES | _CLUSTER and not suite.due:
+    if not suite.due and flags <= _CORES | _CLUSTER and not has_targets:
         _tidy(suite)
         tell(f"{printing.size(suite)}. Nothing to be done.")
         print_winners(suite)
         return 0
+    if (cores := _only_cores(options)) and "SNAKEMAKE_PROFILE" not in os.environ:
+        session = Session(suite)
+        session.plan = plan = suite.plan(cores)
+        if sum(job.seconds for job in plan.jobs_of(*plan.due)) < _SHORT_SECONDS * cores:
+            return 0 if run_forked(session) else 1
     if not flags & (_CORES | _CLUSTER) and "SNAKEMAKE_PROFILE" not in os.environ:
         options = [*options, "--cores", str(available_cores())]
     with ExitStack() as cleanup:
@@ -61,6 +68,18 @@ def _flags(options: list[str]) -> set[str]:
         elif word.startswith("-"):
             flags.add(re.sub(r"^(-[cj])(\d+|all)$", r"\1", word.partition("=")[0]))
     return flags
+
+
+def _only_cores(options: list[str]) -> int | None:
+    """The number of cores, if the options say nothing else.
+
+    >>> _only_cores(["--jobs", "3"]), _only_cores(["-c4"]), _only_cores(["-c4", "draw"])
+    (3, 4, None)
+    """
+    match = re.fullmatch(r"(?:(?:-c|-j|--cores|--jobs)[ =]?([1-9]\d*|all))?", " ".join(options))
+    if not match:
+        return None
+    return available_cores() if match[1] in (None, "all") else int(match[1])
 
 
 def _is_in(folder: Path, word: str) -> bool:

@@ -136,6 +136,7 @@ class Hooks:
             session.start([job for job in session.plan.jobs.values() if job.name in names])
         except OSError as error:
             sys.exit(refusal(error))
+        session.watcher.follow(gently=self.on_scheduler)
         self.workflow.iocache.clear()  # Stale files have just been removed.
         self._forget_dead_runs(jobs)
 

@@ -1,7 +1,8 @@
-"""One run of a suite under Snakemake: its lock, its start, and what it prints at its end."""
+"""One run of a suite: its lock, its start, and what it prints at its end."""
 
 import shutil
 from contextlib import ExitStack
+from pathlib import Path
 
 from offpolicy.common.messages import WARNING, tell
 from offpolicy.launch import printing
@@ -19,14 +20,14 @@ class Session:
     """Until `start`, it only reads the folder."""
 
     plan: Plan  # Set once the executor is known.
+    watcher: Watcher  # Set by `start`.
 
     def __init__(self, suite: Suite) -> None:
         self.suite = suite
         self.cleanup = ExitStack()
-        self.watcher: Watcher | None = None
 
     def start(self, jobs: list[Job]) -> None:
-        """Takes the folder, and gets it ready for the jobs that Snakemake is about to run."""
+        """Takes the folder, and gets it ready for the jobs that are about to run."""
         suite = self.suite
         suite.check_memory(self.plan)
         self.cleanup.enter_context(suite.locked())
@@ -37,11 +38,11 @@ class Session:
         (suite.folder.path / "logs").mkdir(exist_ok=True)
         if jobs:
             tell(printing.headline(suite))
-        self.watcher = Watcher(suite.workspace / DONE, jobs, gently=self.plan.cores is None)
+        self.watcher = Watcher(suite.workspace / DONE, jobs)
 
     def end(self, succeeded: bool) -> None:
         with self.cleanup:
-            if self.watcher is None:
+            if not hasattr(self, "watcher"):
                 return
             self.watcher.close(succeeded)
             self._repeat_logs(self.watcher.jobs)
@@ -52,6 +53,9 @@ class Session:
             if self.watcher.jobs:
                 print_winners(self.suite)
 
+    def log_of(self, job: Job) -> Path:
+        return self.suite.folder.path / "logs" / f"{job.name}.log"
+
     def finished_pieces(self, job: Job) -> int:
         done = self.suite.workspace / DONE
         return sum((done / f"{piece.name}.piece").exists() for piece in job.pieces)
@@ -60,7 +64,7 @@ class Session:
         """Shows each job's warnings, and the end of the log of one that did not finish."""
         workspace, warnings = self.suite.workspace, []
         for job in jobs if workspace.exists() else ():
-            log = self.suite.folder.path / "logs" / f"{job.name}.log"
+            log = self.log_of(job)
             if not log.exists() or log.stat().st_mtime < (workspace / PLAN).stat().st_mtime:
                 continue
             lines = log.read_text(errors="replace").splitlines()
