@@ -18,6 +18,7 @@ from llvmlite import ir
 from offpolicy.engine.native import INT, Code, Function
 from offpolicy.engine.sparse_rule import ONE, SparseRule
 
+_CACHE_LINE = 64
 Values = dict[str, Code]  # One feature's state, by vector.
 Matrix = dict[tuple[str, str], Code]  # Without its zeros, and the ones that never change.
 
@@ -25,6 +26,15 @@ Matrix = dict[tuple[str, str], Code]  # Without its zeros, and the ones that nev
 def block_length(size: int) -> int:
     """With its cube as the tables' length, this evens out the upkeep of tables and of features."""
     return 2 ** max(2, round(size.bit_length() / 4))
+
+
+def prefetch(f: Function, pointer: Code, index: Code) -> None:
+    flag = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, flag, flag, flag])
+    name = "llvm.prefetch.p0"
+    declared = f.module.globals.get(name) or ir.Function(f.module, kind, name)
+    to_write, every_cache, is_data = flag(1), flag(3), flag(1)
+    f.ir.call(declared, [f.at(pointer, index), to_write, every_cache, is_data])
 
 
 class Lanes:
@@ -36,6 +46,14 @@ class Lanes:
     def address(self, row: int | Code, position: int = 0) -> Code:
         f = self.f
         return f.at(self.pointer, f.index(f.index(row, len(self.names), position), self.kind.count))
+
+    @property
+    def row_bytes(self) -> int:
+        return 8 * len(self.names) * self.kind.count
+
+    def prefetch(self, row: Code) -> None:
+        for offset in range(0, self.row_bytes, _CACHE_LINE):
+            prefetch(self.f, self.pointer, self.f.index(row, self.row_bytes // 8, offset // 8))
 
     def load(self, row: int | Code) -> dict[Any, Code]:
         return {

@@ -20,7 +20,7 @@ from llvmlite import ir
 from offpolicy.engine.expressions import Expressions, Stored
 from offpolicy.engine.history_code import HistoryCode
 from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function, Kind
-from offpolicy.engine.sparse_idle import IdleCode, Lanes
+from offpolicy.engine.sparse_idle import IdleCode, Lanes, prefetch
 from offpolicy.engine.sparse_rule import SparseRule, lists_in, name_and_lag
 from offpolicy.tasks.streams.steps import feature_fields, step_type
 from offpolicy.tracer.graph import Node
@@ -30,6 +30,8 @@ _INT_ARRAYS = ("stamps", "stops", "watched")
 _INTEGERS = ("first_step", "start", "segments", "taken", "watched_count", "chance_key")
 _INDEX, _BYTE = ir.IntType(32), ir.IntType(8)
 _COLUMNS = {"r": "reward", "gamma_next": "gamma", "pi": "pi", "b": "b"}
+_CACHED_BYTES = 1 << 20  # Larger state is fetched some steps ahead.
+_FETCHED_AHEAD = 4
 Known = dict[Node, Code]
 
 
@@ -69,7 +71,7 @@ class _Emitter:
 
         def segment(number: Code, start: Code) -> list[Code]:
             stop = f.load(f.args["stops"], number, INT)
-            f.loop(start, stop, self.step)
+            f.loop(start, stop, partial(self.step, stop))
             with f.ir.if_then(f.ir.icmp_signed("<", number, f.args["taken"])):
                 f.loop(0, f.args["watched_count"], lambda k: self.write_out(number, k, stop))
             return [stop]
@@ -188,8 +190,23 @@ class _Emitter:
         is_shared = all(known[arg].type == FLOAT for arg in node.args)
         return self.expressions(FLOAT if is_shared else self.kind, known).element(node, (), {})
 
-    def step(self, position: Code) -> None:
+    def fetch_ahead(self, position: Code, stop: Code) -> None:
+        """Asks the cache for the state of features that a later step lists."""
+        f = self.f
+        later = f.index(1, _FETCHED_AHEAD, position)
+        self.position = f.ir.select(f.ir.icmp_signed("<", later, stop), later, position)
+
+        def fetch(feature: Code) -> None:
+            self.state.prefetch(feature)
+            if self.idle:
+                prefetch(f, f.args["stamps"], feature)
+
+        self.each_of(Node("step", (), 1, "x_next 0"), fetch, [])
+
+    def step(self, stop: Code, position: Code) -> None:
         f, rule, idle = self.f, self.rule, self.idle
+        if self.shape.active and self.shape.size * self.state.row_bytes > _CACHED_BYTES:
+            self.fetch_ahead(position, stop)
         self.position = position
         updates, now = list(rule.vectors.values()), idle and idle.clock(self.step_number(position))
         written = lists_in(*updates)

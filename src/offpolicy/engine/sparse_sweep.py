@@ -72,7 +72,7 @@ def _learn(groups: list["_Group"], run: ChunkedRun, sums: Floats) -> None:
     for steps, evaluated in run.chunks():
         if earlier is None:
             earlier = _numbers(before_the_first(steps.dtype, lag))
-        rows = np.concatenate([earlier, _numbers(steps)])
+        rows = np.concatenate([earlier, _numbers(steps)]) if lag else _numbers(steps)
         for learner in learners:
             learner.learn(rows[lag - learner.group.rule.lag :], first_step, evaluated, len(steps))
         first_step, earlier = first_step + len(steps), rows[len(steps) :].copy()
