@@ -135,8 +135,8 @@ def high_variance_rooms() -> Keys:
     return rooms() | {"behaviour": {"default": "uniform", **skewed}}
 
 
-def baird() -> Keys:
-    """Baird's counterexample, on which off-policy TD diverges."""
+def baird(dashed: float = 0.0) -> Keys:
+    """Baird's counterexample, on which off-policy TD diverges. `dashed` is the target's chance."""
     features = np.hstack([2 * np.eye(7), np.ones((7, 1))])
     features[6, 6:] = 1, 2
     return {
@@ -149,7 +149,7 @@ def baird() -> Keys:
             *(_move(state, "solid", 6) for state in range(7)),
         ],
         "behaviour": {"default": [6 / 7, 1 / 7]},
-        "target": "solid",
+        "target": {"default": [dashed, 1 - dashed]},
         "features": features,
         "initial_weights": [1, 1, 1, 1, 1, 1, 10, 1],
     }

@@ -37,6 +37,7 @@ _BOUNDS = {
     "features": (1, MAX_FEATURES),
     "turnaway": (0, 0.999999),
     "right": (0, 1),
+    "dashed": (0, 1),
     "gamma": (0, 1),
     "seed": (0, 2**64 - 1),
 }

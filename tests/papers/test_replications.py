@@ -1,0 +1,87 @@
+"""The shipped replications against the published numbers, as docs/replications.md has them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+from offpolicy.experiment.collection import read_experiments
+
+from support import ROOT, run, table
+
+FOLDER = ROOT / "config/replications"
+
+
+def part_of(name, task, labels=None, **changes):
+    """Runs one task of a shipped config, with some of its labels."""
+    shutil.copytree(FOLDER, ".", dirs_exist_ok=True)
+    study = yaml.safe_load(Path(f"{name}.yaml").read_text())
+    study |= study.pop("tasks")[task]
+    study["algorithms"] = {label: study["algorithms"][label] for label in labels or ()}
+    return run(study | changes)
+
+
+def assert_agrees(mean, stderr, published, published_stderr):
+    """Within three standard errors of the difference, and the rounding to three decimals."""
+    assert abs(mean - published) < 3 * np.hypot(stderr, published_stderr) + 0.0005
+
+
+@pytest.mark.parametrize("config", sorted(FOLDER.glob("*.yaml")), ids=lambda path: path.stem)
+def test_each_is_an_experiment(config):
+    assert len(read_experiments(config).by_folder) > 1
+
+
+def test_ghiassian_et_al_s_tabular_walk():
+    published = {"GTD2": 0.079, "TDC": 0.063, "Vtrace": 0.060, "TD": 0.046, "TDRC": 0.049}
+    results = part_of("ghiassian_2020", "tabular", [f"Adagrad {name}" for name in published])
+    best = table(results, "best").query("criterion == 'auc'").set_index("label")
+    for name, value in published.items():
+        mean, stderr = best.loc[f"Adagrad {name}", ["rerun_pbe_auc_mean", "rerun_pbe_auc_stderr"]]
+        assert_agrees(mean, stderr, value, stderr)  # They have as many runs.
+
+
+def test_their_other_four_rules_are_ours():
+    ours = {"td": "td", "tdc": "gtd", "htd": "htd", "tdrc": "tdrc"}
+    algorithms = {"theirs": {"algorithm": "ghiassian_2020.py:constant", "method": list(ours)}}
+    algorithms |= dict.fromkeys(ours.values())
+    grid = {"alpha": 2**-5, "lambda": 0, "eta": 2}
+    results = part_of("ghiassian_2020", "dependent", runs=2, grid=grid, algorithms=algorithms)
+    summary = table(results, "summary")
+    for method, label in ours.items():
+        theirs, built_in = summary["method"] == method, summary["label"] == label
+        errors = summary["pbe_auc_mean"]
+        assert errors[theirs].item() == pytest.approx(errors[built_in].item(), rel=1e-9)
+
+
+def test_sutton_and_barto_s_walk():
+    grid = {"alpha": [0.3, 0.4, 0.8], "lambda": [0, 0.8]}
+    results = part_of("sutton_barto", "walk", ["td", "true_online_td"], grid=grid)
+    summary = table(results, "summary").set_index(["label", "lambda_", "alpha"])
+    published = {("td", 0, 0.8): 0.345, ("td", 0.8, 0.3): 0.262}
+    for setting, value in (published | {("true_online_td", 0.8, 0.4): 0.254}).items():
+        mean, stderr = summary.loc[setting, ["uniform_ve_auc_mean", "uniform_ve_auc_stderr"]]
+        assert_agrees(mean, stderr, value, stderr / np.sqrt(20))  # Theirs are of 20,000 runs.
+
+
+def test_sutton_and_barto_s_baird():
+    summary = table(part_of("sutton_barto", "baird", ["td", "TDC"]), "summary").set_index("label")
+    assert_agrees(*summary.loc["td", ["final_mean", "final_stderr"]], 566, 14)
+    assert_agrees(*summary.loc["TDC", ["final_mean", "final_stderr"]], 1.941, 0.003)
+
+
+@pytest.mark.parametrize(("dashed", "shortest"), [(0, 6), (0.02, 3), (0.04, 2)])
+def test_the_shortest_emphasis_that_is_stable_on_baird(dashed, shortest):
+    """By the eigenvalues of XXᵀF(I − γP), with F = diag Σ (γPᵀ)ᵏμ over k ≤ n."""
+    lengths = {"shorter": shortest - 1, "shortest": shortest}
+    results = run(
+        {
+            "task": {"name": "baird", "dashed": dashed},
+            "runs": 1,
+            "steps": 10,
+            "grid": {"alpha": 0.001},
+            "algorithms": {k: {"algorithm": "truncated_etd", "n": n} for k, n in lengths.items()},
+        }
+    )
+    assert set(table(results, "exact").query("stable")["label"]) == {"shortest"}
