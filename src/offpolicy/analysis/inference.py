@@ -42,23 +42,31 @@ def mean_and_stderr(samples: Floats) -> tuple[Floats, Floats]:
 def _skewness(scores: Floats) -> float:
     deviations = scores - scores.mean()
     largest = np.abs(deviations).max()
-    if largest <= 1e3 * ROUNDING * scores.mean():
+    if largest <= 1e3 * ROUNDING * abs(scores.mean()):
         return 0.0
     scaled = deviations / largest
     return float(np.mean(scaled**3) / np.mean(scaled**2) ** 1.5)
 
 
+def mean_reach(samples: Floats) -> tuple[float, float]:
+    """How far the mean's 95% interval goes below it and above it.
+
+    It is Student's, lengthened towards the longer tail by its Edgeworth term.
+    """
+    count = len(samples)
+    if count < 2:
+        return np.nan, np.nan
+    stderr = float(mean_and_stderr(samples)[1])
+    t = special.stdtrit(count - 1, 1 - LEVEL / 2)
+    lean = _skewness(samples) * (2 * t**2 + 1) / (6 * np.sqrt(count))
+    return (t + max(-lean, 0)) * stderr, (t + max(lean, 0)) * stderr
+
+
 def mean_interval(scores: Floats) -> tuple[float, float]:
-    """Student's 95% interval, lengthened towards the longer tail by its Edgeworth term."""
-    runs = len(scores)
     if not np.isfinite(scores).all():
         return np.inf, np.inf
-    if runs < 2:
-        return np.nan, np.nan
-    mean, stderr = map(float, mean_and_stderr(scores))
-    t = special.stdtrit(runs - 1, 1 - LEVEL / 2)
-    lean = _skewness(scores) * (2 * t**2 + 1) / (6 * np.sqrt(runs))
-    return max(mean - (t + max(-lean, 0)) * stderr, 0), mean + (t + max(lean, 0)) * stderr
+    mean, (below, above) = float(scores.mean()), mean_reach(scores)
+    return float(np.maximum(mean - below, 0)), mean + above
 
 
 def is_heavy_tailed(scores: Floats, criterion: int, runs: int, not_learning: float) -> bool:

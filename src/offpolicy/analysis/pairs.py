@@ -5,6 +5,7 @@ test (Fisher 1935) asks instead how often a random subset of the runs fails to s
 That is about means too, and making a run worse can only count against its owner.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -34,7 +35,7 @@ def _subsets(size: int) -> Floats:
     return members
 
 
-def _subset_sums(scores: Floats) -> Floats:
+def subset_sums(scores: Floats) -> Floats:
     """Many runs are first added up in blocks, which bounds the work."""
     runs = scores.shape[-1]
     starts = np.unique(np.arange(_BLOCKS) * runs // _BLOCKS)
@@ -51,7 +52,7 @@ def p_lower(low: Floats, high: Floats) -> float:
     >>> p_lower(np.array([1.0, 1, 1]), np.array([2, 3, 1e58]))
     0.125
     """
-    return float(_p_of_sums(_subset_sums(low), _subset_sums(high)))
+    return float(_p_of_sums(subset_sums(low), subset_sums(high)))
 
 
 def holm(p: Floats) -> Floats:
@@ -67,6 +68,11 @@ def holm(p: Floats) -> Floats:
     return adjusted
 
 
+def level_among(competitors: int) -> float:
+    """For each pair. Bonferroni, since Holm would let its verdict depend on the others' scores."""
+    return max(LEVEL / max(math.comb(competitors, 2), 1), _LOWEST_LEVEL)
+
+
 @dataclass(frozen=True)
 class Comparison:
     pairs: pd.DataFrame  # A row for every two competitors, which are numbered as they were given.
@@ -78,9 +84,8 @@ def compare(scores: Floats, learned: Bools) -> Comparison:
     means = scores.mean(axis=1)
     order = np.argsort(means, kind="stable")
     better, worse = (order[side] for side in np.triu_indices(len(scores), 1))
-    # Bonferroni, since Holm would let one pair's verdict depend on the others' scores.
-    level = max(LEVEL / max(len(better), 1), _LOWEST_LEVEL)
-    sums = _subset_sums(scores)
+    level = level_among(len(scores))
+    sums = subset_sums(scores)
 
     def lower(factor: float, level: float) -> Bools:
         """[a, b]: is factor · a shown to be below b?"""

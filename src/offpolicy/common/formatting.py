@@ -1,12 +1,14 @@
 """Numbers and lists as the terminal, the figures and the report show them."""
 
 import math
+from collections.abc import Iterable
 from typing import TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
 Value = float | bool | str  # Of a parameter.
+_MOST_NAMED = 8
 
 
 def spread(items: list[T], most: int) -> list[T]:
@@ -47,3 +49,18 @@ def format_error(mean: float, stderr: float = np.nan) -> str:
 def aligned(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def listed(names: Iterable[str]) -> str:
+    """
+    >>> listed(["a", "b", "c"]), listed(["a"])
+    ('a, b and c', 'a')
+    """
+    shown = list(names)
+    if len(shown) > _MOST_NAMED + 1:
+        shown = [*shown[:_MOST_NAMED], f"{len(shown) - _MOST_NAMED} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -11,7 +11,7 @@ from offpolicy.figures import plots
 from offpolicy.figures.figure import Panel
 from offpolicy.figures.names import figure_names
 from offpolicy.figures.scales import Scale, alpha_name, sweep_scale
-from offpolicy.figures.style import Style, label_styles, shortened
+from offpolicy.figures.style import Style, distinct_legend, label_styles, shortened
 from offpolicy.store.best import Winner
 from offpolicy.store.columns import of_measure
 from offpolicy.store.view import View
@@ -39,11 +39,7 @@ class StyledView(View):
         return self.styles[label]["color"]
 
     def label_legend(self, labels: Sequence[str] = ()) -> dict[str, Style]:
-        legend: dict[str, Style] = {}
-        for label in labels or self.labels:
-            name = self.name(label)
-            legend[f"{name} ({len(legend) + 1})" if name in legend else name] = self.styles[label]
-        return legend
+        return distinct_legend((self.name(x), self.styles[x]) for x in labels or self.labels)
 
     def exact(self, column: str, rerun: bool = False) -> pd.Series:
         """By instance, the mean over runs of a column of the exact analysis, if there is one."""

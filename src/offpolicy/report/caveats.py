@@ -4,11 +4,12 @@ from collections import defaultdict
 
 from offpolicy.algorithms.parameters import SYMBOLS
 from offpolicy.analysis.inference import FEW_RUNS
-from offpolicy.report.wording import listed, titles
+from offpolicy.common.formatting import listed
+from offpolicy.report.wording import titles
 from offpolicy.store.best import Winner
 from offpolicy.store.view import View
 
-_UNEVEN_BUDGET = 2
+UNEVEN_BUDGET = 2
 _NO_RERUN = (
     "No rerun: the stream has no runs beyond the sweep's, so each winner is scored on the runs "
     "that chose it. Its score is optimistic, and so is its interval. Log more, or lower `runs`."
@@ -60,7 +61,7 @@ def _grids(view: View) -> str:
 def _budgets(view: View) -> str:
     tried = {name: label.instances for name, label in view.outline.labels.items()}
     most, fewest = max(tried.values()), min(tried.values())
-    if most < _UNEVEN_BUDGET * fewest:
+    if most < UNEVEN_BUDGET * fewest:
         return ""
 
     def those(count: int) -> str:

@@ -6,9 +6,9 @@ from collections import Counter
 import numpy as np
 
 from offpolicy.analysis.inference import MARGIN
-from offpolicy.common.formatting import format_error
+from offpolicy.common.formatting import format_error, listed
 from offpolicy.figures.scales import alpha_name
-from offpolicy.report.wording import about_runs, barely_learns, listed, rounded, share, span, titles
+from offpolicy.report.wording import about_runs, barely_learns, gap, rounded, share, span, titles
 from offpolicy.store.best import Winner
 from offpolicy.store.statistics import Claim, Difference
 from offpolicy.store.view import View
@@ -75,8 +75,7 @@ def _not_learning(view: View, ranked: list[Winner]) -> str:
 
 
 def _gap(view: View, leader: Winner, label: str) -> str:
-    ratio = view.best_winner(label).error / leader.error if leader.error else math.inf
-    return f"+{share(ratio - 1)}" if ratio < 2 else f"{ratio:.3g} times"
+    return gap(view.best_winner(label).error / leader.error if leader.error else math.inf)
 
 
 def _clearly_worse(view: View, leader: Winner, worse: list[Winner]) -> str:

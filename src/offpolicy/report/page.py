@@ -1,23 +1,19 @@
-"""report.html: one file, with its figures, styles and script inside it."""
+"""The report.html of one study."""
 
-import base64
-import io
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
-from PIL import Image
 
-from offpolicy.analysis.inference import FEW_RUNS, MARGIN
-from offpolicy.analysis.pairs import BLOW_UP
+from offpolicy.analysis.inference import FEW_RUNS
 from offpolicy.common.arrays import Floats
-from offpolicy.common.formatting import format_error, format_value, spread
+from offpolicy.common.formatting import spread
 from offpolicy.figures.scales import alpha_name, fitted, sweep_scale
 from offpolicy.report import exports, wording
 from offpolicy.report.caveats import caveats
 from offpolicy.report.findings import findings
+from offpolicy.report.html import embedded, write_page
 from offpolicy.report.streams import what_was_measured
 from offpolicy.store.best import Winner
 from offpolicy.store.statistics import Claim, Difference, Stability, read_rows
@@ -25,49 +21,34 @@ from offpolicy.store.view import View
 
 # These keep the page under 15 MB. The tables have everything.
 _MOST_WINNERS, _MOST_POINTS, _MOST_PAIRS = 1500, 100, 500
-_IMAGE_BYTES = 7 << 20
 
 
 def write_report(view: View, figures: list[str], draft: Path) -> None:
     exports.write_csv(view, draft / "winners.csv")
     exports.write_latex(view, draft / "winners.tex")
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters |= {
-        "error": format_error,
-        "share": wording.share,
-        "about_runs": wording.about_runs,
-        "value": format_value,
-        "shown": _shown,
-    }
     each = max(1, _MOST_WINNERS // len(view.labels))
     winners = [winner for label in view.labels for winner in spread(view.winners(label), each)]
     pairs = read_rows(view.folder, Difference, criterion="auc", at="best")
     claims = read_rows(view.folder, Claim)
-    page = templates.get_template("report.html").render(
+    files = [view.folder / "figures" / f"{name}.png" for name in figures]
+    write_page(
+        "report.html",
+        draft,
         view=view,
         span=wording.span,
         remark=partial(_remark, view),
-        margin=MARGIN,
-        blow_up=BLOW_UP,
         findings=findings(view, pairs, claims),
         measured=what_was_measured(view),
         warnings=caveats(view),
         worst={winner.label: winner for winner in view.worst_winners()},
         stability={row.label: row for row in read_rows(view.folder, Stability)},
         claims=claims,
-        figures=_figures(view.folder / "figures", figures),
+        figures=embedded([file for file in files if file.is_file()], view.folder),
         winners=winners,
         pairs=pairs[:_MOST_PAIRS],
         explorer=_explorer(view, winners),
         record=(view.folder / "resolved.yaml").read_text(encoding="utf-8")[:200_000],
     )
-    (draft / "report.html").write_text(page, encoding="utf-8")
 
 
 def _remark(view: View, winner: Winner) -> str:
@@ -77,32 +58,6 @@ def _remark(view: View, winner: Winner) -> str:
     if view.statistics(winner).heavy_tailed:
         remarks.append("too few runs" if view.rerun_runs < FEW_RUNS else "heavy-tailed")
     return ", ".join(remarks)
-
-
-def _shown(value: float, style: str) -> str:
-    return format(value, style) if np.isfinite(value) else "–"
-
-
-def _figures(folder: Path, names: list[str]) -> list[dict[str, Any]]:
-    """Each PNG carries its caption. All shrink together if they are too large."""
-    files = [file for name in names if (file := folder / f"{name}.png").is_file()]
-    shrink = int(np.ceil(np.sqrt(sum(file.stat().st_size for file in files) / _IMAGE_BYTES)))
-    figures = []
-    for file in files:
-        with Image.open(file) as image:
-            data = file.read_bytes()
-            if shrink > 1:
-                image.reduce(shrink).convert("RGB").quantize().save(buffer := io.BytesIO(), "png")
-                data = buffer.getvalue()
-            figures.append(
-                {
-                    "name": file.stem,
-                    "caption": image.info.get("Description", ""),
-                    "size": image.size,
-                    "data": base64.b64encode(data).decode(),
-                }
-            )
-    return figures
 
 
 def _explorer(view: View, winners: list[Winner]) -> dict[str, Any]:

@@ -6,21 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from offpolicy.analysis.inference import MARGIN
-from offpolicy.common.formatting import format_error
+from offpolicy.common.formatting import format_error, listed
 from offpolicy.store.best import Best, Winner
-
-_MOST_NAMED = 8
-
-
-def listed(names: Iterable[str]) -> str:
-    """
-    >>> listed(["a", "b", "c"]), listed(["a"])
-    ('a, b and c', 'a')
-    """
-    shown = list(names)
-    if len(shown) > _MOST_NAMED + 1:
-        shown = [*shown[:_MOST_NAMED], f"{len(shown) - _MOST_NAMED} more"]
-    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
 
 
 def titles(best: Best, winners: Iterable[Winner]) -> str:
@@ -40,6 +27,14 @@ def share(value: float) -> str:
     if 0.995 <= value < 1:
         return "over 99%"
     return f"{100 * value:.2g}%" if 1e-4 <= value < 0.1 else f"{value:.0%}"
+
+
+def gap(ratio: float) -> str:
+    """
+    >>> gap(1.25), gap(12.34)
+    ('+25%', '12.3 times')
+    """
+    return f"+{share(max(ratio - 1, 0))}" if ratio < 2 else f"{ratio:.3g} times"
 
 
 def rounded(value: float) -> str:

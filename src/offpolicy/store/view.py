@@ -28,6 +28,11 @@ class Curves:
     stderr: Floats
 
 
+def read_record(folder: Path) -> dict[str, Any]:
+    text = (folder / "resolved.yaml").read_text(encoding="utf-8")
+    return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+
+
 class View(Best):
     """Scores and parameters are in separate frames, so a parameter may have any name."""
 
@@ -46,8 +51,7 @@ class View(Best):
 
     @cached_property
     def record(self) -> dict[str, Any]:
-        text = (self.folder / "resolved.yaml").read_text(encoding="utf-8")
-        return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        return read_record(self.folder)
 
     @cached_property
     def outline(self) -> Outline:

@@ -1,0 +1,61 @@
+"""Writes a page as one file, with its figures, styles and script inside it."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from PIL import Image
+
+from offpolicy.analysis.inference import MARGIN
+from offpolicy.analysis.pairs import BLOW_UP
+from offpolicy.common.formatting import format_error, format_value
+from offpolicy.report import wording
+
+_IMAGE_BYTES = 7 << 20
+
+
+def write_page(template: str, draft: Path, **values: object) -> None:
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {
+        "error": format_error,
+        "share": wording.share,
+        "about_runs": wording.about_runs,
+        "value": format_value,
+        "shown": _shown,
+    }
+    page = templates.get_template(template).render(margin=MARGIN, blow_up=BLOW_UP, **values)
+    (draft / "report.html").write_text(page, encoding="utf-8")
+
+
+def _shown(value: float, style: str) -> str:
+    return format(value, style) if np.isfinite(value) else "–"
+
+
+def embedded(files: list[Path], folder: Path) -> list[dict[str, Any]]:
+    """Each PNG carries its caption. All shrink together if they are too large."""
+    shrink = int(np.ceil(np.sqrt(sum(file.stat().st_size for file in files) / _IMAGE_BYTES)))
+    figures = []
+    for file in files:
+        with Image.open(file) as image:
+            data = file.read_bytes()
+            if shrink > 1:
+                image.reduce(shrink).convert("RGB").quantize().save(buffer := io.BytesIO(), "png")
+                data = buffer.getvalue()
+            figures.append(
+                {
+                    "pdf": file.relative_to(folder).with_suffix(".pdf").as_posix(),
+                    "caption": image.info.get("Description", ""),
+                    "size": image.size,
+                    "data": base64.b64encode(data).decode(),
+                }
+            )
+    return figures
