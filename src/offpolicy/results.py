@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from offpolicy.common.errors import InputError, suggest
+from offpolicy.store.across import is_comparison, task_folders
 from offpolicy.store.parquet import open_table, read_columns, to_arrow
 from offpolicy.store.view import View
 
@@ -17,11 +18,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from offpolicy.figures.figure import Figure as Drawing
     from offpolicy.simulation.experience import Experience
 
 
 class Results:
-    """The tables and figures of one study. `run`, `sweep` and `load` return one."""
+    """The tables and figures in one folder. `run`, `sweep` and `load` return one."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).expanduser().absolute()
@@ -53,7 +55,7 @@ class Results:
         from offpolicy.inputs.entry import Entry
         from offpolicy.simulation.inspection import inspect_run
 
-        summary = View(self.folder).folder / "summary.parquet"
+        summary = _study(self.folder) / "summary.parquet"
         number = Entry(instance, "trajectory", path="instance").integer(0, 2**63 - 1)
         known = read_columns(summary, ["instance", "label"])
         names = known["label"][known["instance"] == number]
@@ -77,21 +79,32 @@ class Results:
     @property
     def figures(self) -> dict[str, int]:
         """The names that `plot` takes, each with its number of panels."""
-        from offpolicy.papers.gallery import figures_of
-
-        return {name: len(figure.panels) for name, figure in figures_of(self.folder).items()}
+        return {name: len(figure.panels) for name, figure in _figures(self.folder).items()}
 
     def plot(
         self, name: str, axes: "Axes | Sequence[Axes] | None" = None, *, panel: int | None = None
     ) -> "Figure":
         """Draws a figure, or one `panel` of it, on a new page or on `axes`: one for each panel."""
         from offpolicy.figures.plotting import plot
-        from offpolicy.papers.gallery import figures_of
 
-        figures = figures_of(self.folder)
+        figures = _figures(self.folder)
         if name not in figures:
             raise InputError(f"{self.folder}: has no figure '{name}'. {suggest(name, figures)}")
         return plot(figures[name], name, axes, panel)
+
+
+def _figures(folder: Path) -> dict[str, "Drawing"]:
+    from offpolicy.figures.across import figures_across
+    from offpolicy.papers.gallery import figures_of
+
+    return figures_across(folder) if is_comparison(folder) else figures_of(_study(folder))
+
+
+def _study(folder: Path) -> Path:
+    """Refuses a folder that is not one finished study."""
+    if tasks := task_folders(folder):
+        raise InputError(f"{folder}: holds several tasks. Load one's folder, such as {tasks[0]}.")
+    return View(folder).folder
 
 
 @lru_cache(maxsize=1)
@@ -106,5 +119,6 @@ def _experience(folder: Path, label: str, written: int) -> "Experience":
 def load(folder: str | os.PathLike[str]) -> Results:
     """Opens the results in a folder."""
     results = Results(folder)
-    View(results.folder)
+    if not is_comparison(results.folder):
+        _study(results.folder)
     return results

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from offpolicy import InputError
+from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.reading import default_folder, read_experiment
 from offpolicy.inputs import numerals
 
@@ -182,5 +183,5 @@ def test_labels_stay_text_and_names_stay_inside_results():
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("config/*.yaml")), ids=lambda path: path.stem)
 def test_the_shipped_experiments_are_valid(path):
-    experiment = read_experiment(path)
-    assert experiment.instances == 21_888 if "rooms" in path.stem else experiment.instances > 0
+    for each in read_experiments(path).by_folder.values():
+        assert each.instances == 21_888 if "rooms" in path.stem else each.instances > 0

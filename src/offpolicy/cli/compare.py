@@ -1,26 +1,78 @@
 """`offpolicy compare`: result folders side by side."""
 
+import shutil
+import tempfile
+from functools import partial
 from pathlib import Path
 
-from offpolicy.analysis.across import compare_folders
+import pandas as pd
+
+from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.analysis.across import named_views, write_comparison
+from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import aligned, format_error
-from offpolicy.figures.across import save_comparison
-from offpolicy.store.frames import write_frame
+from offpolicy.common.machine import available_cores
+from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.stored import stored_experiment
+from offpolicy.figures.across import save_across
+from offpolicy.figures.across_names import ALL_NAMES, figure_files
+from offpolicy.report.across_page import write_overview
+from offpolicy.report.across_terminal import overall
+from offpolicy.store.across import Compared, ComparedTask, task_folders
+from offpolicy.store.view import View
+from offpolicy.tasks.measures import MEASURES
 
 
-def compare(folders: list[Path], out: Path) -> None:
-    table = compare_folders(folders)
-    out.mkdir(parents=True, exist_ok=True)
-    write_frame(out / "comparison.parquet", table)
-    save_comparison(table, out)
+def compare(folders: list[Path], out: Path, trust: bool) -> None:
+    views = named_views([each for folder in folders for each in task_folders(folder) or [folder]])
+    home = out
+    while not _is_free(home):
+        home /= "comparison"
+    home.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=home, prefix=".draft-") as temporary:
+        draft = Path(temporary)
+        write_comparison(views, partial(_experiment, trust=trust), home, draft, available_cores())
+        compared = Compared(draft)
+        linked = [study for study, view in views.items() if (view.folder / "report.html").exists()]
+        write_overview("Comparison", compared, save_across(draft, draft), linked, draft)
+        for file in draft.glob("comparison.*") if home != out else ():
+            shutil.copy(file, out)
+        for name in figure_files(ALL_NAMES):
+            (home / name).unlink(missing_ok=True)
+        for file in list(draft.rglob("*.*")):
+            (place := home / file.relative_to(draft)).parent.mkdir(exist_ok=True)
+            file.replace(place)
+    print(_side_by_side(compared.table), end="\n\n")
+    print(overall({**views}, home))
+    print(f"\nThe table and the figure are in {out}\nOpen {home / 'report.html'}")
+
+
+def _is_free(folder: Path) -> bool:
+    """Can it take the report, and lose nothing but an earlier comparison?"""
+    if (folder / "resolved.yaml").exists():
+        return False
+    names = ("report.html", "figures", "statistics")
+    is_ours = (folder / f"{ComparedTask.table}.parquet").exists()
+    return is_ours or not any((folder / name).exists() for name in names)
+
+
+def _experiment(view: View, label: str, trust: bool) -> Experiment:
+    algorithms = {grid["algorithm"] for grid in view.record["algorithms"][label]}
+    is_built_in = algorithms <= set(CATALOGUE) and set(view.record["measures"]) <= set(MEASURES)
+    if not (is_built_in or trust):
+        raise InputError("that would run the Python code in its folder. To allow it, add --trust.")
+    return stored_experiment(view.folder, label)
+
+
+def _side_by_side(table: pd.DataFrame) -> str:
     studies = list(table["study"].unique())
     cells = {
         (row.label, row.study): format_error(row.relative) + " *" * row.unstable
         for row in table.itertuples()
     }
     rows = [[x, *(cells.get((x, study), "") for study in studies)] for x in table["label"].unique()]
-    print("Rerun error at the best λ, as a multiple of each study's lowest:\n")
-    print(aligned([["label", *studies], *rows]))
-    if table["unstable"].any():
-        print("\n* Worse than not learning.")
-    print(f"\nThe table and the figure are in {out}")
+    return (
+        "Rerun error at the best λ, as a multiple of each study's lowest:\n\n"
+        + aligned([["label", *studies], *rows])
+        + "\n\n* Worse than not learning." * bool(table["unstable"].any())
+    )

@@ -85,7 +85,10 @@ class Session:
 
 
 def print_winners(suite: Suite) -> None:
+    folders = {study.place: study.folder.path for study in suite.studies}
+    if not all((folder / "best.parquet").exists() for folder in folders.values()):
+        return  # As after --until sweep.
     if suite.experiments.has_tasks:
-        print(f"\nResults are in {suite.folder.path}")
-    elif (suite.folder.path / "best.parquet").exists():  # Not after --until sweep.
+        print(terminal.winners_across(suite.folder.path, folders))
+    else:
         print(terminal.winners(suite.folder.path))

@@ -13,7 +13,8 @@ from offpolicy.pipeline.record import Files, record_of_tasks
 from offpolicy.pipeline.study import Study
 
 _FIXED_SECONDS = {"compare": 1, "overview": 4}
-_SECONDS_FOR_A_LABEL = 0.03
+# Most of it goes to compiling the kernel that reruns the label's one setting.
+_SECONDS_FOR_A_LABEL = {"compare": 0.15, "overview": 0.005}
 
 
 class Comparison(Part):
@@ -49,7 +50,9 @@ class Comparison(Part):
 
     def pieces(self, step: str, name: str) -> list[Piece]:
         labels = sum(len(study.experiment.labels) for study in self.studies)
-        seconds = _FIXED_SECONDS[step] + labels * _SECONDS_FOR_A_LABEL
+        seconds = _FIXED_SECONDS[step] + labels * _SECONDS_FOR_A_LABEL[step]
+        if step == "compare":  # It simulates no more than the rerun does.
+            seconds += sum(shard.seconds for study in self.studies for shard in study.survey.rerun)
         megabytes = max(study.pieces("reduce", name)[0].megabytes for study in self.studies)
         inputs = [
             f"{part.place}/{file}"

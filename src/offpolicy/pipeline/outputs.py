@@ -2,14 +2,17 @@
 
 from offpolicy.analysis.budget import is_solvable
 from offpolicy.experiment.model import Experiment
+from offpolicy.figures.across_names import across_names, figure_files
 from offpolicy.figures.names import FORMATS
 from offpolicy.papers.collision.study import is_papers_study
 from offpolicy.papers.mountain_car.study import papers_case
 from offpolicy.papers.names import figure_names
 from offpolicy.simulation.experience import Experience
+from offpolicy.store.families import Described, families
 from offpolicy.store.outline import Outline
 
 _STATISTICS = ("winners", "differences", "tiers", "stability", "samples")
+_ACROSS = ("tasks", "by_task", "aggregate", "pairs", "profiles", "one_setting", "families")
 
 
 def outline_of(experiment: Experiment) -> Outline:
@@ -39,4 +42,11 @@ def files_of(step: str, experiment: Experiment) -> list[str]:
 
 def files_across(step: str, experiments: list[Experiment]) -> list[str]:
     """For an experiment with `tasks`, relative to its top folder."""
-    return ["comparison.parquet"] if step == "compare" else ["comparison.png", "comparison.pdf"]
+    if step == "compare":
+        return [f"{name}.parquet" for name in ("comparison", *(f"statistics/{x}" for x in _ACROSS))]
+    labels = {label for each in experiments for label in each.labels}
+    described = [
+        Described(each.task_description, each.select_by, each.schedule) for each in experiments
+    ]
+    names = across_names(len(experiments), len(labels), bool(families(described)))
+    return ["report.html", *figure_files(names)]

@@ -30,7 +30,7 @@ from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.folder import Folder
 
 # For one study. Figures are few, and each process that draws holds the tables.
-_MOST_CORES = {"draw": 4, ROLLOUT: 16}
+_MOST_CORES = {"draw": 4, ROLLOUT: 16, "compare": 8}
 
 
 class Suite:

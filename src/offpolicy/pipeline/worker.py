@@ -72,7 +72,8 @@ class Worker:
         shards = tuple(piece.inputs) if step == "reduce" else ()
         with folder.publishing(self.workspace, step, piece.key, shards) as draft:
             if step in ACROSS:
-                write(self.plan.name, folder.path, map(self._new_bench, self.plan.studies), draft)
+                benches = map(self._new_bench, self.plan.studies)
+                write(self.plan.name, folder.path, benches, draft, cores)
             else:
                 write(self._bench(piece.folder), draft, cores)
         return piece

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from offpolicy.common.formatting import aligned
+from offpolicy.report.across_terminal import overall
 from offpolicy.store.best import Best
 from offpolicy.store.columns import CRITERIA
 
@@ -20,5 +21,15 @@ def winners(folder: Path) -> str:
     for heading, group in groups.items():
         if rows := [[w.label, *map(w.rerun.shown, CRITERIA), w.setting] for w in group]:
             text += f"\n{heading}:\n\n{aligned([header, *rows])}\n"
+    return text + _where(folder)
+
+
+def winners_across(top: Path, folders: dict[str, Path]) -> str:
+    """`folders` are those of the tasks, by name."""
+    tasks = {name: Best(folder) for name, folder in folders.items()}
+    return f"\n{overall(tasks, top)}\n{_where(top)}"
+
+
+def _where(folder: Path) -> str:
     report = f"\nOpen {folder / 'report.html'}" if (folder / "report.html").exists() else ""
-    return f"{text}\nResults are in {folder}{report}"
+    return f"\nResults are in {folder}{report}"

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from offpolicy.analysis.across import compare_folders
+from offpolicy.analysis.across import named_views, write_comparison
 from offpolicy.pipeline.workbench import Workbench
-from offpolicy.store.frames import write_frame
 
 
-def write(name: str, top: Path, benches: Iterator[Workbench], draft: Path) -> None:
-    write_frame(draft / "comparison.parquet", compare_folders([bench.folder for bench in benches]))
+def write(name: str, top: Path, benches: Iterator[Workbench], draft: Path, cores: int) -> None:
+    experiments = {bench.folder: bench.experiment for bench in benches}
+    views = named_views(list(experiments))
+    write_comparison(views, lambda view, _: experiments[view.folder], top, draft, cores)

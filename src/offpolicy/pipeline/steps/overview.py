@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from offpolicy.figures.across import save_comparison
+from offpolicy.figures.across import save_across
 from offpolicy.pipeline.workbench import Workbench
-from offpolicy.store.frames import read_frame
+from offpolicy.report.across_page import write_overview
+from offpolicy.store.across import Compared
 
 
-def write(name: str, top: Path, benches: Iterator[Workbench], draft: Path) -> None:
-    save_comparison(read_frame(top / "comparison.parquet"), draft)
+def write(name: str, top: Path, benches: Iterator[Workbench], draft: Path, cores: int) -> None:
+    view = Compared(top)
+    studies = [task.study for task in view.tasks]
+    write_overview(name, view, save_across(top, draft), studies, draft)

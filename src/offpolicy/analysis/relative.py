@@ -1,0 +1,67 @@
+"""Puts errors from different tasks on one scale. The terminal uses it, so it needs NumPy alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from offpolicy.common.arrays import Floats
+from offpolicy.store.best import Best
+
+# A ratio counts as at most this, so that one blow-up is not all that a mean over tasks says.
+CAP = 100
+# Relative to the error at the start: an error below this is rounding.
+_ZERO = 1e-9
+
+
+def capped_ratio(error: ArrayLike, reference: ArrayLike, not_learning: float) -> Floats:
+    """
+    >>> capped_ratio([0, 3, np.inf], 2, 1).tolist(), capped_ratio([0, 3], 0, 1).tolist()
+    ([0.01, 1.5, 100.0], [1.0, 100.0])
+    """
+    zero = max(_ZERO * not_learning, np.finfo(float).tiny)
+    with np.errstate(all="ignore"):
+        ratio = np.maximum(error, zero) / np.maximum(reference, zero)
+    return np.where(np.isinf(error), CAP, np.clip(ratio, 1 / CAP, CAP))
+
+
+def counts(best: Best) -> bool:
+    """Where nothing learned, the lowest error is no standard to measure by."""
+    return any(winner.learned for winner in best.best_winners())
+
+
+def relative_errors(best: Best) -> dict[str, float]:
+    """Each label's rerun error, as a multiple of the task's lowest."""
+    errors = [winner.error for winner in best.best_winners()]
+    ratios = capped_ratio(errors, min(errors), best.initial_error)
+    return dict(zip(best.labels, ratios.tolist(), strict=True))
+
+
+class Standing(NamedTuple):
+    failures: int  # Tasks on which it did worse than not learning.
+    relative: float  # The geometric mean of its relative errors.
+
+
+def standings(tasks: list[Best]) -> dict[str, Standing]:
+    """For the labels that all counted tasks have, from the best."""
+    counted = [task for task in tasks if counts(task)]
+    relative = list(map(relative_errors, counted))
+    found = {
+        label: Standing(
+            sum(not task.best_winner(label).learned for task in counted),
+            float(np.exp(np.mean([np.log(errors[label]) for errors in relative]))),
+        )
+        for label in (relative[0] if relative else ())
+        if all(label in errors for errors in relative)
+    }
+    return dict(sorted(found.items(), key=lambda item: item[1]))
+
+
+def format_ratio(ratio: float) -> str:
+    """
+    >>> [format_ratio(x) for x in (1, 12.34, 100, np.nan)]
+    ['1.00', '12.3', '≥ 100', '–']
+    """
+    if np.isnan(ratio):
+        return "–"
+    return f"≥ {CAP}" if ratio > CAP - 0.05 else f"{ratio:.{2 if ratio < 10 else 1}f}"

@@ -1,0 +1,175 @@
+"""What a reader must know before quoting a comparison across tasks."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+
+from offpolicy.algorithms.parameters import SYMBOLS
+from offpolicy.analysis.inference import FEW_RUNS, MARGIN
+from offpolicy.analysis.relative import CAP
+from offpolicy.common.formatting import listed
+from offpolicy.report.caveats import UNEVEN_BUDGET
+from offpolicy.store.across import Compared, ComparedTask, OnTask
+from offpolicy.tasks.measures import MEASURES
+
+FEW_TASKS = 10
+
+
+def caveats(view: Compared) -> list[str]:
+    sentences = (
+        *_of_tasks(view),
+        *_labels(view),
+        _heavy_tails(view),
+        _capped(view),
+        _few_tasks(view),
+        _measures(view),
+        _tuning_budgets(view),
+        _edges(view),
+        *_one_setting(view),
+    )
+    return [sentence for sentence in sentences if sentence]
+
+
+def _counted(view: Compared) -> list[ComparedTask]:
+    return [task for task in view.tasks if task.counted]
+
+
+def _of_tasks(view: Compared) -> list[str]:
+    lowest = view.table.groupby("study")["error"].min()
+    tests: dict[str, Callable[[ComparedTask], bool]] = {
+        "Left out, as nothing learned there: {}.": lambda task: not task.counted,
+        "No rerun on {}: the scores there are from the runs that chose them, and are optimistic.": (
+            lambda task: task.counted and not task.has_rerun
+        ),
+        f"Too few runs on {{}}: with under {FEW_RUNS}, no interval can be trusted and little can "
+        f"be told apart. Set `rerun_runs` to {FEW_RUNS} at the least, and better 50.": (
+            lambda task: task.counted and task.runs < FEW_RUNS
+        ),
+        f"Even the lowest error is within {MARGIN:.0%} of not learning on {{}}, so all that do "
+        "not blow up look alike there.": (
+            lambda task: task.counted and lowest[task.study] > (1 - MARGIN) * task.not_learning
+        ),
+        "The rerun reuses the sweep's features on {}.": lambda task: task.reused_features,
+        "The labels' grids of λ differ on {}. Each is compared at the best of its own.": (
+            lambda task: not task.same_lambdas
+        ),
+    }
+    found = {
+        text: [task.study for task in view.tasks if test(task)] for text, test in tests.items()
+    }
+    return [text.format(listed(studies)) for text, studies in found.items() if studies]
+
+
+def _labels(view: Compared) -> list[str]:
+    sentences, ranked = [], {row.label for row in view.ranking}
+    if ranked and (others := [label for label in view.labels if label not in ranked]):
+        sentences.append(
+            f"Not ranked, as they are not on all tasks: {view.titles(others)}. They count towards "
+            "each task's lowest error, and Pairs compares them on the tasks that they share."
+        )
+    algorithms = view.table.groupby("label", sort=False)["algorithm"].nunique()
+    if mixed := list(algorithms.index[algorithms > 1]):
+        sentences.append(
+            f"One label stands for different algorithms on different tasks: {listed(mixed)}."
+        )
+    return sentences
+
+
+def _where(view: Compared, test: Callable[[OnTask], bool]) -> str:
+    """The labels that pass a test on some task, each with that task or the number of them."""
+    found = {x: [row.study for row in view.rows_of(x) if test(row)] for x in view.ordered_labels}
+    named = [
+        f"{view.title(label)} ({f'{len(studies)} tasks' if studies[1:] else studies[0]})"
+        for label, studies in found.items()
+        if studies
+    ]
+    return listed(named) if named else ""
+
+
+def _heavy_tails(view: Compared) -> str:
+    enough = {task.study for task in view.tasks if task.runs >= FEW_RUNS}
+    named = _where(view, lambda row: row.heavy_tailed and row.study in enough and not row.unstable)
+    return named and (
+        f"Heavy tails: {named}. Rare bad runs can make the true error higher than its interval "
+        "says. Quote the typical run beside it."
+    )
+
+
+def _capped(view: Compared) -> str:
+    named = _where(view, lambda row: row.relative >= CAP)
+    return named and (
+        f"An error over {CAP} times its task's lowest counts as {CAP} times, so these are worse "
+        f"than their numbers say: {named}."
+    )
+
+
+def _few_tasks(view: Compared) -> str:
+    if not (1 < len(view.counted) < FEW_TASKS and view.pairs):
+        return ""
+    return f"With {len(view.counted)} tasks, the intervals over tasks are rough."
+
+
+def _measures(view: Compared) -> str:
+    measures = dict.fromkeys(MEASURES.get(task.measure, task.measure) for task in _counted(view))
+    budgets = dict.fromkeys(task.budget for task in _counted(view))
+    differing = [
+        f"{name} ({listed(values)})"
+        for name, values in (("measure", measures), ("length", budgets))
+        if len(values) > 1
+    ]
+    if not differing:
+        return ""
+    return f"The tasks differ in {listed(differing)}. Errors are only divided within a task."
+
+
+def _tuning_budgets(view: Compared) -> str:
+    by_study = defaultdict(list)
+    for row in view.by_task.values():
+        by_study[row.study].append(row.instances)
+    unevenness = {study: max(by_study[study]) / min(by_study[study]) for study in view.counted}
+    uneven = [study for study in unevenness if unevenness[study] >= UNEVEN_BUDGET]
+    if not uneven:
+        return ""
+    study = max(uneven, key=unevenness.__getitem__)
+    rows = [row for row in view.by_task.values() if row.study == study]
+    most, fewest = (
+        f"{count:,} for {view.titles(row.label for row in rows if row.instances == count)}"
+        for count in (max(by_study[study]), min(by_study[study]))
+    )
+    return (
+        f"Tuning budgets differ on {len(uneven)} of {len(view.counted)} tasks. On {study}, the "
+        f"settings tried are {most}, and {fewest}. Each task's figure `tuning_budget` compares "
+        "them at equal effort."
+    )
+
+
+def _is_on_edge(name: str, row: OnTask) -> bool:
+    return name in row.on_edge.split(", ") and not row.unstable
+
+
+def _edges(view: Compared) -> str:
+    names = ", ".join(row.on_edge for row in view.by_task.values()).split(", ")
+    sentences = []
+    for name in filter(None, dict.fromkeys(names)):
+        if named := _where(view, partial(_is_on_edge, name)):
+            sentences.append(f"{SYMBOLS.get(name, name)} is on the edge of its grid for {named}.")
+    return " ".join([*sentences, "A wider grid may do better."]) if sentences else ""
+
+
+def _one_setting(view: Compared) -> list[str]:
+    by_obstacle, narrowed = defaultdict(list), []
+    for label, row in view.one_setting.items():
+        if row.obstacle:
+            by_obstacle[row.obstacle].append(label)
+        elif any(own.instances > row.candidates for own in view.rows_of(label)):
+            narrowed.append(label)
+    sentences = [
+        f"There is no one setting for {view.titles(labels)}: {obstacle}."
+        for obstacle, labels in by_obstacle.items()
+    ]
+    if narrowed:
+        sentences.append(
+            f"The grids of {view.titles(narrowed)} differ between tasks. One setting is chosen "
+            "from those that all tasks share, which can add to its loss."
+        )
+    return sentences

@@ -1,0 +1,49 @@
+"""The report.html of a comparison across tasks."""
+
+from collections.abc import Collection
+from pathlib import Path
+from urllib.parse import quote
+
+from offpolicy.analysis.relative import format_ratio
+from offpolicy.common.formatting import counted
+from offpolicy.report.across_caveats import caveats
+from offpolicy.report.across_findings import findings, ratio_span
+from offpolicy.report.across_terminal import VERDICTS
+from offpolicy.report.html import embedded, write_page
+from offpolicy.store.across import Compared
+from offpolicy.tasks.measures import MEASURES
+
+# The tables have everything.
+_MOST_PAIRS, _MOST_COLUMNS = 500, 30
+
+
+def write_overview(
+    name: str, view: Compared, figures: list[Path], linked: Collection[str], draft: Path
+) -> None:
+    """`linked` are the studies that have a report of their own."""
+    order = {label: place for place, label in enumerate(view.ordered_labels)}
+    pairs = [pair for pair in view.pairs.values() if order[pair.label] < order[pair.other]]
+    pairs.sort(key=lambda pair: (order[pair.label], order[pair.other]))
+    links = {t.study: quote(f"{t.folder}/report.html") for t in view.tasks if t.study in linked}
+    columns = view.ordered_labels[:_MOST_COLUMNS]
+    settings = [row for row in view.one_setting.values() if not row.obstacle]
+    write_page(
+        "across.html",
+        draft,
+        name=name,
+        view=view,
+        ratio=format_ratio,
+        span=ratio_span,
+        counted=counted,
+        verdicts=VERDICTS,
+        measures=MEASURES,
+        findings=findings(view),
+        warnings=caveats(view),
+        figures=embedded(figures, draft),
+        pairs=pairs[:_MOST_PAIRS],
+        columns=columns,
+        titles=list(map(view.title, columns)),
+        settings=sorted(settings, key=lambda row: (row.failures, row.relative)),
+        lowest=view.table.groupby("study")["error"].min().to_dict(),
+        links=links,
+    )

@@ -1,0 +1,158 @@
+"""The tables of a comparison across tasks. docs/many-tasks.md says what each column means."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from offpolicy.algorithms.catalogue import label_title
+from offpolicy.common.formatting import listed
+from offpolicy.store.frames import read_frame
+from offpolicy.store.statistics import Row, read_rows
+from offpolicy.store.view import read_record
+
+
+@dataclass(frozen=True)
+class ComparedTask(Row):
+    table = "statistics/tasks"
+    study: str
+    folder: str
+    measure: str
+    budget: str
+    runs: int
+    has_rerun: bool
+    reused_features: bool
+    same_lambdas: bool
+    not_learning: float
+    counted: bool
+
+
+@dataclass(frozen=True)
+class OnTask(Row):
+    table = "statistics/by_task"
+    study: str
+    label: str
+    relative: float
+    verdict: str
+    unstable: bool
+    instances: int
+    heavy_tailed: bool
+    on_edge: str
+    one_setting_error: float
+    one_setting_unstable: bool
+
+
+@dataclass(frozen=True)
+class Aggregate(Row):
+    table = "statistics/aggregate"
+    label: str
+    tier: int
+    failures: int
+    relative: float
+    runs_low: float
+    runs_high: float
+    low: float
+    high: float
+    interquartile_mean: float
+
+
+@dataclass(frozen=True)
+class Pair(Row):
+    table = "statistics/pairs"
+    label: str
+    other: str
+    tasks: int
+    verdict: str
+    general_verdict: str
+    ratio: float
+    runs_low: float
+    runs_high: float
+    low: float
+    high: float
+    better_on: int
+    tied_on: int
+    worse_on: int
+    probability: float
+    probability_low: float
+    probability_high: float
+
+
+@dataclass(frozen=True)
+class Profile(Row):
+    table = "statistics/profiles"
+    label: str
+    factor: float
+    share: float
+
+
+@dataclass(frozen=True)
+class OneSetting(Row):
+    table = "statistics/one_setting"
+    label: str
+    obstacle: str = ""
+    parameters: str = ""
+    candidates: int = 0
+    tasks: int = 0
+    failures: int = 0
+    loss: float = math.nan
+    loss_low: float = math.nan
+    loss_high: float = math.nan
+    worst_loss: float = math.nan
+    worst_study: str = ""
+    relative: float = math.nan
+    runs_low: float = math.nan
+    runs_high: float = math.nan
+
+
+@dataclass(frozen=True)
+class Member(Row):
+    table = "statistics/families"
+    family: str
+    parameter: str
+    study: str
+    value: str
+
+
+def is_comparison(folder: Path) -> bool:
+    return (folder / "comparison.parquet").is_file() and not (folder / "best.parquet").is_file()
+
+
+def task_folders(folder: Path) -> list[Path]:
+    """Those of an experiment with `tasks`, if this is its top folder."""
+    record = folder / "resolved.yaml"
+    if (folder / "best.parquet").is_file() or not record.is_file():
+        return []
+    return [folder / place for place in read_record(folder).get("tasks", ())]
+
+
+class Compared:
+    """A comparison's folder as its figures and its report read it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.table = read_frame(folder / "comparison.parquet")
+        self.algorithms = dict(zip(self.table["label"], self.table["algorithm"], strict=True))
+        self.labels = list(self.algorithms)
+        self.tasks = read_rows(folder, ComparedTask)
+        self.counted = [task.study for task in self.tasks if task.counted]
+        self.by_task = {(row.study, row.label): row for row in read_rows(folder, OnTask)}
+        self.ranking = read_rows(folder, Aggregate)
+        self.pairs = {(row.label, row.other): row for row in read_rows(folder, Pair)}
+        self.profiles = read_rows(folder, Profile)
+        self.one_setting = {row.label: row for row in read_rows(folder, OneSetting)}
+        self.members = read_rows(folder, Member)
+
+    def title(self, label: str) -> str:
+        return label_title(label, self.algorithms[label])
+
+    def titles(self, labels: Iterable[str]) -> str:
+        return listed(map(self.title, labels))
+
+    def rows_of(self, label: str) -> list[OnTask]:
+        """On the counted tasks that have the label."""
+        return [self.by_task[s, label] for s in self.counted if (s, label) in self.by_task]
+
+    @property
+    def ordered_labels(self) -> list[str]:
+        """The ranked ones first."""
+        return list(dict.fromkeys([*(row.label for row in self.ranking), *self.labels]))

@@ -1,0 +1,60 @@
+"""Finds the families among some tasks: one built-in task, at several values of a parameter."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from offpolicy.experiment.schedule import Schedule
+from offpolicy.tasks.task import TASK_NAMES, task_parameters
+
+
+class Described(NamedTuple):
+    task: Any  # The value of `task` in the record.
+    measure: str
+    schedule: Schedule
+
+
+class Family(NamedTuple):
+    title: str
+    parameter: str
+    values: dict[int, str]  # By the task's position.
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return " ".join(f"{key} {_text(member)}" for key, member in value.items())
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def _built_in(tasks: Sequence[Described]) -> Iterator[tuple[int, str, dict[str, str]]]:
+    """Each one's position, name and parameters. A seed only draws another task of the kind."""
+    for position, (task, _, _) in enumerate(tasks):
+        keys = dict(task) if isinstance(task, Mapping) else {"name": task}
+        if isinstance(name := keys.pop("name", None), str) and name in TASK_NAMES:
+            keys = {"features": "default"} | task_parameters(name) | keys
+            yield position, name, {key: _text(v) for key, v in keys.items() if key != "seed"}
+
+
+def families(tasks: Sequence[Described]) -> list[Family]:
+    """Members differ in one parameter, and have the same measure and budget.
+
+    >>> tasks = ["collision", "boyan", {"name": "collision", "length": 12}]
+    >>> families([Described(task, "ve", Schedule(100)) for task in tasks])
+    [Family(title='collision', parameter='length', values={0: '8', 2: '12'})]
+    """
+    groups: dict[tuple[Any, ...], dict[int, str]] = defaultdict(dict)
+    seen: dict[tuple[str, str], set[str]] = defaultdict(set)
+    for position, name, parameters in _built_in(tasks):
+        _, measure, schedule = tasks[position]
+        scoring = {"measure": measure} | {key: _text(v) for key, v in schedule.keys.items()}
+        for key, value in (parameters | scoring).items():
+            seen[name, key].add(value)
+            if key in parameters:
+                held = tuple(item for item in (parameters | scoring).items() if item[0] != key)
+                groups[name, key, held][position] = value
+    found = []
+    for (name, parameter, held), values in groups.items():
+        if len(set(values.values())) > 1:
+            told_apart = [f"{key} {value}" for key, value in held if len(seen[name, key]) > 1]
+            found.append(Family(", ".join([name, *told_apart]), parameter, values))
+    return found
