@@ -1,16 +1,15 @@
 """`offpolicy check`: does a user's rule compile to what it says, and is it TD on-policy?"""
 
-from pathlib import Path
 from typing import Any
 
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.contract import Algorithm
-from offpolicy.common.errors import InputError, quoted, suggest
+from offpolicy.cli.race import chosen_rules
+from offpolicy.common.errors import InputError
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.experiment.rule_file import as_algorithm, read_rule_file
 from offpolicy.simulation.verification import (
     TOLERANCE,
     TRIAL_STEPS,
@@ -86,15 +85,6 @@ def _check(name: str, algorithm: Algorithm) -> bool:
 
 def check_file(argument: str) -> int:
     """Returns the exit status."""
-    file_name, colon, function = argument.rpartition(":")
-    if not colon or not function.isidentifier():
-        file_name, function = argument, ""
-    file = read_rule_file(Path(file_name))
-    if function and function not in file.functions():
-        cure = suggest(function, file.functions())
-        raise InputError(f"{file.path}: has no function {quoted(function)}. {cure}")
-    chosen = {function: as_algorithm(file.names[function])} if function else file.algorithms()
-    if not chosen:
-        raise InputError(f"{file.path}: has no algorithm. Put @offpolicy.algorithm above the rule.")
+    _, chosen = chosen_rules(argument)
     verdicts = [_check(name, algorithm) for name, algorithm in chosen.items()]
     return int(not all(verdicts))

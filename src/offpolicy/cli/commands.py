@@ -13,8 +13,13 @@ from offpolicy.pipeline.suite import Suite
 
 
 def _suite(arguments: Namespace) -> Suite:
-    files = arguments.files or [bundled.default_experiment()]
-    experiments = read_experiments(*files, overrides=arguments.config)
+    if arguments.rules:
+        from offpolicy.cli.race import read_race
+
+        experiments = read_race(arguments.rules, arguments.files, arguments.config)
+    else:
+        files = arguments.files or [bundled.default_experiment()]
+        experiments = read_experiments(*files, overrides=arguments.config)
     last = "reduce" if arguments.no_figures else "overview"
     return Suite(experiments, arguments.out or default_folder(experiments.name), last)
 
@@ -79,4 +84,4 @@ def import_command(arguments: Namespace) -> None:
 def compare_command(arguments: Namespace) -> None:
     from offpolicy.cli.compare import compare
 
-    compare(arguments.folders, arguments.out)
+    compare(arguments.folders, arguments.out, arguments.trust)

@@ -2,12 +2,17 @@
 
 import argparse
 import os
+import re
 import sys
 from pathlib import Path
 
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import refusal, show_warnings_plainly
 from offpolicy.common.version import __version__
+
+_RULES = re.compile(r"[^-].*\.py(:\w+)?", re.IGNORECASE)
+# Snakemake's options whose value may be a Python file.
+_TAKES_A_SCRIPT = re.compile(r"-s|--js|--.*(cmd|command|script|file|files)")
 
 
 def _cores(text: str) -> str:
@@ -31,11 +36,12 @@ def _parser() -> argparse.ArgumentParser:
     run = command(
         "run",
         "run an experiment, or what is left of it",
+        "A Python file's rules are raced against tuned baselines on ten small tasks. "
         "Other options go to Snakemake, such as --profile cluster/slurm, --dry-run or --forceall.",
     )
     plan = command("plan", "show what a run would cost, and what is done already")
     for study in (run, plan):
-        study.usage = "%(prog)s [EXPERIMENT.yaml] [options]"
+        study.usage = "%(prog)s [EXPERIMENT.yaml | RULES.py[:FUNCTION]] [options]"
         study.add_argument("--out", type=Path, metavar="DIR", help="default: results/<name>")
         study.add_argument("-j", "--jobs", type=_cores, metavar="N", help="default: all cores")
         study.add_argument("--no-figures", action="store_true", help="stop at best.parquet")
@@ -69,7 +75,25 @@ def _parser() -> argparse.ArgumentParser:
     compare = command("compare", "compare result folders, each relative to its best algorithm")
     compare.add_argument("folders", nargs="+", type=Path, metavar="DIR")
     compare.add_argument("--out", type=Path, default=Path("results/comparison"), metavar="DIR")
+    compare.add_argument(
+        "--trust", action="store_true", help="run the folders' own rules, for the one setting"
+    )
     return parser
+
+
+def _rule_file(arguments: argparse.Namespace, rest: list[str]) -> str | None:
+    """Takes a file of rules out of the words that are left, or out of those after --config."""
+    for words in (rest, arguments.config):
+        for position, word in enumerate(words):
+            previous = words[position - 1] if position else ""
+            is_a_value = "=" in word and not Path(word.partition(":")[0]).is_file()
+            if (
+                _RULES.fullmatch(word)
+                and not is_a_value
+                and not _TAKES_A_SCRIPT.fullmatch(previous)
+            ):
+                return words.pop(position)
+    return None
 
 
 def _experiment_files(arguments: argparse.Namespace, rest: list[str]) -> list[Path]:
@@ -88,6 +112,7 @@ def _dispatch(argv: list[str] | None) -> int:
     parser = _parser()
     arguments, rest = parser.parse_known_args(argv)
     if arguments.command in ("run", "plan"):
+        arguments.rules = _rule_file(arguments, rest)
         arguments.files = _experiment_files(arguments, rest)
     if rest and arguments.command != "run":
         parser.error(f"unrecognized arguments: {' '.join(rest)}")

@@ -7,6 +7,7 @@ ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.par
 SNAKEFILE = ROOT / "Snakefile"
 PAPER_STUDY = ROOT / "config" / "config.yaml"
 STARTER = ROOT / "config" / "starter.yaml"
+SUITE = ROOT / "config" / "suite.yaml"
 CLUSTER_FILES = (
     "cluster/slurm/config.yaml",
     "cluster/generic/config.yaml",

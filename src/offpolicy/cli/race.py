@@ -1,0 +1,58 @@
+"""A file of rules in place of an experiment: they join the baselines of the shipped suite."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from offpolicy.algorithms.catalogue import builtin_name
+from offpolicy.algorithms.contract import Algorithm
+from offpolicy.common.errors import InputError, quoted, suggest
+from offpolicy.common.text import plain_name
+from offpolicy.experiment.collection import Experiments, read_experiments
+from offpolicy.experiment.grids import yaml_key
+from offpolicy.experiment.reading import Source, layered
+from offpolicy.experiment.rule_file import as_algorithm, read_rule_file
+from offpolicy.launch import bundled
+
+
+def chosen_rules(argument: str) -> tuple[Path, dict[str, Algorithm]]:
+    """The file that `FILE[:FUNCTION]` names, and that function or else all of its algorithms."""
+    file_name, colon, function = argument.rpartition(":")
+    if not colon or not function.isidentifier():
+        file_name, function = argument, ""
+    file = read_rule_file(Path(file_name))
+    if function and function not in file.functions():
+        cure = suggest(function, file.functions())
+        raise InputError(f"{file.path}: has no function {quoted(function)}. {cure}")
+    chosen = {function: as_algorithm(file.names[function])} if function else file.algorithms()
+    if not chosen:
+        raise InputError(f"{file.path}: has no algorithm. Put @offpolicy.algorithm above the rule.")
+    return file.path, chosen
+
+
+def read_race(argument: str, files: Sequence[Path], overrides: Sequence[str]) -> Experiments:
+    """`files` and `overrides` are laid over the suite, as over any experiment."""
+    path, rules = chosen_rules(argument)
+    # A rule that is named like a baseline must not take its place.
+    labels = {f"own_{name}" if builtin_name(name) else name: name for name in rules}
+    entries = {label: {"algorithm": f"{path}:{name}"} for label, name in labels.items()}
+    sources: list[Source] = [bundled.SUITE, {"name": path.stem, "algorithms": entries}, *files]
+    keys = layered(sources, overrides).plain()
+    for label, name in labels.items():
+        _require_values(label, rules[name], keys)
+    return read_experiments(*sources, overrides=overrides)
+
+
+def _require_values(label: str, rule: Algorithm, keys: dict[str, Any]) -> None:
+    """The usual message says to edit the experiment's file, and here there is none."""
+    algorithms = keys["algorithms"]
+    grids = keys["grid"], algorithms.get(label) if isinstance(algorithms, dict) else None
+    if not all(isinstance(grid, dict) for grid in grids):
+        return
+    given = {plain_name(key) for grid in grids for key in grid or ()}
+    for name, default in rule.parameters.items():
+        if default is None and plain_name(name) not in given:
+            raise InputError(
+                f"{rule.place}: '{name}' has no values to try. Give it a default, or add "
+                f"--config 'algorithms.{label}.{yaml_key(name)}=[0.1, 1]' with your own values."
+            )
