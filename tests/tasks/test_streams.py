@@ -170,6 +170,18 @@ def test_a_cut_episode_restarts_traces_and_an_unmarked_one_is_pointed_out():
     assert table(results, "summary")["auc_mean"][0] == pytest.approx(errors.mean(), rel=1e-10)
 
 
+def test_ends_may_be_flagged_as_gymnasium_does():
+    steps = walk(200, 8, 2)
+    expected, ends = contents(save("a.parquet", **steps)), steps["gamma"] == 0
+    steps["gamma"] = np.full(200, 0.9)
+    assert ends.any()
+    assert np.array_equal(
+        contents(save("a.parquet", **steps, terminated=ends, done=ends)), expected
+    )
+    with pytest.raises(offpolicy.InputError, match=f"row {np.argmax(ends) + 1}: is 'done'"):
+        contents(save("a.parquet", **steps, done=ends))
+
+
 def test_estimated_errors_near_the_exact_ones_of_a_finite_task():
     experiment = read_experiment({"task": "collision", "steps": 400_000, "algorithms": TD})
     experience = Experience(experiment)

@@ -173,4 +173,4 @@ def _rerun_seconds(label: Label, costs: Costs) -> float:
     first = label.bootstrap_starts
     rows = np.union1d(first, np.append(first[1:], len(label)) - 1)
     as_many_runs = costs.simulation_seconds(costs.packing(label, label.parameters_at(rows)))
-    return as_many_runs * len(costs.experiment.rerun_range) / costs.experiment.runs
+    return as_many_runs * costs.experiment.rerun_runs / costs.experiment.runs

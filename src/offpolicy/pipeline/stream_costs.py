@@ -11,6 +11,7 @@ from offpolicy.tasks.streams.rolled_out import RolledOut
 
 # Each shard reads the runs anew, so it takes at least this many instances.
 _TOGETHER = 64
+_LANES = 8
 _SECONDS_TO_READ_A_STEP = 2e-7
 _SECONDS_FOR_AN_ACTIVE_FEATURE = 5e-10  # Of one vector, in one instance's step.
 _SECONDS_FOR_A_DENSE_NUMBER = 1e-10
@@ -38,7 +39,11 @@ class StreamCosts(Costs):
         vectors = len(program.ranks) * (stream.active or stream.size)
         numbers = sum(stream.size**rank for rank in program.ranks.values())
         whole = program.seconds if program.obstacle else numbers * _SECONDS_FOR_A_DENSE_NUMBER
-        seconds = np.where(chunked, vectors * _SECONDS_FOR_AN_ACTIVE_FEATURE, whole).sum()
+        # The wider the state, the less of it is in the cache.
+        sparse = vectors * _SECONDS_FOR_AN_ACTIVE_FEATURE * max(1, stream.size / 1024) ** 0.25
+        seconds = np.where(chunked, sparse, whole).sum()
+        if chunked.any():
+            seconds += (-chunked.sum() % _LANES) * sparse  # Empty lanes cost as much.
         if stream.is_wide:
             share = experiment.schedule.evaluations / experiment.steps
             seconds += len(chunked) * share * _SECONDS_TO_MEASURE

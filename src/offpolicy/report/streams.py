@@ -27,8 +27,9 @@ def what_was_measured(view: View) -> list[str]:
             sentences.append(
                 f"No true value enters {named(NEED_HELD_OUT)}: each run has {facts.held_out:,} "
                 "held-out steps after its last, which nothing learned from, to estimate it on. "
-                "Their noise keeps the estimate above 0. It is lowest where TD(0) settles, which "
-                "need not be where the values are best."
+                "Their noise raises the estimate for every setting, so gaps look smaller than they "
+                "are. The error is lowest where TD(0) settles, which need not be where the values "
+                "are best."
             )
         if facts.evaluate_every > 1:
             sentences.append(f"The error is taken every {facts.evaluate_every:,} steps.")

@@ -86,7 +86,8 @@ def halving_times(view: View, label: str) -> tuple[float, float, float]:
 def much_slower(view: View) -> Finding:
     td, etd = halving_times(view, "td"), halving_times(view, "etd")
     judged = verdict(etd[0] > _MUCH * td[2], etd[2] < _MUCH * td[0])
-    quantity = f"time to halve √VE: ETD's {etd[1]:,.0f} over TD's {td[1]:,.0f}"
+    etd_time, td_time = (f"{t:,.0f}" if t < np.inf else "never" for t in (etd[1], td[1]))
+    quantity = f"time to halve √VE in {view.schedule}, ETD's ({etd_time}) over TD's ({td_time})"
     return Finding(quantity, etd[1] / td[1], np.nan, judged if view.runs > 1 else INCONCLUSIVE)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Ints
+from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError, InputWarning, quoted, warn
 from offpolicy.inputs.cells import cell_flag
@@ -42,7 +42,9 @@ _STEP: Meanings = {
     "pi": (),
     "b": (),
     "run": (),
-    "truncated": (),
+    "terminated": ("terminal",),
+    "truncated": ("timeout",),
+    "done": (),
 }
 _STATE_FEATURES: tuple[Meanings, Meanings] = {"x": ()}, {"active": ()}
 _STATE: Meanings = {"value": (), "weight": (), "stderr": (), "run": ()}
@@ -64,6 +66,22 @@ def _batches(
 
 def _codes(sheet: Sheet, names: RunNames) -> Ints:
     return names.codes(sheet) if "run" in sheet else np.zeros(len(sheet), np.int64)
+
+
+def _ends(sheet: Sheet) -> tuple[Floats, Bools]:
+    """Each step's γ′, and whether a time limit cut its episode."""
+    terminated, truncated, done = (
+        sheet.read(name, cell_flag) if name in sheet else np.zeros(len(sheet), bool)
+        for name in ("terminated", "truncated", "done")
+    )
+    gamma = np.where(terminated, 0.0, shares(sheet, "gamma"))
+    refuse(
+        sheet,
+        done & (gamma > 0) & ~truncated,
+        "is 'done' with a gamma above 0, which may be an end or a time limit. Call the column "
+        "'terminated' or 'truncated', or log both.",
+    )
+    return gamma, truncated
 
 
 class LogFile:
@@ -91,7 +109,7 @@ class LogFile:
 
     def _steps(self, features: FeatureColumns, names: RunNames) -> Iterator[tuple[Sheet, Array]]:
         for sheet in _batches(self.path, _STEP_FEATURES, _STEP, ("reward", "gamma", "pi", "b")):
-            gamma, b = shares(sheet, "gamma"), shares(sheet, "b")
+            (gamma, truncated), b = _ends(sheet), shares(sheet, "b")
             refuse(sheet, b < 1e-300, "b is 0, yet the action was taken. Log its true probability.")
             x, x_next = features.read(sheet), features.read(sheet, "_next", gamma == 0)
             steps = np.zeros(len(sheet), step_type(features.size, features.active))
@@ -99,8 +117,7 @@ class LogFile:
                 steps[name] = widened(rows, features.active)
             steps["reward"], steps["gamma"] = sheet.numbers("reward"), gamma
             steps["pi"], steps["b"], steps["run"] = shares(sheet, "pi"), b, _codes(sheet, names)
-            if "truncated" in sheet:
-                steps["truncated"] = sheet.read("truncated", cell_flag)
+            steps["truncated"] = truncated
             yield sheet, steps
 
     def _survey(self, features: FeatureColumns) -> None:
