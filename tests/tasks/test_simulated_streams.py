@@ -87,10 +87,10 @@ def leaning(observation):
     return [0.3, 0.7] if observation[2] > 0 else [0.7, 0.3]
 
 
-def cart_pole(**keys):
+def cart_pole(env="CartPole-v1", **keys):
     given = {"gamma": 0.9, "behaviour": "uniform", "target": leaning}
     given |= {"features": lambda o: [1, *np.square(o)], "evaluation": {"states": 6, "rollouts": 30}}
-    return offpolicy.Task.from_gymnasium("CartPole-v1", **given | keys)
+    return offpolicy.Task.from_gymnasium(env, **given | keys)
 
 
 def test_cart_pole_is_rolled_out_once_and_again_when_a_function_changes():
@@ -108,6 +108,9 @@ def test_cart_pole_is_rolled_out_once_and_again_when_a_function_changes():
     assert stamps("out", "resolved/*.npy") == before
     study(cart_pole(target=lambda o: [0.4, 0.6]), "out", runs=2, steps=200)
     assert set(np.load("out/resolved/stream.npy")["pi"]) == {0.4, 0.6}
+    env = gymnasium.wrappers.TransformReward(gymnasium.make("CartPole-v1"), lambda r: 2 * r)
+    study(cart_pole(env, target=lambda o: [0.4, 0.6]), "out", runs=2, steps=200)
+    assert set(np.load("out/resolved/stream.npy")["reward"]) == {2}
 
 
 class Coin(gymnasium.Env):
@@ -158,6 +161,13 @@ def test_bad_functions_are_refused_before_any_job(keys, problem):
     with pytest.raises(offpolicy.InputError, match=problem):
         study(cart_pole(**keys), "out")
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("wrapper", ["NormalizeReward", "NormalizeObservation"])
+def test_an_environment_that_remembers_earlier_episodes_is_not_valued(wrapper):
+    env = getattr(gymnasium.wrappers, wrapper)(gymnasium.make("CartPole-v1"))
+    with pytest.raises(offpolicy.InputError, match="running statistics"):
+        study(cart_pole(env))
 
 
 def test_the_workflow_runs_streams_beside_a_finite_task():

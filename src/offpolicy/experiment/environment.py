@@ -81,6 +81,7 @@ def _tried(stream: RolledOut) -> RolledOut:
             "list the active ones: {active: function, count: …}."
         )
     if stream.states:
+        environment.check_reward(steps[-1])
         environment.sampled_return(steps[-1], generator)
     chunks = environment.steps(generator_of(0), HEAD_STEPS, step_type(size, active))
     return replace(stream, size=size, active=active, head=np.concatenate(list(chunks)))

@@ -28,6 +28,11 @@ _SUM_TOLERANCE = 1e-5
 _NEGLIGIBLE = 1e-4
 LONGEST_ROLLOUT = 100_000
 _STEPS_FOR_EACH_STATE = 50  # Of the run from which evaluation states are drawn.
+_NOT_REPEATED = (
+    "the environment gave two episodes for one seed and the same actions. Draw its random numbers "
+    "from `self.np_random`, call `super().reset(seed=seed)`, and remove any wrapper that keeps "
+    "running statistics."
+)
 
 
 @dataclass(frozen=True)
@@ -153,10 +158,12 @@ class Environment:
         from gymnasium.utils.env_checker import data_equivalence
 
         if not data_equivalence(observation, step.observation, exact=True):
-            raise InputError(
-                "the environment gave two episodes for one seed and the same actions. Draw its "
-                "random numbers from `self.np_random`, and call `super().reset(seed=seed)`."
-            )
+            raise InputError(_NOT_REPEATED)
+
+    def check_reward(self, step: Step) -> None:
+        self.return_to(step)
+        if self._act(step.actions[step.time])[1] != step.reward:
+            raise InputError(_NOT_REPEATED)
 
     def sampled_return(self, step: Step, generator: np.random.Generator) -> float:
         """Of the target from a step's state, with no time limit."""
