@@ -84,13 +84,24 @@ class Ratio:
     def is_capped(self) -> bool:
         return bool(self.by_task.max() > _LOG_CAP)
 
+    @property
+    def shortfall(self) -> float:
+        """A mean's logarithm is too low, the more so the noisier its runs, and unlike the noise
+        that does not average out over tasks. A subset has half the runs, and twice the shortfall.
+        """
+        if np.isnan(self.by_subset).all():
+            return 0
+        return (self.by_task.mean() - np.nanmean(self.by_subset)) * (1 - 1 / len(self.by_task))
+
     def interval(self) -> Interval:
         centre = self.by_task.mean()
         # A subset with nothing to say might have fallen on either side.
         ordered = np.sort(self.by_subset[~np.isnan(self.by_subset)])
         outside = int(LEVEL / 2 * len(self.by_subset)) - (len(self.by_subset) - len(ordered))
         ends = ordered[[outside, -1 - outside]] if outside >= 0 else np.full(2, np.nan)
-        by_runs = np.maximum([centre - ends[0], ends[1] - centre], 0)
+        corrected = ends + 2 * self.shortfall
+        low, high = np.minimum(ends[0], corrected[0]), np.maximum(ends[1], corrected[1])
+        by_runs = np.maximum([centre - low, high - centre], 0)
         # The spread between tasks lacks the luck that they share.
         by_both = np.hypot(by_runs, mean_reach(self.by_task))
         logs = centre + np.array([0, -by_runs[0], by_runs[1], -by_both[0], by_both[1]])
@@ -117,10 +128,12 @@ def verdict(ours: Ratio, theirs: Ratio, level: float, other_tasks: bool = False)
     For `other_tasks` like these, subsets of the tasks must show it too.
     """
     gap = ours.over(theirs)
-    samples = [gap.by_subset]
+    # The shortfall is itself noisy, so a verdict must hold with it and without.
+    samples = [gap.by_subset, gap.by_subset + 2 * gap.shortfall]
     if other_tasks:
         with np.errstate(invalid="ignore"):
-            samples.append(subset_sums(gap.by_task) / subset_sums(np.ones_like(gap.by_task)))
+            of_tasks = subset_sums(gap.by_task) / subset_sums(np.ones_like(gap.by_task))
+        samples += [of_tasks, of_tasks + gap.shortfall]
     sign = np.sign(gap.by_task.mean()) or 1
 
     def is_shown(low: float, high: float, level: float) -> bool:

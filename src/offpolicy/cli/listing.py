@@ -1,8 +1,9 @@
-"""`offpolicy list`: the built-in tasks and algorithms."""
+"""`offpolicy list`: the built-in tasks, algorithms and measures."""
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import aligned
 from offpolicy.experiment.grids import yaml_key
+from offpolicy.tasks.measures import MEASURES
 from offpolicy.tasks.task import TASK_NAMES, task_parameters
 
 
@@ -19,4 +20,5 @@ def print_catalogue() -> None:
     tasks = [[name, listed(task_parameters(name))] for name in TASK_NAMES]
     algorithms = [[name, x.title, listed(x.algorithm.parameters)] for name, x in CATALOGUE.items()]
     print(aligned([["task", "parameters"], *tasks]), end="\n\n")
-    print(aligned([["algorithm", "", "parameters"], *algorithms]))
+    print(aligned([["algorithm", "", "parameters"], *algorithms]), end="\n\n")
+    print(aligned([["measure", ""], *map(list, MEASURES.items())]))

@@ -66,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
 
     init = command("init", "write a starter experiment and the files for a cluster")
     init.add_argument("folder", nargs="?", type=Path, default=Path(), metavar="DIR")
-    command("list", "show the tasks, the algorithms and their parameters")
+    command("list", "show the tasks, algorithms and measures, with their parameters")
     check = command("check", "test the algorithms in a Python file")
     check.add_argument("file", metavar="FILE[:FUNCTION]")
     convert = command("import", "turn the JSON experiments of the paper's program into YAML")
