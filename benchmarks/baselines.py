@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from offpolicy.algorithms.contract import PREVIOUS, State, Transition
-from offpolicy.engine.trajectory import FIELDS
+from offpolicy.engine.outcome_table import FIELDS
 from offpolicy.tasks.measures import error_form
 
 
@@ -27,25 +27,25 @@ class Stream:
 
 def streams(task, features, trajectories):
     """Padded to one length with steps that change nothing, so that JAX compiles once."""
-    length = 1 + max(len(trajectory.arrays["times"]) for trajectory in trajectories)
+    length = 1 + max(trajectory.updates for trajectory in trajectories)
     for k, trajectory in enumerate(trajectories):
-        arrays = trajectory.arrays
-        times, last = arrays["times"], arrays["edges"][-1] - 1
+        (stretch,), table = trajectory.stretches(), trajectory.share.table
+        times, last = stretch.times, trajectory.edges[-1] - 1
         pad = length - len(times)
-        outcomes = np.append(arrays["outcomes"], np.full(pad, -1))
-        steps = dict(zip(FIELDS, arrays["table"][outcomes].T, strict=True))
+        outcomes = np.append(stretch.outcomes, np.full(pad, -1))
+        steps = dict(zip(FIELDS, table.fields[outcomes].T, strict=True))
         steps |= {name: np.roll(steps[source], 1) for name, source in PREVIOUS.items()}
-        rows = arrays["rows"][outcomes]
+        rows = table.feature_rows[outcomes]
         steps = {f.name: steps[f.name] for f in fields(Transition) if f.name in steps}
         steps |= {"x": rows[:, 0], "x_next": rows[:, 1], "step": np.arange(length, dtype=float)}
         held = np.diff(np.append(times, np.full(pad, last)), prepend=-1).astype(float)
         m, y = error_form("ve", task, k, features)
         if m.shape[0] == m.shape[1] and np.array_equal(m, np.diag(np.diag(m))):
-            yield Stream(steps, held, arrays["features"], np.diag(m), y)
+            yield Stream(steps, held, trajectory.features, np.diag(m), y)
         else:
             factor = np.linalg.qr(np.column_stack([m, y]), mode="r")
             factor = np.pad(factor, ((0, factor.shape[1] - len(factor)), (0, 0)))
-            yield Stream(steps, held, arrays["features"], factor[:, :-1], factor[:, -1])
+            yield Stream(steps, held, trajectory.features, factor[:, :-1], factor[:, -1])
 
 
 class Batch(np.ndarray):

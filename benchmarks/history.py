@@ -101,7 +101,7 @@ def nanoseconds(algorithm, others, instances):
     values = arguments(algorithm, others) | {"alpha": np.tile(label.parameters["alpha"], copies)}
     (stream,) = baselines.streams(experiment.task, features, trajectories)
     playback = Playback(trajectories[0])
-    transitions = [Remembered(playback.transition(update)) for update in range(STEPS)]
+    transitions = [Remembered(t) for t in playback]
     work = partial(batched_numpy, algorithm, values, stream, playback, transitions)
     ours = theirs = np.inf
     for _ in range(2):  # In turns, so that a busy moment falls on both.

@@ -21,10 +21,7 @@ def trajectory_of(data, task=None, **changes):
 
 
 def played(trajectory):
-    playback = Playback(trajectory)
-    for update in range(len(trajectory.arrays["times"])):
-        playback.now, playback.draws = update, 0
-        yield playback.transition(update)
+    return iter(Playback(trajectory))
 
 
 def numbers(t):
@@ -56,7 +53,7 @@ def test_draws_have_their_distributions_and_are_independent():
     assert scipy.stats.kstest(draws.ravel(), "uniform").pvalue > 1e-3
     correlations = np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) - np.eye(36)
     assert abs(correlations).max() < 4.5 / np.sqrt(3000)
-    assert len({t.chance_key for t in experience("rooms").trajectories(0)}) == 8
+    assert len({t.share.chance_key(0) for t in experience("rooms").trajectories(0)}) == 8
 
 
 def test_again_draws_from_the_same_state_under_the_behaviour():

@@ -109,11 +109,7 @@ def test_a_target_has_only_its_active_steps():
     data = experience("rooms", steps=5000)
     task = data.experiment.task
     active = sum(target.active[task.state[data.outcomes(0)]].sum() for target in task.targets)
-    assert (
-        sum(len(trajectory.arrays["times"]) for trajectory in data.trajectories(0))
-        == active
-        == 2 * 5000
-    )
+    assert sum(trajectory.updates for trajectory in data.trajectories(0)) == active == 2 * 5000
 
 
 @pytest.mark.parametrize(

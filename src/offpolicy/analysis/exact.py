@@ -10,13 +10,15 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.algorithms.contract import OWN, PREVIOUS, Algorithm, Transition
 from offpolicy.algorithms.counts import arguments
 from offpolicy.common.arrays import Bools, Floats
-from offpolicy.engine.trajectory import FIELDS, outcome_table, with_end_row
+from offpolicy.engine.outcome_table import FIELDS, outcome_table, with_end_row
 from offpolicy.engine.uncompiled import advance, zero_state
 from offpolicy.tasks.measures import column_space
 from offpolicy.tasks.model import Model, Target
 
 # Relative to the largest: a singular value or an eigenvalue below this is rounding.
 _ZERO = 1e-13
+# Of a step's matrix: how often it is squared, and a norm past which rounding could mislead.
+_SQUARINGS, _SWOLLEN = 20, 1e3
 
 
 @dataclass(frozen=True)
@@ -45,12 +47,12 @@ class Solver:
         p, r = model.bellman(target)
         self.p, self.r = self._among_visited(p), r[self.visited]
         self.identity = np.eye(len(self.mu))
-        columns, zeros = outcome_table(model, target)[:-1].T, np.zeros(len(model.state))
+        columns, zeros = outcome_table(model, target).fields[:-1].T, np.zeros(len(model.state))
         self.t = _transition(zeros, zeros, columns, columns)
         # No update moves the weights out of the features' span. Filling the other directions
         # with the identity leaves the values as they are, and the matrices invertible.
-        spans = [column_space(x.T) for x in self.x]
-        self.unused = np.eye(features.shape[2]) - np.array([span @ span.T for span in spans])
+        span = column_space(self.x.mT)
+        self.unused = np.eye(features.shape[2]) - span @ span.mT
 
     def _among_visited(self, matrix: Floats) -> Floats:
         return matrix[np.ix_(self.visited, self.visited)]
@@ -73,18 +75,54 @@ class Solver:
         update = listing.expected(self, **others)
         if update is None:
             return Solution(weights, np.zeros(runs, bool))
-        strengths = np.linalg.svd(update.a, compute_uv=False)
-        unique = strengths[:, -1] > _ZERO * strengths[:, 0]
+        unique = _is_regular(update.a)
         weights[unique] = np.linalg.solve(update.a[unique], update.b[unique, :, None])[..., 0]
         if update.dynamics is None:
             return Solution(weights, unique)
-        rates = np.linalg.eigvals(update.dynamics)
-        return Solution(weights, unique & (rates.real.max(1) < -_ZERO * np.abs(rates).max(1)))
+        return Solution(weights, unique & _is_stable(update.dynamics))
+
+
+def _is_regular(matrices: Floats) -> Bools:
+    """Most are shown to be by their determinant, which is far cheaper than singular values."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # No singular value is above the norm, so this is at most log(smallest / largest).
+        bound = np.linalg.slogdet(matrices)[1] - matrices.shape[1] * np.log(_norms(matrices))
+    regular = bound > np.log(100 * _ZERO)
+    strengths = np.linalg.svd(matrices[~regular], compute_uv=False)
+    regular[~regular] = strengths[:, -1] > _ZERO * strengths[:, 0]
+    return np.asarray(regular)
+
+
+def _norms(matrices: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("rij,rij->r", matrices, matrices)))
+
+
+def _is_stable(dynamics: Floats) -> Bools:
+    """Have all eigenvalues a negative real part?
+
+    They have if the powers of a small step shrink, and a few squarings are far cheaper than
+    eigenvalues. Those are computed where that shows nothing.
+    """
+    stable = np.zeros(len(dynamics), bool)
+    with np.errstate(all="ignore"):
+        power = np.eye(dynamics.shape[1]) + dynamics / _norms(dynamics)[:, None, None]
+        open_runs = np.arange(len(dynamics))
+        for _ in range(_SQUARINGS):
+            power = power @ power
+            norms = _norms(power)
+            stable[open_runs[norms < 0.5]] = True
+            undecided = (norms >= 0.5) & (norms < _SWOLLEN)
+            if not undecided.all():
+                power, open_runs = power[undecided], open_runs[undecided]
+    rates = np.linalg.eigvals(dynamics[~stable])
+    stable[~stable] = rates.real.max(1) < -_ZERO * np.abs(rates).max(1)
+    return stable
 
 
 def best_weights(m: Floats, y: Floats) -> Floats:
-    """Weights that minimise ‖M·w − y‖, whatever the rank of M."""
-    return np.asarray(np.linalg.lstsq(m, y)[0], np.float64)
+    """The shortest weights that minimise ‖M·w − y‖, whatever the rank of M. They may be stacks."""
+    inverse = np.linalg.pinv(m, rtol=max(m.shape[-2:]) * np.finfo(float).eps)
+    return np.asarray(np.matvec(inverse, y), np.float64)
 
 
 def one_step_maps(
@@ -95,7 +133,7 @@ def one_step_maps(
     It is read off the rule itself, so it is exact for any step size.
     """
     size = features.shape[1]
-    table, padded = outcome_table(model, model.targets[0]), with_end_row(features)
+    table, padded = outcome_table(model, model.targets[0]).fields, with_end_row(features)
     maps = np.ones((len(model.state), 2 * size + 1, 2 * size + 1))
     for outcome, matrix in enumerate(maps):
         x, x_next = padded[[model.state[outcome], model.next_state[outcome]]]

@@ -1,27 +1,30 @@
 """The tables that come from the task itself: its outcomes, its values and the fixed points."""
 
 from contextlib import closing
+from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.arrays import BooleanArray
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.budget import is_solvable, solved_runs
 from offpolicy.analysis.exact import Solver, best_weights
 from offpolicy.common.arrays import Columns, Floats
 from offpolicy.engine.sweep import Sweep
-from offpolicy.engine.trajectory import record
 from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.schedule import Schedule
 from offpolicy.simulation.experience import Experience
 from offpolicy.store.best import Winner
 from offpolicy.store.columns import of_measure
 from offpolicy.store.frames import spared, write_frame
-from offpolicy.store.parquet import TableWriter
+from offpolicy.store.parquet import TableWriter, concatenate
 from offpolicy.store.view import View
-from offpolicy.tasks.measures import error_form, initial_weights, norm_of, norm_order
+from offpolicy.tasks.measures import error_form, initial_weights, norm_by_run, norm_order
 from offpolicy.tasks.model import END, Model, Target
 from offpolicy.tasks.own_measure import MeasuredTask
 
@@ -44,13 +47,14 @@ def write_solutions(view: View, experience: Experience, draft: Path) -> None:
         (draft, experiment.sweep_range),
         (draft / "rerun", experiment.rerun_range),
     ):
-        features = np.array([experience.features(run) for run in runs[:count]])
+        features = experience.feature_sets(runs[:count])
         # Fixed features are solved once.
         features = features[:1] if np.all(features == features[0]) else features
-        table = _fixed_points(view, experiment, winners, features, runs[:count])
+        exact = _Exact(experiment, list(dict.fromkeys(["ve", *view.measures])), features)
+        table = _with_parameters(view, _fixed_points(exact, winners, runs[:count]))
         write_frame(folder / "exact.parquet", table)
         if folder == draft:
-            write_frame(draft / "values.parquet", _values(task, features))
+            write_frame(draft / "values.parquet", _values(task, features, exact.best["ve"]))
 
 
 def _outcomes(task: Model, target: Target, rows: slice) -> Columns:
@@ -70,26 +74,24 @@ def _outcomes(task: Model, target: Target, rows: slice) -> Columns:
     }
 
 
-def _by_state(task: Model, k: int, same: dict[str, object], **by_state: Floats) -> pd.DataFrame:
-    states = np.flatnonzero(task.targets[k].active)
-    where = {"target": task.targets[k].name, "state": states, "true": task.values[k, states]}
-    return pd.DataFrame(same | where | {name: values[states] for name, values in by_state.items()})
+def _by_state(task: Model, k: int, each: Columns, **by_state: Floats) -> pd.DataFrame:
+    """A row for each of a target's states, for each entry of `each` and row of `by_state`."""
+    states, count = np.flatnonzero(task.targets[k].active), len(next(iter(each.values())))
+    by_state = {"state": np.arange(len(task.states)), "true": task.values[k]} | by_state
+    columns: dict[str, Any] = {name: values.repeat(len(states)) for name, values in each.items()}
+    columns["target"] = task.targets[k].name
+    for name, values in by_state.items():
+        columns[name] = np.broadcast_to(values[..., states], (count, len(states))).ravel()
+    return pd.DataFrame(columns)
 
 
-def _values(task: Model, features: Floats) -> pd.DataFrame:
-    return pd.concat(
-        [
-            _by_state(
-                task,
-                k,
-                {"run": run},
-                best=x @ best_weights(*error_form("ve", task, k, x)),
-                mu=task.weighting(target),
-            )
-            for run, x in enumerate(features)
-            for k, target in enumerate(task.targets)
-        ]
-    )
+def _values(task: Model, features: Floats, best: list[Floats]) -> pd.DataFrame:
+    runs = {"run": np.arange(len(features))}
+    by_target = [
+        _by_state(task, k, runs, best=np.matvec(features, best[k]), mu=task.weighting(target))
+        for k, target in enumerate(task.targets)
+    ]
+    return pd.concat(by_target).sort_values("run", kind="stable")
 
 
 def _learned_values(view: View, experience: Experience) -> pd.DataFrame:
@@ -99,76 +101,92 @@ def _learned_values(view: View, experience: Experience) -> pd.DataFrame:
     winner = view.best_winner()
     label = experiment.labels[winner.label]
     sweep = Sweep(label.program, label.parameters_at(label.rows_of(np.array([winner.id]))))
-    whole = experience.run(run)
-    features, steps = whole.features, len(whole.outcomes)
-    parts = []
-    for step in sorted({0, steps // 100, steps // 40, steps}):
-        weights = [initial_weights(task, features)] * len(task.targets)
-        if step:
-            trajectories = record(
-                task, whole.first(step), experiment.compiled_measures, np.array([0, step])
-            )
-            weights = [sweep.final_weights(trajectory)[0] for trajectory in trajectories]
-        same: dict[str, object] = {"instance": winner.id, "run": run, "step": step}
-        for k, w in enumerate(weights):
-            finite = np.isfinite(w).all()
-            value = features @ w if finite else np.full(len(features), np.inf)
-            parts.append(_by_state(task, k, same, value=value))
-    return pd.concat(parts)
+    features, length = experience.features(run), experience.length(run)
+    steps = np.unique([0, length // 100, length // 40, length])
+    weights = [[initial_weights(task, features)] * len(task.targets)]
+    for step in steps[1:].tolist():
+        start = Experience(replace(experiment, schedule=Schedule(step)))
+        weights.append([sweep.final_weights(each)[0] for each in start.trajectories(run)])
+    finite = np.isfinite(weights).all(axis=2, keepdims=True)
+    values = np.where(finite, np.where(finite, weights, 0) @ features.T, np.inf)
+    each = {"instance": np.full_like(steps, winner.id), "run": np.full_like(steps, run)}
+    by_target = [
+        _by_state(task, k, each | {"step": steps}, value=values[:, k])
+        for k in range(len(task.targets))
+    ]
+    return pd.concat(by_target).sort_values("step", kind="stable")
 
 
-def _fixed_points(
-    view: View, experiment: Experiment, winners: list[Winner], features: Floats, runs: range
-) -> pd.DataFrame:
-    """A row for each winner and run. A user's own rule has the best error alone."""
-    task, own_measures = experiment.task, experiment.own_measures
-    solvers = [Solver(task, target, features) for target in task.targets]
-    measures = dict.fromkeys(["ve", *view.measures])
-    forms = {
-        measure: [[error_form(measure, task, k, x) for x in features] for k in range(len(solvers))]
-        for measure in measures
-        if measure not in own_measures
-    }
+class _Exact:
+    """The exact errors for a stack of feature sets. Weights come as a stack for each target."""
 
-    def error(measure: str, k: int, run: int, w: Floats) -> Any:
-        if measure in forms:
-            return norm_of(measure, forms[measure][k][run], w)
-        if np.isnan(w).any():
-            return np.nan
-        return own_measures[measure].errors(MeasuredTask(task, k, features[run]), w[None])[0]
+    def __init__(self, experiment: Experiment, measures: list[str], features: Floats) -> None:
+        self.task, self.own_measures = experiment.task, experiment.own_measures
+        self.features, self.measures = features, measures
+        self.solvers = [Solver(self.task, target, features) for target in self.task.targets]
+        self.unknown = [np.full_like(features[:, 0], np.nan)] * len(self.solvers)
+        self.forms = {
+            measure: [error_form(measure, self.task, k, features) for k in range(len(self.solvers))]
+            for measure in measures
+            if measure not in self.own_measures
+        }
+        # Only a Euclidean norm has a formula for its lowest.
+        self.best = dict.fromkeys(measures, self.unknown) | {
+            measure: [best_weights(*form) for form in forms]
+            for measure, forms in self.forms.items()
+            if norm_order(measure) == 2
+        }
 
-    def errors(name: str, measure: str, weights: list[Floats]) -> dict[str, Floats]:
-        by_target = [
-            [error(measure, k, run, w) for run, w in enumerate(own)]
-            for k, own in enumerate(weights)
-        ]
-        return {of_measure(measure, name): np.resize(np.mean(by_target, axis=0), len(runs))}
+    def _error(self, measure: str, k: int, weights: Floats) -> Floats:
+        if measure in self.forms:
+            return norm_by_run(measure, self.forms[measure][k], weights)
+        errors = np.full(len(weights), np.nan)
+        for run in np.flatnonzero(~np.isnan(weights).any(axis=1)):
+            task = MeasuredTask(self.task, k, self.features[run])
+            (errors[run],) = self.own_measures[measure].errors(task, weights[[run]])
+        return errors
 
-    unknown = [np.full_like(features[:, 0], np.nan)] * len(solvers)
-    lowest: dict[str, Floats] = {}
-    for measure in measures:
-        best = unknown  # Only a Euclidean norm has a formula for its lowest.
-        if measure in forms and norm_order(measure) == 2:
-            best = [np.array([best_weights(*form) for form in by_run]) for by_run in forms[measure]]
-        lowest |= errors("best_error", measure, best)
-    # No update moves the part of the first weights that no state's features can see.
-    unmoved = [solver.unused @ initial_weights(task, features[0]) for solver in solvers]
-    parts = []
-    for winner in winners:
-        weights = unknown
-        stable = [None] * len(runs)
+    def _mean_error(self, measure: str, weights: list[Floats]) -> Floats:
+        return np.mean([self._error(measure, *each) for each in enumerate(weights)], axis=0)
+
+    @cached_property
+    def _lowest(self) -> Columns:
+        by_measure = self.best.items()
+        return {of_measure(m, "best_error"): self._mean_error(m, best) for m, best in by_measure}
+
+    def columns(self, winner: Winner) -> Columns:
+        """By set of features. A user's own rule has the best error alone."""
+        weights, stable = self.unknown, np.ma.masked_all(len(self.features), bool)
         if winner.algorithm in CATALOGUE:
-            parameters: Any = winner.parameters
-            solutions = [solver.solve(winner.algorithm, parameters) for solver in solvers]
-            weights = [s.weights + rest for s, rest in zip(solutions, unmoved, strict=True)]
-            in_all = np.ma.stack([solution.stable for solution in solutions]).all(axis=0)
-            stable = np.ma.resize(in_all, len(runs)).tolist()
-        part = {"instance": winner.id, "label": winner.label, "algorithm": winner.algorithm}
-        part |= {"run": runs, **lowest, "stable": pd.array(stable, "boolean")}
-        for measure in measures:
-            part |= errors("fixed_point_error", measure, weights)
-        parts.append(pd.DataFrame(part))
-    return _with_parameters(view, pd.concat(parts))
+            solutions = [each.solve(winner.algorithm, winner.parameters) for each in self.solvers]
+            # No update moves the part of the first weights that no state's features can see.
+            start = initial_weights(self.task, self.features[0])
+            by_target = zip(solutions, self.solvers, strict=True)
+            weights = [solution.weights + solver.unused @ start for solution, solver in by_target]
+            stable = np.ma.stack([solution.stable for solution in solutions]).all(axis=0)
+        errors = {
+            of_measure(measure, "fixed_point_error"): self._mean_error(measure, weights)
+            for measure in self.measures
+        }
+        return self._lowest | {"stable": stable} | errors
+
+
+def _fixed_points(exact: _Exact, winners: list[Winner], runs: range) -> pd.DataFrame:
+    """A row for each winner and run."""
+    names = [(winner.id, winner.label, winner.algorithm) for winner in winners]
+    table = pd.DataFrame(names, columns=["instance", "label", "algorithm"])
+    table = table.take(np.arange(len(winners)).repeat(len(runs)))
+    table["run"] = np.tile(runs, len(winners))
+    # The step size moves no fixed point, so winners that differ in nothing else are solved once.
+    keys = [(winner.algorithm, *winner.without("alpha").items()) for winner in winners]
+    solved = {key: exact.columns(w) for key, w in dict(zip(keys, winners, strict=True)).items()}
+    for name, values in concatenate([solved[key] for key in keys]).items():
+        by_run = values.repeat(len(runs) // len(exact.features))
+        is_flag = by_run.dtype == bool
+        table[name] = (
+            BooleanArray(np.ma.getdata(by_run), np.ma.getmaskarray(by_run)) if is_flag else by_run
+        )
+    return table
 
 
 def _with_parameters(view: View, table: pd.DataFrame) -> pd.DataFrame:

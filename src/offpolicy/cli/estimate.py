@@ -2,13 +2,13 @@
 
 import time
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from offpolicy.common.formatting import aligned
-from offpolicy.engine.sampler import sample_outcomes
 from offpolicy.engine.sweep import Sweep
-from offpolicy.engine.trajectory import record
+from offpolicy.experiment.schedule import Schedule
 from offpolicy.launch import printing
 from offpolicy.pipeline.costs import SECONDS_PER_OPERATION
 from offpolicy.pipeline.plan import SIMULATING, Job
@@ -16,7 +16,6 @@ from offpolicy.pipeline.shards import Shard
 from offpolicy.pipeline.study import Study
 from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation.experience import Experience
-from offpolicy.tasks.run import Run
 
 _SNAKEMAKE_SECONDS = 2.0
 _FIGURE_BYTES = 8e6
@@ -33,17 +32,14 @@ def slowdown(study: Study, shard: Shard) -> float:
     parameters = label.parameters_at(shard.rows[:_PROBE_INSTANCES])
     per_update = study.costs.packing(label, parameters).cost * SECONDS_PER_OPERATION
     steps = int(np.clip(_PROBE_SECONDS / per_update, 20, 20_000))
-    outcomes = sample_outcomes(experiment.task, steps, np.random.default_rng(0))
-    features, edges = Experience(experiment).features(0), np.arange(21) * steps // 20
-    trajectories = record(
-        experiment.task, Run(features, outcomes), experiment.compiled_measures, edges
-    )
+    brief = Experience(replace(experiment, schedule=Schedule(steps), outcomes=None, cuts=None))
+    trajectories = next(brief.batches(range(min(experiment.runs, 8))))
     sweep, timings = Sweep(label.program, parameters), []
     for _ in range(3):  # The first compiles.
         start = time.process_time()
-        sweep.error_sums(trajectories)
+        sweep.sums_by_run(trajectories)
         timings.append(time.process_time() - start)
-    updates = sum(len(trajectory.arrays["times"]) for trajectory in trajectories)
+    updates = sum(trajectory.updates * len(trajectory.runs) for trajectory in trajectories)
     return min(timings) / (per_update * updates) if updates else 1
 
 

@@ -1,70 +1,174 @@
-"""Emits the code behind `t.past`, `t.again` and `t.random`, which all lanes share."""
+"""Emits the code that reads a run: this step's transition, `t.past`, `t.again` and `t.random`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from llvmlite import ir
 
 from offpolicy.algorithms.chance import FRACTION_BITS, INCREMENT, ROUNDS
+from offpolicy.algorithms.contract import PREVIOUS
 from offpolicy.engine.expressions import Stored
-from offpolicy.engine.native import FLOAT, INT, Code, Function
-from offpolicy.engine.trajectory import FIELDS
+from offpolicy.engine.native import FLOAT, INT, SHORT, Code, Function, like
+from offpolicy.engine.outcome_table import FIELDS
+from offpolicy.engine.trajectory import Layout
 from offpolicy.tracer.graph import Node
+
+_PAIR = ir.VectorType(FLOAT, 2)
+
+
+@dataclass
+class Row:
+    """A row of the table of outcomes for each run, and the fields that have been read."""
+
+    numbers: list[Code]
+    fields: dict[str, Code] = field(default_factory=dict)
 
 
 class HistoryCode:
-    """Reads the run at one step. `feature_rows` collects where each vector of features is."""
+    """Reads one run, or else a run for each lane, at the update in one `column` of a stretch.
 
-    def __init__(self, f: Function, size: int) -> None:
-        self.f, self.size = f, size
-        self.table_rows: dict[Node, Code] = {}
-        self.feature_rows: dict[Node, Code] = {}
+    `by_run` says where each run's part of an argument starts. `reserve` gives memory.
+    """
 
-    def field(self, name: str, row: Code) -> Code:
-        return self.f.load(self.f.args["table"], self.f.index(row, len(FIELDS), FIELDS.index(name)))
+    def __init__(
+        self,
+        f: Function,
+        layout: Layout,
+        by_run: dict[str, list[Code]],
+        column: Code,
+        reserve: Callable[[int], Stored],
+    ) -> None:
+        self.f, self.layout, self.by_run, self.reserve = f, layout, by_run, reserve
+        self.column, self.runs = column, len(by_run["outcomes"])
+        self.kind = FLOAT if self.runs == 1 else ir.VectorType(FLOAT, self.runs)
+        self.now = self._row_in([column] * self.runs)
+        self.before = self._row_in([f.index(1, -1, column)] * self.runs)
+        self.rows: dict[Node, Row] = {}
+        # For each vector of features that was read: its row among them, by run, and its values.
+        self.feature_rows: dict[Node, list[Code]] = {}
+        self.vectors: dict[Node, Stored] = {}
 
-    def features(self, node: Node, row: Code) -> Stored:
-        f = self.f
-        self.feature_rows[node] = self._integer("rows", f.index(row, 2, int(node.value != "x")))
-        start = f.index(self.feature_rows[node], self.size)
-        return Stored(f.at(f.args["features"], start), 0, FLOAT)
+    def leaf(self, node: Node) -> Code | Stored:
+        """A field of this step's transition."""
+        f, name = self.f, str(node.value)
+        if node.rank:
+            return self._features(node, self.now)
+        if name == "step":
+            update = f.ir.add(self.column, f.args["first_update"])
+            return f.splat(f.ir.sitofp(update, FLOAT), self.kind)
+        if name in PREVIOUS:
+            return self.field(PREVIOUS[name], self.before)
+        return self.field(name, self.now)
 
     def emit(self, node: Node, args: list[Code]) -> Code | Stored:
+        """One of the `LOOKUPS`."""
         if node.op == "random":
-            return self._uniform(*args)
+            return uniform(self.f, self.read("chance_keys", [0] * self.runs, INT), *args)
         if node.op == "field":
-            return self.field(str(node.value), self.table_rows[node.args[0]])
+            return self.field(str(node.value), self.rows[node.args[0]])
         if node.op == "features":
-            return self.features(node, self.table_rows[node.args[0]])
+            return self._features(node, self.rows[node.args[0]])
         if node.op == "row":
-            self.table_rows[node] = self._row_of_update(*args)
+            self.rows[node] = self._row_of_update(*args)
         else:
-            self.table_rows[node] = self._redrawn(self.table_rows[node.args[0]], args[1])
-        return self.f.ir.sitofp(self.table_rows[node], FLOAT)
+            self.rows[node] = self._redrawn(self.rows[node.args[0]], args[1])
+        return self.kind(0.0)  # A row is only ever the argument of another lookup.
 
-    def _integer(self, array: str, index: int | Code) -> Code:
-        return self.f.load(self.f.args[array], index, INT)
+    def read(self, array: str, positions: list[Code], element: ir.Type) -> Code:
+        """One element of each run's part of an array."""
+        places = zip(self.by_run[array], positions, strict=True)
+        return self.f.joined([self.f.load(*place, element) for place in places])
 
-    def _row_of_update(self, update: Code, now: Code) -> Code:
+    def field(self, name: str, row: Row) -> Code:
+        if name not in row.fields:
+            f, k = self.f, FIELDS.index(name)
+            starts = [f.at(f.args["table"], f.index(n, len(FIELDS))) for n in row.numbers]
+            k = min(k - k % 2, len(FIELDS) - 2)
+            row.fields = dict(zip(FIELDS[k:], self._pair(starts, k), strict=False)) | row.fields
+        return row.fields[name]
+
+    def _pair(self, starts: list[Code], k: int | Code) -> list[Code]:
+        """Elements k and k + 1 after each run's start. Two at once halve a vector's shuffling."""
+        f, runs = self.f, self.runs
+        if runs == 1:
+            return [f.load(starts[0], f.index(1, i, k)) for i in range(2)]
+
+        def end_to_end(parts: list[Code]) -> Code:
+            if len(parts) == 1:
+                return parts[0]
+            halves = end_to_end(parts[: len(parts) // 2]), end_to_end(parts[len(parts) // 2 :])
+            return f.shuffled(*halves, range(2 * len(parts)))
+
+        pairs = [f.load(f.at(start, k), 0, _PAIR) for start in starts]
+        even, odd = end_to_end(pairs[0::2]), end_to_end(pairs[1::2])
+        firsts = [lane - lane % 2 + runs * (lane % 2) for lane in range(runs)]
+        return [f.shuffled(even, odd, [first + i for first in firsts]) for i in range(2)]
+
+    def _features(self, node: Node, row: Row) -> Stored:
+        f, size, is_next = self.f, self.layout.size, int(node.value != "x")
+        rows = [f.load(f.args["rows"], f.index(n, 2, is_next), INT) for n in row.numbers]
+        places = zip(self.by_run["features"], rows, strict=True)
+        starts = [f.at(features, f.index(own, size)) for features, own in places]
+        vector = Stored(starts[0], 0, FLOAT) if self.runs == 1 else self._interleaved(starts)
+        self.feature_rows[node], self.vectors[node] = rows, vector
+        return vector
+
+    def _interleaved(self, starts: list[Code]) -> Stored:
+        f, size = self.f, self.layout.size
+        vector = self.reserve(size)
+
+        def copy(pair: int | Code) -> None:
+            for i, values in enumerate(self._pair(starts, f.index(pair, 2))):
+                f.store(values, vector.pointer, f.index(pair, 2, i))
+
+        f.loop(0, size // 2, copy, unroll=self.layout.unroll)
+        if size % 2:
+            f.store(f.joined([f.load(s, size - 1) for s in starts]), vector.pointer, size - 1)
+        return vector
+
+    def _row_in(self, columns: list[Code]) -> Row:
+        f, places = self.f, zip(self.by_run["outcomes"], columns, strict=True)
+        row = Row([f.ir.sext(f.load(*place, SHORT), INT) for place in places])
+        if self.layout.rewards:
+            row.fields["r"] = self.read("rewards", columns, FLOAT)
+        return row
+
+    def _row_of_update(self, update: Code, now: Code) -> Row:
         """Any number is safe: one that is no update so far gives the row before the first."""
-        build = self.f.ir
+        f, build = self.f, self.f.ir
         inside = build.and_(
-            build.fcmp_ordered(">=", update, FLOAT(0)), build.fcmp_ordered("<=", update, now)
+            build.fcmp_ordered(">=", update, self.kind(0.0)), build.fcmp_ordered("<=", update, now)
         )
-        position = build.fptosi(build.select(inside, update, FLOAT(0)), INT)
-        row = self._integer("outcomes", position)
-        return build.select(inside, row, self.f.args["before_first"])
+        updates = f.lanes(build.fptosi(build.select(inside, update, now), like(self.kind, INT)))
+        row = self._row_in([build.sub(each, f.args["first_update"]) for each in updates])
+        by_run = zip(f.lanes(inside), row.numbers, strict=True)
+        return Row(
+            [build.select(*own, f.args["before_first"]) for own in by_run],
+            {name: build.select(inside, v, self.kind(0.0)) for name, v in row.fields.items()},
+        )
 
-    def _redrawn(self, row: Code, draw: Code) -> Code:
+    def _redrawn(self, row: Row, draws: Code) -> Row:
         f = self.f
-        first = f.ir.fptosi(self.field("first_outcome", row), INT)
-        return f.repeat_while(
-            lambda k: f.ir.fcmp_ordered(">=", draw, self.field("threshold", k)),
-            lambda k: [f.index(1, 1, k)],
-            [first],
-        )[0]
 
-    def _uniform(self, step: Code, draw: Code) -> Code:
-        """`algorithms.chance.uniform`"""
-        build, bits = self.f.ir, self.f.args["chance_key"]
-        for number in (step, draw):
-            bits = build.add(bits, build.mul(build.fptosi(number, INT), INT(INCREMENT)))
-            for shift, multiplier in ROUNDS:
-                bits = build.mul(build.xor(bits, build.lshr(bits, INT(shift))), INT(multiplier))
-        fraction = build.sitofp(build.lshr(bits, INT(64 - FRACTION_BITS)), FLOAT)
-        return build.fmul(fraction, FLOAT(2.0**-FRACTION_BITS))
+        def cell(number: Code, name: str) -> Code:
+            return f.load(f.args["table"], f.index(number, len(FIELDS), FIELDS.index(name)))
+
+        def search(number: Code, draw: Code) -> Code:
+            return f.repeat_while(
+                lambda k: f.ir.fcmp_ordered(">=", draw, cell(k, "threshold")),
+                lambda k: [f.index(1, 1, k)],
+                [f.ir.fptosi(cell(number, "first_outcome"), INT)],
+            )[0]
+
+        return Row(list(map(search, row.numbers, f.lanes(draws))))
+
+
+def uniform(f: Function, key: Code, step: Code, draw: Code) -> Code:
+    """`algorithms.chance.uniform`"""
+    build, bits, word = f.ir, key, key.type
+    for number in (step, draw):
+        bits = build.add(bits, build.mul(build.fptosi(number, word), word(INCREMENT)))
+        for shift, multiplier in ROUNDS:
+            bits = build.mul(build.xor(bits, build.lshr(bits, word(shift))), word(multiplier))
+    fraction = build.sitofp(build.lshr(bits, word(64 - FRACTION_BITS)), step.type)
+    return build.fmul(fraction, step.type(2.0**-FRACTION_BITS))

@@ -1,77 +1,88 @@
-"""Emits the kernel, which takes a tile of instances through one trajectory.
+"""Emits the kernel, which takes a tile of instances through a stretch of some runs.
 
-    for each segment of steps:
-        for each step at which the target is active:
-            compute what all lanes share, such as a trace
-            for each group of lanes: add up the error, then update
-        write out each lane's sum, and drop the lanes that have diverged
+    for each run, or for as many at once as there are lanes:
+        for each segment of steps:
+            for each step at which the target is active:
+                compute what all groups share, such as a trace
+                for each group of lanes: add up the error, then update
+            write out each lane's sum, and drop the lanes that have diverged
 
-A group's state is a run of *slots*, each a vector with one number for each lane. An error is
-computed only when the weights are about to change, and counts for all the steps that it held.
+A group's lanes are instances on one run, or else runs of one instance. Its state is a row of
+*slots*, each a vector with one number for each lane. An error is computed only when the weights are
+about to change, and counts for all the steps that it held.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
 import numpy as np
 from llvmlite import ir
 
-from offpolicy.algorithms.contract import OWN, PREVIOUS
 from offpolicy.common.arrays import Floats
 from offpolicy.engine.expressions import Expressions, Stored
 from offpolicy.engine.history_code import HistoryCode
-from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function, Kind
+from offpolicy.engine.native import FLOAT, INT, SHORT, Code, Compiled, Function, Kind
 from offpolicy.engine.norm_code import NormCode
+from offpolicy.engine.packing import OFF_TARGET, Lanes, changes, either_kind_of_step
 from offpolicy.engine.sparse_dots import SparseDots
 from offpolicy.engine.trajectory import Layout
 from offpolicy.tracer.graph import Graph, Node, dependants, ordered
-from offpolicy.tracer.simplify import simplify
 
 _FLOAT_ARRAYS = (
-    *("lanes", "shared", "scratch", "constants", "sums", "snapshots"),
-    *("table", "features", "active_values"),
+    *("lanes", "shared", "first_lanes", "first_shared", "scratch"),
+    *("constants", "sums", "snapshots", "table"),
 )
-_INT_ARRAYS = ("ids", "edges", "stops", "times", "outcomes", "rows", "active_columns")
-_INTEGERS = ("live", "segments", "instances", "before_first", "chance_key")
-_WEIGHTS = Node("state", (), 1, "w")
+_INT_ARRAYS = ("edges", "stops", "times", "rows")
+_INTEGERS = (
+    *("runs", "groups", "segments", "instances", "before_first", "first_update"),
+    # Of a stretch: is it the first, its first new column, and the segments in it and ended by it.
+    *("fresh", "start", "first_segment", "stop_segment", "ended_segments"),
+)
+# These have a part for each run, and a second argument with the distance between two.
+_BY_RUN: dict[str, Kind] = {
+    "outcomes": np.int32,
+    **dict.fromkeys(("rewards", "features", "active_values"), np.float64),
+    **dict.fromkeys(("active_columns", "masks", "chance_keys"), np.int64),
+}
+_ELEMENTS: dict[Kind, ir.Type] = {np.int32: SHORT, np.int64: INT, np.float64: FLOAT}
+WEIGHTS = Node("state", (), 1, "w")
+# Slots that are no part of the rule: a lane's instance, how many lanes are in use, and the
+# evaluations whose error has been added.
+INSTANCE, LIVE, _COUNTED = (Node("kernel", (), 0, name) for name in ("instance", "live", "counted"))
 
 
 @dataclass(frozen=True)
 class Kernel:
     code: Compiled
     lane_slots: dict[Node, int]  # Where each leaf starts. The error sums come first.
-    shared_slots: dict[Node, int]
+    shared_slots: dict[Node, int]  # They are vectors too, if lanes are runs.
     lane_size: int
     shared_size: int
     scratch_size: int
     constants: Floats  # The rule's constant arrays, end to end.
 
 
-_kernels: dict[object, Kernel] = {}
-
-
-def kernel(graph: Graph, layout: Layout, varying: frozenset[str], width: int) -> Kernel:
-    """The kernel for groups of `width` lanes that differ in the `varying` parameters."""
-    key = graph.digest, graph.parameters, layout, varying, width
-    if key not in _kernels:
-        _kernels[key] = _Emitter(graph, layout, varying, width).kernel()
-    return _kernels[key]
+@lru_cache(maxsize=2000)
+def kernel(graph: Graph, layout: Layout, lanes: Lanes) -> Kernel:
+    return _Emitter(graph, layout, lanes).kernel()
 
 
 class _Emitter:
-    def __init__(self, graph: Graph, layout: Layout, varying: frozenset[str], width: int) -> None:
+    def __init__(self, graph: Graph, layout: Layout, lanes: Lanes) -> None:
         self.graph = graph
         self.layout = layout
-        self.width = width
-        self.vector = ir.VectorType(FLOAT, width)
+        self.width, self.runs = lanes.width, lanes.runs
+        self.vector = ir.VectorType(FLOAT, self.width)
+        self.common = self.vector if lanes.are_runs else FLOAT  # The type of what groups share.
         self.measures = range(len(layout.norms))
-        self.varying = graph.leaves_that_vary(varying)
+        self.varying = graph.leaves_that_vary(lanes.varying)
 
         leaves = [Node("state", (), node.rank, name) for name, node in graph.updates.items()]
         leaves += [Node("parameter", (), 0, name) for name in graph.parameters]
-        self.lane_slots: dict[Node, int] = {}
-        self.shared_slots: dict[Node, int] = {}
-        self.lane_size, self.shared_size, self.scratch_size = len(self.measures), 0, 0
+        self.lane_slots = {INSTANCE: len(self.measures)}
+        self.shared_slots = {LIVE: 0, _COUNTED: 1}
+        self.lane_size, self.shared_size, self.scratch_size = len(self.measures) + 1, 2, 0
         for leaf in sorted(leaves, key=lambda leaf: (leaf.op, str(leaf.value))):
             if leaf in self.varying:
                 self.lane_slots[leaf] = self.lane_size
@@ -80,14 +91,15 @@ class _Emitter:
                 self.shared_slots[leaf] = self.shared_size
                 self.shared_size += layout.size**leaf.rank
 
-        kinds: dict[str, Kind] = {}
-        kinds |= dict.fromkeys(
-            [*_FLOAT_ARRAYS, *(f"norm_numbers{m}" for m in self.measures)], np.float64
+        self.kinds_by_run = dict(_BY_RUN)
+        for m in self.measures:
+            self.kinds_by_run |= {f"norm_numbers{m}": np.float64, f"norm_indices{m}": np.int64}
+        self.f = Function(
+            **dict.fromkeys(_FLOAT_ARRAYS, np.float64),
+            **dict.fromkeys(_INT_ARRAYS, np.int64),
+            **self.kinds_by_run,
+            **dict.fromkeys([*_INTEGERS, *(f"{name}_stride" for name in self.kinds_by_run)]),
         )
-        kinds |= dict.fromkeys(
-            [*_INT_ARRAYS, *(f"norm_indices{m}" for m in self.measures)], np.int64
-        )
-        self.f = Function(**kinds, **dict.fromkeys(_INTEGERS))
         self.args = self.f.args
         self.constants = b""
         self.arrays: dict[Node, Code] = {}
@@ -97,10 +109,10 @@ class _Emitter:
                 self.constants += node.value
 
     def kernel(self) -> Kernel:
-        start = [INT(0), self.args["before_first"], self.args["live"]]
-        self.f.loop(0, self.args["segments"], self.segment, start)
+        f = self.f
+        f.loop(0, f.ir.udiv(self.args["runs"], INT(self.runs)), self.turn)
         return Kernel(
-            self.f.compile(),
+            f.compile(),
             self.lane_slots,
             self.shared_slots,
             self.lane_size,
@@ -112,149 +124,187 @@ class _Emitter:
     def integer(self, array: str, index: int | Code) -> Code:
         return self.f.load(self.args[array], index, INT)
 
-    def segment(self, segment: Code, first: Code, previous: Code, live: Code) -> list[Code]:
+    def turn(self, number: Code) -> None:
+        """The runs that go together. The state is left as it is for their next stretch."""
+        f, args = self.f, self.args
+        self.first_run = f.index(number, self.runs)
+        runs = [f.index(1, lane, self.first_run) for lane in range(self.runs)]
+        self.by_run = {
+            name: [
+                f.at(args[name], f.index(r, args[f"{name}_stride"]), _ELEMENTS[kind]) for r in runs
+            ]
+            for name, kind in self.kinds_by_run.items()
+        }
+
+        def reset(array: str, kind: ir.Type, i: Code) -> None:
+            f.store(f.load(args[f"first_{array}"], i, kind), args[array], i)
+
+        with f.ir.if_then(f.ir.icmp_signed("!=", args["fresh"], INT(0))):
+            f.loop(0, f.index(args["groups"], self.lane_size), partial(reset, "lanes", self.vector))
+            f.loop(0, self.shared_size, partial(reset, "shared", self.common))
+        live = f.ir.fptosi(f.load(args["shared"], self.shared_slots[LIVE]), INT)
+        counted = f.load(args["shared"], self.shared_slots[_COUNTED], self.common)
+        segments = args["first_segment"], args["stop_segment"]
+        _, live, counted = f.loop(*segments, self.segment, [args["start"], live, counted])
+        f.store(f.ir.sitofp(live, FLOAT), args["shared"], self.shared_slots[LIVE])
+        f.store(counted, args["shared"], self.shared_slots[_COUNTED])
+
+    def segment(self, segment: Code, first: Code, live: Code, counted: Code) -> list[Code]:
         f = self.f
-        groups = f.ir.sdiv(f.ir.add(live, INT(self.width - 1)), INT(self.width))
-        stop = f.ir.select(
-            f.ir.icmp_signed(">", live, INT(0)), self.integer("stops", segment), first
-        )
+        groups = f.ir.udiv(f.ir.add(live, INT(self.width - 1)), INT(self.width))
+        stop = self.integer("stops", f.ir.sub(segment, self.args["first_segment"]))
+        stop = f.ir.select(f.ir.icmp_signed(">", live, INT(0)), stop, first)
+        (counted,) = f.loop(first, stop, partial(self.step, groups), [counted])
 
-        def step(position: Code, previous: Code, counted: Code) -> list[Code]:
-            outcome = self.integer("outcomes", position)
+        def end() -> list[Code]:
+            edge = self.as_common(self.integer("edges", f.index(1, 1, segment)))
+            self.count_errors(counted, edge, groups)
+            return [self.flush(segment, live), edge]
 
-            def variant(**known: float) -> Callable[[], list[Code]]:
-                return lambda: [self.step(known, position, outcome, previous, counted, groups)]
+        ends = f.ir.icmp_signed("<", segment, self.args["ended_segments"])
+        return [stop, *f.either(ends, end, lambda: [live, counted])]
 
-            if not self.layout.off_target:
-                return [outcome, *variant()()]
-            rho = HistoryCode(f, self.layout.size).field("rho", outcome)
-            on_target = f.ir.fcmp_ordered("!=", rho, FLOAT(0))
-            return [outcome, *f.either(on_target, variant(), variant(rho=0, pi=0))]
-
-        # Steps before `counted` have had their error added.
-        previous, counted = f.loop(first, stop, step, [previous, self.integer("edges", segment)])
-        end = self.integer("edges", f.index(1, 1, segment))
-        self.count_errors(counted, end, groups)
-        return [stop, previous, self.flush(segment, live)]
+    def as_common(self, integer: Code) -> Code:
+        return self.f.splat(self.f.ir.sitofp(integer, FLOAT), self.common)
 
     def count_errors(self, counted: Code, end: Code, groups: Code) -> None:
         """Adds the error of the present weights for each evaluation from `counted` to `end`."""
-        with self.f.ir.if_then(self.f.ir.icmp_signed("<", counted, end)):
-            held = self.steps_between(counted, end)
-            self.f.loop(0, groups, lambda group: self.add_errors(self.group(group), held))
-
-    def steps_between(self, start: Code, stop: Code) -> Code:
-        return self.f.splat(self.f.ir.sitofp(self.f.ir.sub(stop, start), FLOAT), self.vector)
+        f = self.f
+        with f.ir.if_then(f.in_any_lane(f.ir.fcmp_ordered("<", counted, end))):
+            held = f.splat(f.ir.fsub(end, counted), self.vector)
+            f.loop(0, groups, lambda group: self.add_errors(self.group(group), held))
 
     def group(self, number: Code) -> Code:
         return self.f.at(self.args["lanes"], self.f.index(number, self.lane_size), self.vector)
 
     def add_errors(self, group: Code, held: Code) -> None:
-        f, weights = self.f, Stored(group, self.lane_slots[_WEIGHTS], self.vector)
+        f, weights = self.f, Stored(group, self.lane_slots[WEIGHTS], self.vector)
         for m, shape in enumerate(self.layout.norms):
-            arrays = self.args[f"norm_indices{m}"], self.args[f"norm_numbers{m}"]
-            error = NormCode(f, shape, *arrays, weights).emit()
-            f.store(f.fma(error, held, f.load(group, m, self.vector)), group, m)
+            indices, numbers = (
+                self.by_run[f"norm_{part}{m}"][0] for part in ("indices", "numbers")
+            )
+            error = NormCode(f, shape, indices, Stored(numbers, 0, self.common), weights).emit()
+            before = f.load(group, m, self.vector)
+            after = f.fma(error, held, before)
+            if self.runs > 1:  # An error that counts for no step may still be inf.
+                after = f.ir.select(f.ir.fcmp_ordered(">", held, self.vector(0.0)), after, before)
+            f.store(after, group, m)
+
+    def reserve(self, kind: ir.Type, count: int) -> Stored:
+        start = self.f.at(self.args["scratch"], self.scratch_size)
+        floats = count * (self.width if kind == self.vector else 1)
+        self.scratch_size += -(-floats // self.width) * self.width
+        return Stored(start, 0, kind)
 
     def expressions(self, kind: ir.Type, known: dict[Node, Code], **more: Code) -> Expressions:
-        def reserve(count: int) -> Stored:
-            start = self.f.at(self.args["scratch"], self.scratch_size)
-            floats = count * (self.width if kind == self.vector else 1)
-            self.scratch_size += -(-floats // self.width) * self.width
-            return Stored(start, 0, kind)
-
-        layout = self.layout
+        layout, reserve = self.layout, partial(self.reserve, kind)
         return Expressions(self.f, kind, layout.size, layout.unroll, known, reserve, **more)
 
-    def transition(
-        self, history: HistoryCode, position: Code, outcome: Code, previous: Code
-    ) -> dict[Node, Code]:
-        scalars = {name: history.field(name, outcome) for name in OWN}
-        scalars |= {name: history.field(source, previous) for name, source in PREVIOUS.items()}
-        scalars["step"] = self.f.ir.sitofp(position, FLOAT)
-        known = {Node("step", (), 0, name): value for name, value in scalars.items()}
-        vectors = (Node("step", (), 1, name) for name in ("x", "x_next"))
-        return known | {node: history.features(node, outcome) for node in vectors}
+    def step(self, groups: Code, column: Code, counted: Code) -> list[Code]:
+        """Returns the new `counted`. A step with ρ = 0 has code of its own, which does less."""
+        f, graph = self.f, self.graph
+        on_target, off_target = changes(graph), changes(graph, OFF_TARGET)
+        now = self.as_common(
+            f.index(1, 1, self.integer("times", f.ir.sub(column, self.args["start"])))
+        )
 
-    def step(
+        def history() -> HistoryCode:
+            return HistoryCode(
+                f, self.layout, self.by_run, column, partial(self.reserve, self.common)
+            )
+
+        def until(updates: dict[Node, Node]) -> Code:
+            return now if WEIGHTS in updates else counted
+
+        def variant(updates: dict[Node, Node]) -> Callable[[], list[Code]]:
+            return lambda: self.update(updates, history(), counted, until(updates), groups)
+
+        if not self.layout.off_target:
+            return variant(on_target)()
+        reader = history()
+        is_on = f.ir.fcmp_ordered("!=", reader.field("rho", reader.now), self.common(0.0))
+        if self.runs == 1:
+            return f.either(is_on, variant(on_target), variant(off_target))
+        by_lane = f.ir.select(is_on, until(on_target), until(off_target))
+        return self.update(either_kind_of_step(graph), reader, counted, by_lane, groups)
+
+    def update(
         self,
-        known_fields: dict[str, float],
-        position: Code,
-        outcome: Code,
-        previous: Code,
+        updates: dict[Node, Node],
+        history: HistoryCode,
         counted: Code,
+        until: Code,
         groups: Code,
-    ) -> Code:
-        """Emits one kind of step, and returns the new `counted`."""
+    ) -> list[Code]:
+        """Adds the errors from `counted` to `until`, which it returns, and makes the updates."""
         f = self.f
-        updates = {
-            Node("state", (), node.rank, name): node
-            for name, node in simplify(self.graph, known_fields).items()
-        }
         own = {leaf: node for leaf, node in updates.items() if leaf in self.varying}
         common = {leaf: node for leaf, node in updates.items() if leaf not in own}
         by_lane = dependants(own.values(), self.varying)
         read = [arg for node in ordered(own.values()) if node in by_lane for arg in node.args]
         handed_over = [n for n in dict.fromkeys([*read, *own.values()]) if n not in by_lane]
 
-        places = {n: Stored(self.args["shared"], i, FLOAT) for n, i in self.shared_slots.items()}
-        history = HistoryCode(f, self.layout.size)
-        known = places | self.arrays | self.transition(history, position, outcome, previous)
-        shared = self.expressions(FLOAT, known, look_up=history.emit)
+        slots = self.shared_slots.items()
+        places = {leaf: Stored(self.args["shared"], i, self.common) for leaf, i in slots}
+        transition = {n: history.leaf(n) for n in ordered(updates.values()) if n.op == "step"}
+        known = places | self.arrays | transition
+        shared = self.expressions(self.common, known, look_up=history.emit)
         shared.prepare([*handed_over, *common.values()])
         given = {node: shared.keep(node) for node in handed_over}
         given |= {node: f.splat(given[node], self.vector) for node in given if node.rank == 0}
         shared.assign([(places[leaf], node) for leaf, node in common.items()])
 
-        now = f.index(1, 1, self.integer("times", position))
-        held = self.steps_between(counted, now)
-        dots = SparseDots(f, self.layout, self.width, history.feature_rows)
+        held = f.splat(f.ir.fsub(until, counted), self.vector)
+        dots = SparseDots(history, self.width)
 
-        def update(number: Code) -> None:
+        def update_group(number: Code) -> None:
             group = self.group(number)
             slots = {leaf: Stored(group, i, self.vector) for leaf, i in self.lane_slots.items()}
             lanes = self.expressions(
                 self.vector, given | slots, shortcut=lambda node: dots.emit(node, slots)
             )
-            if _WEIGHTS in own and not self.layout.skips:
+            if WEIGHTS in own and not self.layout.skips:
                 self.add_errors(group, held)
             lanes.prepare(list(own.values()))
             lanes.assign([(slots[leaf], node) for leaf, node in own.items()])
 
-        if _WEIGHTS in own and self.layout.skips:
-            self.count_errors(counted, now, groups)
+        if WEIGHTS in own and self.layout.skips:
+            self.count_errors(counted, until, groups)
         if own:
-            f.loop(0, groups, update)
-        return now if _WEIGHTS in own else counted
+            f.loop(0, groups, update_group)
+        return [until]
 
     def flush(self, segment: Code, live: Code) -> Code:
-        """Adds each lane's error sums to `sums`, and returns how many lanes are still finite."""
+        """Adds each lane's error sums to `sums`, and returns how many lanes are still in use."""
         f, args = self.f, self.args
 
         def slot(lane: Code, number: int | Code) -> Code:
             group = self.group(f.ir.udiv(lane, INT(self.width)))
             return f.at(group, f.index(number, self.width, f.ir.urem(lane, INT(self.width))))
 
-        def cell(m: int, row: Code, instance: Code) -> Code:
-            return f.index(f.index(m, args["segments"], row), args["instances"], instance)
-
         def snapshot(lane: Code, row: Code, i: Code) -> None:
-            weight = f.load(slot(lane, f.index(self.lane_slots[_WEIGHTS], 1, i)), 0)
+            weight = f.load(slot(lane, f.index(self.lane_slots[WEIGHTS], 1, i)), 0)
             f.store(weight, args["snapshots"], f.index(row, self.layout.size, i))
 
         def visit(lane: Code, live: Code) -> list[Code]:
-            instance = self.integer("ids", lane)
+            instance = f.ir.fptosi(f.load(slot(lane, self.lane_slots[INSTANCE]), 0), INT)
+            run = f.ir.add(self.first_run, f.ir.urem(lane, INT(self.runs)))
             sums = [f.load(slot(lane, m), 0) for m in self.measures]
             finite = ir.IntType(1)(1)
             for value in sums:
                 finite = f.ir.and_(finite, f.ir.fcmp_ordered("<", value, FLOAT(np.inf)))
 
+            def cell(m: int, row: Code) -> Code:
+                row = f.index(f.index(run, len(self.measures), m), args["segments"], row)
+                return f.at(args["sums"], f.index(row, args["instances"], instance))
+
+            def mark(row: Code) -> None:
+                for m in self.measures:
+                    f.store(FLOAT(np.inf), cell(m, row), 0)
+
             def keep() -> list[Code]:
                 for m, value in enumerate(sums):
-                    position = cell(m, segment, instance)
-                    f.store(
-                        f.ir.fadd(f.load(args["sums"], position), value), args["sums"], position
-                    )
+                    f.store(f.ir.fadd(f.load(cell(m, segment), 0), value), cell(m, segment), 0)
                     f.store(FLOAT(0), slot(lane, m), 0)
                 if self.layout.snapshots:
                     row = f.index(instance, args["segments"], segment)
@@ -262,16 +312,14 @@ class _Emitter:
                 return [f.index(1, 1, lane), live]
 
             def drop() -> list[Code]:
-                def mark(row: Code) -> None:
-                    for m in self.measures:
-                        f.store(FLOAT(np.inf), args["sums"], cell(m, row, instance))
-
+                if self.runs > 1:  # A run cannot change lanes. Its sum stays, and is never finite.
+                    mark(segment)
+                    return [f.index(1, 1, lane), live]
                 last = f.index(-1, 1, live)
                 f.loop(segment, args["segments"], mark)
                 f.loop(
                     0, self.lane_size, lambda i: f.store(f.load(slot(last, i), 0), slot(lane, i), 0)
                 )
-                f.store(self.integer("ids", last), args["ids"], lane)
                 return [lane, last]
 
             return f.either(finite, keep, drop)

@@ -4,6 +4,7 @@ Nothing is cached on disk, so nothing can go stale or be built for another node'
 """
 
 import ctypes
+import math
 import mmap
 import os
 import threading
@@ -15,13 +16,13 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
-from offpolicy.common.arrays import Array
+from offpolicy.common.arrays import Array, Floats
 from offpolicy.common.errors import InputError
 
 Code = Any  # A value in the function being built.
-FLOAT, INT = ir.DoubleType(), ir.IntType(64)
+FLOAT, INT, SHORT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 # The kinds of argument: a pointer to an array of this type, or None for an integer.
-Kind = type[np.float64] | type[np.int64] | None
+Kind = type[np.number[Any]] | None
 _compiling = threading.Lock()
 
 
@@ -59,6 +60,23 @@ def register_width() -> int:
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
+def aligned_zeros(*shape: int) -> Floats:
+    """They start on a cache line."""
+    count = math.prod(shape)
+    raw = np.zeros(count + 8)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + count].reshape(shape)
+
+
+def _alignment(element: ir.Type) -> int:
+    return 4 if element == SHORT else 8
+
+
+def like(model: ir.Type, element: ir.Type) -> ir.Type:
+    """The type with as many lanes as `model` has, if any."""
+    return ir.VectorType(element, model.count) if isinstance(model, ir.VectorType) else element
+
+
 class Function:
     """A function under construction, with named arguments and helpers for loops and memory."""
 
@@ -85,22 +103,52 @@ class Function:
         product = self.ir.mul(self.integer(row), self.integer(width))
         return self.ir.add(product, self.integer(column))
 
+    def smaller(self, a: Code, b: Code) -> Code:
+        return self.ir.select(self.ir.icmp_signed("<", a, b), a, b)
+
     def at(self, pointer: Code, index: int | Code, element: ir.Type = FLOAT) -> Code:
         return self.ir.gep(pointer, [self.integer(index)], inbounds=True, source_etype=element)
 
     def load(self, pointer: Code, index: int | Code, element: ir.Type = FLOAT) -> Code:
-        return self.ir.load(self.at(pointer, index, element), typ=element, align=8)
+        return self.ir.load(
+            self.at(pointer, index, element), typ=element, align=_alignment(element)
+        )
 
     def store(self, value: Code, pointer: Code, index: int | Code) -> None:
-        self.ir.store(value, self.at(pointer, index, value.type), align=8)
+        self.ir.store(value, self.at(pointer, index, value.type), align=_alignment(value.type))
 
     def splat(self, value: Code, kind: ir.Type) -> Code:
         """`value` in every lane, if `kind` is a vector and it is not one yet."""
         if value.type == kind:
             return value
-        first = self.ir.insert_element(kind(ir.Undefined), value, ir.IntType(32)(0))
-        zeros = ir.VectorType(ir.IntType(32), kind.count)(None)
+        first = self.ir.insert_element(kind(ir.Undefined), value, SHORT(0))
+        zeros = ir.VectorType(SHORT, kind.count)(None)
         return self.ir.shuffle_vector(first, kind(ir.Undefined), zeros)
+
+    def lanes(self, value: Code) -> list[Code]:
+        """What each lane holds. A scalar is one lane."""
+        if not isinstance(value.type, ir.VectorType):
+            return [value]
+        return [self.ir.extract_element(value, INT(lane)) for lane in range(value.type.count)]
+
+    def joined(self, lanes: Sequence[Code]) -> Code:
+        """The inverse of `lanes`."""
+        if len(lanes) == 1:
+            return lanes[0]
+        vector = ir.VectorType(lanes[0].type, len(lanes))(ir.Undefined)
+        for lane, value in enumerate(lanes):
+            vector = self.ir.insert_element(vector, value, INT(lane))
+        return vector
+
+    def in_any_lane(self, condition: Code) -> Code:
+        if not isinstance(condition.type, ir.VectorType):
+            return condition
+        bits = self.ir.bitcast(condition, ir.IntType(condition.type.count))
+        return self.ir.icmp_signed("!=", bits, bits.type(0))
+
+    def shuffled(self, a: Code, b: Code, lanes: Sequence[int]) -> Code:
+        """Some lanes of two vectors that are put end to end."""
+        return self.ir.shuffle_vector(a, b, ir.VectorType(SHORT, len(lanes))(list(lanes)))
 
     def intrinsic(self, name: str, *args: Code) -> Code:
         kind = args[0].type
@@ -115,13 +163,8 @@ class Function:
         declared = self.module.globals.get(name) or ir.Function(
             self.module, ir.FunctionType(FLOAT, [FLOAT] * len(args)), name
         )
-        if args[0].type == FLOAT:
-            return self.ir.call(declared, args)
-        result = args[0]
-        for lane in map(INT, range(result.type.count)):
-            value = self.ir.call(declared, [self.ir.extract_element(arg, lane) for arg in args])
-            result = self.ir.insert_element(result, value, lane)
-        return result
+        by_lane = zip(*map(self.lanes, args), strict=True)
+        return self.joined([self.ir.call(declared, own) for own in by_lane])
 
     def fma(self, a: Code, b: Code, c: Code) -> Code:
         """a·b + c, in one rounding where the CPU can. No other fast-math is allowed."""

@@ -13,7 +13,7 @@ class NormCode:
     f: Function
     shape: Shape
     indices: Code
-    numbers: Code
+    numbers: Stored
     w: Stored
 
     def emit(self) -> Code:
@@ -29,7 +29,9 @@ class NormCode:
         return self.f.load(self.indices, position, INT)
 
     def _number(self, position: int | Code) -> Code:
-        return self.f.splat(self.f.load(self.numbers, position), self.w.kind)
+        return self.f.splat(
+            self.f.load(self.numbers.pointer, position, self.numbers.kind), self.w.kind
+        )
 
     def _weight(self, column: int | Code) -> Code:
         return self.f.load(self.w.pointer, self.f.index(self.w.offset, 1, column), self.w.kind)

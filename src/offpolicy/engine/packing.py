@@ -1,14 +1,19 @@
-"""Decides which instances run together, from an estimate of what each choice costs."""
+"""Decides what goes in the lanes, and which instances run together, from estimates of cost."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.engine.trajectory import Trajectory
+from offpolicy.engine.stretches import reach
+from offpolicy.engine.trajectory import Layout, Trajectory
 from offpolicy.tracer.graph import LIBRARY_CALLS, REDUCTIONS, Graph, Node, dependants, ordered
 from offpolicy.tracer.simplify import simplify
+
+OFF_TARGET = (("rho", 0), ("pi", 0))
 
 # Costs are in units of one vector multiply-add.
 _SLOW = {"div": 10, "sqrt": 16, "inverse": 6}
@@ -20,95 +25,158 @@ _LATENCY = 110
 # often, but leave more lanes empty. Loops over sparse features wait on their sums, and gain most.
 _PENALTIES = {2: 1.0, 1: 1.2}
 _WAITING_PENALTIES = {4: 1.2, 2: 1.6, 1: 2.2}
+# Where lanes are runs, each operand is a vector in memory, and each lane reads its own transition.
+_RUNS_PENALTY = 1.5
+_GATHERING = 1.0
 # A tile's state should fit the first cache, or else the second.
 _TILE_BYTES = (40 << 10, 512 << 10)
 
 
 @dataclass(frozen=True)
-class Packing:
-    varying: frozenset[str]  # The parameters that differ between the lanes of a tile.
+class Lanes:
+    """What a kernel's code depends on, beside the rule and the layout."""
+
     width: int
+    are_runs: bool  # A group is then one instance. Otherwise its lanes are instances.
+    varying: frozenset[str]  # The parameters that differ between the instances of a tile.
+
+    @property
+    def runs(self) -> int:
+        """How many go through the kernel together."""
+        return self.width if self.are_runs else 1
+
+
+@dataclass(frozen=True)
+class Packing:
+    lanes: Lanes
     tiles: list[Ints]
-    cost: float  # Of one step of all tiles.
+    cost: float  # Of one step of one run, for all tiles.
     lane_operations: float  # The arithmetic of one step of one instance.
+
+
+@lru_cache(maxsize=2000)
+def changes(graph: Graph, known: tuple[tuple[str, float], ...] = ()) -> dict[Node, Node]:
+    """By leaf, the simplified updates on steps whose fields have the `known` values."""
+    simplified = simplify(graph, dict(known))
+    return {Node("state", (), node.rank, name): node for name, node in simplified.items()}
+
+
+@lru_cache(maxsize=2000)
+def either_kind_of_step(graph: Graph) -> dict[Node, Node]:
+    """For lanes of which only some have ρ = 0. Each gets the bits that its own kind would give."""
+    on, off, rho = changes(graph), changes(graph, OFF_TARGET), Node("step", (), 0, "rho")
+    both = {leaf: (on.get(leaf, leaf), off.get(leaf, leaf)) for leaf in on | off}
+    return {
+        leaf: a if a == b else Node("where", (rho, a, b), leaf.rank)
+        for leaf, (a, b) in both.items()
+    }
 
 
 def pack(
     graph: Graph, parameters: Columns, count: int, trajectory: Trajectory, register: int
 ) -> Packing:
-    """Shares parameters between lanes, one after another, for as long as that saves work."""
-    updates = list(simplify(graph, {}).values())
-
-    def best(options: list[frozenset[str]]) -> Packing:
-        packings = (
-            packing
-            for varying in options
-            for packing in _packings(
-                graph, updates, parameters, count, trajectory, varying, register
-            )
-        )
-        return min(packings, key=lambda packing: packing.cost)
-
-    differing = (name for name in graph.parameters if np.ptp(parameters[name]) > 0)
-    chosen = best([frozenset(["alpha", *differing])])
-    while options := [chosen.varying - {name} for name in sorted(chosen.varying - {"alpha"})]:
-        if (candidate := best(options)).cost >= chosen.cost:
-            break
-        chosen = candidate
-    return chosen
+    """The cheaper of instances and runs in the lanes."""
+    # A rule that may look anywhere back holds the whole of each run that it is on.
+    too_large = trajectory.share.is_long and reach(graph) == math.inf
+    may_be_runs = len(trajectory.runs) > 1 and trajectory.fits_lanes and not too_large
+    choices = (False, True) if may_be_runs else (False,)
+    packers = (_Packer(graph, parameters, count, trajectory, register, each) for each in choices)
+    return min((packer.best() for packer in packers), key=lambda packing: packing.cost)
 
 
-def _packings(
-    graph: Graph,
-    updates: list[Node],
-    parameters: Columns,
-    count: int,
-    trajectory: Trajectory,
-    varying: frozenset[str],
-    register: int,
-) -> list[Packing]:
-    size = trajectory.layout.size
+@dataclass(frozen=True)
+class _Packer:
+    graph: Graph
+    parameters: Columns
+    count: int
+    trajectory: Trajectory
+    register: int
+    are_runs: bool
+
+    def best(self) -> Packing:
+        """Shares parameters between groups, one after another, for as long as that saves work."""
+
+        def best_of(options: list[frozenset[str]]) -> Packing:
+            packings = (packing for varying in options for packing in self._packings(varying))
+            return min(packings, key=lambda packing: packing.cost)
+
+        differing = (name for name in self.graph.parameters if np.ptp(self.parameters[name]) > 0)
+        chosen = best_of([frozenset(["alpha", *differing])])
+        while shareable := sorted(chosen.lanes.varying - {"alpha"}):
+            candidate = best_of([chosen.lanes.varying - {name} for name in shareable])
+            if candidate.cost >= chosen.cost:
+                break
+            chosen = candidate
+        return chosen
+
+    def _packings(self, varying: frozenset[str]) -> list[Packing]:
+        layout, runs = self.trajectory.layout, len(self.trajectory.runs)
+        work = _work(self.graph, layout, varying, self.register, self.are_runs)
+        operations = work.by_lane + self.trajectory.error_operations
+        lane_cost = operations + work.slots / 2
+        order, bounds = self._sharing(varying)
+        waits = not layout.unroll and all(norm.form == "sparse" for norm in layout.norms)
+        penalties = _WAITING_PENALTIES if waits else _PENALTIES
+
+        packings = []
+        for registers, penalty in ({1: _RUNS_PENALTY} if self.are_runs else penalties).items():
+            lanes = Lanes(registers * self.register, self.are_runs, varying)
+            in_a_group = lanes.width // lanes.runs
+            near, far = (budget // (8 * work.slots * lanes.width) for budget in _TILE_BYTES)
+            most = in_a_group * (near if near >= 4 else max(far, 1))
+            tiles = [
+                order[start : min(start + most, stop)]
+                for first, stop in pairwise(bounds)
+                for start in range(first, stop, most)
+            ]
+            groups = np.array([-(-len(tile) // in_a_group) for tile in tiles])
+            by_tile = np.maximum(work.shared + groups * registers * lane_cost * penalty, _LATENCY)
+            cost = float(by_tile.sum()) * math.ceil(runs / lanes.runs) / runs
+            packings.append(Packing(lanes, tiles, cost, operations))
+        return packings
+
+    def _sharing(self, varying: frozenset[str]) -> tuple[Ints, list[int]]:
+        """The instances in order of their other parameters, and where those change."""
+        keys = [self.parameters[name] for name in self.graph.parameters if name not in varying]
+        if not keys:
+            return np.arange(self.count), [0, self.count]
+        order = np.lexsort(keys)
+        differs = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+        return order, [0, *(np.flatnonzero(differs) + 1).tolist(), self.count]
+
+
+@dataclass(frozen=True)
+class _Work:
+    """Of one step."""
+
+    shared: float
+    by_lane: float
+    slots: int
+
+
+@lru_cache(maxsize=10_000)
+def _work(
+    graph: Graph, layout: Layout, varying: frozenset[str], register: int, are_runs: bool
+) -> _Work:
+    updates = either_kind_of_step(graph) if are_runs and layout.off_target else changes(graph)
     leaves = graph.leaves_that_vary(varying)
-    by_lane = dependants(updates, leaves)
-    nodes = ordered(updates)
-    slots = 1 + sum(size**leaf.rank for leaf in leaves)
-    operations = sum(_cost(n, trajectory, register) for n in nodes if n in by_lane)
-    operations += trajectory.error_operations
-    lane_cost = operations + slots / 2
-    shared_cost = _STEP_OVERHEAD + sum(_cost(n, trajectory, 1) for n in nodes if n not in by_lane)
+    nodes, by_lane = ordered(updates.values()), dependants(updates.values(), leaves)
+    terms = layout.size if are_runs else layout.active or layout.size
 
-    keys = [parameters[name] for name in graph.parameters if name not in varying]
-    order = np.lexsort(keys) if keys else np.arange(count)
-    differs = np.any([np.diff(key[order]) != 0 for key in keys] or [np.zeros(count - 1)], axis=0)
-    bounds = [0, *(np.flatnonzero(differs) + 1).tolist(), count]
+    def cost(node: Node, lanes: int) -> float:
+        if node.op in ("step", "field", "features", "row", "redraw") and are_runs:
+            return _GATHERING * register * layout.size**node.rank
+        if not node.args or node.op in ("neg", "column", "transpose", "features", "element"):
+            return 0
+        with_features = node.op == "dot" and node.args[1].op in ("step", "features")
+        if with_features and node.args[0].op == "state":
+            return terms * layout.size**node.rank
+        elements = layout.size ** (node.rank + (node.op in (*REDUCTIONS, "matmul", "inverse")))
+        return elements * (_SLOW.get(node.op) or _BY_ELEMENT.get(node.op, 0) * lanes or 1)
 
-    packings = []
-    waits = not trajectory.layout.unroll and all(
-        norm.form == "sparse" for norm in trajectory.layout.norms
+    shared = sum(cost(node, register if are_runs else 1) for node in nodes if node not in by_lane)
+    return _Work(
+        _STEP_OVERHEAD + shared,
+        sum(cost(node, register) for node in nodes if node in by_lane),
+        slots=1 + sum(layout.size**leaf.rank for leaf in leaves),
     )
-    for registers_a_group, penalty in (_WAITING_PENALTIES if waits else _PENALTIES).items():
-        width = registers_a_group * register
-        near, far = (budget // (8 * slots * width) for budget in _TILE_BYTES)
-        most = width * (near if near >= 4 else max(far, 1))
-        tiles = [
-            order[start : min(start + most, stop)]
-            for first, stop in pairwise(bounds)
-            for start in range(first, stop, most)
-        ]
-        registers = np.array([-(-len(tile) // width) for tile in tiles]) * registers_a_group
-        cost = np.maximum(shared_cost + registers * lane_cost * penalty, _LATENCY).sum()
-        packings.append(Packing(varying, width, tiles, float(cost), operations))
-    return packings
-
-
-def _cost(node: Node, trajectory: Trajectory, lanes: int) -> float:
-    if not node.args or node.op in ("neg", "column", "transpose", "features", "element"):
-        return 0
-    if node.op == "dot" and node.args[0].op == "state" and node.args[1].op in ("step", "features"):
-        return (
-            trajectory.layout.active or trajectory.layout.size
-        ) * trajectory.layout.size**node.rank
-    elements = trajectory.layout.size ** (
-        node.rank + (node.op in (*REDUCTIONS, "matmul", "inverse"))
-    )
-    return elements * (_SLOW.get(node.op) or _BY_ELEMENT.get(node.op, 0) * lanes or 1)

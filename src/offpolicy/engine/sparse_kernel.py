@@ -18,7 +18,7 @@ import numpy as np
 from llvmlite import ir
 
 from offpolicy.engine.expressions import Expressions, Stored
-from offpolicy.engine.history_code import HistoryCode
+from offpolicy.engine.history_code import uniform
 from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function, Kind
 from offpolicy.engine.sparse_idle import IdleCode, Lanes, prefetch
 from offpolicy.engine.sparse_rule import SparseRule, lists_in, name_and_lag
@@ -172,7 +172,9 @@ class _Emitter:
         return carried
 
     def expressions(self, kind: ir.Type, known: Known) -> Expressions:
-        look_up = HistoryCode(self.f, self.shape.size).emit
+        def look_up(_: Node, args: list[Code]) -> Code:
+            return uniform(self.f, self.f.args["chance_key"], *args)
+
         return Expressions(self.f, kind, 1, False, known, _no_memory, look_up=look_up)
 
     def scalar(self, node: Node, known: Known) -> Code:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
-from offpolicy.engine.native import register_width
+from offpolicy.engine.native import aligned_zeros, register_width
 from offpolicy.engine.sparse_idle import block_length, changing_entries
 from offpolicy.engine.sparse_kernel import Shape, sparse_kernel
 from offpolicy.engine.sparse_rule import SparseRule, sparse_parts
@@ -104,14 +104,6 @@ class _Group:
         return self.shape.size * len(rule.vectors) + self.table_rows * len(changing_entries(rule))
 
 
-def _zeros(*shape: int) -> Floats:
-    """They start on a cache line."""
-    count = int(np.prod(shape))
-    raw = np.zeros(count + 8)
-    skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + count].reshape(shape)
-
-
 class _Learner:
     """A group's state in one run."""
 
@@ -119,21 +111,21 @@ class _Learner:
         self.group, self.run, self.sums = group, run, sums
         rule, size, width = group.rule, group.shape.size, group.shape.width
         self.code = sparse_kernel(rule, group.shape)
-        scalars = _zeros(len(rule.parameters) + len(rule.scalars), width)
+        scalars = aligned_zeros(len(rule.parameters) + len(rule.scalars), width)
         for row, values in enumerate(group.parameters):
             scalars[row] = np.resize(values, width)  # Lanes left over are never read.
         entries, watched = len(changing_entries(rule)), run.yardstick.columns
         self.arrays: dict[str, Array] = {
             "psi": run.psi,
-            "state": _zeros(size, len(rule.vectors), width),
+            "state": aligned_zeros(size, len(rule.vectors), width),
             "scalars": scalars,
-            "within": _zeros(group.table_rows, entries, width),
-            "across": _zeros(block_length(size) ** 2, entries, width),
+            "within": aligned_zeros(group.table_rows, entries, width),
+            "across": aligned_zeros(block_length(size) ** 2, entries, width),
             "stamps": np.zeros(size, np.int64),
             "watched": watched,
         }
         room = min(max(1, _SNAPSHOT_NUMBERS // len(watched)), int(run.edges[-1]))
-        self.snapshots = _zeros(room, len(watched), width)
+        self.snapshots = aligned_zeros(room, len(watched), width)
         self.measured = self.waiting = 0  # Counts of snapshots.
 
     def learn(self, rows: Floats, first_step: int, evaluated: Ints, length: int) -> None:

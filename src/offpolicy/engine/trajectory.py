@@ -1,24 +1,25 @@
-"""One target's share of one run, as the arrays that a kernel reads."""
+"""One target's share of some runs, as the arrays that a kernel reads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
+from itertools import groupby
 
 import numpy as np
 
 from offpolicy.algorithms.chance import chance_key
-from offpolicy.algorithms.contract import OWN
-from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.engine import norms
-from offpolicy.tasks.measures import error_form, initial_weights, norm_of, norm_order
-from offpolicy.tasks.model import END, Model, Target
-from offpolicy.tasks.run import Run
+from offpolicy.engine.norms import Form
+from offpolicy.engine.outcome_table import FIELDS, Table, outcome_table, with_end_row
+from offpolicy.engine.stretches import Stretch, stretches_of
+from offpolicy.tasks.measures import error_form, initial_weights, norm_by_run, norm_of, norm_order
+from offpolicy.tasks.model import Model
+from offpolicy.tasks.run import Run, Runs
 
 # Up to this many features, code is written out for each. Wider tasks get loops.
 UNROLL_LIMIT = 16
-# The columns of the table of outcomes. The last three are for drawing another from the same state.
-FIELDS = (*OWN, "gamma_after", "first_outcome", "threshold", "reward_noise")
-Forms = list[tuple[Floats, Floats]]  # (M, y) of each measure.
+_MASK_BITS = 63
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,10 @@ class Layout:
     size: int
     active: int  # Non-zero features of a state, at most; 0 if too many to be worth listing.
     binary: bool  # Every listed feature is 1.
-    off_target: bool  # Some steps have ρ = 0.
     norms: tuple[norms.Shape, ...]
-    skips: bool = False  # The error is not taken before every step.
+    off_target: bool  # Some steps have ρ = 0.
+    rewards: bool  # Each step has a reward of its own.
+    skips: bool  # The error is not taken before every step.
     snapshots: bool = False  # The weights are written out after each segment.
 
     @property
@@ -39,19 +41,114 @@ class Layout:
 
 
 @dataclass(frozen=True)
+class Share:
+    """What one target learns from. Its functions are given runs by their positions."""
+
+    table: Table
+    stretches: Callable[[Ints], Iterable[Stretch]]  # Of one run at a time, unless `in_step`.
+    chance_key: Callable[[int], int]
+    make_forms: Callable[[Floats], list[Form]]  # Of each measure, for a stack of features.
+    off_target: bool
+    in_step: bool = False  # All runs make their updates at the same times.
+    is_long: bool = False  # A run has more than one stretch.
+    rewards: bool = False
+    evaluated: float = 1  # The share of steps before which the error is taken.
+    skips: bool = False
+
+
+@dataclass(frozen=True)
 class Trajectory:
+    """Errors are summed between consecutive `edges`, which count evaluations."""
+
     layout: Layout
+    share: Share
+    runs: range  # Their positions in the share.
+    # The kernel's arguments that have a row for each run, or one row for all.
+    by_run: dict[str, Array]
     initial_weights: Floats
-    arrays: dict[str, Array]  # The kernel's arguments, by name.
-    initial_errors: Floats  # By measure.
-    error_operations: int  # For each step, on average.
-    chance_key: int
+    initial_errors: Floats  # run × measure
+    edges: Ints
     measures: tuple[str, ...]
-    make_forms: Callable[[], Forms]  # They are large, and a kernel has no need of them.
+
+    def of(self, first: int, stop: int) -> "Trajectory":
+        """Some of its runs."""
+        return replace(
+            self,
+            runs=self.runs[first:stop],
+            by_run={name: a if len(a) == 1 else a[first:stop] for name, a in self.by_run.items()},
+            initial_errors=self.initial_errors[first:stop],
+        )
+
+    def _of_norms(self, part: str) -> list[Array]:
+        return [self.by_run[f"norm_{part}{m}"] for m in range(len(self.layout.norms))]
+
+    @property
+    def error_operations(self) -> float:
+        """For each step, on average."""
+        return self.share.evaluated * sum(a.shape[1] for a in self._of_norms("numbers"))
 
     @cached_property
-    def _forms(self) -> Forms:
-        return self.make_forms()
+    def fits_lanes(self) -> bool:
+        """Can its runs go side by side in the lanes of a vector?"""
+        alike = all(np.all(indices == indices[0]) for indices in self._of_norms("indices"))
+        narrow = self.layout.size <= _MASK_BITS and not self.layout.snapshots
+        return self.share.in_step and narrow and alike
+
+    def with_snapshots(self) -> "Trajectory":
+        """A segment up to each time that the error is taken, and no error."""
+
+        def stretches(runs: Ints) -> Iterator[Stretch]:
+            for each in self.share.stretches(runs):
+                yield replace(each, times=each.times + 1, evaluations=each.evaluations + 1)
+
+        return replace(
+            self,
+            layout=replace(self.layout, norms=(), skips=False, snapshots=True),
+            share=replace(self.share, stretches=stretches),
+            by_run={name: a for name, a in self.by_run.items() if not name.startswith("norm_")},
+            edges=np.arange(self.edges[-1] + 1),
+        )
+
+    def first_update_without_reward(self) -> "Trajectory":
+        """Two steps, each a segment. The first update comes between them, if there is one."""
+        fields = self.share.table.fields.copy()
+        fields[:, [FIELDS.index("r"), FIELDS.index("reward_noise")]] = 0
+        # A second sample is the same one.
+        fields[:, FIELDS.index("first_outcome")] = np.arange(len(fields))
+        fields[:, FIELDS.index("threshold")] = 1
+
+        def stretches(runs: Ints) -> list[Stretch]:
+            first = next(s for s in self.share.stretches(runs) if len(s.times) or s.is_last)
+            outcomes = first.outcomes[:, :1]
+            rewards = None if first.rewards is None else np.zeros(outcomes.shape)
+            return [Stretch(outcomes, rewards, 0 * first.times[:1], evaluations=2, is_last=True)]
+
+        table = replace(self.share.table, fields=fields)
+        share = replace(self.share, table=table, stretches=stretches)
+        return replace(self, share=share, edges=np.arange(3))
+
+    # The rest is of its first run.
+
+    @property
+    def features(self) -> Floats:
+        """With a last row of zeros."""
+        return np.asarray(self.by_run["features"][0])
+
+    def stretches(self) -> Iterable[Stretch]:
+        return self.share.stretches(np.array(self.runs[:1]))
+
+    def updates_before(self, evaluations: Ints) -> Ints:
+        by_stretch = (np.searchsorted(stretch.times, evaluations) for stretch in self.stretches())
+        return sum(by_stretch, np.zeros_like(evaluations))
+
+    @property
+    def updates(self) -> int:
+        return sum(len(stretch.times) for stretch in self.stretches())
+
+    @cached_property
+    def _forms(self) -> list[Form]:
+        """They are large, and a kernel has no need of them."""
+        return [(m[0], y[0]) for m, y in self.share.make_forms(self.features[np.newaxis, :-1])]
 
     def errors(self, weights: Floats) -> Floats:
         """Measure × row, for rows of weights."""
@@ -59,199 +156,112 @@ class Trajectory:
             [norm_of(*each, weights) for each in zip(self.measures, self._forms, strict=True)]
         )
 
-    def updates_before(self, steps: Ints) -> Ints:
-        return np.searchsorted(self.arrays["times"], steps)
-
-    def with_snapshots(self) -> "Trajectory":
-        """A segment up to each time that the error is taken, and no error."""
-        edges, times = np.arange(self.arrays["edges"][-1] + 1), self.arrays["times"] + 1
-        arrays = {name: a for name, a in self.arrays.items() if not name.startswith("norm_")}
-        arrays |= {"times": times, "edges": edges, "stops": np.searchsorted(times, edges[1:])}
-        layout = replace(self.layout, norms=(), skips=False, snapshots=True)
-        return replace(self, layout=layout, arrays=arrays, error_operations=0)
-
-    def first_update_without_reward(self) -> "Trajectory":
-        """Two steps, each a segment. The first update comes between them, if there is one."""
-        listed = np.append(self.arrays["outcomes"][:1], -1)
-        table, zeros = self.arrays["table"][listed], np.zeros(len(listed) - 1, np.int64)
-        # A second sample is the same one.
-        for name, value in {"r": 0, "reward_noise": 0, "first_outcome": 0, "threshold": 1}.items():
-            table[:, FIELDS.index(name)] = value
-        first = {"outcomes": zeros, "times": zeros, "table": table}
-        first["rows"] = self.arrays["rows"][listed]
-        segments = {"edges": np.arange(3), "stops": np.full(2, len(zeros))}
-        return replace(self, arrays=self.arrays | first | segments)
-
-
-@lru_cache(maxsize=8)  # One table serves every run, and a dense task's is large.
-def outcome_table(model: Model, target: Target) -> Floats:
-    """FIELDS of each outcome. A last row stands for the step before the first."""
-    psi_0, psi_max = model.psi(target)
-    first = np.searchsorted(model.state, model.state)
-    # Each field's value by outcome, and before the first step.
-    fields: dict[str, tuple[Array | float, float]] = {
-        "r": (target.reward, 0),
-        "gamma_next": (target.discount, 0),
-        "rho": (model.rho(target), 1),
-        "pi": (model.taken(target.policy), 1),
-        "b": (model.taken(model.behaviour), 1),
-        "psi_0": (psi_0, psi_0),
-        "psi_max": (psi_max, psi_max),
-        "gamma_after": (target.discount, 0),
-        "first_outcome": (first, len(first)),
-        "threshold": (_thresholds(model, first), np.inf),
-        "reward_noise": (model.reward_noise, 0),
-    }
-    table = np.empty((len(first) + 1, len(FIELDS)))
-    for k, name in enumerate(FIELDS):
-        table[:-1, k], table[-1, k] = fields[name]
-    table.flags.writeable = False
-    return table
-
-
-@lru_cache(maxsize=1)
-def _feature_rows(model: Model) -> Ints:
-    """Where x and x′ are among the features, for each row of the table of outcomes."""
-    zeros = len(model.states)
-    next_row = np.where(model.next_state == END, zeros, model.next_state)
-    return np.vstack([np.column_stack([model.state, next_row]), [zeros, zeros]])
-
-
-def _thresholds(model: Model, first: Ints) -> Floats:
-    """Running sums of each state's chances, which no draw can pass after its last possible one."""
-    sums = np.append(0, np.cumsum(model.probability * model.taken(model.behaviour)))
-    of_state = sums[np.searchsorted(model.state, model.state, side="right")]
-    return np.where(sums[1:] < of_state, sums[1:] - sums[first], np.inf)
-
-
-def run_table(model: Model, target: Target, run: Run) -> tuple[Floats, Ints, Ints]:
-    """The table that a run reads, the features of each of its rows, and each step's row.
-
-    A run with rewards or cuts of its own adds a row for each step. The last row is always the one
-    before the first step.
-    """
-    table, rows = outcome_table(model, target), _feature_rows(model)
-    if run.rewards is None and run.cuts is None:
-        return table, rows, run.outcomes
-    by_step = len(table) + np.arange(len(run.outcomes))
-    listed = np.concatenate([np.arange(len(table)), run.outcomes, [-1]])
-    table = table[listed]
-    if run.rewards is not None:
-        table[by_step, FIELDS.index("r")] = run.rewards
-    if run.cuts is not None:
-        table[by_step, FIELDS.index("gamma_after")] *= ~run.cuts
-    return table, rows[listed], by_step
-
-
-def _error_forms(model: Model, target: int, features: Floats, measures: tuple[str, ...]) -> Forms:
-    return [error_form(measure, model, target, features) for measure in measures]
-
-
-def with_end_row(features: Floats) -> Floats:
-    """Features with a last row of zeros, which is x′ when an episode ends."""
-    return np.vstack([features, np.zeros(features.shape[1])])
-
-
-@dataclass(frozen=True)
-class Share:
-    """What one target learns from in a run. The first three are as `run_table` gives them."""
-
-    table: Floats
-    rows: Ints
-    outcomes: Ints  # By step.
-    steps: Ints  # Those at which it is active.
-    off_target: bool
-    chance_key: int
-    make_forms: Callable[[], Forms]
-
 
 def record(
     model: Model, run: Run, measures: tuple[str, ...], edges: Ints, evaluated: Ints | None = None
 ) -> list[Trajectory]:
-    """A trajectory for each target of a finite task.
-
-    Compiled code trusts its indices, and this is where they are checked.
-    """
-    features, outcomes = run.features, run.outcomes
-    start = initial_weights(model, features)
-    if features.shape != (len(model.states), len(start)):
-        raise ValueError(f"features of shape {features.shape} do not fit the task")
-    if outcomes.min() < 0 or outcomes.max() >= len(model.state):
+    """A trajectory for each target. The error is taken before the `evaluated` steps, or all."""
+    if edges[-1] != len(run.outcomes if evaluated is None else evaluated):
+        raise ValueError("edges must end at the number of evaluations")
+    if run.outcomes.min() < 0 or run.outcomes.max() >= len(model.state):
         raise ValueError("an outcome is not one of the task's")
-    shares = [
-        Share(
-            *run_table(model, target, run),
-            steps=np.flatnonzero(target.active[model.state][outcomes]),
-            off_target=bool(np.any(model.rho(target)[target.active[model.state]] == 0)),
-            chance_key=chance_key(run.seed, run.number, k),
-            make_forms=partial(_error_forms, model, k, features, measures),
-        )
-        for k, target in enumerate(model.targets)
-    ]
-    return assemble(shares, features, start, measures, edges, evaluated)
+    return record_runs(model, run.as_runs(evaluated), measures, edges)[0]
+
+
+def record_runs(
+    model: Model, runs: Runs, measures: tuple[str, ...], edges: Ints
+) -> list[list[Trajectory]]:
+    """For each series of runs that have one layout, a trajectory for each target."""
+    start = initial_weights(model, runs.features[0])
+    if runs.features.shape[1:] != (len(model.states), len(start)):
+        raise ValueError(f"features of shape {runs.features.shape[1:]} do not fit the task")
+    shares = [_share(model, k, runs, measures) for k in range(len(model.targets))]
+    return assemble(shares, len(runs.numbers), runs.features, start, measures, edges)
+
+
+def _share(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) -> Share:
+    target = model.targets[k]
+    active: Bools = target.active[model.state]
+    always = bool(active.all())
+
+    def stretches(positions: Ints) -> Iterator[Stretch]:
+        return stretches_of(runs.steps(positions), None if always else active, len(active))
+
+    return Share(
+        outcome_table(model, target, runs.has_cuts),
+        stretches,
+        chance_key=lambda position: chance_key(runs.seed, runs.numbers[position], k),
+        make_forms=partial(_error_forms, model, k, measures),
+        off_target=bool(np.any(model.rho(target)[active] == 0)),
+        in_step=runs.in_step and always,
+        is_long=runs.is_long,
+        rewards=runs.has_rewards,
+        evaluated=runs.evaluated,
+        skips=runs.skips,
+    )
+
+
+def _error_forms(model: Model, k: int, measures: tuple[str, ...], features: Floats) -> list[Form]:
+    return [error_form(measure, model, k, features) for measure in measures]
 
 
 def assemble(
     shares: list[Share],
+    count: int,
     features: Floats,
     start: Floats,
     measures: tuple[str, ...],
     edges: Ints,
-    evaluated: Ints | None,
-) -> list[Trajectory]:
-    """A trajectory for each share, whose rows point into `features` or at a row of zeros below.
+) -> list[list[Trajectory]]:
+    """As `record_runs`, for `count` runs. `features` has a set for each, or one for all."""
+    if edges[0] != 0 or np.any(np.diff(edges) <= 0):
+        raise ValueError("edges must rise from 0")
+    forms = [share.make_forms(features) for share in shares]
+    series, first = [], 0
+    for layout, alike in _layouts(shares, features, forms, measures):
+        own = slice(first, first + alike)
+        runs, first = range(count) if len(features) == 1 else range(count)[own], own.stop
+        listed, trajectories = _listed(features[own], layout.active), []
+        for share, of_target in zip(shares, forms, strict=True):
+            by_run, initial = dict(listed), np.empty((len(runs), len(measures)))
+            for k, (m, y) in enumerate(of_target):
+                norm = norms.pack(m[own], y[own], layout.norms[k])
+                by_run |= {f"norm_indices{k}": norm.indices, f"norm_numbers{k}": norm.numbers}
+                initial[:, k] = norm_by_run(measures[k], (m[own], y[own]), start)
+            trajectories.append(
+                Trajectory(layout, share, runs, by_run, start, initial, edges, measures)
+            )
+        series.append(trajectories)
+    return series
 
-    The error is taken before the `evaluated` steps, or else before all. `edges` and a trajectory's
-    `times` count those evaluations, and errors are summed between consecutive edges.
-    """
-    size, length = features.shape[1], len(shares[0].outcomes)
-    evaluations = length if evaluated is None else len(evaluated)
-    if edges[0] != 0 or edges[-1] != evaluations or np.any(np.diff(edges) <= 0):
-        raise ValueError("edges must rise from 0 to the number of evaluations")
-    padded = with_end_row(features)
-    active = max(1, int(np.count_nonzero(features, axis=1).max()))
-    active = active if 2 * active <= size else 0
-    columns = np.ascontiguousarray(np.argsort(padded == 0, axis=1, kind="stable")[:, :active])
-    values = np.take_along_axis(padded, columns, axis=1)
-    forms = [share.make_forms() for share in shares]
-    packed = [
-        norms.pack([each[m] for each in forms], size <= UNROLL_LIMIT, norm_order(measure))
-        for m, measure in enumerate(measures)
+
+def _layouts(
+    shares: list[Share], features: Floats, forms: list[list[Form]], measures: tuple[str, ...]
+) -> Iterator[tuple[Layout, int]]:
+    """Each layout in turn, and how many runs in a row have it. A run's own features decide it."""
+    size, nonzero = features.shape[2], np.count_nonzero(features, axis=2)
+    active = nonzero.max(axis=1, initial=1)
+    active[2 * active > size] = 0
+    ones = np.count_nonzero(features == 1, axis=2)
+    binary = np.all(ones == active[:, np.newaxis], axis=1) | (active == 0)
+    shapes = [
+        norms.shapes([of_target[m] for of_target in forms], size <= UNROLL_LIMIT, norm_order(name))
+        for m, name in enumerate(measures)
     ]
-    common = {
-        "edges": edges,
-        "features": padded,
-        "active_columns": columns,
-        "active_values": values,
-    }
-    layout = Layout(
-        size,
-        active,
-        binary=bool(np.all(values[:-1] == 1)),
-        off_target=any(share.off_target for share in shares),
-        norms=tuple(by_target[0].shape for by_target in packed),
-        skips=evaluated is not None,
-    )
-    trajectories = []
-    for k, share in enumerate(shares):
-        steps = share.steps
-        # The last evaluation before each update, which is -1 before the first.
-        times = steps if evaluated is None else np.searchsorted(evaluated, steps, "right") - 1
-        arrays = common | {
-            "times": times,
-            "outcomes": share.outcomes[steps],
-            "rows": share.rows,
-            "stops": np.searchsorted(times, edges[1:]),
-            "table": share.table,
-        }
-        for m, by_target in enumerate(packed):
-            arrays[f"norm_indices{m}"] = by_target[k].indices
-            arrays[f"norm_numbers{m}"] = by_target[k].numbers
-        initial = np.array([norm_of(*each, start) for each in zip(measures, forms[k], strict=True)])
-        operations = sum(len(by_target[k].numbers) for by_target in packed)
-        operations = -(-operations * evaluations // length)
-        key, make_forms = share.chance_key, share.make_forms
-        trajectories.append(
-            Trajectory(layout, start, arrays, initial, operations, key, measures, make_forms)
-        )
-    return trajectories
+    common = any(share.off_target for share in shares), shares[0].rewards, shares[0].skips
+    by_run = zip(active.tolist(), binary.tolist(), zip(*shapes, strict=True), strict=True)
+    for own, alike in groupby(by_run):
+        yield Layout(size, *own, *common), len(list(alike))
+
+
+def _listed(features: Floats, active: int) -> dict[str, Array]:
+    """The features, and a list of the non-zero ones in each row."""
+    padded = with_end_row(features)
+    columns = np.argsort(padded == 0, kind="stable")[..., :active].copy()
+    values = np.take_along_axis(padded, columns, axis=2)
+    return {"features": padded, "active_columns": columns, "active_values": values}
+
+
+def feature_masks(columns: Ints, values: Floats) -> Ints:
+    """For each row of features, a bit for each that is listed. It is negative if all are 0."""
+    return np.asarray((1 << columns).sum(axis=-1) | ~values.any(axis=-1) * (-1 << _MASK_BITS))

@@ -1,8 +1,9 @@
 """Runs a rule as it is written, on NumPy arrays, one instance at a time. The kernel must agree."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ from offpolicy.algorithms.contract import (
 )
 from offpolicy.algorithms.counts import Count, arguments
 from offpolicy.common.arrays import Floats
-from offpolicy.engine.trajectory import FIELDS, Trajectory
+from offpolicy.engine.outcome_table import FIELDS
+from offpolicy.engine.stretches import with_history
+from offpolicy.engine.trajectory import Trajectory
 
 Variables = dict[str, Floats]
 _COLUMN = {name: k for k, name in enumerate(FIELDS)}
@@ -30,27 +33,36 @@ _BLOWN_UP = 1e30
 
 
 class Playback:
-    """A trajectory as transitions. `now` is the update that the rule is making."""
+    """One run's transitions, in order. `now` is the update that the rule is making."""
 
     def __init__(self, trajectory: Trajectory) -> None:
-        self.arrays, self.chance_key = trajectory.arrays, trajectory.chance_key
+        self.trajectory, self.table = trajectory, trajectory.share.table
+        self.features = trajectory.features
+        self.chance_key = trajectory.share.chance_key(trajectory.runs[0])
         self.now = self.draws = 0
 
+    def __iter__(self) -> Iterator[Transition]:
+        """All earlier updates are kept, since nothing tells how far back the rule will look."""
+        before_first = len(self.table.fields) - 1
+        for stretch in with_history(self.trajectory.stretches(), math.inf, before_first):
+            self.stretch = stretch
+            for update in range(stretch.start - 1, stretch.outcomes.shape[1] - 1):
+                self.now, self.draws = update, 0
+                yield self.transition(update)
+
     def row(self, update: float) -> int:
-        return int(self.arrays["outcomes"][int(update)]) if update >= 0 else -1
+        return int(self.stretch.outcomes[0, int(update) + 1]) if update >= 0 else -1
 
     def outcome(self, row: int) -> dict[str, Value]:
-        x, x_next = self.arrays["features"][self.arrays["rows"][row]]
-        return dict(zip(OWN, self.arrays["table"][row], strict=False), x=x, x_next=x_next)
+        x, x_next = self.features[self.table.feature_rows[row]]
+        return dict(zip(OWN, self.table.fields[row], strict=False), x=x, x_next=x_next)
 
     def transition(self, update: float) -> Transition:
-        before = self.arrays["table"][self.row(update - 1)]
-        return PlayedTransition(
-            step=Count(update),
-            playback=self,
-            **self.outcome(self.row(update)),
-            **{name: before[_COLUMN[source]] for name, source in PREVIOUS.items()},
-        )
+        own, before = self.outcome(self.row(update)), self.table.fields[self.row(update - 1)]
+        if self.stretch.rewards is not None and update >= 0:
+            own["r"] = self.stretch.rewards[0, int(update) + 1]
+        previous = {name: before[_COLUMN[source]] for name, source in PREVIOUS.items()}
+        return PlayedTransition(step=Count(update), playback=self, **own, **previous)
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,7 +73,7 @@ class PlayedTransition(Transition):
         return self.playback.transition(float(self.step) - np.floor(k))
 
     def _redrawn(self, draw: Value) -> tuple[Transition, Value]:
-        table = self.playback.arrays["table"]
+        table = self.playback.table.fields
         row = int(table[self.playback.row(self.step), _COLUMN["first_outcome"]])
         while draw >= table[row, _COLUMN["threshold"]]:
             row += 1
@@ -106,13 +118,12 @@ def states(
     """
     variables = zero_state(algorithm, trajectory.layout.size)
     variables["w"] = np.array(trajectory.initial_weights, float)
-    values, playback = arguments(algorithm, parameters), Playback(trajectory)
+    values = arguments(algorithm, parameters)
     yield variables
     try:
         rule = algorithm.start()
-        for update in range(len(trajectory.arrays["outcomes"])):
-            playback.now, playback.draws = update, 0
-            variables = advance(algorithm, rule, variables, playback.transition(update), values)
+        for t in Playback(trajectory):
+            variables = advance(algorithm, rule, variables, t, values)
             yield variables
             if not np.isfinite(variables["w"]).all():
                 return
@@ -128,7 +139,7 @@ def snapshots(
     algorithm: Algorithm, parameters: Mapping[str, Any], trajectory: Trajectory
 ) -> Floats:
     """Segment × feature: the weights at the end of each. After they diverge, inf."""
-    stops = trajectory.arrays["stops"]
+    stops = trajectory.updates_before(trajectory.edges[1:])
     weights = np.full((len(stops), trajectory.layout.size), np.inf)
     with np.errstate(all="ignore"), algorithm.without_global_draws():
         for update, variables in enumerate(states(algorithm, parameters, trajectory, strict=False)):
@@ -143,17 +154,29 @@ def run_uncompiled(
     strict: bool = False,
 ) -> tuple[Floats, Floats]:
     """Measure × segment: the sums of the error, as a kernel gives them. And the last weights."""
-    edges, times = trajectory.arrays["edges"], trajectory.arrays["times"]
-    errors = np.full((len(trajectory.layout.norms), len(times) + 1), np.inf)
+    edges, evaluations = trajectory.edges, 0
+    sums = np.zeros((len(trajectory.layout.norms), len(edges) - 1))
     with np.errstate(all="ignore"), algorithm.without_global_draws():
-        weights = (
-            variables["w"] for variables in states(algorithm, parameters, trajectory, strict)
-        )
-        done = 0
-        while batch := list(islice(weights, _BATCH)):
-            errors[:, done : done + len(batch)] = trajectory.errors(np.array(batch))
-            done, last = done + len(batch), batch[-1]
-        by_step = errors[:, trajectory.updates_before(np.arange(edges[-1]))]
-        sums = np.add.reduceat(by_step, edges[:-1], axis=1)
+        weights = (each["w"] for each in states(algorithm, parameters, trajectory, strict))
+        last = next(weights)
+        for stretch in trajectory.stretches():
+            errors, last = _errors(trajectory, last, weights, len(stretch.times))
+            taken = np.arange(evaluations, evaluations := stretch.evaluations)
+            segments, firsts = np.unique(edges.searchsorted(taken, "right") - 1, return_index=True)
+            if len(taken):
+                by_evaluation = errors[:, stretch.times.searchsorted(taken)]
+                sums[:, segments] += np.add.reduceat(by_evaluation, firsts, axis=1)
     finite = np.logical_and.accumulate(np.isfinite(sums).all(axis=0))
-    return np.where(finite, sums, np.inf), last if done > len(times) else np.full_like(last, np.inf)
+    return np.where(finite, sums, np.inf), last
+
+
+def _errors(
+    trajectory: Trajectory, first: Floats, later: Iterator[Floats], updates: int
+) -> tuple[Floats, Floats]:
+    """Measure × time, before so many updates and after each. And the last weights, or inf."""
+    errors = np.full((len(trajectory.layout.norms), updates + 1), np.inf)
+    weights, done = chain([first], islice(later, updates)), 0
+    while batch := list(islice(weights, _BATCH)):
+        errors[:, done : done + len(batch)] = trajectory.errors(np.array(batch))
+        done, last = done + len(batch), batch[-1]
+    return errors, last if done > updates else np.full_like(last, np.inf)

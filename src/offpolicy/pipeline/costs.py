@@ -1,6 +1,5 @@
 """Estimates of time, memory and disk, for sizing shards and jobs and for `offpolicy plan`."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -42,16 +41,16 @@ class Costs:
 
     @cached_property
     def trajectory(self) -> Trajectory:
-        """A one-step trajectory, which has the layout of the real ones."""
-        experiment = self.experiment
-        features = Experience(experiment).features(0)
-        edges = np.array([0, 1])
-        one = record(
-            experiment.task, Run(features, edges[:1]), experiment.compiled_measures, edges
-        )[0]
-        return replace(
-            one, error_operations=math.ceil(one.error_operations * self._evaluated_share)
+        """It has the layout of the real ones and as many runs, but no steps."""
+        experiment, edges = self.experiment, np.array([0, 1])
+        run = Run(Experience(experiment).features(0), edges[:1])
+        one = record(experiment.task, run, experiment.compiled_measures, edges)[0]
+        share = replace(
+            one.share,
+            in_step=one.share.in_step and not experiment.schedule.episodes,
+            evaluated=self._evaluated_share,
         )
+        return replace(one, share=share, runs=range(experiment.runs))
 
     @cached_property
     def _updates(self) -> float:

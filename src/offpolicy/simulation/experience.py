@@ -1,15 +1,22 @@
 """The features and the trajectory of each run. All instances see the same ones."""
 
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from itertools import pairwise
+
 import numpy as np
 
-from offpolicy.common.arrays import Bools, Floats, Ints
-from offpolicy.engine.trajectory import Trajectory, record
+from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.engine.trajectory import Trajectory, record_runs
 from offpolicy.experiment.model import Experiment
 from offpolicy.tasks.model import END, RandomFeatures
-from offpolicy.tasks.run import Run
+from offpolicy.tasks.run import Run, Runs, Steps
 from offpolicy.tasks.streams.logged import LoggedStream
 
+STRETCH = 1 << 18  # A longer run is held this many steps at a time.
+BATCH_BYTES = 8 << 20
 TRAJECTORY_CACHE_BYTES = 200 << 20
+_WIDEST_REGISTER = 8
 _FEATURES, _TRAJECTORY, _REWARD_NOISE = 0, 1, 7
 
 
@@ -31,16 +38,19 @@ def rerun_sources(experiment: Experiment) -> dict[str, str]:
 
 
 class Experience:
-    """A run depends on the seed and its own number alone, so more runs leave it as it is."""
+    """A run depends on the seed and its own number alone, so more runs leave it as it is.
+
+    Planning needs no LLVM, so what is compiled is imported only when it is used.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
         self.edges = experiment.schedule.edges
-        self._trajectories: dict[int, list[Trajectory]] = {}
+        self._batches: dict[range, list[list[Trajectory]]] = {}
         self._cached_bytes = 0
 
-    def _generator(self, run: int, stream: int) -> np.random.Generator:
-        seeds = np.random.SeedSequence(self.experiment.seed, spawn_key=(run, stream))
+    def _generator(self, run: int, purpose: int) -> np.random.Generator:
+        seeds = np.random.SeedSequence(self.experiment.seed, spawn_key=(run, purpose))
         return np.random.Generator(np.random.PCG64(seeds))
 
     def features(self, run: int) -> Floats:
@@ -51,65 +61,161 @@ class Experience:
             return task.features
         return task.features.draw(len(task.states), self._generator(run, _FEATURES))
 
-    def outcomes(self, run: int) -> Ints:
-        experiment = self.experiment
-        if experiment.outcomes is not None and run < len(experiment.outcomes):
-            logged = experiment.outcomes[run]
-            return logged[logged >= 0].astype(np.int64)
-        from offpolicy.engine.sampler import sample_outcomes  # Planning needs no LLVM.
+    @property
+    def has_fixed_features(self) -> bool:
+        given, family = self.experiment.features, self.experiment.task.features
+        return not isinstance(family, RandomFeatures) if given is None else given.ndim == 2
 
-        task, steps, episodes = experiment.task, experiment.steps, experiment.schedule.episodes
-        if not episodes:
-            return sample_outcomes(task, steps, self._generator(run, _TRAJECTORY))
-        # A longer run begins with the shorter one, so sample until one is long enough.
-        while True:
-            steps *= 2
-            outcomes = sample_outcomes(task, steps, self._generator(run, _TRAJECTORY))
-            if len(ends := np.flatnonzero(task.next_state[outcomes] == END)) >= episodes:
-                return outcomes[: ends[episodes - 1] + 1]
+    def feature_sets(self, runs: range) -> Floats:
+        """Run × state × feature, with a single run if the features are fixed."""
+        experiment, family = self.experiment, self.experiment.task.features
+        if self.has_fixed_features:
+            return self.features(0)[np.newaxis]
+        given = experiment.features is not None
+        if given or not isinstance(family, RandomFeatures) or family.kind == "random_normal":
+            return np.array([self.features(run) for run in runs])
+        from offpolicy.engine.generators import Generators
 
-    def _rewards(self, run: int, outcomes: Ints) -> Floats | None:
+        shape = len(experiment.task.states), family.count
+        return family.from_uniform(Generators(experiment.seed, runs, _FEATURES).random(shape))
+
+    def _is_logged(self, run: int) -> bool:
+        return self.experiment.outcomes is not None and run < len(self.experiment.outcomes)
+
+    def _has_rewards(self, run: int) -> bool:
+        logged = self.experiment.rewards is not None and self._is_logged(run)
+        return logged or bool(self.experiment.task.reward_noise)
+
+    def _outcomes(self, runs: Ints) -> Callable[[slice], Array]:
+        """Gives run × step for each span of steps in turn."""
+        logged = self.experiment.outcomes
+        if logged is not None and self._is_logged(runs[0]):
+            return lambda span: logged[runs, span].astype(np.int32)
+        from offpolicy.engine.generators import Generators
+        from offpolicy.engine.sampler import Sampler
+
+        generators = Generators(self.experiment.seed, runs, _TRAJECTORY)
+        sampler = Sampler(self.experiment.task, generators)
+        return lambda span: sampler.sample(span.stop - span.start)
+
+    def _rewards(self, runs: Ints) -> Callable[[slice, Array], Floats | None]:
+        """The same for rewards, given the span's outcomes."""
         logged, task = self.experiment.rewards, self.experiment.task
-        if logged is not None and run < len(logged):
-            return logged[run, : len(outcomes)]
+        if logged is not None and self._is_logged(runs[0]):
+            return lambda span, _: logged[runs, span]
         if not task.reward_noise:
-            return None
-        noise = self._generator(run, _REWARD_NOISE).standard_normal(len(outcomes))
-        return task.targets[0].reward[outcomes] + task.reward_noise * noise
+            return lambda *_: None
+        generators = [self._generator(run, _REWARD_NOISE) for run in runs.tolist()]
 
-    def _cuts(self, run: int, steps: int) -> Bools | None:
-        logged = self.experiment.cuts
-        has_some = logged is not None and run < len(logged) and logged[run].any()
-        return logged[run, :steps] if logged is not None and has_some else None
+        def noisy(_: slice, outcomes: Array) -> Floats:
+            noise = [generator.standard_normal(outcomes.shape[1]) for generator in generators]
+            return task.targets[0].reward[outcomes] + task.reward_noise * np.array(noise)
+
+        return noisy
+
+    def _steps(self, runs: Ints, length: int) -> Iterator[Steps]:
+        """Of these runs, `length` steps at a time. With `episodes` there is one run."""
+        experiment, schedule = self.experiment, self.experiment.schedule
+        outcomes_of, rewards_of = self._outcomes(runs), self._rewards(runs)
+        logged_cuts = experiment.cuts if self._is_logged(runs[0]) else None
+        done, episodes_left, is_last = 0, schedule.episodes or 0, False
+        while not is_last:
+            stop = done + length if schedule.episodes else min(done + length, schedule.steps)
+            outcomes = outcomes_of(slice(done, stop))
+            evaluated: Ints | None
+            if schedule.episodes:
+                ends = experiment.task.next_state[outcomes[0]] == END
+                ends |= False if logged_cuts is None else logged_cuts[runs[0], done:stop]
+                evaluated = np.flatnonzero(ends)[:episodes_left] + 1
+                episodes_left -= len(evaluated)
+                is_last = not episodes_left
+                stop = done + int(evaluated[-1]) if is_last else stop
+                outcomes = outcomes[:, : stop - done]
+            else:
+                every, is_last = schedule.every, stop == schedule.steps
+                evaluated = None if every == 1 else np.arange(-done % every, stop - done, every)
+            span, done = slice(done, stop), stop
+            cuts = None if logged_cuts is None else logged_cuts[runs, span]
+            yield Steps(outcomes, rewards_of(span, outcomes), cuts, evaluated, is_last)
+
+    def _whole(self, run: int) -> Steps:
+        """`episodes` may take more steps than expected, so it is sampled until it fits."""
+        length = 2 * self.experiment.steps
+        while not (steps := next(self._steps(np.array([run]), length))).is_last:
+            length *= 2
+        return steps
+
+    def _reader(self, numbers: range) -> Callable[[Ints], Iterable[Steps]]:
+        """Short runs are held. Long ones are sampled again whenever they are read."""
+        if self.experiment.steps > STRETCH:
+            return lambda positions: self._steps(numbers.start + positions, STRETCH)
+        if self.experiment.schedule.episodes:
+            by_run = [self._whole(number) for number in numbers]
+            return lambda positions: [by_run[positions.item()]]
+        together = next(self._steps(np.array(numbers), STRETCH))
+        return lambda positions: [together.of(positions)]
+
+    def runs(self, numbers: range) -> Runs:
+        """They are all logged, or all sampled."""
+        experiment, schedule = self.experiment, self.experiment.schedule
+        return Runs(
+            self.feature_sets(numbers),
+            experiment.seed,
+            numbers,
+            self._reader(numbers),
+            in_step=not schedule.episodes,
+            is_long=schedule.steps > STRETCH,
+            skips=bool(schedule.episodes) or schedule.every > 1,
+            evaluated=schedule.evaluations / schedule.steps,
+            has_rewards=self._has_rewards(numbers.start),
+            has_cuts=experiment.cuts is not None and self._is_logged(numbers.start),
+        )
 
     def run(self, number: int) -> Run:
-        outcomes = self.outcomes(number)
-        return Run(
-            self.features(number),
-            outcomes,
-            self.experiment.seed,
-            number,
-            rewards=self._rewards(number, outcomes),
-            cuts=self._cuts(number, len(outcomes)),
-        )
+        """Held whole."""
+        steps = self._whole(number)
+        rewards = None if steps.rewards is None else steps.rewards[0]
+        cuts = steps.cuts[0] if steps.cuts is not None and steps.cuts.any() else None
+        outcomes = steps.outcomes[0].astype(np.int64)
+        whole = Run(self.features(number), outcomes, self.experiment.seed, number, rewards, cuts)
+        return whole.first(int(np.sum(outcomes >= 0)))
 
-    def evaluated(self, run: Run) -> Ints | None:
-        """The steps before which the error is taken, if that is not all of them."""
-        schedule = self.experiment.schedule
-        if not schedule.episodes:
-            return None if schedule.every == 1 else np.arange(0, schedule.steps, schedule.every)
-        ends = self.experiment.task.next_state[run.outcomes] == END
-        return np.flatnonzero(ends if run.cuts is None else ends | run.cuts) + 1
+    def length(self, run: int) -> int:
+        if not self.experiment.schedule.episodes:
+            return self.experiment.steps
+        pieces = self._steps(np.array([run]), min(2 * self.experiment.steps, STRETCH))
+        return sum(steps.outcomes.shape[1] for steps in pieces)
+
+    def outcomes(self, run: int) -> Ints:
+        return self.run(run).outcomes
+
+    @cached_property
+    def run_bytes(self) -> int:
+        """What a batch holds for each of its runs."""
+        experiment, (states, size) = self.experiment, self.features(0).shape
+        forms = len(experiment.task.targets) * len(experiment.compiled_measures)
+        features = 0 if self.has_fixed_features else 8 * (forms + 2) * size * max(states, size)
+        steps = 0 if experiment.steps > STRETCH else experiment.steps
+        return 1000 + features + steps * (12 if self._has_rewards(0) else 4)
+
+    def batches(self, runs: range) -> Iterator[list[Trajectory]]:
+        """The runs in order, some at a time, as a trajectory for each target."""
+        size = max(1, BATCH_BYTES // self.run_bytes)
+        size -= size % _WIDEST_REGISTER if size > _WIDEST_REGISTER else 0
+        logged = 0 if self.experiment.outcomes is None else len(self.experiment.outcomes)
+        cuts = sorted({*runs[::size], runs.stop, *([logged] if logged in runs else [])})
+        for first, stop in pairwise(cuts):
+            yield from self._batch(range(first, stop))
+
+    def _batch(self, runs: range) -> list[list[Trajectory]]:
+        if runs in self._batches:
+            return self._batches[runs]
+        task, measures = self.experiment.task, self.experiment.compiled_measures
+        batch = record_runs(task, self.runs(runs), measures, self.edges)
+        self._cached_bytes += len(runs) * self.run_bytes
+        if self._cached_bytes < TRAJECTORY_CACHE_BYTES:
+            self._batches[runs] = batch
+        return batch
 
     def trajectories(self, run: int) -> list[Trajectory]:
-        if run in self._trajectories:
-            return self._trajectories[run]
-        task, measures = self.experiment.task, self.experiment.compiled_measures
-        whole = self.run(run)
-        trajectories = record(task, whole, measures, self.edges, self.evaluated(whole))
-        self._cached_bytes += sum(
-            a.nbytes for trajectory in trajectories for a in trajectory.arrays.values()
-        )
-        if self._cached_bytes < TRAJECTORY_CACHE_BYTES:
-            self._trajectories[run] = trajectories
-        return trajectories
+        return next(self.batches(range(run, run + 1)))

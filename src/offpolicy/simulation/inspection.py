@@ -29,7 +29,7 @@ def inspect_run(
         whole, task = experience.run(run), experiment.task
         edges, names = np.array([0, len(whole.outcomes)]), [each.name for each in task.targets]
         trajectories = record(task, whole, experiment.compiled_measures, edges)
-    length = trajectories[0].arrays["edges"][-1]
+    length = trajectories[0].edges[-1]
     steps = np.append(np.arange(0, length, every), length)
     built_in = len(experiment.measures) - len(experiment.own_measures)
     parts = []

@@ -1,5 +1,7 @@
 """Scores instances by a user's own measures, from their weights at each evaluation."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Floats
@@ -19,16 +21,17 @@ def own_errors(experiment: Experiment, target: int, features: Floats, weights: F
     return np.reshape(errors, (-1, len(weights)))
 
 
-def _features(trajectory: Trajectory) -> Floats:
-    return trajectory.arrays["features"][:-1]
-
-
-def own_initial_errors(experiment: Experiment, trajectories: list[Trajectory]) -> Floats:
+def _own_initial_errors(experiment: Experiment, trajectories: list[Trajectory]) -> Floats:
     by_target = [
-        own_errors(experiment, k, _features(trajectory), trajectory.initial_weights[None])[:, 0]
-        for k, trajectory in enumerate(trajectories)
+        own_errors(experiment, k, each.features[:-1], each.initial_weights[None])[:, 0]
+        for k, each in enumerate(trajectories)
     ]
     return np.mean(by_target, axis=0)
+
+
+def _each_run(trajectories: list[Trajectory]) -> Iterator[list[Trajectory]]:
+    for run in range(len(trajectories[0].runs)):
+        yield [trajectory.of(run, run + 1) for trajectory in trajectories]
 
 
 class MeasuredSweep:
@@ -40,17 +43,23 @@ class MeasuredSweep:
         self.built_in = len(experiment.measures) - len(experiment.own_measures)
         self._parts: dict[int, list[Sweep]] = {}
 
-    def error_sums(self, trajectories: list[Trajectory]) -> Floats:
-        """Measure × segment × instance. All are inf from the segment where one is not finite."""
+    def sums_by_run(self, trajectories: list[Trajectory]) -> Floats:
+        """As a `Sweep`'s. All measures are inf from the segment where one is not finite."""
         if not self.experiment.own_measures:
-            return self.sweep.error_sums(trajectories)
-        sums = np.mean([self._own_sums(*pair) for pair in enumerate(trajectories)], axis=0)
+            return self.sweep.sums_by_run(trajectories)
+        sums = np.array(
+            [
+                np.mean([self._own_sums(*pair) for pair in enumerate(run)], axis=0)
+                for run in _each_run(trajectories)
+            ]
+        )
         if self.built_in:
-            sums = np.concatenate([self.sweep.error_sums(trajectories), sums])
-        return np.where(np.logical_and.accumulate(np.isfinite(sums).all(axis=0)), sums, np.inf)
+            sums = np.concatenate([self.sweep.sums_by_run(trajectories), sums], axis=1)
+        finite = np.isfinite(sums).all(axis=1, keepdims=True)
+        return np.where(np.logical_and.accumulate(finite, axis=2), sums, np.inf)
 
     def _own_sums(self, target: int, trajectory: Trajectory) -> Floats:
-        edges, features = trajectory.arrays["edges"], _features(trajectory)
+        edges, features = trajectory.edges, trajectory.features[:-1]
         size = max(1, _NUMBERS_AT_ONCE // (int(edges[-1]) * trajectory.layout.size))
         # One instance at a time is measured, so that none depends on its neighbours.
         by_instance = [
@@ -71,7 +80,9 @@ class MeasuredSweep:
         return self._parts[size]
 
     def initial_errors(self, trajectories: list[Trajectory]) -> Floats:
+        """Run × measure."""
         errors = np.mean([trajectory.initial_errors for trajectory in trajectories], axis=0)
         if not self.experiment.own_measures:
             return errors
-        return np.append(errors[: self.built_in], own_initial_errors(self.experiment, trajectories))
+        own = [_own_initial_errors(self.experiment, run) for run in _each_run(trajectories)]
+        return np.hstack([errors[:, : self.built_in], own])

@@ -1,6 +1,7 @@
 """Simulates some instances over some runs, and reduces the errors to a shard's columns."""
 
 import json
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,50 +11,17 @@ from offpolicy.engine.trajectory import Trajectory
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.moments import Moments, sum_in_order
 from offpolicy.simulation.own_measures import MeasuredSweep
 from offpolicy.simulation.stream_sweep import StreamSweep
 from offpolicy.store.columns import CRITERIA, of_measure
 
-# A finite error can reach 1e154. Scaled by this, sums of its square stay finite.
-_SCALE = 2.0**-32
 # An instance whose weights never move is not unstable, whichever way its sum rounds.
 _ROUNDING = 1 + 1e-12
+_SUMS_AT_ONCE = 200_000  # They stay in the cache while their moments are taken.
+_FEWEST_RUNS = 8  # Enough to fill the lanes, for instances that are few enough to gain by it.
+_FEW_INSTANCES = 256
 _NO_STEP = 1e-100  # A step size at which nothing is learned, and by which a rule may divide.
-
-
-class Moments:
-    """The mean and standard error over runs, of arrays that come one run at a time."""
-
-    def __init__(self, first: Floats) -> None:
-        self.count = 1
-        # Sums are taken about the first run, so that little cancels in the variance.
-        self.origin = first
-        self.total, self.squares = np.zeros_like(first), np.zeros_like(first)
-
-    def add(self, values: Floats) -> None:
-        self.count += 1
-        with np.errstate(invalid="ignore"):
-            deviation = values - self.origin
-            deviation *= _SCALE
-            self.total += deviation
-            deviation *= deviation
-            self.squares += deviation
-
-    def result(self) -> tuple[Floats, Floats]:
-        """Both are inf where a run diverged. One run has no standard error: NaN, stored as null."""
-        with np.errstate(invalid="ignore", divide="ignore"):
-            mean = self.origin + self.total / self.count / _SCALE
-            scatter = np.maximum(self.squares - self.total**2 / self.count, 0)
-            stderr = np.sqrt(scatter / (self.count * (self.count - 1))) / _SCALE
-        finite = np.isfinite(mean)
-        return np.where(finite, mean, np.inf), np.where(finite, stderr, np.inf)
-
-
-def _moments(by_run: Floats) -> tuple[Floats, Floats]:
-    moments = Moments(by_run[0])
-    for values in by_run[1:]:
-        moments.add(values)
-    return moments.result()
 
 
 class _OwnStart:
@@ -66,9 +34,29 @@ class _OwnStart:
         self.sweep = MeasuredSweep(experiment, label.program, parameters)
 
     def errors(self, trajectories: list[Trajectory]) -> Floats:
-        """Measure × instance, after a first update with no reward and no step size."""
+        """Run × measure × instance, after a first update with no reward and no step size."""
         first = [trajectory.first_update_without_reward() for trajectory in trajectories]
-        return np.nan_to_num(self.sweep.error_sums(first)[:, 1], posinf=0)
+        return np.nan_to_num(self.sweep.sums_by_run(first)[:, :, 1], posinf=0)
+
+
+def _scored(
+    experience: Experience, label: Label, rows: Ints, runs: range
+) -> Iterator[tuple[Floats, Floats, list[Trajectory]]]:
+    """For some runs at a time: their sums, their errors at step 0, and any trajectories."""
+    experiment = experience.experiment
+    if experiment.stream:
+        on_stream = StreamSweep(experiment, label, rows)
+        for sums, initial, trajectories in map(on_stream.scored, runs):
+            yield sums[np.newaxis], initial[np.newaxis], trajectories
+        return
+    sweep = MeasuredSweep(experiment, label.program, label.parameters_at(rows))
+    size = _SUMS_AT_ONCE // (len(experiment.measures) * len(experience.edges) * len(rows))
+    if len(rows) <= _FEW_INSTANCES:
+        size = max(size - size % _FEWEST_RUNS, _FEWEST_RUNS)
+    for batch in experience.batches(runs):
+        for first in range(0, len(batch[0].runs), size or 1):
+            some = [trajectory.of(first, first + (size or 1)) for trajectory in batch]
+            yield sweep.sums_by_run(some), sweep.initial_errors(some), some
 
 
 def simulate(
@@ -79,35 +67,25 @@ def simulate(
     schedule, measures = experiment.schedule, experiment.measures
     bins, count, final_start = schedule.bin_edges, schedule.evaluations, schedule.final_start
     last = int(np.searchsorted(experience.edges, final_start))
-    sweep = MeasuredSweep(experiment, label.program, label.parameters_at(rows))
-    on_stream = StreamSweep(experiment, label, rows) if experiment.stream else None
 
     scores = np.empty((len(runs), len(CRITERIA), len(measures), len(rows)))
     initial = np.empty((len(runs), len(measures)))
     own_start = _OwnStart(experiment, label, rows) if label.program.own else None
     own_initial = np.zeros((len(measures), len(rows)))
-    curves = None
-    for position, run in enumerate(runs):
-        if on_stream:
-            sums, initial[position], trajectories = on_stream.scored(run)
-        else:
-            trajectories = experience.trajectories(run)
-            sums = sweep.error_sums(trajectories)
-            initial[position] = sweep.initial_errors(trajectories)
-        if own_start and trajectories:
-            own_initial += own_start.errors(trajectories) / len(runs)
-        scores[position, 0] = _in_order(sums) / count
-        scores[position, 1] = _in_order(sums[:, last:]) / (count - final_start)
+    curves = Moments()
+    for sums, at_start, trajectories in _scored(experience, label, rows, runs):
+        own_runs = slice(curves.count, curves.count + len(sums))
+        initial[own_runs] = at_start
+        for errors in own_start.errors(trajectories) if own_start and trajectories else ():
+            own_initial += errors / len(runs)
+        scores[own_runs, 0] = sum_in_order(sums, axis=2) / count
+        scores[own_runs, 1] = sum_in_order(sums[:, :, last:].copy(), axis=2) / (count - final_start)
         if len(experience.edges) > len(bins):  # The start of `final` has split a bin in two.
-            sums[:, last - 1] += sums[:, last]
-            sums = np.delete(sums, last, axis=1)
-        if curves is None:
-            curves = Moments(sums)
-        else:
-            curves.add(sums)
-    assert curves is not None
+            sums[:, :, last - 1] += sums[:, :, last]
+            sums = np.delete(sums, last, axis=2)
+        curves.add(sums)
     curve_mean, curve_stderr = (part / np.diff(bins)[:, None] for part in curves.result())
-    mean, stderr = _moments(scores)
+    mean, stderr = Moments().add(scores.copy()).result()
     initial_errors = dict(zip(measures, initial.mean(axis=0).tolist(), strict=True))
 
     columns = identity(label, rows)
@@ -123,11 +101,6 @@ def simulate(
     if "ve" not in measures:
         columns |= {name: np.ma.masked_all_like(values) for name, values in own.items()}
     return columns, initial_errors
-
-
-def _in_order(sums: Floats) -> Floats:
-    """The sum over segments. NumPy would add in another order for a lone instance."""
-    return sums.cumsum(axis=1)[:, -1] if sums.shape[2] == 1 else sums.sum(axis=1)
 
 
 def identity(label: Label, rows: Ints) -> Columns:

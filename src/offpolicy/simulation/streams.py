@@ -9,9 +9,12 @@ import numpy as np
 from offpolicy.algorithms.chance import chance_key
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError
+from offpolicy.engine.outcome_table import FIELDS, Table
 from offpolicy.engine.sparse_sweep import ChunkedRun
-from offpolicy.engine.trajectory import FIELDS, Share, Trajectory, assemble
+from offpolicy.engine.stretches import stretches_of
+from offpolicy.engine.trajectory import Share, Trajectory, assemble
 from offpolicy.experiment.model import Experiment
+from offpolicy.tasks.run import Steps
 from offpolicy.tasks.streams.measures import NEED_VALUES, Yardstick, yardstick
 from offpolicy.tasks.streams.steps import before_the_first, dense, ends_episode, feature_fields
 from offpolicy.tasks.streams.stream import Evaluation
@@ -105,17 +108,20 @@ class StreamExperience:
             [dense(steps[name], size) for name in feature_fields(steps.dtype)]
         )
         rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
+        fields = _table(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
+        whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
+        yardstick = run.yardstick
         share = Share(
-            table=_table(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi),
-            rows=np.ascontiguousarray(rows),
-            outcomes=np.arange(count),
-            steps=np.arange(count),
+            Table(fields, np.ascontiguousarray(rows)),
+            stretches=lambda _: stretches_of([whole], None, count),
+            chance_key=lambda _: run.chance_key,
+            make_forms=lambda _: [(m[None], y[None]) for m, y in yardstick.dense_forms(size)],
             off_target=bool(np.any(steps["pi"] == 0)),
-            chance_key=run.chance_key,
-            make_forms=partial(run.yardstick.dense_forms, size),
+            evaluated=run.edges[-1] / count,
+            skips=evaluated is not None,
         )
-        measures = run.yardstick.measures
-        return assemble([share], features, np.zeros(size), measures, run.edges, evaluated)[0]
+        start = np.zeros(size)
+        return assemble([share], 1, features[None], start, yardstick.measures, run.edges)[0][0]
 
 
 def _table(steps: Array, psi: Floats) -> Floats:

@@ -23,37 +23,57 @@ def norm_order(measure: str) -> int:
 
 
 def column_space(matrix: Floats) -> Floats:
-    """An orthonormal basis, which has fewer columns than a rank-deficient `matrix`."""
+    """An orthonormal basis, with a column of zeros for each rank that `matrix` lacks."""
     basis, strengths, _ = np.linalg.svd(matrix, full_matrices=False)
-    return basis[:, strengths > strengths[0] * max(matrix.shape) * np.finfo(float).eps]
+    rounding = strengths[..., :1] * max(matrix.shape[-2:]) * np.finfo(float).eps
+    return np.asarray(basis * (strengths > rounding)[..., np.newaxis, :])
 
 
 def error_form(measure: str, model: Model, target: int, features: Floats) -> tuple[Floats, Floats]:
-    """(M, y) of a measure, for one target."""
+    """(M, y) of a measure, for one target. For a stack of feature sets they are stacks too."""
+    m, y = _error_form(measure, model, target, features)
+    stack = features.shape[:-2]
+    return np.broadcast_to(m, stack + m.shape[-2:]), np.broadcast_to(y, stack + y.shape[-1:])
+
+
+def _error_form(measure: str, model: Model, target: int, features: Floats) -> tuple[Floats, Floats]:
     if measure == "weight_norm":
-        return np.eye(features.shape[1]), np.zeros(features.shape[1])
+        return np.eye(features.shape[-1]), np.zeros(features.shape[-1])
     mu = model.weighting(model.targets[target])
     root_mu, visited = np.sqrt(mu), mu > 0
+
+    def scaled(scale: Floats, m: Floats, y: Floats) -> tuple[Floats, Floats]:
+        return (scale[:, None] * m).compress(visited, axis=-2), (scale * y)[visited]
+
     by_state = {"ve": root_mu, "uniform_ve": visited / np.sqrt(visited.sum()), "mae": mu}
     if measure in by_state:
-        scale = by_state[measure]
-        return (scale[:, None] * features)[visited], (scale * model.values[target])[visited]
+        return scaled(by_state[measure], features, model.values[target])
     # The others are linear in the Bellman residual, r + PXw − Xw.
     p, r = model.bellman(model.targets[target])
     change = features - p @ features
     if measure == "be":
-        return (root_mu[:, None] * change)[visited], (root_mu * r)[visited]
+        return scaled(root_mu, change, r)
     if measure == "neu":
-        project = features.T * mu
+        project = features.mT * mu
     else:
-        project = column_space(root_mu[:, None] * features).T * root_mu
+        project = column_space(root_mu[:, None] * features).mT * root_mu
     return project @ change, project @ r
 
 
 def norm_of(measure: str, form: tuple[Floats, Floats], weights: Floats) -> Floats:
     """The measure, from its (M, y). `weights` is … × feature."""
     m, y = form
-    norms = np.linalg.norm(weights @ m.T - y, norm_order(measure), axis=-1)
+    return _norm(measure, weights @ m.T - y)
+
+
+def norm_by_run(measure: str, forms: tuple[Floats, Floats], weights: Floats) -> Floats:
+    """For a stack of forms, with weights for each or the same for all."""
+    m, y = forms
+    return _norm(measure, np.matvec(m, weights) - y)
+
+
+def _norm(measure: str, residuals: Floats) -> Floats:
+    norms = np.linalg.norm(residuals, norm_order(measure), axis=-1)
     return np.where(norms > LARGEST_ERROR, np.inf, norms)[()]
 
 

@@ -21,10 +21,13 @@ class RandomFeatures:
     def draw(self, states: int, generator: "np.random.Generator") -> Floats:
         if self.kind == "random_normal":
             return generator.standard_normal((states, self.count))
-        draws = generator.random((states, self.count))
+        return self.from_uniform(generator.random((states, self.count)))
+
+    def from_uniform(self, draws: Floats) -> Floats:
+        """Binary or uniform ones, from a draw for each."""
         if self.kind == "random_uniform":
             return draws
-        return (draws.argsort(axis=1) < self.active).astype(float)
+        return (draws.argsort(axis=-1) < self.active).astype(float)
 
 
 @dataclass(frozen=True, eq=False)

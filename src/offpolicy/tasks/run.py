@@ -1,19 +1,58 @@
-"""One run's experience, which every instance learns from."""
+"""The runs that every instance learns from: one held whole, or several that come in pieces."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
-from offpolicy.common.arrays import Bools, Floats, Ints
+import numpy as np
+
+from offpolicy.common.arrays import Array, Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Consecutive steps of some runs, as run × step."""
+
+    outcomes: Array  # Which of the task's outcomes happened.
+    # Where the outcome does not tell all.
+    rewards: Floats | None  # In place of the task's.
+    cuts: Bools | None  # The episode stops after this step, though it has not ended.
+    evaluated: Ints | None  # The steps before which the error is taken, if not all of them.
+    is_last: bool
+
+    def of(self, runs: Ints) -> "Steps":
+        return replace(
+            self,
+            outcomes=self.outcomes[runs],
+            rewards=None if self.rewards is None else self.rewards[runs],
+            cuts=None if self.cuts is None else self.cuts[runs],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    features: Floats  # run × state × feature, with a single run if all have the same
+    seed: int
+    numbers: range
+    # Those of the runs at some positions. It is asked for one at a time unless `in_step`.
+    steps: Callable[[Ints], Iterable[Steps]]
+    in_step: bool  # All are equally long, and are evaluated at the same steps.
+    is_long: bool  # Its steps come in more than one piece.
+    skips: bool  # The error is not taken before every step.
+    evaluated: float  # About what share of steps it is taken before.
+    has_rewards: bool
+    has_cuts: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """One run, whole. The arrays are by step, and mean what they do in `Steps`."""
+
     features: Floats  # state × feature
-    outcomes: Ints  # By step: which of the task's outcomes happened.
+    outcomes: Ints
     seed: int = 0
     number: int = 0
-    # By step, where the outcome does not tell all.
-    rewards: Floats | None = None  # In place of the task's.
-    cuts: Bools | None = None  # The episode stops after this step, though it has not ended.
+    rewards: Floats | None = None
+    cuts: Bools | None = None
 
     def first(self, steps: int) -> "Run":
         return replace(
@@ -21,4 +60,21 @@ class Run:
             outcomes=self.outcomes[:steps],
             rewards=None if self.rewards is None else self.rewards[:steps],
             cuts=None if self.cuts is None else self.cuts[:steps],
+        )
+
+    def as_runs(self, evaluated: Ints | None) -> Runs:
+        rewards = None if self.rewards is None else self.rewards[np.newaxis]
+        cuts = None if self.cuts is None else self.cuts[np.newaxis]
+        steps = Steps(self.outcomes[np.newaxis], rewards, cuts, evaluated, is_last=True)
+        return Runs(
+            self.features[np.newaxis],
+            self.seed,
+            range(self.number, self.number + 1),
+            lambda runs: [steps.of(runs)],
+            in_step=True,
+            is_long=False,
+            skips=evaluated is not None,
+            evaluated=1 if evaluated is None else len(evaluated) / len(self.outcomes),
+            has_rewards=rewards is not None,
+            has_cuts=cuts is not None,
         )

@@ -79,7 +79,7 @@ def ordered(outputs: Iterable[Node]) -> list[Node]:
     return list(seen)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Graph:
     """A traced rule. Its `parameters` are the ones that stayed symbols."""
 
@@ -91,6 +91,16 @@ class Graph:
         """Changes with what the rule computes, and not with its comments or local names."""
         text = repr(sorted((name, node.digest) for name, node in self.updates.items()))
         return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Graph)
+            and other.parameters == self.parameters
+            and other.digest == self.digest
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
 
     def __getstate__(self) -> dict[str, Any]:
         # With arguments first, pickle need not recurse either.

@@ -1,0 +1,171 @@
+"""Gives one graph's kernel its memory and its arguments, and calls it for each tile."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Columns, Floats, Ints
+from offpolicy.engine.kernel import INSTANCE, LIVE, WEIGHTS, kernel
+from offpolicy.engine.native import aligned_zeros, register_width
+from offpolicy.engine.packing import pack
+from offpolicy.engine.stretches import reach, with_history
+from offpolicy.engine.trajectory import Trajectory, feature_masks
+from offpolicy.tracer.graph import Graph, Node, ordered
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """What its slots hold at the start of a run, beside the weights and zeros."""
+
+    live: int
+    lanes: dict[int, Floats]  # By slot: group × lane.
+    shared: dict[int, float]
+
+
+class Runner:
+    """For one layout, with memory for one tile, which the tiles share."""
+
+    def __init__(
+        self, graph: Graph, rows: Ints, parameters: Columns, trajectory: Trajectory
+    ) -> None:
+        """`rows` are its instances' among the sweep's."""
+        packing = pack(graph, parameters, len(rows), trajectory, register_width())
+        self.lanes = packing.lanes
+        self.kernel = kernel(graph, trajectory.layout, self.lanes)
+        self.reach = reach(graph)
+        self.draws = any(node.op == "random" for node in ordered(graph.updates.values()))
+        first = self.kernel.lane_slots[WEIGHTS]
+        self.weight_slots = slice(first, first + trajectory.layout.size)
+
+        values = {Node("parameter", (), 0, name): column for name, column in parameters.items()}
+        self.tiles = [self._tile(tile, values | {INSTANCE: rows}) for tile in packing.tiles]
+        groups = -(-max(tile.live for tile in self.tiles) // self.lanes.width)
+        shapes = {
+            "lanes": (groups, self.kernel.lane_size, self.lanes.width),
+            "shared": (self.kernel.shared_size, self.lanes.runs),
+        }
+        shapes |= {f"first_{name}": shape for name, shape in shapes.items()}
+        self.memory = {name: aligned_zeros(*shape) for name, shape in shapes.items()}
+        self.memory["scratch"] = aligned_zeros(self.kernel.scratch_size)
+        self.unused = {
+            name: np.empty(0, kind) if kind else 0 for name, kind in self.kernel.code.kinds.items()
+        }
+        self.bound = self.kernel.code.bind(**self.unused)
+        self.bound |= self.kernel.code.bind(**self.memory, constants=self.kernel.constants)
+
+    def _tile(self, instances: Ints, values: dict[Node, Array]) -> _Tile:
+        by_lane, width = instances.repeat(self.lanes.runs), self.lanes.width
+        # Lanes left over repeat instances, and are never read.
+        padded = np.resize(by_lane, (-(-len(by_lane) // width), width))
+        lanes, shared = {}, {self.kernel.shared_slots[LIVE]: float(len(by_lane))}
+        for leaf, column in values.items():
+            if leaf in self.kernel.lane_slots:
+                lanes[self.kernel.lane_slots[leaf]] = column[padded]
+            else:
+                shared[self.kernel.shared_slots[leaf]] = column[instances[0]]
+        return _Tile(len(by_lane), lanes, shared)
+
+    def run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None) -> None:
+        code, table = self.kernel.code, trajectory.share.table
+        self.memory["first_lanes"][:, self.weight_slots] = trajectory.initial_weights[:, None]
+        bound = self.bound | code.bind(
+            table=table.fields,
+            rows=table.feature_rows,
+            before_first=len(table.fields) - 1,
+            edges=trajectory.edges,
+            segments=sums.shape[2],
+            instances=sums.shape[3],
+            snapshots=weights if trajectory.layout.snapshots and weights is not None else sums[:0],
+        )
+        # A tile's state lasts from one call to the next only if that has a single turn of runs.
+        share, count = trajectory.share, len(trajectory.runs)
+        at_once = count if share.in_step and not share.is_long else self.lanes.runs
+        for first in range(0, count, at_once):
+            some = trajectory if at_once == count else trajectory.of(first, first + at_once)
+            self._run_together(some, bound, sums[first : first + at_once], weights)
+
+    def _run_together(
+        self, trajectory: Trajectory, bound: dict[str, int], sums: Floats, weights: Floats | None
+    ) -> None:
+        code, count = self.kernel.code, len(trajectory.runs)
+        # Lanes left over repeat the last run.
+        padded = np.minimum(np.arange(count + -count % self.lanes.runs), count - 1)
+        by_run = self._by_run(trajectory, padded)
+        with_spare = sums if len(padded) == count else sums[padded]
+        bound = bound | self._with_strides(by_run) | code.bind(sums=with_spare, runs=len(padded))
+        # A long run is sampled again for each tile, which costs less than keeping every tile.
+        held = None if trajectory.share.is_long else list(self._stretches(trajectory, padded))
+        for tile in self.tiles:
+            groups = self._start(tile)
+            for arguments, _ in held or self._stretches(trajectory, padded):
+                code(bound | arguments | {"groups": groups})
+            if weights is not None and not trajectory.layout.snapshots:
+                self._copy_weights(weights)
+        if with_spare is not sums:
+            sums[:] = with_spare[:count]
+
+    def _by_run(self, trajectory: Trajectory, runs: Ints) -> dict[str, Array]:
+        arrays = dict(trajectory.by_run)
+        if self.draws:
+            keys = [trajectory.share.chance_key(position) for position in trajectory.runs]
+            arrays["chance_keys"] = np.array(keys)
+        if not self.lanes.are_runs:
+            return arrays
+        arrays["masks"] = feature_masks(arrays.pop("active_columns"), arrays.pop("active_values"))
+        for name, array in arrays.items():
+            arrays[name] = array if len(array) == 1 else array[runs]
+            if name.startswith("norm_numbers"):  # Each becomes a vector, with a lane for each run.
+                width, numbers = self.lanes.width, array.shape[1]
+                by_turn = np.broadcast_to(arrays[name], (len(runs), numbers)).reshape(
+                    -1, width, numbers
+                )
+                by_turn = by_turn[:1] if len(array) == 1 else by_turn
+                interleaved = aligned_zeros(len(by_turn), numbers, width)
+                interleaved[:] = by_turn.mT
+                arrays[name] = interleaved.reshape(1 if len(array) == 1 else len(runs), -1)
+        return arrays
+
+    def _with_strides(self, by_run: dict[str, Array]) -> dict[str, int]:
+        strides = {f"{name}_stride": a.size // len(a) * (len(a) > 1) for name, a in by_run.items()}
+        return self.kernel.code.bind(**by_run) | strides
+
+    def _stretches(
+        self, trajectory: Trajectory, runs: Ints
+    ) -> Iterator[tuple[dict[str, int], object]]:
+        """Each stretch's arguments, and the arrays that must live while those are used."""
+        share, ends, ended = trajectory.share, trajectory.edges[1:], 0
+        stretches = share.stretches(trajectory.runs.start + runs)
+        before_first = len(share.table.fields) - 1
+        for number, stretch in enumerate(with_history(stretches, self.reach, before_first)):
+            first = ended
+            ended = len(ends) if stretch.is_last else int(ends.searchsorted(stretch.evaluations))
+            stops = stretch.start + stretch.times.searchsorted(ends[first : ended + 1])
+            by_run = {"outcomes": stretch.outcomes}
+            by_run |= {} if stretch.rewards is None else {"rewards": stretch.rewards}
+            arguments = self.kernel.code.bind(
+                times=stretch.times,
+                stops=stops,
+                first_update=stretch.first_update,
+                fresh=number == 0,
+                start=stretch.start,
+                first_segment=first,
+                stop_segment=first + len(stops),
+                ended_segments=ended,
+            )
+            yield arguments | self._with_strides(by_run), (stretch, stops)
+
+    def _start(self, tile: _Tile) -> int:
+        """Returns how many groups it has."""
+        for slot, values in tile.lanes.items():
+            self.memory["first_lanes"][: len(values), slot] = values
+        for slot, value in tile.shared.items():
+            self.memory["first_shared"][slot] = value
+        return -(-tile.live // self.lanes.width)
+
+    def _copy_weights(self, weights: Floats) -> None:
+        """Of the lanes that have not diverged."""
+        live = int(self.memory["shared"][self.kernel.shared_slots[LIVE], 0])
+        lanes = self.memory["lanes"].mT.reshape(-1, self.kernel.lane_size)[:live]
+        instances = lanes[:, self.kernel.lane_slots[INSTANCE]].astype(int)
+        weights[instances] = lanes[:, self.weight_slots]
