@@ -65,12 +65,14 @@ def choose_again(winner: Floats, rivals: Floats, not_learning: float) -> tuple[f
     """
     if len(winner) < 2:
         return np.nan, np.nan if len(rivals) > 1 else 0.0
-    scores = np.vstack([winner, rivals])
+    # A rival that is ahead on no run is ahead in no resample.
+    scores = np.vstack([winner, rivals[(rivals < winner).any(axis=1)]])
     means = resampled_means(scores)
     wins_again = means[0] <= means.min(axis=0) * (1 + ROUNDING)
     if not np.isfinite(winner).all():
         return float(wins_again.mean()), np.nan
-    chosen = np.where(wins_again, 0, means.argmin(axis=0))
+    chosen = np.zeros(len(wins_again), int)
+    chosen[~wins_again] = means[:, ~wins_again].argmin(axis=0)
     lead = means[0] - means[chosen, np.arange(len(chosen))]
     # A rival wins whenever its one blow-up is left out, and that run's size would swamp the rest.
     capped = np.minimum(scores, max(not_learning, winner.max())).mean(axis=1)

@@ -86,7 +86,8 @@ class View(Best):
         for label, rows in self.scores.groupby("label", sort=False).indices.items():
             names = self.winners(label)[0].parameters
             parameters = {name: self.parameters[name].iloc[rows].to_numpy() for name in names}
-            found[label] = self.scores.iloc[rows], parameters
+            # Rows are taken from these many times, and Arrow's strings are slow at that.
+            found[label] = self.scores.iloc[rows].astype({"label": object}).copy(), parameters
         return found
 
     def scores_of(self, label: str, fixed: Parameters | None = None) -> pd.DataFrame:
