@@ -9,6 +9,7 @@ from offpolicy.common.errors import InputWarning
 from offpolicy.figures.fonts import USUAL_FONT, fonts_for
 from offpolicy.figures.selection_figures import expected_best
 from offpolicy.figures.style import label_styles
+from offpolicy.papers.gallery import figures_of
 
 from support import SMALL, run
 
@@ -61,8 +62,9 @@ def test_any_experiment_gets_tidy_figures(study):
     assert {path.stem for path in results.folder.glob("figures/*.pdf")} == results.figures.keys()
     assert not {"emphatic_beta", "gradient_pairs", "tdrc"} & results.figures.keys()
     assert ("own_parameters" in results.figures) == study.startswith("own")
-    for name in results.figures:
-        assert_tidy(results.plot(name), name)
+    for name, figure in figures_of(results.folder).items():
+        assert_tidy(figure.final_page(), name)
+    assert_tidy(results.plot("sensitivity"), "in a notebook")
 
 
 def test_every_point_is_drawn_or_marked():

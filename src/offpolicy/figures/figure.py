@@ -14,7 +14,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure as Page
 from matplotlib.lines import Line2D
 
-from offpolicy.figures import plots
+from offpolicy.common.garbage import collector_paused
+from offpolicy.figures import layout, plots
 from offpolicy.figures.fonts import USUAL_FONT
 from offpolicy.figures.style import BLACK, RC, Style, shortened
 
@@ -114,29 +115,23 @@ class Figure:
             page.set_size_inches(width, height + legend_rows * _LEGEND_ROW_INCHES + 0.1)
         return page
 
+    def final_page(self) -> Page:
+        """Laid out once for all files."""
+        with self._styled():
+            page = self.page(FigureCanvasAgg(Page(dpi=RC["savefig.dpi"])).figure)
+            page.set_layout_engine(None)
+            layout.fit(page, self._cells(), self.widths)
+        return page
+
     def save(self, folder: Path, name: str) -> None:
         folder.mkdir(exist_ok=True)
-        with self._styled(), warnings.catch_warnings():
+        with self._styled(), warnings.catch_warnings(), collector_paused():
             # `fonts_for` has warned of these once, and Matplotlib would for every letter.
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
-            page = self.page(FigureCanvasAgg(Page()).figure)
-            # Laid out once for both files, since that costs as much as drawing.
-            page.set_dpi(RC["savefig.dpi"])
-            page.get_layout_engine().execute(page)  # type: ignore[union-attr]
-            page.set_layout_engine(None)
-            _settle(page)
+            page = self.final_page()
             page.savefig(
                 folder / f"{name}.png",
                 metadata={"Description": self.caption},
                 pil_kwargs={"compress_level": 4},
             )
             page.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
-
-
-def _settle(page: Page) -> None:
-    """Pins the axes' names where they are, or each file would measure the ticks again."""
-    for ax in page.axes:
-        for axis in (ax.xaxis, ax.yaxis):
-            axis.get_tightbbox()
-            where = axis.label.get_transform().transform(axis.label.get_position())
-            axis.set_label_coords(*ax.transAxes.inverted().transform(where))

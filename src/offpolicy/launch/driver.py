@@ -1,6 +1,5 @@
 """`offpolicy run`: calls Snakemake in this process, or does short work without it."""
 
-import gc
 import logging
 import os
 import re
@@ -9,6 +8,7 @@ import threading
 from contextlib import ExitStack
 from pathlib import Path
 
+from offpolicy.common.garbage import loading
 from offpolicy.common.machine import available_cores
 from offpolicy.common.messages import tell
 from offpolicy.launch import bundled, printing
@@ -110,12 +110,10 @@ def _is_trouble(record: logging.LogRecord) -> bool:
 
 
 def _snakemake(options: list[str], quiet: bool) -> int:
-    gc.disable()  # Collecting while it loads takes a good part of a small study's time.
-    from snakemake.cli import main
-    from snakemake.logging import logger
+    with loading():
+        from snakemake.cli import main
+        from snakemake.logging import logger
 
-    gc.freeze()
-    gc.enable()
     if quiet:
         logger.addFilter(_is_trouble)
     try:

@@ -3,13 +3,13 @@
 A job needs the plan in its workspace and nothing else: no variable, and no file of the user's.
 """
 
-import gc
 import os
 import socket
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from offpolicy.common.garbage import loading
 from offpolicy.common.machine import available_cores, available_megabytes
 from offpolicy.common.messages import show_warnings_plainly
 from offpolicy.common.waiting import wait_for
@@ -24,12 +24,10 @@ _SECONDS_FOR_THE_PLAN = 60
 
 def do_job(step: str) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each core has a process already.
-    gc.disable()  # Imports make many objects and no garbage.
-    from offpolicy.pipeline.plan import PLAN
-    from offpolicy.pipeline.worker import Worker
+    with loading():
+        from offpolicy.pipeline.plan import PLAN
+        from offpolicy.pipeline.worker import Worker
 
-    gc.freeze()
-    gc.enable()
     show_warnings_plainly()
     workspace, name, cores = Path(sys.argv[1]).resolve(), sys.argv[2], int(sys.argv[3])
     wait_for([workspace / PLAN], _SECONDS_FOR_THE_PLAN)

@@ -1,0 +1,24 @@
+"""Keeps Python's collector from going through objects that are all still in use."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """For imports, which make many objects and no garbage. They are never looked at again."""
+    with collector_paused():
+        yield
+        gc.freeze()
