@@ -40,13 +40,14 @@ def tuning_budget(view: StyledView) -> Figure:
         tries = np.unique(np.geomspace(1, len(errors), 40).round().astype(int))
         lines[label] = tries, expected_best(errors, tries)
     scale = fitted(view.scale.name, np.concatenate([y for _, y in lines.values()]))
+    most_tries = max(tries[-1] for tries, _ in lines.values())
 
     def draw(ax: Axes) -> None:
         for label, (tries, errors) in lines.items():
             end: Style = {"marker": "o", "markersize": 4, "markevery": [-1]}
             ax.plot(tries, errors, **view.styles[label] | end)
         ax.set(xscale="log", xlabel="settings tried at random")
-        ax.set_xlim(0.9, max(ax.get_xlim()[1], 3.3))
+        ax.set_xlim(0.9, max(1.3 * most_tries, 3.3))
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.xaxis.set_minor_locator(ticker.NullLocator())

@@ -39,6 +39,7 @@ def _diagram(table: pd.DataFrame, ax: Axes) -> None:
     named, ends = len(set(table["action"])) > 1, dict.fromkeys(place, 0)
     # Ends go below the row, unless long arrows back are there.
     side = 1.0 if (table["state"] - table["next_state"]).max() > 1 else -1.0
+    left, right = -0.5, len(place) - 0.5
     for row in table.itertuples():
         x, chance = place[row.state], row.b * row.probability
         start: Style = {} if row.start else {"markerfacecolor": "white"}
@@ -70,10 +71,8 @@ def _diagram(table: pd.DataFrame, ax: Axes) -> None:
         arrow |= {"connectionstyle": f"arc3,rad={bend}"} | (_TAKEN if row.pi else _NOT_TAKEN)
         ax.annotate("", head, tail, arrowprops=arrow)
         ax.text(*text, "\n".join(words), ha="center", va=align, fontsize=7.5)
-    ax.set(
-        xlim=(min(ax.dataLim.x0 - 0.4, -0.5), max(ax.dataLim.x1 + 0.4, len(place) - 0.5)),
-        ylim=(-1.7, 1.2) if side < 0 else (-1.2, 1.7),
-    )
+        left, right = min(left, head[0] - 0.4), max(right, head[0] + 0.4)
+    ax.set(xlim=(left, right), ylim=(-1.7, 1.2) if side < 0 else (-1.2, 1.7))
     ax.set_axis_off()
 
 
