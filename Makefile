@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test test-slurm test-slurm-waits test-installed lint bench bench-growth
+.PHONY: run test test-slurm test-slurm-waits test-installed test-floors lint bench bench-growth
 
 run: .venv/has-product
 	$(BIN)/offpolicy run config/config.yaml
@@ -20,6 +20,16 @@ test-slurm-waits: .venv/has-test
 test-installed: .venv/has-test
 	tests/install-and-test $(BIN)/python
 
+# The tests, with each dependency at the lowest version that pyproject.toml allows.
+test-floors: FLOORS := .venv/floors
+test-floors: .venv/has-product
+	$(PYTHON) -m venv --clear $(FLOORS)
+	sed -n '/^dependencies/,/^test/p' pyproject.toml | grep -o '[a-z0-9-]*>=[0-9.]*' \
+		| sed 's/>=/==/' > $(FLOORS)/constraints.txt
+	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/constraints.txt --editable '.[test]'
+	$(FLOORS)/bin/python -m pytest --numprocesses 2 --dist loadfile
+	cluster/test-cluster $(FLOORS)/bin/python -m pytest -m 'slurm and not installed and not waits' tests
+
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -30,6 +40,7 @@ lint: .venv/has-lint
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.engine
 	$(BIN)/python -m benchmarks.history
+	$(BIN)/python -m benchmarks.sparse
 	$(BIN)/python -m benchmarks.pipeline
 
 bench-growth: .venv/has-product
