@@ -19,6 +19,7 @@ class Watcher:
         for job in jobs:
             self.waiting |= {f"{p.name}.piece": (job.step, p.seconds) for p in job.pieces}
             self.waiting[job.name] = job.step, job.overhead
+        self.begun: set[str] = set()
         self.progress = Progress(sum(job.seconds for job in jobs))
         self.closed = threading.Event()
         self.thread: threading.Thread | None = None
@@ -26,9 +27,11 @@ class Watcher:
     def look(self) -> None:
         with suppress(OSError):
             names = [file.name for file in self.folder.iterdir()]
-            seconds = sum(self.waiting.pop(name)[1] for name in names if name in self.waiting)
-            step = next((step for step, _ in self.waiting.values()), self.progress.step)
-            self.progress.advance(seconds, step)
+            finished = [self.waiting.pop(name) for name in names if name in self.waiting]
+            self.begun.update(step for step, _ in finished)
+            left = [step for step, _ in self.waiting.values()] or [self.progress.step]
+            step = next((step for step in left if step in self.begun), left[0])
+            self.progress.advance(sum(seconds for _, seconds in finished), step)
 
     def follow(self, gently: bool) -> None:
         """Keeps looking, in a thread of its own."""

@@ -8,7 +8,7 @@ from typing import Any
 from offpolicy.algorithms.catalogue import label_title
 from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS
 from offpolicy.common.errors import InputError
-from offpolicy.common.formatting import Value, format_error, format_value
+from offpolicy.common.formatting import Value, counted, format_error, format_value
 from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
 from offpolicy.store.columns import CRITERIA, of_measure
 from offpolicy.store.outline import BOOTSTRAPS
@@ -147,7 +147,7 @@ class Best:
     @property
     def scored_on(self) -> str:
         if self.has_rerun:
-            return f"rerun on {self.rerun_runs:,} unseen runs"
+            return f"rerun on {counted(self.rerun_runs, 'unseen run')}"
         return "with no rerun, so the scores are optimistic"
 
     def title(self, label: str) -> str:
