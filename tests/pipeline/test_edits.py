@@ -112,7 +112,7 @@ def test_stale_figures_do_not_outlive_a_change():
     ("file", "old", "new", "redone"),
     [
         ("algorithms/rules.py", "- reg * s.v", "- 2 * s.v", "gtd"),
-        ("engine/sampler.py", 'side="right"', 'side="left"', "gtd td"),
+        ("engine/sampler.py", "np.ceil(", "np.floor(", "gtd td"),
         ("engine/kernel.py", "    def flush(", "    # A comment.\n    def flush(", ""),
         ("figures/style.py", "#CC3311", "#CC3312", ""),
     ],

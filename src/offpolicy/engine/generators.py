@@ -4,18 +4,20 @@ Making one of NumPy's takes as long as thousands of steps, so its seeding (SeedS
 generator (PCG64, O'Neill 2014) are done here in bulk.
 """
 
-from functools import cache
+import math
+from functools import cache, partial, reduce
 from itertools import count, pairwise
 
 import numpy as np
 from llvmlite import ir
 
 from offpolicy.common.arrays import Array, Floats, Ints
-from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function
+from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function, like
 
 FRACTION_BITS = 53
-WIDE = ir.IntType(128)
-_MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
+LANES = 8  # Generators that advance together.
+WORDS = ir.VectorType(INT, LANES)
+_MULTIPLIER_HIGH, _MULTIPLIER_LOW = 0x2360ED051FC65DA4, 0x4385DF649FCCF645
 # SeedSequence's constants. Each of its two hashes has a first key, and a factor to the next.
 _INTO_POOL, _OUT_OF_POOL = (0x43B0D7E5, 0x931E8875), (0x8B51F9DD, 0x58F38DED)
 _KEPT, _TAKEN = np.uint32(0xCA01F9DD), np.uint32(0x4973F715)
@@ -45,38 +47,47 @@ def _seeds(seed: int, runs: range | Ints, purpose: int) -> Array:
     return halves[:, 0::2] | halves[:, 1::2] << 32
 
 
-class GeneratorCode:
-    """Emits one run's generator, whose state and increment are in the argument `generators`."""
+def draw(f: Function, block: Code) -> Code:
+    """Emits the next number on [0, 1), times 2⁵³, of each in a block of `generators`."""
+    build, place = f.ir, f.at(f.args["generators"], f.index(block, 4), WORDS)
+    low, high, step_low, step_high = (f.load(place, k, WORDS) for k in range(4))
 
-    def __init__(self, f: Function, run: Code) -> None:
-        self.f, self.place = f, f.at(f.args["generators"], f.index(run, 2), WIDE)
-        self.state, self.increment = (f.load(self.place, k, WIDE) for k in range(2))
+    # The state has 128 bits. It is multiplied by a constant, and its increment is added.
+    crossed = build.mul(high, WORDS(_MULTIPLIER_LOW)), build.mul(low, WORDS(_MULTIPLIER_HIGH))
+    overflow = _upper_word(f, low, _MULTIPLIER_LOW)
+    low = build.add(build.mul(low, WORDS(_MULTIPLIER_LOW)), step_low)
+    carry = build.zext(build.icmp_unsigned("<", low, step_low), WORDS)
+    high = reduce(build.add, [*crossed, step_high, overflow, carry])
+    f.store(low, place, 0)
+    f.store(high, place, 1)
 
-    def draw(self) -> Code:
-        """The next number on [0, 1), times 2⁵³."""
-        build = self.f.ir
-        self.state = build.add(build.mul(self.state, WIDE(_MULTIPLIER)), self.increment)
-        high = build.trunc(build.lshr(self.state, WIDE(64)), INT)
-        bits, turn = build.xor(high, build.trunc(self.state, INT)), build.lshr(high, INT(58))
-        back = build.and_(build.neg(turn), INT(63))
-        rotated = build.or_(build.lshr(bits, turn), build.shl(bits, back))
-        return build.lshr(rotated, INT(64 - FRACTION_BITS))
+    bits, turn = build.xor(high, low), build.lshr(high, WORDS(58))
+    return build.lshr(f.intrinsic("fshr", bits, bits, turn), WORDS(64 - FRACTION_BITS))
 
-    def save(self) -> None:
-        self.f.store(self.state, self.place, 0)
+
+def _upper_word(f: Function, words: Code, factor: int) -> Code:
+    """Of a 128-bit product, by long multiplication in halves of 32 bits."""
+    build = f.ir
+
+    def halves(value: Code) -> tuple[Code, Code]:
+        return build.lshr(value, WORDS(32)), build.and_(value, WORDS(2**32 - 1))
+
+    (a, b), (c, d) = halves(words), map(WORDS, divmod(factor, 2**32))
+    carried, middle = halves(build.add(build.mul(a, d), halves(build.mul(b, d))[0]))
+    also_carried, _ = halves(build.add(build.mul(b, c), middle))
+    return reduce(build.add, [build.mul(a, c), carried, also_carried])
 
 
 @cache
 def _uniform() -> Compiled:
-    f = Function(generators=np.uint64, numbers=np.float64, runs=None, count=None)
+    f = Function(generators=np.uint64, numbers=np.float64, blocks=None, count=None)
+    floats = like(WORDS, FLOAT)
 
-    def draw(run: Code, k: Code) -> None:
-        generator = GeneratorCode(f, run)
-        number = f.ir.fmul(f.ir.sitofp(generator.draw(), FLOAT), FLOAT(2.0**-FRACTION_BITS))
-        f.store(number, f.args["numbers"], f.index(run, f.args["count"], k))
-        generator.save()
+    def one(block: Code, k: Code) -> None:
+        numbers = f.ir.fmul(f.ir.sitofp(draw(f, block), floats), floats(2.0**-FRACTION_BITS))
+        f.store(numbers, f.args["numbers"], f.index(block, f.args["count"], k))
 
-    f.loop(0, f.args["runs"], lambda run: f.loop(0, f.args["count"], lambda k: draw(run, k)))
+    f.loop(0, f.args["blocks"], lambda block: f.loop(0, f.args["count"], partial(one, block)))
     return f.compile()
 
 
@@ -84,17 +95,19 @@ class Generators:
     """One for each run, for one purpose."""
 
     def __init__(self, seed: int, runs: range | Ints, purpose: int) -> None:
-        high, low, step_high, step_low = _seeds(seed, runs, purpose).T
+        self.count = len(runs)
+        seeds = np.resize(_seeds(seed, runs, purpose), (-(-len(runs) // LANES), LANES, 4))
+        high, low, step_high, step_low = np.moveaxis(seeds, 2, 0)
         step_high, step_low = step_high << 1 | step_low >> 63, step_low << 1 | 1
         # PCG64 starts one step after the sum of its seed and its increment.
         low = low + step_low
         high = high + step_high + (low < step_low)
-        self.states = np.column_stack([low, high, step_low, step_high])
+        self.blocks = np.stack([low, high, step_low, step_high], axis=1)
         self.random(())
 
     def random(self, shape: tuple[int, ...]) -> Floats:
         """Run × shape."""
-        numbers = np.empty((len(self.states), *shape))
-        arrays = {"generators": self.states, "numbers": numbers}
-        _uniform()(_uniform().bind(**arrays, runs=len(numbers), count=numbers[0].size))
-        return numbers
+        numbers = np.empty((len(self.blocks), math.prod(shape), LANES))
+        arrays = {"generators": self.blocks, "numbers": numbers}
+        _uniform()(_uniform().bind(**arrays, blocks=len(numbers), count=numbers.shape[1]))
+        return numbers.mT.reshape(-1, *shape)[: self.count]

@@ -8,8 +8,9 @@ from llvmlite import ir
 from offpolicy.algorithms.chance import FRACTION_BITS, INCREMENT, ROUNDS
 from offpolicy.algorithms.contract import PREVIOUS
 from offpolicy.engine.expressions import Stored
-from offpolicy.engine.native import FLOAT, INT, SHORT, Code, Function, like
+from offpolicy.engine.native import FLOAT, INT, Code, Function, like, type_of
 from offpolicy.engine.outcome_table import FIELDS
+from offpolicy.engine.side_by_side import feature_record
 from offpolicy.engine.trajectory import Layout
 from offpolicy.tracer.graph import Node
 
@@ -47,6 +48,7 @@ class HistoryCode:
         # For each vector of features that was read: its row among them, by run, and its values.
         self.feature_rows: dict[Node, list[Code]] = {}
         self.vectors: dict[Node, Stored] = {}
+        self.masks: dict[Node, Code] = {}  # Of the listed features, if lanes are runs.
 
     def leaf(self, node: Node) -> Code | Stored:
         """A field of this step's transition."""
@@ -107,28 +109,36 @@ class HistoryCode:
     def _features(self, node: Node, row: Row) -> Stored:
         f, size, is_next = self.f, self.layout.size, int(node.value != "x")
         rows = [f.load(f.args["rows"], f.index(n, 2, is_next), INT) for n in row.numbers]
-        places = zip(self.by_run["features"], rows, strict=True)
-        starts = [f.at(features, f.index(own, size)) for features, own in places]
-        vector = Stored(starts[0], 0, FLOAT) if self.runs == 1 else self._interleaved(starts)
+        if self.runs == 1:
+            vector = Stored(f.at(self.by_run["features"][0], f.index(rows[0], size)), 0, FLOAT)
+        else:
+            vector = self._gathered(node, rows)
         self.feature_rows[node], self.vectors[node] = rows, vector
         return vector
 
-    def _interleaved(self, starts: list[Code]) -> Stored:
-        f, size = self.f, self.layout.size
-        vector = self.reserve(size)
+    def _gathered(self, node: Node, rows: list[Code]) -> Stored:
+        """From features as `side_by_side` lays them out."""
+        f, size, length = self.f, self.layout.size, feature_record(self.layout)
+        starts = [
+            f.at(f.at(self.by_run["features"][0], f.index(row, self.runs * length)), lane * length)
+            for lane, row in enumerate(rows)
+        ]
+        vector = self.reserve(length)
 
         def copy(pair: int | Code) -> None:
             for i, values in enumerate(self._pair(starts, f.index(pair, 2))):
                 f.store(values, vector.pointer, f.index(pair, 2, i))
 
-        f.loop(0, size // 2, copy, unroll=self.layout.unroll)
-        if size % 2:
-            f.store(f.joined([f.load(s, size - 1) for s in starts]), vector.pointer, size - 1)
+        f.loop(0, length // 2, copy, unroll=self.layout.unroll)
+        if self.layout.active:
+            self.masks[node] = f.load(vector.pointer, size, like(self.kind, INT))
         return vector
 
     def _row_in(self, columns: list[Code]) -> Row:
         f, places = self.f, zip(self.by_run["outcomes"], columns, strict=True)
-        row = Row([f.ir.sext(f.load(*place, SHORT), INT) for place in places])
+        row = Row(
+            [f.ir.zext(f.load(*place, type_of(self.layout.row_kind)), INT) for place in places]
+        )
         if self.layout.rewards:
             row.fields["r"] = self.read("rewards", columns, FLOAT)
         return row

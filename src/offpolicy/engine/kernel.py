@@ -22,7 +22,7 @@ from llvmlite import ir
 from offpolicy.common.arrays import Floats
 from offpolicy.engine.expressions import Expressions, Stored
 from offpolicy.engine.history_code import HistoryCode
-from offpolicy.engine.native import FLOAT, INT, SHORT, Code, Compiled, Function, Kind
+from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function, Kind, type_of
 from offpolicy.engine.norm_code import NormCode
 from offpolicy.engine.packing import OFF_TARGET, Lanes, changes, either_kind_of_step
 from offpolicy.engine.sparse_dots import SparseDots
@@ -41,11 +41,9 @@ _INTEGERS = (
 )
 # These have a part for each run, and a second argument with the distance between two.
 _BY_RUN: dict[str, Kind] = {
-    "outcomes": np.int32,
     **dict.fromkeys(("rewards", "features", "active_values"), np.float64),
-    **dict.fromkeys(("active_columns", "masks", "chance_keys"), np.int64),
+    **dict.fromkeys(("active_columns", "chance_keys"), np.int64),
 }
-_ELEMENTS: dict[Kind, ir.Type] = {np.int32: SHORT, np.int64: INT, np.float64: FLOAT}
 WEIGHTS = Node("state", (), 1, "w")
 # Slots that are no part of the rule: a lane's instance, how many lanes are in use, and the
 # evaluations whose error has been added.
@@ -91,7 +89,7 @@ class _Emitter:
                 self.shared_slots[leaf] = self.shared_size
                 self.shared_size += layout.size**leaf.rank
 
-        self.kinds_by_run = dict(_BY_RUN)
+        self.kinds_by_run = _BY_RUN | {"outcomes": layout.row_kind}
         for m in self.measures:
             self.kinds_by_run |= {f"norm_numbers{m}": np.float64, f"norm_indices{m}": np.int64}
         self.f = Function(
@@ -131,7 +129,7 @@ class _Emitter:
         runs = [f.index(1, lane, self.first_run) for lane in range(self.runs)]
         self.by_run = {
             name: [
-                f.at(args[name], f.index(r, args[f"{name}_stride"]), _ELEMENTS[kind]) for r in runs
+                f.at(args[name], f.index(r, args[f"{name}_stride"]), type_of(kind)) for r in runs
             ]
             for name, kind in self.kinds_by_run.items()
         }
@@ -151,7 +149,7 @@ class _Emitter:
 
     def segment(self, segment: Code, first: Code, live: Code, counted: Code) -> list[Code]:
         f = self.f
-        groups = f.ir.udiv(f.ir.add(live, INT(self.width - 1)), INT(self.width))
+        groups = f.divide_up(live, self.width)
         stop = self.integer("stops", f.ir.sub(segment, self.args["first_segment"]))
         stop = f.ir.select(f.ir.icmp_signed(">", live, INT(0)), stop, first)
         (counted,) = f.loop(first, stop, partial(self.step, groups), [counted])

@@ -68,8 +68,13 @@ def aligned_zeros(*shape: int) -> Floats:
     return raw[skip : skip + count].reshape(shape)
 
 
+def type_of(kind: Kind) -> ir.Type:
+    """Of an array's elements."""
+    return FLOAT if kind is np.float64 else ir.IntType(8 * np.dtype(kind).itemsize)
+
+
 def _alignment(element: ir.Type) -> int:
-    return 4 if element == SHORT else 8
+    return min(element.width // 8, 8) if isinstance(element, ir.IntType) else 8
 
 
 def like(model: ir.Type, element: ir.Type) -> ir.Type:
@@ -105,6 +110,9 @@ class Function:
 
     def smaller(self, a: Code, b: Code) -> Code:
         return self.ir.select(self.ir.icmp_signed("<", a, b), a, b)
+
+    def divide_up(self, count: Code, size: int) -> Code:
+        return self.ir.udiv(self.ir.add(count, INT(size - 1)), INT(size))
 
     def at(self, pointer: Code, index: int | Code, element: ir.Type = FLOAT) -> Code:
         return self.ir.gep(pointer, [self.integer(index)], inbounds=True, source_etype=element)
@@ -152,7 +160,10 @@ class Function:
 
     def intrinsic(self, name: str, *args: Code) -> Code:
         kind = args[0].type
-        full = f"llvm.{name}.{f'v{kind.count}' if isinstance(kind, ir.VectorType) else ''}f64"
+        lanes, element = (
+            (f"v{kind.count}", kind.element) if isinstance(kind, ir.VectorType) else ("", kind)
+        )
+        full = f"llvm.{name}.{lanes}{element.intrinsic_name}"
         declared = self.module.globals.get(full) or ir.Function(
             self.module, ir.FunctionType(kind, [kind] * len(args)), full
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,21 @@ from offpolicy.tasks.model import END, Model, Target
 FIELDS = (*OWN, "gamma_after", "first_outcome", "threshold", "reward_noise")
 
 
+def row_kind(rows: int) -> type[np.unsignedinteger[Any]]:
+    """The smallest type for the number of a row, of which a run has one for each step."""
+    return np.uint8 if rows <= 2**8 else np.uint16 if rows <= 2**16 else np.uint32
+
+
 @dataclass(frozen=True)
 class Table:
     """Its last row stands for the step before the first."""
 
     fields: Floats  # row × FIELDS
     feature_rows: Ints  # row × 2: where x and x′ are among the features, which end in zeros.
+
+    @property
+    def before_first(self) -> np.unsignedinteger[Any]:
+        return row_kind(len(self.fields))(len(self.fields) - 1)
 
 
 @lru_cache(maxsize=8)  # One table serves every run, and a dense task's is large.

@@ -9,8 +9,9 @@ from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.engine.kernel import INSTANCE, LIVE, WEIGHTS, kernel
 from offpolicy.engine.native import aligned_zeros, register_width
 from offpolicy.engine.packing import pack
+from offpolicy.engine.side_by_side import side_by_side
 from offpolicy.engine.stretches import reach, with_history
-from offpolicy.engine.trajectory import Trajectory, feature_masks
+from offpolicy.engine.trajectory import Trajectory
 from offpolicy.tracer.graph import Graph, Node, ordered
 
 
@@ -72,7 +73,7 @@ class Runner:
         bound = self.bound | code.bind(
             table=table.fields,
             rows=table.feature_rows,
-            before_first=len(table.fields) - 1,
+            before_first=int(table.before_first),
             edges=trajectory.edges,
             segments=sums.shape[2],
             instances=sums.shape[3],
@@ -110,20 +111,8 @@ class Runner:
         if self.draws:
             keys = [trajectory.share.chance_key(position) for position in trajectory.runs]
             arrays["chance_keys"] = np.array(keys)
-        if not self.lanes.are_runs:
-            return arrays
-        arrays["masks"] = feature_masks(arrays.pop("active_columns"), arrays.pop("active_values"))
-        for name, array in arrays.items():
-            arrays[name] = array if len(array) == 1 else array[runs]
-            if name.startswith("norm_numbers"):  # Each becomes a vector, with a lane for each run.
-                width, numbers = self.lanes.width, array.shape[1]
-                by_turn = np.broadcast_to(arrays[name], (len(runs), numbers)).reshape(
-                    -1, width, numbers
-                )
-                by_turn = by_turn[:1] if len(array) == 1 else by_turn
-                interleaved = aligned_zeros(len(by_turn), numbers, width)
-                interleaved[:] = by_turn.mT
-                arrays[name] = interleaved.reshape(1 if len(array) == 1 else len(runs), -1)
+        if self.lanes.are_runs:
+            return side_by_side(arrays, trajectory.layout, runs.reshape(-1, self.lanes.width))
         return arrays
 
     def _with_strides(self, by_run: dict[str, Array]) -> dict[str, int]:
@@ -136,7 +125,7 @@ class Runner:
         """Each stretch's arguments, and the arrays that must live while those are used."""
         share, ends, ended = trajectory.share, trajectory.edges[1:], 0
         stretches = share.stretches(trajectory.runs.start + runs)
-        before_first = len(share.table.fields) - 1
+        before_first = share.table.before_first
         for number, stretch in enumerate(with_history(stretches, self.reach, before_first)):
             first = ended
             ended = len(ends) if stretch.is_last else int(ends.searchsorted(stretch.evaluations))

@@ -1,17 +1,18 @@
 """Samples the behaviour's trajectories. A Markov chain cannot be vectorised, so it is compiled."""
 
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints
-from offpolicy.engine.generators import FRACTION_BITS, GeneratorCode, Generators
-from offpolicy.engine.native import INT, SHORT, Code, Compiled, Function
+from offpolicy.engine.generators import FRACTION_BITS, LANES, Generators, draw
+from offpolicy.engine.native import INT, Code, Compiled, Function, type_of
+from offpolicy.engine.outcome_table import row_kind
 from offpolicy.tasks.model import END, Model
 
-# A step waits for the one before it, so this many runs take turns.
-_IN_TURNS = 4
+# Draws are made for so many steps, and then used.
+_DRAWN_AHEAD = 32
 
 
 @dataclass(frozen=True)
@@ -40,45 +41,57 @@ def _running_sums(probabilities: Floats) -> Floats:
 
 
 @cache
-def _walk(start_halvings: int, halvings: int) -> Compiled:
-    tables = ("start_thresholds", "starts", "thresholds", "first", "after", "arrivals")
+def _walk(start_halvings: int, halvings: int, dtype: np.dtype) -> Compiled:
+    kind = dtype.type
+    tables = ("start_thresholds", "starts", "thresholds", "first", "after", "arrivals", "draws")
     f = Function(
         **dict.fromkeys(tables, np.int64),
         **dict.fromkeys(("last_start", "runs", "steps")),
         generators=np.uint64,
-        outcomes=np.int32,
+        outcomes=kind,
     )
     build, args = f.ir, f.args
 
     def read(table: str, index: Code) -> Code:
         return f.load(args[table], index, INT)
 
-    def choose(draw: Code, table: str, first: Code, last: Code, halvings: int) -> Code:
+    def choose(drawn: Code, table: str, first: Code, last: Code, halvings: int) -> Code:
         """A binary search without a branch, since no CPU can foresee a draw."""
         for stride in (2**k for k in reversed(range(halvings))):
             probe = f.smaller(f.index(1, stride - 1, first), last) if stride > 1 else first
-            passed = build.icmp_signed(">=", draw, read(table, probe))
+            passed = build.icmp_signed(">=", drawn, read(table, probe))
             first = f.index(build.zext(passed, INT), stride, first)
         return first
 
-    def step(time: Code, run: Code) -> None:
-        generator, arrival = GeneratorCode(f, run), read("arrivals", run)
-        start_draw, draw = generator.draw(), generator.draw()
-        generator.save()
-        start = choose(start_draw, "start_thresholds", INT(0), args["last_start"], start_halvings)
-        ended = build.zext(build.icmp_signed("==", arrival, INT(END)), INT)
-        state = f.index(ended, f.index(1, -END, read("starts", start)), arrival)
+    def step(time: Code, draws: Code, first_run: Code, lane: Code) -> None:
+        run = build.add(first_run, lane)
+        for_start, for_outcome = (f.load(draws, f.index(k, LANES, lane), INT) for k in range(2))
+        arrival = read("arrivals", run)
+        start = choose(for_start, "start_thresholds", INT(0), args["last_start"], start_halvings)
+        # END has all bits set, and no state has the highest.
+        if_ended = build.ashr(arrival, INT(63))
+        state = build.xor(arrival, build.and_(if_ended, build.not_(read("starts", start))))
         last = f.index(1, -1, read("first", f.index(1, 1, state)))
-        outcome = choose(draw, "thresholds", read("first", state), last, halvings)
-        f.store(build.trunc(outcome, SHORT), args["outcomes"], f.index(run, args["steps"], time))
+        outcome = choose(for_outcome, "thresholds", read("first", state), last, halvings)
+        place = f.index(run, args["steps"], time)
+        f.store(build.trunc(outcome, type_of(kind)), args["outcomes"], place)
         f.store(read("after", outcome), args["arrivals"], run)
 
-    def some_runs(first: Code) -> list[Code]:
-        stop = f.smaller(f.index(1, _IN_TURNS, first), args["runs"])
-        f.loop(0, args["steps"], lambda time: f.loop(first, stop, lambda run: step(time, run)))
-        return [stop]
+    def some_steps(block: Code, turn: Code) -> None:
+        first_run, first = f.index(block, LANES), f.index(turn, _DRAWN_AHEAD)
+        runs = f.smaller(INT(LANES), build.sub(args["runs"], first_run))
+        steps = f.smaller(INT(_DRAWN_AHEAD), build.sub(args["steps"], first))
+        f.loop(0, f.index(steps, 2), lambda k: f.store(draw(f, block), args["draws"], k))
 
-    f.repeat_while(lambda first: build.icmp_signed("<", first, args["runs"]), some_runs, [INT(0)])
+        def each_run(k: Code) -> None:
+            """A step waits for the one before it, so the runs take turns."""
+            draws = f.at(args["draws"], f.index(k, 2 * LANES), INT)
+            f.loop(0, runs, partial(step, build.add(first, k), draws, first_run))
+
+        f.loop(0, steps, each_run)
+
+    blocks, turns = f.divide_up(args["runs"], LANES), f.divide_up(args["steps"], _DRAWN_AHEAD)
+    f.loop(0, blocks, lambda block: f.loop(0, turns, partial(some_steps, block)))
     return f.compile()
 
 
@@ -88,7 +101,7 @@ def _chain(model: Model) -> tuple[Compiled, dict[str, Array | int]]:
     outcomes = _Choices.of(np.split(model.probability * model.taken(model.behaviour), first[1:]))
     possible = np.flatnonzero(model.start)
     starts = _Choices.of([model.start[possible]])
-    return _walk(starts.halvings, outcomes.halvings), {
+    return _walk(starts.halvings, outcomes.halvings, np.dtype(row_kind(len(model.state)))), {
         "start_thresholds": starts.thresholds,
         "starts": possible,
         "last_start": len(possible) - 1,
@@ -103,12 +116,13 @@ class Sampler:
 
     def __init__(self, model: Model, generators: Generators) -> None:
         self.model, self.generators = model, generators
-        self.arrivals = np.full(len(generators.states), END)
+        self.arrivals = np.full(generators.count, END)
 
     def sample(self, steps: int) -> Array:
         """Run × step: the outcomes of the next steps."""
         walk, tables = _chain(self.model)
-        outcomes = np.empty((len(self.arrivals), steps), np.int32)
-        state = {"generators": self.generators.states, "arrivals": self.arrivals}
+        outcomes = np.empty((len(self.arrivals), steps), walk.kinds["outcomes"])
+        state = {"generators": self.generators.blocks, "arrivals": self.arrivals}
+        state["draws"] = np.empty((_DRAWN_AHEAD, 2, LANES), np.int64)
         walk(walk.bind(**tables, **state, outcomes=outcomes, runs=len(outcomes), steps=steps))
         return outcomes

@@ -20,12 +20,9 @@ class SparseDots:
         self.history, self.f, self.layout, self.width = history, history.f, history.layout, width
         self.unroll = self.layout.active <= UNROLL_LIMIT
         # Looked up here, once for all groups. LLVM drops the ones that nothing uses.
-        listed = history.feature_rows if self.layout.active else {}
-        if history.runs == 1:
-            ahead = range(self.layout.active if self.unroll else 1)
-            self.entries = {(x, k): self._entry(x, k) for x in listed for k in ahead}
-        else:
-            self.masks = {x: history.read("masks", rows, INT) for x, rows in listed.items()}
+        listed = history.feature_rows if self.layout.active and history.runs == 1 else {}
+        ahead = range(self.layout.active if self.unroll else 1)
+        self.entries = {(x, k): self._entry(x, k) for x in listed for k in ahead}
 
     def emit(self, node: Node, state: dict[Node, Stored]) -> Code | None:
         """None if the node is no such product."""
@@ -67,8 +64,8 @@ class SparseDots:
         return f.loop(1, self.layout.active, add, [first], self.unroll)[0], value
 
     def _under_mask(self, vector: Stored, x: Node) -> tuple[Code, Code]:
-        """The same terms, where each lane lists other features. See `trajectory.feature_masks`."""
-        f, kind, mask = self.f, vector.kind, self.masks[x]
+        """The same terms, where each lane lists other features."""
+        f, kind, mask = self.f, vector.kind, self.history.masks[x]
         features, word = self.history.vectors[x], like(kind, INT)
 
         def add(k: int | Code, total: Code) -> list[Code]:

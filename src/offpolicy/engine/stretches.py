@@ -58,12 +58,14 @@ def reach(graph: Graph) -> float:
     return max([1, *(lag(row.args[0]) for row in rows)])
 
 
-def with_history(stretches: Iterable[Stretch], back: float, before_first: int) -> Iterator[Stretch]:
+def with_history(
+    stretches: Iterable[Stretch], back: float, before_first: np.generic
+) -> Iterator[Stretch]:
     """Each after the `back` updates before it. Update -1 has the row `before_first`.
 
     The arrays of one stretch are reused for the next.
     """
-    outcomes, rewards, updates = _History(np.int32(before_first)), _History(np.float64(0)), 0
+    outcomes, rewards, updates = _History(before_first), _History(np.float64(0)), 0
     for stretch in stretches:
         updates += len(stretch.times)
         joined = outcomes.then(stretch.outcomes, back)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from offpolicy.tasks.run import Run, Runs
 
 # Up to this many features, code is written out for each. Wider tasks get loops.
 UNROLL_LIMIT = 16
-_MASK_BITS = 63
+MASK_BITS = 63  # Runs go side by side with at most this many features, which are bits of a mask.
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Layout:
     active: int  # Non-zero features of a state, at most; 0 if too many to be worth listing.
     binary: bool  # Every listed feature is 1.
     norms: tuple[norms.Shape, ...]
+    row_kind: type[np.unsignedinteger[Any]]  # Of the number of a step's row of the table.
     off_target: bool  # Some steps have ρ = 0.
     rewards: bool  # Each step has a reward of its own.
     skips: bool  # The error is not taken before every step.
@@ -91,7 +93,7 @@ class Trajectory:
     def fits_lanes(self) -> bool:
         """Can its runs go side by side in the lanes of a vector?"""
         alike = all(np.all(indices == indices[0]) for indices in self._of_norms("indices"))
-        narrow = self.layout.size <= _MASK_BITS and not self.layout.snapshots
+        narrow = self.layout.size <= MASK_BITS and not self.layout.snapshots
         return self.share.in_step and narrow and alike
 
     def with_snapshots(self) -> "Trajectory":
@@ -251,7 +253,7 @@ def _layouts(
     common = any(share.off_target for share in shares), shares[0].rewards, shares[0].skips
     by_run = zip(active.tolist(), binary.tolist(), zip(*shapes, strict=True), strict=True)
     for own, alike in groupby(by_run):
-        yield Layout(size, *own, *common), len(list(alike))
+        yield Layout(size, *own, type(shares[0].table.before_first), *common), len(list(alike))
 
 
 def _listed(features: Floats, active: int) -> dict[str, Array]:
@@ -260,8 +262,3 @@ def _listed(features: Floats, active: int) -> dict[str, Array]:
     columns = np.argsort(padded == 0, kind="stable")[..., :active].copy()
     values = np.take_along_axis(padded, columns, axis=2)
     return {"features": padded, "active_columns": columns, "active_values": values}
-
-
-def feature_masks(columns: Ints, values: Floats) -> Ints:
-    """For each row of features, a bit for each that is listed. It is negative if all are 0."""
-    return np.asarray((1 << columns).sum(axis=-1) | ~values.any(axis=-1) * (-1 << _MASK_BITS))

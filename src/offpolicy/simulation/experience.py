@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.engine.outcome_table import row_kind
 from offpolicy.engine.trajectory import Trajectory, record_runs
 from offpolicy.experiment.model import Experiment
 from offpolicy.tasks.model import END, RandomFeatures
@@ -14,7 +15,8 @@ from offpolicy.tasks.run import Run, Runs, Steps
 from offpolicy.tasks.streams.logged import LoggedStream
 
 STRETCH = 1 << 18  # A longer run is held this many steps at a time.
-BATCH_BYTES = 8 << 20
+# Of a batch of runs: as much as the cache holds, or more to give each lane a run.
+_BATCH_BYTES, LARGEST_BATCH_BYTES = 2 << 20, 32 << 20
 TRAJECTORY_CACHE_BYTES = 200 << 20
 _WIDEST_REGISTER = 8
 _FEATURES, _TRAJECTORY, _REWARD_NOISE = 0, 1, 7
@@ -189,6 +191,11 @@ class Experience:
     def outcomes(self, run: int) -> Ints:
         return self.run(run).outcomes
 
+    @property
+    def step_bytes(self) -> int:
+        rows = 2 * len(self.experiment.task.state) + 1
+        return np.dtype(row_kind(rows)).itemsize + 8 * self._has_rewards(0)
+
     @cached_property
     def run_bytes(self) -> int:
         """What a batch holds for each of its runs."""
@@ -196,12 +203,12 @@ class Experience:
         forms = len(experiment.task.targets) * len(experiment.compiled_measures)
         features = 0 if self.has_fixed_features else 8 * (forms + 2) * size * max(states, size)
         steps = 0 if experiment.steps > STRETCH else experiment.steps
-        return 1000 + features + steps * (12 if self._has_rewards(0) else 4)
+        return 1000 + features + steps * self.step_bytes
 
     def batches(self, runs: range) -> Iterator[list[Trajectory]]:
         """The runs in order, some at a time, as a trajectory for each target."""
-        size = max(1, BATCH_BYTES // self.run_bytes)
-        size -= size % _WIDEST_REGISTER if size > _WIDEST_REGISTER else 0
+        size = _WIDEST_REGISTER * max(1, _BATCH_BYTES // self.run_bytes // _WIDEST_REGISTER)
+        size = max(1, min(size, LARGEST_BATCH_BYTES // self.run_bytes))
         logged = 0 if self.experiment.outcomes is None else len(self.experiment.outcomes)
         cuts = sorted({*runs[::size], runs.stop, *([logged] if logged in runs else [])})
         for first, stop in pairwise(cuts):
