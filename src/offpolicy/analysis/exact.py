@@ -51,8 +51,10 @@ class Solver:
         self.t = _transition(zeros, zeros, columns, columns)
         # No update moves the weights out of the features' span. Filling the other directions
         # with the identity leaves the values as they are, and the matrices invertible.
-        span = column_space(self.x.mT)
-        self.unused = np.eye(features.shape[2]) - span @ span.mT
+        gram = self.x.mT @ self.x
+        self.unused, deficient = np.zeros_like(gram), ~_is_surely_regular(gram)
+        span = column_space(self.x[deficient].mT)
+        self.unused[deficient] = np.eye(features.shape[2]) - span @ span.mT
 
     def _among_visited(self, matrix: Floats) -> Floats:
         return matrix[np.ix_(self.visited, self.visited)]
@@ -82,19 +84,23 @@ class Solver:
         return Solution(weights, unique & _is_stable(update.dynamics))
 
 
-def _is_regular(matrices: Floats) -> Bools:
-    """Most are shown to be by their determinant, which is far cheaper than singular values."""
+def _is_surely_regular(matrices: Floats) -> Bools:
+    """Most small ones are shown to be by their determinant, at far less cost than an SVD."""
     with np.errstate(divide="ignore", invalid="ignore"):
         # No singular value is above the norm, so this is at most log(smallest / largest).
-        bound = np.linalg.slogdet(matrices)[1] - matrices.shape[1] * np.log(_norms(matrices))
-    regular = bound > np.log(100 * _ZERO)
+        bound = np.linalg.slogdet(matrices)[1] - matrices.shape[-1] * np.log(_norms(matrices))
+    return np.asarray(bound > np.log(100 * _ZERO))
+
+
+def _is_regular(matrices: Floats) -> Bools:
+    regular = _is_surely_regular(matrices)
     strengths = np.linalg.svd(matrices[~regular], compute_uv=False)
     regular[~regular] = strengths[:, -1] > _ZERO * strengths[:, 0]
-    return np.asarray(regular)
+    return regular
 
 
 def _norms(matrices: Floats) -> Floats:
-    return np.asarray(np.sqrt(np.einsum("rij,rij->r", matrices, matrices)))
+    return np.asarray(np.sqrt(np.einsum("...ij,...ij", matrices, matrices)))
 
 
 def _is_stable(dynamics: Floats) -> Bools:
@@ -121,8 +127,14 @@ def _is_stable(dynamics: Floats) -> Bools:
 
 def best_weights(m: Floats, y: Floats) -> Floats:
     """The shortest weights that minimise ‖M·w − y‖, whatever the rank of M. They may be stacks."""
-    inverse = np.linalg.pinv(m, rtol=max(m.shape[-2:]) * np.finfo(float).eps)
-    return np.asarray(np.matvec(inverse, y), np.float64)
+    weights, full_rank = np.empty((*y.shape[:-1], m.shape[-1])), _is_surely_regular(m.mT @ m)
+    inverse = np.linalg.pinv(m[~full_rank], rtol=max(m.shape[-2:]) * np.finfo(float).eps)
+    weights[~full_rank] = np.matvec(inverse, y[~full_rank])
+    if full_rank.any():
+        stacked: Floats = np.dstack([m[full_rank], y[full_rank]])
+        factor = np.asarray(np.linalg.qr(stacked, mode="r"))[:, : m.shape[-1]]
+        weights[full_rank] = np.linalg.solve(factor[..., :-1], factor[..., -1:])[..., 0]
+    return weights
 
 
 def one_step_maps(

@@ -5,11 +5,8 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
-from pandas.arrays import BooleanArray
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.budget import is_solvable, solved_runs
@@ -19,11 +16,9 @@ from offpolicy.engine.sweep import Sweep
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.simulation.experience import Experience
-from offpolicy.store.best import Winner
-from offpolicy.store.columns import of_measure
-from offpolicy.store.frames import spared, write_frame
-from offpolicy.store.parquet import TableWriter, concatenate
-from offpolicy.store.view import View
+from offpolicy.store.best import Best, Winner
+from offpolicy.store.columns import of_measure, spared
+from offpolicy.store.parquet import TableWriter, concatenate, read_columns, take, write_table
 from offpolicy.tasks.measures import error_form, initial_weights, norm_by_run, norm_order
 from offpolicy.tasks.model import END, Model, Target
 from offpolicy.tasks.own_measure import MeasuredTask
@@ -32,14 +27,14 @@ from offpolicy.tasks.own_measure import MeasuredTask
 _OUTCOMES_AT_ONCE = 100_000
 
 
-def write_solutions(view: View, experience: Experience, draft: Path) -> None:
+def write_solutions(best: Best, experience: Experience, draft: Path) -> None:
     experiment = experience.experiment
-    winners = list({winner.id: winner for winner in view.all_winners}.values())
+    winners = list({winner.id: winner for winner in best.all_winners}.values())
     task = experiment.task
     with closing(TableWriter(draft / "task.parquet")) as writer:
         for target, first in product(task.targets, range(0, len(task.state), _OUTCOMES_AT_ONCE)):
             writer.write(_outcomes(task, target, slice(first, first + _OUTCOMES_AT_ONCE)))
-    write_frame(draft / "learned_values.parquet", _learned_values(view, experience))
+    write_table(draft / "learned_values.parquet", _learned_values(best, experience))
     if not is_solvable(experience):
         return
     count = solved_runs(experience, len(winners))
@@ -50,11 +45,11 @@ def write_solutions(view: View, experience: Experience, draft: Path) -> None:
         features = experience.feature_sets(runs[:count])
         # Fixed features are solved once.
         features = features[:1] if np.all(features == features[0]) else features
-        exact = _Exact(experiment, list(dict.fromkeys(["ve", *view.measures])), features)
-        table = _with_parameters(view, _fixed_points(exact, winners, runs[:count]))
-        write_frame(folder / "exact.parquet", table)
+        exact = _Exact(experiment, list(dict.fromkeys(["ve", *best.measures])), features)
+        table = _with_names(best, _fixed_points(exact, winners, runs[:count]))
+        write_table(folder / "exact.parquet", table)
         if folder == draft:
-            write_frame(draft / "values.parquet", _values(task, features, exact.best["ve"]))
+            write_table(draft / "values.parquet", _values(task, features, exact.best["ve"]))
 
 
 def _outcomes(task: Model, target: Target, rows: slice) -> Columns:
@@ -74,31 +69,36 @@ def _outcomes(task: Model, target: Target, rows: slice) -> Columns:
     }
 
 
-def _by_state(task: Model, k: int, each: Columns, **by_state: Floats) -> pd.DataFrame:
+def _by_state(task: Model, k: int, each: Columns, **by_state: Floats) -> Columns:
     """A row for each of a target's states, for each entry of `each` and row of `by_state`."""
     states, count = np.flatnonzero(task.targets[k].active), len(next(iter(each.values())))
     by_state = {"state": np.arange(len(task.states)), "true": task.values[k]} | by_state
-    columns: dict[str, Any] = {name: values.repeat(len(states)) for name, values in each.items()}
-    columns["target"] = task.targets[k].name
+    columns = {name: values.repeat(len(states)) for name, values in each.items()}
+    columns["target"] = np.full(count * len(states), task.targets[k].name, object)
     for name, values in by_state.items():
         columns[name] = np.broadcast_to(values[..., states], (count, len(states))).ravel()
-    return pd.DataFrame(columns)
+    return columns
 
 
-def _values(task: Model, features: Floats, best: list[Floats]) -> pd.DataFrame:
+def _in_order_of(name: str, parts: list[Columns]) -> Columns:
+    table = concatenate(parts)
+    return take(table, np.argsort(table[name], kind="stable"))
+
+
+def _values(task: Model, features: Floats, best: list[Floats]) -> Columns:
     runs = {"run": np.arange(len(features))}
     by_target = [
         _by_state(task, k, runs, best=np.matvec(features, best[k]), mu=task.weighting(target))
         for k, target in enumerate(task.targets)
     ]
-    return pd.concat(by_target).sort_values("run", kind="stable")
+    return _in_order_of("run", by_target)
 
 
-def _learned_values(view: View, experience: Experience) -> pd.DataFrame:
+def _learned_values(best: Best, experience: Experience) -> Columns:
     """The best instance's values at four times in the rerun's first run."""
     experiment = experience.experiment
     task, run = experiment.task, experiment.runs
-    winner = view.best_winner()
+    winner = best.best_winner()
     label = experiment.labels[winner.label]
     sweep = Sweep(label.program, label.parameters_at(label.rows_of(np.array([winner.id]))))
     features, length = experience.features(run), experience.length(run)
@@ -114,7 +114,7 @@ def _learned_values(view: View, experience: Experience) -> pd.DataFrame:
         _by_state(task, k, each | {"step": steps}, value=values[:, k])
         for k in range(len(task.targets))
     ]
-    return pd.concat(by_target).sort_values("step", kind="stable")
+    return _in_order_of("step", by_target)
 
 
 class _Exact:
@@ -171,26 +171,24 @@ class _Exact:
         return self._lowest | {"stable": stable} | errors
 
 
-def _fixed_points(exact: _Exact, winners: list[Winner], runs: range) -> pd.DataFrame:
+def _fixed_points(exact: _Exact, winners: list[Winner], runs: range) -> Columns:
     """A row for each winner and run."""
-    names = [(winner.id, winner.label, winner.algorithm) for winner in winners]
-    table = pd.DataFrame(names, columns=["instance", "label", "algorithm"])
-    table = table.take(np.arange(len(winners)).repeat(len(runs)))
-    table["run"] = np.tile(runs, len(winners))
     # The step size moves no fixed point, so winners that differ in nothing else are solved once.
     keys = [(winner.algorithm, *winner.without("alpha").items()) for winner in winners]
     solved = {key: exact.columns(w) for key, w in dict(zip(keys, winners, strict=True)).items()}
-    for name, values in concatenate([solved[key] for key in keys]).items():
-        by_run = values.repeat(len(runs) // len(exact.features))
-        is_flag = by_run.dtype == bool
-        table[name] = (
-            BooleanArray(np.ma.getdata(by_run), np.ma.getmaskarray(by_run)) if is_flag else by_run
-        )
-    return table
+    by_set, copies = concatenate([solved[key] for key in keys]), len(runs) // len(exact.features)
+    return {
+        "instance": np.repeat([winner.id for winner in winners], len(runs)),
+        "run": np.tile(runs, len(winners)),
+        **{name: values.repeat(copies) for name, values in by_set.items()},
+    }
 
 
-def _with_parameters(view: View, table: pd.DataFrame) -> pd.DataFrame:
-    """They follow the three columns that name the instance."""
-    parameters = view.parameters.rename(columns=spared(view.parameter_names, table.columns))
-    order = [*table.columns[:3], *parameters.columns, *table.columns[3:]]
-    return table.join(parameters, on="instance")[order]
+def _with_names(best: Best, table: Columns) -> Columns:
+    """Each instance's label, algorithm and parameters come first."""
+    names = ["instance", "label", "algorithm"]
+    renamed = spared(best.parameter_names, [*names, *table])
+    named = read_columns(best.folder / "best.parquet", [*names, *best.parameter_names])
+    by_id = np.argsort(named["instance"])
+    rows = by_id[np.searchsorted(named["instance"], table["instance"], sorter=by_id)]
+    return {renamed.get(name, name): values[rows] for name, values in named.items()} | table

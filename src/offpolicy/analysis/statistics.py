@@ -105,6 +105,9 @@ class Comparisons:
             self._compare("lambda", view.winners_at(bootstrap, criterion), bootstrap)
 
     def _compare(self, at: str, winners: list[Winner], bootstrap: float = np.nan) -> Bools:
+        if len(winners) == 1:
+            self._add_tiers(at, winners, np.ones(1, int), bootstrap)
+            return np.zeros((1, 1), bool)
         scores = np.array([self._scores[winner.id] for winner in winners])
         found = pairs.compare(scores, np.array([winner.learned for winner in winners]))
         for pair in found.pairs.to_dict("records"):

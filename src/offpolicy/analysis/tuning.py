@@ -67,6 +67,8 @@ def choose_again(winner: Floats, rivals: Floats, not_learning: float) -> tuple[f
         return np.nan, np.nan if len(rivals) > 1 else 0.0
     # A rival that is ahead on no run is ahead in no resample.
     scores = np.vstack([winner, rivals[(rivals < winner).any(axis=1)]])
+    if len(scores) == 1:
+        return 1.0, 0.0 if np.isfinite(winner).all() else np.nan
     means = resampled_means(scores)
     wins_again = means[0] <= means.min(axis=0) * (1 + ROUNDING)
     if not np.isfinite(winner).all():

@@ -3,8 +3,7 @@
 import re
 from pathlib import Path
 
-from offpolicy.store.columns import CRITERIA
-from offpolicy.store.frames import spared
+from offpolicy.store.columns import CRITERIA, spared
 from offpolicy.store.view import View
 
 _LATEX = {

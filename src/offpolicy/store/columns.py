@@ -1,5 +1,7 @@
 """The names of the result columns. √VE has the plain names, and other measures a prefix."""
 
+from collections.abc import Collection
+
 from offpolicy.experiment.model import Experiment
 
 CRITERIA = ("auc", "final")
@@ -28,3 +30,18 @@ def result_columns(experiment: Experiment) -> list[str]:
         of_measure(first, "unstable"),
         *(of_measure(measure, name) for measure in others for name in (*STATISTICS, "unstable")),
     ]
+
+
+def spared(parameters: Collection[str], columns: Collection[str]) -> dict[str, str]:
+    """New names for the parameters that are called like one of a table's own columns.
+
+    >>> spared(["alpha", "low"], ["mean", "low"])
+    {'low': 'parameter_low'}
+    """
+    renamed: dict[str, str] = {}
+    for name in (name for name in parameters if name in columns):
+        free = name
+        while free in (*parameters, *columns, *renamed.values()):
+            free = f"parameter_{free}"
+        renamed[name] = free
+    return renamed

@@ -1,6 +1,5 @@
 """Tables as pandas dataframes."""
 
-from collections.abc import Collection
 from pathlib import Path
 
 import pandas as pd
@@ -21,18 +20,3 @@ def write_frame(path: Path, frame: pd.DataFrame) -> None:
         (f.name, pa.string() if f.type == pa.large_string() else f.type) for f in table.schema
     ]
     write_table(path, to_columns(table.cast(pa.schema(fields))))
-
-
-def spared(parameters: Collection[str], columns: Collection[str]) -> dict[str, str]:
-    """New names for the parameters that are called like one of a table's own columns.
-
-    >>> spared(["alpha", "low"], ["mean", "low"])
-    {'low': 'parameter_low'}
-    """
-    renamed: dict[str, str] = {}
-    for name in (name for name in parameters if name in columns):
-        free = name
-        while free in (*parameters, *columns, *renamed.values()):
-            free = f"parameter_{free}"
-        renamed[name] = free
-    return renamed

@@ -31,8 +31,10 @@ def to_arrow(values: Array) -> Any:
         return pa.ListArray.from_arrays(offsets, to_arrow(values.reshape(-1, *values.shape[2:])))
     if values.dtype.kind in "UO":
         texts = values.tolist()
-        encoded = [(text or "").encode() for text in texts]
-        valid = _bitmap(np.array([text is not None for text in texts])) if None in texts else None
+        distinct = {text: (text or "").encode() for text in set(texts)}
+        encoded = list(map(distinct.__getitem__, texts))
+        has_nulls = None in distinct
+        valid = _bitmap(np.array([text is not None for text in texts])) if has_nulls else None
         ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
         buffers = [valid, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
         return pa.Array.from_buffers(pa.string(), len(values), buffers)

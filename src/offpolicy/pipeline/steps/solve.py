@@ -5,11 +5,11 @@ from pathlib import Path
 from offpolicy.analysis.solutions import write_solutions
 from offpolicy.analysis.streams import write_stream_facts
 from offpolicy.pipeline.workbench import Workbench
-from offpolicy.store.view import View
+from offpolicy.store.best import Best
 
 
 def write(bench: Workbench, draft: Path, cores: int) -> None:
     if bench.experiment.stream:
         write_stream_facts(bench.experiment, draft)
     else:
-        write_solutions(View(bench.folder), bench.experience, draft)
+        write_solutions(Best(bench.folder), bench.experience, draft)
