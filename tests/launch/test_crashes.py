@@ -144,8 +144,10 @@ def test_a_study_too_large_for_the_memory_allowed_is_refused_before_it_starts():
     def limit():
         resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9))
 
-    write("study.yaml", SMALL | {"steps": 10**8})
+    # LSTD keeps a matrix over the features for each lane.
+    wide = {"name": "collision", "features": 2000}
+    write("study.yaml", SMALL | {"task": wide, "algorithms": "lstd"})
     refused = command(*RUN, check=False, preexec_fn=limit)
     assert refused.returncode == 2
-    assert re.search(r"needs about 8\.\d GB of memory, and 4\.0 GB are allowed", refused.stderr)
+    assert re.search(r"needs about 4\.\d GB of memory, and 4\.0 GB are allowed", refused.stderr)
     assert not Path("out/resolved.yaml").exists()

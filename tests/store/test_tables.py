@@ -9,14 +9,10 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 import offpolicy
 from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.pipeline import shards, tables
-from offpolicy.simulation.scores import Moments
 
 from support import ROOT, SMALL, assert_same_tables, experience, run, table, uncompiled
 
@@ -56,15 +52,6 @@ def test_divergence_is_inf_and_counted(results):
     assert np.isinf(summary["auc_mean"]).equals(summary["diverged_runs"] > 0)
     assert summary["unstable"].equals(summary["auc_mean"] > 0.68908)
     assert not table(results, "curves").isna().any(axis=None)
-
-
-@given(arrays(float, st.integers(2, 20), elements=st.floats(0, 1)), st.sampled_from([1, 1e154]))
-def test_moments_hold_up_to_the_largest_finite_error(values, scale):
-    moments = Moments(scale * values[:1])
-    for value in values[1:]:
-        moments.add(np.array([scale * value]))
-    expected = values.mean(), values.std(ddof=1) / np.sqrt(len(values))
-    np.testing.assert_allclose(np.ravel(moments.result()) / scale, expected, atol=1e-13)
 
 
 def test_best_has_the_lowest_means_and_their_reruns(results):

@@ -7,20 +7,20 @@ from dataclasses import replace
 import numpy as np
 
 from offpolicy.common.formatting import aligned
-from offpolicy.engine.sweep import Sweep
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.launch import printing
-from offpolicy.pipeline.costs import SECONDS_PER_OPERATION
+from offpolicy.pipeline.costs import SECONDS_PER_OPERATION, Costs
 from offpolicy.pipeline.plan import SIMULATING, Job
 from offpolicy.pipeline.shards import Shard
 from offpolicy.pipeline.study import Study
 from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.own_measures import MeasuredSweep
 
 _SNAKEMAKE_SECONDS = 2.0
 _FIGURE_BYTES = 8e6
 _PROBE_SECONDS = 0.15
-_PROBE_INSTANCES = 600
+_PROBE_INSTANCES, _PROBE_RUNS = 600, 8
 
 
 def slowdown(study: Study, shard: Shard) -> float:
@@ -30,17 +30,22 @@ def slowdown(study: Study, shard: Shard) -> float:
         return 1
     label = experiment.labels[shard.label]
     parameters = label.parameters_at(shard.rows[:_PROBE_INSTANCES])
-    per_update = study.costs.packing(label, parameters).cost * SECONDS_PER_OPERATION
-    steps = int(np.clip(_PROBE_SECONDS / per_update, 20, 20_000))
-    brief = Experience(replace(experiment, schedule=Schedule(steps), outcomes=None, cuts=None))
-    trajectories = next(brief.batches(range(min(experiment.runs, 8))))
-    sweep, timings = Sweep(label.program, parameters), []
+    work = study.costs.packing(label, parameters)
+    updates = _PROBE_SECONDS / (work.cost * SECONDS_PER_OPERATION)
+    runs = min(experiment.runs, _PROBE_RUNS if updates > _PROBE_RUNS * 1000 else 1)
+    steps = int(np.clip(updates / runs, 20, 20_000))
+    schedule = Schedule(
+        steps, every=min(experiment.steps // experiment.schedule.evaluations, steps)
+    )
+    brief = replace(experiment, runs=runs, schedule=schedule, outcomes=None, cuts=None)
+    batches, costs = list(Experience(brief).batches(range(runs))), Costs(brief)
+    sweep, timings = MeasuredSweep(brief, label.program, parameters), []
     for _ in range(3):  # The first compiles.
         start = time.process_time()
-        sweep.sums_by_run(trajectories)
+        for trajectories in batches:
+            sweep.sums_by_run(trajectories)
         timings.append(time.process_time() - start)
-    updates = sum(trajectory.updates * len(trajectory.runs) for trajectory in trajectories)
-    return min(timings) / (per_update * updates) if updates else 1
+    return min(timings) / costs.simulation_seconds(costs.packing(label, parameters))
 
 
 def _duration(seconds: float) -> str:

@@ -1,5 +1,6 @@
 """Estimates of time, memory and disk, for sizing shards and jobs and for `offpolicy plan`."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
 from offpolicy.engine.packing import pack
+from offpolicy.engine.stretches import reach
 from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
-from offpolicy.simulation.experience import TRAJECTORY_CACHE_BYTES, Experience
+from offpolicy.pipeline.run_parts import run_parts
+from offpolicy.simulation.experience import STRETCH, TRAJECTORY_CACHE_BYTES, Experience
 from offpolicy.store.columns import stored_measures
 from offpolicy.tasks.run import Run
 from offpolicy.tracer.program import instance_count
@@ -21,10 +24,17 @@ SECONDS_PER_OPERATION = 0.13e-9
 _NOMINAL_REGISTER = 8
 START_SECONDS = 0.5
 COMPILE_SECONDS = 0.1
-_SECONDS_PER_SAMPLE = 2e-8
-_SECONDS_PER_RUN = 5e-4
+_SECONDS_PER_SAMPLE, _SECONDS_PER_NOISE = 5e-9, 1.5e-8
+# For a run in a batch, for one that is sampled alone, and for one that is given to a kernel alone.
+_SECONDS_PER_RUN, _SECONDS_TO_SAMPLE_ALONE, _SECONDS_PER_CALL = 1e-5, 2e-4, 6e-5
+_SECONDS_PER_TILE = 5e-6
+_SECONDS_PER_SUM = 6e-9  # Of one measure of one instance, in one segment of one run.
+_SECONDS_PER_FORM_ENTRY, _SECONDS_PER_FACTORING_STEP = 1e-7, 1e-10
+_SECONDS_PER_SOLUTION, _MOST_SOLUTIONS = 3e-5, 100_000
 _SECONDS_PER_STORED_BYTE = 1.5e-8
+_LANES_IDLE = 2  # A lone run takes this many times its share of a batch.
 _BASE_MEGABYTES = 250
+_BYTES_PER_STEP = 400  # Of a stretch, with a run in each lane.
 
 
 @dataclass(frozen=True)
@@ -33,21 +43,23 @@ class Work:
 
     cost: float  # In operations.
     tiles: list[Ints]  # The instances that run together. One stands for all if none do.
+    seconds_a_run: float = 0  # Beside its steps.
 
 
 class Costs:
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment = experiment
+        self.experiment, self.experience = experiment, Experience(experiment)
 
     @cached_property
     def trajectory(self) -> Trajectory:
         """It has the layout of the real ones and as many runs, but no steps."""
         experiment, edges = self.experiment, np.array([0, 1])
-        run = Run(Experience(experiment).features(0), edges[:1])
+        run = Run(self.experience.features(0), edges[:1])
         one = record(experiment.task, run, experiment.compiled_measures, edges)[0]
         share = replace(
             one.share,
             in_step=one.share.in_step and not experiment.schedule.episodes,
+            is_long=experiment.steps > STRETCH,
             evaluated=self._evaluated_share,
         )
         return replace(one, share=share, runs=range(experiment.runs))
@@ -83,22 +95,65 @@ class Costs:
             packing = pack(graph, free, len(rows), self.trajectory, _NOMINAL_REGISTER)
             cost += packing.cost
             tiles += [rows[tile] for tile in packing.tiles]
-        return Work(cost, tiles)
+        return Work(cost, tiles, self._seconds_a_run(instance_count(parameters), len(tiles)))
+
+    def _seconds_a_run(self, instances: int, tiles: int) -> float:
+        experiment = self.experiment
+        sums = instances * len(experiment.measures) * len(self.experience.edges)
+        seconds = sums * _SECONDS_PER_SUM
+        if not self.trajectory.share.in_step or experiment.own_measures:
+            seconds += _SECONDS_PER_CALL + tiles * _SECONDS_PER_TILE
+            seconds += experiment.steps * _SECONDS_PER_SAMPLE  # To find the target's steps.
+        if self.trajectory.share.is_long:
+            seconds += tiles * experiment.steps * self._seconds_per_sample
+        return seconds * len(experiment.task.targets)
 
     def simulation_seconds(self, packing: Work) -> float:
-        return packing.cost * self._updates * SECONDS_PER_OPERATION
+        beside = self.experiment.runs * packing.seconds_a_run
+        return packing.cost * self._updates * SECONDS_PER_OPERATION + beside
+
+    @property
+    def _seconds_per_sample(self) -> float:
+        return _SECONDS_PER_SAMPLE + _SECONDS_PER_NOISE * bool(self.experiment.task.reward_noise)
 
     @property
     def sampling_seconds(self) -> float:
+        """For one run, and all instances."""
+        experiment, (states, size) = self.experiment, self.experience.features(0).shape
+        seconds = _SECONDS_TO_SAMPLE_ALONE if experiment.schedule.episodes else _SECONDS_PER_RUN
+        if not self.trajectory.share.is_long:
+            seconds += experiment.steps * self._seconds_per_sample
+        if not self.experience.has_fixed_features:
+            forms = len(experiment.task.targets) * len(experiment.compiled_measures)
+            by_entry = _SECONDS_PER_FORM_ENTRY + size * _SECONDS_PER_FACTORING_STEP
+            seconds += forms * states * size * by_entry
+        return seconds
+
+    def samplings(self, runs: range) -> float:
+        """How often they are sampled: by two jobs, as on a small machine, or by every shard."""
+        held = 0 if self.experiment.stream else len(runs) * self.experience.run_bytes
+        return 2 if held < TRAJECTORY_CACHE_BYTES else math.inf
+
+    @property
+    def solving_seconds(self) -> float:
+        """For the winners' fixed points, and for one more run of the best."""
         experiment = self.experiment
-        per_target = _SECONDS_PER_RUN + experiment.steps * _SECONDS_PER_SAMPLE
-        return experiment.runs * len(experiment.task.targets) * per_target
+        label = next(iter(experiment.labels.values()))
+        first = label.parameters_at(np.arange(1))
+        winners = sum(len(each.bootstrap_starts) for each in experiment.labels.values())
+        runs = 1 if self.experience.has_fixed_features else experiment.runs + experiment.rerun_runs
+        one_run = (
+            _LANES_IDLE * self.simulation_seconds(self.packing(label, first)) / experiment.runs
+        )
+        return one_run + min(runs * (1 + winners), _MOST_SOLUTIONS) * _SECONDS_PER_SOLUTION
 
     @cached_property
     def instance_bytes(self) -> int:
         """In a shard. The tables take as much again."""
         experiment = self.experiment
-        numbers = 2 * (experiment.runs + len(experiment.schedule.bin_edges) + 1)
+        labels = experiment.labels.values()
+        parts = max(len(run_parts(experiment, label, experiment.sweep_range)) for label in labels)
+        numbers = 2 * (experiment.runs + parts * (len(experiment.schedule.bin_edges) + 1))
         return 8 * (numbers * len(stored_measures(experiment)) + 8)
 
     def storage_seconds(self, instances: int) -> float:
@@ -108,11 +163,19 @@ class Costs:
         """The peak of a process that holds the results of this many instances."""
         experiment, size = self.experiment, self.trajectory.layout.size
         states = len(experiment.task.states)
-        trajectories = 16 * self._updates + experiment.runs * 16 * size * (states + size)
-        one_run = 80 * experiment.steps + 60 * (states + size) ** 2
+        trajectories = (experiment.runs + experiment.rerun_runs) * self.experience.run_bytes
+        stretches = _BYTES_PER_STEP * min(experiment.steps, STRETCH)
+        if any(map(_looks_anywhere, experiment.labels.values())):
+            stretches += experiment.steps * self.experience.step_bytes
+        one_run = stretches + 60 * (states + size) ** 2
         given = sum(a.nbytes for a in (experiment.features, experiment.outcomes) if a is not None)
         ranks = (rank for e in experiment.labels.values() for rank in e.program.ranks.values())
         state = 1024 * size ** max(ranks)
         results = 8 * instances * self.instance_bytes
         held = min(trajectories, TRAJECTORY_CACHE_BYTES) + one_run + 2 * given + state + results
         return _BASE_MEGABYTES + int(held) // 10**6
+
+
+def _looks_anywhere(label: Label) -> bool:
+    """Such a rule holds the outcome of each step so far."""
+    return bool(label.program.obstacle) or math.inf in map(reach, label.program.graphs.values())

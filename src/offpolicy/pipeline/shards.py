@@ -2,11 +2,13 @@
 
 A shard is named `<label>-<key>-<instances>.parquet`. The key covers all that decides its numbers,
 so a shard is either right for an experiment or has a name that the experiment never asks for.
+A shard has some instances of a label on one part of its runs, which is usually all of them.
 """
 
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,8 @@ from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
-from offpolicy.pipeline.costs import Costs
+from offpolicy.pipeline.costs import Costs, Work
+from offpolicy.pipeline.run_parts import run_parts
 from offpolicy.store.folder import Folder
 from offpolicy.store.parquet import FORMAT_VERSION, open_table, to_numpy
 
@@ -34,6 +37,7 @@ class Shard:
     path: str  # In the output folder.
     label: str
     rows: Ints  # Among the label's instances. Empty for a rerun, whose job selects them.
+    runs: range
     seconds: float = 0  # To compute it; 0 if it need not be.
     source: Path | None = None  # A file that holds its results, and maybe others.
 
@@ -109,16 +113,19 @@ def survey(
         return {file: held for file, held in ids.items() if held is not None}
 
     for label in experiment.labels.values():
-        prefix = _prefix(label, sweep_context)
-        held = {} if "sweep" in redo else contents(found.get(prefix, []))
-        result.sweep += _sweep_shards(label, prefix, held, costs)
+        estimate = _Estimate(label, costs)
+        for runs in run_parts(experiment, label, experiment.sweep_range):
+            prefix = _prefix(label, sweep_context, runs)
+            held = {} if "sweep" in redo else contents(found.get(prefix, []))
+            result.sweep += _sweep_shards(label, runs, prefix, held, estimate)
 
-        prefix, rows = _prefix(label, *rerun_context), np.arange(len(label))
-        path = _path(RERUN, prefix, label, rows)
-        same = [file for file in found.get(prefix, []) if file.name == Path(path).name]
-        source = None if {"sweep", "rerun"} & set(redo) else next(iter(contents(same)), None)
-        seconds = 0 if source else _rerun_seconds(label, costs)
-        result.rerun.append(Shard(path, label.name, rows[:0], seconds, source))
+        for runs in run_parts(experiment, label, experiment.rerun_range):
+            prefix, rows = _prefix(label, *rerun_context, runs), np.arange(len(label))
+            path = _path(RERUN, prefix, label, rows)
+            same = [file for file in found.get(prefix, []) if file.name == Path(path).name]
+            source = None if {"sweep", "rerun"} & set(redo) else next(iter(contents(same)), None)
+            seconds = 0 if source else estimate.rerun_seconds * len(runs)
+            result.rerun.append(Shard(path, label.name, rows[:0], runs, seconds, source))
     return result
 
 
@@ -138,24 +145,56 @@ def _instances(file: Path, verify: bool) -> Ints | None:
         return None
 
 
-def _sweep_shards(label: Label, prefix: str, held: dict[Path, Ints], costs: Costs) -> list[Shard]:
+class _Estimate:
+    """Of one label, made only if it has work left. Its seconds are for one run."""
+
+    def __init__(self, label: Label, costs: Costs) -> None:
+        self.label, self.costs = label, costs
+
+    @cached_property
+    def _work(self) -> Work:
+        return self.costs.packing(self.label, self.label.parameters)
+
+    def _seconds(self, work: Work) -> float:
+        return self.costs.simulation_seconds(work) / self.costs.experiment.runs
+
+    def shard_seconds(self, instances: int, runs: range) -> float:
+        storing = self.costs.storage_seconds(instances) / self.costs.experiment.runs
+        return len(runs) * (self._seconds(self._work) * instances / len(self.label) + storing)
+
+    def shard_size(self, runs: range) -> int:
+        each = self._seconds(self._work) * len(runs) / len(self.label)
+        # Fewer instances than the engine runs together would waste its lanes.
+        size = max(_SHARD_SECONDS / each, *map(len, self._work.tiles))
+        return max(int(min(size, _SHARD_BYTES / self.costs.instance_bytes)), 1)
+
+    @cached_property
+    def rerun_seconds(self) -> float:
+        """About two winners for each λ."""
+        label, first = self.label, self.label.bootstrap_starts
+        rows = np.union1d(first, np.append(first[1:], len(label)) - 1)
+        seconds = self._seconds(self.costs.packing(label, label.parameters_at(rows)))
+        return seconds if self.costs.experiment.rerun_runs else 0
+
+
+def _sweep_shards(
+    label: Label, runs: range, prefix: str, held: dict[Path, Ints], estimate: _Estimate
+) -> list[Shard]:
     shards, covered = [], np.zeros(len(label), bool)
+
+    def add(rows: Ints, seconds: float, source: Path | None) -> None:
+        path = _path(SWEEP, prefix, label, rows)
+        shards.append(Shard(path, label.name, rows, runs, seconds, source))
+
     for file, ids in held.items():
         rows = label.rows_of(ids)
         rows = rows[(rows >= 0) & ~covered[rows]]
         if len(rows):
             covered[rows] = True
-            shards.append(Shard(_path(SWEEP, prefix, label, rows), label.name, rows, 0, file))
-    if not covered.all():
-        packing = costs.packing(label, label.parameters)
-        seconds = costs.simulation_seconds(packing) / len(label)
-        # Fewer instances than the engine runs together would waste its lanes.
-        size = max(_SHARD_SECONDS / seconds, *map(len, packing.tiles))
-        size = min(size, _SHARD_BYTES / costs.instance_bytes)
-        for block in _blocks(label, max(int(size), 1)):
-            if len(rows := block[~covered[block]]):
-                cost = seconds * len(rows) + costs.storage_seconds(len(rows))
-                shards.append(Shard(_path(SWEEP, prefix, label, rows), label.name, rows, cost))
+            add(rows, 0, file)
+    for block in () if covered.all() else _blocks(label, estimate.shard_size(runs)):
+        if len(rows := block[~covered[block]]):
+            add(rows, estimate.shard_seconds(len(rows), runs), None)
     return shards
 
 
@@ -166,11 +205,3 @@ def _blocks(label: Label, size: int) -> list[Ints]:
         change = int(changes[np.searchsorted(changes, limit, side="right") - 1])
         cuts.append(change if change > cuts[-1] + size // 2 else limit)
     return np.split(np.arange(len(label)), cuts[1:])
-
-
-def _rerun_seconds(label: Label, costs: Costs) -> float:
-    """About two winners for each λ."""
-    first = label.bootstrap_starts
-    rows = np.union1d(first, np.append(first[1:], len(label)) - 1)
-    as_many_runs = costs.simulation_seconds(costs.packing(label, label.parameters_at(rows)))
-    return as_many_runs * costs.experiment.rerun_runs / costs.experiment.runs

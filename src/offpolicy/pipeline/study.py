@@ -1,5 +1,6 @@
 """An experiment in its folder: what is left to do, and getting the folder ready for it."""
 
+from collections import Counter
 from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +19,7 @@ from offpolicy.store.parquet import read_about, read_columns, take, write_table
 from offpolicy.tasks.streams.rolled_out import RolledOut
 
 _DERIVED = [step for step in STEPS if step not in (ROLLOUT, *SIMULATING, *ACROSS)]
-_FIXED_SECONDS = {"reduce": 0.05, "solve": 1, "analyse": 1, "draw": 7, "report": 0.3}
+_FIXED_SECONDS = {"reduce": 0.05, "solve": 0.3, "analyse": 1, "draw": 7, "report": 0.3}
 
 
 class Study(Part):
@@ -71,13 +72,15 @@ class Study(Part):
             return [Piece(name, self.place, seconds, costs.megabytes(0), [], self.keys[step])]
         if step in SIMULATING:
             missing = self._missing(step)
-            # Two jobs, as on a small machine, each sample the runs.
-            sampling = costs.sampling_seconds * min(1, 2 / max(1, len(missing)))
+            sampling = {
+                runs: len(runs) * costs.sampling_seconds * min(1, costs.samplings(runs) / shards)
+                for runs, shards in Counter(shard.runs for shard in missing).items()
+            }
             return [
                 Piece(
                     f"{name}-{position}",
                     self.place,
-                    shard.seconds + sampling,
+                    shard.seconds + sampling[shard.runs],
                     costs.megabytes(len(shard.rows)),
                     self._inputs(step, shard.label),
                     shard=shard,
@@ -86,6 +89,7 @@ class Study(Part):
             ]
         largest = max(len(shard.rows) for shard in self.survey.sweep)
         seconds = _FIXED_SECONDS[step] + costs.storage_seconds(instances)
+        seconds += costs.solving_seconds if step == "solve" and not self.experiment.stream else 0
         megabytes = costs.megabytes(largest) + instances // 3000
         return [Piece(name, self.place, seconds, megabytes, self._inputs(step), self.keys[step])]
 

@@ -1,6 +1,5 @@
 """Reduces shards to the tables, a batch at a time, in an order that their history cannot change."""
 
-from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -12,39 +11,14 @@ from offpolicy.common.arrays import Array, Columns, Ints
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.schedule import CURVE_BINS
+from offpolicy.pipeline.gathering import LabelShards
 from offpolicy.pipeline.shards import Shard
 from offpolicy.simulation import selection
 from offpolicy.simulation.experience import rerun_sources
 from offpolicy.store.columns import CRITERIA, of_measure, result_columns, stored_measures
-from offpolicy.store.parquet import TableWriter, concatenate, read_about, read_columns, take
+from offpolicy.store.parquet import TableWriter, concatenate, take
 
 _BATCH_ROWS = 500_000
-
-
-def label_results(folder: Path, shards: list[Shard], names: list[str]) -> Columns:
-    """Some columns of one label's sweep, in the order of its instances."""
-    joined = concatenate([read_columns(folder / shard.path, names) for shard in shards])
-    return take(joined, np.argsort(np.concatenate([shard.rows for shard in shards])))
-
-
-def _batches(folder: Path, shards: list[Shard], size: int) -> Iterator[tuple[Ints, Columns]]:
-    """One label's rows in order. Only the shards that reach into a batch are in memory."""
-    loaded: dict[str, Columns] = {}
-    count = sum(len(shard.rows) for shard in shards)
-    for start in range(0, count, size):
-        stop, rows, parts = min(start + size, count), [], []
-        for shard in shards:
-            inside = slice(*np.searchsorted(shard.rows, (start, stop)))
-            if inside.start < inside.stop:
-                if shard.path not in loaded:
-                    loaded[shard.path] = read_columns(folder / shard.path)
-                rows.append(shard.rows[inside])
-                parts.append(take(loaded[shard.path], inside))
-                if inside.stop == len(shard.rows):
-                    del loaded[shard.path]
-        batch, order = concatenate(parts), np.concatenate(rows)
-        in_order = np.all(np.diff(order) > 0)
-        yield np.arange(start, stop), batch if in_order else take(batch, np.argsort(order))
 
 
 def _nulls(example: object, count: int) -> Array:
@@ -57,12 +31,17 @@ class _Tables:
     """The three tables of the sweep, or of the rerun."""
 
     def __init__(
-        self, experiment: Experiment, draft: Path, runs: range, shard: Path, empty: bool = False
+        self,
+        experiment: Experiment,
+        draft: Path,
+        runs: range,
+        first: LabelShards,
+        empty: bool = False,
     ) -> None:
         self.kept = slice(0 if empty else None)  # Of the rows. A rerun with no runs has none.
         self.experiment = experiment
         self.runs = np.array(runs)
-        self.about = describe(experiment, shard)
+        self.about = describe(experiment, first)
         self.writers = [
             TableWriter(draft / f"{name}.parquet", self.about)
             for name in ("summary", "runs", "curves")
@@ -105,13 +84,13 @@ class _Tables:
             writer.close()
 
 
-def describe(experiment: Experiment, shard: Path) -> dict[str, Any]:
+def describe(experiment: Experiment, shards: LabelShards) -> dict[str, Any]:
     """What each table's metadata says of the experiment."""
     keys = ("runs", "rerun_runs", "steps", "seed", "measures", "select_by")
     return (
         {key: getattr(experiment, key) for key in keys}
         | experiment.schedule.keys
-        | read_about(shard)
+        | {"initial_errors": shards.initial_errors()}
     )
 
 
@@ -119,22 +98,22 @@ def reduce(
     experiment: Experiment, folder: Path, sweep: list[Shard], rerun: list[Shard], draft: Path
 ) -> None:
     """Writes the sweep's tables, the rerun's, and `best`."""
-    swept = _Tables(experiment, draft, experiment.sweep_range, folder / sweep[0].path)
+    by_label = {
+        name: [LabelShards(experiment, folder, shards, name) for shards in (sweep, rerun)]
+        for name in experiment.labels
+    }
+    first, first_again = next(iter(by_label.values()))
+    swept = _Tables(experiment, draft, experiment.sweep_range, first)
     again = _Tables(
-        experiment,
-        draft / "rerun",
-        experiment.rerun_range,
-        folder / rerun[0].path,
-        not experiment.rerun_runs,
+        experiment, draft / "rerun", experiment.rerun_range, first_again, not experiment.rerun_runs
     )
     size = max(1, _BATCH_ROWS // max(experiment.runs, CURVE_BINS))
     best = TableWriter(draft / "best.parquet", swept.about)
     with closing(swept), closing(again), closing(best):
-        for shard in rerun:
-            label = experiment.labels[shard.label]
-            own = [other for other in sweep if other.label == shard.label]
-            summary = concatenate([swept.write(label, *b) for b in _batches(folder, own, size)])
-            batch = read_columns(folder / shard.path)
+        for name, (own, own_again) in by_label.items():
+            label = experiment.labels[name]
+            summary = concatenate([swept.write(label, *batch) for batch in own.batches(size)])
+            batch = own_again.winners()
             rerun_summary = again.write(label, label.rows_of(batch["instance"]), batch)
             best.write(_best(experiment, label, summary, rerun_summary))
 

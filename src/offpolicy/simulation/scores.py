@@ -6,15 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from offpolicy.algorithms.parameters import PARAMETERS
-from offpolicy.common.arrays import Columns, Floats, Ints
+from offpolicy.common.arrays import Bools, Columns, Floats, Ints
 from offpolicy.engine.trajectory import Trajectory
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.simulation.experience import Experience
-from offpolicy.simulation.moments import Moments, sum_in_order
+from offpolicy.simulation.moments import Moments, pooled, pooled_mean, sum_in_order
 from offpolicy.simulation.own_measures import MeasuredSweep
 from offpolicy.simulation.stream_sweep import StreamSweep
-from offpolicy.store.columns import CRITERIA, of_measure
+from offpolicy.store.columns import CRITERIA, of_measure, stored_measures
 
 # An instance whose weights never move is not unstable, whichever way its sum rounds.
 _ROUNDING = 1 + 1e-12
@@ -89,18 +89,47 @@ def simulate(
     initial_errors = dict(zip(measures, initial.mean(axis=0).tolist(), strict=True))
 
     columns = identity(label, rows)
+    columns["first_run"] = np.full(len(rows), runs.start)
     columns["diverged_runs"] = np.isinf(scores[:, 0, 0]).sum(axis=0)
     for m, measure in enumerate(measures):
-        not_learning = np.maximum(initial_errors[measure], own_initial[m])
-        own: Columns = {"unstable": mean[0, m] > not_learning * _ROUNDING}
+        own: Columns = {"unstable": _unstable(mean[0, m], initial_errors[measure], own_initial[m])}
         for c, criterion in enumerate(CRITERIA):
             own[f"{criterion}_mean"], own[f"{criterion}_stderr"] = mean[c, m], stderr[c, m]
             own[criterion] = scores[:, c, m].T
         own["curve_mean"], own["curve_stderr"] = curve_mean[m].T, curve_stderr[m].T
+        own["own_start_error"] = own_initial[m]
         columns |= {of_measure(measure, name): values for name, values in own.items()}
     if "ve" not in measures:
         columns |= {name: np.ma.masked_all_like(values) for name, values in own.items()}
     return columns, initial_errors
+
+
+def _unstable(auc_mean: Floats, initial_error: float, own_start_error: Floats) -> Bools:
+    return auc_mean > np.maximum(initial_error, own_start_error) * _ROUNDING
+
+
+def over_all_runs(
+    experiment: Experiment, counts: list[int], parts: list[Columns], initial: dict[str, float]
+) -> Columns:
+    """From some instances' columns for each part of the runs, which has so many of them."""
+    if len(parts) == 1:
+        return parts[0]
+
+    def each(measure: str, name: str) -> list[Floats]:
+        return [part[of_measure(measure, name)] for part in parts]
+
+    columns = parts[0] | {"diverged_runs": np.sum([p["diverged_runs"] for p in parts], axis=0)}
+    for measure in stored_measures(experiment):
+        own: Columns = {criterion: np.hstack(each(measure, criterion)) for criterion in CRITERIA}
+        if measure in experiment.measures:
+            for mean, stderr in (
+                (f"{name}_mean", f"{name}_stderr") for name in (*CRITERIA, "curve")
+            ):
+                own[mean], own[stderr] = pooled(counts, each(measure, mean), each(measure, stderr))
+            start = own["own_start_error"] = pooled_mean(counts, each(measure, "own_start_error"))
+            own["unstable"] = _unstable(own["auc_mean"], initial[measure], start)
+        columns |= {of_measure(measure, name): values for name, values in own.items()}
+    return columns
 
 
 def identity(label: Label, rows: Ints) -> Columns:

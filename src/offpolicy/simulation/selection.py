@@ -7,8 +7,8 @@ from offpolicy.experiment.label import Label
 from offpolicy.store.columns import CRITERIA, of_measure
 
 
-def needed_columns(measure: str) -> list[str]:
-    return ["diverged_runs", *(of_measure(measure, f"{c}_mean") for c in CRITERIA)]
+def needed_means(measure: str) -> list[str]:
+    return [of_measure(measure, f"{criterion}_mean") for criterion in CRITERIA]
 
 
 def winners(label: Label, results: Columns, measure: str) -> dict[str, Ints]:

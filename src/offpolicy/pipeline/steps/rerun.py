@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.common.arrays import Ints
+from offpolicy.pipeline.gathering import LabelShards
 from offpolicy.pipeline.shards import Shard
 from offpolicy.pipeline.steps.sweep import write_shard
-from offpolicy.pipeline.tables import label_results
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.simulation import selection
 from offpolicy.store.parquet import concatenate, read_about, read_columns, take, write_table
@@ -15,14 +15,14 @@ from offpolicy.store.parquet import concatenate, read_about, read_columns, take,
 
 def write(bench: Workbench, shard: Shard, file: Path) -> None:
     experiment, measure = bench.experiment, bench.experiment.select_by
-    swept = [other for other in bench.study.sweep if other.label == shard.label]
-    results = label_results(bench.folder, swept, selection.needed_columns(measure))
+    swept = LabelShards(experiment, bench.folder, bench.study.sweep, shard.label)
+    results = swept.means(selection.needed_means(measure))
     chosen = selection.winners(experiment.labels[shard.label], results, measure)
     rows = np.unique(list(chosen.values()))
     if experiment.rerun_runs:
-        write_shard(bench, shard.label, rows, experiment.rerun_range, file)
+        write_shard(bench, shard.label, rows, shard.runs, file)
     else:
-        _copy_from_the_sweep(bench.folder, swept, rows, file)
+        _copy_from_the_sweep(bench.folder, swept.by_runs[shard.runs], rows, file)
 
 
 def _copy_from_the_sweep(folder: Path, swept: list[Shard], rows: Ints, file: Path) -> None:

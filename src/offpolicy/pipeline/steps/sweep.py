@@ -1,4 +1,4 @@
-"""Simulates a shard's instances on the sweep's runs."""
+"""Simulates a shard's instances on its part of the sweep's runs."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from offpolicy.store.parquet import write_table
 
 
 def write(bench: Workbench, shard: Shard, file: Path) -> None:
-    write_shard(bench, shard.label, shard.rows, bench.experiment.sweep_range, file)
+    write_shard(bench, shard.label, shard.rows, shard.runs, file)
 
 
 def write_shard(bench: Workbench, label: str, rows: Ints, runs: range, file: Path) -> None:
