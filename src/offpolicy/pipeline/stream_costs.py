@@ -8,6 +8,8 @@ from offpolicy.experiment.model import Experiment
 from offpolicy.pipeline.costs import SECONDS_PER_OPERATION, Costs, Work
 from offpolicy.simulation.stream_sweep import takes_chunks
 from offpolicy.tasks.streams.rolled_out import RolledOut
+from offpolicy.tasks.streams.steps import WIDEST_DENSE
+from offpolicy.tasks.streams.stream import Stream
 
 # Each shard reads the runs anew, so it takes at least this many instances.
 _TOGETHER = 64
@@ -16,6 +18,7 @@ _SECONDS_TO_READ_A_STEP = 2e-7
 _SECONDS_FOR_AN_ACTIVE_FEATURE = 5e-10  # Of one vector, in one instance's step.
 _SECONDS_FOR_A_DENSE_NUMBER = 1e-10
 _SECONDS_TO_MEASURE = 1e-5
+_SECONDS_FOR_A_HELD_OUT_FEATURE = 1e-8
 _SECONDS_TO_ROLL_OUT_A_STEP = 3e-5
 _STEPS_IN_A_ROLLOUT = 100
 _CHUNKED_MEGABYTES = 750
@@ -28,6 +31,14 @@ def costs_of(experiment: Experiment) -> Costs:
 def rollout_seconds(stream: RolledOut) -> float:
     steps = stream.runs * stream.length + stream.states * stream.rollouts * _STEPS_IN_A_ROLLOUT
     return steps * _SECONDS_TO_ROLL_OUT_A_STEP
+
+
+def _seconds_to_measure(stream: Stream) -> float:
+    if not stream.held_out:
+        return _SECONDS_TO_MEASURE
+    if stream.size > WIDEST_DENSE:  # Each evaluation goes over the held-out steps.
+        return stream.held_out * stream.active * _SECONDS_FOR_A_HELD_OUT_FEATURE
+    return _SECONDS_TO_MEASURE + stream.size**2 * _SECONDS_FOR_A_DENSE_NUMBER
 
 
 class StreamCosts(Costs):
@@ -46,7 +57,7 @@ class StreamCosts(Costs):
             seconds += (-chunked.sum() % _LANES) * sparse  # Empty lanes cost as much.
         if stream.is_wide:
             share = experiment.schedule.evaluations / experiment.steps
-            seconds += len(chunked) * share * _SECONDS_TO_MEASURE
+            seconds += len(chunked) * share * _seconds_to_measure(stream)
         tiles = np.split(np.arange(len(chunked)), range(_TOGETHER, len(chunked), _TOGETHER))
         seconds += len(tiles) * _SECONDS_TO_READ_A_STEP
         return Work(seconds / SECONDS_PER_OPERATION, [np.arange(1)] if program.obstacle else tiles)
