@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import pytest
+from stream_support import save, walk
 
 import offpolicy
 from offpolicy.common.errors import InputWarning
@@ -85,3 +86,12 @@ def test_the_page_on_measures():
     Path("my_measures.py").write_text(blocks("docs/measures.md", "python")[0])
     Path("study.yaml").write_text(blocks("docs/measures.md", "yaml")[0])
     assert set(table(run("study.yaml"), "best")["measure"]) == {"worst_state"}
+
+
+@pytest.mark.filterwarnings("error::offpolicy.common.errors.InputWarning")
+def test_the_page_on_streams():
+    save("log.parquet", **walk(2000, 8, 2))
+    save("states.parquet", active=[[0, 4], [1, 5]], value=[8.0, 9.0])
+    Path("study.yaml").write_text(blocks("docs/streams.md", "yaml")[0])
+    assert set(table(run("study.yaml"), "rerun/runs")["run"]) == {4, 5, 6, 7}
+    exec(blocks("docs/streams.md", "python")[0], {})
