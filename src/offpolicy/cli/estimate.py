@@ -12,6 +12,7 @@ from offpolicy.launch import printing
 from offpolicy.pipeline.costs import SECONDS_PER_OPERATION, Costs
 from offpolicy.pipeline.plan import SIMULATING, Job
 from offpolicy.pipeline.shards import Shard
+from offpolicy.pipeline.stream_costs import stream_bytes
 from offpolicy.pipeline.study import Study
 from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation.experience import Experience
@@ -84,6 +85,7 @@ def describe_plan(suite: Suite, cores: int) -> str:
     labels = [["label", "instances", "done"]]
     labels += [[name, f"{count:,}", f"{done[name]:,}"] for name, count in instances.items()]
     disk = sum(map(_table_bytes, suite.studies))
+    disk += sum(stream_bytes(study.experiment) for study in suite.studies)
     disk += _FIGURE_BYTES * len(suite.studies) * ("draw" in suite.steps)
     totals = [
         ["Instances", f"{instances.total():,}, of which {done.total():,} are done"],

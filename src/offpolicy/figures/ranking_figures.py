@@ -64,7 +64,7 @@ def ranking(view: StyledView) -> Figure:
 
     legend = {name: look | {"color": BLACK} for name, (_, look) in series.items()}
     return Figure(
-        f"Each algorithm {view.scored_on}, with 95% intervals. "
+        f"Each algorithm, {view.scored_on}. Bars are 95% intervals. "
         "A dotted interval cannot be trusted. "
         "What did worse than not learning has no tier.",
         [Panel("", draw)],

@@ -1,5 +1,6 @@
 """What a run prints of its size."""
 
+from offpolicy.common.formatting import counted
 from offpolicy.pipeline.suite import Suite
 
 
@@ -9,7 +10,8 @@ def size(suite: Suite) -> str:
         instances = sum(each.instances for each in (experiment, *others))
         return f"{suite.name}: {instances:,} instances on {len(suite.studies):,} tasks"
     return (
-        f"{experiment.name}: {experiment.instances:,} instances × {experiment.runs:,} runs × "
+        f"{experiment.name}: {experiment.instances:,} instances × "
+        f"{counted(experiment.runs, 'run')} × "
         f"{experiment.schedule} on {experiment.source.name}{experiment.schedule.remark}"
     )
 

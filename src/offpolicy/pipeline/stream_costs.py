@@ -7,6 +7,7 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.pipeline.costs import SECONDS_PER_OPERATION, Costs, Work
 from offpolicy.simulation.stream_sweep import takes_chunks
+from offpolicy.tasks.streams.log_file import LogFile
 from offpolicy.tasks.streams.rolled_out import RolledOut
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import Stream
@@ -31,6 +32,14 @@ def costs_of(experiment: Experiment) -> Costs:
 def rollout_seconds(stream: RolledOut) -> float:
     steps = stream.runs * stream.length + stream.states * stream.rollouts * _STEPS_IN_A_ROLLOUT
     return steps * _SECONDS_TO_ROLL_OUT_A_STEP
+
+
+def stream_bytes(experiment: Experiment) -> int:
+    """Of the steps that the result folder keeps."""
+    stream, log = experiment.stream, experiment.task_description
+    if isinstance(stream, RolledOut):
+        return stream.runs * stream.length * stream.dtype.itemsize
+    return int(log.lengths.sum()) * log.head.itemsize if isinstance(log, LogFile) else 0
 
 
 def _seconds_to_measure(stream: Stream) -> float:

@@ -12,7 +12,8 @@ from offpolicy.store.view import View
 UNEVEN_BUDGET = 2
 _NO_RERUN = (
     "No rerun: the stream has no runs beyond the sweep's, so each winner is scored on the runs "
-    "that chose it. Its score is optimistic, and so is its interval. Log more, or lower `runs`."
+    "that chose it. Its score is optimistic, and so is its interval. Set `runs` to half of the "
+    "log's runs, or to the number to cut from each half of one long log."
 )
 
 

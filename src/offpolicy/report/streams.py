@@ -15,13 +15,14 @@ def what_was_measured(view: View) -> list[str]:
         sentences.append("The task is a stream with no model, so nothing is solved exactly.")
         if facts.evaluation_states:
             states = f"{facts.evaluation_states:,} evaluation states"
+            states += ", and no interval covers the choice of those"
             sentences.append(
                 f"For {named(NEED_VALUES)}, estimates are compared with the values of {states}."
             )
         if facts.value_stderr:
             sentences.append(
-                f"Those values are sampled, with a standard error of {facts.value_stderr:.3g} "
-                "(root mean square). It adds to the error in squares, and no interval covers it."
+                f"The values are sampled, with a standard error of {facts.value_stderr:.3g} "
+                "(root mean square). That adds to the error in squares, for every setting."
             )
         if facts.held_out:
             sentences.append(

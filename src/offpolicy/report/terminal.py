@@ -11,7 +11,7 @@ from offpolicy.store.columns import CRITERIA
 def winners(folder: Path) -> str:
     best = Best(folder)
     ranked = sorted(best.best_winners(), key=lambda winner: winner.error)
-    runs = f"{best.scored_on} (± one standard error)"
+    runs = best.scored_on + (" (± one standard error)" if best.rerun_runs > 1 else "")
     groups = {
         f"Winners, {runs}": [winner for winner in ranked if winner.learned],
         f"Worse than not learning even at their best, {runs}": [w for w in ranked if not w.learned],

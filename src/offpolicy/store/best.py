@@ -148,7 +148,7 @@ class Best:
     def scored_on(self) -> str:
         if self.has_rerun:
             return f"rerun on {counted(self.rerun_runs, 'unseen run')}"
-        return "with no rerun, so the scores are optimistic"
+        return "scored optimistically, with no rerun"
 
     def title(self, label: str) -> str:
         return label_title(label, self.algorithms[label])

@@ -61,7 +61,7 @@ function draw() {
   const winner = winners[byId("lambda").selectedIndex];
   const others = (name) => winners.filter((other) => other !== winner).map((other) => other[name]);
   const exponents = winners.flatMap((other) => other.sensitivity.map(([exponent]) => exponent));
-  byId("chosen").textContent = `The best setting, with its ${data.scales.sensitivity.name} in the rerun. ${winner.summary}`;
+  byId("chosen").textContent = `The best setting, with its ${data.scales.sensitivity.name} as in the tables above. ${winner.summary}`;
   byId("sensitivity").style.display = exponents.length ? "" : "none"; // Some algorithms have no α.
   if (exponents.length) {
     const low = Math.floor(exponents.reduce((a, b) => Math.min(a, b)));
