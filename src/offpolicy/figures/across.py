@@ -85,6 +85,8 @@ def aggregate(view: _Styled) -> Figure:
         plots.name_categories(ax, view.names([row.label for row in view.ranking]))
         if not view.ranking:
             plots.note(ax, _NO_RANKING)
+        elif np.isnan(view.ranking[0].runs_low):
+            plots.note(ax, "a task has too few runs for intervals")
 
     marks = {"over runs": _OVER_RUNS}
     if len(view.counted) > 1:
@@ -148,10 +150,10 @@ def families(view: _Styled) -> Figure:
         scale = fitted(f"mean {MEASURES.get(measure, measure)}", shown["error"])
         for label, own in rows.groupby("label", sort=False):
             by_place = own.groupby("place")
-            mean, stderr = by_place["error"].mean(), by_place["stderr"].mean()
+            error, stderr = by_place["error"].median(), by_place["stderr"].first()
             bars = stderr.where(by_place.size() == 1).to_numpy()
             look = view.styles[label] | {"marker": "o", "markersize": 3}
-            plots.errors_against(ax, scale, mean.index.to_numpy(), mean.to_numpy(), bars, **look)
+            plots.errors_against(ax, scale, error.index.to_numpy(), error.to_numpy(), bars, **look)
         plots.apply_scale(ax, scale)
         if named:
             plots.name_categories(ax, list(map(shortened, categories)))
@@ -166,7 +168,7 @@ def families(view: _Styled) -> Figure:
     studies = {member.study for member in view.members}
     return Figure(
         "Error against a parameter of the task, with each algorithm tuned at each value. Bars are "
-        "one standard error. Tasks that differ only in their seed are averaged, and have no bar."
+        "one standard error. Tasks that differ only in their seed show as their median."
         + f" These are {len(shown)} of {len(groups)} families."
         * (len(shown) < len(groups)),
         [Panel(members[0].family, partial(draw, members)) for members in shown],
@@ -213,8 +215,8 @@ def profiles(view: _Styled) -> Figure:
             points = [(row.factor, row.share) for row in view.profiles if row.label == label]
             factors, shares = np.transpose(points)
             ax.plot(factors, shares, **view.styles[label])
-            changing += list(factors[1:][np.diff(shares) > 0])
-        low, high = max(min(changing) / 1.05, 0.4), max(changing) * 1.1
+            changing += list(factors[(shares > 0.01) & (shares < shares[-1] - 0.01)])
+        low, high = max(min(changing) / 1.05, 0.4), max(changing) * 1.2
         ax.set(xscale="log", xlim=(low, high), ylim=(-0.02, 1.02))
         ticks = [x for x in (0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20, 50, 100) if low <= x <= high]
         ticks = [x for x in ticks if high < 10 or x not in (0.75, 1.5)]

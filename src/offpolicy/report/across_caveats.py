@@ -9,6 +9,7 @@ from offpolicy.analysis.inference import FEW_RUNS, MARGIN
 from offpolicy.analysis.relative import CAP
 from offpolicy.common.formatting import listed
 from offpolicy.report.caveats import UNEVEN_BUDGET
+from offpolicy.report.wording import task_names
 from offpolicy.store.across import Compared, ComparedTask, OnTask
 from offpolicy.tasks.measures import MEASURES
 
@@ -57,7 +58,7 @@ def _of_tasks(view: Compared) -> list[str]:
     found = {
         text: [task.study for task in view.tasks if test(task)] for text, test in tests.items()
     }
-    return [text.format(listed(studies)) for text, studies in found.items() if studies]
+    return [text.format(task_names(*studies)) for text, studies in found.items() if studies]
 
 
 def _labels(view: Compared) -> list[str]:
@@ -79,7 +80,7 @@ def _where(view: Compared, test: Callable[[OnTask], bool]) -> str:
     """The labels that pass a test on some task, each with that task or the number of them."""
     found = {x: [row.study for row in view.rows_of(x) if test(row)] for x in view.ordered_labels}
     named = [
-        f"{view.title(label)} ({f'{len(studies)} tasks' if studies[1:] else studies[0]})"
+        f"{view.title(label)} ({f'{len(studies)} tasks' if studies[1:] else task_names(*studies)})"
         for label, studies in found.items()
         if studies
     ]
@@ -137,9 +138,9 @@ def _tuning_budgets(view: Compared) -> str:
         for count in (max(by_study[study]), min(by_study[study]))
     )
     return (
-        f"Tuning budgets differ on {len(uneven)} of {len(view.counted)} tasks. On {study}, the "
-        f"settings tried are {most}, and {fewest}. Each task's figure `tuning_budget` compares "
-        "them at equal effort."
+        f"Tuning budgets differ on {len(uneven)} of {len(view.counted)} tasks. On "
+        f"{task_names(study)}, the settings tried are {most}, and {fewest}. Each task's figure "
+        "`tuning_budget` compares them at equal effort."
     )
 
 

@@ -8,7 +8,7 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.inference import MARGIN
 from offpolicy.analysis.relative import format_ratio
 from offpolicy.common.formatting import counted, listed
-from offpolicy.report.wording import gap
+from offpolicy.report.wording import gap, task_names
 from offpolicy.store.across import Aggregate, Compared, OneSetting, Pair
 
 _MOST_OWN_RULES = 3
@@ -92,7 +92,7 @@ def _failures(view: Compared, first: Aggregate) -> str:
     by_tasks = defaultdict(list)
     for row in view.ranking:
         if studies := [own.study for own in view.rows_of(row.label) if own.unstable]:
-            by_tasks[listed(studies)].append(row.label)
+            by_tasks[task_names(*studies)].append(row.label)
     if not by_tasks:
         return ""
     named = "; ".join(f"{view.titles(labels)} on {tasks}" for tasks, labels in by_tasks.items())
@@ -138,7 +138,7 @@ def _exceptions(view: Compared, first: str) -> str:
         return ""
     lowest = {row.study: row.label for row in view.by_task.values() if row.verdict == "lowest"}
     named = listed(
-        f"{row.study} ({gap(row.relative)}, against {view.title(lowest[row.study])})"
+        f"{task_names(row.study)} ({gap(row.relative)}, against {view.title(lowest[row.study])})"
         for row in sorted(rows, key=lambda row: -row.relative)
     )
     return (

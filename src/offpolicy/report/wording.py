@@ -14,6 +14,14 @@ def titles(best: Best, winners: Iterable[Winner]) -> str:
     return listed(map(best.title, dict.fromkeys(winner.label for winner in winners)))
 
 
+def task_names(*studies: str) -> str:
+    """
+    >>> task_names("boyan", "walk, states=9")
+    'boyan and “walk, states=9”'
+    """
+    return listed(f"“{study}”" if " " in study else study for study in studies)
+
+
 def span(low: float, high: float) -> str:
     """Empty if there is no such interval."""
     return f"{format_error(low)} to {format_error(high)}" if math.isfinite(low) else ""
