@@ -2,9 +2,9 @@
 tasks:
   collision:
   rooms:
-  # On the two counterexamples, traces give rare runs so large that no mean can be trusted.
+  # On the counterexamples, bolder settings win by luck, and blow up in rarer runs.
   baird: {grid: {lambda: 0}, measures: pbe}  # √VE hardly falls here, even where √PBE does.
-  two_state: {grid: {lambda: 0}}
+  two_state: {grid: {lambda: 0, alpha: 2^-14 .. 2^-5}}
   boyan:
   random_walk_tabular:
   random_walk_inverted:

@@ -5,7 +5,6 @@ A large rerun stands for the truth. Tasks and runs are drawn from it, the same r
 
 import itertools
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,66 +12,85 @@ import yaml
 
 import offpolicy
 from offpolicy.analysis import pooling, single_runs
-from offpolicy.analysis.across import named_views, reruns_of
+from offpolicy.analysis.inference import is_heavy_tailed
 from offpolicy.common.formatting import aligned
 from offpolicy.store.across import task_folders
+from offpolicy.store.columns import CRITERIA
+from offpolicy.store.view import View
 
 DRAWS, TRUTH = 100, 500
 SUITE = yaml.safe_load((Path(__file__).parents[2] / "config/suite.yaml").read_text())
 MDP = {"name": "random_mdp", "features": {"random_binary": 6}, "seed": list(range(60))}
 MDPS = SUITE | {"tasks": [MDP], "steps": 1000, "algorithms": ["td", "etd", "tdrc", "vtrace"]}
-SIZES = {"suite": [(10, 10), (10, 50)], "random_mdps": [(5, 10), (5, 50), (20, 10), (60, 10)]}
 generator = np.random.default_rng(0)
 
 
-def estimates(tasks):
-    """Each label's aggregate, and each pair's ratio and probability of improvement."""
-    scores = {label: [task.scores[label] for task in tasks] for label in tasks[0].scores}
-    ratios = {label: pooling.Ratio.of(tasks, own) for label, own in scores.items()}
-    pairs = list(itertools.combinations(scores, 2))
-    return (
-        np.array([pooling.aggregate(tasks, own) for own in scores.values()]),
-        np.array([ratios[a].over(ratios[b]).interval() for a, b in pairs]),
-        np.array([single_runs.improvement(tasks, *pair) for pair in pairs]),
-    )
+class Task:
+    def __init__(self, folder, labels):
+        view = View(folder)
+        winners = [view.best_winner(label) for label in labels]
+        ids = [winner.id for winner in winners]
+        self.labels, self.not_learning = labels, view.initial_error
+        self.favourite = min(winners, key=lambda winner: winner.sweep_error).label
+        # Label × criterion × run.
+        self.sweep, self.rerun = (
+            np.stack([view.run_scores(ids, criterion, again) for criterion in CRITERIA], axis=1)
+            for again in (False, True)
+        )
+        self.truth = [part[:, 0] for part in estimates([self], np.arange(TRUTH))]
+
+    def on(self, runs):
+        scores = dict(zip(self.labels, self.rerun[:, 0, runs], strict=True))
+        return pooling.Reruns(scores, self.not_learning, self.favourite, 0, len(runs))
+
+    def flags(self, runs):
+        both = np.concatenate([self.sweep, self.rerun[..., runs]], axis=2)
+        return [is_heavy_tailed(own, 0, len(runs), self.not_learning) for own in both]
 
 
-def covered(found, truth, low):
-    """`low` is the column where the interval starts."""
-    return np.mean(
-        (found[:, low] <= truth[:, 0] + 1e-9) & (truth[:, 0] - 1e-9 <= found[:, low + 1])
-    )
+def estimates(tasks, runs):
+    """Each label's overall error, and each pair's probability of improvement."""
+    drawn, labels = [task.on(runs) for task in tasks], tasks[0].labels
+    overall = [pooling.aggregate(drawn, [own.scores[x] for own in drawn]) for x in labels]
+    chances = [single_runs.improvement(drawn, *pair) for pair in itertools.combinations(labels, 2)]
+    return np.array(overall), np.array(chances)
 
 
-def one_draw(population, by_task, count, runs):
-    def truth(chosen):
-        overall, ratio, chance = (np.array([by_task[t][k] for t in chosen]) for k in range(3))
-        return np.exp(np.log(overall).mean(0)), np.exp(np.log(ratio).mean(0)), chance.mean(0)
-
-    def drawn(chosen):
-        kept = generator.integers(TRUTH, size=runs)
-        tasks = [population[t] for t in chosen]
-        scores = [{label: own[kept] for label, own in task.scores.items()} for task in tasks]
-        pairs = zip(tasks, scores, strict=True)
-        return estimates([replace(task, scores=own, most_runs=runs) for task, own in pairs])
-
-    everyone = range(len(population))
-    sample = generator.integers(len(population), size=count)
-    fixed = everyone if count == len(population) else sample
-    over_runs = [covered(*pair, 1) for pair in zip(drawn(fixed), truth(fixed), strict=True)]
-    over_both = [
-        covered(*pair, 3) for pair in zip(drawn(sample)[:2], truth(everyone), strict=False)
-    ]
-    return [*over_runs, *over_both]
+def truth(tasks):
+    overall, chances = zip(*(task.truth for task in tasks), strict=True)
+    return np.exp(np.log(overall).mean(axis=0)), np.mean(chances, axis=0)
 
 
-rows = [["study", "tasks", "runs", "overall", "ratio", "probability", "overall*", "ratio*"]]
-for name, study in (("suite", SUITE), ("random_mdps", MDPS)):
+def holds(ends, value):
+    return (ends[:, 0] <= value + 1e-9) & (value - 1e-9 <= ends[:, 1])
+
+
+def shares(population, count, size):
+    over_runs, over_both, of_chances, flagged = [], [], [], []
+    for _ in range(DRAWS):
+        tasks, runs = generator.choice(population, count), generator.integers(TRUTH, size=size)
+        (overall, chances), (true_overall, true_chances) = estimates(tasks, runs), truth(tasks)
+        over_runs += list(holds(overall[:, 1:3], true_overall))
+        over_both += list(holds(overall[:, 3:5], truth(population)[0]))
+        of_chances += list(holds(chances[:, 1:3], true_chances))
+        flagged += list(np.any([task.flags(runs) for task in tasks], axis=0))
+    unflagged = np.array(over_runs)[~np.array(flagged)]
+    found = over_runs, over_both, flagged, unflagged, of_chances
+    return [f"{np.mean(own):.0%}" if len(own) else "–" for own in found]
+
+
+header = ["over runs", "over runs and tasks", "flagged", "unflagged, over runs", "probability"]
+rows = [["study", "labels", "tasks", "runs", *header]]
+for name, study, sizes in (
+    ("suite", SUITE, [(10, 10), (10, 50)]),
+    ("random_mdps", MDPS, [(5, 50), (20, 10), (20, 50)]),
+):
     top = Path(sys.argv[1] if sys.argv[1:] else "results/coverage", name)
     offpolicy.run(study | {"rerun_runs": TRUTH}, top)
-    population = list(reruns_of(named_views(task_folders(top))).values())
-    by_task = [[part[:, :1] for part in estimates([task])] for task in population]
-    for count, runs in SIZES[name]:
-        shares = np.mean([one_draw(population, by_task, count, runs) for _ in range(DRAWS)], axis=0)
-        rows.append([name, str(count), str(runs), *(f"{share:.0%}" for share in shares)])
-print(aligned(rows), "\n* Over runs and tasks. The others are over runs.")
+    for left_out in ("", "etd"):
+        labels = [label for label in study["algorithms"] if label != left_out]
+        population = [Task(folder, labels) for folder in task_folders(top)]
+        for count, size in sizes:
+            which = f"all but {left_out}" if left_out else "all"
+            rows.append([name, which, str(count), str(size), *shares(population, count, size)])
+print(aligned(rows))

@@ -27,7 +27,7 @@ def test_rules_join_the_baselines_on_every_task():
     for experiment in race.by_folder.values():
         labels = experiment.labels
         assert (labels["td"].algorithm, labels["own_td"].algorithm) == ("td", "own_td")
-        assert len(labels["damped"]) == 2 * len(labels["own_td"]) == 30
+        assert len(labels["damped"]) == 2 * len(labels["own_td"]) >= 20
 
 
 @pytest.mark.parametrize(

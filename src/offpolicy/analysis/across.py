@@ -51,7 +51,7 @@ def write_comparison(
 ) -> None:
     """Writes in `draft` the tables that will be in `top`."""
     counted = {study: view for study, view in views.items() if counts(view)}
-    tasks = reruns_of(counted)
+    tasks = _reruns(counted)
     verdicts = {study: _verdicts(view) for study, view in views.items()}
     ranked = standings(list(views.values()))
     trials = try_one_setting(
@@ -97,7 +97,7 @@ def _comparison(views: dict[str, View]) -> pd.DataFrame:
     return table
 
 
-def reruns_of(views: dict[str, View]) -> dict[str, Reruns]:
+def _reruns(views: dict[str, View]) -> dict[str, Reruns]:
     first_runs = {study: view.runs if view.has_rerun else 0 for study, view in views.items()}
     found = {}
     earliest = min(first_runs.values(), default=0)

@@ -73,7 +73,10 @@ def _lowest(view: Compared, first: Aggregate, tied: list[Pair]) -> str:
         return f"{name} did better than not learning on {tasks}, and has nothing to compare with."
     span = ratio_span(first.runs_low, first.runs_high)
     error = f"{format_ratio(first.relative)} times each task's lowest"
-    error += f" (95% interval over runs {span})" * bool(span)
+    doubt = ", which rare bad runs may exceed" * any(
+        row.heavy_tailed for row in view.rows_of(first.label)
+    )
+    error += f" (95% interval over runs {span}{doubt})" * bool(span)
     if len(view.ranking) == 1:
         return f"{name} alone is on all tasks. Over {tasks}, its error is {error}."
     among = ", among those that always learn" * any(

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 from urllib.parse import quote
 
+from offpolicy.analysis.inference import FEW_RUNS
 from offpolicy.analysis.relative import format_ratio
 from offpolicy.common.formatting import counted
 from offpolicy.report.across_caveats import caveats
@@ -32,6 +33,7 @@ def write_overview(
         draft,
         name=name,
         view=view,
+        few_runs=any(task.counted and task.runs < FEW_RUNS for task in view.tasks),
         ratio=format_ratio,
         span=ratio_span,
         counted=counted,
