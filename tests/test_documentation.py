@@ -12,6 +12,7 @@ from stream_support import save, walk
 
 import offpolicy
 from offpolicy.common.errors import InputWarning
+from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.reading import read_experiment
 
 from support import ROOT, SMALL, command, run, table
@@ -33,6 +34,8 @@ def test_the_tutorial():
     for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
         program, *arguments = shlex.split(line, comments=True)
         assert program == "offpolicy"
+        if arguments == ["run", "my_rules.py"]:  # It takes a minute, so test_installed.py runs it.
+            arguments[0] = "plan"
         command(*arguments)
     assert "Normalised TD" in Path("results/mine/report.html").read_text()
     with warnings.catch_warnings(action="error", category=InputWarning):
@@ -63,6 +66,9 @@ def test_the_yaml_of_the_reference_pages():
     assert read_experiment(SMALL | {"task": "task.yaml"}).task.values.any()
     Path("study.yaml").write_text(blocks("docs/experiments.md", "yaml")[0])
     assert read_experiment("study.yaml").instances > 0
+    Path("many.yaml").write_text(blocks("docs/many-tasks.md", "yaml")[0])
+    listed = blocks("docs/many-tasks.md", "text")[0]
+    assert all(f" {folder}/" in listed for folder in read_experiments("many.yaml").by_folder)
 
 
 @pytest.mark.parametrize("name", ["adaptive", "true_online", "own_task"])

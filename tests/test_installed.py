@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from support import assert_same_tables, command, run
+from support import ROOT, assert_same_tables, command, run
 
 pytestmark = pytest.mark.installed
 
@@ -25,6 +25,14 @@ def test_locally():
     assert Path("results/experiment/report.html").exists()
     assert_same_tables("results/experiment", run("results/experiment/resolved.yaml"))
     assert "21,888" in installed("plan").stdout
+
+
+def test_the_tutorial_s_rule_races_the_suite():
+    tutorial = (ROOT / "docs/tutorial.md").read_text()
+    Path("my_rules.py").write_text(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL)[0])
+    printed = installed("run", "my_rules.py").stdout
+    assert re.search("normalised_td .* worse than not learning on baird and two_state", printed)
+    assert "Your rule normalised_td" in Path("results/my_rules/report.html").read_text()
 
 
 @pytest.mark.slurm

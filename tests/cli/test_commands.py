@@ -105,6 +105,7 @@ def test_list(capsys):
     main(["list"])
     printed = capsys.readouterr().out
     assert all(name in printed for name in (*TASKS, *CATALOGUE, "turnaway = 0.5", "reg = 1"))
+    assert all(f"\n{name} " in printed for name in ("mountain_car", "uniform_ve", "weight_norm"))
 
 
 def theirs(name, agent, task="EightStateOffPolicyRandomFeat", **parameters):

@@ -1,4 +1,4 @@
-"""A file of rules in place of an experiment. tests/test_documentation.py runs the whole suite."""
+"""A file of rules in place of an experiment. tests/test_installed.py runs the whole suite."""
 
 from pathlib import Path
 
