@@ -2,9 +2,8 @@
 tasks:
   collision:
   rooms:
-  # On the counterexamples, bolder settings win by luck, and blow up in rarer runs.
-  baird: {grid: {lambda: 0}, measures: pbe}  # √VE hardly falls here, even where √PBE does.
-  two_state: {grid: {lambda: 0, alpha: 2^-14 .. 2^-5}}
+  # Traces give runs so rare and large that no mean can be trusted, and √VE hardly falls.
+  baird: {grid: {lambda: 0}, measures: pbe}
   boyan:
   random_walk_tabular:
   random_walk_inverted:

@@ -22,16 +22,20 @@ DRAWS, TRUTH = 100, 500
 SUITE = yaml.safe_load((Path(__file__).parents[2] / "config/suite.yaml").read_text())
 MDP = {"name": "random_mdp", "features": {"random_binary": 6}, "seed": list(range(60))}
 MDPS = SUITE | {"tasks": [MDP], "steps": 1000, "algorithms": ["td", "etd", "tdrc", "vtrace"]}
+ON_POLICY = MDPS | {
+    "tasks": [MDP | {"actions": 1, "seed": list(range(30))}],
+    "algorithms": ["td", "etd", "tdrc"],
+}
 generator = np.random.default_rng(0)
 
 
 class Task:
-    def __init__(self, folder, labels):
+    def __init__(self, folder):
         view = View(folder)
-        winners = [view.best_winner(label) for label in labels]
+        winners = view.best_winners()
         ids = [winner.id for winner in winners]
-        self.labels, self.not_learning = labels, view.initial_error
-        self.favourite = min(winners, key=lambda winner: winner.sweep_error).label
+        self.labels, self.not_learning = view.labels, view.initial_error
+        self.favourite = view.best_winner().label
         # Label × criterion × run.
         self.sweep, self.rerun = (
             np.stack([view.run_scores(ids, criterion, again) for criterion in CRITERIA], axis=1)
@@ -80,17 +84,14 @@ def shares(population, count, size):
 
 
 header = ["over runs", "over runs and tasks", "flagged", "unflagged, over runs", "probability"]
-rows = [["study", "labels", "tasks", "runs", *header]]
+rows = [["study", "tasks", "runs", *header]]
 for name, study, sizes in (
-    ("suite", SUITE, [(10, 10), (10, 50)]),
-    ("random_mdps", MDPS, [(5, 50), (20, 10), (20, 50)]),
+    ("on_policy", ON_POLICY, [(5, 10), (5, 50), (20, 10), (20, 50)]),
+    ("suite", SUITE, [(9, 10), (9, 50)]),
+    ("random_mdps", MDPS, [(5, 50), (20, 50)]),
 ):
     top = Path(sys.argv[1] if sys.argv[1:] else "results/coverage", name)
     offpolicy.run(study | {"rerun_runs": TRUTH}, top)
-    for left_out in ("", "etd"):
-        labels = [label for label in study["algorithms"] if label != left_out]
-        population = [Task(folder, labels) for folder in task_folders(top)]
-        for count, size in sizes:
-            which = f"all but {left_out}" if left_out else "all"
-            rows.append([name, which, str(count), str(size), *shares(population, count, size)])
+    population = list(map(Task, task_folders(top)))
+    rows += [[name, str(n), str(runs), *shares(population, n, runs)] for n, runs in sizes]
 print(aligned(rows))

@@ -23,11 +23,11 @@ def _rules():
 
 def test_rules_join_the_baselines_on_every_task():
     race = read_race("a=b.py", [], ["algorithms.damped.damping=[1, 2]"])
-    assert (race.name, len(race.by_folder)) == ("a=b", 10)
+    assert (race.name, len(race.by_folder)) == ("a=b", 9)
     for experiment in race.by_folder.values():
         labels = experiment.labels
         assert (labels["td"].algorithm, labels["own_td"].algorithm) == ("td", "own_td")
-        assert len(labels["damped"]) == 2 * len(labels["own_td"]) >= 20
+        assert len(labels["damped"]) == 2 * len(labels["own_td"]) >= 30
 
 
 @pytest.mark.parametrize(

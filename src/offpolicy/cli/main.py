@@ -36,7 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     run = command(
         "run",
         "run an experiment, or what is left of it",
-        "A Python file's rules are raced against tuned baselines on ten small tasks. "
+        "A Python file's rules are raced against tuned baselines on nine small tasks. "
         "Other options go to Snakemake, such as --profile cluster/slurm, --dry-run or --forceall.",
     )
     plan = command("plan", "show what a run would cost, and what is done already")

@@ -92,7 +92,7 @@ def _heavy_tails(view: Compared) -> str:
     named = _where(view, lambda row: row.heavy_tailed and row.study in enough and not row.unstable)
     return named and (
         f"Heavy tails: {named}. Rare bad runs can make the true error higher than its interval "
-        "says. Quote the typical run beside it."
+        "says, and the others' ratios to it lower. Quote the typical run beside it."
     )
 
 
