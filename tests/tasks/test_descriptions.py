@@ -276,7 +276,12 @@ def test_scalar_parameters():
         "Turn away",
         "features",
     ]
-    assert found("collision") == found(CHAIN) == found({"gymnasium": "Taxi-v4", "gamma": 1}) == []
+    assert (
+        found("collision")
+        == found(CHAIN)
+        == found({"gymnasium": "FrozenLake-v1", "gamma": 1})
+        == []
+    )
 
 
 SIZES = pd.DataFrame({"size": [3, 1, 2]}, index=["high", "low", "mid"])

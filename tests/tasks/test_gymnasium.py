@@ -17,12 +17,17 @@ from support import ROOT, SMALL, compiled, experience, run, uncompiled, write
 
 GAMMA = 0.9
 KEYS = {"gamma": GAMMA, "behaviour": "uniform", "target": "uniform", "features": "tabular"}
+# Their versions differ between releases of Gymnasium.
+CLIFF, TAXI = (
+    max(id_ for id_ in gymnasium.registry if id_.startswith(f"{name}-"))
+    for name in ("CliffWalking", "Taxi")
+)
 ENVIRONMENTS = {
     "lake": ("FrozenLake-v1", {}),
     "large lake": ("FrozenLake8x8-v1", {}),
-    "cliff": ("CliffWalking-v1", {}),
-    "slippery cliff": ("CliffWalking-v1", {"is_slippery": True}),
-    "taxi": ("Taxi-v4", {}),
+    "cliff": (CLIFF, {}),
+    "slippery cliff": (CLIFF, {"is_slippery": True}),
+    "taxi": (TAXI, {}),
 }
 
 
@@ -175,7 +180,7 @@ def test_done_with_resets_finds_the_time_limit():
     assert np.array_equal(model.next_state[outcomes], kept["next_obs"].mask(kept["terminated"], -1))
 
 
-@pytest.mark.parametrize("name", ["FrozenLake-v1", "Taxi-v4"])
+@pytest.mark.parametrize("name", ["FrozenLake-v1", TAXI])
 def test_a_real_vector_environment(name):
     envs = gymnasium.make_vec(name, 2, max_episode_steps=10)
     obs, rows = envs.reset(seed=0)[0], []
@@ -202,7 +207,7 @@ def test_a_log_from_another_version_of_the_environment():
 
 def test_the_record_needs_no_gymnasium(monkeypatch):
     logged(make("slippery cliff", max_episode_steps=30), 400).iloc[:, :-1].to_parquet("log.parquet")
-    task = {"gymnasium": "CliffWalking-v1", "is_slippery": True} | KEYS
+    task = {"gymnasium": CLIFF, "is_slippery": True} | KEYS
     study = {
         "task": task,
         "transitions": "log.parquet",

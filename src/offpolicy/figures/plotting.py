@@ -25,4 +25,4 @@ def plot(figure: Figure, name: str, axes: Axes | Sequence[Axes] | None, panel: i
         raise InputError(f"'{name}' has {count} panels. Give as many axes, or choose a `panel`.")
     figure.draw(flat)
     figure.add_legend(flat[len(figure.panels) - 1], flat, fontsize="small")
-    return flat[0].get_figure(root=True)
+    return flat[0].figure.figure  # The whole page, even for axes in a subfigure.
