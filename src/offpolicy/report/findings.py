@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from offpolicy.analysis.inference import MARGIN
-from offpolicy.common.formatting import format_error, listed
+from offpolicy.common.formatting import counted, format_error, listed
 from offpolicy.figures.scales import alpha_name
 from offpolicy.report.wording import about_runs, barely_learns, gap, rounded, share, span, titles
 from offpolicy.store.best import Winner
@@ -177,6 +177,6 @@ def _claims(claims: list[Claim]) -> str:
         return ""
     count = Counter(claim.verdict for claim in claims)
     return (
-        f"Of {len(claims)} claims of the paper, these runs show {count['holds']} to hold and "
-        f"{count['fails']} to fail, and leave {count['inconclusive']} inconclusive."
+        f"Of {counted(len(claims), 'claim')} of the paper, these runs show {count['holds']} to "
+        f"hold and {count['fails']} to fail, and leave {count['inconclusive']} inconclusive."
     )
