@@ -68,8 +68,7 @@ def test_each_step_inverts_two_of_numpys_draws(task):
 
 @pytest.fixture
 def runs_in_lanes(monkeypatch):
-    monkeypatch.setattr(packing, "_RUNS_PENALTY", 0)
-    monkeypatch.setattr(packing, "_LATENCY", 1e9)
+    monkeypatch.setattr(packing, "_remembered", lambda p: packing._Packer(p, p.may_be_runs).best())
 
 
 def together(algorithm, data, runs, **parameters):

@@ -63,6 +63,7 @@ def imported_by(*modules: str) -> list[Path]:
     return [source for module in sorted(reached) if (source := _source(module))]
 
 
+@cache
 def logic_digest(*modules: str) -> str:
     """Of all the code that these modules can run, blind to comments, docstrings and blank lines."""
     return digest([_logic_of(source.read_bytes()) for source in imported_by(*modules)])

@@ -26,10 +26,11 @@ _LATENCY = 110
 _PENALTIES = {2: 1.0, 1: 1.2}
 _WAITING_PENALTIES = {4: 1.2, 2: 1.6, 1: 2.2}
 # Where lanes are runs, each operand is a vector in memory, and each lane reads its own transition.
-_RUNS_PENALTY = 1.5
+_RUNS_PENALTY = 1.8
 _GATHERING = 1.0
 # A tile's state should fit the first cache, or else the second.
 _TILE_BYTES = (40 << 10, 512 << 10)
+_MOST_REMEMBERED = 10_000  # Many small tasks ask the same question, and a large grid is asked once.
 
 
 @dataclass(frozen=True)
@@ -79,19 +80,44 @@ def pack(
     # A rule that may look anywhere back holds the whole of each run that it is on.
     too_large = trajectory.share.is_long and reach(graph) == math.inf
     may_be_runs = len(trajectory.runs) > 1 and trajectory.fits_lanes and not too_large
-    choices = (False, True) if may_be_runs else (False,)
-    packers = (_Packer(graph, parameters, count, trajectory, register, each) for each in choices)
-    return min((packer.best() for packer in packers), key=lambda packing: packing.cost)
+    problem = _Problem(
+        graph,
+        trajectory.layout,
+        tuple(parameters[name].tobytes() for name in graph.parameters),
+        count,
+        len(trajectory.runs),
+        trajectory.error_operations,
+        register,
+        may_be_runs,
+    )
+    return _remembered(problem) if count <= _MOST_REMEMBERED else _cheapest(problem)
 
 
 @dataclass(frozen=True)
-class _Packer:
+class _Problem:
     graph: Graph
-    parameters: Columns
+    layout: Layout
+    values: tuple[bytes, ...]  # Of each parameter, by instance.
     count: int
-    trajectory: Trajectory
+    runs: int
+    error_operations: float
     register: int
-    are_runs: bool
+    may_be_runs: bool
+
+
+def _cheapest(problem: _Problem) -> Packing:
+    choices = (False, True) if problem.may_be_runs else (False,)
+    return min((_Packer(problem, each).best() for each in choices), key=lambda p: p.cost)
+
+
+_remembered = lru_cache(maxsize=256)(_cheapest)
+
+
+class _Packer:
+    def __init__(self, problem: _Problem, are_runs: bool) -> None:
+        self.problem, self.are_runs, self.graph = problem, are_runs, problem.graph
+        columns = map(np.frombuffer, problem.values)
+        self.parameters = dict(zip(self.graph.parameters, columns, strict=True))
 
     def best(self) -> Packing:
         """Shares parameters between groups, one after another, for as long as that saves work."""
@@ -110,9 +136,9 @@ class _Packer:
         return chosen
 
     def _packings(self, varying: frozenset[str]) -> list[Packing]:
-        layout, runs = self.trajectory.layout, len(self.trajectory.runs)
-        work = _work(self.graph, layout, varying, self.register, self.are_runs)
-        operations = work.by_lane + self.trajectory.error_operations
+        layout, runs = self.problem.layout, self.problem.runs
+        work = _work(self.graph, layout, varying, self.problem.register, self.are_runs)
+        operations = work.by_lane + self.problem.error_operations
         lane_cost = operations + work.slots / 2
         order, bounds = self._sharing(varying)
         waits = not layout.unroll and all(norm.form == "sparse" for norm in layout.norms)
@@ -120,7 +146,7 @@ class _Packer:
 
         packings = []
         for registers, penalty in ({1: _RUNS_PENALTY} if self.are_runs else penalties).items():
-            lanes = Lanes(registers * self.register, self.are_runs, varying)
+            lanes = Lanes(registers * self.problem.register, self.are_runs, varying)
             in_a_group = lanes.width // lanes.runs
             near, far = (budget // (8 * work.slots * lanes.width) for budget in _TILE_BYTES)
             most = in_a_group * (near if near >= 4 else max(far, 1))
@@ -139,10 +165,10 @@ class _Packer:
         """The instances in order of their other parameters, and where those change."""
         keys = [self.parameters[name] for name in self.graph.parameters if name not in varying]
         if not keys:
-            return np.arange(self.count), [0, self.count]
+            return np.arange(self.problem.count), [0, self.problem.count]
         order = np.lexsort(keys)
         differs = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
-        return order, [0, *(np.flatnonzero(differs) + 1).tolist(), self.count]
+        return order, [0, *(np.flatnonzero(differs) + 1).tolist(), self.problem.count]
 
 
 @dataclass(frozen=True)

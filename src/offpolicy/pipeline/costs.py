@@ -20,7 +20,7 @@ from offpolicy.tracer.program import instance_count
 
 # Measured on the machine in docs/performance.md. They are constants, so that every machine cuts
 # an experiment into the same shards.
-SECONDS_PER_OPERATION = 0.13e-9
+SECONDS_PER_OPERATION = 0.2e-9
 _NOMINAL_REGISTER = 8
 START_SECONDS = 0.5
 COMPILE_SECONDS = 0.1

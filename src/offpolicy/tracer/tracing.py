@@ -24,6 +24,7 @@ from offpolicy.tracer.transition import TracedTransition
 
 MAX_GRAPHS = 1000
 _STEERED = "a t.past(k) whose k depends on the weights cannot be compiled."
+_graphs: dict[object, Graph] = {}
 
 
 class _Obstacle(Exception):
@@ -66,7 +67,9 @@ class _Tracer:
                 f"{len(settings):,} is past the limit of {MAX_GRAPHS:,}."
             )
         try:
-            graphs = {s: self._graph(dict(zip(fixed, s, strict=True))) for s in sorted(settings)}
+            graphs = {
+                s: self._remembered(dict(zip(fixed, s, strict=True))) for s in sorted(settings)
+            }
         except NeedsValues as need:
             return self.with_graphs(known | need.parameters)
         if all(graph.updates["w"] == Node("state", (), 1, "w") for graph in graphs.values()):
@@ -77,6 +80,15 @@ class _Tracer:
             # By the code, so that one more value in the grid leaves the others' results standing.
             key = digest((own or Reach(self.algorithm)).digest, fixed, logic_digest(__name__))
         return replace(self.program, fixed=fixed, graphs=graphs, digest=key)
+
+    def _remembered(self, fixed: dict[str, Setting]) -> Graph:
+        """An experiment with many tasks traces the same rule for each."""
+        if self.program.own:  # It may read what no key could cover, such as a library's settings.
+            return self._graph(fixed)
+        key = self.algorithm, repr(fixed), self.size
+        if key not in _graphs:
+            _graphs[key] = self._graph(fixed)
+        return _graphs[key]
 
     def _graph(self, fixed: dict[str, Setting]) -> Graph:
         algorithm = self.algorithm
