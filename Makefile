@@ -39,9 +39,11 @@ lint: .venv/has-lint
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.engine
+	$(BIN)/python -m benchmarks.runs
 	$(BIN)/python -m benchmarks.history
 	$(BIN)/python -m benchmarks.sparse
 	$(BIN)/python -m benchmarks.pipeline
+	$(BIN)/python -m benchmarks.release
 
 bench-growth: .venv/has-product
 	$(BIN)/python -m benchmarks.growth

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import baselines
+from benchmarks import baselines, chosen
 from benchmarks.peak import fma_per_second
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import aligned
@@ -163,7 +163,8 @@ def main():
     print(f"CPU {host()[0]}, one core, peak {peak:.1f} multiply-adds a nanosecond")
     print("CPU nanoseconds for one instance-step, after checking that all agree:\n")
     rows = [["case", "diverged", "engine", "at peak", "loop", "batched NumPy", "JAX"]]
-    for case in CASES:
+    by_name = {case.name: case for case in CASES}
+    for case in map(by_name.get, chosen(by_name)):
         contest = Contest(case)
         ours = contest.nanoseconds("engine", contest.engine, repeats=7)
         rivals = contest.loop_ns(), contest.numpy_ns(), contest.jax_ns()

@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 
 import offpolicy
-from benchmarks import baselines
+from benchmarks import baselines, chosen
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.counts import arguments
 from offpolicy.common.formatting import aligned
@@ -117,8 +117,8 @@ def main():
     engine.pin_to_one_core()
     print("CPU nanoseconds for one instance-step on Collision, after checking that both agree:\n")
     rows = [["case", "instances", "engine", "batched NumPy"]]
-    for (name, case), instances in product(CASES.items(), INSTANCES):
-        ours, theirs = nanoseconds(*case, instances)
+    for name, instances in product(chosen(CASES), INSTANCES):
+        ours, theirs = nanoseconds(*CASES[name], instances)
         rows.append(
             [name, str(instances), f"{ours:,.2f}", f"{theirs:,.1f} ({theirs / ours:,.1f}×)"]
         )

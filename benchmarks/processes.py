@@ -5,10 +5,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
 
-PAPER = Path(__file__).parents[1] / "config" / "config.yaml"
+ROOT = Path(__file__).parents[1]
+PAPER = ROOT / "config" / "config.yaml"
 
 
 @dataclass(frozen=True)
@@ -22,11 +25,14 @@ class Usage:
         return f"{self.wall:.1f} s, {self.cpu:.1f} s of CPU, {self.megabytes:.0f} MB"
 
 
-def measure(*arguments):
+def measure(*arguments, source=ROOT):
+    """`source` is the checkout whose code runs."""
     with tempfile.TemporaryFile("w+", encoding="utf-8") as log:
         start = time.perf_counter()
         command = [sys.executable, "-m", "offpolicy", *map(str, arguments)]
-        process = subprocess.Popen(command, stdout=log, stderr=log)
+        process = subprocess.Popen(
+            command, stdout=log, stderr=log, env=os.environ | {"PYTHONPATH": str(source / "src")}
+        )
         _, status, usage = os.wait4(process.pid, 0)
         wall, process.returncode = time.perf_counter() - start, status
         log.seek(0)
@@ -36,10 +42,16 @@ def measure(*arguments):
         return Usage(wall, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / unit, log.read())
 
 
-def fresh_run(*arguments):
+def fresh_run(*arguments, source=ROOT):
     with tempfile.TemporaryDirectory() as out:
-        return measure("run", *arguments, "--out", out)
+        return measure("run", *arguments, "--out", out, source=source)
 
 
 def megabytes_in(folder):
     return sum(file.stat().st_size for file in Path(folder).rglob("*")) / 1e6
+
+
+def apart(function, *arguments):
+    """In a process of its own, which leaves this one's memory and CPU affinity as they are."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
