@@ -9,7 +9,7 @@ import numpy as np
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.algorithms.contract import OWN, PREVIOUS, Algorithm, Transition
 from offpolicy.algorithms.counts import arguments
-from offpolicy.common.arrays import Bools, Floats
+from offpolicy.common.arrays import Bools, Floats, times_each
 from offpolicy.engine.outcome_table import FIELDS, outcome_table, with_end_row
 from offpolicy.engine.uncompiled import advance, zero_state
 from offpolicy.tasks.measures import column_space
@@ -129,7 +129,7 @@ def best_weights(m: Floats, y: Floats) -> Floats:
     """The shortest weights that minimise ‖M·w − y‖, whatever the rank of M. They may be stacks."""
     weights, full_rank = np.empty((*y.shape[:-1], m.shape[-1])), _is_surely_regular(m.mT @ m)
     inverse = np.linalg.pinv(m[~full_rank], rtol=max(m.shape[-2:]) * np.finfo(float).eps)
-    weights[~full_rank] = np.matvec(inverse, y[~full_rank])
+    weights[~full_rank] = times_each(np.asarray(inverse, float), y[~full_rank])
     if full_rank.any():
         stacked: Floats = np.dstack([m[full_rank], y[full_rank]])
         factor = np.asarray(np.linalg.qr(stacked, mode="r"))[:, : m.shape[-1]]

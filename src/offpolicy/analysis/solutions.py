@@ -11,7 +11,7 @@ import numpy as np
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.budget import is_solvable, solved_runs
 from offpolicy.analysis.exact import Solver, best_weights
-from offpolicy.common.arrays import Columns, Floats
+from offpolicy.common.arrays import Columns, Floats, times_each
 from offpolicy.engine.sweep import Sweep
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.schedule import Schedule
@@ -88,7 +88,7 @@ def _in_order_of(name: str, parts: list[Columns]) -> Columns:
 def _values(task: Model, features: Floats, best: list[Floats]) -> Columns:
     runs = {"run": np.arange(len(features))}
     by_target = [
-        _by_state(task, k, runs, best=np.matvec(features, best[k]), mu=task.weighting(target))
+        _by_state(task, k, runs, best=times_each(features, best[k]), mu=task.weighting(target))
         for k, target in enumerate(task.targets)
     ]
     return _in_order_of("run", by_target)

@@ -9,7 +9,7 @@ import numpy as np
 from offpolicy.common.formatting import aligned
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.launch import printing
-from offpolicy.pipeline.costs import SECONDS_PER_OPERATION, Costs
+from offpolicy.pipeline.costs import SECONDS_PER_OPERATION, START_SECONDS, Costs
 from offpolicy.pipeline.plan import SIMULATING, Job
 from offpolicy.pipeline.shards import Shard
 from offpolicy.pipeline.stream_costs import stream_bytes
@@ -18,7 +18,7 @@ from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation.experience import Experience
 from offpolicy.simulation.own_measures import MeasuredSweep
 
-_SNAKEMAKE_SECONDS = 2.0
+_LOADING_SECONDS, _SNAKEMAKE_SECONDS = 1.0, 2.5
 _FIGURE_BYTES = 8e6
 _PROBE_SECONDS = 0.15
 _PROBE_INSTANCES, _PROBE_RUNS = 600, 8
@@ -64,12 +64,11 @@ def describe_plan(suite: Suite, cores: int) -> str:
     factor = slowdown(studies[longest.folder], longest.shard) if longest and longest.shard else 1
 
     def seconds(job: Job) -> float:
-        return job.overhead + (job.seconds - job.overhead) * (
-            factor if job.step in SIMULATING else 1
-        )
+        work = (job.seconds - job.overhead) * (factor if job.step in SIMULATING else 1)
+        return work + job.overhead - START_SECONDS * local.is_short
 
     steps = [local.jobs_of(step) for step in local.due]
-    cpu = wall = _SNAKEMAKE_SECONDS * bool(steps)
+    cpu = wall = (_LOADING_SECONDS if local.is_short else _SNAKEMAKE_SECONDS) * bool(steps)
     for jobs in steps:
         cpu += (total := sum(map(seconds, jobs)))
         wall += max(total / cores, *(seconds(job) / job.cores for job in jobs))

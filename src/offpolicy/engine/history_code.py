@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from llvmlite import ir
 
 from offpolicy.algorithms.chance import FRACTION_BITS, INCREMENT, ROUNDS
-from offpolicy.algorithms.contract import PREVIOUS
 from offpolicy.engine.expressions import Stored
 from offpolicy.engine.native import FLOAT, INT, Code, Function, like, type_of
 from offpolicy.engine.outcome_table import FIELDS
@@ -43,7 +42,6 @@ class HistoryCode:
         self.column, self.runs = column, len(by_run["outcomes"])
         self.kind = FLOAT if self.runs == 1 else ir.VectorType(FLOAT, self.runs)
         self.now = self._row_in([column] * self.runs)
-        self.before = self._row_in([f.index(1, -1, column)] * self.runs)
         self.rows: dict[Node, Row] = {}
         # For each vector of features that was read: its row among them, by run, and its values.
         self.feature_rows: dict[Node, list[Code]] = {}
@@ -58,8 +56,6 @@ class HistoryCode:
         if name == "step":
             update = f.ir.add(self.column, f.args["first_update"])
             return f.splat(f.ir.sitofp(update, FLOAT), self.kind)
-        if name in PREVIOUS:
-            return self.field(PREVIOUS[name], self.before)
         return self.field(name, self.now)
 
     def emit(self, node: Node, args: list[Code]) -> Code | Stored:

@@ -19,6 +19,7 @@ from functools import lru_cache, partial
 import numpy as np
 from llvmlite import ir
 
+from offpolicy.algorithms.contract import PREVIOUS
 from offpolicy.common.arrays import Floats
 from offpolicy.engine.expressions import Expressions, Stored
 from offpolicy.engine.history_code import HistoryCode
@@ -78,6 +79,14 @@ class _Emitter:
 
         leaves = [Node("state", (), node.rank, name) for name, node in graph.updates.items()]
         leaves += [Node("parameter", (), 0, name) for name in graph.parameters]
+        # What a transition says of the step before is kept from that step, like state.
+        read = (node for node in ordered(graph.updates.values()) if node.op == "step")
+        self.carried = {
+            leaf: Node("step", (), 0, PREVIOUS[str(leaf.value)])
+            for leaf in read
+            if leaf.value in PREVIOUS
+        }
+        leaves += self.carried
         self.lane_slots = {INSTANCE: len(self.measures)}
         self.shared_slots = {LIVE: 0, _COUNTED: 1}
         self.lane_size, self.shared_size, self.scratch_size = len(self.measures) + 1, 2, 0
@@ -237,14 +246,15 @@ class _Emitter:
         """Adds the errors from `counted` to `until`, which it returns, and makes the updates."""
         f = self.f
         own = {leaf: node for leaf, node in updates.items() if leaf in self.varying}
-        common = {leaf: node for leaf, node in updates.items() if leaf not in own}
+        common = {leaf: node for leaf, node in updates.items() if leaf not in own} | self.carried
         by_lane = dependants(own.values(), self.varying)
         read = [arg for node in ordered(own.values()) if node in by_lane for arg in node.args]
         handed_over = [n for n in dict.fromkeys([*read, *own.values()]) if n not in by_lane]
 
         slots = self.shared_slots.items()
         places = {leaf: Stored(self.args["shared"], i, self.common) for leaf, i in slots}
-        transition = {n: history.leaf(n) for n in ordered(updates.values()) if n.op == "step"}
+        leaves = (node for node in ordered((own | common).values()) if node.op == "step")
+        transition = {leaf: history.leaf(leaf) for leaf in leaves if leaf not in places}
         known = places | self.arrays | transition
         shared = self.expressions(self.common, known, look_up=history.emit)
         shared.prepare([*handed_over, *common.values()])

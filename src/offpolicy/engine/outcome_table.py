@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.contract import OWN
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.tasks.model import END, Model, Target
 
-# The columns. The last three are for drawing another outcome from the same state.
-FIELDS = (*OWN, "gamma_after", "first_outcome", "threshold", "reward_noise")
+# The columns. They are read in pairs, so those that most rules need come first. The last three are
+# for drawing another outcome from the same state.
+FIELDS = (
+    *("r", "gamma_next", "rho", "gamma_after", "pi", "b", "psi_0", "psi_max"),
+    *("first_outcome", "threshold", "reward_noise"),
+)
 
 
 def row_kind(rows: int) -> type[np.unsignedinteger[Any]]:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from offpolicy.algorithms.contract import PREVIOUS
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.engine.kernel import INSTANCE, LIVE, WEIGHTS, kernel
 from offpolicy.engine.native import aligned_zeros, register_width
+from offpolicy.engine.outcome_table import FIELDS
 from offpolicy.engine.packing import pack
 from offpolicy.engine.side_by_side import side_by_side
 from offpolicy.engine.stretches import reach, with_history
@@ -49,10 +51,7 @@ class Runner:
         shapes |= {f"first_{name}": shape for name, shape in shapes.items()}
         self.memory = {name: aligned_zeros(*shape) for name, shape in shapes.items()}
         self.memory["scratch"] = aligned_zeros(self.kernel.scratch_size)
-        self.unused = {
-            name: np.empty(0, kind) if kind else 0 for name, kind in self.kernel.code.kinds.items()
-        }
-        self.bound = self.kernel.code.bind(**self.unused)
+        self.bound = dict.fromkeys(self.kernel.code.kinds, 0)  # A kernel need not read them all.
         self.bound |= self.kernel.code.bind(**self.memory, constants=self.kernel.constants)
 
     def _tile(self, instances: Ints, values: dict[Node, Array]) -> _Tile:
@@ -70,6 +69,11 @@ class Runner:
     def run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None) -> None:
         code, table = self.kernel.code, trajectory.share.table
         self.memory["first_lanes"][:, self.weight_slots] = trajectory.initial_weights[:, None]
+        for leaf, slot in self.kernel.shared_slots.items():
+            if leaf.op == "step":
+                self.memory["first_shared"][slot] = table.fields[
+                    -1, FIELDS.index(PREVIOUS[str(leaf.value)])
+                ]
         bound = self.bound | code.bind(
             table=table.fields,
             rows=table.feature_rows,

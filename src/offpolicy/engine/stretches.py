@@ -55,7 +55,7 @@ def reach(graph: Graph) -> float:
         return 0 if update == Node("step", (), 0, "step") else math.inf
 
     rows = (node for node in ordered(graph.updates.values()) if node.op == "row")
-    return max([1, *(lag(row.args[0]) for row in rows)])
+    return max([0, *(lag(row.args[0]) for row in rows)])
 
 
 def with_history(

@@ -55,7 +55,8 @@ class Playback:
 
     def outcome(self, row: int) -> dict[str, Value]:
         x, x_next = self.features[self.table.feature_rows[row]]
-        return dict(zip(OWN, self.table.fields[row], strict=False), x=x, x_next=x_next)
+        fields = self.table.fields[row]
+        return {name: fields[_COLUMN[name]] for name in OWN} | {"x": x, "x_next": x_next}
 
     def transition(self, update: float) -> Transition:
         own, before = self.outcome(self.row(update)), self.table.fields[self.row(update - 1)]

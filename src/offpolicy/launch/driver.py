@@ -17,8 +17,6 @@ from offpolicy.launch.forks import run_forked
 from offpolicy.launch.session import Session, print_winners
 from offpolicy.pipeline.suite import Suite
 
-# Of estimated wall time, below which Snakemake is not loaded.
-_SHORT_SECONDS = 20
 _CORES = {"-c", "--cores", "-j", "--jobs"}
 _CLUSTER = {"--profile", "--executor", "-e"}
 _DRY_RUN = {"-n", "--dry-run", "--dryrun"}
@@ -36,8 +34,8 @@ def drive(suite: Suite, options: list[str]) -> int:
         return 0
     if (cores := _only_cores(options)) and "SNAKEMAKE_PROFILE" not in os.environ:
         session = Session(suite)
-        session.plan = plan = suite.plan(cores)
-        if sum(job.seconds for job in plan.jobs_of(*plan.due)) < _SHORT_SECONDS * cores:
+        session.plan = suite.plan(cores)
+        if session.plan.is_short:
             return 0 if run_forked(session) else 1
     if not flags & (_CORES | _CLUSTER) and "SNAKEMAKE_PROFILE" not in os.environ:
         options = [*options, "--cores", str(available_cores())]

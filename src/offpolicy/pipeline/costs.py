@@ -28,6 +28,7 @@ _SECONDS_PER_SAMPLE, _SECONDS_PER_NOISE = 5e-9, 1.5e-8
 # For a run in a batch, for one that is sampled alone, and for one that is given to a kernel alone.
 _SECONDS_PER_RUN, _SECONDS_TO_SAMPLE_ALONE, _SECONDS_PER_CALL = 1e-5, 2e-4, 6e-5
 _SECONDS_PER_TILE = 5e-6
+_SECONDS_TO_LOOK_FAR_BACK = 6e-8  # To a step that is in no cache.
 _SECONDS_PER_SUM = 6e-9  # Of one measure of one instance, in one segment of one run.
 _SECONDS_PER_FORM_ENTRY, _SECONDS_PER_FACTORING_STEP = 1e-7, 1e-10
 _SECONDS_PER_SOLUTION, _MOST_SOLUTIONS = 3e-5, 100_000
@@ -95,6 +96,8 @@ class Costs:
             packing = pack(graph, free, len(rows), self.trajectory, _NOMINAL_REGISTER)
             cost += packing.cost
             tiles += [rows[tile] for tile in packing.tiles]
+        if self.trajectory.share.is_long and _looks_anywhere(label):
+            cost += len(tiles) * _SECONDS_TO_LOOK_FAR_BACK / SECONDS_PER_OPERATION
         return Work(cost, tiles, self._seconds_a_run(instance_count(parameters), len(tiles)))
 
     def _seconds_a_run(self, instances: int, tiles: int) -> float:

@@ -26,6 +26,7 @@ SIMULATING = ("sweep", "rerun")
 # These are of an experiment with `tasks` as a whole, and write in its top folder.
 ACROSS = ("compare", "overview")
 PLAN = "plan.pickle"
+_SHORT_SECONDS = 20  # Of estimated wall time.
 
 
 def module_of(step: str) -> str:
@@ -85,6 +86,12 @@ class Plan:
 
     def jobs_of(self, *steps: str) -> list[Job]:
         return [job for job in self.jobs.values() if job.step in steps]
+
+    @property
+    def is_short(self) -> bool:
+        """Then its jobs are forks of the command, which never loads Snakemake."""
+        seconds = sum(job.seconds for job in self.jobs_of(*self.due))
+        return seconds < _SHORT_SECONDS * (self.cores or 0)
 
     def shares_work(self, step: str) -> bool:
         """Cores differ in speed, so jobs that all run at once take each other's pieces."""

@@ -19,7 +19,7 @@ from offpolicy.store.parquet import read_about, read_columns, take, write_table
 from offpolicy.tasks.streams.rolled_out import RolledOut
 
 _DERIVED = [step for step in STEPS if step not in (ROLLOUT, *SIMULATING, *ACROSS)]
-_FIXED_SECONDS = {"reduce": 0.05, "solve": 0.3, "analyse": 1, "draw": 7, "report": 0.3}
+_FIXED_SECONDS = {"reduce": 0.05, "solve": 0.3, "analyse": 0.5, "draw": 7, "report": 0.3}
 
 
 class Study(Part):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from offpolicy.common.arrays import Floats
+from offpolicy.common.arrays import Floats, times_each
 from offpolicy.tasks.model import Model
 
 MEASURES = {
@@ -69,7 +69,7 @@ def norm_of(measure: str, form: tuple[Floats, Floats], weights: Floats) -> Float
 def norm_by_run(measure: str, forms: tuple[Floats, Floats], weights: Floats) -> Floats:
     """For a stack of forms, with weights for each or the same for all."""
     m, y = forms
-    return _norm(measure, np.matvec(m, weights) - y)
+    return _norm(measure, times_each(m, weights) - y)
 
 
 def _norm(measure: str, residuals: Floats) -> Floats:
