@@ -102,6 +102,7 @@ def test_the_page(compared):
     assert "<img src=x" not in page
     assert "<b>#1" not in page
     assert "TDRC(λ) has the lowest overall error" in page
+    assert "Without baird, the overall error of" in page
     assert "The tasks differ in measure (√VE and √PBE) and length" in page
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from offpolicy.algorithms.parameters import SYMBOLS
 from offpolicy.analysis.inference import FEW_RUNS, MARGIN
 from offpolicy.analysis.relative import CAP
-from offpolicy.common.formatting import listed
+from offpolicy.common.formatting import counted, listed
 from offpolicy.report.caveats import UNEVEN_BUDGET
 from offpolicy.report.wording import task_names
 from offpolicy.store.across import Compared, ComparedTask, OnTask
@@ -31,7 +31,7 @@ def caveats(view: Compared) -> list[str]:
     return [sentence for sentence in sentences if sentence]
 
 
-def _counted(view: Compared) -> list[ComparedTask]:
+def _kept(view: Compared) -> list[ComparedTask]:
     return [task for task in view.tasks if task.counted]
 
 
@@ -111,8 +111,8 @@ def _few_tasks(view: Compared) -> str:
 
 
 def _measures(view: Compared) -> str:
-    measures = dict.fromkeys(MEASURES.get(task.measure, task.measure) for task in _counted(view))
-    budgets = dict.fromkeys(task.budget for task in _counted(view))
+    measures = dict.fromkeys(MEASURES.get(task.measure, task.measure) for task in _kept(view))
+    budgets = dict.fromkeys(task.budget for task in _kept(view))
     differing = [
         f"{name} ({listed(values)})"
         for name, values in (("measure", measures), ("length", budgets))
@@ -138,7 +138,7 @@ def _tuning_budgets(view: Compared) -> str:
         for count in (max(by_study[study]), min(by_study[study]))
     )
     return (
-        f"Tuning budgets differ on {len(uneven)} of {len(view.counted)} tasks. On "
+        f"Tuning budgets differ on {counted(len(uneven), 'task')}. On "
         f"{task_names(study)}, the settings tried are {most}, and {fewest}. Each task's figure "
         "`tuning_budget` compares them at equal effort."
     )

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from statistics import geometric_mean
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.inference import MARGIN
@@ -42,6 +43,7 @@ def findings(view: Compared) -> list[str]:
         _lowest(view, first, against["tie"]),
         _failures(view, first),
         *_gaps(view, first.label, against),
+        _one_task_decides(view, first.label),
         _other_tasks(view, first.label, against["worse"]),
         _exceptions(view, first.label),
         *(_own_rule(view, label) for label in own if len(own) <= _MOST_OWN_RULES),
@@ -120,6 +122,23 @@ def _gaps(view: Compared, first: str, against: dict[str, list[Pair]]) -> list[st
         for verdict, opening in openings.items()
         if against[verdict]
     ]
+
+
+def _one_task_decides(view: Compared, first: str) -> str:
+    """The clear gaps to the first that would be within the margin, but for a single task."""
+    by_task, ours = defaultdict(list), view.rows_of(first)
+    for label in (row.label for row in view.ranking[1:]):
+        if len(ours) < 3 or view.pairs[label, first].verdict != "worse":
+            continue
+        rows = zip(view.rows_of(label), ours, strict=True)
+        *others, (_, study) = sorted((a.relative / b.relative, a.study) for a, b in rows)
+        if geometric_mean(ratio for ratio, _ in others) < 1 + MARGIN:
+            by_task[study].append(label)
+    return " ".join(
+        f"Without {task_names(study)}, the overall error of {view.titles(labels)} would be less "
+        f"than {MARGIN:.0%} above that of {view.title(first)}."
+        for study, labels in by_task.items()
+    )
 
 
 def _other_tasks(view: Compared, first: str, worse: list[Pair]) -> str:
