@@ -112,6 +112,43 @@ def test_snakemake_in_an_odd_folder_whose_files_change_meanwhile(queue, monkeypa
     assert Path("results/study/report.html").exists()
 
 
+OWN_CODE = """
+import numpy as np
+import offpolicy
+
+@offpolicy.algorithm
+class Median:
+    def __init__(self):
+        self.sizes = []
+
+    def __call__(self, s, t, alpha):
+        delta = t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x
+        self.sizes.append(abs(delta))
+        s.w += alpha * t.rho * delta / (1 + np.median(self.sizes)) * t.x
+
+def squares(observation):
+    return [1, *observation**2]
+"""
+
+
+def test_many_tasks_with_a_roll_out_and_an_uncompiled_rule(queue):
+    Path("own.py").write_text(OWN_CODE)
+    pole = {"gymnasium": "CartPole-v1", "gamma": 0.9, "behaviour": "uniform", "target": 0}
+    pole |= {"features": "own.py:squares", "evaluation": {"states": 5, "rollouts": 2}}
+    study = {
+        "tasks": {"boyan": None, "pole": {"task": pole}},
+        "runs": 2,
+        "steps": 100,
+        "grid": {"alpha": [0.01, 0.1], "lambda": 0},
+        "algorithms": {"td": None, "median": {"algorithm": "own.py:Median"}},
+    }
+    command("run", write("study.yaml", study), "--no-figures", "--out", "local")
+    outcome(submit(study, *site()))
+    assert set(states(queue())) == {"COMPLETED"}
+    for task in study["tasks"]:
+        assert_same_tables(f"out/{task}", f"local/{task}")
+
+
 def test_a_cancelled_job_is_tried_again_with_more_but_within_the_limit(queue, slow):
     driver = submit(SLOW, "--out", ODD, *site())
     finished = wait_for(lambda: stamps(ODD))

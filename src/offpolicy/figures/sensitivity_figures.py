@@ -28,7 +28,7 @@ def _bootstrap_style(value: float | None) -> tuple[str, Style]:
         return "no λ", {"color": BLACK}
     if value in (0, 1):
         return f"λ or ζ = {value:g}", {"color": BLUE if value else RED, "zorder": 3}
-    return "λ or ζ in between", {"color": GREY, "linewidth": 0.8}
+    return "λ or ζ between 0 and 1", {"color": GREY, "linewidth": 0.8}
 
 
 def _family(algorithm: str) -> str:
