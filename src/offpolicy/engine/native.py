@@ -68,6 +68,11 @@ def aligned_zeros(*shape: int) -> Floats:
     return raw[skip : skip + count].reshape(shape)
 
 
+def works_in_halves() -> bool:
+    """Zen 4 does each operation on a 512-bit register as two of 256 bits."""
+    return host()[0] == "znver4" and register_width() == 8
+
+
 def type_of(kind: Kind) -> ir.Type:
     """Of an array's elements."""
     return FLOAT if kind is np.float64 else ir.IntType(8 * np.dtype(kind).itemsize)

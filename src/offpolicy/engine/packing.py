@@ -24,6 +24,7 @@ _LATENCY = 110
 # The cost of an operation, by the registers in a group. More of them load each shared number less
 # often, but leave more lanes empty. Loops over sparse features wait on their sums, and gain most.
 _PENALTIES = {2: 1.0, 1: 1.2}
+_PENALTIES_IN_HALVES = {1: 1.2}  # One register is as good as two, and spills less.
 _WAITING_PENALTIES = {4: 1.2, 2: 1.6, 1: 2.2}
 # Where lanes are runs, each operand is a vector in memory, and each lane reads its own transition.
 _RUNS_PENALTY = 1.8
@@ -74,7 +75,12 @@ def either_kind_of_step(graph: Graph) -> dict[Node, Node]:
 
 
 def pack(
-    graph: Graph, parameters: Columns, count: int, trajectory: Trajectory, register: int
+    graph: Graph,
+    parameters: Columns,
+    count: int,
+    trajectory: Trajectory,
+    register: int,
+    in_halves: bool = False,
 ) -> Packing:
     """The cheaper of instances and runs in the lanes."""
     # A rule that may look anywhere back holds the whole of each run that it is on.
@@ -88,6 +94,7 @@ def pack(
         len(trajectory.runs),
         trajectory.error_operations,
         register,
+        in_halves,
         may_be_runs,
     )
     return _remembered(problem) if count <= _MOST_REMEMBERED else _cheapest(problem)
@@ -102,6 +109,7 @@ class _Problem:
     runs: int
     error_operations: float
     register: int
+    in_halves: bool  # See `native.works_in_halves`.
     may_be_runs: bool
 
 
@@ -143,6 +151,8 @@ class _Packer:
         order, bounds = self._sharing(varying)
         waits = not layout.unroll and all(norm.form == "sparse" for norm in layout.norms)
         penalties = _WAITING_PENALTIES if waits else _PENALTIES
+        if self.problem.in_halves and layout.unroll:
+            penalties = _PENALTIES_IN_HALVES
 
         packings = []
         for registers, penalty in ({1: _RUNS_PENALTY} if self.are_runs else penalties).items():

@@ -8,7 +8,7 @@ import numpy as np
 from offpolicy.algorithms.contract import PREVIOUS
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.engine.kernel import INSTANCE, LIVE, WEIGHTS, kernel
-from offpolicy.engine.native import aligned_zeros, register_width
+from offpolicy.engine.native import aligned_zeros, register_width, works_in_halves
 from offpolicy.engine.outcome_table import FIELDS
 from offpolicy.engine.packing import pack
 from offpolicy.engine.side_by_side import side_by_side
@@ -33,7 +33,9 @@ class Runner:
         self, graph: Graph, rows: Ints, parameters: Columns, trajectory: Trajectory
     ) -> None:
         """`rows` are its instances' among the sweep's."""
-        packing = pack(graph, parameters, len(rows), trajectory, register_width())
+        packing = pack(
+            graph, parameters, len(rows), trajectory, register_width(), works_in_halves()
+        )
         self.lanes = packing.lanes
         self.kernel = kernel(graph, trajectory.layout, self.lanes)
         self.reach = reach(graph)
