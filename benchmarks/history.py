@@ -1,8 +1,8 @@
 """Rules with history and chance, beside batched NumPy: python -m benchmarks.history
 
 NumPy is given every transition, draw and second sample ready made, and a batch as large as the
-other benchmark's, as if it took many runs at once. The engine takes one run at a time, with as many
-instances as TD has there, and again with the paper's 19 step sizes alone.
+other benchmark's, as if it took many runs at once. The engine takes 16 runs, with as many instances
+as TD has there, and again with the paper's 19 step sizes alone.
 """
 
 from benchmarks import engine  # isort: skip (It limits the threads, before NumPy starts.)
@@ -23,7 +23,7 @@ from offpolicy.engine.uncompiled import Playback
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.experience import Experience
 
-STEPS = 2500
+RUNS, STEPS = 16, 2500
 INSTANCES = (228, 19)
 
 
@@ -95,7 +95,7 @@ def nanoseconds(algorithm, others, instances):
     experiment = read_experiment({"task": "collision", "steps": STEPS, "algorithms": {"a": grid}})
     label, experience = experiment.labels["a"], Experience(experiment)
     trajectories, features = experience.trajectories(0), experience.features(0)
-    sweep = Sweep(label.program, label.parameters)
+    sweep, (batch,) = Sweep(label.program, label.parameters), experience.batches(range(RUNS))
 
     copies = engine.BASELINE_BATCH // (len(label) * features.shape[1])
     values = arguments(algorithm, others) | {"alpha": np.tile(label.parameters["alpha"], copies)}
@@ -105,11 +105,11 @@ def nanoseconds(algorithm, others, instances):
     work = partial(batched_numpy, algorithm, values, stream, playback, transitions)
     ours = theirs = np.inf
     for _ in range(2):  # In turns, so that a busy moment falls on both.
-        sums, seconds = engine.timed(partial(sweep.error_sums, trajectories), repeats=20)
-        ours = min(ours, seconds)
+        sums, seconds = engine.timed(partial(sweep.sums_by_run, batch), repeats=3)
+        ours = min(ours, seconds / RUNS)
         auc, seconds = engine.timed(work, repeats=1)
         theirs = min(theirs, seconds)
-    engine.assert_same(algorithm.name, sums[0].sum(axis=0) / STEPS, auc[: len(label)])
+    engine.assert_same(algorithm.name, sums[0, 0].sum(axis=0) / STEPS, auc[: len(label)])
     return (seconds / len(label) / STEPS * 1e9 for seconds in (ours, theirs / copies))
 
 
