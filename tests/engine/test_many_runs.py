@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import offpolicy
 from offpolicy.engine import packing
 from offpolicy.engine.generators import Generators
+from offpolicy.engine.stretches import reach, with_history
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.simulation import experience as experience_module
 from offpolicy.tasks.model import END
@@ -144,3 +145,14 @@ def test_a_run_in_stretches_gets_the_same_bits(monkeypatch, algorithm, task, key
     sums, last = run_uncompiled(named(algorithm), values_for(algorithm), in_stretches)
     np.testing.assert_allclose(sums, sweep.error_sums([trajectory])[..., 0], rtol=1e-10)
     np.testing.assert_allclose(last, weights[1][0], rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "updates"), [("gtd", 0), ("nstep_td", 2), ("truncated_etd", 3), (replay, 700)]
+)
+def test_a_long_run_keeps_only_the_updates_that_a_rule_can_read(monkeypatch, algorithm, updates):
+    monkeypatch.setattr(experience_module, "STRETCH", 1)
+    data = experience("collision", steps=700)
+    (graph,) = sweep_of(algorithm, data).program.graphs.values()
+    stretches = with_history(data.trajectories(0)[0].stretches(), reach(graph), np.uint8(12))
+    assert max(stretch.start for stretch in stretches) == updates

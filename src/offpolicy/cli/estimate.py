@@ -34,7 +34,7 @@ def slowdown(study: Study, shard: Shard) -> float:
     work = study.costs.packing(label, parameters)
     updates = _PROBE_SECONDS / (work.cost * SECONDS_PER_OPERATION)
     runs = min(experiment.runs, _PROBE_RUNS if updates > _PROBE_RUNS * 1000 else 1)
-    steps = int(np.clip(updates / runs, 20, 20_000))
+    steps = int(np.clip(updates / runs, 20, 200_000))
     schedule = Schedule(
         steps, every=min(experiment.steps // experiment.schedule.evaluations, steps)
     )

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.tasks.run import Steps
 from offpolicy.tracer.graph import Graph, Node, ordered
+from offpolicy.tracer.simplify import simplify
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ def stretches_of(pieces: Iterable[Steps], active: Bools | None, rows: int) -> It
         yield Stretch(outcomes, rewards, times, evaluations, steps.is_last)
 
 
+@lru_cache(maxsize=2000)
 def reach(graph: Graph) -> float:
     """How many updates back a rule reads. It is inf if the rule computes how far."""
 
@@ -54,7 +57,7 @@ def reach(graph: Graph) -> float:
             return lag(update.args[0]) - float(update.args[1].value)
         return 0 if update == Node("step", (), 0, "step") else math.inf
 
-    rows = (node for node in ordered(graph.updates.values()) if node.op == "row")
+    rows = (node for node in ordered(simplify(graph, {}).values()) if node.op == "row")
     return max([0, *(lag(row.args[0]) for row in rows)])
 
 

@@ -27,13 +27,13 @@ COMPILE_SECONDS = 0.1
 _SECONDS_PER_SAMPLE, _SECONDS_PER_NOISE = 5e-9, 1.5e-8
 # For a run in a batch, for one that is sampled alone, and for one that is given to a kernel alone.
 _SECONDS_PER_RUN, _SECONDS_TO_SAMPLE_ALONE, _SECONDS_PER_CALL = 1e-5, 2e-4, 6e-5
+_SECONDS_TO_WAIT_FOR_A_SAMPLE = 1e-8  # A run that has no other to take turns with.
 _SECONDS_PER_TILE = 5e-6
 _SECONDS_TO_LOOK_FAR_BACK = 6e-8  # To a step that is in no cache.
 _SECONDS_PER_SUM = 6e-9  # Of one measure of one instance, in one segment of one run.
 _SECONDS_PER_FORM_ENTRY, _SECONDS_PER_FACTORING_STEP = 1e-7, 1e-10
 _SECONDS_PER_SOLUTION, _MOST_SOLUTIONS = 3e-5, 100_000
-_SECONDS_PER_STORED_BYTE = 1.5e-8
-_LANES_IDLE = 2  # A lone run takes this many times its share of a batch.
+_SECONDS_PER_STORED_BYTE = 1e-8
 _BASE_MEGABYTES = 250
 _BYTES_PER_STEP = 400  # Of a stretch, with a run in each lane.
 
@@ -108,7 +108,9 @@ class Costs:
             seconds += _SECONDS_PER_CALL + tiles * _SECONDS_PER_TILE
             seconds += experiment.steps * _SECONDS_PER_SAMPLE  # To find the target's steps.
         if self.trajectory.share.is_long:
-            seconds += tiles * experiment.steps * self._seconds_per_sample
+            is_alone = experiment.runs == 1 or not self.trajectory.share.in_step
+            each = self._seconds_per_sample + _SECONDS_TO_WAIT_FOR_A_SAMPLE * is_alone
+            seconds += tiles * experiment.steps * each
         return seconds * len(experiment.task.targets)
 
     def simulation_seconds(self, packing: Work) -> float:
@@ -120,7 +122,7 @@ class Costs:
         return _SECONDS_PER_SAMPLE + _SECONDS_PER_NOISE * bool(self.experiment.task.reward_noise)
 
     @property
-    def sampling_seconds(self) -> float:
+    def _sampling_seconds(self) -> float:
         """For one run, and all instances."""
         experiment, (states, size) = self.experiment, self.experience.features(0).shape
         seconds = _SECONDS_TO_SAMPLE_ALONE if experiment.schedule.episodes else _SECONDS_PER_RUN
@@ -132,10 +134,12 @@ class Costs:
             seconds += forms * states * size * by_entry
         return seconds
 
-    def samplings(self, runs: range) -> float:
-        """How often they are sampled: by two jobs, as on a small machine, or by every shard."""
-        held = 0 if self.experiment.stream else len(runs) * self.experience.run_bytes
-        return 2 if held < TRAJECTORY_CACHE_BYTES else math.inf
+    def shared_sampling_seconds(self, runs: range, shards: int) -> float:
+        """For each of some shards. Two jobs, as on a small machine, keep as many runs as fit."""
+        if self.experiment.stream:
+            return 0
+        kept = min(1, TRAJECTORY_CACHE_BYTES / (len(runs) * self.experience.run_bytes))
+        return len(runs) * self._sampling_seconds * (1 - kept + kept * min(1, 2 / shards))
 
     @property
     def solving_seconds(self) -> float:
@@ -145,9 +149,9 @@ class Costs:
         first = label.parameters_at(np.arange(1))
         winners = sum(len(each.bootstrap_starts) for each in experiment.labels.values())
         runs = 1 if self.experience.has_fixed_features else experiment.runs + experiment.rerun_runs
-        one_run = (
-            _LANES_IDLE * self.simulation_seconds(self.packing(label, first)) / experiment.runs
-        )
+        alone = Costs(replace(experiment, runs=1))
+        alone.trajectory = replace(self.trajectory, runs=range(1))
+        one_run = alone.simulation_seconds(alone.packing(label, first))
         return one_run + min(runs * (1 + winners), _MOST_SOLUTIONS) * _SECONDS_PER_SOLUTION
 
     @cached_property

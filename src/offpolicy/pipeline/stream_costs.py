@@ -74,10 +74,6 @@ class StreamCosts(Costs):
     def simulation_seconds(self, packing: Work) -> float:
         return packing.cost * self.experiment.runs * self.experiment.steps * SECONDS_PER_OPERATION
 
-    @property
-    def sampling_seconds(self) -> float:
-        return 0
-
     def megabytes(self, instances: int) -> int:
         experiment, held = self.experiment, 8 * instances * self.instance_bytes
         stream = experiment.stream

@@ -73,7 +73,7 @@ class Study(Part):
         if step in SIMULATING:
             missing = self._missing(step)
             sampling = {
-                runs: len(runs) * costs.sampling_seconds * min(1, costs.samplings(runs) / shards)
+                runs: costs.shared_sampling_seconds(runs, shards)
                 for runs, shards in Counter(shard.runs for shard in missing).items()
             }
             return [
@@ -88,8 +88,9 @@ class Study(Part):
                 for position, shard in enumerate(missing)
             ]
         largest = max(len(shard.rows) for shard in self.survey.sweep)
-        seconds = _FIXED_SECONDS[step] + costs.storage_seconds(instances)
-        seconds += costs.solving_seconds if step == "solve" and not self.experiment.stream else 0
+        solves = step == "solve" and not self.experiment.stream
+        seconds = _FIXED_SECONDS[step]
+        seconds += costs.solving_seconds if solves else costs.storage_seconds(instances)
         megabytes = costs.megabytes(largest) + instances // 3000
         return [Piece(name, self.place, seconds, megabytes, self._inputs(step), self.keys[step])]
 
