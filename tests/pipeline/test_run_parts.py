@@ -1,9 +1,12 @@
 """A study with few instances spreads over jobs by its runs, and ends with the same tables."""
 
+import re
+
 import pandas as pd
 import pytest
 
 import offpolicy
+from offpolicy.cli.estimate import describe_plan
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.pipeline import run_parts
 from offpolicy.pipeline.suite import Suite
@@ -49,6 +52,8 @@ def test_a_wider_grid_keeps_the_parts_that_are_done(monkeypatch, tmp_path):
     narrow = SMALL | {"runs": 17, "algorithms": {"td": {"alpha": [2**-7]}}}
     wide = narrow | {"algorithms": "td"}
     before = stamps(run(narrow, tmp_path / "edited").folder)
+    planned = describe_plan(Suite(read_experiments(wide), tmp_path / "edited"), 1)
+    assert re.search(r"Instances +6, of which 2 are done", planned)
     edited = run(wide, tmp_path / "edited")
     assert before.items() < stamps(edited.folder).items()
     assert_same_tables(edited, run(wide, tmp_path / "fresh"))

@@ -78,9 +78,12 @@ def describe_plan(suite: Suite, cores: int) -> str:
     instances: Counter[str] = Counter()
     done: Counter[str] = Counter()
     shards = [shard for study in suite.studies for shard in study.survey.sweep]
-    for shard in shards:
-        instances[shard.label] += len(shard.rows)
-        done[shard.label] += 0 if shard.missing else len(shard.rows)
+    for study in suite.studies:
+        finished = {name: np.ones(len(own), bool) for name, own in study.experiment.labels.items()}
+        for shard in study.survey.sweep:
+            finished[shard.label][shard.rows] &= not shard.missing
+        instances.update({name: len(flags) for name, flags in finished.items()})
+        done.update({name: int(flags.sum()) for name, flags in finished.items()})
     labels = [["label", "instances", "done"]]
     labels += [[name, f"{count:,}", f"{done[name]:,}"] for name, count in instances.items()]
     disk = sum(map(_table_bytes, suite.studies))

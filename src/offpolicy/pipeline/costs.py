@@ -24,6 +24,7 @@ SECONDS_PER_OPERATION = 0.2e-9
 _NOMINAL_REGISTER = 8
 START_SECONDS = 0.5
 COMPILE_SECONDS = 0.1
+SECONDS_PER_SHARD = 0.01
 _SECONDS_PER_SAMPLE, _SECONDS_PER_NOISE = 5e-9, 1.5e-8
 # For a run in a batch, for one that is sampled alone, and for one that is given to a kernel alone.
 _SECONDS_PER_RUN, _SECONDS_TO_SAMPLE_ALONE, _SECONDS_PER_CALL = 1e-5, 2e-4, 6e-5
@@ -35,7 +36,7 @@ _SECONDS_PER_FORM_ENTRY, _SECONDS_PER_FACTORING_STEP = 1e-7, 1e-10
 _SECONDS_PER_SOLUTION, _MOST_SOLUTIONS = 3e-5, 100_000
 _SECONDS_PER_STORED_BYTE = 1e-8
 _BASE_MEGABYTES = 250
-_BYTES_PER_STEP = 400  # Of a stretch, with a run in each lane.
+_COPIES_OF_A_STEP, _BYTES_TO_TIME_A_STEP = 32, 40  # In a stretch, with a run in each lane.
 
 
 @dataclass(frozen=True)
@@ -171,7 +172,8 @@ class Costs:
         experiment, size = self.experiment, self.trajectory.layout.size
         states = len(experiment.task.states)
         trajectories = (experiment.runs + experiment.rerun_runs) * self.experience.run_bytes
-        stretches = _BYTES_PER_STEP * min(experiment.steps, STRETCH)
+        by_step = _COPIES_OF_A_STEP * self.experience.step_bytes + _BYTES_TO_TIME_A_STEP
+        stretches = by_step * min(experiment.steps, STRETCH)
         if any(map(_looks_anywhere, experiment.labels.values())):
             stretches += experiment.steps * self.experience.step_bytes
         one_run = stretches + 60 * (states + size) ** 2

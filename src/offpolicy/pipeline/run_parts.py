@@ -14,6 +14,9 @@ MOST_PARTS = 500
 _PART_SECONDS = 0.5  # Of one instance, at least.
 # Roughly what one instance's step takes: uncompiled, at the least, and for each number of state.
 _UNCOMPILED_SECONDS, _LEAST_SECONDS, _SECONDS_PER_NUMBER = 3e-5, 1e-8, 5e-10
+_ALONE_SECONDS, _MEASURE_SECONDS = 5e-4, 3e-7
+# A user's rule, or one with a count in its grid, may do this many times the work of its state.
+_UNKNOWN_RULE = 10
 # Runs that are this quick may fill the lanes of a vector, and are not parted from each other.
 _LANES, _QUICK_SECONDS = 8, 1e-7
 
@@ -21,19 +24,29 @@ _LANES, _QUICK_SECONDS = 8, 1e-7
 def run_parts(experiment: Experiment, label: Label, runs: range) -> list[range]:
     step = _step_seconds(experiment, label)
     blocks = runs[:: _LANES if step < _QUICK_SECONDS else 1]
-    worthwhile = int(len(runs) * experiment.steps * step / _PART_SECONDS)
+    if not label.program.obstacle and (label.program.own or label.program.fixed):
+        step *= _UNKNOWN_RULE
+    one_run = experiment.steps * step + _beside_the_steps(experiment)
+    worthwhile = int(len(runs) * one_run / _PART_SECONDS)
     count = max(1, min(worthwhile, len(blocks), MOST_PARTS))
     starts = [blocks[k * len(blocks) // count] for k in range(count)]
     return [range(*bounds) for bounds in pairwise([*starts, runs.stop])]
 
 
 def _step_seconds(experiment: Experiment, label: Label) -> float:
-    if label.program.obstacle:
-        return _UNCOMPILED_SECONDS
     if stream := experiment.stream:
-        size = stream.active or stream.size
+        size, updates = stream.active or stream.size, 1.0
     else:
         given = experiment.features
         size = feature_count(experiment.task.features if given is None else given)
+        updates = sum(float(target.active.mean()) for target in experiment.task.targets)
+    if label.program.obstacle:
+        return updates * _UNCOMPILED_SECONDS
     numbers = sum(size**rank for rank in label.program.ranks.values())
-    return max(_LEAST_SECONDS, numbers * _SECONDS_PER_NUMBER)
+    return updates * max(_LEAST_SECONDS, numbers * _SECONDS_PER_NUMBER)
+
+
+def _beside_the_steps(experiment: Experiment) -> float:
+    """Runs of `episodes`, and runs with a user's measure, go through Python one at a time."""
+    measuring = len(experiment.own_measures) * experiment.schedule.evaluations * _MEASURE_SECONDS
+    return measuring + _ALONE_SECONDS * bool(experiment.schedule.episodes or measuring)

@@ -9,6 +9,7 @@ import numpy as np
 
 from offpolicy.common.digests import digest, source_digest
 from offpolicy.experiment.model import Experiment
+from offpolicy.pipeline.costs import SECONDS_PER_SHARD
 from offpolicy.pipeline.outputs import files_of
 from offpolicy.pipeline.part import RECORDING, Part
 from offpolicy.pipeline.plan import ACROSS, NEEDS, ROLLOUT, SIMULATING, STEPS, Piece, module_of
@@ -80,7 +81,7 @@ class Study(Part):
                 Piece(
                     f"{name}-{position}",
                     self.place,
-                    shard.seconds + sampling[shard.runs],
+                    SECONDS_PER_SHARD + shard.seconds + sampling[shard.runs],
                     costs.megabytes(len(shard.rows)),
                     self._inputs(step, shard.label),
                     shard=shard,
