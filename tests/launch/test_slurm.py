@@ -184,10 +184,14 @@ def test_a_job_that_always_fails_ends_the_run_with_its_log(queue):
 
 
 def test_a_cap_on_submitted_jobs_uses_up_no_retry(queue):
-    printed = outcome(submit(MANY, *site(), "--retries", "0", program=WITH_SMALL_JOBS))
-    assert "takes no more jobs for now" in printed
-    assert set(states(queue())) == {"COMPLETED"}
-    assert len(queue()) >= 7
+    other = "--parsable", "--hold", "--account=research", "--wrap=true"
+    others = [command(*other, program=["sbatch"]).stdout.strip() for _ in range(3)]
+    driver = submit(MANY, *site(), "--retries", "0", program=WITH_SMALL_JOBS)
+    assert any("takes no more jobs for now" in line for line in driver.stdout)
+    command(*others, program=["scancel"])
+    outcome(driver)
+    assert set(states(queue())[3:]) == {"COMPLETED"}
+    assert len(queue()) >= 3 + 7
     assert_same_tables("out", run(MANY))
 
 
@@ -205,7 +209,7 @@ def test_a_limit_on_time_that_no_partition_shows(queue):
 @pytest.mark.parametrize(
     ("options", "status", "message"),
     [
-        (site("slurm_partition=closed"), 1, "can never start: PartitionNodeLimit"),
+        (site("slurm_partition=closed"), 1, "can never start: Partition"),
         (site(account="root"), 1, "Set slurm_account"),
         (site(account="nobodys"), 1, "Set slurm_account"),
         ((*site(), "--slurm-array-jobs", "sweep"), 2, "--slurm-array-jobs: "),

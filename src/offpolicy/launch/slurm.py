@@ -85,9 +85,12 @@ class Executor(plugin.Executor):  # type: ignore[misc]
         if self.held_back and not self.is_releasing:
             self.held_back.append(job)
             return
-        if script_of_job(job):
-            self._fit_to_the_partition(job)
-        super().run_job(job)
+        try:
+            if script_of_job(job):
+                self._fit_to_the_partition(job)
+            super().run_job(job)
+        except Exception as error:  # Nothing waits for this thread, so it would be lost.
+            self.fault = f"The job cannot be submitted. {error} {_SETTINGS}"
 
     def _fit_to_the_partition(self, job: Any) -> None:
         name = job.resources.get("slurm_partition")
