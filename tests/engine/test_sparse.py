@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from stream_support import densely, save, walk
+from stream_support import densely, save, study, walk
 
 import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.common.errors import InputWarning
 from offpolicy.engine.sparse_rule import sparse_obstacles, sparse_parts
 from offpolicy.engine.sparse_sweep import SparseSweep
 from offpolicy.engine.uncompiled import run_uncompiled
@@ -13,6 +14,8 @@ from offpolicy.experiment.reading import read_experiment
 from offpolicy.experiment.stored import algorithm_of
 from offpolicy.simulation.streams import StreamExperience
 from offpolicy.tasks.streams import steps as stored
+
+from support import table
 
 SIZE = 72
 VALUES = {"alpha": [0.01, 0.03], "lambda_": [0, 0.9], "zeta": 0.6, "eta": 2, "beta": 0.5, "n": 3}
@@ -107,3 +110,54 @@ def test_td_0_touches_nothing_idle_and_obstacles_are_named(tmp_path):
     assert set(sparse_obstacles(label.program, label.parameters, True)) == {"uses a matrix"}
     label = prepared(clipped, tmp_path)[1]
     assert "not linear" in sparse_obstacles(label.program, label.parameters, True)[-1]
+
+
+@offpolicy.algorithm(vectors="u", scalars="gap")
+def anchored(s, t, alpha, how):
+    """u follows w so closely that ‖w − u‖² is lost in the rounding of ‖w‖²."""
+    s.u += 0.9 * (s.w - s.u)
+    square = (s.w - s.u) @ (s.w - s.u)
+    if how == "root":
+        alpha = alpha / (1 + np.sqrt(square))
+    elif how == "a step later":
+        alpha, s.gap = alpha / (1 + np.sqrt(s.gap)), square
+    elif how == "comparison":
+        alpha = alpha if square < 1e-14 else alpha / 2
+    else:
+        alpha = alpha / (1 + square)
+    s.w += alpha * t.rho * (t.r + t.gamma_next * s.w @ t.x_next - s.w @ t.x) * t.x
+
+
+@offpolicy.algorithm
+def normalised(s, t, alpha):
+    s.w += alpha * (t.r + t.gamma_next * s.w @ t.x_next - s.w @ t.x) * t.x / (t.x @ t.x)
+
+
+def scores_by_width(rule, lists, **values):
+    """With features that go through the dense kernel, and with enough for the sparse one."""
+    steps = walk(len(lists) - 1) | {"active": lists[:-1], "active_next": lists[1:]}
+    steps["pi"] = np.where(np.arange(len(lists) - 1) % 40 < 25, 0, 0.5)
+    states = save("e.parquet", active=[[0], [1], [2]], value=[10.0] * 3)
+    task = {"stream": save("s.parquet", **steps), "evaluation": states}
+    keys = {"evaluate_every": 1, "rerun_runs": 0}
+    keys["algorithms"] = {"own": {"algorithm": rule, "alpha": 0.2} | values}
+    return [table(study(task | {"features": n}, **keys), "summary")["auc_mean"] for n in (64, 65)]
+
+
+@pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning")
+def test_no_score_rests_on_the_rounding_of_a_product_that_is_kept_up(tmp_path):
+    ways = ["root", "a step later", "comparison", "floored"]
+    lists = np.random.default_rng(0).integers(3, size=(3000, 1))
+    dense, sparse = scores_by_width(anchored, lists, how=ways)
+    assert np.isfinite(dense).all()
+    np.testing.assert_allclose(sparse, dense, rtol=1e-10)
+    label = prepared(anchored, tmp_path, how=ways)[1]
+    takes_it = sparse_obstacles(label.program, label.parameters, True) == ""
+    assert set(label.parameters["how"][takes_it]) == {"floored"}
+
+
+def test_the_trial_of_a_rule_is_of_the_kernel_that_will_run_it():
+    with pytest.warns(InputWarning) as said:
+        dense, sparse = scores_by_width(normalised, [[0], [1], [], [0, 1]] * 10)
+    assert dense.item() == sparse.item() == np.inf
+    assert any("differs from NumPy" in str(warning.message) for warning in said)

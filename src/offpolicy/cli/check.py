@@ -42,7 +42,9 @@ def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[Trial]]:
         }
         try:
             experiments = [_experiment(task, algorithm, values) for task in _TASKS]
-            return values, [try_rule(e.labels["rule"], trial_trajectories(e)) for e in experiments]
+            return values, [
+                try_rule(e.labels["rule"], e, trial_trajectories(e)) for e in experiments
+            ]
         except InputError as fault:
             faults.append(fault)
     raise faults[0]

@@ -14,6 +14,7 @@ import numpy as np
 
 from offpolicy.algorithms.contract import PREVIOUS
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
+from offpolicy.engine.sparse_rounding import magnifies_rounding
 from offpolicy.tracer.graph import Graph, Node, apply, const, ordered
 from offpolicy.tracer.program import Program, instance_count
 from offpolicy.tracer.simplify import simplify
@@ -136,6 +137,8 @@ def _sparse_rule(
         idle |= {(name, old): coefficient for old, coefficient in linear.items()}
     for a, b in rewriter.products:  # The list grows as one product needs another.
         scalars[f"{a}·{b}"] = rewriter.dot(vectors[a], vectors[b])
+    if magnifies_rounding(vectors | scalars, [f"{a}·{b}" for a, b in rewriter.products]):
+        raise NotSparse("divides by, compares or takes the root of a product of state vectors")
     parameters = tuple(name for name in names if name not in zeros)
     return SparseRule(vectors, scalars, idle, parameters)
 

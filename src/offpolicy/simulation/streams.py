@@ -92,14 +92,19 @@ class StreamExperience:
         skips = schedule.episodes or schedule.every > 1
         return self._trajectory(steps, run, evaluated if skips else None)
 
-    def trial(self) -> Trajectory:
+    @cached_property
+    def trial_run(self) -> ChunkedRun:
         """Some steps that need no result folder, with an error at each that weights change."""
         stream = self.stream
         steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size)]
         x, ones = steps[feature_fields(steps.dtype)[0]], np.ones(len(steps))
         measured = yardstick(("ve",), stream.size, Evaluation(x, ones, ones, ones), None)
-        run = ChunkedRun(list, measured, np.arange(len(steps) + 1), np.array([1.0, 2.0]), 0)
-        return self._trajectory(steps, run, None)
+        edges = np.arange(len(steps) + 1)
+        return ChunkedRun(lambda: [(steps, edges[:-1])], measured, edges, np.array([1.0, 2.0]), 0)
+
+    def trial(self) -> Trajectory:
+        ((steps, _),) = self.trial_run.chunks()
+        return self._trajectory(steps, self.trial_run, None)
 
     def _trajectory(self, steps: Array, run: ChunkedRun, evaluated: Ints | None) -> Trajectory:
         """With a row of the table for each step, and two rows of features."""

@@ -14,7 +14,11 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.simulation.experience import Experience
-from offpolicy.simulation.stream_sweep import refuse_unfit_rules, warn_of_whole_runs
+from offpolicy.simulation.stream_sweep import (
+    refuse_unfit_rules,
+    tried_in_chunks,
+    warn_of_whole_runs,
+)
 from offpolicy.simulation.streams import StreamExperience
 from offpolicy.tracer.program import Program
 from offpolicy.tracer.purity import leaving_no_trace
@@ -45,7 +49,7 @@ def _with_own_rules_tried(experiment: Experiment) -> Experiment:
     trajectories = trial_trajectories(experiment)
     labels = dict(experiment.labels)
     for label in own:
-        trial = try_rule(label, trajectories)
+        trial = try_rule(label, experiment, trajectories)
         if trial.program.obstacle:
             program = replace(trial.program, seconds=trial.seconds / max(trial.updates, 1))
             labels[label.name] = replace(label, program=program)
@@ -96,7 +100,7 @@ class Trial:
         return errors
 
 
-def try_rule(label: Label, trajectories: list[Trajectory]) -> Trial:
+def try_rule(label: Label, experiment: Experiment, trajectories: list[Trajectory]) -> Trial:
     """Raises an InputError if the rule fails, or is no function of its instance and run."""
     trial = Trial(label.program)
     assert label.program.own is not None
@@ -112,13 +116,18 @@ def try_rule(label: Label, trajectories: list[Trajectory]) -> Trial:
     if label.program.obstacle:
         return trial
 
-    trial.difference = _difference(trial, parameters, instances, expected, trajectories)
+    found = _compiled_errors(label.program, parameters, trajectories)
+    if experiment.stream:
+        chunked, errors = tried_in_chunks(experiment, label.program, parameters)
+        found[chunked] = errors.reshape(-1, found.shape[1])
+    trial.difference = _difference(trial, found, instances, expected, trajectories)
     if np.all(expected == expected[:, :1]):
         # No reward has come yet. From other weights there is something to learn.
         moved = [_from_other_weights(trajectory) for trajectory in trajectories]
         expected = np.array([trial.errors(values, moved) for values in instances])
+        found = _compiled_errors(label.program, parameters, moved)
         trial.difference = max(
-            trial.difference, _difference(trial, parameters, instances, expected, moved)
+            trial.difference, _difference(trial, found, instances, expected, moved)
         )
     learned = np.isfinite(expected) & (expected != expected[:, :1])
     if trial.difference > TOLERANCE:
@@ -161,16 +170,21 @@ def relative_gaps(a: Floats, b: Floats) -> Floats:
     return np.where(a == b, 0, np.nan_to_num(gaps, nan=1))
 
 
+def _compiled_errors(
+    program: Program, parameters: Columns, trajectories: list[Trajectory]
+) -> Floats:
+    from offpolicy.engine.sweep import Sweep  # Planning built-in rules needs no LLVM.
+
+    return Sweep(program, parameters).error_sums(trajectories)[0].T
+
+
 def _difference(
     trial: Trial,
-    parameters: Columns,
+    found: Floats,
     instances: list[dict[str, Any]],
     expected: Floats,
     trajectories: list[Trajectory],
 ) -> float:
-    from offpolicy.engine.sweep import Sweep  # Planning built-in rules needs no LLVM.
-
-    found = Sweep(trial.program, parameters).error_sums(trajectories)[0].T
     worst = 0.0
     for values, ours, theirs in zip(instances, found, expected, strict=True):
         gaps = relative_gaps(theirs, ours)
