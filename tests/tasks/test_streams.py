@@ -90,7 +90,9 @@ def test_every_format_gives_the_same_steps(listed, monkeypatch):
     steps = walk(80, 12, 3) if listed else densely(walk(80, 12, 3), 12)
     steps["run"] = np.arange(80) // 40
     expected = contents(save("a.parquet", **steps))
-    assert all(np.array_equal(expected[name], steps[name]) for name in steps)
+    ahead, nothing = ("active_next", -1) if listed else ("x_next", 0)
+    seen = steps | {ahead: np.where(steps["gamma"][:, None] == 0, nothing, steps[ahead])}
+    assert all(np.array_equal(expected[name], seen[name]) for name in steps)
     lists = pd.DataFrame({name: values.tolist() for name, values in steps.items()})
     numbered = pd.DataFrame(
         {
@@ -284,3 +286,26 @@ def test_logged_states_can_be_tile_coded():
     features = {"tilings": 1, "tiles": 4, "low": [0], "high": [1]}
     found = contents(save("log.parquet", x=x[:-1], x_next=x[1:], **rest), features=features)
     assert np.array_equal(one_hot(found["active"], 4), np.eye(4)[(4 * x[:-1, 0]).astype(int)])
+
+
+@offpolicy.algorithm
+def sums_of_ends(s, t):
+    s.w += (t.gamma_next == 0) * t.x_next + 1
+
+
+@pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning")
+@pytest.mark.parametrize("listed", [True, False])
+def test_rules_see_no_next_state_at_an_end(listed):
+    steps = walk(60, 8, ending=0.3)
+    task = {"stream": save("s.parquet", **steps if listed else densely(steps, 8))}
+    results = study(task, algorithms={"ends": {"algorithm": sums_of_ends}})
+    (instance,) = table(results, "summary")["instance"]
+    assert results.trajectory(instance)["w"][-1].as_py() == [45] * 8
+
+
+@pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning")
+def test_a_wide_run_without_values_can_be_inspected():
+    results = study({"stream": save("s.parquet", **walk(60, 2100)), "features": 2100})
+    (row,) = table(results, "summary").itertuples()
+    errors = results.trajectory(row.instance)["neu"].to_numpy()
+    assert errors[:-1].mean() == pytest.approx(row.neu_auc_mean, rel=1e-9)

@@ -25,6 +25,7 @@ from offpolicy.tasks.streams.steps import (
     ends_episode,
     feature_fields,
     likelier_range,
+    no_features,
     step_type,
     widened,
     writing_steps,
@@ -112,6 +113,7 @@ class LogFile:
             (gamma, truncated), b = _ends(sheet), shares(sheet, "b")
             refuse(sheet, b < 1e-300, "b is 0, yet the action was taken. Log its true probability.")
             x, x_next = features.read(sheet), features.read(sheet, "_next", gamma == 0)
+            x_next[gamma == 0] = no_features(x_next)  # Logs often have the reset state there.
             steps = np.zeros(len(sheet), step_type(features.size, features.active))
             for name, rows in zip(feature_fields(steps.dtype), (x, x_next), strict=True):
                 steps[name] = widened(rows, features.active)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.common.errors import InputError
 from offpolicy.tasks.measures import norm_of
 from offpolicy.tasks.streams.steps import NONE, WIDEST_DENSE, are_listed, feature_fields
 from offpolicy.tasks.streams.stream import Evaluation
@@ -17,6 +18,7 @@ NEED_VALUES = ("ve", "uniform_ve", "mae")
 NEED_HELD_OUT = ("pbe", "neu")
 # A direction of the scaled features that is this much weaker than the strongest is rounding.
 _WEAKEST = 1e-12
+_MOST_DENSE_NUMBERS = 10**8
 Matrix = Any  # An array, a sparse array, or a product of two of those.
 
 
@@ -37,6 +39,11 @@ class Yardstick:
         """Over all the features."""
         forms = []
         for m, y in self.forms:
+            if len(y) * size > _MOST_DENSE_NUMBERS:
+                raise InputError(
+                    f"trajectory: a measure would be a matrix of {len(y):,} × {size:,} numbers, "
+                    f"past the limit of {_MOST_DENSE_NUMBERS:,}. Use fewer features."
+                )
             full = np.zeros((len(y), size))
             full[:, self.columns] = _dense(m)
             forms.append((full, y))
@@ -80,7 +87,9 @@ def _matrix(features: Array, columns: Ints) -> Matrix:
 
 
 def _dense(matrix: Matrix) -> Floats:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix @ np.eye(matrix.shape[1])
 
 
 def _scaled(scale: Floats, matrix: Matrix) -> Matrix:
