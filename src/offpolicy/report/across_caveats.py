@@ -44,7 +44,7 @@ def _of_tasks(view: Compared) -> list[str]:
         ),
         f"Too few runs on {{}}: with under {FEW_RUNS}, no interval can be trusted and little can "
         f"be told apart. Set `rerun_runs` to {FEW_RUNS} at the least, and better 50.": (
-            lambda task: task.counted and task.runs < FEW_RUNS
+            lambda task: task.counted and task.has_rerun and task.runs < FEW_RUNS
         ),
         f"Even the lowest error is within {MARGIN:.0%} of not learning on {{}}, so all that do "
         "not blow up look alike there.": (
@@ -105,7 +105,8 @@ def _capped(view: Compared) -> str:
 
 
 def _few_tasks(view: Compared) -> str:
-    if not (1 < len(view.counted) < FEW_TASKS and view.pairs):
+    has_intervals = any(pair.low < pair.high for pair in view.pairs.values())
+    if not (1 < len(view.counted) < FEW_TASKS and has_intervals):
         return ""
     return f"With {len(view.counted)} tasks, the intervals over tasks are rough."
 
