@@ -31,7 +31,7 @@ class Stored:
 class Expressions:
     """Computes nodes in values of type `kind`: one float, or a vector of lanes.
 
-    `known` holds the nodes that need no computing: scalars as code, arrays as `Stored`.
+    `known` holds the nodes that need no computing: scalars as code, arrays as `Stored` or lists.
     `reserve` gives memory for a number of elements. `shortcut` may compute a dot product itself.
     `look_up` reads the run, given a node and its arguments.
     """
@@ -118,6 +118,11 @@ class Expressions:
             self.known[node] = copy
         return self.known[node]
 
+    def in_registers(self, vector: Node) -> list[Code]:
+        """The same for a prepared vector, as a list of its elements."""
+        memo: dict[object, Code] = {}
+        return [self.element(vector, (i,), memo) for i in range(self.size)]
+
     def assign(self, updates: list[tuple[Stored, Node]]) -> None:
         """Overwrites state. Matrices go first: their elements read vectors at other indices."""
         for rank in (2, 1, 0):
@@ -151,7 +156,7 @@ class Expressions:
             place = self.known[node]
             if isinstance(place, Stored):
                 return self.function.load(place.pointer, self._position(place, index), place.kind)
-            return place
+            return place[index[0]] if isinstance(place, list) else place
         if node.op == "const":
             return FLOAT(node.value)
         if node.op == "column":

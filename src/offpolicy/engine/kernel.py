@@ -258,7 +258,13 @@ class _Emitter:
         known = places | self.arrays | transition
         shared = self.expressions(self.common, known, look_up=history.emit)
         shared.prepare([*handed_over, *common.values()])
-        given = {node: shared.keep(node) for node in handed_over}
+
+        def kept(node: Node) -> Code:
+            # Storing a short vector costs more than computing it, where lanes are runs.
+            is_short = self.layout.unroll and node.rank == 1 and node not in shared.known
+            return shared.in_registers(node) if is_short and self.runs > 1 else shared.keep(node)
+
+        given = {node: kept(node) for node in handed_over}
         given |= {node: f.splat(given[node], self.vector) for node in given if node.rank == 0}
         shared.assign([(places[leaf], node) for leaf, node in common.items()])
 

@@ -11,8 +11,8 @@ from offpolicy.engine.native import INT, Code, Compiled, Function, type_of
 from offpolicy.engine.outcome_table import row_kind
 from offpolicy.tasks.model import END, Model
 
-# Draws are made for so many steps, and then used.
-_DRAWN_AHEAD = 32
+# Draws are made for so many steps, and then used. With few, the CPU overlaps the two.
+_DRAWN_AHEAD = 2
 
 
 @dataclass(frozen=True)

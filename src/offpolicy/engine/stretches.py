@@ -85,6 +85,8 @@ class _History:
         self.values: Array = np.full((1, 1), before_first)
 
     def then(self, new: Array, back: float) -> Array:
+        if not back:
+            return np.ascontiguousarray(new, self.values.dtype)
         held, (runs, count) = self.values.shape[1], new.shape
         if runs == 1 and held <= back:
             # In place, since a copy of all of a long run would double the memory.
