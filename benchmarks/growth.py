@@ -1,6 +1,6 @@
 """Studies that are large in each way, beside what `plan` said: python -m benchmarks.growth
 
-They run without figures, on two cores. Those of the paper take minutes each, the others seconds.
+They run without figures, on two cores.
 """
 
 import json
@@ -42,6 +42,7 @@ def paper(count=19, **changes):
 
 
 WIDE = {"name": "collision", "length": 300, "turnaway": 0.01, "features": 200}
+ONE_GRID = {"algorithms": {"etd_beta": {"beta": [0, 0.2, 0.4, 0.6, 0.8, 1]}}}
 STUDIES = {
     "shape 1 × 10,000 × 20,000": shape(1, 10_000, 20_000),
     "shape 12 × 5,000 × 3,000": shape(12, 5000, 3000),
@@ -53,10 +54,11 @@ STUDIES = {
     "shape Rooms, 4 × 200 × 20,000": shape(4, 200, 20_000, task="rooms"),
     "shape 10 episodes, 20 × 5,000": shape(20, 5000, None, task="random_walk", episodes=10),
     "shape 200 features, 4 × 100 × 2,000": shape(4, 100, 2000, task=WIDE),
-    "paper": paper(),
-    "paper, 10× the instances": paper(190),
-    "paper, 10× the runs": paper(runs=500),
-    "paper, 10× the steps": paper(steps=200_000),
+    "grid of ETD(λ, β)": paper(**ONE_GRID),
+    "grid, 10× the instances": paper(190, **ONE_GRID),
+    "grid, 10× the runs": paper(runs=500, **ONE_GRID),
+    "grid, 10× the steps": paper(steps=200_000, **ONE_GRID),
+    "the paper's study": paper(),
 }
 
 
@@ -81,6 +83,9 @@ def main():
         pairs = (f"{real:,.1f} ({said:,.0f})" for real, said in zip(found, plan, strict=True))
         rows.append([name, f"{usage.wall:.1f}", *pairs])
     print(aligned(rows))
+    with tempfile.TemporaryDirectory() as out:
+        million = measure("plan", PAPER, "--out", out, "--config", f"grid.alpha={step_sizes(869)}")
+        print(f"{million.output.splitlines()[0]}\n  plan: {million}")
 
 
 if __name__ == "__main__":
