@@ -59,12 +59,14 @@ def identities(monkeypatch):
     def forget():
         for function in (digests._source, digests._imports, digests.source_digest):
             function.cache_clear()
+        digests.logic_digest.cache_clear()
 
     def after_editing(name=None):
         if name:
             with (copy / name).open("a") as file:
                 file.write("\nEDITED = True\n")
         digests.source_digest.cache_clear()
+        digests.logic_digest.cache_clear()
         study = Study(experiment, Path("out"))
         return study.keys | {
             step: getattr(study.survey, step)[0].path for step in ("sweep", "rerun")
