@@ -29,10 +29,6 @@ class Table:
     fields: Floats  # row × FIELDS
     feature_rows: Ints  # row × 2: where x and x′ are among the features, which end in zeros.
 
-    @property
-    def before_first(self) -> np.unsignedinteger[Any]:
-        return row_kind(len(self.fields))(len(self.fields) - 1)
-
 
 @lru_cache(maxsize=8)  # One table serves every run, and a dense task's is large.
 def outcome_table(model: Model, target: Target, cuts: bool = False) -> Table:

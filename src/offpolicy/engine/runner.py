@@ -72,14 +72,13 @@ class Runner:
         code, table = self.kernel.code, trajectory.share.table
         self.memory["first_lanes"][:, self.weight_slots] = trajectory.initial_weights[:, None]
         for leaf, slot in self.kernel.shared_slots.items():
-            if leaf.op == "step":
-                self.memory["first_shared"][slot] = table.fields[
-                    -1, FIELDS.index(PREVIOUS[str(leaf.value)])
-                ]
+            if leaf.op == "step":  # What the first transition says of the step before it.
+                field = FIELDS.index(PREVIOUS[str(leaf.value)])
+                self.memory["first_shared"][slot] = table.fields[-1, field]
         bound = self.bound | code.bind(
             table=table.fields,
             rows=table.feature_rows,
-            before_first=int(table.before_first),
+            before_first=int(trajectory.before_first),
             edges=trajectory.edges,
             segments=sums.shape[2],
             instances=sums.shape[3],
@@ -131,7 +130,7 @@ class Runner:
         """Each stretch's arguments, and the arrays that must live while those are used."""
         share, ends, ended = trajectory.share, trajectory.edges[1:], 0
         stretches = share.stretches(trajectory.runs.start + runs)
-        before_first = share.table.before_first
+        before_first = trajectory.before_first
         for number, stretch in enumerate(with_history(stretches, self.reach, before_first)):
             first = ended
             ended = len(ends) if stretch.is_last else int(ends.searchsorted(stretch.evaluations))

@@ -12,7 +12,7 @@ from offpolicy.algorithms.chance import chance_key
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.engine import norms
 from offpolicy.engine.norms import Form
-from offpolicy.engine.outcome_table import FIELDS, Table, outcome_table, with_end_row
+from offpolicy.engine.outcome_table import FIELDS, Table, outcome_table, row_kind, with_end_row
 from offpolicy.engine.stretches import Stretch, stretches_of
 from offpolicy.tasks.measures import error_form, initial_weights, norm_by_run, norm_of, norm_order
 from offpolicy.tasks.model import Model
@@ -81,6 +81,11 @@ class Trajectory:
             initial_errors=self.initial_errors[first:stop],
         )
 
+    @property
+    def before_first(self) -> np.unsignedinteger[Any]:
+        """The table's row for the step before the first."""
+        return self.layout.row_kind(len(self.share.table.fields) - 1)
+
     def _of_norms(self, part: str) -> list[Array]:
         return [self.by_run[f"norm_{part}{m}"] for m in range(len(self.layout.norms))]
 
@@ -113,21 +118,33 @@ class Trajectory:
 
     def first_update_without_reward(self) -> "Trajectory":
         """Two steps, each a segment. The first update comes between them, if there is one."""
-        fields = self.share.table.fields.copy()
+        first_rows = self._first_rows()
+        listed = np.append(np.unique(first_rows), -1)
+        fields = self.share.table.fields[listed]
         fields[:, [FIELDS.index("r"), FIELDS.index("reward_noise")]] = 0
         # A second sample is the same one.
         fields[:, FIELDS.index("first_outcome")] = np.arange(len(fields))
         fields[:, FIELDS.index("threshold")] = 1
 
         def stretches(runs: Ints) -> list[Stretch]:
-            first = next(s for s in self.share.stretches(runs) if len(s.times) or s.is_last)
-            outcomes = first.outcomes[:, :1]
-            rewards = None if first.rewards is None else np.zeros(outcomes.shape)
-            return [Stretch(outcomes, rewards, 0 * first.times[:1], evaluations=2, is_last=True)]
+            rows = first_rows[runs - self.runs.start, np.newaxis]
+            outcomes = np.searchsorted(listed[:-1], rows[:, rows[0] >= 0])
+            rewards = np.zeros(outcomes.shape) if self.layout.rewards else None
+            return [Stretch(outcomes, rewards, 0 * outcomes[0], evaluations=2, is_last=True)]
 
-        table = replace(self.share.table, fields=fields)
+        table = Table(fields, self.share.table.feature_rows[listed])
         share = replace(self.share, table=table, stretches=stretches)
         return replace(self, share=share, edges=np.arange(3))
+
+    def _first_rows(self) -> Ints:
+        """By run: the row of its first update, or -1 if it has none."""
+        runs, rows = np.array(self.runs), []
+        for some in [runs] if self.share.in_step and not self.share.is_long else runs[:, None]:
+            updates = (
+                each.outcomes[:, 0] for each in self.share.stretches(some) if len(each.times)
+            )
+            rows.append(next(updates, np.array([-1])))
+        return np.concatenate(rows).astype(np.int64)
 
     # The rest is of its first run.
 
@@ -253,7 +270,7 @@ def _layouts(
     common = any(share.off_target for share in shares), shares[0].rewards, shares[0].skips
     by_run = zip(active.tolist(), binary.tolist(), zip(*shapes, strict=True), strict=True)
     for own, alike in groupby(by_run):
-        yield Layout(size, *own, type(shares[0].table.before_first), *common), len(list(alike))
+        yield Layout(size, *own, row_kind(len(shares[0].table.fields)), *common), len(list(alike))
 
 
 def _listed(features: Floats, active: int) -> dict[str, Array]:

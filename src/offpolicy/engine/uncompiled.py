@@ -43,7 +43,7 @@ class Playback:
 
     def __iter__(self) -> Iterator[Transition]:
         """All earlier updates are kept, since nothing tells how far back the rule will look."""
-        before_first = self.table.before_first
+        before_first = self.trajectory.before_first
         for stretch in with_history(self.trajectory.stretches(), math.inf, before_first):
             self.stretch = stretch
             for update in range(stretch.start - 1, stretch.outcomes.shape[1] - 1):
