@@ -27,13 +27,14 @@ from support import (
 )
 
 RUN = "run", "study.yaml", "--out", "out", "--no-figures", "-j1"
+TWO_SHARDS = SLOW | {"algorithms": dict.fromkeys(["gtd", "gtd2"], SLOW["algorithms"]["gtd2"])}
 # Short work is done in forks, unless one of Snakemake's options is given.
 EITHER_WAY = pytest.mark.parametrize("way", [(), ("--retries", "0")], ids=["forks", "Snakemake"])
 
 
 @pytest.fixture(scope="module")
 def unbroken():
-    return run(SLOW)
+    return run(TWO_SHARDS)
 
 
 def kill_the_job(driver):
@@ -53,7 +54,7 @@ def kill_the_job(driver):
     ids=["Ctrl-C", "kill the group", "kill the driver and orphan its job", "kill the job"],
 )
 def test_a_stopped_run_goes_on(stop, way, unbroken):
-    write("study.yaml", SLOW)
+    write("study.yaml", TWO_SHARDS)
     driver = start(*RUN, *way)
     finished = wait_for(lambda: stamps("out"))
     stop(driver)
@@ -66,10 +67,12 @@ def test_a_stopped_run_goes_on(stop, way, unbroken):
 
 
 def test_a_second_run_is_refused_while_the_first_is_alive(unbroken):
-    write("study.yaml", SLOW)
+    write("study.yaml", TWO_SHARDS)
     driver = start(*RUN)
     wait_for(lambda: Path("out/resolved.yaml").exists())
+    driver.send_signal(signal.SIGSTOP)  # Or it might finish first.
     second = command(*RUN, check=False)
+    driver.send_signal(signal.SIGCONT)
     assert second.returncode == 2
     assert f"another run is alive there (process {driver.pid}" in second.stderr
     driver.communicate(timeout=120)

@@ -36,7 +36,7 @@ def test_each_folder_is_what_it_would_be_alone_and_a_new_task_touches_none():
 
 def test_the_record_repeats_all_tasks_without_the_user_s_files():
     Path("mine.py").write_text("def rule(s, t, alpha):\n    s.w += alpha * (t.r - s.w @ t.x) * t.x")
-    own = {"algorithms": {"mine": {"algorithm": "mine.py:rule"}}}
+    own = {"grid": {"alpha": 0.01}, "algorithms": {"mine": {"algorithm": "mine.py:rule"}}}
     run(COMMON | own | {"tasks": ["boyan", "baird"]}, "out")
     Path("mine.py").unlink()
     run("out/resolved.yaml", "again")

@@ -238,8 +238,6 @@ def test_policies_and_features_may_be_functions():
 @pytest.mark.parametrize(
     ("env", "more", "message"),
     [
-        (lambda: "CartPole-v1", {}, "CartPole-v1 has no table `P`"),
-        (lambda: "Blackjack-v1", {}, "Blackjack-v1 has no table `P`"),
         (lambda: "FrozenLak-v1", {}, "cannot make 'FrozenLak-v1'"),
         (lambda: "FrozenLake-v1", {"gama": 1}, "gama: .*Did you mean 'gamma'"),
         (lambda: make("lake"), {"is_slippery": False}, "is_slippery: unknown key"),
@@ -250,6 +248,12 @@ def test_policies_and_features_may_be_functions():
 def test_refusals(env, more, message):
     with pytest.raises(InputError, match=message):
         Task.from_gymnasium(env(), **KEYS, **more)
+
+
+@pytest.mark.parametrize("name", ["CartPole-v1", "Blackjack-v1"])
+def test_without_a_table_there_are_no_tabular_features(name):
+    with pytest.raises(InputError, match="features: give a function of the observation"):
+        read_experiment(SMALL | {"task": Task.from_gymnasium(name, **KEYS)})
 
 
 def test_the_examples_of_the_docs():
