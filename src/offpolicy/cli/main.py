@@ -81,12 +81,23 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _is_a_file(word: str) -> bool:
+    """
+    >>> _is_a_file("grid.alpha=" + "1" * 5000)
+    False
+    """
+    try:
+        return Path(word).is_file()
+    except OSError:  # A value may be longer than any file's name.
+        return False
+
+
 def _rule_file(arguments: argparse.Namespace, rest: list[str]) -> str | None:
     """Takes a file of rules out of the words that are left, or out of those after --config."""
     for words in (rest, arguments.config):
         for position, word in enumerate(words):
             previous = words[position - 1] if position else ""
-            is_a_value = "=" in word and not Path(word.partition(":")[0]).is_file()
+            is_a_value = "=" in word and not _is_a_file(word.partition(":")[0])
             if (
                 _RULES.fullmatch(word)
                 and not is_a_value
@@ -98,7 +109,7 @@ def _rule_file(arguments: argparse.Namespace, rest: list[str]) -> str | None:
 
 def _experiment_files(arguments: argparse.Namespace, rest: list[str]) -> list[Path]:
     """Takes the experiment out of `rest`, where Snakemake's options have their values too."""
-    misplaced = [text for text in arguments.config if "=" not in text and Path(text).is_file()]
+    misplaced = [text for text in arguments.config if "=" not in text and _is_a_file(text)]
     arguments.config = [text for text in arguments.config if text not in misplaced]
     for position, word in enumerate(rest):
         previous = rest[position - 1] if position else ""
