@@ -17,7 +17,9 @@ def spread(items: list[T], most: int) -> list[T]:
     >>> spread([0, 1, 2, 3, 4], 3)
     [0, 2, 4]
     """
-    positions = np.linspace(0, len(items) - 1, min(most, len(items)))
+    if len(items) <= most:
+        return list(items)
+    positions = np.linspace(0, len(items) - 1, most)
     return [items[round(position)] for position in positions]
 
 

@@ -1,6 +1,7 @@
 """The few general plots that all figures are made of. None drops a point that is off the scale."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ NOT_LEARNING: Style = {"color": "#888888", "linestyle": (0, (6, 2, 1, 2)), "line
 FIXED_POINT: Style = {"linestyle": (0, (5, 3)), "linewidth": 0.7}
 TRUE_VALUES: Style = BEST_POSSIBLE | {"linewidth": 2, "marker": "o", "markersize": 3}
 _MOST_DOTS = 4000
+_BREAK = np.full((3, 1), np.nan)
 
 
 class Line(NamedTuple):
@@ -65,12 +67,13 @@ def mark_outliers(ax: Axes, scale: Scale, x: Array, y: Floats, colour: object) -
 def errors_against(
     ax: Axes, scale: Scale, x: Floats, mean: Floats, stderr: Floats, **look: Any
 ) -> None:
-    """A line through points with bars of one standard error."""
+    """A line through points with bars of one standard error. It breaks where the mean is NaN."""
     shown = np.clip(mean, scale.floor, scale.ceiling)
     # The line rises to the ceiling, and does not run along it.
-    above = np.pad(mean > scale.ceiling, 1, constant_values=True)
+    above = np.pad(~(mean <= scale.ceiling), 1, constant_values=True)
     line = np.where(above[:-2] & above[1:-1] & above[2:], np.nan, shown)
-    dots: Style = {"marker": "o", "markersize": 3} if len(x) < 4 else {}
+    is_short = np.count_nonzero(~np.isnan(x)) < 4 * (1 + np.count_nonzero(np.isnan(x)))
+    dots: Style = {"marker": "o", "markersize": 3} if is_short else {}
     (drawn,) = ax.plot(x, line, **dots | look)
     if (bars := (mean <= scale.ceiling) & np.isfinite(stderr)).any():
         reach = np.minimum(stderr[bars], scale.ceiling)
@@ -78,6 +81,13 @@ def errors_against(
         thin: Style = {"color": drawn.get_color(), "linewidth": 0.7, "zorder": drawn.zorder}
         ax.plot(np.repeat(x[bars], 3), np.column_stack(ends).ravel(), **thin)
     mark_outliers(ax, scale, x, mean, drawn.get_color())
+
+
+def _points(scores: pd.DataFrame, ends: Floats) -> Floats:
+    x, mean, stderr = (scores[name].to_numpy() for name in ("alpha", "auc_mean", "auc_stderr"))
+    if np.isnan(x).all():
+        x, mean, stderr = ends, mean.repeat(2), stderr.repeat(2)
+    return np.array([x, mean, stderr])
 
 
 def sensitivity(ax: Axes, scale: Scale, lines: Sequence[Line], alpha_name: str) -> None:
@@ -88,10 +98,10 @@ def sensitivity(ax: Axes, scale: Scale, lines: Sequence[Line], alpha_name: str) 
     low, high = (exponents.min(), exponents.max()) if len(exponents) else (0, 0)
     low, high = int(np.floor(low)), int(np.ceil(high))
     ends = 2.0 ** np.array([low - 0.5, high + 0.5])
-    for scores, look in lines:
-        x, mean, stderr = (scores[name].to_numpy() for name in ("alpha", "auc_mean", "auc_stderr"))
-        if np.isnan(x).all():
-            x, mean, stderr = ends, mean.repeat(2), stderr.repeat(2)
+    # Lines that look alike are drawn as one with breaks, which is far quicker.
+    for look, alike in groupby(lines, key=lambda line: line.look):
+        parts = [part for line in alike for part in (_BREAK, _points(line.scores, ends))]
+        x, mean, stderr = np.hstack(parts[1:])
         errors_against(ax, scale, x, mean, stderr, **look)
     ax.set_xlim(*ends)
     ticks = range(high, low - 1, -max(1, -(-(high - low) // 5))) if len(exponents) else range(0)

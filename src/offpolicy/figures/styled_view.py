@@ -1,6 +1,7 @@
 """What a study's figures share: its scale, its colours and its reference lines."""
 
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ class StyledView(View):
         super().__init__(folder, measure)
         self.styles = label_styles(self.algorithms)
         self.scale = sweep_scale(self)
+        self.exact = cache(self._exact)  # Every panel asks.
 
     def name(self, label: str) -> str:
         return shortened(self.title(label), 30)
@@ -41,7 +43,7 @@ class StyledView(View):
     def label_legend(self, labels: Sequence[str] = ()) -> dict[str, Style]:
         return distinct_legend((self.name(x), self.styles[x]) for x in labels or self.labels)
 
-    def exact(self, column: str, rerun: bool = False) -> pd.Series:
+    def _exact(self, column: str, rerun: bool = False) -> pd.Series:
         """By instance, the mean over runs of a column of the exact analysis, if there is one."""
         name = "rerun/exact" if rerun else "exact"
         if not self.has(name):

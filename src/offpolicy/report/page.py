@@ -1,5 +1,6 @@
 """The report.html of one study."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -63,19 +64,20 @@ def _remark(view: View, winner: Winner) -> str:
 def _explorer(view: View, winners: list[Winner]) -> dict[str, Any]:
     def points(*columns: Floats) -> list[list[float | None]]:
         """JSON has no inf, so null stands for diverged."""
-        rows = spread(list(zip(*columns, strict=True)), _MOST_POINTS)
-        return [[float(f"{x:.5g}") if np.isfinite(x) else None for x in row] for row in rows]
+        rows = spread(np.column_stack(columns).tolist(), _MOST_POINTS)
+        return [[float(f"{x:.5g}") if math.isfinite(x) else None for x in row] for row in rows]
 
     curves = view.curves([winner.id for winner in winners], rerun=True)
     labels: dict[str, list[dict[str, Any]]] = {label: [] for label in view.labels}
     for winner, mean, stderr in zip(winners, curves.mean, curves.stderr, strict=True):
         line = view.sensitivity(winner)
-        line = line[line["alpha"] > 0]
+        alpha, error, noise = (line[x].to_numpy() for x in ("alpha", "auc_mean", "auc_stderr"))
+        has = alpha > 0
         labels[winner.label].append(
             {
                 "lambda": "none" if winner.bootstrap is None else f"{winner.bootstrap:g}",
                 "summary": f"{winner.setting}: {winner.rerun.shown()}",
-                "sensitivity": points(np.log2(line["alpha"]), line["auc_mean"], line["auc_stderr"]),
+                "sensitivity": points(np.log2(alpha[has]), error[has], noise[has]),
                 "learning": points(curves.step, mean, stderr),
             }
         )
