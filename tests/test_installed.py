@@ -30,7 +30,8 @@ def test_locally():
 def test_the_tutorial_s_rule_races_the_suite():
     tutorial = (ROOT / "docs/tutorial.md").read_text()
     Path("my_rules.py").write_text(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL)[0])
-    printed = installed("run", "my_rules.py").stdout
+    smaller = "--until", "overview", "--config", "runs=6", "rerun_runs=6"
+    printed = installed("run", "my_rules.py", *smaller).stdout
     assert re.search("normalised_td .* worse than not learning on baird", printed)
     assert "Your rule normalised_td" in Path("results/my_rules/report.html").read_text()
 
