@@ -14,7 +14,7 @@ tasks:
       td:
       true_online_td:
 
-  # Figures 11.2 and 11.5 are its learning curves.
+  # Figures 11.2 and 11.5. TD blows up, so its curve is in the `curves` table and off the plot.
   baird:
     task: baird
     steps: 1000
