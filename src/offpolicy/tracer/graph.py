@@ -12,6 +12,8 @@ from offpolicy.common.arrays import Array
 
 # Operations that run along the last axis of their arguments.
 REDUCTIONS = ("dot", "sum", "amax")
+# Operations whose result is 0 or 1.
+COMPARISONS = ("lt", "le", "eq", "ne")
 # Operations that read the run: an update's row of the table of outcomes, another row from the same
 # state, a field or the features of a row, and a random number.
 LOOKUPS = ("row", "redraw", "field", "features", "random")

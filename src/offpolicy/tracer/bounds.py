@@ -1,0 +1,172 @@
+"""Works out from a graph alone what values each node can take, and whether it is always finite.
+
+A shortcut such as 0·x = 0 is right only for a finite x. The bounds assume that the state is finite
+and that no sum or product overflows, since the run has diverged otherwise.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from offpolicy.tracer.graph import COMPARISONS, Node, ordered
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Each element is from `low` to `high`. Unless `is_finite`, it may also be NaN or ±inf."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    is_finite: bool = True
+
+    @property
+    def excludes_zero(self) -> bool:
+        return self.low > 0 or self.high < 0
+
+    @property
+    def largest(self) -> float:
+        """The largest absolute value."""
+        return max(-self.low, self.high)
+
+
+UNKNOWN = Bounds(is_finite=False)
+FRACTION, NOT_NEGATIVE, POSITIVE = Bounds(0, 1), Bounds(0), Bounds(1e-100)
+LONGEST_RUN = 2.0**40
+_MOST_FEATURES = 2.0**21
+_LARGEST_EXPONENT = 700
+_FIELDS = {
+    **dict.fromkeys(("gamma", "gamma_next", "gamma_after"), FRACTION),
+    **dict.fromkeys(("rho", "rho_prev", "pi", "pi_prev", "reward_noise"), NOT_NEGATIVE),
+    **dict.fromkeys(("b", "b_prev", "psi_0", "psi_max"), POSITIVE),
+}
+_PARAMETERS = {"alpha": POSITIVE, "lambda_": FRACTION}
+_PASSED_ON = ("amax", "column", "element", "transpose")
+# Functions that rise, and that are finite for each finite argument.
+_RISING = {
+    **{"floor": np.floor, "ceil": np.ceil, "trunc": np.trunc, "rint": np.rint},
+    **{"tanh": np.tanh, "atan": np.arctan},
+}
+# Functions that rise, and that are finite between two arguments.
+_RISING_BETWEEN = {
+    "sqrt": (np.sqrt, 0, math.inf),
+    "exp": (np.exp, -math.inf, _LARGEST_EXPONENT),
+    "expm1": (np.expm1, -math.inf, _LARGEST_EXPONENT),
+    "log": (np.log, math.ulp(0), math.inf),
+    "log2": (np.log2, math.ulp(0), math.inf),
+    "log10": (np.log10, math.ulp(0), math.inf),
+    "log1p": (np.log1p, math.nextafter(-1, 0), math.inf),
+}
+
+
+def bounds_of(outputs: Iterable[Node], given: Mapping[Node, Bounds]) -> dict[Node, Bounds]:
+    """Returns the bounds of every node under `outputs`. Those of some nodes may be `given`."""
+    found = dict(given)
+    for node in ordered(outputs):
+        if node not in found:
+            found[node] = node_bounds(node, [found[arg] for arg in node.args])
+    return found
+
+
+def node_bounds(node: Node, args: list[Bounds]) -> Bounds:
+    """Returns the bounds of one node, given those of its arguments."""
+    if node.op in ("step", "field") and node.value == "step":
+        return Bounds(0, LONGEST_RUN)
+    if node.op in ("step", "field", "features"):
+        return _FIELDS.get(str(node.value), Bounds())
+    if node.op == "parameter":
+        return _PARAMETERS.get(str(node.value), Bounds())
+    if node.op == "state":
+        return Bounds()
+    if node.op in ("const", "array"):
+        values = np.frombuffer(node.value) if isinstance(node.value, bytes) else float(node.value)
+        if np.isnan(values).any():
+            return UNKNOWN
+        return Bounds(float(np.min(values)), float(np.max(values)), bool(np.isfinite(values).all()))
+    if node.op in COMPARISONS:
+        return FRACTION
+    if node.op == "random":
+        return Bounds(0, math.nextafter(1, 0))
+    if node.op == "where":
+        _, a, b = args
+        return Bounds(min(a.low, b.low), max(a.high, b.high), a.is_finite and b.is_finite)
+    own = _of_finite_arguments(node, args)
+    return Bounds(own.low, own.high, own.is_finite and all(arg.is_finite for arg in args))
+
+
+def _of_finite_arguments(node: Node, args: list[Bounds]) -> Bounds:
+    if not args:
+        return UNKNOWN
+    a, b = args[0], args[-1]
+    if node.op in _PASSED_ON:
+        return a
+    if node.op in _RISING:
+        return Bounds(float(_RISING[node.op](a.low)), float(_RISING[node.op](a.high)))
+    if node.op in _RISING_BETWEEN:
+        function, first, last = _RISING_BETWEEN[node.op]
+        with np.errstate(all="ignore"):
+            low, high = np.nan_to_num(function([a.low, a.high]), True, -np.inf, np.inf, -np.inf)
+        low = max(low, 0) if node.op == "sqrt" else low
+        return Bounds(float(low), float(max(low, high)), first <= a.low and a.high <= last)
+    match node.op:
+        case "neg":
+            return Bounds(-a.high, -a.low)
+        case "abs":
+            return Bounds(max(a.low, -a.high, 0), a.largest)
+        case "add":
+            return _sum(a, b)
+        case "mul":
+            return _product(node, a, b)
+        case "fma":
+            return _sum(_product(node, a, args[1]), args[2])
+        case "div" if b.excludes_zero:
+            return _times(a, Bounds(1 / b.high, 1 / b.low))
+        case "div" if a.low >= 0 and b.low >= 0:
+            return Bounds(0, is_finite=False)
+        case "min":
+            return Bounds(min(a.low, b.low), min(a.high, b.high))
+        case "max":
+            return Bounds(max(a.low, b.low), max(a.high, b.high))
+        case "sum":
+            return _times(a, Bounds(1, _MOST_FEATURES))
+        case "dot":
+            return _times(_product(node, a, b), Bounds(1, _MOST_FEATURES))
+        case "matmul":
+            return _times(_times(a, b), Bounds(1, _MOST_FEATURES))
+        case "sin" | "cos":
+            return Bounds(-1, 1)
+        case "fmod":
+            largest = min(a.largest, b.largest)
+            return Bounds(0 if a.low >= 0 else -largest, largest, b.excludes_zero)
+        case "pow":
+            return _power(a, b)
+    return UNKNOWN
+
+
+def _sum(a: Bounds, b: Bounds) -> Bounds:
+    low, high = a.low + b.low, a.high + b.high
+    return UNKNOWN if math.isnan(low) or math.isnan(high) else Bounds(low, high)
+
+
+def _times(a: Bounds, b: Bounds) -> Bounds:
+    corners = [x * y if x and y else 0 for x in (a.low, a.high) for y in (b.low, b.high)]
+    return Bounds(min(corners), max(corners))
+
+
+def _product(node: Node, a: Bounds, b: Bounds) -> Bounds:
+    """Returns the bounds of the node's first two arguments multiplied. A square is not negative."""
+    product = _times(a, b)
+    return Bounds(max(product.low, 0), product.high) if node.args[0] == node.args[1] else product
+
+
+def _power(base: Bounds, exponent: Bounds) -> Bounds:
+    if exponent.low == exponent.high >= 0 and float(exponent.low).is_integer():
+        return NOT_NEGATIVE if exponent.low % 2 == 0 else Bounds()
+    if base.low < 0:
+        return UNKNOWN
+    with np.errstate(all="ignore"):
+        corners = np.power([[base.low], [base.high]], [exponent.low, exponent.high], dtype=float)
+    # A small power of a finite number is finite, unless it divides by 0.
+    is_small = exponent.largest <= 2 and (exponent.low >= 0 or base.low > 0)
+    return Bounds(float(corners.min()), float(corners.max()), is_small or corners.max() < math.inf)
