@@ -45,8 +45,12 @@ _PARAMETERS = {"alpha": POSITIVE, "lambda_": FRACTION}
 _PASSED_ON = ("amax", "column", "element", "transpose")
 # Functions that rise, and that are finite for each finite argument.
 _RISING = {
-    **{"floor": np.floor, "ceil": np.ceil, "trunc": np.trunc, "rint": np.rint},
-    **{"tanh": np.tanh, "atan": np.arctan},
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "trunc": np.trunc,
+    "rint": np.rint,
+    "tanh": np.tanh,
+    "atan": np.arctan,
 }
 # Functions that rise, and that are finite between two arguments.
 _RISING_BETWEEN = {
