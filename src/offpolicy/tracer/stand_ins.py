@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.tracer.functions import BY_ELEMENT
+from offpolicy.tracer.operations import BY_ELEMENT
 from offpolicy.tracer.symbols import Symbol, call
 
 _NUMPY_NAMES = {"pow": "power", "fabs": "absolute", "atan": "arctan"}

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from offpolicy.algorithms.blame import Untraceable
-from offpolicy.tracer.functions import BY_ELEMENT, FUNCTIONS, SYNONYMS, broadcast, is_truth
+from offpolicy.tracer.operations import BY_ELEMENT, FUNCTIONS, SYNONYMS, broadcast, is_truth
 from offpolicy.tracer.graph import Node, apply, array, const
 from offpolicy.tracer.paths import current_path, deciding_parameters
 

@@ -11,7 +11,7 @@ from offpolicy.algorithms.counts import arguments
 from offpolicy.algorithms.parameters import PARAMETERS, Grid, Setting
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError
-from offpolicy.tracer.functions import broadcast
+from offpolicy.tracer.operations import broadcast
 from offpolicy.tracer.graph import Graph, Node, dependants, ordered
 from offpolicy.tracer.own_rule import own_rule
 from offpolicy.tracer.paths import Explorer
