@@ -84,7 +84,7 @@ def test_two_closures_of_one_function_both_count():
 
     def made(first, second):
         def rule(s, t, alpha):
-            s.w[0] += alpha * first(second(t.r))
+            s.w += alpha * first(second(t.r)) * np.sort(t.x)
 
         return rule
 
@@ -94,6 +94,10 @@ def test_two_closures_of_one_function_both_count():
 
 def by_type(s, t, alpha):
     s.w += alpha * (1 if hasattr(t.r, "hex") else 2) * delta(s.w, t) * t.x
+
+
+def by_a_symbol_s_attribute(s, t, alpha):
+    s.w += alpha * (1 if hasattr(t.r, "content") else 2) * delta(s.w, t) * t.x
 
 
 def by_type_later(s, t, alpha):
@@ -120,10 +124,6 @@ def never_finite(s, t, alpha):
     s.w += alpha * t.x / (s.w @ t.x)
 
 
-def truth_sum(s, t, alpha):
-    s.w += alpha * ((t.x > 0) + (t.x > 0))
-
-
 def steered(s, t, alpha):
     s.w += alpha * delta(s.w, t) * t.past(abs(s.w.sum())).x
 
@@ -137,13 +137,13 @@ def unbounded(s, t, alpha):
 @pytest.mark.parametrize(
     ("rule", "reason"),
     [
-        (by_type, "differs from NumPy"),
+        (by_type, ".hex cannot be compiled"),
+        (by_a_symbol_s_attribute, "differs from NumPy"),
         (by_type_later, "value's type"),
         (other_arguments, "these arguments"),
         (swallowing, "`except`"),
-        (zero_times_inf, "differs from NumPy"),
+        (zero_times_inf, "nothing to compare"),
         (never_finite, "nothing to compare"),
-        (truth_sum, "sum of truth values"),
         (steered, "depends on the weights"),
         (unbounded, "too many ways"),
     ],
@@ -155,7 +155,8 @@ def test_what_falls_back(rule, reason):
 
 def test_a_fault_is_found_before_the_first_reward():
     keys = {"task": "collision", "steps": 3}
-    mine = read_experiment(keys | {"algorithms": {"m": {"algorithm": by_type, "alpha": 0.1}}})
+    keys["algorithms"] = {"m": {"algorithm": by_a_symbol_s_attribute, "alpha": 0.1}}
+    mine = read_experiment(keys)
     assert verify_rules(mine).labels["m"].program.obstacle
 
 
@@ -169,13 +170,13 @@ def test_chaos_is_no_fault_of_the_kernel():
 def test_a_rule_that_cannot_be_copied_compiles_or_is_refused():
     lock = threading.Lock()
 
-    def locked(s, t, alpha, by_index=False):
+    def locked(s, t, alpha, sorts=False):
         with lock:
-            s.w += alpha * (t.x[0] if by_index else t.x)
+            s.w += alpha * (np.sort(t.x) if sorts else t.x)
 
     assert verified(locked).graphs
     with pytest.raises(offpolicy.InputError, match="cannot be sent to a job"):
-        verified(locked, by_index=True)
+        verified(locked, sorts=True)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -62,7 +62,10 @@ def test_nan_is_not_hidden_by_minimum():
         ("def rule(s, t, alpha): s.w += np.ones(5)", "line 2: ValueError"),
         ("def rule(s, t, alpha): s.w += t.past(-1).x", "line 2: .*future"),
         ("def rule(s, t, alpha): s.w[0] += 1; return 1", "Assign to the state"),
-        ("def rule(s, t, alpha): s.w[0] += len(open('mine.py').read())", "top of the file"),
+        (
+            "def rule(s, t, alpha): s.w += np.sort(t.x) * len(open('mine.py').read())",
+            "top of the file",
+        ),
         ("def rule(s, t, alpha, run=1): s.w += t.x", "Rename"),
         ("def rule(s, t, alpha, **more): s.w += t.x", "name of its own"),
         ("def rule(s, t, alpha): s.w += np.random.rand()", "random"),
@@ -169,7 +172,7 @@ def test_check(file, verdict, capsys):
 def test_check_fails_when_the_two_differ(capsys):
     Path("mine.py").write_text(
         "import numpy as np\n"
-        "def rule(s, t, alpha): s.w += alpha * (1 if hasattr(t.r, 'hex') else 2) * t.x"
+        "def rule(s, t, alpha): s.w += alpha * (1 if hasattr(t.r, 'content') else 2) * t.x"
     )
     assert main(["check", "mine.py"]) == 1
     assert "uncompiled: NO" in capsys.readouterr().out
@@ -179,7 +182,7 @@ def test_check_fails_when_the_two_differ(capsys):
     ("line", "status", "told"),
     [
         ("s.w += alpha * t.x / (s.w @ t.x)", 1, "division by 0"),
-        ("s.w[0] += alpha * t.r", 0, "mine.py, line 2: indexing"),
+        ("s.w += alpha * t.x.cumsum()", 0, "mine.py, line 2: .cumsum cannot be compiled"),
         ("s.w += alpha * t.past(len(range(n))).x", 0, "n = 3"),
     ],
 )

@@ -12,8 +12,8 @@ from offpolicy.common.errors import InputError
 _PACKAGE = Path(__file__).parents[1]
 
 
-class Untraceable(Exception):
-    """The rule did something that has no compiled form."""
+class Untraceable(BaseException):
+    """The rule did something that has no compiled form. The rule itself must not catch this."""
 
 
 @cache

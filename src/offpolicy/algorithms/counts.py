@@ -1,5 +1,6 @@
 """Whole numbers as a rule is given them, so that `range(n)` and `memory[t.step % n]` work."""
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,16 +10,30 @@ from offpolicy.algorithms.contract import Algorithm
 from offpolicy.algorithms.parameters import PARAMETERS
 
 
+def _is_whole(value: Any) -> bool:
+    # By its true type, since a symbol passes for any.
+    return issubclass(type(value), int | np.integer | Count)
+
+
 def _staying_whole(name: str) -> Callable[..., Any]:
-    def operate(self: "Count", *other: Any) -> Any:
-        result = getattr(np.float64, name)(self, *other)
-        return Count(result) if all(isinstance(x, int | Count) for x in other) else result
+    def operate(self: "Count", other: Any) -> Any:
+        result = getattr(np.float64, name)(self, other)
+        return Count(result) if _is_whole(other) else result
+
+    return operate
+
+
+def _on_bits(name: str) -> Callable[..., Any]:
+    def operate(self: "Count", other: Any) -> Any:
+        if not _is_whole(other):
+            return NotImplemented
+        return Count(getattr(int, name)(int(self), operator.index(other)))
 
     return operate
 
 
 class Count(np.float64):
-    """A float that is also an index. Unlike with an int, to divide by 0 is no error."""
+    """A float that is also an index, and has bits. Unlike with an int, 1 / 0 is no error."""
 
     def __index__(self) -> int:
         return int(self)
@@ -27,6 +42,9 @@ class Count(np.float64):
 for _name in ("add", "sub", "mul", "mod", "floordiv"):
     for _method in (f"__{_name}__", f"__r{_name}__"):
         setattr(Count, _method, _staying_whole(_method))
+for _name in ("and", "or", "xor", "lshift", "rshift"):
+    for _method in (f"__{_name}__", f"__r{_name}__"):
+        setattr(Count, _method, _on_bits(_method))
 
 
 def arguments(algorithm: Algorithm, values: Mapping[str, Any]) -> dict[str, Any]:

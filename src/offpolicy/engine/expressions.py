@@ -7,14 +7,15 @@ from functools import partial
 from llvmlite import ir
 
 from offpolicy.engine.inverse_code import invert
-from offpolicy.engine.native import FLOAT, Code, Function
-from offpolicy.tracer.graph import LIBRARY_CALLS, LOOKUPS, REDUCTIONS, Node, ordered
+from offpolicy.engine.native import FLOAT, INT, Code, Function, like
+from offpolicy.tracer.graph import BITWISE, LIBRARY_CALLS, LOOKUPS, REDUCTIONS, Node, ordered
 
 Index = tuple[int | Code, ...]
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _INTRINSICS = {"abs": "fabs"} | {
     name: name for name in ("sqrt", "exp", "log", "pow", "floor", "ceil", "trunc", "rint")
 }
+_BITWISE = dict(zip(BITWISE, (ir.IRBuilder.and_, ir.IRBuilder.or_, ir.IRBuilder.xor), strict=True))
 _LONGEST_CHAIN = 120  # Of operations on one element, which are emitted by recursion.
 _ARITHMETIC = {"add": "fadd", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 
@@ -78,7 +79,7 @@ class Expressions:
             elif node.op == "inverse":
                 self.known[node] = self._inverse(node.args[0])
             elif (
-                node.op in (*REDUCTIONS, "matmul")
+                node.op in (*REDUCTIONS, "matmul", "element")
                 or (node.op == "transpose" and node in by_element)
                 or length > _LONGEST_CHAIN
             ):
@@ -164,7 +165,7 @@ class Expressions:
         if node.op == "transpose":
             return self.element(node.args[0], index[::-1], memo)
         if node.op == "element":
-            return self.element(node.args[0], (int(node.value),), memo)
+            return self.element(node.args[0], (int(node.value), *index), memo)
         if node.op in (*REDUCTIONS, "matmul"):
             return self.shortcut(node) or self._reduce(node, index)
         args = [self.element(arg, index, memo) for arg in node.args]
@@ -199,6 +200,9 @@ class Expressions:
         if op == "where":
             return build.select(build.fcmp_unordered("!=", args[0], self.kind(0.0)), *args[1:])
         a, b = args
+        if op in BITWISE:
+            whole = (build.fptosi(arg, like(self.kind, INT)) for arg in args)
+            return build.sitofp(_BITWISE[op](build, *whole), self.kind)
         if op in ("min", "max"):
             # NaN wins from either side, as in NumPy, so that divergence stays visible.
             chosen = build.select(build.fcmp_ordered("<" if op == "min" else ">", a, b), a, b)

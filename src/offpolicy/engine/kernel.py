@@ -28,11 +28,11 @@ from offpolicy.engine.norm_code import NormCode
 from offpolicy.engine.packing import OFF_TARGET, Lanes, changes, either_kind_of_step
 from offpolicy.engine.sparse_dots import SparseDots
 from offpolicy.engine.trajectory import Layout
-from offpolicy.tracer.graph import Graph, Node, dependants, ordered
+from offpolicy.tracer.graph import FAILURE, Graph, Node, dependants, ordered
 
 _FLOAT_ARRAYS = (
     *("lanes", "shared", "first_lanes", "first_shared", "scratch"),
-    *("constants", "sums", "snapshots", "table"),
+    *("constants", "sums", "snapshots", "table", "failure"),
 )
 _INT_ARRAYS = ("edges", "stops", "times", "rows")
 _INTEGERS = (
@@ -45,7 +45,7 @@ _BY_RUN: dict[str, Kind] = {
     **dict.fromkeys(("rewards", "features", "active_values"), np.float64),
     **dict.fromkeys(("active_columns", "chance_keys"), np.int64),
 }
-WEIGHTS = Node("state", (), 1, "w")
+WEIGHTS, _FAILURE = Node("state", (), 1, "w"), Node("state", (), 0, FAILURE)
 # Slots that are no part of the rule: a lane's instance, how many lanes are in use, and the
 # evaluations whose error has been added.
 INSTANCE, LIVE, _COUNTED = (Node("kernel", (), 0, name) for name in ("instance", "live", "counted"))
@@ -303,6 +303,12 @@ class _Emitter:
         def visit(lane: Code, live: Code) -> list[Code]:
             instance = f.ir.fptosi(f.load(slot(lane, self.lane_slots[INSTANCE]), 0), INT)
             run = f.ir.add(self.first_run, f.ir.urem(lane, INT(self.runs)))
+            if _FAILURE in self.lane_slots:
+                failures = (
+                    f.load(args["failure"], 0),
+                    f.load(slot(lane, self.lane_slots[_FAILURE]), 0),
+                )
+                f.store(f.intrinsic("maxnum", *failures), args["failure"], 0)
             sums = [f.load(slot(lane, m), 0) for m in self.measures]
             finite = ir.IntType(1)(1)
             for value in sums:

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from offpolicy.algorithms.contract import PREVIOUS
+from offpolicy.algorithms.errors import Mismatch
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
+from offpolicy.common.errors import InputError
 from offpolicy.engine.kernel import INSTANCE, LIVE, WEIGHTS, kernel
 from offpolicy.engine.native import aligned_zeros, register_width, works_in_halves
 from offpolicy.engine.outcome_table import FIELDS
 from offpolicy.engine.packing import pack
 from offpolicy.engine.side_by_side import side_by_side
-from offpolicy.engine.stretches import reach, with_history
+from offpolicy.engine.stretches import Stretch, reach, with_history
 from offpolicy.engine.trajectory import Trajectory
 from offpolicy.tracer.graph import Graph, Node, ordered
 
@@ -38,7 +40,7 @@ class Runner:
         )
         self.lanes = packing.lanes
         self.kernel = kernel(graph, trajectory.layout, self.lanes)
-        self.reach = reach(graph)
+        self.reach, self.failures = reach(graph), graph.failures
         self.draws = any(node.op == "random" for node in ordered(graph.updates.values()))
         first = self.kernel.lane_slots[WEIGHTS]
         self.weight_slots = slice(first, first + trajectory.layout.size)
@@ -53,6 +55,7 @@ class Runner:
         shapes |= {f"first_{name}": shape for name, shape in shapes.items()}
         self.memory = {name: aligned_zeros(*shape) for name, shape in shapes.items()}
         self.memory["scratch"] = aligned_zeros(self.kernel.scratch_size)
+        self.memory["failure"] = np.zeros(1)
         self.bound = dict.fromkeys(self.kernel.code.kinds, 0)  # A kernel need not read them all.
         self.bound |= self.kernel.code.bind(**self.memory, constants=self.kernel.constants)
 
@@ -68,17 +71,20 @@ class Runner:
                 shared[self.kernel.shared_slots[leaf]] = column[instances[0]]
         return _Tile(len(by_lane), lanes, shared)
 
-    def run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None) -> None:
+    def _prepare(self, trajectory: Trajectory) -> dict[str, int]:
+        """Sets what each run starts from, and returns the arguments that all calls share."""
         code, table = self.kernel.code, trajectory.share.table
         self.memory["first_lanes"][:, self.weight_slots] = trajectory.initial_weights[:, None]
         for leaf, slot in self.kernel.shared_slots.items():
             if leaf.op == "step":  # What the first transition says of the step before it.
                 field = FIELDS.index(PREVIOUS[str(leaf.value)])
                 self.memory["first_shared"][slot] = table.fields[-1, field]
-        bound = self.bound | code.bind(
-            table=table.fields,
-            rows=table.feature_rows,
-            before_first=int(trajectory.before_first),
+        return self.bound | code.bind(
+            table=table.fields, rows=table.feature_rows, before_first=int(trajectory.before_first)
+        )
+
+    def run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None) -> None:
+        bound = self._prepare(trajectory) | self.kernel.code.bind(
             edges=trajectory.edges,
             segments=sums.shape[2],
             instances=sums.shape[3],
@@ -90,6 +96,13 @@ class Runner:
         for first in range(0, count, at_once):
             some = trajectory if at_once == count else trajectory.of(first, first + at_once)
             self._run_together(some, bound, sums[first : first + at_once], weights)
+            self._raise_any_failure()
+
+    def _raise_any_failure(self) -> None:
+        if place := int(self.memory["failure"][0]):
+            self.memory["failure"][0] = 0
+            failure = self.failures[place - 1]
+            raise (InputError if failure.is_error else Mismatch)(failure.message)
 
     def _run_together(
         self, trajectory: Trajectory, bound: dict[str, int], sums: Floats, weights: Floats | None
@@ -135,19 +148,22 @@ class Runner:
             first = ended
             ended = len(ends) if stretch.is_last else int(ends.searchsorted(stretch.evaluations))
             stops = stretch.start + stretch.times.searchsorted(ends[first : ended + 1])
-            by_run = {"outcomes": stretch.outcomes}
-            by_run |= {} if stretch.rewards is None else {"rewards": stretch.rewards}
             arguments = self.kernel.code.bind(
                 times=stretch.times,
                 stops=stops,
-                first_update=stretch.first_update,
                 fresh=number == 0,
                 start=stretch.start,
                 first_segment=first,
                 stop_segment=first + len(stops),
                 ended_segments=ended,
             )
-            yield arguments | self._with_strides(by_run), (stretch, stops)
+            yield arguments | self._updates_of(stretch), (stretch, stops)
+
+    def _updates_of(self, stretch: Stretch) -> dict[str, int]:
+        """Returns the arguments that say where a stretch's updates are."""
+        by_run = {"outcomes": stretch.outcomes}
+        by_run |= {} if stretch.rewards is None else {"rewards": stretch.rewards}
+        return self._with_strides(by_run) | {"first_update": stretch.first_update}
 
     def _start(self, tile: _Tile) -> int:
         """Returns how many groups it has."""

@@ -101,6 +101,14 @@ class Trajectory:
         narrow = self.layout.size <= MASK_BITS and not self.layout.snapshots
         return self.share.in_step and narrow and alike
 
+    def without_errors(self) -> "Trajectory":
+        """Returns the same runs, for a kernel that only learns."""
+        return replace(
+            self,
+            layout=replace(self.layout, norms=(), skips=False),
+            by_run={name: a for name, a in self.by_run.items() if not name.startswith("norm_")},
+        )
+
     def with_snapshots(self) -> "Trajectory":
         """A segment up to each time that the error is taken, and no error."""
 
@@ -108,11 +116,11 @@ class Trajectory:
             for each in self.share.stretches(runs):
                 yield replace(each, times=each.times + 1, evaluations=each.evaluations + 1)
 
+        plain = self.without_errors()
         return replace(
-            self,
-            layout=replace(self.layout, norms=(), skips=False, snapshots=True),
+            plain,
+            layout=replace(plain.layout, snapshots=True),
             share=replace(self.share, stretches=stretches),
-            by_run={name: a for name, a in self.by_run.items() if not name.startswith("norm_")},
             edges=np.arange(self.edges[-1] + 1),
         )
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offpolicy.tracer.graph import COMPARISONS, Node, ordered
+from offpolicy.tracer.graph import BITWISE, COMPARISONS, Node, ordered
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,13 @@ def bounds_of(outputs: Iterable[Node], given: Mapping[Node, Bounds]) -> dict[Nod
     return found
 
 
+def bounds_in(known: dict[Node, Bounds], node: Node) -> Bounds:
+    """Returns a node's bounds, and adds to `known` all that it has to work out."""
+    for each in ordered([node], known):
+        known[each] = node_bounds(each, [known[arg] for arg in each.args])
+    return known[node]
+
+
 def node_bounds(node: Node, args: list[Bounds]) -> Bounds:
     """Returns the bounds of one node, given those of its arguments."""
     if node.op in ("step", "field") and node.value == "step":
@@ -113,6 +120,11 @@ def _of_finite_arguments(node: Node, args: list[Bounds]) -> Bounds:
             low, high = np.nan_to_num(function([a.low, a.high]), True, -np.inf, np.inf, -np.inf)
         low = max(low, 0) if node.op == "sqrt" else low
         return Bounds(float(low), float(max(low, high)), first <= a.low and a.high <= last)
+    if node.op in BITWISE:
+        largest = 2 * max(a.largest, b.largest) + 1
+        if node.op == "and":
+            largest = min([largest, *(each.high for each in args if each.low >= 0)])
+        return Bounds(0 if min(a.low, b.low) >= 0 else -largest, largest)
     match node.op:
         case "neg":
             return Bounds(-a.high, -a.low)

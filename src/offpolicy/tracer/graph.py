@@ -1,7 +1,7 @@
 """An update rule as data: the expression that each state variable becomes in one step."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,14 @@ COMPARISONS = ("lt", "le", "eq", "ne")
 # state, a field or the features of a row, and a random number.
 LOOKUPS = ("row", "redraw", "field", "features", "random")
 # Functions of C's library that LLVM has no instruction for.
-LIBRARY_CALLS = ("tanh", "sin", "cos", "tan", "atan", "log1p", "expm1", "log2", "log10", "fmod")
+LIBRARY_CALLS = (
+    *("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"),
+    *("log1p", "expm1", "log2", "log10", "fmod", "hypot"),
+)
+# Operations on the bits of two whole numbers.
+BITWISE = ("and", "or", "xor")
+# The state variable that notes a failure. No rule can declare one of this name.
+FAILURE = "failure!"
 
 
 class Node:
@@ -55,6 +62,9 @@ def const(value: float, rank: int = 0) -> Node:
     return Node("const", (), rank, float(value))
 
 
+ZERO, ONE = const(0), const(1)
+
+
 def array(values: Array) -> Node:
     if np.all(values == values.flat[0]):
         return const(values.flat[0], values.ndim)
@@ -67,8 +77,12 @@ def apply(op: str, *args: Node) -> Node:
     return Node(op, args, rank)
 
 
-def ordered(outputs: Iterable[Node]) -> list[Node]:
-    """Every node that the outputs need, each after its arguments."""
+def broadcast(node: Node, rank: int) -> Node:
+    return node if node.rank == rank else apply("mul", node, const(1, rank))
+
+
+def ordered(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """Lists every node that the outputs need, each after its arguments. It stops at the `known`."""
     seen: dict[Node, None] = {}
     # Without recursion, since a long loop in a rule makes a deep graph.
     waiting = [(node, False) for node in reversed(list(outputs))]
@@ -76,9 +90,17 @@ def ordered(outputs: Iterable[Node]) -> list[Node]:
         node, ready = waiting.pop()
         if ready:
             seen[node] = None
-        elif node not in seen:
+        elif node not in seen and node not in known:
             waiting += [(node, True), *((arg, False) for arg in reversed(node.args))]
     return list(seen)
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Something that can happen in a step, after which the kernel's numbers are not the rule's."""
+
+    message: str  # With the line of the rule.
+    is_error: bool  # The rule raises an error of its own. Otherwise it has to run uncompiled.
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +109,7 @@ class Graph:
 
     updates: dict[str, Node]  # The new value of each state variable.
     parameters: tuple[str, ...]
+    failures: tuple[Failure, ...] = ()  # The variable FAILURE holds a place in these, from 1.
 
     @cached_property
     def digest(self) -> str:

@@ -1,186 +1,228 @@
-"""NumPy's functions by name, as operations on nodes. A truth value is the number 0 or 1."""
+"""The table of every operation that compiles. A call that no row models runs uncompiled.
 
+A row's `build` takes exactly the arguments and keywords that are modelled. The type of a result,
+and whether it shares memory with an argument, are not in the table: calls.py asks NumPy for them.
+"""
+
+import inspect
+import sys
 from collections.abc import Callable
-from functools import partial
-
-import numpy as np
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from offpolicy.algorithms.blame import Untraceable
-from offpolicy.tracer.graph import LIBRARY_CALLS, Node, apply, array, const
-from offpolicy.tracer.paths import current_path
+from offpolicy.tracer import formulas, indexing, products, reductions, shapes
+from offpolicy.tracer.formulas import binary, unary
+from offpolicy.tracer.graph import ONE, Node, apply, const
+from offpolicy.tracer.paths import bounds
+from offpolicy.tracer.stops import require_exact
+from offpolicy.tracer.tensors import Tensor
 
-ZERO, ONE = const(0), const(1)
-
-
-def _op(name: str) -> Callable[..., Node]:
-    """A call with other arguments than the operation's raises a TypeError."""
-    if name in ("mul", "div", "pow", "min", "max", "lt", "le", "eq", "ne", "fmod"):
-        return lambda a, b: apply(name, a, b)
-    return lambda a: apply(name, a)
-
-
-def is_truth(a: Node) -> bool:
-    """Would NumPy hold this as a boolean?"""
-    return a.op in ("lt", "le", "eq", "ne") or (
-        a.op in ("min", "max", "mul") and all(map(is_truth, a.args))
-    )
-
-
-def _true(a: Node) -> Node:
-    return apply("ne", a, ZERO)
+# Arguments of these names must be plain Python values. All others are arrays or numbers.
+OPTIONS = (
+    "axis",
+    "keepdims",
+    "ord",
+    "dtype",
+    "copy",
+    "shape",
+    "subscripts",
+    "optimize",
+    "equal_nan",
+)
+METHOD = "numpy.ndarray"  # What a method's name starts with.
 
 
-def _add(a: Node, b: Node) -> Node:
-    # In NumPy True + True is True, and in Python it is 2.
-    if is_truth(a) and is_truth(b):
-        raise Untraceable("a sum of truth values cannot be compiled. Use |, or multiply by 1.0.")
-    return apply("add", a, b)
+@dataclass(frozen=True)
+class Operation:
+    """One row of the table."""
+
+    names: str  # All that it is called by. A bare name is NumPy's, and `.name` is a method.
+    build: Callable[..., Any]  # It takes nodes if `by_element`, and otherwise tensors.
+    by_element: bool = False
+    whole: bool = False  # Its result may be an integer or a truth value, and not only a float.
+    selections: bool = False  # It takes `a[mask]`, as all that go by element do.
+    of_truths: Callable[..., Node] | None = None  # In place of `build`, for a truth value.
+    of_integers: Callable[..., Node] | None = None  # The same for an integer.
+    needs_shapes: bool = False  # NumPy cannot answer for it from arrays of one element.
+    may_be_view: bool = False  # Its result is a view or a copy, depending on the memory's layout.
+    only_moves: bool = False  # It copies numbers, and computes none.
+
+    @cached_property
+    def signature(self) -> inspect.Signature:
+        return inspect.signature(self.build)
+
+    @property
+    def full_names(self) -> list[str]:
+        """Its names as `module.function`."""
+        names = self.names.split()
+        return [METHOD + x if x[0] == "." else x if "." in x else f"numpy.{x}" for x in names]
 
 
-def _subtract(a: Node, b: Node) -> Node:
-    return apply("add", a, apply("neg", b))
+def _floats(names: str, formula: Callable[..., Node]) -> Operation:
+    return Operation(names, formula, by_element=True)
 
 
-def _sign(a: Node) -> Node:
-    below = apply("where", apply("lt", a, ZERO), const(-1), a)
-    return apply("where", apply("lt", ZERO, a), ONE, below)
+def _numbers(names: str, formula: Callable[..., Node], **more: Any) -> Operation:
+    return Operation(names, formula, by_element=True, whole=True, **more)
 
 
-def _remainder(a: Node, b: Node) -> Node:
-    """C's remainder has the sign of a, and Python's that of b."""
-    rest = apply("fmod", a, b)
-    opposite = apply("lt", apply("mul", rest, _sign(b)), ZERO)
-    return apply("where", opposite, apply("add", rest, b), rest)
+def _reduction(names: str, build: Callable[..., Tensor], whole: bool = True) -> Operation:
+    return Operation(names, build, whole=whole, selections=True)
 
 
-def _floor_divide(a: Node, b: Node) -> Node:
-    whole = apply("rint", apply("div", _subtract(a, _remainder(a, b)), b))
-    return apply("where", b, whole, apply("div", a, b))
+def _arrays(names: str, build: Callable[..., Tensor], **more: Any) -> Operation:
+    return Operation(names, build, whole=True, **more)
 
 
-def _clip(a: Node, a_min: Node | None = None, a_max: Node | None = None, **bounds: Node) -> Node:
-    low, high = bounds.get("min", a_min), bounds.get("max", a_max)
-    a = a if low is None else apply("max", a, low)
-    return a if high is None else apply("min", a, high)
+def _moving(names: str, build: Callable[..., Tensor], **more: Any) -> Operation:
+    return Operation(names, build, whole=True, only_moves=True, **more)
 
 
-def _transpose(a: Node) -> Node:
-    if a.op == "transpose":
-        return a.args[0]
-    return apply("transpose", a) if a.rank == 2 else a
+def _on_bits(formula: Callable[[Node, Node], Node]) -> Callable[[Node, Node], Node]:
+    def exactly(a: Node, b: Node) -> Node:
+        require_exact(a)
+        require_exact(b)
+        return formula(a, b)
+
+    return exactly
 
 
-def _matmul(a: Node, b: Node) -> Node:
-    if not (a.rank and b.rank):
-        raise Untraceable("@ needs vectors or matrices. Use * for a scalar.")
-    if (a.rank, b.rank) == (1, 2):
-        return apply("dot", _transpose(b), a)
-    return apply("matmul" if b.rank == 2 else "dot", a, b)
+def _whole_power(a: Node, b: Node) -> Node:
+    if bounds(b).low < 0:
+        raise Untraceable("an integer to a power that may be negative cannot be compiled.")
+    return apply("pow", a, b)
 
 
-def _outer(a: Node, b: Node) -> Node:
-    if (a.rank, b.rank) != (1, 1):
-        raise Untraceable("np.outer compiles for two vectors alone. Use * for a scalar.")
-    return apply("mul", apply("column", a), b)
+_FROM_C = (
+    *("sqrt", "exp", "expm1", "log", "log1p", "log2", "log10"),
+    *("sin", "cos", "tan", "sinh", "cosh", "tanh"),
+)
+
+TABLE = [
+    # Arithmetic
+    _numbers("add operator.add", binary("add")),
+    _numbers("subtract operator.sub", formulas.subtract),
+    _numbers("multiply operator.mul", binary("mul")),
+    _floats("divide operator.truediv", binary("div")),
+    _numbers("floor_divide operator.floordiv", formulas.floor_divide),
+    _numbers("remainder operator.mod", formulas.remainder),
+    _numbers("fmod math.fmod", binary("fmod")),
+    _numbers("power operator.pow math.pow", binary("pow"), of_integers=_whole_power),
+    _numbers("negative operator.neg", unary("neg")),
+    _numbers("positive operator.pos", lambda a: a),
+    _numbers("absolute fabs operator.abs math.fabs", unary("abs")),
+    _numbers("square", lambda a: apply("mul", a, a)),
+    _floats("reciprocal", lambda a: apply("div", ONE, a)),
+    _numbers("sign", formulas.sign),
+    _numbers("minimum", binary("min")),
+    _numbers("maximum", binary("max")),
+    _numbers("clip .clip", formulas.clip),
+    _numbers("where", formulas.where),
+    _numbers("nan_to_num", formulas.nan_to_num),
+    # Functions of analysis
+    *(_floats(f"{name} math.{name}", unary(name)) for name in _FROM_C),
+    _floats("arctan math.atan", unary("atan")),
+    _floats("hypot math.hypot", binary("hypot")),
+    _floats("logaddexp", formulas.log_add_exp),
+    _floats("scipy.special.expit", formulas.expit),
+    # Rounding
+    *(_numbers(f"{name} math.{name}", unary(name)) for name in ("floor", "ceil", "trunc")),
+    _numbers("rint round around .round builtins.round", unary("rint")),
+    # Comparisons and logic
+    _numbers("less operator.lt", binary("lt")),
+    _numbers("less_equal operator.le", binary("le")),
+    _numbers("greater operator.gt", lambda a, b: apply("lt", b, a)),
+    _numbers("greater_equal operator.ge", lambda a, b: apply("le", b, a)),
+    _numbers("equal operator.eq", binary("eq")),
+    _numbers("not_equal operator.ne", binary("ne")),
+    _numbers("isnan math.isnan", formulas.is_nan),
+    _numbers("isinf math.isinf", formulas.is_infinite),
+    _numbers("isfinite math.isfinite", formulas.is_finite),
+    _numbers("isclose", formulas.is_close),
+    _numbers("logical_and", formulas.logical_and),
+    _numbers("logical_or", formulas.logical_or),
+    _numbers("logical_xor", formulas.logical_xor),
+    _numbers("logical_not", formulas.logical_not),
+    # Bits
+    _numbers("bitwise_and operator.and_", _on_bits(binary("and")), of_truths=formulas.logical_and),
+    _numbers("bitwise_or operator.or_", _on_bits(binary("or")), of_truths=formulas.logical_or),
+    _numbers("bitwise_xor operator.xor", _on_bits(binary("xor")), of_truths=formulas.logical_xor),
+    _numbers(
+        "invert operator.invert",
+        lambda a: formulas.subtract(const(-1), a),
+        of_truths=formulas.logical_not,
+    ),
+    _numbers("left_shift operator.lshift", _on_bits(formulas.shift_left)),
+    _numbers("right_shift operator.rshift", _on_bits(formulas.shift_right)),
+    # Along axes
+    _reduction("sum .sum", reductions.total),
+    _reduction("prod .prod", reductions.product),
+    _reduction("max amax .max", reductions.largest),
+    _reduction("min amin .min", reductions.smallest),
+    _reduction("any .any", reductions.any_true),
+    _reduction("all .all", reductions.all_true),
+    _reduction("allclose", reductions.all_close),
+    _reduction("count_nonzero", reductions.count_nonzero),
+    _reduction("mean .mean", reductions.mean, whole=False),
+    _reduction("var .var", reductions.variance, whole=False),
+    _reduction("std .std", reductions.deviation, whole=False),
+    _reduction("numpy.linalg.norm", reductions.norm, whole=False),
+    _arrays("argmax .argmax", reductions.argmax),
+    _arrays("argmin .argmin", reductions.argmin),
+    # Linear algebra
+    _arrays("matmul operator.matmul", products.matmul, selections=True),
+    _arrays("dot .dot", products.dot, selections=True),
+    _arrays("inner", products.inner),
+    _arrays("vdot", products.vdot),
+    _arrays("outer", products.outer),
+    _arrays("einsum", products.einsum),
+    _arrays("trace .trace", products.trace),
+    Operation("numpy.linalg.inv", products.inverse),
+    Operation("numpy.linalg.solve", products.solve),
+    # New arrays, and other types
+    _moving("copy .copy", shapes.same, selections=True),
+    _moving("array asarray .astype", shapes.converted, selections=True),
+    _moving("builtins.float builtins.int float64 int64 .item", shapes.same, needs_shapes=True),
+    _moving("zeros_like", shapes.zeros_like, selections=True),
+    _moving("ones_like", shapes.ones_like, selections=True),
+    _moving("full_like", shapes.full_like),
+    _moving("full", shapes.full),
+    _moving("stack", shapes.stack),
+    _moving("concatenate", shapes.concatenate),
+    _moving("vstack", shapes.vstack),
+    _moving("column_stack", shapes.column_stack),
+    _moving(".flatten", shapes.ravel),
+    # Views
+    _moving("transpose .transpose", shapes.transpose),
+    _moving("diag", shapes.diag),
+    _moving("diagonal .diagonal", shapes.diagonal),
+    _moving("expand_dims", shapes.expand_dims),
+    _moving("squeeze .squeeze", shapes.squeeze, needs_shapes=True),
+    _moving("reshape .reshape", shapes.reshape, needs_shapes=True, may_be_view=True),
+    _moving("ravel .ravel", shapes.ravel, may_be_view=True),
+    _moving("operator.getitem", indexing.get_item, needs_shapes=True),
+    # Writes
+    _moving("operator.setitem", indexing.set_item, needs_shapes=True, selections=True),
+    _moving("copyto", shapes.copy_to, selections=True),
+    _moving(".fill", shapes.fill),
+    _moving("fill_diagonal", shapes.fill_diagonal),
+]
+BY_NAME = {name: operation for operation in TABLE for name in operation.full_names}
 
 
-def _inverse(a: Node) -> Node:
-    if a.rank != 2:
-        raise Untraceable("only a matrix has an inverse.")
-    return apply("inverse", a)
+def function_named(name: str) -> Any:
+    """Returns the real function, or None if nothing has imported its module."""
+    module, _, function = name.rpartition(".")
+    if module == METHOD:  # Scalars have the same methods as arrays.
+        return lambda a, *args, **named: getattr(a, function)(*args, **named)
+    return getattr(sys.modules.get(module), function, None)
 
 
-def _diag(a: Node) -> Node:
-    diagonal = apply("where", array(np.eye(current_path().size)), a, ZERO)
-    return diagonal if a.rank == 1 else apply("sum", diagonal)
-
-
-def _reduce(op: str, a: Node, axis: Node | None = None) -> Node:
-    if axis is None or a.rank < 2:
-        return _reduce(op, apply(op, a)) if a.rank else a
-    return apply(op, a if axis in (ONE, const(-1)) else _transpose(a))
-
-
-def _mean(a: Node, axis: Node | None = None) -> Node:
-    total = _reduce("sum", a, axis)
-    return apply("div", total, const(current_path().size ** (a.rank - total.rank)))
-
-
-def _norm(a: Node, ord: Node | None = None) -> Node:
-    if ord is None or (ord == const(2) and a.rank == 1):
-        return apply("sqrt", _reduce("sum", apply("mul", a, a)))
-    if a.rank == 1 and ord in (ONE, const(np.inf)):
-        return apply("sum" if ord == ONE else "amax", apply("abs", a))
-    raise Untraceable("this norm cannot be compiled. Use a vector, and ord 1, 2 or np.inf.")
-
-
-def broadcast(a: Node, rank: int) -> Node:
-    return a if a.rank == rank else apply("mul", a, const(1, rank))
-
-
-BY_ELEMENT: dict[str, Callable[..., Node]] = {
-    **{name: _op(name) for name in ("sqrt", "exp", "log", "floor", "ceil", "trunc", "rint")},
-    **{name.replace("atan", "arctan"): _op(name) for name in LIBRARY_CALLS},
-    "add": _add,
-    "subtract": _subtract,
-    "multiply": _op("mul"),
-    "divide": _op("div"),
-    "power": _op("pow"),
-    "remainder": _remainder,
-    "floor_divide": _floor_divide,
-    "negative": _op("neg"),
-    "positive": lambda a: a,
-    "copy": lambda a: a,
-    "square": lambda a: apply("mul", a, a),
-    "reciprocal": lambda a: apply("div", ONE, a),
-    "absolute": _op("abs"),
-    "minimum": _op("min"),
-    "maximum": _op("max"),
-    "clip": _clip,
-    "sign": _sign,
-    "where": lambda condition, a, b: apply("where", condition, a, b),
-    "less": _op("lt"),
-    "less_equal": _op("le"),
-    "greater": lambda a, b: apply("lt", b, a),
-    "greater_equal": lambda a, b: apply("le", b, a),
-    "equal": _op("eq"),
-    "not_equal": _op("ne"),
-    "isnan": lambda a: apply("ne", a, a),
-    "isinf": lambda a: apply("eq", apply("abs", a), const(np.inf)),
-    "isfinite": lambda a: apply("lt", apply("abs", a), const(np.inf)),
-    "logical_and": lambda a, b: apply("min", _true(a), _true(b)),
-    "logical_or": lambda a, b: apply("max", _true(a), _true(b)),
-    "logical_not": lambda a: apply("eq", a, ZERO),
-}
-FUNCTIONS: dict[str, Callable[..., Node]] = BY_ELEMENT | {
-    "matmul": _matmul,
-    "dot": lambda a, b: _matmul(a, b) if a.rank and b.rank else apply("mul", a, b),
-    "inner": lambda a, b: FUNCTIONS["dot"](a, _transpose(b)),
-    "vdot": lambda a, b: _matmul(a, b) if a.rank == 1 else _reduce("sum", apply("mul", a, b)),
-    "outer": _outer,
-    "transpose": _transpose,
-    "diag": _diag,
-    "trace": lambda a: _reduce("sum", _diag(a)),
-    "inv": _inverse,
-    "solve": lambda a, b: _matmul(_inverse(a), b),
-    "sum": partial(_reduce, "sum"),
-    "mean": _mean,
-    "max": partial(_reduce, "amax"),
-    "min": lambda a, axis=None: apply("neg", _reduce("amax", apply("neg", a), axis)),
-    "any": lambda a: _true(_reduce("amax", _true(a))),
-    "all": lambda a: apply("eq", _reduce("amax", apply("eq", a, ZERO)), ZERO),
-    "count_nonzero": lambda a: _reduce("sum", _true(a)),
-    "norm": _norm,
-    "zeros_like": lambda a: const(0, a.rank),
-    "ones_like": lambda a: const(1, a.rank),
-    "full_like": lambda a, fill_value: broadcast(fill_value, a.rank),
-}
-SYNONYMS = {
-    "bitwise_and": "logical_and",
-    "bitwise_or": "logical_or",
-    "invert": "logical_not",
-    "fabs": "absolute",
-    "round": "rint",
-    "amax": "max",
-    "amin": "min",
-}
+def name_of(function: Any) -> str:
+    """Returns the name that the table knows a function by, or else one that is not in it."""
+    for module in ("numpy", "numpy.linalg", "scipy.special"):
+        if function_named(name := f"{module}.{function.__name__}") is function:
+            return name
+    return f"{getattr(function, '__module__', None) or 'the function '}.{function.__name__}"

@@ -5,7 +5,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from offpolicy.algorithms.blame import Untraceable
-from offpolicy.tracer.graph import Node, apply, ordered
+from offpolicy.tracer.bounds import Bounds, bounds_in
+from offpolicy.tracer.graph import ZERO, Failure, Node, apply, ordered
 
 MAX_PATHS = 256
 MAX_OPERATIONS = 50_000  # Of all paths together.
@@ -16,25 +17,30 @@ _MAX_DECISIONS = 40  # On one path.
 class Path:
     """One call of the rule on symbols."""
 
-    size: int  # The number of features.
+    explorer: "Explorer"
     answers: dict[Node, bool]  # To each condition, in the order met. Some are given beforehand.
-    paths_before: int
-    operations: int
     draws: int = 0  # Calls of `t.random` so far.
+    stop: Node = ZERO  # Whether the step has stopped early, and why. See stops.py.
+    # An obstacle that does not count if the path ends in an error, as in an `assert`'s message.
+    printed: str = ""
+
+    @property
+    def size(self) -> int:
+        return self.explorer.size
 
     def decide(self, condition: Node) -> bool:
         if condition not in self.answers:
             self.answers[condition] = True
-            if len(self.answers) > _MAX_DECISIONS or self.paths_before >= MAX_PATHS:
+            if len(self.answers) > _MAX_DECISIONS or len(self.explorer.paths) > MAX_PATHS:
                 raise Untraceable(
                     "there are too many ways through the conditions to compile. Give a loop a "
                     "fixed length, and use np.where inside it."
                 )
         return self.answers[condition]
 
-    def count_operation(self) -> None:
-        self.operations += 1
-        if self.operations > MAX_OPERATIONS:
+    def count_operations(self, count: int) -> None:
+        self.explorer.operations += count
+        if self.explorer.operations > MAX_OPERATIONS:
             raise Untraceable(f"a step is past the limit of {MAX_OPERATIONS:,} operations.")
 
 
@@ -42,23 +48,34 @@ _path: ContextVar[Path] = ContextVar("path")
 current_path = _path.get
 
 
-def deciding_parameters(node: Node) -> set[str]:
-    """The parameters that a value depends on, if it depends on nothing else."""
-    leaves = [leaf for leaf in ordered([node]) if leaf.op in ("parameter", "state", "step")]
+def bounds(node: Node) -> Bounds:
+    """Returns the values that a node of the rule that is being traced can take."""
+    return bounds_in(current_path().explorer.bounds, node)
+
+
+def deciding_parameters(*nodes: Node) -> set[str]:
+    """Returns the parameters that some values depend on, if they depend on nothing else."""
+    leaves = [leaf for leaf in ordered(nodes) if leaf.op in ("parameter", "state", "step")]
     alone = all(leaf.op == "parameter" for leaf in leaves)
     return {str(leaf.value) for leaf in leaves if alone}
 
 
 @dataclass
 class Explorer:
-    call: Callable[[], dict[str, Node]]  # Runs the rule, and gives each variable's new value.
-    size: int
+    """Calls a rule once for each way through it, and holds what those calls share."""
+
+    # It gives each variable's new value. A path may leave out those that do not matter on it.
+    call: Callable[[], dict[str, Node]]
+    size: int  # The number of features.
+    bounds: dict[Node, Bounds]  # At first, those of the parameters.
+    branches_at_extremes: bool  # Python's `min` and `max` are followed like any `if`.
     paths: list[Path] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+    operations: int = 0
 
     def explore(self, given: dict[Node, bool]) -> dict[str, Node]:
-        """The updates on all paths that start with these answers."""
-        operations = self.paths[-1].operations if self.paths else 0
-        path = Path(self.size, dict(given), len(self.paths), operations)
+        """Returns the updates on all paths that start with these answers."""
+        path = Path(self, dict(given))
         self.paths.append(path)
         token = _path.set(path)
         try:
@@ -69,7 +86,9 @@ class Explorer:
         for position in reversed(range(len(given), len(answers))):
             condition = answers[position][0]
             otherwise = self.explore(dict(answers[:position]) | {condition: False})
-            updates = {name: _merged(condition, updates[name], otherwise[name]) for name in updates}
+            in_both = [name for name in updates if name in otherwise]
+            merged = {name: _merged(condition, updates[name], otherwise[name]) for name in in_both}
+            updates = updates | otherwise | merged
         return updates
 
     @property

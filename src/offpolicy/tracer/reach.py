@@ -158,7 +158,7 @@ class Reach:
 
     def _describe(self, value: Any) -> str:
         if isinstance(value, Symbol):
-            return value.node.digest
+            return value.digest
         if isinstance(value, _PLAIN):
             return repr(value)
         if type(value) in (tuple, frozenset):

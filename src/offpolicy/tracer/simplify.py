@@ -7,6 +7,7 @@ instance gets the same bits whatever shares its vector.
 import math
 from collections.abc import Callable
 
+from offpolicy.tracer.bounds import UNKNOWN, Bounds, bounds_in, bounds_of
 from offpolicy.tracer.graph import Graph, Node, apply, const, ordered
 
 _LARGEST_UNROLLED_POWER = 8
@@ -46,11 +47,35 @@ def _is(node: Node, value: float) -> bool:
     return node.op == "const" and node.value == value
 
 
+def _unsafe_state(graph: Graph) -> dict[Node, Bounds]:
+    """Returns the scalars and vectors that may turn inf or NaN while the weights are finite."""
+    updates = {
+        Node("state", (), node.rank, name): node
+        for name, node in graph.updates.items()
+        if name != "w" and node.rank < 2
+    }
+    unsafe: dict[Node, Bounds] = {}
+    while True:
+        bounds = bounds_of(updates.values(), unsafe)
+        found = {leaf: UNKNOWN for leaf, node in updates.items() if not bounds[node].is_finite}
+        if found == unsafe:
+            return unsafe
+        unsafe = found
+
+
 class _Algebra:
     """Builds nodes. Work on *learned* values is paid by each instance; the rest can be shared."""
 
     def __init__(self, graph: Graph) -> None:
         self.learned_nodes = dict.fromkeys(graph.leaves_that_vary(["alpha"]), True)
+        self.bounds = _unsafe_state(graph)
+
+    def gives_zero(self, a: Node, b: Node) -> bool:
+        """Is the product 0? It is not where 0 meets inf or NaN."""
+        pairs = ((a, b), (b, a))
+        return any(
+            _is(zero, 0) and bounds_in(self.bounds, other).is_finite for zero, other in pairs
+        )
 
     def learned(self, node: Node) -> bool:
         if node not in self.learned_nodes:
@@ -95,7 +120,7 @@ class _Algebra:
     def mul(self, a: Node, b: Node) -> Node:
         if a.rank > b.rank:
             a, b = b, a
-        if _is(a, 0) or _is(b, 0):
+        if self.gives_zero(a, b):
             return const(0, b.rank)
         for one, other in ((a, b), (b, a)):
             if _is(one, 1) and one.rank <= other.rank:
@@ -137,7 +162,7 @@ class _Algebra:
         return apply("sum", a)
 
     def dot(self, a: Node, b: Node) -> Node:
-        if _is(a, 0) or _is(b, 0):
+        if self.gives_zero(a, b):
             return const(0, max(a.rank, b.rank) - 1)
         if a.rank == b.rank == 1:
             if self.learned(b) and not self.learned(a):

@@ -1,103 +1,147 @@
 """Forms of Python's and NumPy's functions that take symbols too.
 
-`math.sqrt`, `int` and `np.array` must return plain numbers, so no symbol can pass through them. A
-copy of the rule is traced with these in their place. `min` and `max` would each double its paths.
+`math.sqrt`, `int` and `np.array` must return plain numbers, so no symbol can pass through them, and
+none can be written into what `np.zeros` returns. A copy of the rule is traced with these instead.
 """
 
 import math
-import operator
 import sys
 from collections.abc import Callable, Iterable
 from functools import reduce
-from types import FunctionType, SimpleNamespace
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from offpolicy.tracer.operations import BY_ELEMENT
-from offpolicy.tracer.symbols import Symbol, call
+from offpolicy.tracer import formulas
+from offpolicy.tracer.calls import TYPES, Traced, tensor_of
+from offpolicy.tracer.graph import Node, apply
+from offpolicy.tracer.operations import BY_NAME, function_named
+from offpolicy.tracer.paths import current_path
+from offpolicy.tracer.symbols import (
+    Array,
+    Scalar,
+    Symbol,
+    call,
+    content_of,
+    is_new_array,
+    symbols_in,
+)
 
-_NUMPY_NAMES = {"pow": "power", "fabs": "absolute", "atan": "arctan"}
-
-
-def _any_symbol(values: Iterable[Any]) -> bool:
-    return any(isinstance(value, Symbol) for value in values)
-
-
-def _from_math(name: str) -> Any:
-    plain, ours = getattr(math, name), _NUMPY_NAMES.get(name, name)
-    if ours not in BY_ELEMENT or name == "remainder":  # That one is not NumPy's remainder.
-        return plain
-    return lambda *args: call(ours, *args) if _any_symbol(args) else plain(*args)
-
-
-def _extreme(plain: Callable[..., Any], beats: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    def extreme(*args: Any, **named: Any) -> Any:
-        values = list(args[0]) if len(args) == 1 else args
-        if named or not _any_symbol(values):
-            return plain(values, **named)
-        return reduce(lambda best, new: call("where", beats(new, best), new, best), values)
-
-    return extreme
+# What these make becomes a symbol, so that the rule can write to it.
+_MAKERS = (
+    *("array", "asarray", "copy", "full", "full_like", "ones", "ones_like", "zeros", "zeros_like"),
+    *("arange", "diag", "eye", "identity", "linspace", "tri"),
+)
 
 
-def _conversion(plain: type) -> type:
-    """A type, so that `isinstance(n, int)` and `dtype=float` still work."""
+def _function(name: str) -> Callable[..., Any]:
+    real = function_named(name)
+    makes_an_array = name.removeprefix("numpy.") in _MAKERS
+
+    def stand_in(*args: Any, **named: Any) -> Any:
+        arguments = [*args, *named.values()]
+        if name in BY_NAME and symbols_in(arguments):
+            return call(name, args, named)
+        result = real(*args, **named)
+        is_ours = makes_an_array and not symbols_in(arguments)
+        return Array(result) if is_ours and is_new_array(result, arguments) else result
+
+    return stand_in
+
+
+def _conversion(name: str) -> type:
+    """It is a type, so that `isinstance(n, int)` and `dtype=float` still work."""
+    real, convert = function_named(name), _function(name)
 
     class Conversion(type):
-        dtype: np.dtype[Any] = np.dtype(plain)
+        dtype: np.dtype[Any] = np.dtype(real)
 
-        def __call__(cls, *args: Any) -> Any:
-            return args[0].astype(plain) if _any_symbol(args) else plain(*args)
+        def __call__(cls, *args: Any, **named: Any) -> Any:
+            return convert(*args, **named)
 
         def __instancecheck__(cls, value: Any) -> bool:
-            return isinstance(value, plain)
+            if issubclass(type(value), Symbol):
+                return value.ask(lambda example: isinstance(example, real))
+            return isinstance(value, real)
 
-    return Conversion(plain.__name__, (), {})
+        def __subclasscheck__(cls, other: type) -> bool:
+            return other is cls or issubclass(other, real)
 
+        def __eq__(cls, other: object) -> bool:
+            return other is cls or other == real
 
-def _over_a_list(name: str, combine: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    """For `np.mean([…], axis=0)` and its like, of a list of scalars or of vectors."""
+        def __hash__(cls) -> int:
+            return hash(real)
 
-    def reduction(values: Any, *args: Any, **named: Any) -> Any:
-        if type(values) not in (list, tuple) or not _any_symbol(values):
-            return getattr(np, name)(values, *args, **named)
-        along_the_list = [*args, *named.items()] in ([0], [("axis", 0)])
-        if not along_the_list and (args or named or np.ndim(values[0])):
-            return getattr(np, name)(values, *args, **named)
-        total = reduce(combine, values[1:], 1.0 * values[0])
-        return total / len(values) if name == "mean" else total
-
-    return staticmethod(reduction)
+    return Conversion(real.__name__, (), {})
 
 
-class _NumPy:
-    sum = _over_a_list("sum", operator.add)
-    mean = _over_a_list("mean", operator.add)
-    prod = _over_a_list("prod", operator.mul)
+def _isinstance(value: Any, kinds: Any) -> bool:
+    if isinstance(value, Symbol):
+        return value.ask(lambda example: isinstance(example, kinds))
+    return isinstance(value, kinds)
 
-    def array(self, value: Any, *args: Any, **named: Any) -> Any:
-        if isinstance(value, Symbol) and not (args or named):
-            return call("copy", value)
-        return np.array(value, *args, **named)
 
-    def full(self, shape: Any, fill_value: Any, *args: Any, **named: Any) -> Any:
-        if isinstance(fill_value, Symbol) and not (args or named):
-            return np.ones(shape) * fill_value
-        return np.full(shape, fill_value, *args, **named)
+def _extreme(real: Callable[..., Any], op: str) -> Callable[..., Any]:
+    """Python's `min` or `max` as one formula. As conditions, each would double a rule's paths."""
+
+    def better(best: Node, new: Node) -> Node:
+        # A NaN wins only if it comes first.
+        if new.op == "const" and not math.isnan(float(new.value)):
+            return apply(op, best, new)
+        return formulas.where(formulas.is_nan(new), best, apply(op, best, new))
+
+    def stand_in(*args: Any, **named: Any) -> Any:
+        values = list(args[0]) if len(args) == 1 else args
+        are_numbers = all(isinstance(x, Scalar) or type(x) in TYPES for x in values)
+        if named or not are_numbers or not symbols_in(values):
+            return real(values, **named)
+        if current_path().explorer.branches_at_extremes:
+            return real(values)
+        contents = content_of(values)
+        types = {k for x in contents for k in (x.types if isinstance(x, Traced) else [type(x)])}
+        return Scalar(Traced.of(reduce(better, (tensor_of(x).nodes[0] for x in contents)), *types))
+
+    return stand_in
+
+
+class _Module:
+    """Looks like a module whose functions take symbols."""
+
+    def __init__(self, module: ModuleType) -> None:
+        self.__module = module
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(np, name)
+        if name.startswith("_Module__"):  # It is being copied.
+            raise AttributeError(name)
+        return _stand_in(getattr(self.__module, name))
 
 
-_MATH = SimpleNamespace(**{name: _from_math(name) for name in dir(math) if name[0] != "_"})
-_BY_IDENTITY = {id(getattr(math, name)): ours for name, ours in vars(_MATH).items()}
-_BY_IDENTITY |= {id(math): _MATH, id(np): _NumPy()}
+def _stand_in(value: Any) -> Any:
+    return _BY_IDENTITY.get(id(value), value)
+
+
+def _all_stand_ins() -> dict[int, Any]:
+    found: dict[int, Any] = {id(module): _Module(module) for module in (math, np, np.linalg)}
+    for name in [*BY_NAME, *(f"numpy.{maker}" for maker in _MAKERS)]:
+        real = function_named(name)
+        if isinstance(real, type):
+            found[id(real)] = _conversion(name)
+        # A ufunc finds the symbols among its arguments by itself.
+        elif name.rpartition(".")[0] in ("math", "numpy", "numpy.linalg"):
+            found[id(real)] = real if isinstance(real, np.ufunc) else _function(name)
+    # Zeros are as good as any other first content, and are the same each time.
+    return found | {id(np.empty): found[id(np.zeros)], id(np.empty_like): found[id(np.zeros_like)]}
+
+
+_BY_IDENTITY = _all_stand_ins()
 _BUILTINS = {
-    "min": _extreme(min, operator.lt),
-    "max": _extreme(max, operator.gt),
-    "int": _conversion(int),
-    "float": _conversion(float),
+    "min": _extreme(min, "min"),
+    "max": _extreme(max, "max"),
+    "int": _stand_in(int),
+    "float": _stand_in(float),
+    "isinstance": _isinstance,
 }
 
 
@@ -106,4 +150,4 @@ def teach_symbols(functions: Iterable[FunctionType]) -> None:
     for function in functions:
         names = function.__globals__
         if names is not getattr(sys.modules.get(names.get("__name__", "")), "__dict__", None):
-            names.update(_BUILTINS | {k: _BY_IDENTITY.get(id(v), v) for k, v in names.items()})
+            names.update(_BUILTINS | {name: _stand_in(value) for name, value in names.items()})

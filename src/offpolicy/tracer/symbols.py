@@ -1,235 +1,351 @@
-"""Stand-ins for NumPy values, which record the operations that a rule applies to them."""
+"""Stand-ins for NumPy's arrays and for numbers, which record what a rule does with them.
+
+A `Scalar` never changes. An `Array` can, under all of its names and views, as in NumPy.
+"""
 
 from collections.abc import Callable, Iterator
-from functools import partial, partialmethod
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from offpolicy.algorithms.blame import Untraceable
-from offpolicy.tracer.operations import BY_ELEMENT, FUNCTIONS, SYNONYMS, broadcast, is_truth
-from offpolicy.tracer.graph import Node, apply, array, const
-from offpolicy.tracer.paths import current_path, deciding_parameters
+from offpolicy.common.digests import digest
+from offpolicy.tracer.calls import TYPES, Effect, NeedsOneType, Traced, evaluate, traced_in
+from offpolicy.tracer.operations import BY_NAME, METHOD, function_named, name_of
+from offpolicy.tracer.paths import current_path
+from offpolicy.tracer.shapes import squeeze
+from offpolicy.tracer.stops import here
 
-_NUMBER = int | float | np.integer | np.floating | np.bool_
-_METHODS = ("sum", "mean", "max", "min", "any", "all", "dot", "trace")
-
-
-class NeedsValues(Untraceable):
-    """The rule can be traced once these parameters are plain numbers."""
-
-    def __init__(self, parameters: set[str]) -> None:
-        super().__init__(f"this needs the value of {', '.join(sorted(parameters))}.")
-        self.parameters = parameters
+_GET, _SET, _TRANSPOSE = "operator.getitem", "operator.setitem", "numpy.transpose"
+_ABOUT_SHAPES = ("shape", "size", "ndim")
 
 
-def _is_plain_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and not isinstance(value, Symbol)
+def symbol_of(content: Any) -> "Symbol":
+    """Returns the symbol for a traced value, or for a plain array that nothing else holds."""
+    is_scalar = isinstance(content, Traced) and not content.is_array
+    return Scalar(content) if is_scalar else Array(content)
 
 
-def _fits(values: Any) -> bool:
-    """Is this a plain array of the shape of a vector or a matrix of the state?"""
-    size = current_path().size
-    return values.dtype.kind in "biuf" and values.shape in ((), (size,), (size, size))
+def symbols_in(value: Any) -> list["Symbol"]:
+    """Lists the symbols in an argument, also from inside lists."""
+    if type(value) in (list, tuple):
+        return [symbol for member in value for symbol in symbols_in(member)]
+    return [value] if isinstance(value, Symbol) else []
 
 
-def as_node(value: Any) -> Node:
+def content_of(value: Any) -> Any:
+    """Returns an argument with each symbol in it replaced by what that holds now."""
     if isinstance(value, Symbol):
-        return value.node
-    if isinstance(value, _NUMBER):
-        return const(float(value))
-    if isinstance(value, list | tuple) and not any(isinstance(x, Symbol) for x in value):
-        value = np.array(value)
-    if type(value) is not np.ndarray:
-        raise Untraceable(f"a value of type {type(value).__name__} cannot be compiled.")
-    if not _fits(value) or np.isnan(value).any():
-        raise Untraceable(
-            "this array cannot be compiled. One that can has a number for each feature, or for "
-            "each pair of them."
-        )
-    return array(value)
+        return value.content
+    if type(value) in (list, tuple):
+        return type(value)(map(content_of, value))
+    if type(value) is slice:
+        return slice(*content_of((value.start, value.stop, value.step)))
+    return value
 
 
-def call(name: str, *args: Any, **named: Any) -> Any:
-    """NumPy's function of this name, on symbols and plain values."""
-    name = SYNONYMS.get(name, name)
-    if name not in FUNCTIONS:
-        raise Untraceable(f"np.{name} cannot be compiled.")
-    current_path().count_operation()
-    if name in BY_ELEMENT and any(_is_plain_array(arg) and not _fits(arg) for arg in args):
-        return _by_element(partial(call, name), args)
-    nodes = [None if arg is None else as_node(arg) for arg in args]
-    options = {key: as_node(value) for key, value in named.items() if value is not None}
-    mask = _common_mask([*args, *named.values()])
-    if mask is not None and name not in BY_ELEMENT:
-        raise Untraceable(f"np.{name} of a selection cannot be compiled. Use np.where.")
-    try:
-        return Symbol(FUNCTIONS[name](*nodes, **options), mask)
-    except TypeError:
-        raise Untraceable(f"np.{name} cannot be compiled with these arguments.") from None
+def call(name: str, args: Any, named: dict[str, Any], function: Any = None) -> Any:
+    """Calls a function on symbols and plain values. Only one in the table needs no `function`."""
+    contents, options = content_of(args), {key: content_of(v) for key, v in named.items()}
+    if not traced_in([contents, list(options.values())]):
+        return _call_on_constants(name, args, named, function or function_named(name))
+    if named.get("out") is not None:
+        return _call_into(name, args, dict(named), isinstance(function, np.ufunc))
+    options.pop("out", None)
+    result, effect = evaluate(name, contents, options)
+    if effect is Effect.NEW:
+        return symbol_of(result)
+
+    position = next(k for k, arg in enumerate(args) if type(arg) is not str)
+    first = args[position]
+    if type(first) in (list, tuple) and effect is not Effect.WRITES:
+        return symbol_of(result)  # NumPy made an array of it.
+    if effect is Effect.VIEW:
+        return _View(_as_array(first), name, contents, position, options, result)
+    _as_array(first).store(result)
+    return first if effect is Effect.RETURNS_IT else None
 
 
-def _by_element(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    """An array of another length than the features', such as a batch, is so many scalars."""
-    boxes = []
-    for arg in args:
-        if isinstance(arg, Symbol) and arg.ndim:
-            raise Untraceable("arrays of these shapes cannot be compiled together.")
-        boxes.append(boxed([arg]).reshape(()) if isinstance(arg, Symbol) else arg)
-    return np.frompyfunc(function, len(args), 1)(*boxes)
+def _as_array(value: Any) -> "Array":
+    """Returns the target of a write, which must be able to hold symbols."""
+    if isinstance(value, Array):
+        return value
+    if isinstance(value, np.ndarray) and value.flags.writeable:
+        # It is changed all the same, so that an array which outlives the step is found out.
+        value[...] = value == 0
+    raise Untraceable("a write to this array cannot be compiled. Make it with np.zeros_like.")
 
 
-class _Scalars(np.ndarray[Any, Any]):
-    def astype(self, kind: Any) -> Any:  # type: ignore[override]
-        return _by_element(lambda symbol: symbol.astype(kind), (self,))
-
-    def __array_wrap__(self, result: Any, *args: Any) -> Any:
-        return result.view(_Scalars) if result.ndim else result.item()
-
-
-def boxed(symbols: list["Symbol"]) -> Any:
-    return np.fromiter(symbols, object, len(symbols)).view(_Scalars)
-
-
-def _common_mask(values: list[Any]) -> Node | None:
-    masks = {getattr(v, "mask", None) for v in values if v is not None and as_node(v).rank}
-    if len(masks) > 1:
-        raise Untraceable("arrays that differ in their masks cannot be compiled together.")
-    return next(iter(masks), None)
+def _call_into(name: str, args: Any, named: dict[str, Any], is_ufunc: bool) -> "Array":
+    """Models `out=`, and with it a ufunc's `where=`."""
+    out = named.pop("out")
+    out = _as_array(out[0] if type(out) is tuple else out)
+    where = {"where": named.pop("where")} if is_ufunc and "where" in named else {}
+    result = call(name, args, named)
+    goes_by_element = name in BY_NAME and BY_NAME[name].by_element
+    if not goes_by_element and (np.shape(result), result.dtype) != (out.shape, out.dtype):
+        raise Untraceable("an `out` of another shape or type cannot be compiled.")
+    call("numpy.copyto", (out, result), where)
+    return out
 
 
-class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
-    """Looks like a NumPy scalar, vector or matrix to the rule. With a `mask`, like `a[mask]`."""
+def _call_on_constants(name: str, args: Any, named: dict[str, Any], function: Any) -> Any:
+    """Lets NumPy do the call, since no argument depends on the run."""
+    contents, options = content_of(args), {key: content_of(v) for key, v in named.items()}
+    arrays = [each for each in symbols_in([args, list(named.values())]) if isinstance(each, Array)]
+    result = function(*contents, **options)
+    if result is None or isinstance(result, int | float | np.generic):
+        return result
+    if type(result) is np.ndarray:
+        for array in arrays:
+            if result is array.content:
+                return array
+        if args and isinstance(args[0], Array) and np.may_share_memory(result, contents[0]):
+            return _View(args[0], name, contents, 0, options, result)
+        if is_new_array(result, [*contents, *options.values()]):
+            return Array(result)
+    for array in arrays:
+        array.freeze()  # The result may share its memory, and would not follow a symbol.
+    return result
 
-    def __init__(self, node: Node, mask: Node | None = None) -> None:
-        self.node = node
-        self.mask = mask
+
+def is_new_array(result: Any, arguments: list[Any]) -> bool:
+    """Is this an array of a modelled type, which shares no memory with the call's arguments?"""
+    if type(result) is not np.ndarray or result.dtype.type not in TYPES:
+        return False
+    given = [x for each in arguments for x in (each if type(each) is tuple else [each])]
+    return not any(isinstance(x, np.ndarray) and np.may_share_memory(result, x) for x in given)
+
+
+class Symbol:
+    """What `Scalar` and `Array` share. Their operators are added below, from the table."""
+
+    def __init__(self, content: Any) -> None:
+        self._content = content
+
+    @property
+    def content(self) -> Any:
+        """A `Traced` value, or a plain array for as long as it is a constant."""
+        return self._content
+
+    @property
+    def digest(self) -> str:
+        """It changes with the content."""
+        if not isinstance(content := self.content, Traced):
+            return digest(content)
+        return digest([node.digest for node in content.tensor.nodes])
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **named: Any) -> Any:
+        if method == "__call__":
+            return call(name_of(ufunc), args, named, ufunc)
+        return call(f"{name_of(ufunc)}.{method}", args, named, getattr(ufunc, method))
+
+    def __array_function__(self, function: Any, types: Any, args: Any, named: Any) -> Any:
+        if function.__name__ in _ABOUT_SHAPES and len(args) == 1 and not named:
+            return self._about_shape(function.__name__)
+        return call(name_of(function), args, named, function)
+
+    def _about_shape(self, name: str) -> Any:
+        content = self.content
+        shape = content.tensor.shape if isinstance(content, Traced) else content.shape
+        return {"shape": shape, "size": int(np.prod(shape)), "ndim": len(shape)}[name]
+
+    def ask(self, question: Callable[[Any], Any]) -> Any:
+        """Returns the answer to a question about its type, such as `isinstance`."""
+        if not isinstance(content := self.content, Traced):
+            return question(content)
+        answers = {question(content.example(kind)) for kind in content.types}
+        if len(answers) > 1:
+            raise NeedsOneType(content)
+        return answers.pop()
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if not self.ask(lambda value: hasattr(value, name)):
+            raise AttributeError(f"'{self.__class__.__name__}' object has no attribute '{name}'")
+        if name in _ABOUT_SHAPES:
+            return self._about_shape(name)
+        if name == "dtype":
+            return self.ask(lambda value: value.dtype)
+        if name == "T":
+            return call(_TRANSPOSE, (self,), {})
+        is_method = self.ask(lambda value: callable(getattr(value, name)))
+        if is_method and (f"{METHOD}.{name}" in BY_NAME or not isinstance(self.content, Traced)):
+            return lambda *args, **named: call(f"{METHOD}.{name}", (self, *args), named)
+        if isinstance(self.content, Traced):
+            raise Untraceable(f".{name} cannot be compiled.")
+        return getattr(self.plain(), name)
+
+    def plain(self) -> Any:
+        """Returns its value to code that takes no symbols, if it is a constant."""
+        self.content.refuse_as_plain()
+
+    def __bool__(self) -> bool:
+        if not isinstance(content := self.content, Traced):
+            return bool(content)
+        if self._about_shape("size") != 1:
+            raise Untraceable("an array is neither true nor false. Use .any() or .all().")
+        return current_path().decide(squeeze(content.tensor).nodes[0])
+
+    def __float__(self) -> float:
+        return float(self.plain())
+
+    def __int__(self) -> int:
+        return int(self.plain())
+
+    def __index__(self) -> int:
+        return self.plain().__index__()
+
+    def __hash__(self) -> int:
+        return hash(self.plain())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self.plain(), dtype, copy=copy)
+
+    def __reduce_ex__(self, protocol: Any) -> NoReturn:
+        raise Untraceable("pickling cannot be compiled.")
+
+    def __format__(self, specification: str = "") -> str:
+        path = current_path(None)
+        if path and not path.printed:
+            path.printed = here("a value as text cannot be compiled.")
+        return "…"
+
+    __repr__ = __str__ = __format__
+
+
+class Scalar(Symbol):
+    """Looks like a number to the rule."""
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """`isinstance` and `np.isscalar` then answer as they do when the rule runs."""
-        return np.ndarray if self.ndim else np.bool_ if is_truth(self.node) else np.float64
+        """`np.isscalar` and its like then answer as they do when the rule runs."""
+        return self.content.sorted_types[-1]
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **named: Any) -> Any:
-        (out,) = named.pop("out", [None])
-        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
-        result = call(name, *args, **named)
-        # As in NumPy, `+=` changes an array under all of its names, and only rebinds a scalar.
-        if out is None or out.ndim == 0:
-            return result
-        if isinstance(out, Symbol):
-            out.node = result.node
-            return out
-        # A plain array cannot hold symbols. Spoilt, it cannot be used under another name.
-        out[...] = np.nan
-        return result
+    def __copy__(self, memo: Any = None) -> "Scalar":
+        return self
 
-    def __array_function__(self, function: Any, types: Any, args: Any, named: Any) -> Any:
-        if function.__name__ in ("shape", "size", "ndim") and len(args) == 1 and not named:
-            return getattr(self, function.__name__)
-        if function is np.transpose and len(args) == 1 and not named:
-            return self.T
-        return call(function.__name__, *args, **named)
+    __deepcopy__ = __copy__
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _METHODS or name in BY_ELEMENT or name == "round":
-            return partial(call, name, self)
-        raise AttributeError(f".{name} cannot be compiled.")
+    def __round__(self, *digits: Any) -> Any:
+        return call("builtins.round", (self, *digits), {})
 
-    @property
-    def ndim(self) -> int:
-        return self.node.rank
+    def __floor__(self) -> Any:
+        return call("math.floor", (self,), {})
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        if self.mask is not None:
-            raise Untraceable("the size of a selection cannot be compiled. Use mask.sum().")
-        return (current_path().size,) * self.ndim
+    def __ceil__(self) -> Any:
+        return call("math.ceil", (self,), {})
 
-    @property
-    def size(self) -> int:
-        return int(np.prod(self.shape))
+    def __trunc__(self) -> Any:
+        return call("math.trunc", (self,), {})
 
-    @property
-    def T(self) -> "Symbol":
-        return _Transposed(self) if self.ndim == 2 else self
 
-    def transpose(self) -> "Symbol":
-        return self.T
+class Array(Symbol):
+    """Looks like a NumPy array to the rule."""
+
+    _is_frozen = False
+    is_written = False
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return np.ndarray
+
+    def store(self, content: Traced) -> None:
+        """Replaces all that the array holds."""
+        if isinstance(self.content, Traced) and content.tensor.is_same(self.content.tensor):
+            return
+        if self._is_frozen:
+            raise Untraceable("a write to an array that others may share cannot be compiled.")
+        self._content, self.is_written = content, True
+
+    def freeze(self) -> None:
+        """Refuses later writes of symbols, which something that shares the memory would miss."""
+        self._is_frozen = True
+
+    def plain(self) -> Any:
+        if isinstance(self.content, Traced):
+            self.content.refuse_as_plain()
+        self.freeze()
+        return self.content
+
+    def __copy__(self, memo: Any = None) -> Any:
+        return call("numpy.copy", (self,), {})
+
+    __deepcopy__ = __copy__
 
     def __len__(self) -> int:
         if not self.ndim:
-            raise TypeError("a scalar has no len()")
-        return self.shape[0]
+            raise TypeError("len() of unsized object")
+        return int(self.shape[0])
 
-    def __iter__(self) -> Iterator["Symbol"]:
-        if self.ndim != 1:
-            raise Untraceable("a loop compiles over a vector alone.")
-        return (Symbol(Node("element", (self.node,), 0, k)) for k in range(len(self)))
+    def __iter__(self) -> Iterator[Any]:
+        return (self[k] for k in range(len(self)))
 
-    def astype(self, kind: Any) -> "Symbol":
-        if np.dtype(kind) == bool:
-            return call("not_equal", self, 0)
-        if np.dtype(kind) not in (float, int):
-            raise Untraceable(f"the type {np.dtype(kind)} cannot be compiled.")
-        return call("multiply", 1, self if np.dtype(kind) == float else call("trunc", self))
-
-    def _selection(self, index: Any) -> Node:
-        """The mask that an index stands for."""
-        if isinstance(index, Symbol):
-            selects = is_truth(index.node) and index.mask is None
-        else:
-            selects = type(index) is np.ndarray and index.dtype == bool
-        if not selects or self.mask is not None or not 0 < self.ndim == index.ndim:
-            raise Untraceable("indexing cannot be compiled, but for a mask such as [t.x > 0].")
-        return as_node(index)
-
-    def __getitem__(self, index: Any) -> "Symbol":
-        return Symbol(self.node, self._selection(index))
+    def __getitem__(self, index: Any) -> Any:
+        return call(_GET, (self, _as_tuple(index)), {})
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if index is ... or (isinstance(index, slice) and index == slice(None)):
-            _common_mask([self, value])
-            self.node = broadcast(as_node(value), self.ndim)
-        else:
-            mask = _common_mask([self[index], value])
-            assert mask is not None
-            self.node = apply("where", mask, as_node(value), self.node)
-
-    def fill(self, value: Any) -> None:
-        self[...] = value
-
-    def __bool__(self) -> bool:
-        if self.ndim:
-            raise Untraceable("an array is neither true nor false. Use .any() or .all().")
-        return current_path().decide(self.node)
-
-    def _plain_number(self, *args: Any, **named: Any) -> NoReturn:
-        if parameters := deciding_parameters(self.node):
-            raise NeedsValues(parameters)
-        raise Untraceable("this needs a plain number, which is known only while the rule runs.")
-
-    __float__ = __int__ = __index__ = __array__ = __hash__ = _plain_number
-
-    def _rounded(self, name: str) -> "Symbol":
-        return call(name, self)
-
-    __floor__ = partialmethod(_rounded, "floor")
-    __ceil__ = partialmethod(_rounded, "ceil")
-    __trunc__ = partialmethod(_rounded, "trunc")
-    __round__ = partialmethod(_rounded, "rint")
+        call(_SET, (self, _as_tuple(index), value), {})
 
 
-class _Transposed(Symbol):
-    """A view, as in NumPy: a change to either matrix is a change to both."""
+def _as_tuple(index: Any) -> tuple[Any, ...]:
+    return index if type(index) is tuple else (index,)
 
-    def __init__(self, base: Symbol) -> None:
-        self._base, self.mask = base, base.mask
+
+class _View(Array):
+    """The result of a call that shares its array's memory, and so follows any change to that."""
+
+    def __init__(
+        self, base: Array, name: str, args: Any, position: int, named: dict[str, Any], result: Any
+    ) -> None:
+        """`position` is that of the base among the arguments of the call."""
+        self._base, self._name, self._named = base, name, named
+        self._before, self._after = args[:position], args[position + 1 :]
+        self._seen, self._content = base.content, result
 
     @property
-    def node(self) -> Node:
-        return FUNCTIONS["transpose"](self._base.node)
+    def content(self) -> Any:
+        if (now := self._base.content) is not self._seen:
+            if self._name in BY_NAME and BY_NAME[self._name].may_be_view:
+                raise Untraceable("a change to an array that was reshaped cannot be compiled.")
+            self._content, _ = evaluate(self._name, [*self._before, now, *self._after], self._named)
+            self._seen = now
+        return self._content
 
-    @node.setter
-    def node(self, node: Node) -> None:
-        self._base.node = FUNCTIONS["transpose"](node)
+    def store(self, content: Traced) -> None:
+        if isinstance(self.content, Traced) and content.tensor.is_same(self.content.tensor):
+            return
+        if self._name == _GET:
+            call(_SET, (self._base, *self._after, content), {})
+        elif BY_NAME.get(self._name) is BY_NAME[_TRANSPOSE] and not (self._after or self._named):
+            self._base.store(evaluate(_TRANSPOSE, [content], {})[0])
+        else:
+            raise Untraceable("a write to this view cannot be compiled. Copy it first.")
+
+    def freeze(self) -> None:
+        self._base.freeze()
+
+
+def _operate(name: str, *args: Any) -> Any:
+    # Python repeats a list that is multiplied by an integer.
+    if any(type(arg) in (list, tuple) for arg in args):
+        for scalar in (arg for arg in args if isinstance(arg, Scalar)):
+            scalar.plain()
+    return call(name, args, {})
+
+
+def _add_operators(name: str) -> None:
+    """Gives symbols the operator that is called `operator.…` in the table."""
+    word, operate = name.removeprefix("operator.").rstrip("_"), partial(_operate, name)
+    setattr(Symbol, f"__{word}__", lambda *args: operate(*args))
+    if hasattr(np.ndarray, f"__r{word}__"):
+        setattr(Symbol, f"__r{word}__", lambda self, other: operate(other, self))
+        ufunc = function_named(BY_NAME[name].full_names[0])
+        setattr(Array, f"__i{word}__", lambda self, other: ufunc(self, other, out=self))
+
+
+for _name in BY_NAME:
+    if _name.startswith("operator.") and _name not in (_GET, _SET):
+        _add_operators(_name)

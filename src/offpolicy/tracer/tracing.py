@@ -1,41 +1,50 @@
 """Calls a rule on symbols to get its graphs, or finds the line that keeps it from compiling."""
 
+import math
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
+
+import numpy as np
 
 from offpolicy.algorithms.blame import Untraceable, explain
 from offpolicy.algorithms.contract import Algorithm, State
 from offpolicy.algorithms.counts import arguments
-from offpolicy.algorithms.parameters import PARAMETERS, Grid, Setting
+from offpolicy.algorithms.parameters import Grid, Setting
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError
-from offpolicy.tracer.operations import broadcast
+from offpolicy.tracer.bounds import Bounds
+from offpolicy.tracer.calls import NeedsOneType, NeedsValues, Traced, as_operand, tensor_of
 from offpolicy.tracer.graph import Graph, Node, dependants, ordered
 from offpolicy.tracer.own_rule import own_rule
-from offpolicy.tracer.paths import Explorer
+from offpolicy.tracer.paths import Explorer, current_path
 from offpolicy.tracer.program import Program
 from offpolicy.tracer.purity import first_giveaway, leaving_no_trace
 from offpolicy.tracer.reach import Reach
 from offpolicy.tracer.stand_ins import teach_symbols
-from offpolicy.tracer.symbols import NeedsValues, Symbol, as_node
+from offpolicy.tracer.stops import STOP, is_raised_by_the_rule, stopped_by, with_stops
+from offpolicy.tracer.symbols import content_of, symbol_of
+from offpolicy.tracer.tensors import as_node
 from offpolicy.tracer.transition import TracedTransition
 
 MAX_GRAPHS = 1000
 _STEERED = "a t.past(k) whose k depends on the weights cannot be compiled."
+# A parameter's bounds are at least this wide, so that most edits to a grid leave the graph alone.
+_USUAL_LARGEST = 2.0**12
 _graphs: dict[object, Graph] = {}
 
 
-class _Obstacle(Exception):
+class _Obstacle(BaseException):
     """Why a rule cannot be compiled, with the place in its message."""
 
 
 def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = False) -> Program:
-    """The program of the instances in `grids`, on a task with `size` features."""
+    """Returns the program of the instances in `grids`, on a task with `size` features."""
     own = None if built_in else own_rule(algorithm)
-    program = Program(tuple(algorithm.parameters), algorithm.ranks, "", (), {}, own)
-    options = {name for name, values in grids[0].items() if isinstance(values[0], bool | str)}
+    program = Program(tuple(grids[0]), algorithm.ranks, "", (), {}, own)
+    options = {name for grid in grids for name in grid if not all(map(_is_number, grid[name]))}
     if own is None:
         return _Tracer(program, algorithm, grids, size).with_graphs(options)
     copy = own.copy()
@@ -48,6 +57,11 @@ def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = F
         return _Tracer(program, copy, grids, size).with_graphs(options)
     except _Obstacle as obstacle:
         return replace(program, fixed=tuple(sorted(options))).uncompiled(str(obstacle))
+
+
+def _is_number(value: Setting) -> bool:
+    """Can a parameter with this value stay a symbol? Like the state, those are all finite."""
+    return not isinstance(value, bool | str) and math.isfinite(value)
 
 
 @dataclass(frozen=True)
@@ -85,56 +99,89 @@ class _Tracer:
         """An experiment with many tasks traces the same rule for each."""
         if self.program.own:  # It may read what no key could cover, such as a library's settings.
             return self._graph(fixed)
-        key = self.algorithm, repr(fixed), self.size
+        key = self.algorithm, repr(fixed), self.size, repr(self._types)
         if key not in _graphs:
             _graphs[key] = self._graph(fixed)
         return _graphs[key]
 
-    def _graph(self, fixed: dict[str, Setting]) -> Graph:
+    def _values(self, name: str) -> set[Any]:
+        return {value for grid in self.grids for value in grid[name]}
+
+    @cached_property
+    def _types(self) -> dict[str, set[type]]:
+        """The types that each parameter reaches the rule as. They may differ between values."""
+        return {
+            name: {type(arguments(self.algorithm, {name: v})[name]) for v in self._values(name)}
+            for name in self.program.parameters
+        }
+
+    def _bounds(self, name: str) -> Bounds:
+        low, high = min(self._values(name)), max(self._values(name))
+        largest = max(_USUAL_LARGEST, -low, high)
+        if low > 0:
+            return Bounds(min(1 / _USUAL_LARGEST, low), largest)
+        return Bounds(0 if low == 0 else -largest, largest)
+
+    def _graph(self, fixed: dict[str, Setting], branches_at_extremes: bool = False) -> Graph:
         algorithm = self.algorithm
-        free = tuple(name for name in algorithm.parameters if name not in fixed)
+        free = {name: Node("parameter", (), 0, name) for name in self.program.parameters}
+        free = {name: leaf for name, leaf in free.items() if name not in fixed}
 
         def call() -> dict[str, Node]:
-            symbols = {name: Symbol(Node("parameter", (), 0, name)) for name in free}
+            symbols = {n: symbol_of(Traced.of(leaf, *self._types[n])) for n, leaf in free.items()}
             return _updates(algorithm, arguments(algorithm, fixed) | symbols)
 
-        explorer = Explorer(call, self.size)
+        bounds = {leaf: self._bounds(name) for name, leaf in free.items()}
+        explorer = Explorer(call, self.size, bounds, branches_at_extremes)
+        watched = leaving_no_trace(algorithm) if self.program.own else nullcontext()
         try:
-            with leaving_no_trace(algorithm) if self.program.own else nullcontext():
-                graph = Graph(explorer.explore({}), free)
-        except (NeedsValues, InputError, _Obstacle):
+            with watched, np.errstate(all="ignore"):
+                updates = explorer.explore({})
+        except (NeedsValues, InputError):
             raise
-        except (Exception, SystemExit) as fault:
+        except NeedsOneType as need:
+            read = set(ordered(need.nodes))
+            if mixed := {n for n, leaf in free.items() if leaf in read and len(self._types[n]) > 1}:
+                raise NeedsValues(mixed) from None
+            return self._graph(fixed, branches_at_extremes=True)
+        except (Untraceable, Exception, SystemExit) as fault:
             # The path that failed may be one that no instance takes, or it may need a true int.
-            counts = filter(self._is_count, free) if isinstance(fault, TypeError) else ()
-            if suspects := explorer.options or set(counts):
+            counts = {name for name in free if np.float64 not in self._types[name]}
+            if suspects := explorer.options or (counts if isinstance(fault, TypeError) else set()):
                 raise NeedsValues(suspects) from None
             raise _Obstacle(explain(fault, algorithm.place)) from None
+        if "w" not in updates:
+            raise _Obstacle(f"{algorithm.place}: the rule raises an error at every step.")
+        graph = Graph(with_stops(updates), tuple(free), tuple(explorer.failures))
         _require_shared_history(graph, algorithm)
         return graph
 
-    def _is_count(self, name: str) -> bool:
-        values = (value for grid in self.grids for value in grid[name])
-        return name not in PARAMETERS and all(float(value).is_integer() for value in values)
-
 
 def _updates(algorithm: Algorithm, parameters: dict[str, Any]) -> dict[str, Node]:
-    """What each state variable becomes, on one path."""
-    ranks = algorithm.ranks
-    state = State(**{name: Symbol(Node("state", (), rank, name)) for name, rank in ranks.items()})
+    """Returns what each state variable becomes on one path, and whether the step stops early."""
+    leaves = {name: Node("state", (), rank, name) for name, rank in algorithm.ranks.items()}
+    state = State(**{name: symbol_of(Traced.of(leaf)) for name, leaf in leaves.items()})
     rule = algorithm.start()
     before = Reach(algorithm, rule) if algorithm.is_class else None
-    algorithm.check_returned(rule(state, TracedTransition.now(), **parameters))
+    try:
+        returned = rule(state, TracedTransition.now(), **parameters)
+    except Exception as fault:
+        if not is_raised_by_the_rule(fault):
+            raise
+        return stopped_by(fault, algorithm.place)
+    algorithm.check_returned(returned)
+    if current_path().printed:
+        raise _Obstacle(current_path().printed)
     if before and (change := before.first_change(Reach(algorithm, rule))):
         raise _Obstacle(change.message(f"'{change.name}' is kept in Python between steps."))
     updates = {}
-    for name, rank in ranks.items():
-        value = getattr(state, name)
-        if getattr(value, "mask", None) is not None:
+    for name, rank in algorithm.ranks.items():
+        tensor = tensor_of(as_operand(content_of(getattr(state, name))))
+        if tensor.mask is not None:
             raise Untraceable(f"s.{name} is given a selection, which cannot be compiled.")
-        algorithm.check_rank(name, as_node(value).rank)
-        updates[name] = broadcast(as_node(value), rank)
-    return updates
+        algorithm.check_rank(name, tensor.ndim)
+        updates[name] = as_node(tensor, rank)
+    return updates | {STOP: current_path().stop}
 
 
 def _require_shared_history(graph: Graph, algorithm: Algorithm) -> None:

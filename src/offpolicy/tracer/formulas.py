@@ -1,0 +1,154 @@
+"""NumPy's functions of single elements, as formulas on nodes. A truth value is 0 or 1."""
+
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from offpolicy.algorithms.blame import Untraceable
+from offpolicy.tracer.graph import COMPARISONS, ONE, ZERO, Node, apply, const
+from offpolicy.tracer.paths import bounds
+
+_INFINITY, _LARGEST = const(np.inf), sys.float_info.max
+
+
+def unary(op: str) -> Callable[[Node], Node]:
+    return lambda a: apply(op, a)
+
+
+def binary(op: str) -> Callable[[Node, Node], Node]:
+    return lambda a, b: apply(op, a, b)
+
+
+def subtract(a: Node, b: Node) -> Node:
+    return apply("add", a, apply("neg", b))
+
+
+def where(condition: Node, a: Node, b: Node) -> Node:
+    if condition.op == "const":
+        return a if condition.value else b
+    return apply("where", condition, a, b)
+
+
+def equal(a: Node, b: Node) -> Node:
+    if a.op == b.op == "const":
+        return const(a.value == b.value)
+    return apply("eq", a, b)
+
+
+def truth(a: Node) -> Node:
+    return a if a.op in COMPARISONS else apply("ne", a, ZERO)
+
+
+def logical_not(a: Node) -> Node:
+    return apply("eq", a, ZERO)
+
+
+def logical_and(a: Node, b: Node) -> Node:
+    return apply("min", truth(a), truth(b))
+
+
+def logical_or(a: Node, b: Node) -> Node:
+    return apply("max", truth(a), truth(b))
+
+
+def logical_xor(a: Node, b: Node) -> Node:
+    return apply("ne", truth(a), truth(b))
+
+
+def is_nan(a: Node) -> Node:
+    return apply("ne", a, a)
+
+
+def is_infinite(a: Node) -> Node:
+    return apply("eq", apply("abs", a), _INFINITY)
+
+
+def is_finite(a: Node) -> Node:
+    return apply("lt", apply("abs", a), _INFINITY)
+
+
+def is_close(
+    a: Node,
+    b: Node,
+    rtol: Node | None = None,
+    atol: Node | None = None,
+    equal_nan: bool = False,
+) -> Node:
+    """|a − b| ≤ atol + rtol·|b|, or else a = b."""
+    allowed = apply("add", atol or const(1e-8), apply("mul", rtol or const(1e-5), apply("abs", b)))
+    near = logical_and(apply("le", apply("abs", subtract(a, b)), allowed), is_finite(b))
+    close = logical_or(near, equal(a, b))
+    return logical_or(close, logical_and(is_nan(a), is_nan(b))) if equal_nan else close
+
+
+def nan_to_num(
+    a: Node,
+    copy: bool = True,
+    nan: Node = ZERO,
+    posinf: Node | None = None,
+    neginf: Node | None = None,
+) -> Node:
+    result = where(is_nan(a), nan, a)
+    result = where(equal(a, _INFINITY), posinf or const(_LARGEST), result)
+    return where(equal(a, const(-np.inf)), neginf or const(-_LARGEST), result)
+
+
+def sign(a: Node) -> Node:
+    return where(apply("lt", ZERO, a), ONE, where(apply("lt", a, ZERO), const(-1), a))
+
+
+def clip(
+    a: Node,
+    a_min: Node | None = None,
+    a_max: Node | None = None,
+    *,
+    min: Node | None = None,
+    max: Node | None = None,
+) -> Node:
+    low, high = a_min or min, a_max or max
+    a = apply("max", a, low) if low else a
+    return apply("min", a, high) if high else a
+
+
+def remainder(a: Node, b: Node) -> Node:
+    """C's remainder has the sign of a, and Python's that of b."""
+    rest = apply("fmod", a, b)
+    if bounds(a).low >= 0 and bounds(b).low >= 0:
+        return rest
+    opposite = apply("lt", apply("mul", rest, sign(b)), ZERO)
+    return where(opposite, apply("add", rest, b), rest)
+
+
+def floor_divide(a: Node, b: Node) -> Node:
+    """Python rounds the exact quotient down, and not the rounded one: 1 // 0.1 is 9."""
+    rest = apply("fmod", a, b)
+    whole = apply("rint", apply("div", subtract(a, rest), b))
+    if bounds(a).low < 0 or bounds(b).low < 0:
+        whole = subtract(whole, apply("lt", apply("mul", rest, sign(b)), ZERO))
+    return where(b, whole, apply("div", a, b))
+
+
+def shift_left(a: Node, b: Node) -> Node:
+    return apply("mul", a, _power_of_two(b))
+
+
+def shift_right(a: Node, b: Node) -> Node:
+    return apply("floor", apply("div", a, _power_of_two(b)))
+
+
+def _power_of_two(bits: Node) -> Node:
+    if bounds(bits).low < 0 or bounds(bits).high > 62:
+        raise Untraceable("a shift compiles by 0 to 62 bits.")
+    return const(2.0 ** float(bits.value)) if bits.op == "const" else apply("pow", const(2), bits)
+
+
+def expit(a: Node) -> Node:
+    """1 / (1 + exp(−a))"""
+    return apply("div", ONE, apply("add", ONE, apply("exp", apply("neg", a))))
+
+
+def log_add_exp(a: Node, b: Node) -> Node:
+    """log(exp(a) + exp(b)), without overflow."""
+    gap = where(equal(a, b), ZERO, apply("abs", subtract(a, b)))
+    return apply("add", apply("max", a, b), apply("log1p", apply("exp", apply("neg", gap))))

@@ -1,0 +1,137 @@
+"""Reads and writes parts of a tensor: by whole numbers, slices, lists of places or a mask."""
+
+from dataclasses import dataclass, replace
+from types import EllipsisType
+
+from offpolicy.algorithms.blame import Untraceable
+from offpolicy.tracer import formulas
+from offpolicy.tracer.graph import ZERO, Node, apply, const
+from offpolicy.tracer.paths import bounds
+from offpolicy.tracer.reductions import total
+from offpolicy.tracer.stops import gives_up_if
+from offpolicy.tracer.tensors import (
+    MOST_SINGLE_WRITES,
+    Tensor,
+    by_element,
+    expanded,
+    fitted,
+    of_node,
+    positions,
+    stack,
+    take,
+)
+
+
+@dataclass(frozen=True)
+class Mask:
+    """An index of truth values. A plain `Tensor` in an index holds places."""
+
+    tensor: Tensor
+
+
+Index = tuple[Tensor | Mask | slice | EllipsisType | None, ...]
+# What an index takes of an axis: one place, several, or else all of it.
+Part = Node | list[Node] | None
+
+
+def get_item(a: Tensor, index: Index) -> Tensor:
+    if mask := _mask_in(index, a):
+        return replace(a, mask=mask)
+    parts, new_axes = _parts(a, index)
+    for axis, part in reversed(list(enumerate(parts))):
+        if isinstance(part, list):
+            a = stack([_pick(a, axis, place) for place in part], axis)
+        elif part is not None:
+            a = _pick(a, axis, part)
+    return expanded(a, new_axes)
+
+
+def set_item(a: Tensor, index: Index, value: Tensor) -> Tensor:
+    """Returns what `a` holds after `a[index] = value`."""
+    value = fitted(value, get_item(a, index))
+    if mask := _mask_in(index, a):
+        return by_element(formulas.where, mask, value.unmasked, a)
+    parts, new_axes = _parts(a, index)
+    for axis in reversed(new_axes):
+        value = take(value, axis, 0)
+    value = expanded(value, [axis for axis, part in enumerate(parts) if isinstance(part, Node)])
+    return _written(a, parts, value)
+
+
+def _written(a: Tensor, parts: list[Part], value: Tensor) -> Tensor:
+    for axis, part in enumerate(parts):
+        if isinstance(part, list):
+            if len(part) > MOST_SINGLE_WRITES:
+                raise Untraceable(
+                    f"a write to over {MOST_SINGLE_WRITES} places cannot be compiled."
+                )
+            for k, place in enumerate(part):
+                one = expanded(take(value, axis, k), [axis])
+                a = _written(a, [*parts[:axis], place, *parts[axis + 1 :]], one)
+            return a
+    for axis, part in enumerate(parts):
+        if isinstance(part, Node):
+            value = by_element(formulas.where, _is_at(a, axis, part), value, a)
+    return value
+
+
+def _mask_in(index: Index, a: Tensor) -> Tensor | None:
+    masks = [entry.tensor for entry in index if isinstance(entry, Mask)]
+    if masks and (len(index) > 1 or not a.ndim or masks[0].shape != a.shape):
+        raise Untraceable("a mask compiles as the only index, with the shape of the array.")
+    return masks[0] if masks else None
+
+
+def _parts(a: Tensor, index: Index) -> tuple[list[Part], list[int]]:
+    """Returns what the index takes of each axis, and where the result has new axes."""
+    arrays = [entry for entry in index if isinstance(entry, Tensor)]
+    if any(each.ndim > (len(arrays) == 1) for each in arrays):
+        raise Untraceable("a list of places compiles beside slices alone.")
+    entries = list(index) if ... in index else [*index, ...]
+    unnamed = a.ndim - sum(entry is not None and entry is not ... for entry in entries)
+    entries[entries.index(...) : entries.index(...) + 1] = [slice(None)] * unnamed
+
+    parts: list[Part] = []
+    new_axes: list[int] = []
+    for entry in entries:
+        if entry is None:
+            new_axes.append(len(new_axes) + sum(not isinstance(part, Node) for part in parts))
+        else:
+            assert isinstance(entry, Tensor | slice)
+            parts.append(_part(entry, a.shape[len(parts)]))
+    return parts, new_axes
+
+
+def _part(entry: Tensor | slice, length: int) -> Part:
+    if isinstance(entry, slice):
+        places = range(length)[entry]
+        if not places:
+            raise Untraceable("an empty array cannot be compiled.")
+        return None if places == range(length) else list(map(const, places))
+    if not entry.ndim:
+        return _place(entry.nodes[0], length)
+    return [_place(take(entry, 0, k).nodes[0], length) for k in range(entry.shape[0])]
+
+
+def _place(number: Node, length: int) -> Node:
+    """Returns the place from 0 that a whole number stands for. A negative one counts back."""
+    if number.op == "const":
+        return const(range(length)[int(number.value)])
+    known = bounds(number)
+    if known.low < -length or known.high >= length or not known.is_finite:
+        above, below = apply("le", const(-length), number), apply("lt", number, const(length))
+        is_outside = formulas.logical_not(formulas.logical_and(above, below))
+        gives_up_if(is_outside, "an index is out of range.")
+    if known.low >= 0:
+        return number
+    return formulas.where(apply("lt", number, ZERO), apply("add", number, const(length)), number)
+
+
+def _is_at(a: Tensor, axis: int, place: Node) -> Tensor:
+    return by_element(formulas.equal, positions(a, axis), of_node(place))
+
+
+def _pick(a: Tensor, axis: int, place: Node) -> Tensor:
+    if place.op == "const":
+        return take(a, axis, int(place.value))
+    return total(by_element(formulas.where, _is_at(a, axis, place), a, of_node(ZERO)), axis)

@@ -1,0 +1,125 @@
+"""NumPy's functions that run along axes, such as `sum` and `argmax`, on tensors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
+
+from offpolicy.algorithms.blame import Untraceable
+from offpolicy.tracer import formulas
+from offpolicy.tracer.formulas import binary, unary
+from offpolicy.tracer.graph import Node, apply, const
+from offpolicy.tracer.stops import gives_up_if
+from offpolicy.tracer.tensors import Tensor, by_element, expanded, of_node, positions, reduced
+
+Axes = int | tuple[int, ...] | None
+
+
+def _axes(a: Tensor, axis: Axes) -> list[int]:
+    return sorted(range(a.ndim) if axis is None else normalize_axis_tuple(axis, a.ndim))
+
+
+def _over(
+    a: Tensor,
+    axis: Axes,
+    keepdims: bool,
+    of_wide: Callable[[Node], Node] | None,
+    combine: str,
+    neutral: float,
+) -> Tensor:
+    """Reduces some axes. `neutral` stands for the elements that a selection leaves out."""
+    if a.mask is not None:
+        if axis is not None or keepdims:
+            raise Untraceable("a selection compiles without `axis` and `keepdims`.")
+        a = by_element(formulas.where, a.mask, a.unmasked, of_node(const(neutral)))
+    axes = _axes(a, axis)
+    for each in reversed(axes):
+        a = reduced(a, each, of_wide, combine)
+    return expanded(a, axes) if keepdims else a
+
+
+def total(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    return _over(a, axis, keepdims, unary("sum"), "add", 0)
+
+
+def product(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    return _over(a, axis, keepdims, None, "mul", 1)
+
+
+def largest(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    if a.mask is not None:
+        is_empty = formulas.logical_not(any_true(a.mask).nodes[0])
+        gives_up_if(is_empty, "a selection is empty, and has no largest or smallest element.")
+    return _over(a, axis, keepdims, unary("amax"), "max", -np.inf)
+
+
+def smallest(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    return largest(a.map(unary("neg")), axis, keepdims=keepdims).map(unary("neg"))
+
+
+def any_true(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    return _over(a.map(formulas.truth), axis, keepdims, unary("amax"), "max", 0)
+
+
+def all_true(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    return any_true(a.map(formulas.logical_not), axis, keepdims=keepdims).map(formulas.logical_not)
+
+
+def all_close(
+    a: Tensor, b: Tensor, rtol: Tensor | None = None, atol: Tensor | None = None
+) -> Tensor:
+    rtol, atol = rtol or of_node(const(1e-5)), atol or of_node(const(1e-8))
+    return all_true(by_element(formulas.is_close, a, b, rtol, atol))
+
+
+def count_nonzero(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    return total(a.map(formulas.truth), axis, keepdims=keepdims)
+
+
+def mean(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    if a.mask is None:
+        count = of_node(const(np.prod([a.shape[k] for k in _axes(a, axis)])))
+    else:
+        count = total(a.mask)
+    return by_element(binary("div"), total(a, axis, keepdims=keepdims), count)
+
+
+def variance(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    gaps = by_element(formulas.subtract, a, mean(a, axis, keepdims=axis is not None))
+    return mean(gaps.map(_square), axis, keepdims=keepdims)
+
+
+def deviation(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    return variance(a, axis, keepdims=keepdims).map(unary("sqrt"))
+
+
+def _square(a: Node) -> Node:
+    return apply("mul", a, a)
+
+
+def norm(a: Tensor, ord: Any = None, axis: Axes = None, keepdims: bool = False) -> Tensor:
+    is_of_vectors = len(_axes(a, axis)) == 1
+    if ord in (None, "fro") or (ord == 2 and is_of_vectors):
+        return total(a.map(_square), axis, keepdims=keepdims).map(unary("sqrt"))
+    if ord in (1, np.inf) and is_of_vectors:
+        over = total if ord == 1 else largest
+        return over(a.map(unary("abs")), axis, keepdims=keepdims)
+    raise Untraceable("this norm cannot be compiled. Use a vector, and ord 1, 2 or np.inf.")
+
+
+def argmax(a: Tensor, axis: int | None = None, *, keepdims: bool = False) -> Tensor:
+    """Returns the first place of the largest element, or of a NaN."""
+    if len(axes := _axes(a, axis)) != 1:
+        raise Untraceable("argmax and argmin compile along one axis.")
+
+    def candidate(element: Node, top: Node, place: Node) -> Node:
+        is_top = formulas.logical_or(formulas.equal(element, top), formulas.is_nan(element))
+        return formulas.where(is_top, place, const(a.shape[axes[0]] - 1))
+
+    places = by_element(candidate, a, largest(a, axis, keepdims=True), positions(a, axes[0]))
+    return smallest(places, axis, keepdims=keepdims)
+
+
+def argmin(a: Tensor, axis: int | None = None, *, keepdims: bool = False) -> Tensor:
+    return argmax(a.map(unary("neg")), axis, keepdims=keepdims)

@@ -1,0 +1,220 @@
+"""Holds an array of any shape as nodes, which are only ever scalars, vectors or matrices.
+
+Up to two *wide* axes, each as long as the features, lie inside the nodes. Along any other axis,
+such as that of a batch, the nodes are *listed* one by one.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from offpolicy.algorithms.blame import Untraceable
+from offpolicy.common.arrays import Array
+from offpolicy.tracer import formulas
+from offpolicy.tracer.graph import Node, apply, array, broadcast, const
+from offpolicy.tracer.paths import current_path
+
+_MOST_WIDE_AXES = 2
+# Each element that is written alone costs a pass over the whole array.
+MOST_SINGLE_WRITES = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Tensor:
+    """With a `mask` it stands for `array[mask]`, and still holds all of the array."""
+
+    cells: Array  # Of nodes, with a length of 1 along the wide axes. Their rank is len(wide).
+    wide: tuple[int, ...] = ()
+    mask: "Tensor | None" = None
+
+    @property
+    def ndim(self) -> int:
+        return int(self.cells.ndim)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if self.mask is not None:
+            raise Untraceable("the length of a selection cannot be compiled. Use mask.sum().")
+        size = current_path().size
+        return tuple(size if k in self.wide else n for k, n in enumerate(self.cells.shape))
+
+    @property
+    def nodes(self) -> list[Node]:
+        return list(self.cells.flat)
+
+    @property
+    def unmasked(self) -> "Tensor":
+        return self if self.mask is None else replace(self, mask=None)
+
+    def is_same(self, other: "Tensor") -> bool:
+        layouts = [(t.wide, t.cells.shape, t.nodes) for t in (self, other)]
+        return layouts[0] == layouts[1]
+
+    def map(self, formula: Callable[[Node], Node]) -> "Tensor":
+        return replace(self, cells=_cells(map(formula, self.cells.flat), self.cells.shape))
+
+
+def _cells(nodes: Iterable[Node], shape: tuple[int, ...]) -> Array:
+    return np.fromiter(nodes, object).reshape(shape)
+
+
+def of_node(node: Node) -> Tensor:
+    return Tensor(_cells([node], (1,) * node.rank), tuple(range(node.rank)))
+
+
+def constant(values: Array) -> Tensor:
+    if not values.ndim:
+        return of_node(const(float(values)))
+    if not values.size:
+        raise Untraceable("an empty array cannot be compiled.")
+    size = current_path().size
+    wide = tuple(k for k, n in enumerate(values.shape) if n == size)[-_MOST_WIDE_AXES:]
+    shape = tuple(1 if k in wide else n for k, n in enumerate(values.shape))
+    current_path().count_operations(int(np.prod(shape)))
+    blocks = np.moveaxis(values, wide, range(-len(wide), 0)).reshape(-1, *[size] * len(wide))
+    return Tensor(_cells(map(array, map(np.asarray, blocks)), shape), wide)
+
+
+def positions(tensor: Tensor, axis: int) -> Tensor:
+    """Returns 0, 1, 2, … along one axis, ready to be broadcast against the tensor."""
+    numbers = constant(np.arange(tensor.shape[axis]))
+    return expanded(numbers, [k for k in range(tensor.ndim) if k != axis])
+
+
+def as_node(tensor: Tensor, rank: int) -> Node:
+    """Returns the tensor broadcast to a scalar, a vector or a matrix of the state."""
+    size = current_path().size
+    if tensor.ndim > rank or not set(tensor.shape) <= {1, size}:
+        raise Untraceable(f"an array of shape {tensor.shape} does not fit the {size} features.")
+    tensor = _with_ndim(tensor, rank)
+    for axis, count in enumerate(tensor.cells.shape):
+        if count > MOST_SINGLE_WRITES:
+            raise Untraceable(f"an array of over {MOST_SINGLE_WRITES} scalars cannot be compiled.")
+        if count > 1:
+            parts = [expanded(take(tensor, axis, k), [axis]) for k in range(count)]
+            place, tensor = positions(tensor, axis), parts[0]
+            for k, part in enumerate(parts[1:], 1):
+                is_here = by_element(formulas.equal, place, of_node(const(k)))
+                tensor = by_element(formulas.where, is_here, part, tensor)
+    return broadcast(_placed(tensor, tuple(range(rank))).item(), rank)
+
+
+def by_element(formula: Callable[..., Node], *tensors: Tensor) -> Tensor:
+    """Applies a formula to tensors that are broadcast against each other, as in NumPy."""
+    ndim, mask = max(tensor.ndim for tensor in tensors), _common_mask(tensors)
+    if mask is not None:
+        tensors = tuple(tensor.unmasked for tensor in tensors)
+    if len({tensor.shape for tensor in tensors} - {()}) > 1:
+        np.broadcast_shapes(*(tensor.shape for tensor in tensors))
+    tensors = tuple(_with_ndim(tensor, ndim) for tensor in tensors)
+    for axis in range(ndim):
+        if any(tensor.cells.shape[axis] > 1 for tensor in tensors):
+            tensors = tuple(listed(tensor, axis) for tensor in tensors)
+    wide = tuple(sorted({axis for tensor in tensors for axis in tensor.wide}))
+    if len(wide) > _MOST_WIDE_AXES:
+        raise Untraceable("an array with three axes of features cannot be compiled.")
+    together = np.broadcast(*(_placed(tensor, wide) for tensor in tensors))
+    current_path().count_operations(together.size)
+    nodes = (broadcast(formula(*each), len(wide)) for each in together)
+    return Tensor(_cells(nodes, together.shape), wide, mask)
+
+
+def _common_mask(tensors: Sequence[Tensor]) -> Tensor | None:
+    masks = [tensor.mask for tensor in tensors if tensor.ndim]
+    first = next((mask for mask in masks if mask is not None), None)
+    if first is not None and not all(mask is not None and mask.is_same(first) for mask in masks):
+        raise Untraceable("a selection compiles beside scalars and selections by the same mask.")
+    return first
+
+
+def _placed(tensor: Tensor, wide: tuple[int, ...]) -> Array:
+    """Returns its cells, in a form that broadcasts among nodes with these wide axes."""
+    if len(wide) == 2 and tensor.wide == wide[:1]:
+        return tensor.map(lambda node: apply("column", node)).cells
+    return tensor.cells
+
+
+def _with_ndim(tensor: Tensor, ndim: int) -> Tensor:
+    return expanded(tensor, range(ndim - tensor.ndim)) if tensor.ndim < ndim else tensor
+
+
+def fitted(value: Tensor, target: Tensor) -> Tensor:
+    """Returns the value broadcast to the target's shape."""
+    result = by_element(lambda node, _: node, value, target)
+    if result.unmasked.shape != target.unmasked.shape:
+        raise Untraceable(f"an array of shape {value.shape} does not fit {target.shape}.")
+    return result
+
+
+def expanded(tensor: Tensor, new_axes: Iterable[int]) -> Tensor:
+    """Adds axes of length 1, at these places in the result."""
+    new = list(new_axes)
+    old = [k for k in range(tensor.ndim + len(new)) if k not in new]
+    lengths = dict(zip(old, tensor.cells.shape, strict=True))
+    shape = [lengths.get(k, 1) for k in range(len(old) + len(new))]
+    return Tensor(tensor.cells.reshape(shape), tuple(old[k] for k in tensor.wide))
+
+
+def transposed(tensor: Tensor, axes: Sequence[int]) -> Tensor:
+    wide = [list(axes).index(axis) for axis in tensor.wide]
+    moved = Tensor(tensor.cells.transpose(axes), tuple(sorted(wide)))
+    return moved if wide == sorted(wide) else moved.map(_transpose)
+
+
+def _transpose(matrix: Node) -> Node:
+    return matrix.args[0] if matrix.op == "transpose" else apply("transpose", matrix)
+
+
+def _without_axis(tensor: Tensor, axis: int, cells: Array) -> Tensor:
+    """`cells` still have the axis, with a length of 1."""
+    return Tensor(cells.squeeze(axis), tuple(k - (k > axis) for k in tensor.wide if k != axis))
+
+
+def take(tensor: Tensor, axis: int, k: int) -> Tensor:
+    """Returns place k along an axis, without that axis."""
+    if axis not in tensor.wide:
+        return _without_axis(tensor, axis, tensor.cells.take([k], axis))
+    if axis != tensor.wide[0]:
+        tensor = tensor.map(_transpose)
+    return _without_axis(tensor, axis, tensor.map(lambda node: _element(node, k)).cells)
+
+
+def _element(node: Node, k: int) -> Node:
+    if node.op == "const":
+        return const(float(node.value), node.rank - 1)
+    if isinstance(node.value, bytes):
+        values = np.frombuffer(node.value).reshape((current_path().size,) * node.rank)
+        return array(np.asarray(values[k]))
+    return Node("element", (node,), node.rank - 1, k)
+
+
+def listed(tensor: Tensor, axis: int) -> Tensor:
+    """Returns the same array, with its nodes listed along this axis."""
+    if axis not in tensor.wide:
+        return tensor
+    return stack([take(tensor, axis, k) for k in range(current_path().size)], axis)
+
+
+def stack(tensors: Sequence[Tensor], axis: int) -> Tensor:
+    if len({tensor.shape for tensor in tensors}) != 1:
+        raise Untraceable("only arrays of one shape can be stacked.")
+    current_path().count_operations(len(tensors))
+    for k in range(tensors[0].ndim):
+        if any(k not in tensor.wide for tensor in tensors):
+            tensors = [listed(tensor, k) for tensor in tensors]
+    parts = [expanded(tensor, [axis]) for tensor in tensors]
+    return Tensor(np.concatenate([part.cells for part in parts], axis), parts[0].wide)
+
+
+def reduced(
+    tensor: Tensor, axis: int, of_wide: Callable[[Node], Node] | None, combine: str
+) -> Tensor:
+    """Removes an axis. `of_wide` does so for a node's last, and `combine` joins two elements."""
+    if axis in tensor.wide and of_wide:
+        if axis != tensor.wide[-1]:
+            tensor = tensor.map(_transpose)
+        return _without_axis(tensor, axis, tensor.map(of_wide).cells)
+    parts = [take(tensor, axis, k) for k in range(tensor.shape[axis])]
+    return reduce(lambda a, b: by_element(formulas.binary(combine), a, b), parts)
