@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from offpolicy.common.errors import InputError, suggest
+from offpolicy.common.trust import running_no_stored_code
 from offpolicy.store.across import is_comparison, task_folders
 from offpolicy.store.parquet import open_table, read_columns, to_arrow
 from offpolicy.store.view import View
@@ -38,6 +39,7 @@ class Results:
         files = (file for pattern in patterns for file in sorted(self.folder.glob(pattern)))
         return [file.relative_to(self.folder).with_suffix("").as_posix() for file in files]
 
+    @running_no_stored_code()
     def table(self, name: str) -> pa.Table:
         """An Arrow table, such as `summary`, `best` or `rerun/curves`."""
         if name not in self.tables:
@@ -77,10 +79,12 @@ class Results:
         return pa.Table.from_arrays(list(map(to_arrow, columns.values())), names=list(columns))
 
     @property
+    @running_no_stored_code()
     def figures(self) -> dict[str, int]:
         """The names that `plot` takes, each with its number of panels."""
         return {name: len(figure.panels) for name, figure in _figures(self.folder).items()}
 
+    @running_no_stored_code()
     def plot(
         self, name: str, axes: "Axes | Sequence[Axes] | None" = None, *, panel: int | None = None
     ) -> "Figure":
@@ -116,6 +120,7 @@ def _experience(folder: Path, label: str, written: int) -> "Experience":
     return Experience(stored_experiment(folder, label))
 
 
+@running_no_stored_code()
 def load(folder: str | os.PathLike[str]) -> Results:
     """Opens the results in a folder."""
     results = Results(folder)

@@ -2,16 +2,15 @@
 
 import shutil
 import tempfile
-from functools import partial
+from contextlib import nullcontext
 from pathlib import Path
 
 import pandas as pd
 
-from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.across import named_views, write_comparison
-from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import aligned, format_error
 from offpolicy.common.machine import available_cores
+from offpolicy.common.trust import running_no_stored_code
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.stored import stored_experiment
 from offpolicy.figures.across import save_across
@@ -20,10 +19,14 @@ from offpolicy.report.across_page import write_overview
 from offpolicy.report.across_terminal import overall
 from offpolicy.store.across import Compared, ComparedTask, task_folders
 from offpolicy.store.view import View
-from offpolicy.tasks.measures import MEASURES
 
 
 def compare(folders: list[Path], out: Path, trust: bool) -> None:
+    with nullcontext() if trust else running_no_stored_code():
+        _compare(folders, out)
+
+
+def _compare(folders: list[Path], out: Path) -> None:
     views = named_views([each for folder in folders for each in task_folders(folder) or [folder]])
     home = out
     while not _is_free(home):
@@ -31,7 +34,7 @@ def compare(folders: list[Path], out: Path, trust: bool) -> None:
     home.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=home, prefix=".draft-") as temporary:
         draft = Path(temporary)
-        write_comparison(views, partial(_experiment, trust=trust), home, draft, available_cores())
+        write_comparison(views, _experiment, home, draft, available_cores())
         compared = Compared(draft)
         linked = [study for study, view in views.items() if (view.folder / "report.html").exists()]
         write_overview("Comparison", compared, save_across(draft, draft), linked, draft)
@@ -56,11 +59,7 @@ def _is_free(folder: Path) -> bool:
     return is_ours or not any((folder / name).exists() for name in names)
 
 
-def _experiment(view: View, label: str, trust: bool) -> Experiment:
-    algorithms = {grid["algorithm"] for grid in view.record["algorithms"][label]}
-    is_built_in = algorithms <= set(CATALOGUE) and set(view.record["measures"]) <= set(MEASURES)
-    if not (is_built_in or trust):
-        raise InputError("that would run the Python code in its folder. To allow it, add --trust.")
+def _experiment(view: View, label: str) -> Experiment:
     return stored_experiment(view.folder, label)
 
 

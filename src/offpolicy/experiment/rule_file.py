@@ -13,6 +13,7 @@ from offpolicy.algorithms.blame import explain
 from offpolicy.algorithms.contract import Algorithm, algorithm
 from offpolicy.common.errors import InputError, quoted, suggest
 from offpolicy.common.text import decode, read_bytes
+from offpolicy.common.trust import require_trust
 from offpolicy.inputs.entry import Entry
 
 IN_A_FILE = re.compile(r"(.+\.py)(?:\s*::?\s*(\w+))?", re.IGNORECASE)
@@ -54,6 +55,7 @@ def as_algorithm(rule: Any) -> Algorithm:
 
 
 def read_rule_file(path: Path) -> RuleFile:
+    require_trust()
     data = read_bytes(path, _MAX_BYTES)
     folder = path.resolve().parent
     module = ModuleType("offpolicy_rule_file")

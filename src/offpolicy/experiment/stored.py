@@ -8,6 +8,7 @@ from typing import Any
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.errors import InputError
+from offpolicy.common.trust import require_trust
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.reading import read_experiment
@@ -50,6 +51,7 @@ def stored_experiment(folder: Path, label: str) -> Experiment:
 
 
 def _stored_function(folder: Path, label: str) -> Algorithm:
+    require_trust()
     try:
         return pickle.loads(pickle.loads((folder / _FUNCTIONS).read_bytes())[label])
     except Exception:
