@@ -5,6 +5,7 @@ late, and its surroundings are compared before and after it runs, which finds wh
 """
 
 import os
+import platform
 import random
 import time
 from collections import deque
@@ -18,7 +19,8 @@ import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.errors import InputError
-from offpolicy.tracer.reach import ATTRIBUTE_LOADS, Mention, Reach, Use, instructions, mention, uses
+from offpolicy.tracer.bytecode import is_known, takers
+from offpolicy.tracer.reach import Mention, Reach, Use, instructions, mention, uses
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _SEEDABLE = (np.random.default_rng, np.random.RandomState, np.random.PCG64, random.Random)
@@ -28,6 +30,8 @@ _MUTATORS = {
     *("add", "append", "appendleft", "clear", "discard", "extend", "extendleft", "fill", "insert"),
     *("pop", "popitem", "popleft", "remove", "reverse", "rotate", "setdefault", "sort", "update"),
 }
+# The instructions that change an object, and which of their operands it is.
+_WRITES = {("STORE_ATTR", 1), ("STORE_SUBSCR", 1), ("DELETE_ATTR", 0), ("DELETE_SUBSCR", 0)}
 _STATE_CURE = """
 All instances and runs would share it. Look back with t.past, count with t.step, or use a class:
     u = t.past(19)                            # the transition 19 updates ago
@@ -51,36 +55,41 @@ def _drawn(where: Mention) -> InputError:
     return InputError(where.message(f"'{where.name}' draws numbers of its own.") + _CHANCE_CURE)
 
 
+def _unreadable(where: Mention) -> InputError:
+    problem = (
+        f"Python {platform.python_version()} turns this line into {where.name}, which offpolicy "
+        "cannot check for state. Use Python 3.11 to 3.14, or a later offpolicy."
+    )
+    return InputError(where.message(problem))
+
+
 def _among(value: Any, known: Iterable[Any]) -> bool:
     return any(value is each for each in known)
 
 
 def _draws(use: Use) -> bool:
     first = next(i for i in use.following if i.opname != "PUSH_NULL")
-    unseeded = _among(use.value, _SEEDABLE) and first.opname.endswith("CALL") and first.arg == 0
+    unseeded = _among(use.value, _SEEDABLE) and first.opname == "CALL" and first.arg == 0
     owner = getattr(use.value, "__self__", use.value) if callable(use.value) else use.value
     return unseeded or isinstance(owner, _GENERATORS) or _among(use.value, _UNREPEATABLE)
 
 
 def _changes(use: Use) -> bool:
-    def start(instruction: Any) -> tuple[int, int]:
-        return instruction.positions.lineno, instruction.positions.col_offset
-
     first = use.following[0]
     if isinstance(use.value, list | deque | dict | set | np.ndarray):
-        if first.opname in ATTRIBUTE_LOADS and first.argval in _MUTATORS:
+        if first.opname == "LOAD_ATTR" and first.argval in _MUTATORS:
             return True
     elif isinstance(use.value, Iterator) and not hasattr(use.value, "write"):
         return True
-    # The target of `memory[k] = …` starts where `memory` does.
-    stores = (i for i in use.following if i.opname in ("STORE_SUBSCR", "STORE_ATTR"))
-    return start(use.load)[1] is not None and any(start(i) == start(use.load) for i in stores)
+    return any((taker.opname, operand) in _WRITES for taker, operand in takers(use.following))
 
 
 def require_pure_code(reach: Reach) -> None:
     for function in reach.functions:
         for instruction in (i for block in instructions(function) for i in block):
-            if instruction.opname == "STORE_GLOBAL" or (
+            if not is_known(instruction):
+                raise _unreadable(mention(function, instruction, instruction.opname))
+            if instruction.opname in ("STORE_GLOBAL", "DELETE_GLOBAL") or (
                 instruction.opname == "STORE_DEREF"
                 and instruction.argval in function.__code__.co_freevars
             ):
@@ -113,7 +122,7 @@ def first_giveaway(functions: list[FunctionType]) -> str:
         for block in instructions(function):
             for first, second in pairwise(block):
                 bare = (first.opname, second.opname) == ("PUSH_EXC_INFO", "POP_TOP")
-                if bare or second.opname == "CHECK_EXC_MATCH":
+                if bare or second.opname in ("CHECK_EXC_MATCH", "CHECK_EG_MATCH"):
                     return mention(function, second).message("`except` cannot be compiled.")
     return ""
 

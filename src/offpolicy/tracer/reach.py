@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import zip_longest
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -17,11 +17,11 @@ import numpy as np
 from offpolicy.algorithms.blame import at_line, is_library
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.digests import digest
+from offpolicy.tracer.bytecode import blocks
 from offpolicy.tracer.symbols import Symbol
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.generic, type(...))
 _BUILT_IN_RULES = "offpolicy.algorithms.rules"
-ATTRIBUTE_LOADS = ("LOAD_ATTR", "LOAD_METHOD")
 # What Python keeps in a class or a module for its own purposes.
 _BOOKKEEPING = {
     *("__builtins__", "__cached__", "__dict__", "__doc__", "__file__", "__firstlineno__"),
@@ -52,14 +52,6 @@ class Use:
     following: tuple[dis.Instruction, ...]  # The rest of its block of code.
 
 
-@lru_cache(maxsize=512)
-def blocks(code: CodeType, line: int) -> list[tuple[dis.Instruction, ...]]:
-    """The instructions of some code, and of each function inside it. Equal code may have moved."""
-    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
-    own = tuple(i for i in dis.get_instructions(code) if i.opname != "EXTENDED_ARG")
-    return [own, *(block for each in inner for block in blocks(each, each.co_firstlineno))]
-
-
 def instructions(function: FunctionType) -> Iterator[tuple[dis.Instruction, ...]]:
     yield from blocks(function.__code__, function.__code__.co_firstlineno)
 
@@ -83,14 +75,14 @@ def uses(function: FunctionType, bound_to: Any = None) -> Iterator[Use]:
     if bound_to is not None:
         outer |= dict.fromkeys(code.co_varnames[:1], bound_to)
     scopes = {"LOAD_GLOBAL": vars(builtins) | function.__globals__, "IMPORT_NAME": sys.modules}
-    scopes |= {"LOAD_DEREF": outer, "LOAD_FAST": outer, "LOAD_FAST_BORROW": outer}
+    scopes |= {"LOAD_DEREF": outer, "LOAD_FAST": outer}
     for position, block in enumerate(instructions(function)):
         for k, load in enumerate(block):
-            inner_local = position > 0 and load.opname.startswith("LOAD_FAST")
+            inner_local = position > 0 and load.opname == "LOAD_FAST"
             if inner_local or load.opname not in scopes or load.argval not in scopes[load.opname]:
                 continue
             name, value, rest = load.argval, scopes[load.opname][load.argval], block[k + 1 :]
-            while rest[0].opname in ATTRIBUTE_LOADS and (
+            while rest[0].opname == "LOAD_ATTR" and (
                 isinstance(value, ModuleType) or value is bound_to
             ):
                 if not hasattr(value, rest[0].argval):
