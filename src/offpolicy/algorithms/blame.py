@@ -1,27 +1,14 @@
-"""Tells a user's code from the libraries', to point at the line that is at fault."""
+"""Points at the line of a user's code that is at fault."""
 
 import linecache
-import site
-import sysconfig
 import traceback
-from functools import cache
-from pathlib import Path
 
+from offpolicy.algorithms.libraries import is_library
 from offpolicy.common.errors import InputError
-
-_PACKAGE = Path(__file__).parents[1]
 
 
 class Untraceable(BaseException):
     """The rule did something that has no compiled form. The rule itself must not catch this."""
-
-
-@cache
-def is_library(file: str) -> bool:
-    """Is the file Python's, this package's, or that of an installed one?"""
-    folders = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-    inside = (Path(file).is_relative_to(folder) for folder in (str(_PACKAGE), *folders))
-    return file.startswith("<frozen") or any(inside)
 
 
 def at_line(file: str, line: int | None, problem: str) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 
 from offpolicy.algorithms.blame import explain
 from offpolicy.algorithms.contract import Algorithm, algorithm
+from offpolicy.algorithms.libraries import is_library
 from offpolicy.common.errors import InputError, quoted, suggest
 from offpolicy.common.text import decode, read_bytes
 from offpolicy.common.trust import require_trust
@@ -100,7 +101,7 @@ def _forget_neighbours(names: set[str], folder: Path) -> dict[str, bytes]:
     for name in names:
         file = Path(getattr(sys.modules[name], "__file__", None) or "")
         stem = folder.joinpath(*name.split("."))
-        if file in (stem.with_suffix(".py"), stem / "__init__.py"):
+        if file in (stem.with_suffix(".py"), stem / "__init__.py") and not is_library(str(file)):
             sources[str(file.relative_to(folder))] = file.read_bytes()
             del sys.modules[name]
     return sources

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.blame import at_line, is_library
+from offpolicy.algorithms.blame import at_line
 from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.libraries import is_library
 from offpolicy.common.digests import digest
 from offpolicy.tracer.bytecode import blocks
 from offpolicy.tracer.symbols import Symbol
