@@ -99,6 +99,8 @@ def require_pure_code(reach: Reach) -> None:
                 raise _drawn(use.mention)
             if _changes(use):
                 raise _kept(use.mention)
+    if hidden := reach.first_hidden_state():
+        raise _kept(hidden)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import builtins
 import dis
 import inspect
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,7 +20,14 @@ from offpolicy.algorithms.contract import Algorithm
 from offpolicy.algorithms.libraries import is_library
 from offpolicy.common.digests import digest
 from offpolicy.tracer.bytecode import blocks
+from offpolicy.tracer.object_state import contents, is_hidden_iterator, is_stateless
 from offpolicy.tracer.symbols import Symbol
+from offpolicy.tracer.variables import (
+    UNNAMED,
+    imports_environment,
+    reads_environment,
+    variable_read,
+)
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.generic, type(...))
 _BUILT_IN_RULES = "offpolicy.algorithms.rules"
@@ -28,6 +36,7 @@ _BOOKKEEPING = {
     *("__builtins__", "__cached__", "__dict__", "__doc__", "__file__", "__firstlineno__"),
     *("__loader__", "__module__", "__path__", "__slotnames__", "__spec__", "__weakref__"),
     *("__annotations__", "__dataclass_fields__", "__warningregistry__", "_abc_impl"),
+    *("__annotate__", "__annotate_func__", "__annotations_cache__", "__conditional_annotations__"),
 }
 
 
@@ -51,6 +60,8 @@ class Use:
     value: Any
     load: dis.Instruction
     following: tuple[dis.Instruction, ...]  # The rest of its block of code.
+    previous: dis.Instruction | None  # The one before `load`.
+    modules: tuple[tuple[ModuleType, str], ...]  # Each on the way, with the member taken from it.
 
 
 def instructions(function: FunctionType) -> Iterator[tuple[dis.Instruction, ...]]:
@@ -83,14 +94,18 @@ def uses(function: FunctionType, bound_to: Any = None) -> Iterator[Use]:
             if inner_local or load.opname not in scopes or load.argval not in scopes[load.opname]:
                 continue
             name, value, rest = load.argval, scopes[load.opname][load.argval], block[k + 1 :]
+            modules = []
             while rest[0].opname == "LOAD_ATTR" and (
                 isinstance(value, ModuleType) or value is bound_to
             ):
                 if not hasattr(value, rest[0].argval):
                     break
+                if isinstance(value, ModuleType):
+                    modules.append((value, rest[0].argval))
                 name, value = f"{name}.{rest[0].argval}", getattr(value, rest[0].argval)
                 rest = rest[1:]
-            yield Use(mention(function, load, name), value, load, rest)
+            previous = block[k - 1] if k else None
+            yield Use(mention(function, load, name), value, load, rest, previous, tuple(modules))
 
 
 class Reach:
@@ -101,6 +116,12 @@ class Reach:
         self.functions: list[FunctionType] = []
         self.modules: dict[str, ModuleType] = {}  # The user's own.
         self.bound_to: dict[FunctionType, Any] = {}
+        self.variables: dict[str, str | None] = {}  # Those of the environment that it reads.
+        self._is_started = started is not None
+        self._where: Mention | str = ""  # The name that is being described.
+        self._hidden: list[Mention | str] = []  # Those that lead to state that cannot be seen.
+        self._unnamed: list[Mention | str] = []  # Those that lead to the whole environment.
+        self._members_read: dict[ModuleType, dict[str, Any]] = {}
         self._package = str(getattr(algorithm.rule, "__module__", "")).partition(".")[0]
         self._seen: dict[int, tuple[int, Any]] = {}
         rule = algorithm.rule if started is None else started
@@ -108,21 +129,36 @@ class Reach:
         is_object = not (inspect.isroutine(rule) or inspect.isclass(rule))
         named = self._members(getattr(rule, "__dict__", {})) if is_object else []
         named += [("self", rule), *([("__call__", rule.__call__)] if is_object else [])]
-        self.values: list[tuple[Mention | str, str]] = [(k, self._describe(v)) for k, v in named]
+        self.values: list[tuple[Mention | str, str]] = []
+        for name, value in named:
+            self._add(name, value)
         for function in self.functions:  # It grows meanwhile.
-            for use in uses(function, self.bound_to.get(function)):
-                self.values.append((use.mention, self._describe(use.value)))
+            self._add_uses(function)
+        if self._unnamed:  # It has to see the environment as it is.
+            self.variables.clear()
 
     @cached_property
     def digest(self) -> str:
         return digest(sorted(self.algorithm.ranks.items()), [value for _, value in self.values])
 
     def first_change(self, later: "Reach") -> Mention | None:
+        """Returns the first name whose value has changed, or may have changed unseen."""
         for before, after in zip_longest(self.values, later.values):
             if before != after:
-                where = (after or before)[0]
-                return self.mention(where) if isinstance(where, str) else where
-        return None
+                return self._placed((after or before)[0])
+        return later.first_hidden_state()
+
+    def first_hidden_state(self) -> Mention | None:
+        """Returns the first name that leads to an iterator, or other state that cannot be seen."""
+        return self._placed(self._hidden[0]) if self._hidden else None
+
+    def first_unnamed_variable(self) -> str:
+        """Returns a message if the rule reads the environment in a way that no key can cover."""
+        return self._placed(self._unnamed[0]).message(UNNAMED) if self._unnamed else ""
+
+    def members_read(self, module: ModuleType) -> dict[str, Any]:
+        """Returns what is read of a user's module, if that is only ever as `module.name`."""
+        return {} if id(module) in self._seen else self._members_read.get(module, {})
 
     def mention(self, name: str) -> Mention:
         """The first line that has a name, outside `__init__`. Failing that, the rule's first."""
@@ -132,6 +168,29 @@ class Reach:
                     if isinstance(instruction.argval, str) and instruction.argval == name:
                         return mention(function, instruction)
         return Mention(name, *self.algorithm.origin)
+
+    def _placed(self, where: Mention | str) -> Mention:
+        return self.mention(where) if isinstance(where, str) else where
+
+    def _add(self, where: Mention | str, value: Any) -> None:
+        self._where = where
+        self.values.append((where, self._describe(value)))
+
+    def _add_uses(self, function: FunctionType) -> None:
+        for block in instructions(function):
+            if statement := imports_environment(function, block):
+                self._unnamed.append(mention(function, statement))
+        for use in uses(function, self.bound_to.get(function)):
+            for module, name in use.modules:
+                if self._is_own(module.__name__, getattr(module, "__file__", None)):
+                    self._members_read.setdefault(module, {})[name] = getattr(module, name)
+            value = use.value
+            if reads_environment(value):
+                scope = function.__globals__ | _closure(function)
+                if variable := variable_read(value, use.previous, use.following, scope):
+                    self.variables[variable] = os.environ.get(variable)
+                    value = variable, self.variables[variable]
+            self._add(use.mention, value)
 
     def _is_own(self, module: str | None, file: str | None) -> bool:
         """A library counts by its name and version, and the user's code by all that it holds."""
@@ -157,12 +216,31 @@ class Reach:
         if type(value) in (tuple, frozenset):
             parts = list(map(self._describe, value))
             return digest(parts if type(value) is tuple else sorted(parts))
+        if reads_environment(value):
+            self._unnamed.append(self._where)
+            return "the environment"
+        if is_stateless(value):
+            return type(value).__name__
         if id(value) in self._seen:
             return f"#{self._seen[id(value)][0]}"
         self._seen[id(value)] = len(self._seen), value
         if isinstance(value, np.ndarray) and value.dtype != object:
             return digest(value)
-        return digest(type(value).__name__, list(map(self._describe, self._parts(value))))
+        hidden_before = len(self._hidden)
+        parts = [self._describe(part) for part in self._parts(value)]
+        if self._is_started:
+            # A class of the user's may leave attributes out of what it pickles.
+            if not isinstance(value, type) and self._is_own(type(value).__module__, None):
+                parts.append(self._describe(getattr(value, "__dict__", None)))
+        elif self._may_hide_state(value):
+            del self._hidden[hidden_before:]
+        return digest(type(value).__name__, parts)
+
+    def _may_hide_state(self, value: Any) -> bool:
+        """A library's function is its own affair, and each run gets a copy of an environment."""
+        if isinstance(value, FunctionType):
+            return value not in self.functions
+        return hasattr(type(value), "unwrapped")
 
     def _parts(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -187,13 +265,10 @@ class Reach:
             return [value.func]
         if "__wrapped__" in dir(value):  # A static method, or a function with a cache.
             return [value.__wrapped__]
-        if value is np.random.mtrand._rand:
-            return ()
-        try:
-            pickled = value.__reduce_ex__(4)
-        except Exception:
-            return type(value), getattr(value, "__dict__", None)
-        return [list(part) if isinstance(part, Iterator) else part for part in pickled]
+        held = contents(value)
+        if held is None or is_hidden_iterator(value):
+            self._hidden.append(self._where)
+        return held or (type(value), getattr(value, "__dict__", None))
 
     def _definition(self, value: ModuleType | FunctionType | type) -> Any:
         module, file = getattr(value, "__module__", None), None
