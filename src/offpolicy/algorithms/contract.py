@@ -3,6 +3,7 @@
 import inspect
 import pickle
 import random
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -123,8 +124,8 @@ class Algorithm:
     def arguments(self) -> list[inspect.Parameter]:
         """The rule's arguments after the state and the transition."""
         if self.is_class:
-            return list(inspect.signature(self.rule.__call__).parameters.values())[3:]
-        return list(inspect.signature(self.rule).parameters.values())[2:]
+            return arguments_of(self.rule.__call__)[3:]
+        return arguments_of(self.rule)[2:]
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -177,6 +178,17 @@ class Algorithm:
                 f"{self.place}: the rule draws from np.random or random, so its results could not "
                 "be repeated. Use t.random() or t.normal()."
             )
+
+
+def arguments_of(function: Rule) -> list[inspect.Parameter]:
+    """Returns a function's arguments, even if its annotations name what does not exist."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        signature = inspect.signature(function, annotation_format=Format.STRING)
+    else:
+        signature = inspect.signature(function)
+    return list(signature.parameters.values())
 
 
 Names = str | Sequence[str]
