@@ -10,9 +10,9 @@ from types import ModuleType
 from typing import Any
 
 from offpolicy.algorithms.blame import explain
-from offpolicy.algorithms.contract import Algorithm, algorithm
+from offpolicy.algorithms.contract import Algorithm, algorithm, arguments_of
 from offpolicy.algorithms.libraries import is_library
-from offpolicy.common.errors import InputError, quoted, suggest
+from offpolicy.common.errors import InputError, quoted, suggest, warn
 from offpolicy.common.text import decode, read_bytes
 from offpolicy.common.trust import require_trust
 from offpolicy.inputs.entry import Entry
@@ -47,12 +47,31 @@ class RuleFile:
 
 
 def _takes_s_and_t(rule: Algorithm) -> bool:
-    return list(inspect.signature(rule.rule).parameters)[:2] == ["s", "t"]
+    return [argument.name for argument in arguments_of(rule.rule)[:2]] == ["s", "t"]
 
 
 def as_algorithm(rule: Any) -> Algorithm:
     """A function that declares no state has the weights alone."""
-    return rule if isinstance(rule, Algorithm) else algorithm(rule)
+    if not isinstance(rule, Algorithm):
+        return algorithm(rule)
+    _warn_if_stale(rule)
+    return rule
+
+
+def _warn_if_stale(declared: Algorithm) -> None:
+    """Warns of a rule whose module was reloaded. IPython's autoreload cannot update a rule."""
+    function = inspect.unwrap(declared.rule.__call__ if declared.is_class else declared.rule)
+    names = getattr(function, "__globals__", {})
+    module, name = names.get("__name__", ""), declared.name
+    if module == "__main__" or module not in sys.modules or names is not vars(sys.modules[module]):
+        return
+    is_replaced = isinstance(names.get(name), Algorithm) and names[name].rule is not declared.rule
+    is_top_level = getattr(declared.rule, "__qualname__", None) == name
+    if is_replaced and is_top_level and not any(value is declared for value in names.values()):
+        warn(
+            f"{name} is the rule from before {module} was reloaded, without your edits. Import it "
+            f"again, or write {module}.{name}."
+        )
 
 
 def read_rule_file(path: Path) -> RuleFile:
