@@ -2,8 +2,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# The tests of users' code, which offpolicy reads as bytecode and pickles. Both vary with Python.
+USER_CODE_TESTS := tests/tracer tests/tasks/test_simulated_streams.py \
+	$(addprefix tests/simulation/,test_uncompiled.py test_parameters.py test_measures.py)
 
-.PHONY: run test test-slurm test-slurm-waits test-installed test-floors lint bench bench-growth
+.PHONY: run test test-slurm test-slurm-waits test-installed test-floors test-pythons
+.PHONY: lint bench bench-growth
 
 run: .venv/has-product
 	$(BIN)/offpolicy run config/config.yaml
@@ -30,6 +34,12 @@ test-floors: .venv/has-product
 	$(FLOORS)/bin/python -m pytest --numprocesses 2 --dist loadfile
 	cluster/test-cluster $(FLOORS)/bin/python -m pytest -m 'slurm and not installed and not waits' tests
 
+# The oldest and the newest Python that we allow. For another: make test-python3.13
+test-pythons: test-python3.11 test-python3.14
+
+test-python3.%: .venv/python3.%/has-test
+	$(<D)/bin/python -m pytest --numprocesses 2 --dist loadfile $(USER_CODE_TESTS)
+
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -54,6 +64,17 @@ bench-growth: .venv/has-product
 	$(PYTHON) -m venv .venv
 	$(INSTALL) .
 	$(BIN)/python -m compileall -q src
+	touch $@
+
+# A Python that is not on the PATH comes from conda-forge.
+.PRECIOUS: .venv/python3.%/has-test
+.venv/python3.%/has-test: pyproject.toml constraints.txt
+	if python3.$* -c '' 2>/dev/null; then python3.$* -m venv --clear $(@D); \
+	elif command -v micromamba >/dev/null; then rm -rf $(@D) && micromamba create --quiet --yes \
+		--prefix $(abspath $(@D)) --override-channels --channel conda-forge python=3.$* pip; \
+	else echo 'Put python3.$* or micromamba on the PATH.' >&2; exit 1; fi
+	$(@D)/bin/python -m pip install --quiet --no-compile --constraint constraints.txt \
+		--editable '.[gymnasium]' hypothesis pytest pytest-xdist
 	touch $@
 
 .venv/has-%: .venv/has-product
