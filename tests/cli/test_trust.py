@@ -30,6 +30,7 @@ RUN_ON_TRUST = {
     "behaviour": {"task": CAR | {"behaviour": "x.py:f"}},
     "target": {"task": CAR | {"target": "x.py:f"}},
     "task_file": {"task": "task.yaml"},
+    "gymnasium": {"task": CAR | {"gymnasium": "named_by_an_id:Nothing-v0"}},
 }
 NEVER_RUN = {
     "select_by": {"select_by": "x.py:f"},

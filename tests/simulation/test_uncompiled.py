@@ -110,7 +110,7 @@ def other_arguments(s, t, alpha):
 
 def swallowing(s, t, alpha):
     try:
-        scale = s.w[0] + 1
+        scale = np.sort(s.w)[0] + 1
     except Exception:
         scale = 1
     s.w += alpha * scale * delta(s.w, t) * t.x

@@ -64,7 +64,7 @@ DISGUISED = ["remember(1)", "alias = table; alias[len(alias)] = 1", "alias = las
 
 def refusal(line, late, compiles):
     Path("helper.py").write_text(HELPER)
-    update = "s.w += alpha * t.x" if compiles else "s.w[0] += alpha"
+    update = "s.w += alpha * t.x" if compiles else "s.w += alpha * np.sort(t.x)"
     source = f"{HEAD}    {update}\n    if t.step >= {5000 * late}:\n        {line}\n"
     Path("mine.py").write_text(source)
     with pytest.raises(offpolicy.InputError, match=r"(mine|helper)\.py, line \d+") as caught:

@@ -1,16 +1,20 @@
 """What can go wrong while a rule runs, and which of its errors count as divergence."""
 
+import re
+
 import numpy as np
 
 # Past this a step can overflow, and libraries then raise errors of every kind.
 BLOWN_UP = 1e30
+# What `math` says of a number outside a function's domain, before Python 3.14 and from it on.
+_OUT_OF_DOMAIN = re.compile(r"math domain|^expected (a \w+ input|a number|a noninteger|argument v)")
 
 
 def is_numerical(fault: BaseException) -> bool:
     """Is this an error that Python raises where compiled code would give inf or NaN?"""
     if isinstance(fault, ArithmeticError | np.linalg.LinAlgError):
         return True
-    return isinstance(fault, ValueError) and "math domain" in str(fault)
+    return isinstance(fault, ValueError) and bool(_OUT_OF_DOMAIN.search(str(fault)))
 
 
 class Mismatch(Exception):

@@ -7,6 +7,7 @@ import yaml
 
 from offpolicy.common.errors import quoted, suggest
 from offpolicy.common.text import plain_name
+from offpolicy.common.trust import require_trust
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.arrays import sized_keys
 from offpolicy.tasks.description import ALIASES, KEYS
@@ -37,6 +38,7 @@ def environment_keys(env: Entry, entry: Entry) -> dict[str, Any] | EnvironmentKe
 
 
 def _make(env: Entry, options: dict[str, Entry]) -> Any:
+    require_trust()  # An id can name a module to import.
     try:
         import gymnasium
     except ImportError:

@@ -188,7 +188,7 @@ class _Call:
                 arguments[key] = tuple(change(each, False) for each in value)
             elif key not in OPTIONS and value is not None:
                 arguments[key] = change(value, False)
-        return BoundArguments(self.bound.signature, arguments)  # type: ignore[arg-type]
+        return BoundArguments(self.bound.signature, arguments)
 
     def evaluate(self) -> tuple[Traced, Effect]:
         """Each choice of the arguments' types must give the same nodes."""

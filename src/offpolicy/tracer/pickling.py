@@ -1,13 +1,14 @@
 """Pickles a user's code so that a job finds the values that its key was made from."""
 
 import io
-from types import FunctionType, ModuleType
+import marshal
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, ForwardRef
 
 import cloudpickle
 
 from offpolicy.tracer.reach import Reach
-from offpolicy.tracer.variables import reduced_environment, require_no_copy_of_environment
+from offpolicy.tracer.variables import reduced_environment
 
 _OF_A_FUNCTION = ("__name__", "__qualname__", "__module__", "__doc__", "__dict__")
 _DEFAULTS = ("__defaults__", "__kwdefaults__")
@@ -18,13 +19,11 @@ class ReachPickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def __init__(self, buffer: io.BytesIO, reach: Reach) -> None:
         super().__init__(buffer)
-        self._buffer, self._reach = buffer, reach
-
-    def dump(self, value: Any) -> None:
-        super().dump(value)
-        require_no_copy_of_environment(self._buffer.getvalue(), self._reach.variables)
+        self._reach = reach
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):  # With its file's name, which messages need.
+            return marshal.loads, (marshal.dumps(value),)
         if reduced := reduced_environment(value, self._reach.variables):
             return reduced
         if isinstance(value, ModuleType) and (members := self._reach.members_read(value)):
@@ -32,12 +31,17 @@ class ReachPickler(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(value, ForwardRef):  # From Python 3.14 it holds all of its module's globals.
             return ForwardRef, (value.__forward_arg__,)
         try:
-            return super().reducer_override(value)
+            reduced = super().reducer_override(value)
         except Exception:
             if not isinstance(value, FunctionType):
                 raise
             # From Python 3.14 this first evaluates annotations, whose names need not exist.
             return super().reducer_override(_without_annotations(value))
+        if isinstance(value, type) and reduced is not NotImplemented and len(reduced) > 2:
+            # Given its tracking id, loading would overwrite the user's class and not copy it.
+            make, (*arguments, _, extra), *rest = reduced
+            return make, (*arguments, None, extra), *rest
+        return reduced
 
 
 def _without_annotations(function: FunctionType) -> FunctionType:

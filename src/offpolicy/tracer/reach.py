@@ -139,7 +139,9 @@ class Reach:
 
     @cached_property
     def digest(self) -> str:
-        return digest(sorted(self.algorithm.ranks.items()), [value for _, value in self.values])
+        whole = [sorted(os.environ.items())] if self._unnamed else []
+        values = [value for _, value in self.values]
+        return digest(sorted(self.algorithm.ranks.items()), values, *whole)
 
     def first_change(self, later: "Reach") -> Mention | None:
         """Returns the first name whose value has changed, or may have changed unseen."""
@@ -153,7 +155,7 @@ class Reach:
         return self._placed(self._hidden[0]) if self._hidden else None
 
     def first_unnamed_variable(self) -> str:
-        """Returns a message if the rule reads the environment in a way that no key can cover."""
+        """Returns a message if the rule reads the environment by no plain name."""
         return self._placed(self._unnamed[0]).message(UNNAMED) if self._unnamed else ""
 
     def members_read(self, module: ModuleType) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """NumPy's functions that run along axes, such as `sum` and `argmax`, on tensors."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -79,7 +80,7 @@ def count_nonzero(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Te
 
 def mean(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
     if a.mask is None:
-        count = of_node(const(np.prod([a.shape[k] for k in _axes(a, axis)])))
+        count = of_node(const(math.prod(a.shape[k] for k in _axes(a, axis))))
     else:
         count = total(a.mask)
     return by_element(binary("div"), total(a, axis, keepdims=keepdims), count)

@@ -14,8 +14,9 @@ from types import FrameType
 
 import numpy as np
 
-from offpolicy.algorithms.blame import Untraceable, at_line, explain, is_library
+from offpolicy.algorithms.blame import Untraceable, at_line, explain
 from offpolicy.algorithms.errors import BLOWN_UP, is_numerical
+from offpolicy.algorithms.libraries import is_library
 from offpolicy.tracer.bounds import node_bounds
 from offpolicy.tracer.formulas import is_finite, logical_not, where
 from offpolicy.tracer.graph import FAILURE, ZERO, Failure, Node, apply, const, ordered

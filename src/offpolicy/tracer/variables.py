@@ -1,6 +1,6 @@
 """The environment variables that a rule reads: which they are, and how a job gets their values.
 
-The whole environment is never copied, since it may hold secrets.
+We never copy the whole environment, since it may hold secrets.
 """
 
 import dis
@@ -13,8 +13,8 @@ from offpolicy.common.errors import InputError
 from offpolicy.tracer.bytecode import FIRST_ARGUMENT, Block, takers
 
 UNNAMED = (
-    "the rule reads the environment, and it is not plain which variable. Read it at the top of the "
-    'file, or import os there and write os.environ.get("NAME").'
+    "it is not plain which environment variable this reads, so a change to any runs it again. "
+    'Read it at the top of the file, or import os there and write os.environ.get("NAME").'
 )
 _LOOKUPS = ("get", "setdefault", "__getitem__", "__contains__")
 _NAMES_IN_OS = {"environ", "environb", "getenv", "getenvb"}
@@ -122,11 +122,3 @@ def reduced_environment(value: Any, values: dict[str, str | None]) -> Any:
     if value is os.environ or value is os.environb:
         return getattr, (os, "environ" if value is os.environ else "environb")
     return None
-
-
-def require_no_copy_of_environment(pickled: bytes, named: Mapping[str, Any]) -> None:
-    """Raises a ValueError if a pickle holds most of the variables, as from `dict(os.environ)`."""
-    others = [item for item in os.environb.items() if os.fsdecode(item[0]) not in named]
-    held = [name for name, value in others if name in pickled and value in pickled]
-    if len(held) > max(2, len(others) // 2):
-        raise ValueError("it holds a copy of the whole environment")
