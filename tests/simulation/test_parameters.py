@@ -1,6 +1,8 @@
 """Parameters of every kind, and users' names beside ours."""
 
+import inspect
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -123,3 +125,55 @@ def test_a_rule_with_a_built_in_s_name_stays_the_user_s():
         if x.program.own
     )
     assert (own.name, own.algorithm) == ("True online TD", "own_true_online_td")
+
+
+def capped(s, t, alpha, cap=np.inf, floor=None, shares=(0.25, 0.75), squash=np.tanh):
+    rho = min(t.rho, cap) if floor is None else max(min(t.rho, cap), floor)
+    delta = t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x
+    s.w += alpha * rho * (shares[0] * squash(delta) + shares[-1] * delta) * t.x
+
+
+def capped_by_hand(cap=1e9, floor=0.0, first=0.25, last=0.75):
+    """The same rule's auc, with plain numbers for parameters."""
+
+    def rule(s, t, alpha):
+        delta = t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x
+        s.w += alpha * np.clip(t.rho, floor, cap) * (first * np.tanh(delta) + last * delta) * t.x
+
+    return table(offpolicy.sweep(rule, alpha=0.05, progress=False, **TINY), "summary")["auc_mean"][
+        0
+    ]
+
+
+@pytest.mark.parametrize(
+    ("given", "column", "expected"),
+    [
+        ({}, "cap", {np.inf: {}}),
+        ({"cap": [1.5, ".inf"]}, "cap", {1.5: {"cap": 1.5}, np.inf: {}}),
+        ({"floor": [0.5]}, "floor", {0.5: {"floor": 0.5}}),
+        ({"floor": [None, 1]}, "floor", {"1": {"floor": 1.0}, "None": {}}),
+        ({"shares": [1, 0]}, "shares", {"(1.0, 0.0)": {"first": 1.0, "last": 0.0}}),
+        (
+            {"shares": [[0.25, 0.75], ["1/2"]]},
+            "shares",
+            {"(0.25, 0.75)": {}, "(0.5,)": {"first": 0.5, "last": 0.5}},
+        ),
+    ],
+)
+def test_defaults_of_inf_none_and_tuples(given, column, expected):
+    algorithms = {"mine": {"algorithm": "mine.py:capped", "alpha": 0.05} | given}
+    Path("mine.py").write_text(f"import numpy as np\n{inspect.getsource(capped)}")
+    with warnings.catch_warnings(action="error", category=InputWarning):  # It compiles.
+        summary = table(run(TINY | {"algorithms": algorithms}, "out"), "summary")
+    assert summary[column].tolist() == list(expected)
+    assert {"floor", "shares", "squash"} & set(summary) <= set(given)
+    by_hand = [capped_by_hand(**values) for values in expected.values()]
+    np.testing.assert_allclose(summary["auc_mean"], by_hand, rtol=1e-10)
+    assert_same_tables("out", run("out/resolved.yaml"))
+
+
+def test_a_grid_that_leaves_none_alone_joins_one_that_sweeps_it():
+    grids = [{"algorithm": capped, "alpha": 0.05}, {"alpha": 0.05, "floor": 0.5}]
+    summary = table(run(TINY | {"algorithms": {"mine": grids}}), "summary")
+    assert summary["floor"].tolist() == ["0.5", "None"]
+    np.testing.assert_allclose(summary["auc_mean"], [capped_by_hand(floor=0.5), capped_by_hand()])

@@ -12,6 +12,7 @@ from typing import Any, overload
 import numpy as np
 
 from offpolicy.algorithms.blame import explain
+from offpolicy.algorithms.parameters import RANGES
 from offpolicy.common.errors import InputError, suggest
 
 # A NumPy number or array, or the symbol that stands for one while the rule is compiled.
@@ -131,6 +132,25 @@ class Algorithm:
     def parameters(self) -> dict[str, Any]:
         """Their names, with any defaults."""
         return {a.name: None if a.default is a.empty else a.default for a in self.arguments}
+
+    @property
+    def required(self) -> list[str]:
+        """The parameters that an experiment must give values for."""
+        return [
+            a.name
+            for a in self.arguments
+            if a.default is a.empty or (a.default is None and a.name in RANGES)
+        ]
+
+    @property
+    def optional(self) -> dict[str, Any]:
+        """The defaults that are no number, boolean or text, and are left alone unless swept."""
+        return {
+            a.name: a.default
+            for a in self.arguments
+            if a.default is not a.empty and a.name not in RANGES
+            if a.default is None or isinstance(a.default, tuple) or callable(a.default)
+        }
 
     @property
     def origin(self) -> tuple[str, int | None]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.literals import from_text
 from offpolicy.algorithms.parameters import PARAMETERS
 
 
@@ -49,14 +50,17 @@ for _name in ("and", "or", "xor", "lshift", "rshift"):
 
 def arguments(algorithm: Algorithm, values: Mapping[str, Any]) -> dict[str, Any]:
     """The values to call a rule with. An own parameter's whole values are ints, as if typed."""
-    defaults = algorithm.parameters
+    defaults, optional = algorithm.parameters, algorithm.optional
 
     def argument(name: str, value: Any) -> Any:
         if isinstance(value, str):
-            return str(value)
+            value = from_text(value) if name in optional else str(value)
+        if value is None or isinstance(value, str | tuple):
+            return value
         if isinstance(value, bool | np.bool_):
             return bool(value)
-        if name in PARAMETERS or isinstance(defaults[name], float) or value % 1 or value > 2**53:
+        is_whole = float(value).is_integer() and abs(value) <= 2**53
+        if name in PARAMETERS or isinstance(defaults[name], float) or not is_whole:
             return np.float64(value)
         return int(value) or Count(0)
 

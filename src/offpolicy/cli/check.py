@@ -36,10 +36,8 @@ def _experiment(task: object, algorithm: Algorithm, values: dict[str, Any]) -> E
 def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[Trial]]:
     faults = []
     for guess in _GUESSES:
-        values = {
-            name: _TRIAL_VALUES.get(name, guess) if default is None else default
-            for name, default in algorithm.parameters.items()
-        }
+        values = {n: v for n, v in algorithm.parameters.items() if n not in algorithm.optional}
+        values |= {name: _TRIAL_VALUES.get(name, guess) for name in algorithm.required}
         try:
             experiments = [_experiment(task, algorithm, values) for task in _TASKS]
             return values, [

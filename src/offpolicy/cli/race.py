@@ -50,8 +50,8 @@ def _require_values(label: str, rule: Algorithm, keys: dict[str, Any]) -> None:
     if not all(isinstance(grid, dict) for grid in grids):
         return
     given = {plain_name(key) for grid in grids for key in grid or ()}
-    for name, default in rule.parameters.items():
-        if default is None and plain_name(name) not in given:
+    for name in rule.required:
+        if plain_name(name) not in given:
             raise InputError(
                 f"{rule.place}: '{name}' has no values to try. Give it a default, or add "
                 f"--config 'algorithms.{label}.{yaml_key(name)}=[0.1, 1]' with your own values."

@@ -6,12 +6,13 @@ from pathlib import Path
 
 from offpolicy.algorithms.catalogue import CATALOGUE, builtin_name, display_order
 from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.literals import to_text
 from offpolicy.algorithms.parameters import PARAMETERS, RANGES, Grid
 from offpolicy.common.errors import InputError, quoted, suggest, warn
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.rule_file import IN_A_FILE, RuleFile, as_algorithm, read_rule_file
-from offpolicy.experiment.values import kind_of, merge_rounding, read_values
+from offpolicy.experiment.values import kind_of, merge_rounding, read_literals, read_values
 from offpolicy.inputs.entry import Entry
 from offpolicy.tracer.tracing import trace
 
@@ -51,6 +52,7 @@ def read_labels(algorithms: Entry, grid: Entry, size: int) -> dict[str, Label]:
         entry = labelled[label]
         _check_signature(algorithm)
         grids[label] = [_grid(item, common, name, algorithm) for item in entry.items()]
+        _fill_in_optional(grids[label], algorithm)
         instances += sum(math.prod(map(len, grid.values())) for grid in grids[label])
         if instances > MAX_INSTANCES:
             raise entry.error(
@@ -190,6 +192,23 @@ def _warn_of_unused(common: dict[str, Entry], grids: dict[str, list[Grid]]) -> N
             warn(str(entry.error(problem)))
 
 
+def _fill_in_optional(grids: list[Grid], algorithm: Algorithm) -> None:
+    """Gives all of a label's grids each optional parameter that one sweeps, and no other."""
+    for name, default in algorithm.optional.items():
+        by_grid = [grid.get(name, (to_text(default),)) for grid in grids]
+        values = {value for own in by_grid for value in own}
+        is_mixed = len({type(value) for value in values}) > 1
+        if is_mixed and (name in PARAMETERS or callable(default)):
+            raise InputError(
+                f"{algorithm.place}: '{name}' is given in only some of a label's grids. Give it in "
+                "all, or give the others a label of their own."
+            )
+        for grid, own in zip(grids, by_grid, strict=True):
+            grid[name] = tuple(sorted(map(to_text, own))) if is_mixed else own
+            if values == {to_text(default)}:
+                del grid[name]
+
+
 def _grid(entry: Entry, common: dict[str, Entry], name: str, algorithm: Algorithm) -> Grid:
     takes = ", ".join(map(yaml_key, algorithm.parameters))
     lacks = {plain_name(p) for p in PARAMETERS} - set(map(plain_name, algorithm.parameters))
@@ -198,13 +217,23 @@ def _grid(entry: Entry, common: dict[str, Entry], name: str, algorithm: Algorith
             raise member.error(f"{name} has no such parameter. It takes {takes or 'none'}.")
     given = common | entry.keys(["algorithm", *algorithm.parameters])
     ranges = RANGES | (CATALOGUE[name].ranges if name in CATALOGUE else {})
-    grid = {}
+    required, optional = algorithm.required, algorithm.optional
+    grid: Grid = {}
     for parameter, default in algorithm.parameters.items():
-        if parameter not in given and default is None:
+        if parameter not in given and parameter in required:
             key = yaml_key(parameter)
             raise entry.error(f"'{key}' is missing. Add `{key}: …` here, or under `grid`.")
+        if parameter not in given and parameter in optional:
+            continue
         written = given.get(parameter) or Entry(default, algorithm.place, path=parameter)
-        values = read_values(written, kind_of(parameter, default, written))
+        takes_literals = parameter in optional and parameter not in PARAMETERS
+        if takes_literals and (texts := read_literals(written, default)):
+            grid[parameter] = tuple(sorted(set(texts)))
+            continue
+        kind = kind_of(parameter, None if parameter in optional else default, written)
+        values = read_values(
+            written, kind, infinite=name not in CATALOGUE and parameter not in RANGES
+        )
         for value, item in values.items():
             if parameter in ranges and float(value) not in ranges[parameter]:
                 raise item.error(f"{value:g} is out of range. Give {ranges[parameter].wording}.")

@@ -1,4 +1,4 @@
-"""Reads a parameter's values: numbers, booleans or text."""
+"""Reads a parameter's values: numbers, booleans, text, None or tuples."""
 
 import math
 import re
@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from offpolicy.algorithms.literals import from_text, to_text
 from offpolicy.algorithms.parameters import PARAMETERS, Grid, Setting
 from offpolicy.common.errors import quoted
 from offpolicy.inputs.entry import Entry
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _WORD = re.compile(r"(?!(inf|infinity|nan)$)[^\W\d]", re.IGNORECASE)
+_INFINITE = re.compile(r"([-+]?)(\.|np\.|math\.)?(inf|infinity|∞)", re.IGNORECASE)
 _ROUNDING = 1e-14
 
 
@@ -34,6 +36,7 @@ def kind_of(parameter: str, default: Any, given: Entry) -> type:
         raise given.error(
             "could be text or a boolean. Write true and false, or give the parameter a default."
         )
+    texts = {text for text in texts if not _INFINITE.fullmatch(text)}
     return str if any(map(_WORD.match, texts)) and not any(map(_parses, texts)) else float
 
 
@@ -45,15 +48,53 @@ def _parses(text: str) -> bool:
     return True
 
 
-def read_values(entry: Entry, kind: type) -> dict[Setting, Entry]:
-    """Each value, with the item that gave it."""
-    values = {value: item for item in entry.items() for value in _read(item, kind)}
+def read_values(entry: Entry, kind: type, infinite: bool = False) -> dict[Setting, Entry]:
+    """Returns each value, with the item that gave it. With `infinite`, a number may be ±inf."""
+    values = {value: item for item in entry.items() for value in _read(item, kind, infinite)}
     if not values:
         raise entry.error("has no values. Give at least one.")
     return values
 
 
-def _read(item: Entry, kind: type) -> list[Setting]:
+def read_literals(entry: Entry, default: Any) -> list[str] | None:
+    """Returns the values as text if any is None or a tuple, and otherwise None."""
+    items = entry.items()
+    if not any(map(_is_literal, items)):
+        if not (entry.is_list and isinstance(default, tuple)):
+            return None
+        items = [entry]  # The members of one tuple.
+    return [to_text(value) for item in items for value in _literals(item, default)]
+
+
+def _is_literal(item: Entry) -> bool:
+    return (
+        item.is_list
+        or item.value is None
+        or not isinstance(from_text(item.text()), str | float | bool)
+    )
+
+
+def _literals(item: Entry, default: Any) -> list[Any]:
+    if item.value is None:
+        return [None]
+    if item.is_list:
+        members = [value for each in item.items() for value in _literals(each, None)]
+        if math.inf in members or -math.inf in members:
+            raise item.error("a tuple holds finite numbers. Use a large one, such as 1e300.")
+        of_floats = isinstance(default, tuple) and any(isinstance(x, float) for x in default)
+        return [tuple(x if of_floats else _as_typed(x) for x in members)]
+    if _INFINITE.fullmatch(item.text()) or _parses(item.text()):
+        return _read(item, float, infinite=True)
+    return [{"true": True, "false": False}.get(item.text(), from_text(item.text()))]
+
+
+def _as_typed(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _read(item: Entry, kind: type, infinite: bool) -> list[Setting]:
+    if kind is float and infinite and (match := _INFINITE.fullmatch(item.text())):
+        return [float(f"{match[1]}inf")]
     if kind is float:
         return list(item.numbers())
     if kind is str:
