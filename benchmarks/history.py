@@ -18,8 +18,8 @@ from benchmarks import baselines, chosen
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.counts import arguments
 from offpolicy.common.formatting import aligned
+from offpolicy.engine.playback import Playback
 from offpolicy.engine.sweep import Sweep
-from offpolicy.engine.uncompiled import Playback
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.experience import Experience
 

@@ -16,8 +16,9 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.common.formatting import aligned
+from offpolicy.engine.chunked_run import ChunkedRun
 from offpolicy.engine.native import host
-from offpolicy.engine.sparse_sweep import ChunkedRun, SparseSweep
+from offpolicy.engine.sparse_sweep import SparseSweep
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.tasks.streams.measures import yardstick
 from offpolicy.tasks.streams.steps import chunk_rows, step_type

@@ -8,8 +8,9 @@ import scipy.special
 import scipy.stats
 
 import offpolicy
+from offpolicy.engine.playback import Playback
 from offpolicy.engine.trajectory import record
-from offpolicy.engine.uncompiled import Playback, run_uncompiled
+from offpolicy.engine.uncompiled import run_uncompiled
 
 from support import compiled, experience, named, sweep_of, values_for
 

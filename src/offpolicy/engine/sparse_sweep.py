@@ -1,16 +1,16 @@
 """Runs many instances of one program through a stream, a chunk at a time, in bounded memory."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
+from offpolicy.engine.chunked_run import ChunkedRun
 from offpolicy.engine.native import aligned_zeros, register_width
 from offpolicy.engine.sparse_idle import block_length, changing_entries
 from offpolicy.engine.sparse_kernel import Shape, sparse_kernel
 from offpolicy.engine.sparse_rule import SparseRule, sparse_parts
-from offpolicy.tasks.streams.measures import Yardstick
 from offpolicy.tasks.streams.steps import before_the_first
 from offpolicy.tracer.program import Program, instance_count
 
@@ -18,16 +18,6 @@ from offpolicy.tracer.program import Program, instance_count
 STATE_BYTES = 400 << 20
 _SNAPSHOT_NUMBERS = 1 << 17  # Of one lane, which are measured together.
 _MOST_REGISTERS = 2
-
-
-@dataclass(frozen=True)
-class ChunkedRun:
-    # Each chunk of steps, and the places in it before which the error is taken.
-    chunks: Callable[[], Iterable[tuple[Array, Ints]]]
-    yardstick: Yardstick
-    edges: Ints  # Errors are summed between these, which count evaluations.
-    psi: Floats
-    chance_key: int
 
 
 class SparseSweep:

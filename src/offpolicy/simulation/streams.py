@@ -9,8 +9,8 @@ import numpy as np
 from offpolicy.algorithms.chance import chance_key
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError
-from offpolicy.engine.outcome_table import FIELDS, Table
-from offpolicy.engine.sparse_sweep import ChunkedRun
+from offpolicy.engine.chunked_run import ChunkedRun, step_fields
+from offpolicy.engine.outcome_table import Table
 from offpolicy.engine.stretches import stretches_of
 from offpolicy.engine.trajectory import Share, Trajectory, assemble
 from offpolicy.experiment.model import Experiment
@@ -113,7 +113,7 @@ class StreamExperience:
             [dense(steps[name], size) for name in feature_fields(steps.dtype)]
         )
         rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
-        fields = _table(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
+        fields = step_fields(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
         whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
         yardstick = run.yardstick
         share = Share(
@@ -127,21 +127,3 @@ class StreamExperience:
         )
         start = np.zeros(size)
         return assemble([share], 1, features[None], start, yardstick.measures, run.edges)[0][0]
-
-
-def _table(steps: Array, psi: Floats) -> Floats:
-    fields = {
-        "r": steps["reward"],
-        "gamma_next": steps["gamma"],
-        "rho": steps["pi"] / steps["b"],
-        "pi": steps["pi"],
-        "b": steps["b"],
-        "psi_0": psi[0],
-        "psi_max": psi[1],
-        "gamma_after": steps["gamma"] * (steps["truncated"] == 0),
-        # `t.again` is refused, and these keep it inside the table all the same.
-        "first_outcome": np.arange(len(steps)),
-        "threshold": np.inf,
-        "reward_noise": 0,
-    }
-    return np.column_stack(np.broadcast_arrays(*(fields[name] for name in FIELDS)))

@@ -1,0 +1,38 @@
+"""One run of a stream, as chunks of step records."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.engine.outcome_table import FIELDS
+from offpolicy.tasks.streams.measures import Yardstick
+
+
+@dataclass(frozen=True)
+class ChunkedRun:
+    # Each chunk of steps, and the places in it before which the error is taken.
+    chunks: Callable[[], Iterable[tuple[Array, Ints]]]
+    yardstick: Yardstick
+    edges: Ints  # Errors are summed between these, which count evaluations.
+    psi: Floats
+    chance_key: int
+
+
+def step_fields(steps: Array, psi: Floats) -> Floats:
+    fields = {
+        "r": steps["reward"],
+        "gamma_next": steps["gamma"],
+        "rho": steps["pi"] / steps["b"],
+        "pi": steps["pi"],
+        "b": steps["b"],
+        "psi_0": psi[0],
+        "psi_max": psi[1],
+        "gamma_after": steps["gamma"] * (steps["truncated"] == 0),
+        # `t.again` is refused, and these keep it inside the table all the same.
+        "first_outcome": np.arange(len(steps)),
+        "threshold": np.inf,
+        "reward_noise": 0,
+    }
+    return np.column_stack(np.broadcast_arrays(*(fields[name] for name in FIELDS)))
