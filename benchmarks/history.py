@@ -18,7 +18,7 @@ from benchmarks import baselines, chosen
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.counts import arguments
 from offpolicy.common.formatting import aligned
-from offpolicy.engine.playback import Playback
+from offpolicy.engine.playback import TablePlayback
 from offpolicy.engine.sweep import Sweep
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.experience import Experience
@@ -100,7 +100,7 @@ def nanoseconds(algorithm, others, instances):
     copies = engine.BASELINE_BATCH // (len(label) * features.shape[1])
     values = arguments(algorithm, others) | {"alpha": np.tile(label.parameters["alpha"], copies)}
     (stream,) = baselines.streams(experiment.task, features, trajectories)
-    playback = Playback(trajectories[0])
+    playback = TablePlayback(trajectories[0])
     transitions = [Remembered(t) for t in playback]
     work = partial(batched_numpy, algorithm, values, stream, playback, transitions)
     ours = theirs = np.inf

@@ -1,10 +1,18 @@
 """Streams to test on, and TD(λ) written out for them."""
 
+from itertools import count
+from types import SimpleNamespace
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 import offpolicy
+from offpolicy.algorithms.chance import DRAWS_PER_CALL, uniform
+from offpolicy.engine.chunked_run import ChunkedRun
+from offpolicy.tasks.streams.measures import yardstick
+from offpolicy.tasks.streams.steps import step_type
+from offpolicy.tasks.streams.stream import Evaluation
 
 from support import run
 
@@ -55,6 +63,45 @@ def td_weights(steps, alpha, lambda_):
         w = w + alpha * (steps["reward"][k] + steps["gamma"][k] * w @ x_next - w @ x) * z
         gamma = 0 if "truncated" in steps and steps["truncated"][k] else steps["gamma"][k]
     return np.array(history)
+
+
+def plain_weights(algorithm, steps, size, chance_key=0, **values):
+    """Returns a rule's weights before each listed step and after the last. -1 lists nothing."""
+    goes_on = 1 - steps.get("truncated", np.zeros(len(steps["b"])))
+
+    def transition(k, random):
+        t = SimpleNamespace(x=np.zeros(size), x_next=np.zeros(size), r=0.0, rho=1.0, step=k)
+        t.gamma = steps["gamma"][k - 1] * goes_on[k - 1] if k > 0 else 0.0
+        t.gamma_next, t.random, t.past = 0.0, random, lambda lag: transition(k - int(lag), random)
+        if k >= 0:
+            for x, listed in ((t.x, steps["active"][k]), (t.x_next, steps["active_next"][k])):
+                x[listed[listed >= 0]] = 1
+            t.r, t.gamma_next = steps["reward"][k], steps["gamma"][k]
+            t.rho = steps["pi"][k] / steps["b"][k]
+        return t
+
+    def draws(k):
+        return (uniform(chance_key, k, call * DRAWS_PER_CALL) for call in count())
+
+    s = SimpleNamespace(**{name: np.zeros((size,) * r)[()] for name, r in algorithm.ranks.items()})
+    rule, history = algorithm.start(), [s.w.copy()]
+    with np.errstate(all="ignore"):
+        for k in range(len(steps["b"])):
+            rule(s, transition(k, draws(k).__next__), **values)
+            history.append(s.w.copy())
+    return np.array(history)
+
+
+def chunked_run(steps, size, rows=100, watched=None):
+    """Returns listed steps as a run whose error, before each, is the mean |w| of some features."""
+    records = np.zeros(len(steps["b"]), step_type(size, steps["active"].shape[1]))
+    for name, values in steps.items():
+        records[name] = values
+    chunks = [(c, np.arange(len(c))) for c in np.split(records, range(rows, len(records), rows))]
+    ones = np.ones(watched or size)
+    states = Evaluation(np.arange(len(ones))[:, None], 0 * ones, ones, ones)
+    measured, edges = yardstick(("mae",), size, states, None), np.arange(len(records) + 1)
+    return ChunkedRun(lambda: chunks, measured, edges, np.ones(2), 0)
 
 
 def study(task, out=None, figures=False, **keys) -> offpolicy.Results:

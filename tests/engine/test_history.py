@@ -8,7 +8,7 @@ import scipy.special
 import scipy.stats
 
 import offpolicy
-from offpolicy.engine.playback import Playback
+from offpolicy.engine.playback import TablePlayback
 from offpolicy.engine.trajectory import record
 from offpolicy.engine.uncompiled import run_uncompiled
 
@@ -22,7 +22,7 @@ def trajectory_of(data, task=None, **changes):
 
 
 def played(trajectory):
-    return iter(Playback(trajectory))
+    return iter(TablePlayback(trajectory))
 
 
 def numbers(t):

@@ -1,59 +1,228 @@
-"""Plays a run back as the transitions that an uncompiled rule is given."""
+"""Plays a run back as the transitions that an uncompiled rule is given.
+
+Each transition has features of its own, so a rule that writes into `t.x` changes no other.
+"""
 
 import math
+from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from offpolicy.algorithms.chance import DRAWS_PER_CALL, uniform
-from offpolicy.algorithms.contract import (
-    OWN,
-    PREVIOUS,
-    Size,
-    Transition,
-    Value,
-)
+from offpolicy.algorithms.contract import OWN, PREVIOUS, Size, Transition, Value
 from offpolicy.algorithms.counts import Count
+from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.common.errors import InputError
+from offpolicy.engine.chunked_run import ChunkedRun, step_fields
 from offpolicy.engine.outcome_table import FIELDS
-from offpolicy.engine.stretches import with_history
+from offpolicy.engine.stretches import Stretch, with_history
 from offpolicy.engine.trajectory import Trajectory
+from offpolicy.tasks.streams.steps import are_listed, before_the_first, feature_fields
 
+Outcome = dict[str, Value]  # The fields of a transition that do not depend on the one before.
 _COLUMN = {name: k for k, name in enumerate(FIELDS)}
+_OWN = [(name, _COLUMN[name]) for name in OWN]
+_PREVIOUS = [(name, _COLUMN[source]) for name, source in PREVIOUS.items()]
 
 
-class Playback:
-    """One run's transitions, in order. `now` is the update that the rule is making."""
+class Playback(ABC):
+    """Gives one run's transitions: all in order, or any of those that it holds.
 
-    def __init__(self, trajectory: Trajectory) -> None:
-        self.trajectory, self.table = trajectory, trajectory.share.table
-        self.features = trajectory.features
-        self.chance_key = trajectory.share.chance_key(trajectory.runs[0])
-        self.now = self.draws = 0
+    An update that is not held reads as the one before the run's first. The run's errors are
+    measured on the weights of `columns`, and summed between `edges`, which count evaluations.
+    """
+
+    def __init__(
+        self, chance_key: int, initial_weights: Floats, columns: Ints, edges: Ints, measures: int
+    ) -> None:
+        self.chance_key, self.initial_weights = chance_key, initial_weights
+        self.columns, self.edges, self.measures = columns, edges, measures
+        self.now = self.draws = 0  # The update that the rule is making, and its draws so far.
+        self.has_ended = False  # Whether it was iterated to the end.
 
     def __iter__(self) -> Iterator[Transition]:
-        """All earlier updates are kept, since nothing tells how far back the rule will look."""
-        before_first = self.trajectory.before_first
-        for stretch in with_history(self.trajectory.stretches(), math.inf, before_first):
-            self.stretch = stretch
-            for update in range(stretch.start - 1, stretch.outcomes.shape[1] - 1):
-                self.now, self.draws = update, 0
-                yield self.transition(update)
+        self.has_ended = False
+        for updates in self._hold_in_turn():
+            yield from map(self.at, updates)
+        self.has_ended = True
 
-    def row(self, update: float) -> int:
-        return int(self.stretch.outcomes[0, int(update) + 1]) if update >= 0 else -1
-
-    def outcome(self, row: int) -> dict[str, Value]:
-        x, x_next = self.features[self.table.feature_rows[row]]
-        fields = self.table.fields[row]
-        return {name: fields[_COLUMN[name]] for name in OWN} | {"x": x, "x_next": x_next}
+    def at(self, update: int) -> Transition:
+        """Returns the transition of this update, whose `t.random` starts at its first draw."""
+        self.now, self.draws = int(update), 0
+        return self.transition(update)
 
     def transition(self, update: float) -> Transition:
-        own, before = self.outcome(self.row(update)), self.table.fields[self.row(update - 1)]
-        if self.stretch.rewards is not None and update >= 0:
-            own["r"] = self.stretch.rewards[0, int(update) + 1]
-        previous = {name: before[_COLUMN[source]] for name, source in PREVIOUS.items()}
-        return PlayedTransition(step=Count(update), playback=self, **own, **previous)
+        """Returns the transition of this update, and leaves the draws as they are."""
+        own, before = self._outcome(update), self._fields(update - 1)
+        for name, column in _PREVIOUS:
+            own[name] = before[column]
+        return PlayedTransition(step=Count(update), playback=self, **own)
+
+    def redrawn(self, update: float, draw: float) -> tuple[Outcome, float]:
+        """Returns another outcome from the update's state, and the noise of its reward."""
+        raise InputError("t.again needs a model, which a stream lacks. Use a finite task.")
+
+    @abstractmethod
+    def evaluations(self) -> Iterator[Ints]:
+        """Yields the number of updates before each evaluation, for some evaluations at a time."""
+
+    @abstractmethod
+    def errors(self, weights: Floats) -> Floats:
+        """Returns measure × row, for rows of the weights of `columns`."""
+
+    @abstractmethod
+    def _hold_in_turn(self) -> Iterator[range]:
+        """Holds each part of the run in turn, and yields its new updates."""
+
+    @abstractmethod
+    def _fields(self, update: float) -> Floats:
+        """Returns the update's value of each of `FIELDS`."""
+
+    @abstractmethod
+    def _outcome(self, update: float) -> Outcome:
+        """Returns the update's outcome, with new arrays of features."""
+
+
+def _named(fields: Floats, x: Floats, x_next: Floats) -> Outcome:
+    outcome: Outcome = {name: fields[column] for name, column in _OWN}
+    outcome["x"], outcome["x_next"] = x, x_next
+    return outcome
+
+
+class TablePlayback(Playback):
+    """Plays a trajectory's first run from its table of outcomes."""
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        key, layout = trajectory.share.chance_key(trajectory.runs[0]), trajectory.layout
+        start, columns = trajectory.initial_weights, np.arange(layout.size)
+        super().__init__(key, start, columns, trajectory.edges, len(layout.norms))
+        self.trajectory, self.table = trajectory, trajectory.share.table
+        self.features = trajectory.features
+
+    def hold(self, stretch: Stretch) -> range:
+        """Holds the first run of a stretch from `with_history`, and returns its new updates."""
+        self.stretch, self.first = stretch, max(stretch.first_update, 0)
+        self.stop = stretch.first_update + stretch.outcomes.shape[1]
+        return range(stretch.first_update + stretch.start, self.stop)
+
+    def redrawn(self, update: float, draw: float) -> tuple[Outcome, float]:
+        fields = self.table.fields
+        row = int(fields[self._row(update), _COLUMN["first_outcome"]])
+        while draw >= fields[row, _COLUMN["threshold"]]:
+            row += 1
+        return self._outcome_in(row), fields[row, _COLUMN["reward_noise"]]
+
+    def evaluations(self) -> Iterator[Ints]:
+        updates = taken = 0
+        for stretch in self.trajectory.stretches():
+            yield updates + stretch.times.searchsorted(np.arange(taken, stretch.evaluations))
+            updates, taken = updates + len(stretch.times), stretch.evaluations
+
+    def errors(self, weights: Floats) -> Floats:
+        return self.trajectory.errors(weights)
+
+    def _hold_in_turn(self) -> Iterator[range]:
+        # All earlier updates are kept, since nothing tells how far back the rule will look.
+        trajectory = self.trajectory
+        stretches = with_history(trajectory.stretches(), math.inf, trajectory.before_first)
+        return map(self.hold, stretches)
+
+    def _row(self, update: float) -> int:
+        if not self.first <= update < self.stop:
+            return -1
+        return int(self.stretch.outcomes[0, int(update) - self.stretch.first_update])
+
+    def _fields(self, update: float) -> Floats:
+        return self.table.fields[self._row(update)]
+
+    def _outcome(self, update: float) -> Outcome:
+        row, stretch = self._row(update), self.stretch
+        outcome = self._outcome_in(row)
+        if stretch.rewards is not None and row >= 0:
+            outcome["r"] = stretch.rewards[0, int(update) - stretch.first_update]
+        return outcome
+
+    def _outcome_in(self, row: int) -> Outcome:
+        features = self.features.take(self.table.feature_rows[row], axis=0)
+        return _named(self.table.fields[row], features[0], features[1])
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    first_update: int
+    fields: Floats
+    x: Array
+    x_next: Array
+
+
+class StreamPlayback(Playback):
+    """Plays a stream's step records, whose `size` features it makes dense a step at a time.
+
+    Over a whole run it keeps the records of at least the last `reach` updates.
+    """
+
+    def __init__(self, run: ChunkedRun, size: int, reach: float = math.inf) -> None:
+        columns, measures = run.yardstick.columns, len(run.yardstick.measures)
+        super().__init__(run.chance_key, np.zeros(size), columns, run.edges, measures)
+        self.run, self.size, self.reach = run, size, reach
+
+    def hold(self, steps: Array, first_update: int) -> None:
+        """Holds these consecutive records alone, of which the first is that of `first_update`."""
+        self.before_first = self._chunk(before_the_first(steps.dtype, 1), -1)
+        self.chunks = [self._chunk(steps, first_update)]
+        self.stop = first_update + len(steps)
+
+    def evaluations(self) -> Iterator[Ints]:
+        updates = 0
+        for steps, evaluated in self.run.chunks():
+            yield updates + evaluated
+            updates += len(steps)
+
+    def errors(self, weights: Floats) -> Floats:
+        return self.run.yardstick.errors(weights)
+
+    def _hold_in_turn(self) -> Iterator[range]:
+        first = 0
+        for steps, _ in self.run.chunks():
+            if first == 0:
+                self.hold(steps, 0)
+            else:
+                self.chunks.append(self._chunk(steps, first))
+                self.stop += len(steps)
+                # A transition's `gamma` is of the update before it, so one more is kept.
+                while self.chunks[1].first_update < first - self.reach:
+                    del self.chunks[0]
+            yield range(first, self.stop)
+            first = self.stop
+
+    def _chunk(self, steps: Array, first_update: int) -> _Chunk:
+        x, x_next = (steps[name] for name in feature_fields(steps.dtype))
+        return _Chunk(first_update, step_fields(steps, self.run.psi), x, x_next)
+
+    def _find(self, update: float) -> tuple[_Chunk, int]:
+        chunks = self.chunks
+        if not chunks[0].first_update <= update < self.stop:
+            return self.before_first, 0
+        chunk = chunks[bisect_right(chunks, update, key=lambda each: each.first_update) - 1]
+        return chunk, int(update) - chunk.first_update
+
+    def _fields(self, update: float) -> Floats:
+        chunk, row = self._find(update)
+        return chunk.fields[row]
+
+    def _outcome(self, update: float) -> Outcome:
+        chunk, row = self._find(update)
+        return _named(chunk.fields[row], self._dense(chunk.x[row]), self._dense(chunk.x_next[row]))
+
+    def _dense(self, features: Array) -> Floats:
+        if not are_listed(features):
+            return features.copy()
+        x = np.zeros(self.size + 1)  # NONE points at the extra one.
+        x.put(features, 1)
+        return x[:-1]
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,11 +233,8 @@ class PlayedTransition(Transition):
         return self.playback.transition(float(self.step) - np.floor(k))
 
     def _redrawn(self, draw: Value) -> tuple[Transition, Value]:
-        table = self.playback.table.fields
-        row = int(table[self.playback.row(self.step), _COLUMN["first_outcome"]])
-        while draw >= table[row, _COLUMN["threshold"]]:
-            row += 1
-        return replace(self, **self.playback.outcome(row)), table[row, _COLUMN["reward_noise"]]
+        outcome, reward_noise = self.playback.redrawn(self.step, draw)
+        return replace(self, **outcome), reward_noise
 
     def random(self, size: Size = None) -> Value:
         playback = self.playback

@@ -1,7 +1,6 @@
 """Runs a rule as it is written, on NumPy arrays, one instance at a time. The kernel must agree."""
 
 from collections.abc import Iterator, Mapping
-from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -13,18 +12,29 @@ from offpolicy.algorithms.contract import (
     Transition,
 )
 from offpolicy.algorithms.counts import arguments
-from offpolicy.common.arrays import Floats
-from offpolicy.engine.playback import Playback
+from offpolicy.common.arrays import Floats, Ints
+from offpolicy.engine.playback import Playback, TablePlayback
 from offpolicy.engine.trajectory import Trajectory
 
 Variables = dict[str, Floats]
-_BATCH = 2048  # Updates whose errors are computed together.
+# The errors of so many weights are computed together, if they have no more numbers than this.
+_BATCH, _BATCH_NUMBERS = 2048, 1 << 20
+_COPIES = 4  # The state before a step and after it, the rule's own copy, and its temporaries.
 # Past this a step can overflow, and libraries then raise errors of every kind.
 _BLOWN_UP = 1e30
 
 
 def zero_state(algorithm: Algorithm, size: int) -> Variables:
     return {name: np.zeros((size,) * rank) for name, rank in algorithm.ranks.items()}
+
+
+def working_bytes(ranks: dict[str, int], size: int) -> int:
+    """Returns about the most memory that a step takes, for state of these ranks."""
+    return 8 * _COPIES * sum(size**rank for rank in ranks.values())
+
+
+def _played(run: Trajectory | Playback) -> Playback:
+    return run if isinstance(run, Playback) else TablePlayback(run)
 
 
 def advance(
@@ -43,20 +53,21 @@ def advance(
 
 
 def states(
-    algorithm: Algorithm, parameters: Mapping[str, Any], trajectory: Trajectory, strict: bool
+    algorithm: Algorithm, parameters: Mapping[str, Any], run: Trajectory | Playback, strict: bool
 ) -> Iterator[Variables]:
     """The state before each update, and after the last. It ends early if the weights diverge.
 
     Where compiled code would give inf or NaN, Python may raise an error, as for a singular
     matrix. Unless `strict`, that is divergence too.
     """
-    variables = zero_state(algorithm, trajectory.layout.size)
-    variables["w"] = np.array(trajectory.initial_weights, float)
+    playback = _played(run)
+    variables = zero_state(algorithm, len(playback.initial_weights))
+    variables["w"] = np.array(playback.initial_weights, float)
     values = arguments(algorithm, parameters)
     yield variables
     try:
         rule = algorithm.start()
-        for t in Playback(trajectory):
+        for t in playback:
             variables = advance(algorithm, rule, variables, t, values)
             yield variables
             if not np.isfinite(variables["w"]).all():
@@ -84,33 +95,47 @@ def snapshots(
 def run_uncompiled(
     algorithm: Algorithm,
     parameters: Mapping[str, Any],
-    trajectory: Trajectory,
+    run: Trajectory | Playback,
     strict: bool = False,
 ) -> tuple[Floats, Floats]:
-    """Measure × segment: the sums of the error, as a kernel gives them. And the last weights."""
-    edges, evaluations = trajectory.edges, 0
-    sums = np.zeros((len(trajectory.layout.norms), len(edges) - 1))
+    """Returns the sums of the error by measure and segment, as a kernel does, and the last w."""
+    playback, taken = _played(run), 0
+    sums = np.zeros((playback.measures, len(playback.edges) - 1))
     with np.errstate(all="ignore"), algorithm.without_global_draws():
-        weights = (each["w"] for each in states(algorithm, parameters, trajectory, strict))
-        last = next(weights)
-        for stretch in trajectory.stretches():
-            errors, last = _errors(trajectory, last, weights, len(stretch.times))
-            taken = np.arange(evaluations, evaluations := stretch.evaluations)
-            segments, firsts = np.unique(edges.searchsorted(taken, "right") - 1, return_index=True)
-            if len(taken):
-                by_evaluation = errors[:, stretch.times.searchsorted(taken)]
-                sums[:, segments] += np.add.reduceat(by_evaluation, firsts, axis=1)
+        weights = _Weights(states(algorithm, parameters, playback, strict), playback)
+        for updates in playback.evaluations():
+            distinct, positions = np.unique(updates, return_inverse=True)
+            errors = _errors(playback, weights, distinct)
+            segments = playback.edges.searchsorted(taken + np.arange(len(updates)), "right") - 1
+            np.add.at(sums.T, segments, errors.T[positions])
+            taken += len(updates)
+        last = weights.after(np.inf)
     finite = np.logical_and.accumulate(np.isfinite(sums).all(axis=0))
     return np.where(finite, sums, np.inf), last
 
 
-def _errors(
-    trajectory: Trajectory, first: Floats, later: Iterator[Floats], updates: int
-) -> tuple[Floats, Floats]:
-    """Measure × time, before so many updates and after each. And the last weights, or inf."""
-    errors = np.full((len(trajectory.layout.norms), updates + 1), np.inf)
-    weights, done = chain([first], islice(later, updates)), 0
-    while batch := list(islice(weights, _BATCH)):
-        errors[:, done : done + len(batch)] = trajectory.errors(np.array(batch))
-        done, last = done + len(batch), batch[-1]
-    return errors, last if done > updates else np.full_like(last, np.inf)
+class _Weights:
+    """Runs a rule as far as its weights are asked for."""
+
+    def __init__(self, states: Iterator[Variables], playback: Playback) -> None:
+        self.states, self.playback = states, playback
+        self.updates, self.w = 0, next(states)["w"]
+
+    def after(self, updates: float) -> Floats:
+        """Returns the weights after so many updates, or all. Once one diverges, all are inf."""
+        while self.updates < updates and (variables := next(self.states, None)):
+            self.updates, self.w = self.updates + 1, variables["w"]
+        has_failed = self.updates < updates and not self.playback.has_ended
+        if has_failed or not np.isfinite(self.w).all():
+            return np.full_like(self.w, np.inf)
+        return self.w
+
+
+def _errors(playback: Playback, weights: _Weights, updates: Ints) -> Floats:
+    """Returns measure × time: the errors after each of some rising numbers of updates."""
+    errors, columns = np.empty((playback.measures, len(updates))), playback.columns
+    batch = max(1, min(_BATCH, _BATCH_NUMBERS // len(columns)))
+    for first in range(0, len(updates), batch):
+        rows = [weights.after(count)[columns] for count in updates[first : first + batch].tolist()]
+        errors[:, first : first + batch] = playback.errors(np.array(rows))
+    return errors
