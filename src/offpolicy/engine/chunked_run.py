@@ -1,7 +1,7 @@
 """One run of a stream, as chunks of step records."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,8 +19,15 @@ class ChunkedRun:
     psi: Floats
     chance_key: int
 
+    def first_update_without_reward(self) -> "ChunkedRun":
+        """Returns a run of the first step alone, with a segment before it and one after."""
+        steps = next(iter(self.chunks()))[0][:1].copy()
+        steps["reward"] = 0
+        return replace(self, chunks=lambda: [(steps, np.arange(2))], edges=np.arange(3))
+
 
 def step_fields(steps: Array, psi: Floats) -> Floats:
+    """Returns step × FIELDS: the table of outcomes that has a row for each step."""
     fields = {
         "r": steps["reward"],
         "gamma_next": steps["gamma"],

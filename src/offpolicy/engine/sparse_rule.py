@@ -6,6 +6,7 @@ feature is next needed. A product of two state vectors, such as v·z, is kept up
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial, reduce
 from itertools import compress
@@ -100,6 +101,23 @@ def sparse_obstacles(program: Program, parameters: Columns, listed: bool) -> Arr
         except NotSparse as obstacle:
             obstacles[rows] = str(obstacle)
     return obstacles
+
+
+def is_never_sparse(program: Program) -> bool:
+    """Returns whether listed features give no sparse rule even with all parameters but α at 0.
+
+    The answer does not depend on the grid, so it is no for a rule whose graphs do.
+    """
+    if program.obstacle:
+        return True
+    if program.fixed:
+        return False
+    graph = program.graphs[()]
+    for zeros in (frozenset(), frozenset(graph.parameters) - {"alpha"}):
+        with suppress(NotSparse):
+            _sparse_rule(tuple(graph.updates.items()), graph.parameters, zeros, True)
+            return False
+    return True
 
 
 def _kinds(

@@ -3,10 +3,12 @@
 import numpy as np
 
 from offpolicy.common.arrays import Columns
+from offpolicy.engine.outcome_table import FIELDS
+from offpolicy.engine.uncompiled import working_bytes
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.pipeline.costs import SECONDS_PER_OPERATION, Costs, Work
-from offpolicy.simulation.stream_sweep import takes_chunks
+from offpolicy.simulation.stream_sweep import goes_stepwise, takes_chunks
 from offpolicy.tasks.streams.log_file import LogFile
 from offpolicy.tasks.streams.rolled_out import RolledOut
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
@@ -58,7 +60,8 @@ class StreamCosts(Costs):
         chunked = takes_chunks(experiment, program, parameters)
         vectors = len(program.ranks) * (stream.active or stream.size)
         numbers = sum(stream.size**rank for rank in program.ranks.values())
-        whole = program.seconds if program.obstacle else numbers * _SECONDS_FOR_A_DENSE_NUMBER
+        uncompiled = bool(program.obstacle) or goes_stepwise(experiment, program, parameters).any()
+        whole = program.seconds if uncompiled else numbers * _SECONDS_FOR_A_DENSE_NUMBER
         # The wider the state, the less of it is in the cache.
         sparse = vectors * _SECONDS_FOR_AN_ACTIVE_FEATURE * max(1, stream.size / 1024) ** 0.25
         seconds = np.where(chunked, sparse, whole).sum()
@@ -69,7 +72,7 @@ class StreamCosts(Costs):
             seconds += len(chunked) * share * _seconds_to_measure(stream)
         tiles = np.split(np.arange(len(chunked)), range(_TOGETHER, len(chunked), _TOGETHER))
         seconds += len(tiles) * _SECONDS_TO_READ_A_STEP
-        return Work(seconds / SECONDS_PER_OPERATION, [np.arange(1)] if program.obstacle else tiles)
+        return Work(seconds / SECONDS_PER_OPERATION, [np.arange(1)] if uncompiled else tiles)
 
     def simulation_seconds(self, packing: Work) -> float:
         return packing.cost * self.experiment.runs * self.experiment.steps * SECONDS_PER_OPERATION
@@ -78,11 +81,16 @@ class StreamCosts(Costs):
         experiment, held = self.experiment, 8 * instances * self.instance_bytes
         stream = experiment.stream
         assert stream is not None
-        ranks = [
-            max(label.program.ranks.values())
+        dense = [
+            label.program.ranks
             for label in experiment.labels.values()
             if not takes_chunks(experiment, label.program, label.parameters).all()
         ]
-        if ranks:
-            held += stream.whole_run_bytes(experiment.steps) + 1024 * stream.size ** max(ranks)
+        if dense and stream.size > WIDEST_DENSE:
+            held += max(working_bytes(ranks, stream.size) for ranks in dense)
+            # A rule may look back to any step.
+            held += experiment.steps * (stream.dtype.itemsize + 8 * len(FIELDS))
+        elif dense:
+            rank = max(max(ranks.values()) for ranks in dense)
+            held += stream.whole_run_bytes(experiment.steps) + 1024 * stream.size**rank
         return _CHUNKED_MEGABYTES + held // 10**6

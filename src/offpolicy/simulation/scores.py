@@ -24,31 +24,45 @@ _FEW_INSTANCES = 256
 _NO_STEP = 1e-100  # A step size at which nothing is learned, and by which a rule may divide.
 
 
-class _OwnStart:
-    """The error of not learning, for a user's rule, which may set its own first weights."""
-
-    def __init__(self, experiment: Experiment, label: Label, rows: Ints) -> None:
-        parameters = label.parameters_at(rows)
-        if "alpha" in parameters and "alpha" not in label.program.kernel_parameters:
-            parameters["alpha"] = np.full(len(rows), _NO_STEP)
-        self.sweep = MeasuredSweep(experiment, label.program, parameters)
-
-    def errors(self, trajectories: list[Trajectory]) -> Floats:
-        """Run × measure × instance, after a first update with no reward and no step size."""
-        first = [trajectory.first_update_without_reward() for trajectory in trajectories]
-        return np.nan_to_num(self.sweep.sums_by_run(first)[:, :, 1], posinf=0)
+# Of some runs: their sums, their errors at step 0, and the errors of each instance's own start.
+# A user's rule may set its first weights, which a first update with no reward or step size shows.
+Scored = tuple[Floats, Floats, Floats | None]
 
 
-def _scored(
-    experience: Experience, label: Label, rows: Ints, runs: range
-) -> Iterator[tuple[Floats, Floats, list[Trajectory]]]:
-    """For some runs at a time: their sums, their errors at step 0, and any trajectories."""
-    experiment = experience.experiment
+def _not_learning(label: Label, rows: Ints) -> Columns:
+    parameters = label.parameters_at(rows)
+    if "alpha" in parameters and "alpha" not in label.program.kernel_parameters:
+        parameters["alpha"] = np.full(len(rows), _NO_STEP)
+    return parameters
+
+
+def _first_updates(trajectories: list[Trajectory]) -> list[Trajectory]:
+    return [trajectory.first_update_without_reward() for trajectory in trajectories]
+
+
+def _scored_on_stream(
+    experiment: Experiment, label: Label, rows: Ints, runs: range
+) -> Iterator[Scored]:
+    sweep, start = StreamSweep(experiment, label, label.parameters_at(rows)), None
+    if label.program.own:
+        start = StreamSweep(experiment, label, _not_learning(label, rows))
+    for run in map(sweep.experience.in_chunks, runs):
+        trajectories, own_start = sweep.trajectories(run), None
+        if start:
+            first = _first_updates(trajectories or start.trajectories(run))
+            own_start = start.error_sums(run.first_update_without_reward(), first)[np.newaxis, :, 1]
+        initial = run.yardstick.errors(np.zeros((1, len(run.yardstick.columns)))).T
+        yield sweep.error_sums(run, trajectories)[np.newaxis], initial, own_start
+
+
+def _scored(experience: Experience, label: Label, rows: Ints, runs: range) -> Iterator[Scored]:
+    """Yields the scores of some runs at a time."""
+    experiment, start = experience.experiment, None
     if experiment.stream:
-        on_stream = StreamSweep(experiment, label, rows)
-        for sums, initial, trajectories in map(on_stream.scored, runs):
-            yield sums[np.newaxis], initial[np.newaxis], trajectories
+        yield from _scored_on_stream(experiment, label, rows, runs)
         return
+    if label.program.own:
+        start = MeasuredSweep(experiment, label.program, _not_learning(label, rows))
     sweep = MeasuredSweep(experiment, label.program, label.parameters_at(rows))
     size = _SUMS_AT_ONCE // (len(experiment.measures) * len(experience.edges) * len(rows))
     if len(rows) <= _FEW_INSTANCES:
@@ -56,7 +70,8 @@ def _scored(
     for batch in experience.batches(runs):
         for first in range(0, len(batch[0].runs), size or 1):
             some = [trajectory.of(first, first + (size or 1)) for trajectory in batch]
-            yield sweep.sums_by_run(some), sweep.initial_errors(some), some
+            own_start = start.sums_by_run(_first_updates(some))[:, :, 1] if start else None
+            yield sweep.sums_by_run(some), sweep.initial_errors(some), own_start
 
 
 def simulate(
@@ -70,14 +85,14 @@ def simulate(
 
     scores = np.empty((len(runs), len(CRITERIA), len(measures), len(rows)))
     initial = np.empty((len(runs), len(measures)))
-    own_start = _OwnStart(experiment, label, rows) if label.program.own else None
     own_initial = np.zeros((len(measures), len(rows)))
     curves = Moments()
-    for sums, at_start, trajectories in _scored(experience, label, rows, runs):
+    for sums, at_start, own_start in _scored(experience, label, rows, runs):
         own_runs = slice(curves.count, curves.count + len(sums))
         initial[own_runs] = at_start
-        for errors in own_start.errors(trajectories) if own_start and trajectories else ():
-            own_initial += errors / len(runs)
+        if own_start is not None:
+            for errors in np.nan_to_num(own_start, posinf=0):
+                own_initial += errors / len(runs)
         scores[own_runs, 0] = sum_in_order(sums, axis=2) / count
         scores[own_runs, 1] = sum_in_order(sums[:, :, last:].copy(), axis=2) / (count - final_start)
         if len(experience.edges) > len(bins):  # The start of `final` has split a bin in two.

@@ -1,15 +1,26 @@
-"""Sends each instance through a stream's runs by the kernel that suits it."""
+"""Sends each instance through a stream's runs by the way that suits it.
 
+That is the sparse kernel, in chunks; or the dense one, with the whole run in memory; or, where the
+features are too many for that, the rule as it is written, *stepwise*.
+"""
+
+import math
 from collections.abc import Iterator
+from importlib import import_module
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Bools, Columns, Floats, Ints
+from offpolicy.algorithms.contract import Algorithm
+from offpolicy.common.arrays import Array, Bools, Columns, Floats
 from offpolicy.common.errors import InputError, warn
+from offpolicy.engine.chunked_run import ChunkedRun
+from offpolicy.engine.playback import StreamPlayback
 from offpolicy.engine.sparse_rule import sparse_obstacles
 from offpolicy.engine.sparse_sweep import SparseSweep
+from offpolicy.engine.stretches import reach
 from offpolicy.engine.sweep import Sweep
 from offpolicy.engine.trajectory import Trajectory
+from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.simulation.streams import StreamExperience
@@ -25,22 +36,38 @@ def _wants_chunks(experiment: Experiment) -> bool:
     return bool(stream.active and stream.is_wide) or stream.is_long(experiment.steps)
 
 
-def _obstacles(experiment: Experiment, program: Program, parameters: Columns) -> Array:
+def obstacles(experiment: Experiment, program: Program, parameters: Columns) -> Array:
+    """Returns what keeps each instance from the sparse kernel, or else the empty text."""
     assert experiment.stream is not None
     return sparse_obstacles(program, parameters, bool(experiment.stream.active))
 
 
 def takes_chunks(experiment: Experiment, program: Program, parameters: Columns) -> Bools:
-    """By instance. The others have the whole run in memory, with dense features."""
+    """Returns whether each instance goes through the sparse kernel."""
     if not _wants_chunks(experiment):
         return np.zeros(instance_count(parameters), bool)
-    return _obstacles(experiment, program, parameters) == ""
+    return obstacles(experiment, program, parameters) == ""
+
+
+def goes_stepwise(experiment: Experiment, program: Program, parameters: Columns) -> Bools:
+    """Returns whether each instance runs uncompiled, on features made dense a step at a time."""
+    if experiment.stream is None or experiment.stream.size <= WIDEST_DENSE:
+        return np.zeros(instance_count(parameters), bool)
+    return ~takes_chunks(experiment, program, parameters)
+
+
+def written_rule(label: Label) -> Algorithm:
+    """Returns the label's rule, to be run on NumPy."""
+    if label.program.own:
+        return label.program.own.copy()
+    # A shard's name covers the label's graph. An import statement would add every other rule.
+    return getattr(import_module("offpolicy.algorithms.rules"), label.algorithm)
 
 
 def _held_whole(experiment: Experiment) -> Iterator[str]:
     """Each label that would do better in chunks, with what keeps it from that."""
     for label in experiment.labels.values() if _wants_chunks(experiment) else ():
-        if obstacle := max(_obstacles(experiment, label.program, label.parameters)):
+        if obstacle := max(obstacles(experiment, label.program, label.parameters)):
             yield f"{label.name} {obstacle}"
 
 
@@ -53,17 +80,14 @@ def refuse_unfit_rules(experiment: Experiment) -> None:
                 f"{label.name} draws a second transition from a state (`t.again`, or `double`), "
                 f"which needs a model. {stream.name} is a stream: remove it, or use a finite task."
             )
-    for problem in _held_whole(experiment) if stream.size > WIDEST_DENSE else ():
-        raise InputError(
-            f"{problem}, so it needs dense features, and the {stream.size:,} of {stream.name} are "
-            f"past the limit of {WIDEST_DENSE:,} for that. Remove it, or use fewer features."
-        )
 
 
 def warn_of_whole_runs(experiment: Experiment) -> None:
     stream = experiment.stream
     assert stream is not None
-    for problem in _held_whole(experiment) if stream.is_long(experiment.steps) else ():
+    if stream.size > WIDEST_DENSE or not stream.is_long(experiment.steps):
+        return
+    for problem in _held_whole(experiment):
         warn(
             f"{problem}, so it holds each run in memory with dense features: up to "
             f"{stream.whole_run_bytes(experiment.steps) / 1e9:,.1f} GB a process."
@@ -89,32 +113,42 @@ def tried_in_chunks(
         return chunked, np.zeros(0)
     stream, own = experience.stream, {name: values[chunked] for name, values in parameters.items()}
     sweep = SparseSweep(program, own, stream.size, stream.active)
-    return chunked, sweep.error_sums(experience.trial_run)[0].T
+    return chunked, sweep.error_sums(experience.trial_run(program))[0].T
 
 
 class StreamSweep:
-    def __init__(self, experiment: Experiment, label: Label, rows: Ints) -> None:
-        self.experience = StreamExperience(experiment)
-        self.chunked = takes_chunks(experiment, label.program, label.parameters_at(rows))
+    """Runs the instances of a label that have these parameters."""
+
+    def __init__(self, experiment: Experiment, label: Label, parameters: Columns) -> None:
+        self.experience, self.label = StreamExperience(experiment), label
+        self.parameters = parameters
         stream, program = self.experience.stream, label.program
+        self.chunked = takes_chunks(experiment, program, parameters)
+        self.stepwise = goes_stepwise(experiment, program, parameters)
+        self.held = ~(self.chunked | self.stepwise)
         self.sparse = self.whole = None
         if self.chunked.any():
-            parameters = label.parameters_at(rows[self.chunked])
-            self.sparse = SparseSweep(program, parameters, stream.size, stream.active)
-        if not self.chunked.all():
-            self.whole = Sweep(program, label.parameters_at(rows[~self.chunked]))
+            self.sparse = SparseSweep(program, self._of(self.chunked), stream.size, stream.active)
+        if self.held.any():
+            self.whole = Sweep(program, self._of(self.held))
 
-    def scored(self, number: int) -> tuple[Floats, Floats, list[Trajectory]]:
-        """A run's sums as a `Sweep` gives them, its errors at step 0, and any trajectory."""
-        run, trajectories = self.experience.in_chunks(number), []
+    def _of(self, chosen: Bools) -> Columns:
+        return {name: values[chosen] for name, values in self.parameters.items()}
+
+    def trajectories(self, run: ChunkedRun) -> list[Trajectory]:
+        """Returns the whole run in memory, if any instance needs that."""
+        return [self.experience.whole(run)] if self.whole else []
+
+    def error_sums(self, run: ChunkedRun, trajectories: list[Trajectory]) -> Floats:
+        """Returns a run's sums by measure, segment and instance, as a `Sweep` does."""
         sums = np.empty((len(run.yardstick.measures), len(run.edges) - 1, len(self.chunked)))
         if self.sparse:
             sums[..., self.chunked] = self.sparse.error_sums(run)
         if self.whole:
-            trajectories.append(self.experience.whole(run))
-            sums[..., ~self.chunked] = self.whole.error_sums(trajectories)
-        return (
-            sums,
-            run.yardstick.errors(np.zeros((1, len(run.yardstick.columns))))[:, 0],
-            trajectories,
-        )
+            sums[..., self.held] = self.whole.error_sums(trajectories)
+        for row in np.flatnonzero(self.stepwise):
+            values = {name: column[row] for name, column in self.parameters.items()}
+            farthest = max(map(reach, self.label.program.graphs.values()), default=math.inf)
+            playback = StreamPlayback(run, self.experience.stream.size, farthest)
+            sums[..., row], _ = run_uncompiled(written_rule(self.label), values, playback)
+        return sums

@@ -16,8 +16,15 @@ from offpolicy.engine.trajectory import Share, Trajectory, assemble
 from offpolicy.experiment.model import Experiment
 from offpolicy.tasks.run import Steps
 from offpolicy.tasks.streams.measures import NEED_VALUES, Yardstick, yardstick
-from offpolicy.tasks.streams.steps import before_the_first, dense, ends_episode, feature_fields
+from offpolicy.tasks.streams.steps import (
+    WIDEST_DENSE,
+    before_the_first,
+    dense,
+    ends_episode,
+    feature_fields,
+)
 from offpolicy.tasks.streams.stream import Evaluation
+from offpolicy.tracer.program import Program
 
 _TRIAL_NUMBERS = 5_000_000
 _MOST_INSPECTED_BYTES = 4e9
@@ -92,19 +99,21 @@ class StreamExperience:
         skips = schedule.episodes or schedule.every > 1
         return self._trajectory(steps, run, evaluated if skips else None)
 
-    @cached_property
-    def trial_run(self) -> ChunkedRun:
+    def trial_run(self, program: Program | None = None) -> ChunkedRun:
         """Some steps that need no result folder, with an error at each that weights change."""
         stream = self.stream
-        steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size)]
+        # A step with a wide matrix is slow, and no kernel will be compared with it.
+        rank = max(program.ranks.values()) if program and stream.size > WIDEST_DENSE else 1
+        steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size**rank)]
         x, ones = steps[feature_fields(steps.dtype)[0]], np.ones(len(steps))
         measured = yardstick(("ve",), stream.size, Evaluation(x, ones, ones, ones), None)
         edges = np.arange(len(steps) + 1)
         return ChunkedRun(lambda: [(steps, edges[:-1])], measured, edges, np.array([1.0, 2.0]), 0)
 
-    def trial(self) -> Trajectory:
-        ((steps, _),) = self.trial_run.chunks()
-        return self._trajectory(steps, self.trial_run, None)
+    def trial(self, program: Program | None = None) -> Trajectory:
+        run = self.trial_run(program)
+        ((steps, _),) = run.chunks()
+        return self._trajectory(steps, run, None)
 
     def _trajectory(self, steps: Array, run: ChunkedRun, evaluated: Ints | None) -> Trajectory:
         """With a row of the table for each step, and two rows of features."""

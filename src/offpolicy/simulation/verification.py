@@ -14,7 +14,13 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.stepwise import (
+    cost_in_words,
+    refuse_state_past_memory,
+    with_stepwise_costs,
+)
 from offpolicy.simulation.stream_sweep import (
+    goes_stepwise,
     refuse_unfit_rules,
     tried_in_chunks,
     warn_of_whole_runs,
@@ -34,11 +40,13 @@ _CALM = TOLERANCE / 1000
 def verify_rules(experiment: Experiment) -> Experiment:
     """The experiment to run. A rule whose kernel cannot be vouched for runs uncompiled in it."""
     if experiment.stream:
-        refuse_unfit_rules(experiment)  # A trial of some would not fit in memory.
+        refuse_unfit_rules(experiment)
+        refuse_state_past_memory(experiment)
     verified = _with_own_rules_tried(experiment)
     if verified.stream:
         refuse_unfit_rules(verified)
         warn_of_whole_runs(verified)
+        verified = with_stepwise_costs(verified)
     return verified
 
 
@@ -46,13 +54,14 @@ def _with_own_rules_tried(experiment: Experiment) -> Experiment:
     own = [label for label in experiment.labels.values() if label.program.own]
     if not own:
         return experiment
-    trajectories = trial_trajectories(experiment)
     labels = dict(experiment.labels)
     for label in own:
-        trial = try_rule(label, experiment, trajectories)
+        trial = try_rule(label, experiment, trial_trajectories(experiment, label.program))
         if trial.program.obstacle:
             program = replace(trial.program, seconds=trial.seconds / max(trial.updates, 1))
             labels[label.name] = replace(label, program=program)
+            if goes_stepwise(experiment, program, label.parameters).any():
+                continue  # Its cost is measured and told later.
             steps = len(label) * experiment.runs * experiment.steps
             warn(
                 f"{label.name} runs uncompiled, which takes about {trial.cost(steps)}, because of "
@@ -61,10 +70,10 @@ def _with_own_rules_tried(experiment: Experiment) -> Experiment:
     return replace(experiment, labels=labels)
 
 
-def trial_trajectories(experiment: Experiment) -> list[Trajectory]:
+def trial_trajectories(experiment: Experiment, program: Program | None = None) -> list[Trajectory]:
     """The start of the first run, with the error at each step."""
     if experiment.stream:
-        return [StreamExperience(experiment).trial()]
+        return [StreamExperience(experiment).trial(program)]
     steps = min(experiment.steps, TRIAL_STEPS)
     run = Experience(replace(experiment, schedule=Schedule(steps))).run(0).first(steps)
     edges = np.arange(len(run.outcomes) + 1)
@@ -80,10 +89,7 @@ class Trial:
     updates: int = 0
 
     def cost(self, steps: int) -> str:
-        each = self.seconds / max(self.steps, 1)
-        minutes = each * steps / 60
-        total = f"{minutes:,.0f} min" if minutes >= 2 else f"{max(each * steps, 1):.0f} s"
-        return f"{total} of CPU time ({each * 1e6:.0f} µs a step of each instance)"
+        return cost_in_words(self.seconds / max(self.steps, 1), steps)
 
     def errors(self, values: dict[str, Any], trajectories: list[Trajectory]) -> Floats:
         """Uncompiled, before each step."""
@@ -113,8 +119,11 @@ def try_rule(label: Label, experiment: Experiment, trajectories: list[Trajectory
             f"{place}: the rule gives other numbers each time. Draw with t.random() or "
             "t.normal(), and keep state in `s`."
         )
-    if label.program.obstacle:
+    compiled = np.flatnonzero(~goes_stepwise(experiment, label.program, parameters))
+    if label.program.obstacle or not len(compiled):
         return trial
+    parameters, expected = label.parameters_at(rows[compiled]), expected[compiled]
+    instances = [instances[k] for k in compiled]
 
     found = _compiled_errors(label.program, parameters, trajectories)
     if experiment.stream:

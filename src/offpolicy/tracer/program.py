@@ -47,9 +47,13 @@ class Program:
 
     def uncompiled(self, obstacle: str) -> "Program":
         assert self.own is not None, obstacle
-        if self.own.immobile:
-            raise InputError(f"{self.own.immobile}\nIt has to run uncompiled, for {obstacle}")
+        self.require_mobile(obstacle)
         return replace(self, digest=self.own.digest, graphs={}, obstacle=obstacle)
+
+    def require_mobile(self, obstacle: str) -> None:
+        """Raises an InputError if a job could not run the rule as it is written."""
+        if self.own and self.own.immobile:
+            raise InputError(f"{self.own.immobile}\nIt has to run uncompiled, for {obstacle}")
 
     @property
     def kernel_parameters(self) -> tuple[str, ...]:
