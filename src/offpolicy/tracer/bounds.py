@@ -36,6 +36,7 @@ FRACTION, NOT_NEGATIVE, POSITIVE = Bounds(0, 1), Bounds(0), Bounds(1e-100)
 LONGEST_RUN = 2.0**40
 _MOST_FEATURES = 2.0**21
 _LARGEST_EXPONENT = 700
+_SMALL_POWERS = range(9)  # These are products, which are assumed not to overflow.
 _FIELDS = {
     **dict.fromkeys(("gamma", "gamma_next", "gamma_after"), FRACTION),
     **dict.fromkeys(("rho", "rho_prev", "pi", "pi_prev", "reward_noise"), NOT_NEGATIVE),
@@ -137,7 +138,7 @@ def _of_finite_arguments(node: Node, args: list[Bounds]) -> Bounds:
         case "fma":
             return _sum(_product(node, a, args[1]), args[2])
         case "div" if b.excludes_zero:
-            return _times(a, Bounds(1 / b.high, 1 / b.low))
+            return _quotient(a, b)
         case "div" if a.low >= 0 and b.low >= 0:
             return Bounds(0, is_finite=False)
         case "min":
@@ -170,6 +171,11 @@ def _times(a: Bounds, b: Bounds) -> Bounds:
     return Bounds(min(corners), max(corners))
 
 
+def _quotient(a: Bounds, b: Bounds) -> Bounds:
+    corners = [x / y if math.isfinite(y) else 0 for x in (a.low, a.high) for y in (b.low, b.high)]
+    return Bounds(min(corners), max(corners))
+
+
 def _product(node: Node, a: Bounds, b: Bounds) -> Bounds:
     """Returns the bounds of the node's first two arguments multiplied. A square is not negative."""
     product = _times(a, b)
@@ -177,12 +183,13 @@ def _product(node: Node, a: Bounds, b: Bounds) -> Bounds:
 
 
 def _power(base: Bounds, exponent: Bounds) -> Bounds:
-    if exponent.low == exponent.high >= 0 and float(exponent.low).is_integer():
+    if exponent.low == exponent.high and exponent.low in _SMALL_POWERS:
         return NOT_NEGATIVE if exponent.low % 2 == 0 else Bounds()
     if base.low < 0:
         return UNKNOWN
+    ends = np.abs([[base.low], [base.high]])  # A power of −0.0 can be −inf.
     with np.errstate(all="ignore"):
-        corners = np.power([[base.low], [base.high]], [exponent.low, exponent.high], dtype=float)
+        corners = np.power(ends, [exponent.low, exponent.high], dtype=float)
     # A small power of a finite number is finite, unless it divides by 0.
     is_small = exponent.largest <= 2 and (exponent.low >= 0 or base.low > 0)
     return Bounds(float(corners.min()), float(corners.max()), is_small or corners.max() < math.inf)
