@@ -4,12 +4,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from stream_support import one_hot, plain_weights, save, study, walk
+from stream_support import chunked_run, one_hot, plain_weights, save, study, walk
 
 import offpolicy
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.chance import chance_key
 from offpolicy.common.errors import InputError, InputWarning
+from offpolicy.engine.playback import StreamPlayback
+from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.pipeline.run_parts import run_parts
 from offpolicy.pipeline.stream_costs import costs_of
@@ -97,23 +99,24 @@ def test_only_the_instances_that_need_it_run_uncompiled_and_neu_is_of_held_out_s
         summary = table(study(**keys, runs=1), "summary").sort_values("lambda_")
     held = {name: values[200:] for name, values in steps.items()}
     x, x_next = one_hot(held["active"], SIZE), one_hot(held["active_next"], SIZE)
-    for lambda_, found in zip((0, 0.9), summary["auc_mean"], strict=True):
+    for lambda_, found in zip((0, 0.9), summary["neu_auc_mean"], strict=True):
         w = plain_weights(squashed, steps, SIZE, alpha=0.02, lambda_=lambda_)[:200:7]
         errors = held["reward"] + held["gamma"] * (w @ x_next.T) - w @ x.T
         updates = (errors * held["pi"] / held["b"]) @ x / 50
         assert found == pytest.approx(np.linalg.norm(updates, axis=1).mean(), rel=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning")
 def test_memory_does_not_grow_as_steps_times_features():
-    keys = keys_of(replay, walk(1500, 40), size=20_000) | {"evaluate_every": 1}
+    size = 20_000
+    playback = StreamPlayback(chunked_run(walk(1000, 40), size, watched=40), size)
     tracemalloc.start()
     try:
-        study(**keys)
+        sums, _ = run_uncompiled(replay, {"alpha": 0.02}, playback)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 8 * 1500 * 20_000
+    assert 0 < sums[0, -1] < np.inf
+    assert peak < 30 * 8 * size
 
 
 @offpolicy.algorithm(matrices="A")
