@@ -153,11 +153,12 @@ def test_no_score_rests_on_the_rounding_of_a_product_that_is_kept_up(tmp_path):
     np.testing.assert_allclose(sparse, dense, rtol=1e-10)
     label = prepared(anchored, tmp_path, how=ways)[1]
     takes_it = sparse_obstacles(label.program, label.parameters, True) == ""
-    assert set(label.parameters["how"][takes_it]) == {"floored"}
+    assert takes_it.all()
 
 
-def test_the_trial_of_a_rule_is_of_the_kernel_that_will_run_it():
-    with pytest.warns(InputWarning) as said:
-        dense, sparse = scores_by_width(normalised, [[0], [1], [], [0, 1]] * 10)
-    assert dense.item() == sparse.item() == np.inf
-    assert any("differs from NumPy" in str(warning.message) for warning in said)
+def test_the_trial_of_a_rule_is_of_the_kernel_that_will_run_it(monkeypatch):
+    right = SparseSweep.error_sums
+    monkeypatch.setattr(SparseSweep, "error_sums", lambda *args: 1.01 * right(*args))
+    with pytest.warns(InputWarning, match="differs from NumPy"):
+        dense, sparse = scores_by_width(normalised, [[0], [1], [2], [0, 1]] * 10)
+    assert sparse.item() == pytest.approx(dense.item(), rel=1e-12)

@@ -10,13 +10,13 @@ full, all features are brought up to date and the clock starts again.
 """
 
 from collections.abc import Callable
-from itertools import product
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 
 from offpolicy.engine.native import INT, Code, Function
-from offpolicy.engine.sparse_rule import ONE, SparseRule
+from offpolicy.engine.sparse_rule import SparseRule
 
 _CACHE_LINE = 64
 Values = dict[str, Code]  # One feature's state, by vector.
@@ -61,27 +61,20 @@ class Lanes:
             for k, name in enumerate(self.names)
         }
 
-    def store(self, values: dict[Any, Code], row: int | Code) -> None:
+    def store(self, values: dict[Any, Code], row: int | Code, lanes: Code | None = None) -> None:
+        """Stores the values in some lanes, or else in all."""
+        if lanes:
+            before = self.load(row)
+            values = {n: self.f.ir.select(lanes, v, before[n]) for n, v in values.items()}
         for k, name in enumerate(self.names):
             if name in values:
                 self.f.store(values[name], self.address(row, k), 0)
 
 
-def changing_entries(rule: SparseRule) -> list[tuple[str, str]]:
-    """Those that a product of the rule's idle matrices can have, unlike the identity's."""
-    feeds = {(new, old) for new, old in rule.idle if new != old}
-    for via, new, old in product(rule.vectors, repeat=3):
-        if (new, via) in feeds and (via, old) in feeds:
-            feeds.add((new, old))
-    return sorted(
-        feeds | {(name, name) for name in rule.vectors if rule.idle.get((name, name)) != ONE}
-    )
-
-
 class IdleCode:
     def __init__(self, f: Function, rule: SparseRule, size: int, state: Lanes) -> None:
         self.f, self.size, self.state, self.kind = f, size, state, state.kind
-        self.vectors, self.entries = list(rule.vectors), changing_entries(rule)
+        self.vectors, self.entries = rule.vectors, rule.entries
         self.block = block_length(size)
         self.within = Lanes(f, "within", self.entries, self.kind)
         self.across = Lanes(f, "across", self.entries, self.kind)
@@ -147,6 +140,17 @@ class IdleCode:
         with self.f.ir.if_then(self.f.ir.icmp_signed("!=", self.stamp(feature), now)):
             self.state.store(self.caught_up(feature, now), feature)
             self.set_stamp(feature, now)
+
+    def settle(self, lanes: Code, now: Code) -> None:
+        """Brings all features up to date in some lanes, whose tables then hold the identity.
+
+        The stamps stay, since the other lanes share them.
+        """
+        f = self.f
+        f.loop(0, self.size, lambda k: self.state.store(self.caught_up(k, now), k, lanes))
+        blocks = f.ir.udiv(now, INT(self.block))
+        for table, rows in ((self.within, f.index(1, 1, now)), (self.across, blocks)):
+            f.loop(0, rows, partial(table.store, self.identity, lanes=lanes))
 
     def advance(self, matrix: Matrix, now: Code) -> None:
         """Ends a step whose idle matrix is this."""

@@ -1,18 +1,16 @@
 """Emits the kernel that takes one group of lanes through a chunk of a stream.
 
-    for each step:
-        bring the features that it lists up to date
-        compute the scalars, with sums over those features alone
-        update those features, and note what befalls the idle ones
-    at each stop: write out the weights that the measures read
-
-It trusts the indices in the steps, which are checked where a stream is read or made.
+for each step:
+    bring the features that it lists up to date
+    compute the scalars, with sums over those features alone
+    in lanes that doubt those: take the step plainly, over all features
+    in the others: update the listed features, and note what befalls the idle ones
+at each stop: write out the weights that the measures read
 """
 
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -20,28 +18,32 @@ from llvmlite import ir
 from offpolicy.engine.expressions import Expressions, Stored
 from offpolicy.engine.history_code import uniform
 from offpolicy.engine.native import FLOAT, INT, Code, Compiled, Function, Kind
+from offpolicy.engine.sparse_doubts import HEADROOM
 from offpolicy.engine.sparse_idle import IdleCode, Lanes, prefetch
-from offpolicy.engine.sparse_rule import SparseRule, lists_in, name_and_lag
-from offpolicy.tasks.streams.steps import feature_fields, step_type
-from offpolicy.tracer.graph import Node
+from offpolicy.engine.sparse_records import Records, Shape
+from offpolicy.engine.sparse_rewriting import lists_in, name_and_lag
+from offpolicy.engine.sparse_rule import SparseRule, Step
+from offpolicy.tracer.graph import Node, ordered
 
 _FLOAT_ARRAYS = ("steps", "psi", "state", "scalars", "within", "across", "snapshots")
 _INT_ARRAYS = ("stamps", "stops", "watched")
 _INTEGERS = ("first_step", "start", "segments", "taken", "watched_count", "chance_key")
-_INDEX, _BYTE = ir.IntType(32), ir.IntType(8)
-_COLUMNS = {"r": "reward", "gamma_next": "gamma", "pi": "pi", "b": "b"}
 _CACHED_BYTES = 1 << 20  # Larger state is fetched some steps ahead.
 _FETCHED_AHEAD = 4
+# Each is 0 or NaN: since a weight diverged, and while other state is within HEADROOM of inf.
+_DIVERGED, _TOO_LARGE = Node("state", (), 0, "diverged!"), Node("state", (), 0, "too large!")
+# A weight has diverged once this many times it overflows, at about 10²¹⁸. Its lane would otherwise
+# be in doubt at every step until it did overflow, which slows down the other lanes.
+_WEIGHT_HEADROOM = 2.0**300
 Known = dict[Node, Code]
+Lists = list[Node] | None  # Of features. None stands for all features.
 
 
-@dataclass(frozen=True)
-class Shape:
-    """What the code depends on, beside the rule."""
-
-    size: int
-    active: int  # 0 for dense features.
-    width: int
+def scalar_leaves(rule: SparseRule) -> list[Node]:
+    """Returns what each row of the kernel's `scalars` holds. Parameters come first."""
+    leaves = [Node("parameter", (), 0, name) for name in rule.parameters]
+    leaves += [Node("state", (), 0, name) for name in rule.plain.scalars]
+    return [*leaves, _DIVERGED, _TOO_LARGE]
 
 
 def _no_memory(count: int) -> Stored:
@@ -51,22 +53,21 @@ def _no_memory(count: int) -> Stored:
 class _Emitter:
     def __init__(self, rule: SparseRule, shape: Shape) -> None:
         self.rule, self.shape = rule, shape
-        self.dtype = step_type(shape.size, shape.active)
         self.kind = ir.VectorType(FLOAT, shape.width)
         kinds: dict[str, Kind] = dict.fromkeys(_FLOAT_ARRAYS, np.float64)
         kinds |= dict.fromkeys(_INT_ARRAYS, np.int64)
         self.f = f = Function(**kinds, **dict.fromkeys(_INTEGERS))
-        leaves = [Node("parameter", (), 0, name) for name in rule.parameters]
-        leaves += [Node("state", (), 0, name) for name in rule.scalars]
-        self.scalars = Lanes(f, "scalars", leaves, self.kind)
-        self.state = Lanes(f, "state", list(rule.vectors), self.kind)
+        self.records = Records(f, shape, rule.lag)
+        self.scalars = Lanes(f, "scalars", scalar_leaves(rule), self.kind)
+        self.state = Lanes(f, "state", rule.vectors, self.kind)
         self.idle = IdleCode(f, rule, shape.size, self.state) if rule.is_lazy else None
-        self.position: Code = None  # Of the step that is being emitted, in the chunk.
 
     def compile(self) -> Compiled:
         f = self.f
         if self.idle:
-            with f.ir.if_then(f.ir.icmp_signed("==", self.step_number(f.args["start"]), INT(0))):
+            with f.ir.if_then(
+                f.ir.icmp_signed("==", self.records.step_number(f.args["start"]), INT(0))
+            ):
                 self.idle.start()
 
         def segment(number: Code, start: Code) -> list[Code]:
@@ -79,96 +80,48 @@ class _Emitter:
         f.loop(0, f.args["segments"], segment, [f.args["start"]])
         return f.compile()
 
-    def step_number(self, position: Code) -> Code:
-        return self.f.ir.add(self.f.args["first_step"], position)
-
     def write_out(self, snapshot: Code, k: Code, position: Code) -> None:
         f = self.f
         feature = f.load(f.args["watched"], k, INT)
         if self.idle:
-            values = self.idle.caught_up(feature, self.idle.clock(self.step_number(position)))
+            values = self.idle.caught_up(
+                feature, self.idle.clock(self.records.step_number(position))
+            )
         else:
             values = self.state.load(feature)
         row = f.index(snapshot, f.args["watched_count"], k)
-        Lanes(f, "snapshots", ["w"], self.kind).store(values, row)
-
-    def column(self, name: str, lag: int) -> Code:
-        """Where a column of an earlier step is. The chunk has earlier rows before its own."""
-        assert self.dtype.fields is not None
-        offset = self.dtype.fields[name][1] + (self.rule.lag - lag) * self.dtype.itemsize
-        f = self.f
-        return f.at(f.args["steps"], f.index(self.position, self.dtype.itemsize, offset), _BYTE)
-
-    def field(self, name: str, lag: int) -> Code:
-        f = self.f
-        if name in _COLUMNS:
-            return f.load(self.column(_COLUMNS[name], lag), 0)
-        if name == "rho":
-            return f.ir.fdiv(self.field("pi", lag), self.field("b", lag))
-        if name == "gamma_after":
-            is_cut = f.ir.icmp_signed("!=", self.index(self.column("truncated", lag), 0), INT(0))
-            return f.ir.select(is_cut, FLOAT(0), self.field("gamma_next", lag))
-        if name == "step":
-            return f.ir.sitofp(self.step_number(self.position), FLOAT)
-        return f.load(f.args["psi"], ("psi_0", "psi_max").index(name))
-
-    def index(self, pointer: Code, k: int | Code) -> Code:
-        return self.f.ir.sext(self.f.ir.load(self.f.at(pointer, k, _INDEX), typ=_INDEX), INT)
-
-    def features(self, leaf: Node) -> Code:
-        name, lag = name_and_lag(leaf)
-        return self.column(feature_fields(self.dtype)[name == "x_next"], lag)
-
-    def is_in(self, leaf: Node, feature: Code) -> Code:
-        build, kind = self.f.ir, ir.VectorType(_INDEX, self.shape.active)
-        listed = build.load(self.features(leaf), typ=kind, align=4)
-        equal = build.icmp_signed("==", listed, self.f.splat(build.trunc(feature, _INDEX), kind))
-        bits = ir.IntType(self.shape.active)
-        return build.icmp_signed("!=", build.bitcast(equal, bits), bits(0))
-
-    def each_of(self, leaf: Node, body: Callable[..., Any], carried: list[Code]) -> list[Code]:
-        """`for feature in leaf: carried = body(feature, *carried)`"""
-        f, pointer = self.f, self.features(leaf)
-
-        def visit(k: Code, *values: Code) -> list[Code]:
-            feature = self.index(pointer, k)
-            is_one = f.ir.icmp_signed(">=", feature, INT(0))
-            return f.either(is_one, lambda: body(feature, *values) or [], lambda: values)
-
-        return f.loop(0, self.shape.active, visit, carried, unroll=self.shape.active <= 16)
+        w = f.ir.fadd(values["w"], self.scalars.load(0)[_DIVERGED])
+        Lanes(f, "snapshots", ["w"], self.kind).store({"w": w}, row)
 
     def each_element(
         self,
-        lists: list[Node],
+        lists: Lists,
         nodes: list[Node],
         known: Known,
-        body: Callable[..., Any],
+        body: Callable[..., list[Code]],
         carried: list[Code],
     ) -> list[Code]:
-        """`carried = body(feature, the nodes there, *carried)` once for each listed feature."""
-        f, read = self.f, lists_in(*nodes)
+        """`carried = body(feature, the nodes there, *carried)` once for each feature in `lists`."""
+        f, records, read = self.f, self.records, lists_in(*nodes)
 
-        def visit(feature: Code, given: Known, *values: Code) -> list[Code]:
+        def visit(given: Known, feature: Code, *values: Code) -> list[Code]:
+            given = given | {x: records.element(x, feature) for x in read if x not in given}
             state = {Node("state", (), 1, n): v for n, v in self.state.load(feature).items()}
             code = self.expressions(self.kind, known | state | given)
             memo: dict[object, Code] = {}
-            return body(feature, [code.element(node, (0,), memo) for node in nodes], *values) or []
+            return body(feature, [code.element(node, (0,), memo) for node in nodes], *values)
 
-        def in_dense(feature: Code, *values: Code) -> list[Code]:
-            return visit(feature, {x: f.load(self.features(x), feature) for x in read}, *values)
-
-        def in_list(k: int, feature: Code, *values: Code) -> list[Code]:
-            given = dict.fromkeys(lists[:k], FLOAT(0)) | {lists[k]: FLOAT(1)}
-            given |= {x: f.ir.uitofp(self.is_in(x, feature), FLOAT) for x in read if x not in given}
+        def in_list(earlier: list[Node], own: Node, feature: Code, *values: Code) -> list[Code]:
+            given = dict.fromkeys(earlier, FLOAT(0)) | {own: FLOAT(1)}
             visited = ir.IntType(1)(0)
-            for earlier in lists[:k]:
-                visited = f.ir.or_(visited, self.is_in(earlier, feature))
-            return f.either(visited, lambda: values, lambda: visit(feature, given, *values))
+            for leaf in earlier:
+                visited = f.ir.or_(visited, records.is_in(leaf, feature))
+            return f.either(visited, lambda: values, lambda: visit(given, feature, *values))
 
-        if not self.shape.active:
-            return f.loop(0, self.shape.size, in_dense, carried)
+        if lists is None:
+            return f.loop(0, self.shape.size, partial(visit, {}), carried)
         for k, leaf in enumerate(lists):
-            carried = self.each_of(leaf, partial(in_list, k), carried)
+            carried = records.each_of(leaf, partial(in_list, lists[:k], leaf), carried)
         return carried
 
     def expressions(self, kind: ir.Type, known: Known) -> Expressions:
@@ -177,17 +130,30 @@ class _Emitter:
 
         return Expressions(self.f, kind, 1, False, known, _no_memory, look_up=look_up)
 
+    def computed(self, outputs: list[Node]) -> Known:
+        """Returns every scalar that the outputs need."""
+        known = self.scalars.load(0)
+        for sums, others in _stages(outputs):
+            for together in sums.values():
+                known |= self.summed(together, known)
+            for node in others:
+                if node not in known:
+                    known[node] = self.scalar(node, known)
+        return known
+
+    def summed(self, sums: list[Node], known: Known) -> Known:
+        """Returns some sums over the same features, which take one pass."""
+
+        def add(feature: Code, terms: list[Code], *totals: Code) -> list[Code]:
+            return list(map(self.f.ir.fadd, totals, terms))
+
+        terms, zeros = [node.args[0] for node in sums], [self.kind(0.0)] * len(sums)
+        totals = self.each_element(_lists_of(sums[0]), terms, known, add, zeros)
+        return dict(zip(sums, totals, strict=True))
+
     def scalar(self, node: Node, known: Known) -> Code:
         if node.op == "step":
-            return self.field(*name_and_lag(node))
-        if node.op == "listed":
-            return self.each_element(
-                _lists_of(node),
-                list(node.args),
-                known,
-                lambda feature, terms, total: [self.f.ir.fadd(total, terms[0])],
-                [self.kind(0.0)],
-            )[0]
+            return self.records.field(*name_and_lag(node))
         # What all lanes share is computed once.
         is_shared = all(known[arg].type == FLOAT for arg in node.args)
         return self.expressions(FLOAT if is_shared else self.kind, known).element(node, (), {})
@@ -196,49 +162,115 @@ class _Emitter:
         """Asks the cache for the state of features that a later step lists."""
         f = self.f
         later = f.index(1, _FETCHED_AHEAD, position)
-        self.position = f.ir.select(f.ir.icmp_signed("<", later, stop), later, position)
+        self.records.position = f.ir.select(f.ir.icmp_signed("<", later, stop), later, position)
 
         def fetch(feature: Code) -> None:
             self.state.prefetch(feature)
             if self.idle:
                 prefetch(f, f.args["stamps"], feature)
 
-        self.each_of(Node("step", (), 1, "x_next 0"), fetch, [])
+        self.records.each_of(Node("step", (), 1, "x_next 0"), fetch, [])
 
     def step(self, stop: Code, position: Code) -> None:
-        f, rule, idle = self.f, self.rule, self.idle
         if self.shape.active and self.shape.size * self.state.row_bytes > _CACHED_BYTES:
             self.fetch_ahead(position, stop)
-        self.position = position
-        updates, now = list(rule.vectors.values()), idle and idle.clock(self.step_number(position))
-        written = lists_in(*updates)
-        if idle:
-            summed = [x for node in rule.nodes if node.op == "listed" for x in _lists_of(node)]
-            for leaf in dict.fromkeys([*written, *summed]):
-                self.each_of(leaf, lambda feature: idle.catch_up(feature, now), [])
-        known = self.scalars.load(0)
-        for node in rule.nodes:
-            if not node.rank and node not in known:
-                known[node] = self.scalar(node, known)
+        self.records.position = position
+        if self.rule.quick:
+            self.quick_step(self.rule.quick)
+        else:
+            self.plain_step(None)
 
-        def update(feature: Code, values: list[Code]) -> None:
-            self.state.store(dict(zip(rule.vectors, values, strict=True)), feature)
-            if idle:
-                idle.set_stamp(feature, f.index(1, 1, now))
+    def plain_step(self, lanes: Code | None) -> None:
+        plain = self.rule.plain
+        self.update(plain, None, self.computed(plain.outputs), lanes)
 
-        def in_lanes(node: Node) -> Code:
-            return f.splat(known[node], self.kind)
+    def now(self) -> Code:
+        assert self.idle is not None
+        return self.idle.clock(self.records.step_number(self.records.position))
 
-        self.each_element(written, updates, known, update, [])
-        self.scalars.store(
-            {Node("state", (), 0, n): in_lanes(v) for n, v in rule.scalars.items()}, 0
-        )
-        if idle:
-            idle.advance({e: in_lanes(rule.idle[e]) for e in idle.entries if e in rule.idle}, now)
+    def quick_step(self, quick: Step) -> None:
+        f, rule = self.f, self.rule
+        outputs = [*quick.outputs, *rule.idle.values(), rule.doubt]
+        if self.idle:
+            sums = [node for node in ordered(outputs) if node.op == "listed"]
+            summed = [leaf for node in sums for leaf in _lists_of(node) or ()]
+            for leaf in dict.fromkeys([*lists_in(*quick.vectors.values()), *summed]):
+                self.records.each_of(leaf, partial(self.idle.catch_up, now=self.now()), [])
+        known = self.computed(outputs)
+        doubt = f.ir.fadd(f.splat(known[rule.doubt], self.kind), known[_TOO_LARGE])
+        is_alive = f.ir.fcmp_ordered("==", known[_DIVERGED], self.kind(0.0))
+        doubting = f.ir.and_(is_alive, f.ir.fcmp_unordered("!=", doubt, self.kind(0.0)))
+        # The usual case has code of its own, since to select lanes is slow.
+        with f.ir.if_else(f.in_any_lane(doubting), likely=False) as (in_doubt, as_usual):
+            with in_doubt:
+                if self.idle:
+                    self.idle.settle(doubting, self.now())
+                self.plain_step(doubting)
+                self.finish(quick, known, f.ir.not_(doubting))
+            with as_usual:
+                self.finish(quick, known, None)
+
+    def finish(self, quick: Step, known: Known, lanes: Code | None) -> None:
+        """Ends a quick step in some lanes, or else in all."""
+        f, idle = self.f, self.idle
+        self.update(quick, lists_in(*quick.vectors.values()), known, lanes)
+        if not idle:
+            return
+        matrix = {}
+        for entry in idle.entries:
+            if entry in self.rule.idle:
+                matrix[entry] = f.splat(known[self.rule.idle[entry]], self.kind)
+            elif entry[0] == entry[1]:
+                matrix[entry] = self.kind(0.0)
+        if lanes:
+            matrix = {e: f.ir.select(lanes, own, idle.identity[e]) for e, own in matrix.items()}
+        idle.advance(matrix, self.now())
+
+    def update(self, step: Step, lists: Lists, known: Known, lanes: Code | None) -> None:
+        """Writes the new scalars, and the new state of some features, in some lanes or in all."""
+        f, zero = self.f, self.kind(0.0)
+        # The lanes share the stamps, so a plain step in some must leave them.
+        stamp = f.index(1, 1, self.now()) if self.idle and lists else None
+
+        def write(feature: Code, values: list[Code], *totals: Code) -> list[Code]:
+            self.state.store(dict(zip(step.vectors, values, strict=True)), feature, lanes)
+            if self.idle and stamp:
+                self.idle.set_stamp(feature, stamp)
+            return list(map(f.ir.fadd, totals, values))
+
+        # A vector's sum is finite only if all its terms are.
+        vectors = list(step.vectors.values())
+        totals = self.each_element(lists, vectors, known, write, [zero] * len(vectors))
+        scalars = {
+            Node("state", (), 0, name): f.splat(known[node], self.kind)
+            for name, node in step.scalars.items()
+        }
+        scalars |= {_DIVERGED: known[_DIVERGED], _TOO_LARGE: zero}
+        for name, total in zip(step.vectors, totals, strict=True):
+            flag, room = (_DIVERGED, _WEIGHT_HEADROOM) if name == "w" else (_TOO_LARGE, HEADROOM)
+            scalars[flag] = f.fma(f.ir.fmul(total, self.kind(room)), zero, scalars[flag])
+        self.scalars.store(scalars, 0, lanes)
 
 
-def _lists_of(listed: Node) -> list[Node]:
-    return [Node("step", (), 1, name) for name in str(listed.value).split(",") if name]
+def _lists_of(listed: Node) -> Lists:
+    return [Node("step", (), 1, name) for name in str(listed.value).split(",") if name] or None
+
+
+def _stages(outputs: list[Node]) -> list[tuple[dict[str, list[Node]], list[Node]]]:
+    """Returns the scalars in stages: sums by their lists, then the others that those allow."""
+    stages: list[tuple[dict[str, list[Node]], list[Node]]] = []
+    numbers: dict[Node, int] = {}
+    for node in ordered(outputs):
+        is_sum = node.op == "listed"
+        numbers[node] = number = max((numbers[arg] for arg in node.args), default=0) + is_sum
+        if number == len(stages):
+            stages.append((defaultdict(list), []))
+        sums, others = stages[number]
+        if is_sum:
+            sums[str(node.value)].append(node)
+        elif not node.rank:
+            others.append(node)
+    return stages
 
 
 @lru_cache(maxsize=64)

@@ -8,8 +8,9 @@ import numpy as np
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.engine.chunked_run import ChunkedRun
 from offpolicy.engine.native import aligned_zeros, register_width
-from offpolicy.engine.sparse_idle import block_length, changing_entries
-from offpolicy.engine.sparse_kernel import Shape, sparse_kernel
+from offpolicy.engine.sparse_idle import block_length
+from offpolicy.engine.sparse_kernel import scalar_leaves, sparse_kernel
+from offpolicy.engine.sparse_records import Shape
 from offpolicy.engine.sparse_rule import SparseRule, sparse_parts
 from offpolicy.tasks.streams.steps import before_the_first
 from offpolicy.tracer.program import Program, instance_count
@@ -91,7 +92,7 @@ class _Group:
     def numbers(self) -> int:
         """Of one lane's state."""
         rule = self.rule
-        return self.shape.size * len(rule.vectors) + self.table_rows * len(changing_entries(rule))
+        return self.shape.size * len(rule.vectors) + self.table_rows * len(rule.entries)
 
 
 class _Learner:
@@ -101,10 +102,10 @@ class _Learner:
         self.group, self.run, self.sums = group, run, sums
         rule, size, width = group.rule, group.shape.size, group.shape.width
         self.code = sparse_kernel(rule, group.shape)
-        scalars = aligned_zeros(len(rule.parameters) + len(rule.scalars), width)
+        scalars = aligned_zeros(len(scalar_leaves(rule)), width)
         for row, values in enumerate(group.parameters):
             scalars[row] = np.resize(values, width)  # Lanes left over are never read.
-        entries, watched = len(changing_entries(rule)), run.yardstick.columns
+        entries, watched = len(rule.entries), run.yardstick.columns
         self.arrays: dict[str, Array] = {
             "psi": run.psi,
             "state": aligned_zeros(size, len(rule.vectors), width),
