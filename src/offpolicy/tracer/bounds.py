@@ -44,6 +44,7 @@ _FIELDS = {
 }
 _PARAMETERS = {"alpha": POSITIVE, "lambda_": FRACTION}
 _PASSED_ON = ("amax", "column", "element", "transpose")
+_FINITE_AT_INFINITY = ("min", "max", "amax", "tanh", "atan", "exp", "expm1", "div", "fmod", "pow")
 # Functions that rise, and that are finite for each finite argument.
 _RISING = {
     "floor": np.floor,
@@ -103,6 +104,8 @@ def node_bounds(node: Node, args: list[Bounds]) -> Bounds:
     if node.op == "where":
         _, a, b = args
         return Bounds(min(a.low, b.low), max(a.high, b.high), a.is_finite and b.is_finite)
+    if node.op in _FINITE_AT_INFINITY:  # The bounds of an argument do not cover its ±inf.
+        args = [arg if arg.is_finite else UNKNOWN for arg in args]
     own = _of_finite_arguments(node, args)
     return Bounds(own.low, own.high, own.is_finite and all(arg.is_finite for arg in args))
 
