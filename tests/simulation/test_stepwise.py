@@ -106,6 +106,24 @@ def test_only_the_instances_that_need_it_run_uncompiled_and_neu_is_of_held_out_s
         assert found == pytest.approx(np.linalg.norm(updates, axis=1).mean(), rel=1e-12)
 
 
+@offpolicy.algorithm
+def by_index(s, t, alpha):
+    s.w[np.flatnonzero(t.x).tolist()] += alpha * t.rho * delta(s.w, t)
+
+
+def test_episodes_are_scored_as_the_sparse_kernel_scores_them():
+    task = {"name": "mountain_car", "features": {"tilings": 8, "tiles": 20}}
+    algorithms = {
+        "mine": {"algorithm": by_index, "alpha": 0.02},
+        "td": {"alpha": 0.02, "lambda": 0},
+    }
+    with pytest.warns(InputWarning, match="mine runs uncompiled, on all features"):
+        results = study(task, algorithms=algorithms, episodes=3, runs=1)
+    summary = table(results, "summary")
+    assert summary["final_mean"][0] == pytest.approx(summary["final_mean"][1], rel=1e-12)
+    assert all(summary["final_mean"] < summary["auc_mean"])
+
+
 def test_memory_does_not_grow_as_steps_times_features():
     size = 20_000
     playback = StreamPlayback(chunked_run(walk(1000, 40), size, watched=40), size)
