@@ -58,42 +58,42 @@ def stormy(seed=0):
     for first in generator.integers(STEPS - 30, size=4):
         burst = slice(first, first + generator.integers(8, 25))
         steps["pi"][burst], steps["b"][burst], steps["gamma"][burst] = 1, 0.1, 0.99
-        steps["active"][burst] = steps["active"][first]
+        steps["active"][burst], steps["gamma"][first - 1] = steps["active"][first], 0
     steps["reward"][generator.integers(STEPS // 2, STEPS, size=2)] = 1e8, -1e6
     return steps
 
 
 TRACES = [
     lambda z, t: t.rho * (t.gamma * 0.9 * z + t.x),
+    lambda z, t: t.gamma * t.rho * np.where(t.x_next > 0, 0, z) + t.x,
     lambda z, t: t.rho * np.where(t.x > 0, 1, t.gamma * z),
     lambda z, t: t.gamma * t.rho * z * 0.5 + t.x - 0.5 * t.x_next,
 ]
 FOLLOWERS = [
     lambda s, t: s.w,
-    lambda s, t: s.u + 0.75 * (s.w - s.u),
-    lambda s, t: t.gamma * s.u + t.x,
-    lambda s, t: np.where(t.x > 0, 0, s.u) + t.r * t.x_next,
+    lambda s, t: np.where(t.x > 0, s.u, s.w),
+    lambda s, t: s.w + t.gamma * (s.u - s.w) / 8,
 ]
-FACTORS = [
-    lambda s, t: s.z,
-    lambda s, t: s.u,
-    lambda s, t: s.z - t.x,
-    lambda s, t: s.z - s.u,
-    lambda s, t: s.w - s.u,
-    lambda s, t: s.w + t.rho * s.z,
+# The dot product of each pair can be far below the products of the state that it is made from.
+PAIRS = [
+    lambda s, t: (s.w - s.u, s.w - s.u),
+    lambda s, t: (s.w - s.u, s.z - t.x),
+    lambda s, t: (s.w - s.u + t.x, s.w - s.u + s.z / (1 + s.z @ s.z)),
+    lambda s, t: (np.where(t.x > 0, 0, s.u), np.where(t.x_next > 0, 1, s.w - s.u)),
+    lambda s, t: (np.where(t.x > 0, 0, s.z), s.z),
 ]
 USES = [lambda d: 1 + abs(d), lambda d: np.sqrt(1 + abs(d)), lambda d: 2 + np.tanh(d)]
 
 
 def random_rule(seed):
     generator = np.random.default_rng(seed)
-    tables = TRACES, FOLLOWERS, FACTORS, FACTORS, USES
-    traced, followed, a, b, use = (table[generator.integers(len(table))] for table in tables)
+    tables = TRACES, FOLLOWERS, PAIRS, USES
+    traced, followed, pair, use = (table[generator.integers(len(table))] for table in tables)
 
     @offpolicy.algorithm(vectors="z u")
     def rule(s, t, alpha):
         s.z = traced(s.z, t)
-        rate = alpha / (1 + s.z @ s.z) / use(a(s, t) @ b(s, t))
+        rate = alpha / (1 + s.z @ s.z) / use(np.dot(*pair(s, t)))
         s.w, s.u = s.w + rate * delta(s, t) * s.z, followed(s, t).copy()
 
     return rule
@@ -129,6 +129,11 @@ def test_a_product_that_cancels_is_recomputed_and_no_bit_depends_on_neighbours_o
             assert np.array_equal(kernel_errors(rule, stormy(), 37, alpha=alpha)[0], expected)
 
 
+@pytest.mark.parametrize("rule", [rules.gtd, rules.htd])
+def test_built_in_rules_agree_on_a_stormy_log(rule):
+    agreed_errors(rule, stormy(), np.array([1e-40, 1e-3]), lambda_=0.9, eta=1)
+
+
 def test_idle_weights_that_have_stopped_moving_are_not_moved_by_rounding():
     steps = calm()
     steps["reward"][100:] = 0
@@ -147,11 +152,16 @@ def test_a_product_that_overflows_is_recomputed_if_the_true_one_does_not():
 
 
 def test_a_product_of_ratios_may_overflow_while_the_trace_is_0():
+    @offpolicy.algorithm(vectors="z")
+    def rule(s, t, alpha):
+        s.z = np.where(t.x > 0, 1, t.gamma * t.rho * s.z)
+        s.w += alpha * delta(s, t) * s.z
+
     steps = calm()
     steps["pi"][:40], steps["b"][:40], steps["gamma"][:40] = 1, 1e-12, 0.9
     steps["active"][:40] = steps["active"][0]
     steps["gamma"][39] = 0
-    assert np.isfinite(agreed_errors(normalised_trace, steps)).all()
+    assert np.isfinite(agreed_errors(rule, steps)).all()
 
 
 def test_an_idle_trace_that_overflows_diverges_at_that_step():

@@ -34,8 +34,9 @@ def _vector(name: str) -> Node:
 class Products:
     """Makes dot products from the kept-up products, and notes which of those are needed."""
 
-    def __init__(self, forms: IdleForms, listed: Listed) -> None:
+    def __init__(self, forms: IdleForms, listed: Listed, traces: set[str]) -> None:
         self.forms, self.listed = forms, listed
+        self.traces = traces  # The state that does not depend on the weights.
         self.pairs: dict[str, tuple[str, str]] = {}
 
     def dot(self, a: Node, b: Node) -> Node:
@@ -48,8 +49,8 @@ class Products:
         The yardstick is a lower bound on Σ|aᵢbᵢ|, to which a plain sum's rounding is proportional.
         """
         yardstick = [_size(self.dot(a, b)), self._listed_size(a, b)]
-        sums = [len(self.forms.of(vector) or ()) > 1 for vector in (a, b)]
-        if only_scales and sum(sums) == 1:
+        sums = [form for form in map(self.forms.of, (a, b)) if form and len(form) > 1]
+        if only_scales and len(sums) == 1 and self.traces.issuperset(sums[0]):
             # HTD's (z − z_b)·v is 0 on-policy. It need be no more exact than z·v and z_b·v are.
             yardstick = [_size(term) for term in self._idle_terms(a, b)]
             yardstick.append(self.listed(apply("mul", _uncancelled(a), _uncancelled(b)), a, b))

@@ -4,7 +4,7 @@ from offpolicy.algorithms.contract import OWN, PREVIOUS
 from offpolicy.engine.sparse_doubts import unless_finite
 from offpolicy.engine.sparse_linear import ONE, ZERO, Condition, IdleForms
 from offpolicy.engine.sparse_products import Products, only_scales_vectors
-from offpolicy.tracer.graph import COMPARISONS, LIBRARY_CALLS, Node, apply, const, ordered
+from offpolicy.tracer.graph import COMPARISONS, LIBRARY_CALLS, Graph, Node, apply, const, ordered
 
 _LONGEST_LAG = 1000
 _DEEPEST = 150  # Code is emitted by recursion.
@@ -71,7 +71,8 @@ class Rewriter:
     def __init__(self, traced: dict[str, Node], skips: bool) -> None:
         self.traced, self.skips = traced, skips
         self.forms = IdleForms()
-        self.products = Products(self.forms, _listed)
+        learned = {leaf.value for leaf in Graph(traced, ()).leaves_that_vary(())}
+        self.products = Products(self.forms, _listed, set(traced) - learned)
         self.summed: list[Node] = []  # Vectors whose idle features a sum leaves out.
         self.doubts: list[Node] = []  # Of the dot products.
         self.originals: dict[Node, Node] = {}
