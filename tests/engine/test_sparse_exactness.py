@@ -71,7 +71,8 @@ TRACES = [
 ]
 FOLLOWERS = [
     lambda s, t: s.w,
-    lambda s, t: np.where(t.x > 0, s.u, s.w),
+    lambda s, t: s.w + t.gamma * (s.u - s.w) / 16 * t.rho,
+    lambda s, t: np.where(t.x > 0, s.u, s.w + (s.u - s.w) / 64),
     lambda s, t: s.w + t.gamma * (s.u - s.w) / 8,
 ]
 # The dot product of each pair can be far below the products of the state that it is made from.
@@ -117,13 +118,19 @@ def damped(s, t, alpha):
 
 
 @offpolicy.algorithm(vectors="old")
+def lagging(s, t, alpha):
+    moved, s.old = s.w - s.old, s.w + (s.old - s.w) / 8
+    s.w += alpha * t.rho * delta(s, t) * t.x / (1 + moved @ moved)
+
+
+@offpolicy.algorithm(vectors="old")
 def heavy_ball(s, t, alpha):
     moved, s.old = s.w - s.old, s.w.copy()
     s.w += alpha * t.r * t.x + np.where(t.rho > 5, 1e4 / 3, 0) * moved
 
 
 def test_a_product_that_cancels_is_recomputed_and_no_bit_depends_on_neighbours_or_chunks():
-    for rule in (normalised_trace, damped):
+    for rule in (normalised_trace, damped, lagging):
         together = agreed_errors(rule, stormy())
         for alpha, expected in zip(ALPHAS, together, strict=True):
             assert np.array_equal(kernel_errors(rule, stormy(), 37, alpha=alpha)[0], expected)
@@ -245,8 +252,8 @@ def test_an_unknown_operation_or_an_assert_is_an_obstacle():
             assert sparse_obstacles(changed, parameters, listed) == obstacle
 
 
-@pytest.mark.parametrize("rule", [rules.gtd, rules.htd])
-def test_built_in_rules_take_no_plain_step_on_an_ordinary_log(rule, monkeypatch):
+@pytest.mark.parametrize("rule", [rules.gtd, rules.htd, damped])
+def test_usual_rules_take_no_plain_step_on_an_ordinary_log(rule, monkeypatch):
     def spoil(emitter, lanes):
         emitter.scalars.store({sparse_kernel._DIVERGED: emitter.kind(np.nan)}, 0, lanes)
 
@@ -254,4 +261,5 @@ def test_built_in_rules_take_no_plain_step_on_an_ordinary_log(rule, monkeypatch)
     monkeypatch.setattr(sparse_sweep, "sparse_kernel", sparse_kernel.sparse_kernel.__wrapped__)
     steps = walk(2000, SIZE, ACTIVE)
     steps["pi"][1000:] = 0.5  # On-policy, HTD's two traces become equal.
-    assert np.isfinite(kernel_errors(rule, steps, alpha=0.01, lambda_=0.9, eta=1)).all()
+    values = {"alpha": 0.01, "lambda_": 0.9, "eta": 1}
+    assert np.isfinite(kernel_errors(rule, steps, **{p: values[p] for p in rule.parameters})).all()

@@ -36,7 +36,9 @@ def total(terms: Iterable[Node]) -> Node:
 def _plus(a: Linear, b: Linear) -> Linear:
     if a is None or b is None:
         return None
-    return a | b | {name: apply("add", a[name], b[name]) for name in a if name in b}
+    both = a | b | {name: apply("add", a[name], b[name]) for name in a if name in b}
+    cancelled = [name for name in both if {a.get(name), b.get(name)} == {ONE, const(-1)}]
+    return {name: coefficient for name, coefficient in both.items() if name not in cancelled}
 
 
 class IdleForms:

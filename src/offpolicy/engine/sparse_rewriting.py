@@ -1,5 +1,7 @@
 """Rewrites a rule's graph so that it reads a stream's records, and sums over listed features."""
 
+from itertools import permutations
+
 from offpolicy.algorithms.contract import OWN, PREVIOUS
 from offpolicy.engine.sparse_doubts import unless_finite
 from offpolicy.engine.sparse_linear import ONE, ZERO, Condition, IdleForms
@@ -141,3 +143,31 @@ class Rewriter:
         self.summed += [a, b]
         self.doubts.append(self.products.doubt(a, b, only_scales_vectors(traced, self.traced)))
         return self.products.dot(a, b)
+
+
+def with_differences_kept(traced: dict[str, Node]) -> dict[str, Node]:
+    """Returns updates in which each difference that an idle step makes 0 is a variable of its own.
+
+    Then (w − old)·(w − old) needs no w·w, from which it would cancel at every step.
+    """
+    rewriter = Rewriter(traced, skips=True)
+    new: dict[Node, Node] = {}
+    kept: dict[str, Node] = {}
+    differences = {
+        _minus(Node("state", (), 1, a), Node("state", (), 1, b)): (a, b)
+        for a, b in permutations([name for name, node in traced.items() if node.rank], 2)
+        if rewriter.forms.of(_minus(rewriter.updates[a], rewriter.updates[b])) == {}
+    }
+    for node in ordered(traced.values()):
+        if node in differences:
+            new[node] = Node("state", (), 1, " − ".join(differences[node]))
+        else:
+            new[node] = node.with_args(new[arg] for arg in node.args)
+    for node, (a, b) in differences.items():
+        if node in new:
+            kept[str(new[node].value)] = _minus(new[traced[a]], new[traced[b]])
+    return {name: new[node] for name, node in traced.items()} | kept
+
+
+def _minus(a: Node, b: Node) -> Node:
+    return apply("add", a, apply("neg", b))

@@ -18,7 +18,12 @@ from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.engine.sparse_doubts import Entry, changing_entries, feedback_doubts, growth
 from offpolicy.engine.sparse_linear import ZERO, Condition, total
 from offpolicy.engine.sparse_proofs import RANGES, first_unproved, range_numbers
-from offpolicy.engine.sparse_rewriting import NotSparse, Rewriter, name_and_lag
+from offpolicy.engine.sparse_rewriting import (
+    NotSparse,
+    Rewriter,
+    name_and_lag,
+    with_differences_kept,
+)
 from offpolicy.tracer.graph import Graph, Node, const, ordered
 from offpolicy.tracer.program import Program, instance_count
 from offpolicy.tracer.simplify import simplify
@@ -148,6 +153,8 @@ def _sparse_rule(graph: Graph, zeros: frozenset[str], listed: bool) -> SparseRul
     if _FAILURE in graph.updates:
         raise NotSparse("has an assert")
     updates = _updates(graph, zeros)
+    if listed:
+        updates = with_differences_kept(updates)
     parameters = tuple(name for name in graph.parameters if name not in zeros)
     plain = _split(Rewriter(updates, skips=False).updates)
     if not listed:
