@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from offpolicy.algorithms.errors import Mismatch
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import available_cores
 from offpolicy.common.progress import Progress
@@ -43,6 +44,17 @@ def run(
     if out is None:
         weakref.finalize(results, shutil.rmtree, results.folder, ignore_errors=True)
     suite = Suite(resolved, results.folder, "overview" if figures else "compare")
+    while True:
+        try:
+            _run_suite(suite, progress)
+            return results
+        except Mismatch:
+            if not suite.mismatched():
+                raise
+        suite.verify(suite.mismatched())
+
+
+def _run_suite(suite: Suite, progress: bool) -> None:
     plan = suite.plan(available_cores())
     suite.check_memory(plan)
     with suite.locked():
@@ -51,7 +63,6 @@ def run(
             store_functions(study.experiment, study.folder.path)
         _work(suite.workspace, plan, progress)
         suite.finish()
-    return results
 
 
 def _work(workspace: Path, plan: Plan, show: bool) -> None:

@@ -245,7 +245,7 @@ def test_an_unknown_operation_or_an_assert_is_an_obstacle():
     for updates, obstacle in (
         ({"w": apply("mul", Node("index", (), 1), w)}, "uses the operation 'index'"),
         ({"w": apply("mul", Node("new", (const(1),), 0), w)}, "uses the operation 'new'"),
-        (program.graphs[()].updates | {"failure!": const(0)}, "has an assert"),
+        (program.graphs[()].updates | {"failure!": const(0)}, "can fail, as at an `assert`"),
     ):
         changed = replace(program, graphs={(): Graph(updates, ("alpha",))})
         for listed in (True, False):

@@ -153,13 +153,6 @@ def test_what_falls_back(rule, reason):
         assert not verified(rule).graphs
 
 
-def test_a_fault_is_found_before_the_first_reward():
-    keys = {"task": "collision", "steps": 3}
-    keys["algorithms"] = {"m": {"algorithm": by_a_symbol_s_attribute, "alpha": 0.1}}
-    mine = read_experiment(keys)
-    assert verify_rules(mine).labels["m"].program.obstacle
-
-
 def test_chaos_is_no_fault_of_the_kernel():
     def logistic(s, t, alpha):
         s.w = alpha * (s.w + 1e-3) * (1 - s.w) + 1e-5

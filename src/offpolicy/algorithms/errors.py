@@ -1,8 +1,12 @@
 """What can go wrong while a rule runs, and which of its errors count as divergence."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
+
+from offpolicy.common.arrays import Floats
+from offpolicy.common.errors import InputError
 
 # Past this a step can overflow, and libraries then raise errors of every kind.
 BLOWN_UP = 1e30
@@ -17,5 +21,10 @@ def is_numerical(fault: BaseException) -> bool:
     return isinstance(fault, ValueError) and bool(_OUT_OF_DOMAIN.search(str(fault)))
 
 
-class Mismatch(Exception):
+def is_blown_up(variables: Mapping[str, Floats]) -> bool:
+    """Is the state so large that any error counts as divergence?"""
+    return not all(np.all(abs(value) < BLOWN_UP) for value in variables.values())
+
+
+class Mismatch(InputError):
     """A kernel's numbers are not the rule's, so it has to run uncompiled. The message says why."""

@@ -2,22 +2,20 @@
 
 from typing import Any
 
+import numpy as np
+
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.errors import Mismatch
 from offpolicy.cli.race import chosen_rules
 from offpolicy.common.errors import InputError
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.verification import (
-    TOLERANCE,
-    TRIAL_STEPS,
-    Trial,
-    relative_gaps,
-    trial_trajectories,
-    try_rule,
-)
+from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.rule_check import MOST_UPDATES, check_to_the_end
+from offpolicy.simulation.verification import Trial, trial_trajectories, try_rule
 
 # Unrolled code with sparse and with dense features, several targets, and loops.
 _TASKS = ("collision", "random_walk_inverted", "rooms", {"name": "collision", "features": 20})
@@ -26,11 +24,12 @@ _ON_POLICY = "boyan"
 _TRIAL_VALUES = {"alpha": 2**-7, "lambda_": 0.5, "zeta": 0.5}
 _GUESSES = (0.5, 3)
 _STEPS_OF_A_STUDY = 19 * 50 * 20_000
+_SAME_AS_TD = 1e-8
 
 
 def _experiment(task: object, algorithm: Algorithm, values: dict[str, Any]) -> Experiment:
     algorithms = {"rule": values | {"algorithm": algorithm}}
-    return read_experiment({"task": task, "steps": TRIAL_STEPS, "algorithms": algorithms})
+    return read_experiment({"task": task, "steps": MOST_UPDATES, "algorithms": algorithms})
 
 
 def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[Trial]]:
@@ -40,12 +39,22 @@ def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[Trial]]:
         values |= {name: _TRIAL_VALUES.get(name, guess) for name in algorithm.required}
         try:
             experiments = [_experiment(task, algorithm, values) for task in _TASKS]
-            return values, [
-                try_rule(e.labels["rule"], e, trial_trajectories(e)) for e in experiments
-            ]
+            trials = [try_rule(e.labels["rule"], e, trial_trajectories(e)) for e in experiments]
+            _go_on_to_the_end(trials[0], experiments[0])
+            return values, trials
         except InputError as fault:
             faults.append(fault)
     raise faults[0]
+
+
+def _go_on_to_the_end(trial: Trial, experiment: Experiment) -> None:
+    if trial.program.obstacle:
+        return
+    try:
+        gap = check_to_the_end(Experience(experiment), experiment.labels["rule"], [0], run=0)
+        trial.difference = max(trial.difference, gap)
+    except Mismatch as mismatch:
+        trial.give_up(str(mismatch))
 
 
 def _reduces_to_td(algorithm: Algorithm, values: dict[str, Any]) -> str:
@@ -59,7 +68,7 @@ def _reduces_to_td(algorithm: Algorithm, values: dict[str, Any]) -> str:
         own_values = values | {"lambda_": lambda_} if "lambda_" in values else values
         own, _ = run_uncompiled(algorithm, own_values, trajectory)
         td, _ = run_uncompiled(rules.td, {"alpha": values["alpha"], "lambda_": lambda_}, trajectory)
-        if relative_gaps(td[0], own[0]).max() < TOLERANCE:
+        if np.allclose(own[0], td[0], _SAME_AS_TD, _SAME_AS_TD * td[0, 0]):
             same.append(f"{lambda_:g}")
     if len(same) == len(lambdas):
         return "yes"
@@ -68,14 +77,14 @@ def _reduces_to_td(algorithm: Algorithm, values: dict[str, Any]) -> str:
 
 def _check(name: str, algorithm: Algorithm) -> bool:
     values, trials = _trials(algorithm)
-    worst = max(trials, key=lambda trial: (trial.difference > TOLERANCE, trial.program.obstacle))
-    difference = max(trial.difference for trial in trials)
-    agrees = difference <= TOLERANCE
+    worst = max(trials, key=lambda trial: (not trial.agrees, trial.program.obstacle))
+    difference, agrees = max(trial.difference for trial in trials), worst.agrees
     shown = (f"{yaml_key(k)} = {f'{v:g}' if type(v) is float else v}" for k, v in values.items())
     print(f"{name}, with {', '.join(shown) or 'no parameters'}")
-    if not (agrees and worst.program.obstacle):
-        verdict = "yes" if agrees else "NO"
-        print(f"  compiled agrees with uncompiled: {verdict} (differs by {difference:.0e})")
+    if not agrees:
+        print("  compiled agrees with uncompiled: NO")
+    elif not worst.program.obstacle:
+        print(f"  compiled agrees with uncompiled: yes (differs by {difference:.0e})")
     if worst.program.obstacle:
         print(f"  runs uncompiled, because of {worst.program.obstacle}")
         print(f"  19 instances × 50 runs × 20,000 steps take about {worst.cost(_STEPS_OF_A_STUDY)}")

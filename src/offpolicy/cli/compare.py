@@ -2,12 +2,14 @@
 
 import shutil
 import tempfile
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
 import pandas as pd
 
 from offpolicy.analysis.across import named_views, write_comparison
+from offpolicy.common.errors import InputWarning
 from offpolicy.common.formatting import aligned, format_error
 from offpolicy.common.machine import available_cores
 from offpolicy.common.trust import running_no_stored_code
@@ -15,8 +17,10 @@ from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.stored import stored_experiment
 from offpolicy.figures.across import save_across
 from offpolicy.figures.across_names import ALL_NAMES, figure_files
+from offpolicy.pipeline.mismatches import without_mismatches
 from offpolicy.report.across_page import write_overview
 from offpolicy.report.across_terminal import overall
+from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.across import Compared, ComparedTask, task_folders
 from offpolicy.store.view import View
 
@@ -60,7 +64,9 @@ def _is_free(folder: Path) -> bool:
 
 
 def _experiment(view: View, label: str) -> Experiment:
-    return stored_experiment(view.folder, label)
+    """Returns a label's experiment, with a user's rule uncompiled if the study had it so."""
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return verify_rules(without_mismatches(stored_experiment(view.folder, label), view.folder))
 
 
 def _side_by_side(table: pd.DataFrame) -> str:

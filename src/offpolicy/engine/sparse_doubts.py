@@ -6,8 +6,8 @@ included, the kernel takes that step over all features, as NumPy would.
 
 from itertools import product
 
-from offpolicy.engine.sparse_linear import ONE, ZERO, times, total
-from offpolicy.tracer.graph import Node, apply, const
+from offpolicy.engine.sparse_linear import times, total
+from offpolicy.tracer.graph import ONE, ZERO, Node, apply, const
 
 Entry = tuple[str, str]  # Of an idle matrix: the new vector, and the old one.
 # The most that the tables may multiply a vector by.

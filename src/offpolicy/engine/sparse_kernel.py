@@ -5,7 +5,7 @@ for each step:
     compute the scalars, with sums over those features alone
     in lanes that doubt those: take the step plainly, over all features
     in the others: update the listed features, and note what befalls the idle ones
-at each stop: write out the weights that the measures read
+at each stop: write out the vector that is `shown`, at the features that the measures read
 """
 
 from collections import defaultdict
@@ -27,7 +27,7 @@ from offpolicy.tracer.graph import Node, ordered
 
 _FLOAT_ARRAYS = ("steps", "psi", "state", "scalars", "within", "across", "snapshots")
 _INT_ARRAYS = ("stamps", "stops", "watched")
-_INTEGERS = ("first_step", "start", "segments", "taken", "watched_count", "chance_key")
+_INTEGERS = ("first_step", "start", "segments", "taken", "watched_count", "chance_key", "shown")
 _CACHED_BYTES = 1 << 20  # Larger state is fetched some steps ahead.
 _FETCHED_AHEAD = 4
 # Each is 0 or NaN: since a weight diverged, and while other state is within HEADROOM of inf.
@@ -73,14 +73,17 @@ class _Emitter:
         def segment(number: Code, start: Code) -> list[Code]:
             stop = f.load(f.args["stops"], number, INT)
             f.loop(start, stop, partial(self.step, stop))
-            with f.ir.if_then(f.ir.icmp_signed("<", number, f.args["taken"])):
-                f.loop(0, f.args["watched_count"], lambda k: self.write_out(number, k, stop))
+            is_taken = f.ir.icmp_signed("<", number, f.args["taken"])
+            for place, name in enumerate(self.rule.vectors):
+                is_shown = f.ir.icmp_signed("==", f.args["shown"], INT(place))
+                with f.ir.if_then(f.ir.and_(is_taken, is_shown)):
+                    f.loop(0, f.args["watched_count"], partial(self.write_out, name, number, stop))
             return [stop]
 
         f.loop(0, f.args["segments"], segment, [f.args["start"]])
         return f.compile()
 
-    def write_out(self, snapshot: Code, k: Code, position: Code) -> None:
+    def write_out(self, name: str, snapshot: Code, position: Code, k: Code) -> None:
         f = self.f
         feature = f.load(f.args["watched"], k, INT)
         if self.idle:
@@ -90,8 +93,8 @@ class _Emitter:
         else:
             values = self.state.load(feature)
         row = f.index(snapshot, f.args["watched_count"], k)
-        w = f.ir.fadd(values["w"], self.scalars.load(0)[_DIVERGED])
-        Lanes(f, "snapshots", ["w"], self.kind).store({"w": w}, row)
+        value = f.ir.fadd(values[name], self.scalars.load(0)[_DIVERGED])
+        Lanes(f, "snapshots", [name], self.kind).store({name: value}, row)
 
     def each_element(
         self,

@@ -8,9 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 
-from offpolicy.tracer.graph import Node, apply, const
+from offpolicy.tracer.graph import ONE, ZERO, Node, apply, const
 
-ZERO, ONE = const(0), const(1)
 _KEEP_ZERO = ("abs", "sqrt", "tanh", "sin", "tan", "atan", "log1p", "expm1", "min", "max")
 # A vector at an idle feature: a coefficient for each state vector. None if it is no such sum.
 Linear = dict[str, Node] | None

@@ -4,9 +4,20 @@ from itertools import permutations
 
 from offpolicy.algorithms.contract import OWN, PREVIOUS
 from offpolicy.engine.sparse_doubts import unless_finite
-from offpolicy.engine.sparse_linear import ONE, ZERO, Condition, IdleForms
+from offpolicy.engine.sparse_linear import Condition, IdleForms
 from offpolicy.engine.sparse_products import Products, only_scales_vectors
-from offpolicy.tracer.graph import COMPARISONS, LIBRARY_CALLS, Graph, Node, apply, const, ordered
+from offpolicy.tracer.graph import (
+    BITWISE,
+    COMPARISONS,
+    LIBRARY_CALLS,
+    ONE,
+    ZERO,
+    Graph,
+    Node,
+    apply,
+    const,
+    ordered,
+)
 
 _LONGEST_LAG = 1000
 _DEEPEST = 150  # Code is emitted by recursion.
@@ -15,6 +26,7 @@ _FIELDS = (*OWN, *PREVIOUS, *PREVIOUS.values(), "x", "x_next", "step")
 _BY_ELEMENT = (
     *("const", "state", "parameter", "random", "add", "neg", "mul", "div", "fma", "pow", "where"),
     *("min", "max", "abs", "sqrt", "exp", "log", "floor", "ceil", "trunc", "rint"),
+    *BITWISE,
     *COMPARISONS,
     *LIBRARY_CALLS,
 )

@@ -16,7 +16,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.engine.sparse_doubts import Entry, changing_entries, feedback_doubts, growth
-from offpolicy.engine.sparse_linear import ZERO, Condition, total
+from offpolicy.engine.sparse_linear import Condition, total
 from offpolicy.engine.sparse_proofs import RANGES, first_unproved, range_numbers
 from offpolicy.engine.sparse_rewriting import (
     NotSparse,
@@ -24,11 +24,9 @@ from offpolicy.engine.sparse_rewriting import (
     name_and_lag,
     with_differences_kept,
 )
-from offpolicy.tracer.graph import Graph, Node, const, ordered
+from offpolicy.tracer.graph import FAILURE, ZERO, Graph, Node, const, ordered
 from offpolicy.tracer.program import Program, instance_count
 from offpolicy.tracer.simplify import simplify
-
-_FAILURE = "failure!"  # The state variable by which a compiled `assert` fails.
 
 
 @dataclass(frozen=True)
@@ -150,8 +148,8 @@ def _unproved(
 @lru_cache(maxsize=256)
 def _sparse_rule(graph: Graph, zeros: frozenset[str], listed: bool) -> SparseRule:
     """For instances whose parameters `zeros` are 0. Unless `listed`, no feature is ever idle."""
-    if _FAILURE in graph.updates:
-        raise NotSparse("has an assert")
+    if FAILURE in graph.updates:
+        raise NotSparse("can fail, as at an `assert`")
     updates = _updates(graph, zeros)
     if listed:
         updates = with_differences_kept(updates)

@@ -7,7 +7,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.engine.chunked_run import ChunkedRun
-from offpolicy.engine.native import aligned_zeros, register_width
+from offpolicy.engine.native import Compiled, aligned_zeros, register_width
 from offpolicy.engine.sparse_idle import block_length
 from offpolicy.engine.sparse_kernel import scalar_leaves, sparse_kernel
 from offpolicy.engine.sparse_records import Shape
@@ -62,8 +62,8 @@ def _learn(groups: list["_Group"], run: ChunkedRun, sums: Floats) -> None:
     lag, first_step, earlier = max(group.rule.lag for group in groups), 0, None
     for steps, evaluated in run.chunks():
         if earlier is None:
-            earlier = _numbers(before_the_first(steps.dtype, lag))
-        rows = np.concatenate([earlier, _numbers(steps)]) if lag else _numbers(steps)
+            earlier = as_numbers(before_the_first(steps.dtype, lag))
+        rows = np.concatenate([earlier, as_numbers(steps)]) if lag else as_numbers(steps)
         for learner in learners:
             learner.learn(rows[lag - learner.group.rule.lag :], first_step, evaluated, len(steps))
         first_step, earlier = first_step + len(steps), rows[len(steps) :].copy()
@@ -71,7 +71,8 @@ def _learn(groups: list["_Group"], run: ChunkedRun, sums: Floats) -> None:
         learner.measure()
 
 
-def _numbers(steps: Array) -> Floats:
+def as_numbers(steps: Array) -> Floats:
+    """Returns step records as the rows of floats that the kernel is given."""
     return steps.view(np.float64).reshape(len(steps), steps.itemsize // 8)
 
 
@@ -94,27 +95,33 @@ class _Group:
         rule = self.rule
         return self.shape.size * len(rule.vectors) + self.table_rows * len(rule.entries)
 
+    @property
+    def code(self) -> Compiled:
+        return sparse_kernel(self.rule, self.shape)
+
+    def new_arrays(self, run: ChunkedRun) -> dict[str, Array]:
+        """Returns the kernel's memory at the start of a run."""
+        rule, size, width = self.rule, self.shape.size, self.shape.width
+        scalars = aligned_zeros(len(scalar_leaves(rule)), width)
+        for row, values in enumerate(self.parameters):
+            scalars[row] = np.resize(values, width)  # Lanes left over are never read.
+        return {
+            "psi": run.psi,
+            "state": aligned_zeros(size, len(rule.vectors), width),
+            "scalars": scalars,
+            "within": aligned_zeros(self.table_rows, len(rule.entries), width),
+            "across": aligned_zeros(block_length(size) ** 2, len(rule.entries), width),
+            "stamps": np.zeros(size, np.int64),
+        }
+
 
 class _Learner:
     """A group's state in one run."""
 
     def __init__(self, group: _Group, run: ChunkedRun, sums: Floats) -> None:
         self.group, self.run, self.sums = group, run, sums
-        rule, size, width = group.rule, group.shape.size, group.shape.width
-        self.code = sparse_kernel(rule, group.shape)
-        scalars = aligned_zeros(len(scalar_leaves(rule)), width)
-        for row, values in enumerate(group.parameters):
-            scalars[row] = np.resize(values, width)  # Lanes left over are never read.
-        entries, watched = len(rule.entries), run.yardstick.columns
-        self.arrays: dict[str, Array] = {
-            "psi": run.psi,
-            "state": aligned_zeros(size, len(rule.vectors), width),
-            "scalars": scalars,
-            "within": aligned_zeros(group.table_rows, entries, width),
-            "across": aligned_zeros(block_length(size) ** 2, entries, width),
-            "stamps": np.zeros(size, np.int64),
-            "watched": watched,
-        }
+        self.code, watched, width = group.code, run.yardstick.columns, group.shape.width
+        self.arrays = group.new_arrays(run) | {"watched": watched}
         room = min(max(1, _SNAPSHOT_NUMBERS // len(watched)), int(run.edges[-1]))
         self.snapshots = aligned_zeros(room, len(watched), width)
         self.measured = self.waiting = 0  # Counts of snapshots.
@@ -135,6 +142,7 @@ class _Learner:
                 taken=len(taken),
                 watched_count=self.snapshots.shape[1],
                 chance_key=self.run.chance_key,
+                shown=self.group.rule.vectors.index("w"),
             )
             self.code(arguments)
             start, self.waiting = int(stops[-1]), self.waiting + len(taken)

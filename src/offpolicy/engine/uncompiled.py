@@ -5,13 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.contract import (
-    Algorithm,
-    Rule,
-    State,
-    Transition,
-)
+from offpolicy.algorithms.contract import Algorithm, Rule, State, Transition
 from offpolicy.algorithms.counts import arguments
+from offpolicy.algorithms.errors import is_blown_up, is_numerical
 from offpolicy.common.arrays import Floats, Ints
 from offpolicy.engine.playback import Playback, TablePlayback
 from offpolicy.engine.trajectory import Trajectory
@@ -20,8 +16,6 @@ Variables = dict[str, Floats]
 # The errors of so many weights are computed together, if they have no more numbers than this.
 _BATCH, _BATCH_NUMBERS = 2048, 1 << 20
 _COPIES = 4  # The state before a step and after it, the rule's own copy, and its temporaries.
-# Past this a step can overflow, and libraries then raise errors of every kind.
-_BLOWN_UP = 1e30
 
 
 def zero_state(algorithm: Algorithm, size: int) -> Variables:
@@ -73,10 +67,8 @@ def states(
             if not np.isfinite(variables["w"]).all():
                 return
     except (Exception, SystemExit) as fault:
-        numerical = isinstance(fault, ArithmeticError | np.linalg.LinAlgError)
-        numerical |= isinstance(fault, ValueError) and "math domain" in str(fault)
-        blown_up = not all(np.all(abs(value) < _BLOWN_UP) for value in variables.values())
-        if not (blown_up or isinstance(fault, OverflowError) or (numerical and not strict)):
+        counts = isinstance(fault, OverflowError) or (is_numerical(fault) and not strict)
+        if not (counts or is_blown_up(variables)):
             raise algorithm.failure(fault) from None
 
 

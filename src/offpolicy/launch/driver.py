@@ -36,7 +36,12 @@ def drive(suite: Suite, options: list[str]) -> int:
         session = Session(suite)
         session.plan = suite.plan(cores)
         if session.plan.is_short:
-            return 0 if run_forked(session) else 1
+            if run_forked(session):
+                return 0
+            if not (places := suite.mismatched()):
+                return 1
+            suite.verify(places)
+            return drive(suite, options)
     if not flags & (_CORES | _CLUSTER) and "SNAKEMAKE_PROFILE" not in os.environ:
         options = [*options, "--cores", str(available_cores())]
     with ExitStack() as cleanup:

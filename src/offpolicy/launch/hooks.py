@@ -36,6 +36,7 @@ class Hooks:
         self.is_running = False  # And not just looking, as --summary, --dry-run and --touch are.
         self.on_scheduler = False
         self.node_cores = 1
+        self.made_local: set[str] = set()
         for name in ("execute", "_build_dag", "delete_output"):
             setattr(workflow, name, partial(self._wrapped, name, getattr(workflow, name)))
 
@@ -55,7 +56,7 @@ class Hooks:
         return {s.step: rule for s, rule in scripts if s and s.session is session}
 
     def execute(self, original: Callable[..., Any], executor_plugin: Any, **arguments: Any) -> Any:
-        settings, succeeded = executor_plugin.common_settings, False
+        settings = executor_plugin.common_settings
         is_real = not (settings.dryrun_exec or settings.touch_exec)
         self.is_running = is_real and self.workflow.is_main_process
         self.on_scheduler = self.is_running and settings.non_local_exec
@@ -65,8 +66,22 @@ class Hooks:
             executor_plugin, self.node_cores = adapted(
                 executor_plugin, arguments["executor_settings"], self.workflow
             )
+        while True:
+            try:
+                return self._execute_once(
+                    partial(original, executor_plugin=executor_plugin, **arguments)
+                )
+            except Exception:
+                suites = [s.suite for s in self.sessions.values() if s.suite.mismatched()]
+                if not (self.is_running and suites):
+                    raise
+            for suite in suites:
+                suite.verify(suite.mismatched())
+
+    def _execute_once(self, execute: Callable[[], Any]) -> Any:
+        succeeded = False
         try:
-            result = original(executor_plugin=executor_plugin, **arguments)
+            result = execute()
             succeeded = True
             return result
         finally:
@@ -106,6 +121,9 @@ class Hooks:
             is_the_sweep = step == "sweep" and step in session.plan.due
             if _is_small(session.plan.jobs_of(step)) and not is_the_sweep:
                 workflow.localrules(rule.name)
+                self.made_local.add(rule.name)
+            elif rule.name in self.made_local:  # Its rule has since turned out to run uncompiled.
+                workflow._localrules.discard(rule.name)
 
     def _leave_staleness_to_the_library(self) -> None:
         """It goes by content, where Snakemake goes by time stamps and by what it last saw."""

@@ -45,6 +45,11 @@ class Session:
             if not hasattr(self, "watcher"):
                 return
             self.watcher.close(succeeded)
+            if not succeeded and self.suite.mismatched():
+                tell(
+                    "A rule's compiled form gives other numbers than NumPy. Starting over on NumPy."
+                )
+                return
             self._repeat_logs(self.watcher.jobs)
             if not succeeded:
                 self._explain_failure()

@@ -120,7 +120,9 @@ def survey(
             result.sweep += _sweep_shards(label, runs, prefix, held, estimate)
 
         for runs in run_parts(experiment, label, experiment.rerun_range):
-            prefix, rows = _prefix(label, *rerun_context, runs), np.arange(len(label))
+            # The rerun compares a user's kernel with their code, so it depends on that too.
+            code = [label.program.own.digest] if label.program.own else []
+            prefix, rows = _prefix(label, *rerun_context, runs, *code), np.arange(len(label))
             path = _path(RERUN, prefix, label, rows)
             same = [file for file in found.get(prefix, []) if file.name == Path(path).name]
             source = None if {"sweep", "rerun"} & set(redo) else next(iter(contents(same)), None)

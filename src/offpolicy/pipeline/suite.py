@@ -13,6 +13,7 @@ from offpolicy.experiment.collection import Experiments
 from offpolicy.pipeline.comparison import Comparison
 from offpolicy.pipeline.costs import START_SECONDS
 from offpolicy.pipeline.jobs import deal
+from offpolicy.pipeline.mismatches import noted_mismatches, without_mismatches
 from offpolicy.pipeline.part import Part
 from offpolicy.pipeline.plan import (
     ACROSS,
@@ -37,15 +38,27 @@ class Suite:
     """Making one only reads the folder. `last` is the last step wanted."""
 
     def __init__(self, experiments: Experiments, path: Path, last: str = STEPS[-1]) -> None:
-        verified = {place: verify_rules(each) for place, each in experiments.by_folder.items()}
-        self.experiments, self.name = replace(experiments, by_folder=verified), experiments.name
+        self.experiments, self.name = experiments, experiments.name
         self.folder = Folder(path)
         self.workspace = self.folder.new_workspace()
-        self.survey()
+        self.verify(experiments.by_folder)
         absent = [] if experiments.has_tasks else [*ACROSS]
         absent += [] if any(study.rolled_out for study in self.studies) else [ROLLOUT]
         self.all_steps = [step for step in STEPS if step not in absent]
         self.steps = [step for step in STEPS[: STEPS.index(last) + 1] if step in self.all_steps]
+
+    def verify(self, places: Collection[str]) -> None:
+        """Settles which rules run compiled in these studies, and finds what is left to do."""
+        by_folder = dict(self.experiments.by_folder)
+        for place in places:
+            noted = without_mismatches(by_folder[place], self.folder.path / place)
+            by_folder[place] = verify_rules(noted)
+        self.experiments = replace(self.experiments, by_folder=by_folder)
+        self.survey()
+
+    def mismatched(self) -> list[str]:
+        """Lists the studies whose jobs have found a kernel wrong. They must be verified again."""
+        return [s.place for s in self.studies if noted_mismatches(s.experiment, s.folder.path)]
 
     def survey(self, redo: Collection[str] = ()) -> None:
         """Finds what is left to do. The steps in `redo` are, whatever the folder holds."""

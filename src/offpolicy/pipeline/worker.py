@@ -8,8 +8,10 @@ from functools import lru_cache, partial
 from importlib import import_module
 from pathlib import Path
 
+from offpolicy.algorithms.errors import Mismatch
 from offpolicy.common.parallel import forked_map
 from offpolicy.common.waiting import wait_for
+from offpolicy.pipeline.mismatches import note_name
 from offpolicy.pipeline.plan import ACROSS, PLAN, SIMULATING, Job, Piece, Plan, manifest, module_of
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.store.folder import Folder
@@ -26,14 +28,19 @@ class Worker:
         self, name: str, cores: int = 1, done: Callable[[Piece], object] = lambda _: None
     ) -> None:
         """With more than one core it forks, so the caller must have no threads."""
-        job, finished = self.plan.jobs[name], []
+        job, finished, mismatch = self.plan.jobs[name], [], None
         import_module(module_of(job.step))  # Once, and not in each forked process.
         processes = max(1, min(cores, len(job.pieces)))
         work = partial(self._do_piece, job.step, cores // processes)
         for piece in forked_map(work, self._claimed(job), processes):
+            if isinstance(piece, Mismatch):  # The other pieces go on, and may find more.
+                mismatch = piece
+                continue
             done(piece)
             if piece.shard:
                 finished.append(str(Path(piece.folder, piece.shard.path)))
+        if mismatch:
+            raise mismatch
         if job.step in SIMULATING:
             with self.folder.draft(self.workspace) as draft:
                 (draft / name).write_text(json.dumps(sorted(finished), indent=0))
@@ -56,7 +63,7 @@ class Worker:
     def _new_bench(self, place: str) -> Workbench:
         return Workbench(self.plan.studies[place], self.folder.path / place)
 
-    def _do_piece(self, step: str, cores: int, piece: Piece) -> Piece:
+    def _do_piece(self, step: str, cores: int, piece: Piece) -> Piece | Mismatch:
         write, folder = (
             import_module(module_of(step)).write,
             Folder(self.folder.path / piece.folder),
@@ -64,10 +71,18 @@ class Worker:
         wait_for([folder.path / name for name in piece.inputs], self.plan.patience)
         if piece.shard:
             # A job that is tried again keeps what its earlier try finished.
-            if not (folder.path / piece.shard.path).exists():
-                with folder.draft(self.workspace) as draft:
-                    write(self._bench(piece.folder), piece.shard, draft / "shard")
-                    folder.place(draft / "shard", piece.shard.path)
+            if (folder.path / piece.shard.path).exists():
+                return piece
+            bench = self._bench(piece.folder)
+            with folder.draft(self.workspace) as draft:
+                try:
+                    write(bench, piece.shard, draft / "shard")
+                except Mismatch as mismatch:
+                    program = bench.experiment.labels[piece.shard.label].program
+                    (draft / "note").write_text(str(mismatch), "utf-8")
+                    folder.place(draft / "note", note_name(program))
+                    return mismatch
+                folder.place(draft / "shard", piece.shard.path)
             return piece
         shards = tuple(piece.inputs) if step == "reduce" else ()
         with folder.publishing(self.workspace, step, piece.key, shards) as draft:

@@ -1,12 +1,14 @@
 """Simulates some instances over some runs, and reduces the errors to a shard's columns."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Bools, Columns, Floats, Ints
+from offpolicy.common.errors import InputError
 from offpolicy.engine.trajectory import Trajectory
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
@@ -40,6 +42,14 @@ def _first_updates(trajectories: list[Trajectory]) -> list[Trajectory]:
     return [trajectory.first_update_without_reward() for trajectory in trajectories]
 
 
+def _own_start(sums: Callable[..., Floats], *arguments: Any) -> Floats | None:
+    """Returns the errors after the made-up first update, unless the rule will not make that."""
+    try:
+        return sums(*arguments)[..., 1, :]
+    except InputError:  # As from `assert alpha > 1e-9`.
+        return None
+
+
 def _scored_on_stream(
     experiment: Experiment, label: Label, rows: Ints, runs: range
 ) -> Iterator[Scored]:
@@ -50,7 +60,7 @@ def _scored_on_stream(
         trajectories, own_start = sweep.trajectories(run), None
         if start:
             first = _first_updates(trajectories or start.trajectories(run))
-            own_start = start.error_sums(run.first_update_without_reward(), first)[np.newaxis, :, 1]
+            own_start = _own_start(start.error_sums, run.first_update_without_reward(), first)
         initial = run.yardstick.errors(np.zeros((1, len(run.yardstick.columns)))).T
         yield sweep.error_sums(run, trajectories)[np.newaxis], initial, own_start
 
@@ -70,7 +80,7 @@ def _scored(experience: Experience, label: Label, rows: Ints, runs: range) -> It
     for batch in experience.batches(runs):
         for first in range(0, len(batch[0].runs), size or 1):
             some = [trajectory.of(first, first + (size or 1)) for trajectory in batch]
-            own_start = start.sums_by_run(_first_updates(some))[:, :, 1] if start else None
+            own_start = _own_start(start.sums_by_run, _first_updates(some)) if start else None
             yield sweep.sums_by_run(some), sweep.initial_errors(some), own_start
 
 
@@ -91,7 +101,7 @@ def simulate(
         own_runs = slice(curves.count, curves.count + len(sums))
         initial[own_runs] = at_start
         if own_start is not None:
-            for errors in np.nan_to_num(own_start, posinf=0):
+            for errors in np.nan_to_num(own_start, posinf=0).reshape(-1, *own_initial.shape):
                 own_initial += errors / len(runs)
         scores[own_runs, 0] = sum_in_order(sums, axis=2) / count
         scores[own_runs, 1] = sum_in_order(sums[:, :, last:].copy(), axis=2) / (count - final_start)

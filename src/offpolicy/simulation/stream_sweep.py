@@ -101,21 +101,6 @@ def _draws_again(program: Program) -> bool:
     return any(node.op == "redraw" for node in nodes)
 
 
-def tried_in_chunks(
-    experiment: Experiment, program: Program, parameters: Columns
-) -> tuple[Bools, Floats]:
-    """Which instances take chunks, and their errors at each step of the trial."""
-    experience, chunked = (
-        StreamExperience(experiment),
-        takes_chunks(experiment, program, parameters),
-    )
-    if not chunked.any():
-        return chunked, np.zeros(0)
-    stream, own = experience.stream, {name: values[chunked] for name, values in parameters.items()}
-    sweep = SparseSweep(program, own, stream.size, stream.active)
-    return chunked, sweep.error_sums(experience.trial_run(program))[0].T
-
-
 class StreamSweep:
     """Runs the instances of a label that have these parameters."""
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.common.arrays import Columns, Floats, Ints
+from offpolicy.algorithms.errors import Mismatch
+from offpolicy.common.arrays import Floats, Ints
 from offpolicy.common.errors import InputError, warn
 from offpolicy.engine.trajectory import Trajectory, record
 from offpolicy.engine.uncompiled import run_uncompiled
@@ -14,6 +15,7 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.rule_check import CheckedRun
 from offpolicy.simulation.stepwise import (
     cost_in_words,
     refuse_state_past_memory,
@@ -22,7 +24,6 @@ from offpolicy.simulation.stepwise import (
 from offpolicy.simulation.stream_sweep import (
     goes_stepwise,
     refuse_unfit_rules,
-    tried_in_chunks,
     warn_of_whole_runs,
 )
 from offpolicy.simulation.streams import StreamExperience
@@ -30,11 +31,7 @@ from offpolicy.tracer.program import Program
 from offpolicy.tracer.purity import leaving_no_trace
 
 TRIAL_STEPS = 300
-TOLERANCE = 1e-8
 _MOST_KERNELS = 16
-# A trial counts for as long as a change of this size in a parameter stays below `_CALM`.
-_NUDGE = 2.0**-50
-_CALM = TOLERANCE / 1000
 
 
 def verify_rules(experiment: Experiment) -> Experiment:
@@ -67,6 +64,11 @@ def _with_own_rules_tried(experiment: Experiment) -> Experiment:
                 f"{label.name} runs uncompiled, which takes about {trial.cost(steps)}, because of "
                 f"{trial.program.obstacle}"
             )
+        elif trial.program.own and trial.program.own.immobile:
+            warn(
+                f"{label.name} is compared with NumPy on its first {TRIAL_STEPS} steps alone, "
+                f"because of {trial.program.own.immobile}"
+            )
     return replace(experiment, labels=labels)
 
 
@@ -83,10 +85,15 @@ def trial_trajectories(experiment: Experiment, program: Program | None = None) -
 @dataclass
 class Trial:
     program: Program  # The one to run.
-    difference: float = 0  # The largest, relative, between compiled and uncompiled.
+    difference: float = 0  # The largest in one step, relative, between compiled and uncompiled.
+    agrees: bool = True
     seconds: float = 0  # Spent uncompiled, on so many steps and updates:
     steps: int = 0
     updates: int = 0
+
+    def give_up(self, reason: str) -> None:
+        """Notes that the kernel cannot be vouched for."""
+        self.program, self.agrees = self.program.uncompiled(reason), False
 
     def cost(self, steps: int) -> str:
         return cost_in_words(self.seconds / max(self.steps, 1), steps)
@@ -119,37 +126,21 @@ def try_rule(label: Label, experiment: Experiment, trajectories: list[Trajectory
             f"{place}: the rule gives other numbers each time. Draw with t.random() or "
             "t.normal(), and keep state in `s`."
         )
-    compiled = np.flatnonzero(~goes_stepwise(experiment, label.program, parameters))
-    if label.program.obstacle or not len(compiled):
+    if label.program.obstacle:
         return trial
-    parameters, expected = label.parameters_at(rows[compiled]), expected[compiled]
-    instances = [instances[k] for k in compiled]
-
-    found = _compiled_errors(label.program, parameters, trajectories)
-    if experiment.stream:
-        chunked, errors = tried_in_chunks(experiment, label.program, parameters)
-        found[chunked] = errors.reshape(-1, found.shape[1])
-    trial.difference = _difference(trial, found, instances, expected, trajectories)
-    if np.all(expected == expected[:, :1]):
-        # No reward has come yet. From other weights there is something to learn.
-        moved = [_from_other_weights(trajectory) for trajectory in trajectories]
-        expected = np.array([trial.errors(values, moved) for values in instances])
-        found = _compiled_errors(label.program, parameters, moved)
-        trial.difference = max(
-            trial.difference, _difference(trial, found, instances, expected, moved)
-        )
     learned = np.isfinite(expected) & (expected != expected[:, :1])
-    if trial.difference > TOLERANCE:
-        trial.program = label.program.uncompiled(
-            f"{place}: compiled, it differs from NumPy by {trial.difference:.0e}. Look for "
-            "0 times inf, a comparison that rounding can tip, or a test of a value's type."
-        )
-    elif np.isinf(expected).any(axis=1).all() and not learned.any():
-        trial.difference = np.inf
-        trial.program = label.program.uncompiled(
+    if np.isinf(expected).any(axis=1).all() and not learned.any():
+        trial.give_up(
             f"{place}: its weights are not finite after their first change, so there is nothing "
             "to compare a kernel with. Look for a division by 0, as state starts at 0."
         )
+        return trial
+    chunked = StreamExperience(experiment).trial_run(label.program) if experiment.stream else None
+    run = CheckedRun(experiment, trajectories, chunked)
+    try:
+        trial.difference = max(run.compare(label, row) for row in rows)
+    except Mismatch as mismatch:
+        trial.give_up(str(mismatch))
     return trial
 
 
@@ -165,47 +156,3 @@ def _trial_rows(label: Label) -> Ints:
             middle = by_alpha[len(rows) // 2]
         picks += [rows[0], middle, rows[-1]]
     return np.unique(picks)
-
-
-def _from_other_weights(trajectory: Trajectory) -> Trajectory:
-    shift = np.linspace(0.1, 0.2, trajectory.layout.size)
-    return replace(trajectory, initial_weights=trajectory.initial_weights + shift)
-
-
-def relative_gaps(a: Floats, b: Floats) -> Floats:
-    """Between two curves of errors. Where both have diverged there is no gap, and no evidence."""
-    with np.errstate(invalid="ignore"):
-        gaps = abs(a - b) / np.maximum(np.maximum(a, b), a[0])
-    return np.where(a == b, 0, np.nan_to_num(gaps, nan=1))
-
-
-def _compiled_errors(
-    program: Program, parameters: Columns, trajectories: list[Trajectory]
-) -> Floats:
-    from offpolicy.engine.sweep import Sweep  # Planning built-in rules needs no LLVM.
-
-    return Sweep(program, parameters).error_sums(trajectories)[0].T
-
-
-def _difference(
-    trial: Trial,
-    found: Floats,
-    instances: list[dict[str, Any]],
-    expected: Floats,
-    trajectories: list[Trajectory],
-) -> float:
-    worst = 0.0
-    for values, ours, theirs in zip(instances, found, expected, strict=True):
-        gaps = relative_gaps(theirs, ours)
-        if gaps.max() > TOLERANCE:
-            # A chaotic instance magnifies rounding, compiled or not.
-            nudged = trial.errors(_nudged(values), trajectories)
-            gaps = gaps * np.logical_and.accumulate(relative_gaps(theirs, nudged) < _CALM)
-        worst = max(worst, float(gaps.max()))
-    return worst
-
-
-def _nudged(values: dict[str, Any]) -> dict[str, Any]:
-    fractions = [name for name, v in values.items() if isinstance(v, float) and v % 1]
-    names = ["alpha"] if "alpha" in values else fractions
-    return values | {name: values[name] * (1 - _NUDGE) for name in names}

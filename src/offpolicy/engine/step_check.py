@@ -1,0 +1,156 @@
+"""Compares a kernel with the rule as it is written, one update at a time.
+
+NumPy takes each step from the kernel's own state. So rounding never adds up, and a chaotic rule
+agrees as well as any other.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.counts import arguments
+from offpolicy.algorithms.errors import Mismatch, is_blown_up, is_numerical
+from offpolicy.common.arrays import Bools, Floats
+from offpolicy.engine.stepping import Stepper
+from offpolicy.engine.uncompiled import Variables, advance, zero_state
+
+# An element may differ by these shares of its change, and of its variable's largest element.
+_OF_THE_CHANGE, _OF_THE_LARGEST = 1e-8, 1e-12
+# Past this the order of a product decides whether it overflows.
+_LARGEST_COMPARED = 1e100
+# A larger gap is still rounding, if NumPy's own step moves as far for so small a nudge.
+_NUDGE, _NUDGES, _MARGIN = 2.0**-40, 16, 10
+_WINDOW = 25  # Updates in a row, where not all are compared.
+_MOST_AT_ONCE, _NUMBERS_AT_ONCE = 1000, 1 << 20
+
+
+class StepCheck:
+    """Compares one instance's kernel with NumPy, on the run that a stepper has."""
+
+    def __init__(self, algorithm: Algorithm, parameters: Mapping[str, Any], stepper: Stepper):
+        self.algorithm, self.stepper = algorithm, stepper
+        self.parameters, self.values = parameters, arguments(algorithm, parameters)
+        self.rule = algorithm.start()
+        self.zeros = zero_state(algorithm, len(stepper.playback.initial_weights))
+        self.generator = np.random.default_rng(0)
+
+    def run(self, share: float = 1) -> float:
+        """Compares this share of the updates, up to the last, or raises a Mismatch.
+
+        Returns the largest gap that it saw, as a share of its variable's largest element.
+        """
+        largest = 0.0
+        with np.errstate(all="ignore"):
+            for window in self._windows(share):
+                states = self.stepper.states(window)
+                largest = max(largest, self._compare(window, states))
+                if not np.isfinite(states["w"][-1]).all():
+                    break
+        return largest
+
+    def _windows(self, share: float) -> Iterator[range]:
+        """Yields rising ranges of updates, each while the stepper holds it."""
+        numbers = sum(value.size for value in self.zeros.values())
+        longest = int(np.clip(_NUMBERS_AT_ONCE // numbers, 1, _MOST_AT_ONCE))
+        width, owed = min(_WINDOW, longest), 0.0
+        for updates, is_last in self.stepper.pieces():
+            if share >= 1:
+                yield from (updates[k : k + longest] for k in range(0, len(updates), longest))
+                continue
+            # Windows are counted back from the end. They are drawn, so as to fit no period.
+            ends = np.arange(len(updates), 0, -width)
+            owed += share * len(updates)
+            count = min(int(owed // width), len(ends))
+            owed -= count * width
+            chosen = {*self.generator.choice(ends, count, replace=False), *ends[: int(is_last)]}
+            yield from (updates[max(end - width, 0) : end] for end in sorted(chosen))
+
+    def _compare(self, window: range, states: Variables) -> float:
+        before = {name: rows[:-1] for name, rows in states.items()}
+        found = {name: rows[1:] for name, rows in states.items()}
+        counts = np.isfinite(before["w"]).all(axis=1)
+        counts &= np.max([_largest(rows) for rows in before.values()], axis=0) < _LARGEST_COMPARED
+        expected = {name: rows.copy() for name, rows in found.items()}
+        for k in np.flatnonzero(counts).tolist():
+            after = self._on_numpy(window[k], {name: rows[k] for name, rows in before.items()})
+            for name, rows in expected.items() if after else ():
+                rows[k] = after[name]
+        # Once both have diverged, the rest of the state does not matter.
+        counts &= np.isfinite(found["w"]).all(axis=1) | np.isfinite(expected["w"]).all(axis=1)
+
+        largest = 0.0
+        for name in states:
+            gaps = _gaps(found[name], expected[name])
+            sizes = np.maximum(_largest(before[name]), _largest(expected[name]))
+            allowed = _OF_THE_CHANGE * np.nan_to_num(abs(expected[name] - before[name]), posinf=0)
+            allowed = _by_step(allowed) + _OF_THE_LARGEST * sizes[:, np.newaxis]
+            suspect: Bools = counts & (gaps > allowed).any(axis=1)
+            for k in np.flatnonzero(suspect).tolist():
+                start = {other: rows[k] for other, rows in before.items()}
+                if not self._is_rounding(window[k], start, name, expected[name][k], gaps[k].max()):
+                    raise self._mismatch(window[k], name, found[name][k], expected[name][k])
+            plain = counts & ~suspect & (sizes > 0)
+            largest = max(largest, np.max(gaps.max(axis=1)[plain] / sizes[plain], initial=0))
+        return largest
+
+    def _on_numpy(self, update: int, before: Variables) -> Variables:
+        """Returns the state after an update, or nothing if it fails where all has blown up."""
+        t = self.stepper.playback.at(update)
+        try:
+            return advance(self.algorithm, self.rule, self.zeros | before, t, self.values)
+        except (Exception, SystemExit) as fault:
+            if is_blown_up(before):
+                return {}
+            if not is_numerical(fault):
+                raise self.algorithm.failure(fault) from None
+            return before | {"w": np.full_like(before["w"], np.nan)}
+
+    def _is_rounding(
+        self, update: int, before: Variables, name: str, expected: Floats, gap: float
+    ) -> bool:
+        """Is NumPy's own step so unsure, as where a sum cancels or a comparison is a tie?"""
+        for _ in range(_NUDGES):
+            nudges = {
+                # Other whole numbers may be counts, which rounding does not touch.
+                other: _NUDGE
+                * value
+                * self.generator.uniform(-1, 1, value.shape)
+                * ((value % 1 != 0) | (other == "w"))
+                for other, value in before.items()
+            }
+            for sign in (1, -1):
+                nudged = {
+                    k: before[k] + sign * np.nan_to_num(nudge, posinf=0, neginf=0)
+                    for k, nudge in nudges.items()
+                }
+                after = self._on_numpy(update, nudged)
+                if after and gap <= _MARGIN * _gaps(after[name][None], expected[None]).max():
+                    return True
+        return False
+
+    def _mismatch(self, update: int, name: str, found: Floats, expected: Floats) -> Mismatch:
+        worst = _gaps(found[None], expected[None]).argmax()
+        setting = ", ".join(f"{key} = {value}" for key, value in self.parameters.items())
+        return Mismatch(
+            f"{self.algorithm.place}: compiled, it differs from NumPy. At t.step = {update:,}"
+            f"{f' with {setting}' if setting else ''}, s.{name} gets {found.flat[worst]:.10g} in "
+            f"place of {expected.flat[worst]:.10g}."
+        )
+
+
+def _by_step(rows: Floats) -> Floats:
+    return rows.reshape(len(rows), -1)
+
+
+def _largest(rows: Floats) -> Floats:
+    """Returns each step's largest finite absolute value."""
+    sizes = abs(_by_step(rows))
+    return np.max(sizes, axis=1, where=np.isfinite(sizes), initial=0)
+
+
+def _gaps(a: Floats, b: Floats) -> Floats:
+    """Returns step × element. It is inf where only one is finite, and 0 where neither is."""
+    gaps = np.nan_to_num(abs(a - b), nan=np.inf, posinf=np.inf)
+    return _by_step(np.where(np.isfinite(a) | np.isfinite(b), gaps, 0))
