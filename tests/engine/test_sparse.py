@@ -7,6 +7,7 @@ from stream_support import densely, save, study, walk
 import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.errors import InputWarning
+from offpolicy.engine import sparse_rule
 from offpolicy.engine.sparse_rule import sparse_obstacles, sparse_parts
 from offpolicy.engine.sparse_sweep import SparseSweep
 from offpolicy.engine.uncompiled import run_uncompiled
@@ -14,6 +15,7 @@ from offpolicy.experiment.reading import read_experiment
 from offpolicy.experiment.stored import algorithm_of
 from offpolicy.simulation.streams import StreamExperience
 from offpolicy.tasks.streams import steps as stored
+from offpolicy.tracer.graph import apply, const
 
 from support import table
 
@@ -157,8 +159,13 @@ def test_no_score_rests_on_the_rounding_of_a_product_that_is_kept_up(tmp_path):
 
 
 def test_the_trial_of_a_rule_is_of_the_kernel_that_will_run_it(monkeypatch):
-    right = SparseSweep.error_sums
-    monkeypatch.setattr(SparseSweep, "error_sums", lambda *args: 1.01 * right(*args))
+    right = sparse_rule._needed
+
+    def wrong(updates):
+        return right(updates | {"w": apply("mul", const(1.01), updates["w"])})
+
+    monkeypatch.setattr(sparse_rule, "_needed", wrong)
+    monkeypatch.setattr(sparse_rule, "_sparse_rule", sparse_rule._sparse_rule.__wrapped__)
     with pytest.warns(InputWarning, match="differs from NumPy"):
         dense, sparse = scores_by_width(normalised, [[0], [1], [2], [0, 1]] * 10)
     assert sparse.item() == pytest.approx(dense.item(), rel=1e-12)

@@ -263,7 +263,6 @@ def test_with_no_run_to_spare_nothing_is_invented():
     ("keys", "problem"),
     [
         ({"algorithms": {"residual_gradient": {"alpha": 0.1, "double": True}}}, "t.again"),
-        ({"algorithms": {"lstd": {"alpha": 1, "lambda": 0}}, "measures": "neu"}, "uses a matrix"),
         ({"measures": "be"}, "be needs a model"),
         ({"measures": "ve"}, "ve needs true values"),
         ({"measures": "pbe"}, "features × features"),

@@ -29,6 +29,7 @@ from offpolicy.engine.packing import OFF_TARGET, Lanes, changes, either_kind_of_
 from offpolicy.engine.sparse_dots import SparseDots
 from offpolicy.engine.trajectory import Layout
 from offpolicy.tracer.graph import FAILURE, Graph, Node, dependants, ordered
+from offpolicy.tracer.simplify import unsafe_state
 
 _FLOAT_ARRAYS = (
     *("lanes", "shared", "first_lanes", "first_shared", "scratch"),
@@ -76,6 +77,7 @@ class _Emitter:
         self.common = self.vector if lanes.are_runs else FLOAT  # The type of what groups share.
         self.measures = range(len(layout.norms))
         self.varying = graph.leaves_that_vary(lanes.varying)
+        self.unsafe = unsafe_state(graph)  # Their dot products cannot skip the zeros.
 
         leaves = [Node("state", (), node.rank, name) for name, node in graph.updates.items()]
         leaves += [Node("parameter", (), 0, name) for name in graph.parameters]
@@ -274,8 +276,9 @@ class _Emitter:
         def update_group(number: Code) -> None:
             group = self.group(number)
             slots = {leaf: Stored(group, i, self.vector) for leaf, i in self.lane_slots.items()}
+            finite = {leaf: slot for leaf, slot in slots.items() if leaf not in self.unsafe}
             lanes = self.expressions(
-                self.vector, given | slots, shortcut=lambda node: dots.emit(node, slots)
+                self.vector, given | slots, shortcut=lambda node: dots.emit(node, finite)
             )
             if WEIGHTS in own and not self.layout.skips:
                 self.add_errors(group, held)

@@ -152,6 +152,6 @@ class SparseStepper(Stepper):
         size, vectors = self.playback.size, self.rule.vectors
         variables = {name: rows[:, k * size : (k + 1) * size] for k, name in enumerate(vectors)}
         for column, leaf in enumerate(scalar_leaves(self.rule), size * len(vectors)):
-            if leaf.op == "state" and leaf.value in self.ranks:
+            if leaf.op == "state":
                 variables[str(leaf.value)] = rows[:, column]
-        return variables
+        return {name: values for name, values in variables.items() if name in self.ranks}

@@ -277,27 +277,32 @@ class _Call:
         elif answer.kind in INTEGERS:
             build = operation.of_integers or build
         bound = self._with_operands(_as_argument)
-        if operation.by_element:
-            tensors = {k: v for k, v in bound.arguments.items() if isinstance(v, Tensor)}
-            options = {k: v for k, v in bound.arguments.items() if k not in tensors}
-
-            def formula(*nodes: Node) -> Node:
-                return build(**dict(zip(tensors, nodes, strict=True)), **options)
-
-            tensor = by_element(formula, *tensors.values())
-        else:
-            tensor = build(*bound.args, **bound.kwargs)
+        tensor = (
+            _by_element(build, bound)
+            if operation.by_element
+            else build(*bound.args, **bound.kwargs)
+        )
         if (1 if tensor.mask is not None else tensor.ndim) != (answer.ndim or 0):
             raise _Unmodelled
 
         if answer.kind in TRUTHS:
             return tensor.map(formulas.truth)
         if answer.kind in _PYTHONS and operation.by_element:
-            arguments = [node for each in tensors.values() for node in each.nodes]
-            stops.diverges_unless_finite(tensor.nodes[0], arguments)
+            arguments = [tensor_of(operand).nodes[0] for operand in self.operands]
+            stops.diverges_unless_finite(_by_element(operation.build, bound).nodes[0], arguments)
         if answer.kind in INTEGERS and answer.has_floats:
             return tensor.map(lambda node: node if node.op in _ROUNDINGS else apply("trunc", node))
         return tensor
+
+
+def _by_element(formula: Callable[..., Node], bound: BoundArguments) -> Tensor:
+    tensors = {key: value for key, value in bound.arguments.items() if isinstance(value, Tensor)}
+    options = {key: value for key, value in bound.arguments.items() if key not in tensors}
+
+    def of_one_element(*nodes: Node) -> Node:
+        return formula(**dict(zip(tensors, nodes, strict=True)), **options)
+
+    return by_element(of_one_element, *tensors.values())
 
 
 def _is_float(example: Any) -> bool:

@@ -14,7 +14,7 @@ from typing import Any
 from offpolicy.algorithms.blame import Untraceable
 from offpolicy.tracer import formulas, indexing, products, reductions, shapes
 from offpolicy.tracer.formulas import binary, unary
-from offpolicy.tracer.graph import ONE, Node, apply, const
+from offpolicy.tracer.graph import ONE, ZERO, Node, apply, const
 from offpolicy.tracer.paths import bounds
 from offpolicy.tracer.stops import require_exact
 from offpolicy.tracer.tensors import Tensor
@@ -89,6 +89,15 @@ def _on_bits(formula: Callable[[Node, Node], Node]) -> Callable[[Node, Node], No
     return exactly
 
 
+def _division(names: str, formula: Callable[[Node, Node], Node]) -> Operation:
+    """NumPy's integers give 0 where they are divided by 0."""
+
+    def of_integers(a: Node, b: Node) -> Node:
+        return formula(a, b) if bounds(b).excludes_zero else formulas.where(b, formula(a, b), ZERO)
+
+    return _numbers(names, formula, of_integers=of_integers)
+
+
 def _whole_power(a: Node, b: Node) -> Node:
     if bounds(b).low < 0:
         raise Untraceable("an integer to a power that may be negative cannot be compiled.")
@@ -106,9 +115,9 @@ TABLE = [
     _numbers("subtract operator.sub", formulas.subtract),
     _numbers("multiply operator.mul", binary("mul")),
     _floats("divide operator.truediv", binary("div")),
-    _numbers("floor_divide operator.floordiv", formulas.floor_divide),
-    _numbers("remainder operator.mod", formulas.remainder),
-    _numbers("fmod math.fmod", binary("fmod")),
+    _division("floor_divide operator.floordiv", formulas.floor_divide),
+    _division("remainder operator.mod", formulas.remainder),
+    _division("fmod math.fmod", binary("fmod")),
     _numbers("power operator.pow math.pow", binary("pow"), of_integers=_whole_power),
     _numbers("negative operator.neg", unary("neg")),
     _numbers("positive operator.pos", lambda a: a),

@@ -47,7 +47,7 @@ def _is(node: Node, value: float) -> bool:
     return node.op == "const" and node.value == value
 
 
-def _unsafe_state(graph: Graph) -> dict[Node, Bounds]:
+def unsafe_state(graph: Graph) -> dict[Node, Bounds]:
     """Returns the scalars and vectors that may turn inf or NaN while the weights are finite."""
     updates = {
         Node("state", (), node.rank, name): node
@@ -68,7 +68,7 @@ class _Algebra:
 
     def __init__(self, graph: Graph) -> None:
         self.learned_nodes = dict.fromkeys(graph.leaves_that_vary(["alpha"]), True)
-        self.bounds = _unsafe_state(graph)
+        self.bounds = unsafe_state(graph)
 
     def gives_zero(self, a: Node, b: Node) -> bool:
         """Is the product 0? It is not where 0 meets inf or NaN."""
