@@ -124,6 +124,7 @@ def test_python_s_own_values_are_recorded_as_they_were_read():
     rank=st.integers(1, 3),
     seed=st.integers(0, 99),
 )
+@pytest.mark.filterwarnings("ignore:.*as many actions as states")
 def test_arrays_against_a_direct_solve(states, actions, rank, seed):
     generator = np.random.default_rng(seed)
     p = generator.dirichlet(np.ones(states), (states, actions))

@@ -66,7 +66,7 @@ def _product(a: Any, b: Any) -> _Rows:
 def all_at_once(function: Callable[[Any], Any], rows: Floats) -> Floats | None:
     """None if the function cannot take them so, or then gives the last row another number."""
     try:
-        result = function(_Rows(rows)).stack
+        result = function(_Rows(rows.copy())).stack
     except Exception:
         return None
     last = function(rows[-1].copy())
@@ -83,7 +83,10 @@ def for_each_row(function: Callable[[Any], Any], rows: Floats) -> Floats:
     for first in range(0, len(rows), _AT_ONCE):
         some = rows[first : first + _AT_ONCE]
         quickly = all_at_once(function, some)
-        results[first : first + _AT_ONCE] = (
-            [function(row) for row in some.copy()] if quickly is None else quickly
-        )
+        if quickly is not None:
+            results[first : first + _AT_ONCE] = quickly
+            continue
+        # Each is stored at once, since the function may write the next one over it.
+        for place, row in enumerate(some, first):
+            results[place] = function(row.copy())
     return results

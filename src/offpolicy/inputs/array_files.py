@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.common.arrays import Array
+from offpolicy.common.arrays import Array, plain_array
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.sheets import (
@@ -28,6 +28,10 @@ def from_numpy(path: Path, data: bytes, known: Collection[str]) -> Sheet | Array
     loaded = np.load(io.BytesIO(data), allow_pickle=False)
     if not isinstance(loaded, np.ndarray):
         check_size(path, sum(member.file_size for member in loaded.zip.infolist()) // 8)
+        if {"format", "shape", "data"} <= set(loaded.files):
+            from scipy import sparse
+
+            return plain_array(sparse.load_npz(io.BytesIO(data)))
         if len(loaded.files) > 1:
             return from_arrays(path, dict(loaded), known)
         loaded = loaded[loaded.files[0]]
@@ -54,8 +58,7 @@ def from_matlab(path: Path, data: bytes, known: Collection[str]) -> Sheet | Arra
     from scipy.io import matlab
 
     def plain(array: Any) -> Array:
-        if hasattr(array, "toarray"):  # A sparse matrix.
-            return array.toarray()
+        array = plain_array(array)
         if array.dtype == object:  # Each cell is an array of its own.
             cells = [cell.item() if cell.size == 1 else _as_text(cell) for cell in array.ravel()]
             return np.array(cells, object).reshape(array.shape)

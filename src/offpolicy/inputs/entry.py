@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from offpolicy.common.arrays import plain_array
 from offpolicy.common.errors import InputError, quoted, suggest, warn
 from offpolicy.common.text import plain_name
 from offpolicy.inputs import numerals
@@ -27,9 +28,20 @@ class Entry:
     line: int | None = None
     path: str = ""
 
+    def __post_init__(self) -> None:
+        try:
+            object.__setattr__(self, "value", plain_array(self.value))
+        except InputError as fault:
+            raise self.error(str(fault)) from None
+
+    @property
+    def place(self) -> str:
+        """The file, the line and the key, as a message starts with them."""
+        line = f", line {self.line}" if self.line else ""
+        return self.source + line + (f": {self.path}" if self.path else "")
+
     def _placed(self, problem: str) -> str:
-        place = self.source + (f", line {self.line}" if self.line else "")
-        return f"{place}: {self.path + ': ' if self.path else ''}{problem}"
+        return f"{self.place}: {problem}"
 
     def error(self, problem: str) -> InputError:
         return InputError(self._placed(problem))
@@ -108,6 +120,23 @@ class Entry:
                 "a dataframe could be read by row or by column. Pass an array or dicts."
             )
         return [self.member(item, f"{self.path}[{i}]") for i, item in enumerate(self.value)]
+
+    def as_vector(self) -> "Entry":
+        """Returns a matrix of one row or one column as a vector, since it has no other form."""
+        value = self.value
+        if isinstance(value, np.ndarray) and value.ndim == 2 and 1 in value.shape:
+            return replace(self, value=value.ravel())
+        return self
+
+    def detached(self) -> "Entry":
+        """Returns a copy that later changes to the user's arrays, lists and dicts do not reach."""
+        if self.is_mapping:
+            return replace(self, value={k: m.detached() for k, m in self.members().items()})
+        if isinstance(self.value, np.ndarray):
+            return replace(self, value=self.value.copy())
+        if self.is_list and not callable(self.value):
+            return replace(self, value=[item.detached() for item in self.items()])
+        return self
 
     def text(self) -> str:
         if self.is_list or self.is_mapping:

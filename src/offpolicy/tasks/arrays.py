@@ -4,25 +4,36 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.common.arrays import Floats
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.description import MAX_ACTIONS, MAX_STATES, given_keys
-from offpolicy.tasks.names import Names, check_unlabelled
+from offpolicy.tasks.names import Names, real_array
 from offpolicy.tasks.outcomes import Outcomes, check_count
 
 
 def array_keys(p: Any, r: Any, entry: Entry) -> dict[str, Any]:
     """`entry` has the other keys."""
     p_entry, r_entry = entry.member(p, "P"), entry.member(r, "R")
-    p, r = _finite(p_entry), _finite(r_entry)
+    # NumPy cannot swap the axes of a list of sparse matrices.
+    is_sparse = isinstance(p, list | tuple) and any(hasattr(each, "toarray") for each in p)
+    swap = "np.stack([m.toarray() for m in P], axis=1)" if is_sparse else "np.swapaxes(P, 0, 1)"
+    p, r = real_array(p_entry), real_array(r_entry)
     if p.ndim != 3 or p.shape[0] != p.shape[2] or not p.size:
         swapped = p.ndim == 3 and p.shape[1] == p.shape[2]
-        cure = " For P[action, state, next], pass np.swapaxes(P, 0, 1)." * swapped
+        cure = ""
+        if swapped:
+            cure = f" For P[action, state, next], pass {swap}."
         raise p_entry.error(f"has shape {p.shape}. Give P[state, action, next].{cure}")
+    if r.shape != p.shape[:2] and r.shape in ((len(p), 1), (1, len(p))):
+        r = r.ravel()  # A sparse matrix has no other form for a vector.
     if not r.ndim or r.shape != p.shape[: r.ndim]:
         raise r_entry.error(
             f"has shape {r.shape}. Give rewards by state {p.shape[:1]}, by state and action "
             f"{p.shape[:2]}, or like P {p.shape}."
+        )
+    if p.shape[0] == p.shape[1] and not np.array_equal(p, p.swapaxes(0, 1)):
+        p_entry.warn(
+            "has as many actions as states, and is read as P[state, action, next]. If it is "
+            f"P[action, state, next], as in pymdptoolbox, pass {swap}."
         )
     check_count(p_entry, int(np.count_nonzero(p)))
     where = np.nonzero(p)
@@ -53,17 +64,3 @@ def sized_keys(entry: Entry, states: int, actions: int, outcomes: Outcomes) -> d
         if len(Names(named, what, limit)) != count:
             raise named.error(f"the transitions have {count} {what}s. Name as many.")
     return keys | {"transitions": outcomes}
-
-
-def _finite(entry: Entry) -> Floats:
-    check_unlabelled(entry)
-    try:
-        array = np.asarray(entry.value)
-        values = array.astype(float, copy=False) if array.dtype.kind in "biufO" else None
-    except (ValueError, TypeError):
-        values = None
-    if values is None:
-        raise entry.error("is not an array of real numbers. Pass a dense NumPy array.")
-    for place in np.argwhere(~np.isfinite(values))[:1]:
-        raise entry.error(f"the value at {place.tolist()} is not finite. Give a number.")
-    return values

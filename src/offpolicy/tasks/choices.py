@@ -44,6 +44,7 @@ def _names(chosen: Bools, states: Names) -> list[str]:
 
 def read_subset(entry: Entry, states: Names, unambiguous: Rewrites) -> Bools:
     """A list of states, or true or false for each."""
+    entry = entry.as_vector()
     written = _scalars(entry) or []
     are_flags = written and {*map(str.lower, written)} <= {"true", "false"}
     if are_flags and not all(name in states for name in written):
@@ -62,6 +63,7 @@ def read_subset(entry: Entry, states: Names, unambiguous: Rewrites) -> Bools:
 
 def read_start(entry: Entry, states: Names, terminal: Bools, unambiguous: Rewrites) -> Floats:
     """Equally likely states, `uniform`, {state: probability}, or a probability for each state."""
+    entry = entry.as_vector()
     written = _scalars(entry) or []
     one_each = entry.is_list and len(written) == len(states) and all(map(is_number, written))
     if entry.is_mapping:
@@ -106,6 +108,8 @@ class Policies:
 
     def read(self, entry: Entry, needed: Bools) -> Floats:
         """One choice for all states, a list with one for each, or a mapping with a `default`."""
+        if getattr(entry.value, "shape", None) != self.available.shape:
+            entry = entry.as_vector()
         if not (entry.is_list or entry.is_mapping):
             return self._policy(entry, {}, entry, needed)
         if not self._is_shaped_as_a_choice(entry):
@@ -163,6 +167,7 @@ class Policies:
         return policy
 
     def _choice(self, entry: Entry, state: int) -> Floats:
+        entry = entry.as_vector()
         if entry.is_mapping:
             row = self.actions.weights(entry)
         elif entry.is_list:

@@ -156,13 +156,14 @@ def _features(entry: Entry, states: Names) -> Floats | RandomFeatures:
         return features
     else:
         raise entry.error("has features for each run. Name it as the experiment's `features`.")
-    count = len(rows[0].items())
+    count = len(rows[0].as_vector().items())
     if not 0 < count <= MAX_FEATURES:
         raise rows[0].error(f"has {count} features. Give from 1 to {MAX_FEATURES:,}.")
     return np.array([_vector(row, count) for row in rows])
 
 
 def _vector(entry: Entry, count: int) -> Floats:
+    entry = entry.as_vector()
     value = entry.value
     is_ready = isinstance(value, np.ndarray) and value.shape == (count,)
     if is_ready and value.dtype in (float, int, bool) and np.isfinite(value).all():

@@ -1,18 +1,20 @@
 """Reads a file of features, and checks it against the task's states."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from offpolicy.common.arrays import Floats, Ints
+from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError, quoted, warn
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.cells import is_missing, is_number
+from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.formats import read_data
 from offpolicy.inputs.sheets import Column, Sheet, warn_ignored
 from offpolicy.tasks.families import MAX_FEATURES
-from offpolicy.tasks.names import COUNT_FROM_ZERO, numbering
+from offpolicy.tasks.names import COUNT_FROM_ZERO, numbering, real_array
 from offpolicy.tasks.recorded import rows_by_run
 
 _KEYS = ("run", "state")
@@ -23,21 +25,34 @@ def read_features(path: Path, states: tuple[str, ...]) -> Floats:
     """Run × state × feature, or state × feature if the file has one set for all runs."""
     data = read_data(path, _KEYS)
     features = _feature_rows(data, states) if isinstance(data, Sheet) else data
+    return _checked(features, states, lambda problem: InputError(f"{path}: {problem}"))
+
+
+def given_features(entry: Entry, states: tuple[str, ...]) -> Floats:
+    """Returns the features in the file that an entry names, or a copy of the array that it is."""
+    if not entry.is_list:
+        return read_features(entry.file(), states)
+    return _checked(real_array(entry), states, entry.error)
+
+
+def _checked(
+    features: Array, states: tuple[str, ...], error: Callable[[str], InputError]
+) -> Floats:
     if features.dtype.kind not in "biuf" or features.ndim not in (2, 3) or not features.size:
-        raise InputError(
-            f"{path}: holds {features.dtype} of shape {features.shape}. "
+        raise error(
+            f"holds {features.dtype} of shape {features.shape}. "
             "Save numbers, of shape (runs, states, features) or (states, features)."
         )
     if features.shape[-2] != len(states):
-        raise InputError(
-            f"{path}: has features for {features.shape[-2]} states, but the task has "
+        raise error(
+            f"has features for {features.shape[-2]} states, but the task has "
             f"{len(states)}. Give a row for each state."
         )
     for *run, state, feature in np.argwhere(~np.isfinite(features)):
         place = f"{f'run {run[0]}, ' if run else ''}state {state}, feature {feature}"
-        raise InputError(f"{path}: {place} is not finite. Give a number.")
+        raise error(f"{place} is not finite. Give a number.")
     if features.shape[-1] > MAX_FEATURES:
-        raise InputError(f"{path}: past the limit of {MAX_FEATURES:,} features. Use fewer.")
+        raise error(f"past the limit of {MAX_FEATURES:,} features. Use fewer.")
     return np.ascontiguousarray(features, float) + 0.0
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from offpolicy.common.arrays import Floats
+from offpolicy.common.arrays import Floats, own_array
 from offpolicy.common.errors import quoted, suggest
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.cells import cell_number, is_missing, is_number, trimmed
@@ -72,6 +72,22 @@ def sized(entry: Entry, size: int, what: str) -> list[Entry]:
         raise entry.error(f"has {len(items)} items. Give {size}, one for each {what}.")
     check_unlabelled(entry)
     return items
+
+
+def real_array(entry: Entry) -> Floats:
+    """Returns an array of finite numbers that go by position. It may be the user's own."""
+    check_unlabelled(entry)
+    try:
+        is_ready = isinstance(entry.value, np.ndarray) and entry.value.dtype != object
+        array = entry.value if is_ready else own_array(entry.value)  # P can be large.
+        values = array.astype(float, copy=False) if array.dtype.kind in "biufO" else None
+    except (ValueError, TypeError):
+        values = None
+    if values is None:
+        raise entry.error("is not an array of real numbers. Pass a NumPy or SciPy array.")
+    for place in np.argwhere(~np.isfinite(values))[:1]:
+        raise entry.error(f"the value at {place.tolist()} is not finite. Give a number.")
+    return values
 
 
 def _folded(name: str) -> str:

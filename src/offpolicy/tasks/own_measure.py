@@ -40,9 +40,9 @@ class MeasuredTask:
 
 
 def _read_only(array: Floats) -> Floats:
-    view = array.view()
-    view.flags.writeable = False
-    return view
+    own = array.copy()  # The flag can be set back, and some of SciPy ignores it.
+    own.flags.writeable = False
+    return own
 
 
 @dataclass(frozen=True, eq=False)
