@@ -133,7 +133,6 @@ def test_every_format_gives_the_same_steps(listed, monkeypatch):
         ("x", [1, np.nan, 0, 0], "'x' has a number that is missing or not finite"),
         ("x_next", [1, 0, 0], "'x_next' has 3 numbers where 4 are expected"),
         ("x_next", None, "'x_next' has 0 numbers"),
-        ("active", [1, 1], "'active' lists a feature twice"),
         ("active", [0.5], "'active' has 0.5"),
         ("active_next", [2**40], "'active_next' has 1099511627776"),
         ("active_next", [-7], "'active_next' has -7"),
@@ -147,6 +146,20 @@ def test_a_bad_row_is_named_before_any_job(column, value, problem, monkeypatch):
     with pytest.raises(offpolicy.InputError, match=f"log.parquet, row 42: {re.escape(problem)}"):
         study({"stream": save("log.parquet", **steps)}, "out")
     assert not Path("out").exists()
+
+
+def test_a_feature_that_a_log_lists_twice_counts_once():
+    steps = walk(200, 100, 4)
+    hashed = steps | {name: steps[name] % 7 for name in ("active", "active_next")}
+    with pytest.warns(UserWarning, match=r"log.parquet, row \d+: 'active' .* twice.* counts once"):
+        results = study({"stream": save("log.parquet", **hashed)}, measures="weight_norm")
+    weights = td_weights(densely(hashed, 7), 0.02, 0.8)
+    expected = np.linalg.norm(weights, axis=1).mean()
+    assert table(results, "runs")["weight_norm_auc"][0] == pytest.approx(expected, rel=1e-10)
+
+    flags = steps | {name: steps[name] % 2 for name in ("active", "active_next")}
+    with pytest.raises(offpolicy.InputError, match="only 0s and 1s"):
+        study({"stream": save("log.parquet", **flags)})
 
 
 def test_a_log_that_changes_after_its_check_is_refused():

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from offpolicy.common.arrays import Array, Bools, Floats
-from offpolicy.common.errors import InputError
+from offpolicy.common.errors import InputError, warn
 from offpolicy.inputs.lists import list_column, with_lists_joined
 from offpolicy.inputs.sheets import Sheet
 from offpolicy.tasks.streams.coding import Coding
+from offpolicy.tasks.streams.indices import COUNTED_ONCE, are_flags, drop_repeats
 from offpolicy.tasks.streams.steps import (
     MAX_ACTIVE,
     MAX_SIZE,
@@ -62,6 +63,7 @@ class FeatureColumns:
         self.coding, self.limit = coding, size or MAX_SIZE
         self.width = len(coding.box) if coding else size  # Of a dense row in the file.
         self.listed: bool | None = None
+        self.has_repeats = False
         self.size, self.active = (coding.size, coding.active) if coding else (size or 1, 0)
 
     def read(self, sheet: Sheet, suffix: str = "", may_be_empty: Bools | None = None) -> Array:
@@ -125,8 +127,13 @@ class FeatureColumns:
         self.size = max(self.size, int(values.max(initial=0)) + 1)
         self.active = max(self.active, int(lengths.max()), 1)
         rows = left_packed(values, lengths, self.active)
-        # In rising order with NONE last, so that the order in the file changes no result.
-        rows.view(np.uint32).sort(axis=1)
-        twice = (rows[:, 1:] == rows[:, :-1]) & (rows[:, 1:] != NONE)
-        refuse(sheet, twice.any(axis=1), f"'{name}' lists a feature twice. List each once.")
+        if not sheet.rows_before and are_flags(rows):
+            raise InputError(
+                f"{sheet.path}: '{name}' has only 0s and 1s. List the indices of the 1s, or call "
+                "the columns 'x' and 'x_next'."
+            )
+        repeats = drop_repeats(rows)
+        if repeats.any() and not self.has_repeats:
+            self.has_repeats = True
+            warn(f"{sheet.place(np.argmax(repeats))}: '{name}' {COUNTED_ONCE} Pad lists with −1.")
         return rows
