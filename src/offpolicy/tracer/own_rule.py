@@ -1,15 +1,15 @@
 """Packs a user's rule, with all that it reaches, so that a job can run it from the plan alone."""
 
 import io
-import marshal
 import pickle
-from types import CodeType
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.contract import Algorithm, algorithm
+from offpolicy.algorithms.copies import WholePickler
+from offpolicy.common.digests import digest
 from offpolicy.tracer.program import OwnRule
 from offpolicy.tracer.purity import first_use, require_pure_code
 from offpolicy.tracer.reach import Reach
@@ -20,36 +20,47 @@ _READS = "the rule opens a file while it runs. Do that at the top of the file, o
 _LOOKS_UP = "a rule that looks names up cannot be sent to a job. Write them in its code."
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, CodeType):  # With its file's name, which messages need.
-            return marshal.loads, (marshal.dumps(value),)
-        reduced = super().reducer_override(value)
-        if isinstance(value, type) and reduced is not NotImplemented and len(reduced) > 2:
-            # Given its tracking id, loading would overwrite the user's class and not copy it.
-            make, (*arguments, _, extra), *rest = reduced
-            return make, (*arguments, None, extra), *rest
-        return reduced
-
-
 def own_rule(algorithm: Algorithm) -> OwnRule:
+    """Packs a rule, or refuses it if its code keeps state outside the contract."""
     reach = Reach(algorithm)
     require_pure_code(reach)
+    return packed(reach)
+
+
+def reach_of(value: Any) -> Reach:
+    """Takes a snapshot of any value, as that of a rule which returns it."""
+    return Reach(algorithm(lambda: value))
+
+
+def packed(reach: Reach) -> OwnRule:
+    """Pickles the rule of a snapshot, with the user's modules that it needs."""
+    algorithm = reach.algorithm
     if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP):
         return OwnRule(reach.digest, None, algorithm, problem)
-    registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [module for name, module in reach.modules.items() if name not in registered]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
     try:
-        _Pickler(buffer := io.BytesIO()).dump(algorithm)
-        pickle.loads(buffer.getvalue())
+        pickled, laid_over = _pickled(algorithm, reach.modules)
+        key, functions = reach.digest, reach.functions
+        if laid_over:  # A snapshot has only what an object's own pickling keeps.
+            more = reach_of(laid_over)
+            key, functions = digest(key, more.digest), functions + more.functions
+            pickled, _ = _pickled(algorithm, reach.modules | more.modules)
+        pickle.loads(pickled)
     except Exception as fault:
         problem = f"{algorithm.place}: the rule cannot be sent to a job ({fault}). Do without that."
         return OwnRule(reach.digest, None, algorithm, problem)
+    return OwnRule(key, pickled, algorithm, first_use(functions, _READERS, _READS))
+
+
+def _pickled(algorithm: Algorithm, by_value: dict[str, Any]) -> tuple[bytes, list[dict[str, Any]]]:
+    """Also returns the attributes of the objects that have their own pickling."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [module for name, module in by_value.items() if name not in registered]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        pickler = WholePickler(buffer := io.BytesIO())
+        pickler.dump(algorithm)
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
-    return OwnRule(
-        reach.digest, buffer.getvalue(), algorithm, first_use(reach.functions, _READERS, _READS)
-    )
+    return buffer.getvalue(), [attributes for _, attributes in pickler.laid_over.values()]
