@@ -1,25 +1,23 @@
-"""Reads the policies and features of a Gymnasium environment, and tries them on it."""
+"""Reads the policies and features of a Gymnasium environment."""
 
-import itertools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.blame import explain
-from offpolicy.algorithms.contract import algorithm
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.rule_file import IN_A_FILE, function_in_file
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.streams.coding import Box
 from offpolicy.tasks.streams.coding_keys import read_coding
-from offpolicy.tasks.streams.environment import ActiveFeatures
+from offpolicy.tasks.streams.environment import blaming
+from offpolicy.tasks.streams.functions import ActiveFeatures
 from offpolicy.tasks.streams.rolled_out import RolledOut
 from offpolicy.tasks.streams.sources import EnvironmentKeys
-from offpolicy.tasks.streams.steps import MAX_SIZE, WIDEST_DENSE, are_listed, step_type
-from offpolicy.tasks.streams.stream import HEAD_STEPS, generator_of
-from offpolicy.tracer.own_rule import own_rule
+from offpolicy.tasks.streams.steps import MAX_SIZE
+from offpolicy.tasks.streams.trial import tried
+from offpolicy.tracer.own_rule import packed, reach_of
+from offpolicy.tracer.purity import require_pure_code
 
 _STATES, _ROLLOUTS = 200, 20
 
@@ -27,64 +25,42 @@ _STATES, _ROLLOUTS = 200, 20
 def rolled_out(
     source: EnvironmentKeys, seed: int, runs: int, length: int, valued: bool
 ) -> RolledOut:
+    """Returns the stream that an environment gives, after a short trial of it."""
     keys, env = source.keys, source.env
-    policies = (_policy(keys[name], env.action_space) for name in ("behaviour", "target"))
-    parts = (env, keys["gamma"].number(0, 1), *policies, _features(keys["features"], env))
+    first = int(env.action_space.start)
+    actions = range(first, first + int(env.action_space.n))
+    behaviour, target = _policy(keys["behaviour"], actions), _policy(keys["target"], actions)
+    functions = behaviour, target, _features(keys["features"], env)
     # They travel to jobs, and count in their keys, as a rule does.
-    try:
-        packed = own_rule(algorithm(lambda: parts))
-    except InputError as fault:
-        raise source.entry.error(
-            "its policies and features must depend on the observation alone, and a policy that "
-            f"leaves things to chance returns probabilities. As in a rule: {fault}"
-        ) from None
-    if packed.immobile or packed.pickled is None:
-        raise source.entry.error(packed.immobile)
+    rule = packed(reach_of((env, keys["gamma"].number(0, 1), actions, *functions)))
+    if rule.immobile or rule.pickled is None:
+        raise source.entry.error(rule.immobile)
     states, rollouts = _evaluation(keys.get("evaluation"), valued)
     stream = RolledOut(
         name=source.name,
         size=0,
         active=0,
         head=np.zeros(0),
-        pickled=packed.pickled,
-        code=packed.digest,
+        pickled=rule.pickled,
+        code=rule.digest,
         seed=seed,
         runs=runs,
         length=length,
         states=states,
         rollouts=rollouts,
+        keeps_state=_keep_state(functions),
     )
+    with blaming(source.entry.place):
+        return tried(stream)
+
+
+def _keep_state(functions: tuple[Any, ...]) -> bool:
+    """Says whether their code changes something or draws numbers, if only now and then."""
     try:
-        return _tried(stream)
-    except InputError as fault:
-        raise source.entry.error(str(fault)) from None
-    except Exception as fault:  # Users' code can fail in any way.
-        raise InputError(explain(fault, source.entry.source)) from None
-
-
-def _tried(stream: RolledOut) -> RolledOut:
-    """With its width and its head, which only a trial can tell."""
-    environment, generator = stream.environment(), generator_of(0)
-    steps = list(itertools.islice(environment.behave(generator), HEAD_STEPS))
-    observations = [step.observation for step in steps]
-    for name, seen in itertools.product(("behaviour", "target"), observations):
-        if environment.chances(name, seen) != environment.chances(name, seen):
-            raise InputError(
-                f"`{name}` gives two answers for one observation. Return probabilities."
-            )
-    features = environment.encoded(observations)
-    active = features.shape[1] if are_listed(features) else 0
-    size = int(getattr(environment.features, "size", 0) or features.shape[1])
-    if not active and not 0 < size <= WIDEST_DENSE:
-        raise InputError(
-            f"`features` gives {size:,} numbers. Give from 1 to the limit of {WIDEST_DENSE:,}, or "
-            "list the active ones: {active: function, count: …}."
-        )
-    if stream.states:
-        environment.check_reward(steps[-1])
-        environment.sampled_return(steps[-1], generator)
-    chunks = environment.steps(generator_of(0), HEAD_STEPS, step_type(size, active))
-    return replace(stream, size=size, active=active, head=np.concatenate(list(chunks)))
+        require_pure_code(reach_of(functions))
+    except InputError:
+        return True
+    return False
 
 
 def _evaluation(entry: Entry | None, valued: bool) -> tuple[int, int]:
@@ -103,8 +79,8 @@ def _function(entry: Entry) -> Any:
     return function_in_file(entry)[0] if names_one else None
 
 
-def _policy(entry: Entry, actions: Any) -> Any:
-    count, first = int(actions.n), int(actions.start)
+def _policy(entry: Entry, actions: range) -> Any:
+    entry, count, first = entry.as_vector(), len(actions), actions.start
     if function := _function(entry):
         return function
     if entry.is_list:

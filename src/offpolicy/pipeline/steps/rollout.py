@@ -4,9 +4,11 @@ from pathlib import Path
 
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.tasks.streams.rolled_out import RolledOut
+from offpolicy.tasks.streams.rollout import roll_out
+from offpolicy.tracer.own_rule import reach_of
 
 
 def write(bench: Workbench, draft: Path, cores: int) -> None:
     stream = bench.experiment.stream
     assert isinstance(stream, RolledOut)
-    stream.roll_out(draft, cores)
+    roll_out(stream, draft, cores, snapshot=lambda value: reach_of(value).digest)

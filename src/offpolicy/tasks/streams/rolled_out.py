@@ -3,42 +3,35 @@
 import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from offpolicy.common.arrays import Array
 from offpolicy.common.digests import digest, logic_digest
-from offpolicy.common.parallel import forked_map
-from offpolicy.tasks.streams.environment import Environment, Step, fitted
+from offpolicy.tasks.streams.environment import Environment
+from offpolicy.tasks.streams.functions import Functions
 from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
-from offpolicy.tasks.streams.steps import (
-    create_steps,
-    feature_fields,
-    likelier_range,
-    read_steps,
-    writing_steps,
-)
-from offpolicy.tasks.streams.stream import Evaluation, Stream, generator_of, save_evaluations
-
-_RUN, _STATES, _VALUE = range(3)
+from offpolicy.tasks.streams.steps import feature_fields, likelier_range, read_steps
+from offpolicy.tasks.streams.stream import Evaluation, Stream
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RolledOut(Stream):
-    pickled: bytes  # A rule that gives the fields of the `Environment`.
+    pickled: bytes  # A rule that gives the `parts`.
     code: str  # A digest of the environment and the functions, with all that they reach.
     seed: int
     runs: int  # The rerun's too.
     length: int  # Of a run, with its held-out steps.
     states: int  # To evaluate on; 0 if no measure needs values.
     rollouts: int  # From each of them.
+    keeps_state: bool = False  # The code of a policy or the features says so.
+    doubts: tuple[str, ...] = ()  # What the trial has warned of.
 
     @property
     def key(self) -> str:
         sizes = self.runs, self.length, self.held_out, self.states, self.rollouts
-        return digest(self.code, self.seed, sizes, logic_digest(__name__))
+        return digest(self.code, self.seed, sizes, logic_digest("offpolicy.tasks.streams.rollout"))
 
     @property
     def files(self) -> list[str]:
@@ -57,41 +50,11 @@ class RolledOut(Stream):
         ends = [end for steps in chunks for end in likelier_range(steps)]
         return min(ends), max(ends)
 
+    def parts(self) -> tuple[Any, ...]:
+        """Returns a new copy of the environment, the discount, and the fields of `Functions`."""
+        return pickle.loads(self.pickled).rule()
+
     def environment(self) -> Environment:
-        """A copy of its own each time, so that no run can see what another did."""
-        return Environment(*pickle.loads(self.pickled).rule())
-
-    def roll_out(self, folder: Path, cores: int) -> None:
-        (folder / STEPS_FILE).parent.mkdir(parents=True, exist_ok=True)
-        create_steps(folder / STEPS_FILE, self.dtype, self.runs * self.length)
-        list(forked_map(partial(self._write_run, folder), iter(range(self.runs)), cores))
-        if not self.states:
-            return
-        environment = self.environment()
-        visited = environment.visited(generator_of(self.seed, _STATES), self.states)
-        by_state = dict(
-            forked_map(partial(self._returns, visited), iter(range(self.states)), cores)
-        )
-        returns = np.array([by_state[state] for state in range(self.states)])
-        features = environment.encoded([step.observation for step in visited])
-        evaluation = Evaluation(
-            fitted(features, self.head[feature_fields(self.dtype)[0]]),
-            values=returns.mean(axis=1),
-            weights=np.ones(self.states),
-            stderrs=returns.std(axis=1, ddof=1) / np.sqrt(self.rollouts),
-        )
-        save_evaluations(folder / EVALUATION_FILE, [evaluation])
-
-    def _write_run(self, folder: Path, run: int) -> None:
-        generator, position = generator_of(self.seed, _RUN, run), run * self.length
-        with writing_steps(folder / STEPS_FILE) as writer:
-            for steps in self.environment().steps(generator, self.length, self.dtype):
-                steps["run"] = run
-                writer.write(position, steps)
-                position += len(steps)
-
-    def _returns(self, visited: list[Step], state: int) -> tuple[int, list[float]]:
-        environment, generator = self.environment(), generator_of(self.seed, _VALUE, state)
-        return state, [
-            environment.sampled_return(visited[state], generator) for _ in range(self.rollouts)
-        ]
+        """Returns a new copy each time, so that no run can see what another did."""
+        env, gamma, *given = self.parts()
+        return Environment(env, gamma, Functions(*given))

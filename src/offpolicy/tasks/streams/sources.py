@@ -1,10 +1,12 @@
 """Recognises a `task` that is a stream, and reads as much of it as needs no experiment."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
+from offpolicy.common.errors import InputError
 from offpolicy.inputs.entry import Entry
+from offpolicy.tasks.gymnasium.copying import own_environment
+from offpolicy.tasks.gymnasium.simulator import layers
 from offpolicy.tasks.streams import mountain_car
 from offpolicy.tasks.streams.coding import Coding, Tiles
 from offpolicy.tasks.streams.coding_keys import read_coding
@@ -65,19 +67,14 @@ def environment_source(environment: Any, name: str, env: Entry, entry: Entry) ->
             f"the actions of {name} are {environment.action_space}. Only Discrete ones have "
             "probabilities here. Wrap it, or log a stream."
         )
-    wrapped = environment
-    while wrapped is not wrapped.unwrapped:
-        if type(wrapped).__name__.startswith("Autoreset"):
-            raise env.error("resets itself, which hides where episodes end. Remove that wrapper.")
-        wrapped = wrapped.env
+    if any(type(each).__name__.startswith("Autoreset") for each in layers(environment)[:-1]):
+        raise env.error("resets itself, which hides where episodes end. Remove that wrapper.")
     keys = entry.keys(
         ENVIRONMENT_KEYS, ENVIRONMENT_KEYS[:4], behavior="behaviour", discount="gamma"
     )
-    keys = {key: member for key, member in keys.items() if member.value is not None}
+    keys = {key: member.detached() for key, member in keys.items() if member.value is not None}
     try:
-        own = copy.deepcopy(environment)
-    except Exception as fault:  # An environment can hold anything.
-        raise env.error(
-            f"{name} cannot be copied ({fault}). Give one that is newly made."
-        ) from None
+        own = own_environment(environment)
+    except InputError as fault:
+        raise env.error(f"{name} {fault}") from None
     return EnvironmentKeys(keys["name"].text() if "name" in keys else name, own, entry, keys)

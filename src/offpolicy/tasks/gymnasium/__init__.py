@@ -1,0 +1,1 @@
+"""Steps a Gymnasium environment, and checks what a task assumes of it."""
