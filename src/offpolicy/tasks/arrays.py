@@ -40,7 +40,7 @@ def array_keys(p: Any, r: Any, entry: Entry) -> dict[str, Any]:
     state, action, arrival = map(np.ascontiguousarray, where)
     outcomes = Outcomes(state, action, arrival, p[where], r[where[: r.ndim]] + 0.0)
 
-    keys = sized_keys(entry, len(p), p.shape[1], outcomes)
+    keys = sized_keys(entry, range(len(p)), range(p.shape[1]), outcomes)
     # Arrays have no way to say `end`, so they let the last state absorb, or leave its row empty.
     moves_on = np.isin(np.arange(len(p)), state[(arrival != state) | (outcomes.reward != 0)])
     if moves_on.any():
@@ -54,13 +54,15 @@ def array_keys(p: Any, r: Any, entry: Entry) -> dict[str, Any]:
     return keys
 
 
-def sized_keys(entry: Entry, states: int, actions: int, outcomes: Outcomes) -> dict[str, Any]:
+def sized_keys(entry: Entry, states: range, actions: range, outcomes: Outcomes) -> dict[str, Any]:
     """The user's keys with these transitions. `states` and `actions` may give names."""
     keys: dict[str, Any] = given_keys(entry)
     if "transitions" in keys:
         raise keys["transitions"].error("are given already. Remove this key.")
-    for what, count, limit in (("state", states, MAX_STATES), ("action", actions, MAX_ACTIONS)):
-        named = keys.setdefault(f"{what}s", entry.member(count, f"{what}s"))
+    for what, numbers, limit in (("state", states, MAX_STATES), ("action", actions, MAX_ACTIONS)):
+        count = len(numbers)
+        default = list(numbers) if numbers.start else count  # Other numbers serve as names.
+        named = keys.setdefault(f"{what}s", entry.member(default, f"{what}s"))
         if len(Names(named, what, limit)) != count:
             raise named.error(f"the transitions have {count} {what}s. Name as many.")
     return keys | {"transitions": outcomes}

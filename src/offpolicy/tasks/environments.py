@@ -1,17 +1,24 @@
 """A Gymnasium environment with a table of transitions, in the keys of a task file."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import yaml
 
-from offpolicy.common.errors import quoted, suggest
+from offpolicy.algorithms.blame import explain
+from offpolicy.common.arrays import Floats, own_array
+from offpolicy.common.digests import digest
+from offpolicy.common.errors import InputError, quoted, suggest
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.arrays import sized_keys
 from offpolicy.tasks.description import ALIASES, KEYS
+from offpolicy.tasks.gymnasium.simulator import layers
+from offpolicy.tasks.gymnasium.table_check import Table, check_table, plays_its_table
 from offpolicy.tasks.model import END
 from offpolicy.tasks.outcomes import Outcomes
+from offpolicy.tasks.streams.functions import ONE_ANSWER
 from offpolicy.tasks.streams.sources import ENVIRONMENT_KEYS, EnvironmentKeys, environment_source
 
 # The wrappers that are known to leave states, actions and rewards as the table has them.
@@ -72,40 +79,115 @@ def _keys(environment: Any, env: Entry, entry: Entry) -> dict[str, Any] | Enviro
     if not hasattr(core, "P") or not hasattr(core.observation_space, "n"):
         return environment_source(environment, name, env, entry)
     _check_that_the_table_tells_all(environment, name, env)
-    states, actions = int(core.observation_space.n), int(core.action_space.n)
+    observations, moves = _numbers(core.observation_space), _numbers(core.action_space)
+    states = _as_keyed(core.P, observations, "states", env)
+    actions = _as_keyed(_first_row(core.P, states), moves, "actions", env)
     rows = [
-        (state, action, *outcome)
-        for state in range(states)
-        for action in range(actions)
-        for outcome in _listed(core.P, state, action, env)
-        if outcome[0] != 0
+        (state - states.start, action - actions.start, p, to - states.start, r, ends)
+        for state in states
+        for action in actions
+        for p, to, r, ends in _listed(core.P, state, action, env)
+        if p != 0
     ]
     table = np.array(rows, float).reshape(-1, 6)
     state, action, arrival = (table[:, column].astype(np.int64) for column in (0, 1, 3))
     probability, reward, ends = table[:, 2], table[:, 4], table[:, 5] != 0
-    if not np.isfinite(table).all() or np.any((arrival < 0) | (arrival >= states)):
+    if not np.isfinite(table).all() or np.any((arrival < 0) | (arrival >= len(states))):
         raise env.error(
             f"the table `P` of {name} has an unknown state or a number that is not finite."
         )
 
     # A state is terminal if episodes end on every way into it. What `P` lists from there is moot.
     start = getattr(core, "initial_state_distrib", getattr(core, "isd", None))
-    entered = np.zeros(states, bool) if start is None else np.asarray(start) > 0
+    start = None if start is None else own_array(start).astype(float).ravel()
+    entered = np.zeros(len(states), bool) if start is None else start > 0
     entered[arrival[~ends & (arrival != state)]] = True
-    terminal = np.isin(np.arange(states), arrival[ends & (arrival != state)]) & ~entered
+    terminal = np.isin(np.arange(len(states)), arrival[ends & (arrival != state)]) & ~entered
     arrival[ends & ~terminal[arrival]] = END
     outcomes = Outcomes(state, action, arrival, probability, reward + 0.0).take(~terminal[state])
 
     keys = sized_keys(entry, states, actions, outcomes)
-    for key in ("behaviour", "target", "features"):
-        if key in keys and callable(keys[key].value):
-            keys[key] = [keys[key].value(observation) for observation in range(states)]
-    defaults = {"name": name, "terminal": terminal}
-    if start is not None:
-        defaults["start"] = np.asarray(start, float)
     if "terminal" in keys:
         raise keys["terminal"].error("comes from the environment. Remove this key.")
+    if not plays_its_table(environment):
+        pair, goes_to = state * len(actions) + action, np.where(ends, END, arrival)
+        listed = Table(observations, moves, pair, goes_to, probability, reward)
+        _play(environment, listed, None if "start" in keys else start, keys, env)
+    for key in ("behaviour", "target", "features"):
+        if key in keys and callable(keys[key].value):
+            keys[key] = _answers(keys[key], states)
+    defaults = {"name": name, "terminal": terminal}
+    if start is not None:
+        defaults["start"] = start
     return defaults | keys
+
+
+def _numbers(space: Any) -> range:
+    first = int(getattr(space, "start", 0))
+    return range(first, first + int(space.n))
+
+
+def _first_row(table: Any, states: range) -> Any:
+    try:
+        return table[states.start]
+    except (LookupError, TypeError):
+        return None  # Reading it says what is wrong.
+
+
+def _as_keyed(table: Any, numbers: range, what: str, env: Entry) -> range:
+    """Returns the space's numbers if the table has those as its keys, or else numbers from 0."""
+    if not numbers.start or (isinstance(table, Mapping) and all(k in table for k in numbers)):
+        return numbers
+    env.warn(
+        f"its space counts {what} from {numbers.start}, but `P` does not. The task's keys and "
+        "functions count them from 0. For the space's numbers, make those the keys of `P`."
+    )
+    return range(len(numbers))
+
+
+def _answers(entry: Entry, states: range) -> list[Any]:
+    """Returns what a function gives for each state, if it gives the same when asked again."""
+
+    def answer(state: int) -> Any:
+        given = entry.member(entry.value(state), entry.path)
+        return given.detached()  # The function may write its next answer over this one.
+
+    answers = {state: answer(state) for state in states}
+    for state in reversed(states):
+        if _contents(answer(state)) != _contents(answers[state]):
+            raise entry.error(f"gives two answers for state {state}. {ONE_ANSWER}")
+    return list(answers.values())
+
+
+def _contents(entry: Entry) -> str:
+    is_numbers = isinstance(entry.value, np.ndarray) and entry.value.dtype != object
+    return digest(entry.value if is_numbers else entry.plain())
+
+
+def _play(
+    environment: Any, table: Table, start: Floats | None, keys: dict[str, Entry], env: Entry
+) -> None:
+    """Checks the environment against its table, and warns of what could not be checked."""
+    from offpolicy.algorithms.copies import whole_copy  # Jobs never need it.
+
+    noise = keys["reward_noise"].number(0) if "reward_noise" in keys else 0.0
+    try:
+        untried = check_table(whole_copy(environment)[0], table, start, noise)
+    except InputError as fault:
+        raise env.error(str(fault)) from None
+    except NotImplementedError:  # It is a table and no more.
+        return
+    except Exception as fault:  # An environment can fail in any way.
+        env.warn(
+            "cannot be played, so the task follows `P` whatever step() does. "
+            f"{explain(fault, 'step()')}"
+        )
+        return
+    if untried:
+        env.warn(
+            f"step() agreed with `P` where it was tried, but {untried:,} pairs of a state and an "
+            "action were not reached. The task follows `P` there."
+        )
 
 
 def _listed(table: Any, state: int, action: int, env: Entry) -> list[tuple[float, ...]]:
@@ -123,11 +205,10 @@ def _listed(table: Any, state: int, action: int, env: Entry) -> list[tuple[float
 def _check_that_the_table_tells_all(environment: Any, name: str, env: Entry) -> None:
     if getattr(environment.unwrapped, "fickle_passenger", False):
         raise env.error(f"the table `P` of {name} leaves out a fickle passenger. Turn that off.")
-    while environment is not environment.unwrapped:
-        wrapper = type(environment).__name__
+    for layer in layers(environment)[:-1]:
+        wrapper = type(layer).__name__
         if not wrapper.startswith(_HARMLESS):
             raise env.error(
                 f"the wrapper {wrapper} may change what {name} does, but only the environment's "
                 "own table `P` can be read. Pass `env.unwrapped` if that is what you mean."
             )
-        environment = environment.env

@@ -25,7 +25,7 @@ def warn_if_implausible(path: Path, model: Model, outcomes: Array, rewards: Floa
         pair * (len(model.states) + 1) + model.next_state, return_index=True, return_inverse=True
     )
     made, chance = np.bincount(move, counts), np.bincount(move, model.probability)
-    if (odd := _least_plausible(pair[first], made, chance)) is not None:
+    if (odd := least_plausible(pair[first], made, chance)) is not None:
         k = first[odd]
         after = model.next_state[k]
         to = "the end" if after == END else f"state {model.states[after]}"
@@ -52,7 +52,7 @@ def _check_actions(path: Path, model: Model, taken: Array) -> None:
     np.add.at(pooled, first[alike], taken)
     for counts, others in ((taken, ""), (pooled, " and those with the same behaviour")):
         groups = np.indices(counts.shape)[0].ravel()
-        if (odd := _least_plausible(groups, counts.ravel(), model.behaviour.ravel())) is not None:
+        if (odd := least_plausible(groups, counts.ravel(), model.behaviour.ravel())) is not None:
             state, action = divmod(odd, len(model.actions))
             warn(
                 f"{path}: its actions are implausible under the task's behaviour. In state "
@@ -64,7 +64,7 @@ def _check_actions(path: Path, model: Model, taken: Array) -> None:
             return
 
 
-def _least_plausible(group: Ints, counts: Array, chances: Array) -> int | None:
+def least_plausible(group: Ints, counts: Array, chances: Array) -> int | None:
     """The count that is most in excess, if the counts cannot well be draws with these chances.
 
     Chances sum to 1 in each group. The rival draws a group's chances from a Dirichlet around them.
