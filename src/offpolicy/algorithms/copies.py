@@ -5,8 +5,9 @@ import io
 import marshal
 import pickle
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
-from types import CodeType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -33,7 +34,14 @@ class WholePickler(cloudpickle.Pickler):  # type: ignore[misc]
             return _cached, (value.__wrapped__, value.cache_parameters())
         if _has_own_pickling(value):
             return self._with_attributes(value)
+        if isinstance(value, CellType):
+            return _empty_cell, (), _contents(value), None, None, _fill
         reduced = super().reducer_override(value)
+        if _is_users_closure(value) and reduced is not NotImplemented:
+            # Closures that share a variable must go on sharing it, so its cell is pickled itself.
+            make, (*arguments, _), (attributes, slots), *rest = reduced
+            state = attributes, slots | {"__closure__": None}
+            return make, (*arguments, value.__closure__), state, *rest
         if isinstance(value, type) and reduced is not NotImplemented and len(reduced) > 2:
             # Given its tracking id, loading would overwrite the user's class and not copy it.
             make, (*arguments, _, extra), *rest = reduced
@@ -63,6 +71,26 @@ class WholePickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 def _is_users_code(function: Any) -> bool:
     return isinstance(function, FunctionType) and not is_library(function.__code__.co_filename)
+
+
+def _is_users_closure(value: Any) -> bool:
+    return _is_users_code(value) and value.__code__.co_freevars not in ((), ("__class__",))
+
+
+def _empty_cell() -> CellType:
+    return CellType()
+
+
+def _contents(cell: CellType) -> list[Any]:
+    try:
+        return [cell.cell_contents]
+    except ValueError:  # It has no value yet.
+        return []
+
+
+def _fill(cell: CellType, contents: list[Any]) -> None:
+    if contents:
+        cell.cell_contents = contents[0]
 
 
 def _is_users_cached_function(value: Any) -> bool:
@@ -101,21 +129,45 @@ def _restore(made: Any, saved: tuple[Any, dict[str, Any]]) -> None:
             object.__setattr__(made, name, attribute)
 
 
+class _CopyingPickler(WholePickler):
+    """Pickles for this process alone, so that classes, modules and plain functions can stay."""
+
+    def __init__(self, file: Any) -> None:
+        super().__init__(file)
+        self.kept: list[Any] = []
+
+    def persistent_id(self, value: Any) -> int | None:
+        is_code = isinstance(value, type | FunctionType | ModuleType | _CACHED_FUNCTION | _Kept)
+        if not is_code or _is_users_closure(value):
+            return None
+        self.kept.append(value.function if isinstance(value, _Kept) else value)
+        return len(self.kept) - 1
+
+    def reducer_override(self, value: Any) -> Any:
+        if _is_users_closure(value):  # It may hold the very object that is copied.
+            return _with_cells, (_Kept(value), value.__closure__)
+        return super().reducer_override(value)
+
+
+@dataclass(frozen=True)
+class _Kept:
+    function: FunctionType
+
+
+def _with_cells(function: FunctionType, cells: tuple[CellType, ...]) -> Any:
+    made = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, cells)
+    made.__kwdefaults__, made.__module__ = function.__kwdefaults__, function.__module__
+    vars(made).update(vars(function))
+    return made
+
+
 def whole_copy(value: Any) -> tuple[Any, list[str]]:
     """Returns a deep copy that shares only code, and the attributes that had to be made anew."""
-    code: list[Any] = []
-
-    class Pickler(WholePickler):
-        def persistent_id(self, part: Any) -> int | None:
-            if not isinstance(part, type | FunctionType | ModuleType | _CACHED_FUNCTION):
-                return None
-            code.append(part)
-            return len(code) - 1
+    pickler = _CopyingPickler(buffer := io.BytesIO())
+    pickler.dump(value)
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
-            return code[place]
+            return pickler.kept[place]
 
-    pickler = Pickler(buffer := io.BytesIO())
-    pickler.dump(value)
     return Unpickler(io.BytesIO(buffer.getvalue())).load(), pickler.left_out

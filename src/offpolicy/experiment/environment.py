@@ -32,7 +32,8 @@ def rolled_out(
     behaviour, target = _policy(keys["behaviour"], actions), _policy(keys["target"], actions)
     functions = behaviour, target, _features(keys["features"], env)
     # They travel to jobs, and count in their keys, as a rule does.
-    rule = packed(reach_of((env, keys["gamma"].number(0, 1), actions, *functions)))
+    parts = env, keys["gamma"].number(0, 1), actions, *functions
+    rule = packed(reach_of(parts), "the task's code")
     if rule.immobile or rule.pickled is None:
         raise source.entry.error(rule.immobile)
     states, rollouts = _evaluation(keys.get("evaluation"), valued)

@@ -16,8 +16,8 @@ from offpolicy.tracer.reach import Reach
 
 # No digest would see an edit to what these read.
 _READERS = (open, np.load, np.loadtxt, np.genfromtxt, np.fromfile)
-_READS = "the rule opens a file while it runs. Do that at the top of the file, outside the rule."
-_LOOKS_UP = "a rule that looks names up cannot be sent to a job. Write them in its code."
+_READS = "{0} opens a file while it runs. Do that at the top of the file, outside {0}."
+_LOOKS_UP = "{} looks names up, and so cannot be sent to a job. Write them in its code."
 
 
 def own_rule(algorithm: Algorithm) -> OwnRule:
@@ -32,10 +32,10 @@ def reach_of(value: Any) -> Reach:
     return Reach(algorithm(lambda: value))
 
 
-def packed(reach: Reach) -> OwnRule:
+def packed(reach: Reach, called: str = "the rule") -> OwnRule:
     """Pickles the rule of a snapshot, with the user's modules that it needs."""
     algorithm = reach.algorithm
-    if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP):
+    if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP.format(called)):
         return OwnRule(reach.digest, None, algorithm, problem)
     try:
         pickled, laid_over = _pickled(algorithm, reach.modules)
@@ -46,9 +46,9 @@ def packed(reach: Reach) -> OwnRule:
             pickled, _ = _pickled(algorithm, reach.modules | more.modules)
         pickle.loads(pickled)
     except Exception as fault:
-        problem = f"{algorithm.place}: the rule cannot be sent to a job ({fault}). Do without that."
+        problem = f"{algorithm.place}: {called} cannot be sent to a job ({fault}). Do without that."
         return OwnRule(reach.digest, None, algorithm, problem)
-    return OwnRule(key, pickled, algorithm, first_use(functions, _READERS, _READS))
+    return OwnRule(key, pickled, algorithm, first_use(functions, _READERS, _READS.format(called)))
 
 
 def _pickled(algorithm: Algorithm, by_value: dict[str, Any]) -> tuple[bytes, list[dict[str, Any]]]:
