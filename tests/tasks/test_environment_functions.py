@@ -50,8 +50,19 @@ def in_a_class():
     return lambda o: [Table.seen.setdefault(cell(o), len(Table.seen))]
 
 
-def in_a_default():
-    return lambda o, seen={}: [seen.setdefault(cell(o), len(seen))]
+def in_closures():
+    count = 0
+
+    def grow():
+        nonlocal count
+        count += 1
+
+    def coder(observation, seen={}):  # noqa: B006
+        if seen.setdefault(cell(observation), count) == count:
+            grow()
+        return [seen[cell(observation)]]
+
+    return coder
 
 
 def in_a_cache():
@@ -75,7 +86,7 @@ def numbers_of(files):
     return np.concatenate([steps["active"], steps["active_next"], states["active"]]).ravel()
 
 
-@pytest.mark.parametrize("make", [in_an_object, in_a_class, in_a_default, in_a_cache, in_a_library])
+@pytest.mark.parametrize("make", [in_an_object, in_a_class, in_closures, in_a_cache, in_a_library])
 def test_tiles_that_are_numbered_as_they_are_met_have_one_numbering(make, monkeypatch):
     def numbers(function, cores):
         monkeypatch.setattr(sys, "tiles_seen", {}, raising=False)

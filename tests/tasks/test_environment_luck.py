@@ -45,6 +45,10 @@ OWN_LUCK = {
         lambda e: e.kept.by_name["a"][0].random(),
     ),
     "in a frame": (keeping(lambda e, s: endless(e.np_random.spawn(1)[0])), lambda e: next(e.kept)),
+    "spawned": (
+        keeping(lambda e, s: np.random.SeedSequence(s)),
+        lambda e: np.random.default_rng(e.kept.spawn(1)[0]).random(),
+    ),
     "of a space": (nothing, lambda e: e.action_space.sample()),
     "never seeded again": (nothing, lambda e: AT_THE_TOP.random()),
 }
@@ -76,6 +80,10 @@ def with_more_luck(draw):
 DRAWN_AHEAD = {
     "array": (keeping(lambda e, s: e.np_random.random(3)), lambda e: e.kept[e.time]),
     "tuple": (keeping(lambda e, s: tuple(e.np_random.random(3))), lambda e: e.kept[e.time]),
+    "far into a dict": (
+        keeping(lambda e, s: {k: [0, e.np_random.random()] for k in range(99)}),
+        with_more_luck(lambda e: e.kept[40 + e.time][1]),
+    ),
     "popped": (
         keeping(lambda e, s: e.np_random.random(50).tolist()),
         with_more_luck(lambda e: e.kept.pop()),
@@ -108,6 +116,13 @@ def test_a_hidden_state_is_valued_with_a_warning():
 def test_a_global_generator_gets_advice_for_environments(draw):
     with pytest.raises(InputError, match=r"global generator.*`self.np_random`"):
         stream_of(task_of(coins(nothing, draw)))
+
+
+def test_a_closure_of_the_environment_goes_with_its_copy():
+    env = Coins()
+    env.draw = lambda: env.time / 3
+    states = rolled(task_of(env), steps=3)[1]
+    assert states["value"].tolist() == [[1, 0, -1][int(time)] for time in states["x"][:, 0]]
 
 
 class Prices(Coins):

@@ -3,12 +3,10 @@
 A little of it, such as a dealer's card, is part of the state. Noise for step after step is not.
 """
 
-import copy
-import gc
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from numbers import Real
+import bisect
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
@@ -16,14 +14,16 @@ import numpy as np
 from offpolicy.common.arrays import Floats
 from offpolicy.common.errors import InputError, warn
 from offpolicy.tasks.gymnasium.luck import generators_in, held_by, position, reseed
-from offpolicy.tasks.gymnasium.simulator import Result, Simulator, are_same
+from offpolicy.tasks.gymnasium.nests import Nest, nests_in
+from offpolicy.tasks.gymnasium.simulator import Simulator, contents
 
 Policy = Callable[[Any, np.random.Generator], int]
 _STEPS = 30
-_SEEDS_FOR_FUTURES, _SEEDS_FOR_STOCKS = 48, 6
-_CUTS = 13  # Enough for three steps that use up four numbers each.
+_SMALLEST_SEED = 2**20  # A whole number this large, which the seed decides, may be a seed itself.
+_SEEDS = range(2**30, 2**30 + 48)
+_SEEDS_FOR_STOCKS = _SEEDS[:6]
 _FEW_FUTURES = 4
-_SMALLEST_SEED = 2**20  # A whole number this large, which the seed decides, is taken for a seed.
+_MOST_TIMES = 5
 _DRAWN_AHEAD = (
     "reset() settles the luck of the steps to come, so all rollouts from a state would have the "
     "same. Draw each number from `self.np_random` in the step() that uses it, or measure pbe, "
@@ -37,192 +37,147 @@ _HIDDEN = (
 
 
 def check_luck(simulator: Simulator, behaviour: Policy, name: str) -> None:
-    """Refuses noise that is drawn ahead, and warns of other luck that reset() hides."""
+    """Refuses noise that is drawn ahead, and warns of other luck that reset() is seen to hide."""
     episodes = _Episodes(simulator, behaviour)
     futures, steps_draw = _most_futures(episodes)
-    if futures > _FEW_FUTURES and not steps_draw and not _has_hidden_state(episodes):
-        raise InputError(_DRAWN_AHEAD)
-    for seed in range(_SMALLEST_SEED, _SMALLEST_SEED + _SEEDS_FOR_STOCKS):
-        # A stock may also be drawn by the first step.
-        if _uses_stock(episodes, seed, 0) or _uses_stock(episodes, seed, 1):
+    if futures > _FEW_FUTURES and not steps_draw and not _seed_decides_numbers(episodes):
+        raise InputError(_DRAWN_AHEAD)  # Its generator is of a kind that cannot be found.
+    for seed in _SEEDS_FOR_STOCKS:
+        # The first step may draw ahead as well.
+        if _has_drawn_ahead(episodes, seed, 0) or _has_drawn_ahead(episodes, seed, 1):
             raise InputError(_DRAWN_AHEAD)
-    if _uses_kept_seed(episodes):
-        raise InputError(_DRAWN_AHEAD)
     if futures > 1:
         warn(f"{name}: {_HIDDEN}")
 
 
 class _Episodes:
-    """Plays episodes in which only what reset() leaves behind depends on the seed."""
+    """Plays episodes in which only what they have started with depends on the seed."""
 
     def __init__(self, simulator: Simulator, behaviour: Policy) -> None:
         self.simulator, self.behaviour = simulator, behaviour
 
-    def start(self, seed: int, steps: int = 0) -> list[Any]:
-        """Starts an episode, takes some steps, and returns all that the environment then holds."""
+    def start(self, seed: int, lead: int = 0) -> None:
+        """Starts an episode, and takes `lead` steps with luck that the seed decides."""
         self.observation, self.ended = self.simulator.reset(seed), False
         self.choices = np.random.default_rng(0)
         self.generators = generators_in(self.simulator.env)
-        reseed(self.generators, seed if steps else 0)
-        for _ in range(steps):
-            self.step()
-        return list(held_by(self.simulator.env))
+        reseed(self.generators, seed * lead)
+        self.play(lead)
 
-    def step(self) -> Result:
-        result = self.simulator.step(self.behaviour(self.observation, self.choices))
-        self.observation, self.ended = result.observation, result.terminated or result.truncated
-        return result
-
-    def finish(self) -> list[Result]:
-        results: list[Result] = []
-        while not self.ended and len(results) < _STEPS:
-            results.append(self.step())
+    def play(self, steps: int) -> list[Any]:
+        """Returns what each of the next steps gives, as far as the episode goes."""
+        results: list[Any] = []
+        while not self.ended and len(results) < steps:
+            result = self.simulator.step(self.behaviour(self.observation, self.choices))
+            self.observation, self.ended = result.observation, result.terminated or result.truncated
+            results.append(contents(result))
         return results
 
-    def first_difference(self, usual: list[Result]) -> int | None:
-        """Goes on with an episode that was tampered with, until it departs from the usual one."""
-        with suppress(Exception):  # It may now be in a state that it cannot handle.
-            for time, result in enumerate(usual):
-                if not are_same(self.step(), result):
-                    return time
-        return None
+    def nests(self) -> list[Nest]:
+        """Returns the numbers that the environment now holds."""
+        return nests_in(list(held_by(self.simulator.env)))
 
 
 def _most_futures(episodes: _Episodes) -> tuple[int, bool]:
     """Returns the most ways that episodes with one start went on, and whether steps draw."""
     futures, steps_draw = defaultdict(set), False
-    for seed in range(_SEEDS_FOR_FUTURES):
+    for seed in _SEEDS:
         episodes.start(seed)
-        first, before = _text(episodes.observation), list(map(position, episodes.generators))
-        futures[first].add(_text(episodes.finish()))
+        first, before = contents(episodes.observation), list(map(position, episodes.generators))
+        futures[first].add(tuple(episodes.play(_STEPS)))
         steps_draw |= before != list(map(position, episodes.generators))
     return max(map(len, futures.values())), steps_draw
 
 
-def _has_hidden_state(episodes: _Episodes) -> bool:
-    """Says whether the seed decides some of its numbers, but not one for each step to come."""
-    seeds = range(_SMALLEST_SEED, _SMALLEST_SEED + _SEEDS_FOR_STOCKS)
-    starts = [_numbers(episodes.start(seed), seed) for seed in seeds]
-    steps = len(episodes.finish())
-    end = _numbers(list(held_by(episodes.simulator.env)), seeds[-1])
-    if len({len(numbers) for numbers in (*starts, end)}) > 1:
-        return True
-    by_seed = np.any(np.array(starts) != starts[0], axis=0)
-    lasting = by_seed & (end == starts[-1])
-    return bool(by_seed.any() and lasting.sum() < max(3, steps))
+def _seed_decides_numbers(episodes: _Episodes) -> bool:
+    """Says whether the seed decides any number that could be a hidden state."""
+    held = set()
+    for seed in _SEEDS_FOR_STOCKS:
+        episodes.start(seed)
+        held.add(tuple(nest.contents for nest in episodes.nests() if not _has_seed(nest.numbers)))
+    return len(held) > 1
 
 
-def _numbers(held: list[Any], seed: int) -> Floats:
-    """Returns all the numbers that some objects hold, but for the seed itself."""
-    parts = []
-    for each in held:
-        if isinstance(each, np.ndarray) and each.dtype.kind in "biuf":
-            parts.append(each.ravel())
-        else:
-            parts.append(
-                np.array([x for x in gc.get_referents(each) if isinstance(x, Real)], float)
-            )
-    numbers = np.nan_to_num(np.concatenate(parts))
-    return numbers[numbers != seed]
+def _has_seed(numbers: Floats) -> bool:
+    return bool(np.any((numbers >= _SMALLEST_SEED) & (numbers == np.floor(numbers))))
 
 
-def _text(value: Any) -> Any:
-    """Returns something that can be a key, and is equal for equal observations."""
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return value.tobytes()
-    if isinstance(value, list | tuple | np.ndarray):
-        return tuple(map(_text, value))
-    if isinstance(value, dict):
-        return tuple((key, _text(part)) for key, part in value.items())
-    return (
-        _text(vars(value))
-        if hasattr(value, "__dict__") and " at 0x" in repr(value)
-        else repr(value)
-    )
-
-
-def _sequences(held: list[Any]) -> Iterator[tuple[bytes, Any]]:
-    """Yields the arrays, lists and queues of numbers that could be changed, with their contents."""
-    for each in held:
-        if not isinstance(each, np.ndarray | list | deque):
-            continue
-        if isinstance(each, np.ndarray) and not each.flags.writeable:
-            continue
-        with suppress(Exception):  # A list can hold anything.
-            if len(each) > 2 and np.asarray(each).dtype.kind in "biuf":
-                yield _contents(each), each
-
-
-def _contents(numbers: Any) -> bytes:
-    return np.asarray(numbers, float).tobytes()
-
-
-def _uses_stock(episodes: _Episodes, seed: int, lead: int) -> bool:
-    """Says whether some numbers that the seed decides are used up in order, step by step."""
-    of_another = dict(_sequences(episodes.start(seed + _SEEDS_FOR_STOCKS, lead)))
-    stocks = dict(_sequences(episodes.start(seed, lead))).keys() - of_another.keys()
-    if not stocks or episodes.ended:
-        return False
-    usual = [episodes.step()]
-    left = dict(_sequences(list(held_by(episodes.simulator.env))))
-    usual += episodes.finish()
-    for stock in stocks:
+def _has_drawn_ahead(episodes: _Episodes, seed: int, lead: int) -> bool:
+    """Says whether the steps after the `lead` take their luck from numbers that are there now."""
+    episodes.start(seed + len(_SEEDS), lead)
+    of_another = {nest.contents for nest in episodes.nests()}
+    episodes.start(seed, lead)
+    by_seed = [nest for nest in episodes.nests() if nest.contents not in of_another]
+    usual = episodes.play(1)
+    left = [nest.contents for nest in episodes.nests()]
+    usual += episodes.play(_STEPS - 1)
+    for nest in by_seed:
+        stock = _Stock(episodes, seed, lead, nest, usual)
         # A step rewrites its state, but it leaves a stock alone or takes from one end.
-        kept = [rest for rest in left if stock.startswith(rest) or stock.endswith(rest)]
-        if kept and _lasts_step_by_step(episodes, seed, lead, stock, usual):
+        lasts = any(nest.contents.startswith(rest) or nest.contents.endswith(rest) for rest in left)
+        if (lasts or seed in nest.numbers) and stock.seeds_the_steps():
+            return True
+        if lasts and stock.is_used_step_by_step():
             return True
     return False
 
 
-def _lasts_step_by_step(
-    episodes: _Episodes, seed: int, lead: int, stock: bytes, usual: list[Result]
-) -> bool:
-    """Overwrites less and less of the stock. Does the episode then change later and later?"""
+class _Stock:
+    """Some numbers that the seed decides, which are tampered with to see when they matter."""
 
-    def first_change(cut: int, direction: int, extreme: Any) -> int:
-        found = dict(_sequences(episodes.start(seed, lead))).get(stock)
-        if found is None:
-            return len(usual)
-        original = copy.deepcopy(list(found))
-        filler = original[extreme(np.reshape(original, (len(found), -1)).sum(axis=1))]
-        for place in range(len(found))[::direction][cut:]:
-            found[place] = copy.copy(filler)
-        time = episodes.first_difference(usual)
-        return len(usual) if time is None else time
+    def __init__(
+        self, episodes: _Episodes, seed: int, lead: int, nest: Nest, usual: list[Any]
+    ) -> None:
+        self.episodes, self.seed, self.lead = episodes, seed, lead
+        self.nest, self.numbers, self.usual = nest, nest.numbers, usual
+        self.never = len(usual)
 
-    for direction in (1, -1):
-        times = set()
-        for cut in range(_CUTS):
-            time = min(first_change(cut, direction, extreme) for extreme in (np.argmin, np.argmax))
-            if time == len(usual):
-                break
+    def first_change(self, numbers: Floats) -> int:
+        """Returns the first step that other numbers in their place change, or else `never`."""
+        self.episodes.start(self.seed, self.lead)
+        nests = self.episodes.nests()
+        # They may make a state that the environment cannot handle.
+        with suppress(Exception), ExitStack() as afterwards:
+            for nest in nests:
+                if nest.name == self.nest.name and nest.contents == self.nest.contents:
+                    nest.overwrite(numbers)
+                    if isinstance(nest.value, np.ndarray):  # It may be a view of lasting data.
+                        afterwards.callback(nest.overwrite, nest.numbers)
+            for time, result in enumerate(self.usual):
+                if self.episodes.play(1) != [result]:
+                    return time
+        return self.never
+
+    def seeds_the_steps(self) -> bool:
+        """Says whether the numbers are a seed that the steps work their luck out from."""
+        if len(self.numbers) > 4 or not _has_seed(self.numbers):
+            return False
+        others = (self.numbers + k * (self.numbers >= _SMALLEST_SEED) for k in (1, 2))
+        return any(self.first_change(numbers) < self.never for numbers in others)
+
+    def is_used_step_by_step(self) -> bool:
+        """Says whether three steps in a row are each the first to depend on more of the numbers."""
+        if len(self.numbers) < 3:
+            return False
+        for direction in (1, -1):
+            times = self._times(direction)
+            if any({time + 1, time + 2} <= times for time in times):
+                return True
+        return False
+
+    def _times(self, direction: int) -> set[int]:
+        """Returns when the episode first changes, as less and less of the stock is overwritten."""
+
+        def time_with(spared: int) -> int:
+            times = []
+            for extreme in (self.numbers.min(), self.numbers.max()):
+                numbers = self.numbers.copy()
+                numbers[::direction][spared:] = extreme
+                times.append(self.first_change(numbers))
+            return min(times)
+
+        times, spared = set[int](), 0
+        while len(times) < _MOST_TIMES and (time := time_with(spared)) < self.never:
             times.add(time)
-        if any({time + 1, time + 2} <= times for time in times):
-            return True
-    return False
-
-
-def _kept_seeds(held: list[Any]) -> dict[tuple[str, int], Any]:
-    """Returns the objects that have a large whole number as an attribute, by its name and value."""
-    found = {}
-    for each in held:
-        attributes = getattr(each, "__dict__", None)
-        for name, value in attributes.items() if type(attributes) is dict else ():
-            if isinstance(value, int | np.integer) and value >= _SMALLEST_SEED:
-                found[name, int(value)] = each
-    return found
-
-
-def _uses_kept_seed(episodes: _Episodes) -> bool:
-    """Says whether steps work their luck out from a number that reset() has kept."""
-    seed = 2 * _SMALLEST_SEED
-    of_another = _kept_seeds(episodes.start(seed + 1))
-    kept = _kept_seeds(episodes.start(seed)).keys() - of_another.keys()
-    usual = episodes.finish()
-    for name, value in kept:
-        for change in range(1, 9):
-            if owner := _kept_seeds(episodes.start(seed)).get((name, value)):
-                vars(owner)[name] ^= change
-                if episodes.first_difference(usual) is not None:
-                    return True
-    return False
+            spared = bisect.bisect_right(range(len(self.numbers)), time, spared + 1, key=time_with)
+        return times

@@ -14,7 +14,10 @@ import numpy as np
 
 from offpolicy.algorithms.blame import is_library
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+_GENERATORS = (
+    *(np.random.Generator, np.random.BitGenerator, np.random.SeedSequence),
+    *(np.random.RandomState, random.Random),
+)
 _GLOBAL = (np.random.mtrand._rand, random.random.__self__)  # type: ignore[attr-defined]
 _PLAIN = (type(None), str, bytes, Number, np.generic, CodeType)
 _APART = 0x6C75636B  # Keeps our seeds apart from those that an environment derives from its own.
@@ -90,6 +93,8 @@ def reseed(generators: Iterable[Any], *seeds: int) -> None:
         entropy = [_APART, number, *seeds]
         if isinstance(generator, random.Random):
             generator.seed(str(entropy))
+        elif isinstance(generator, np.random.SeedSequence):
+            np.random.SeedSequence.__init__(generator, entropy)
         elif isinstance(generator, np.random.RandomState):
             kind = getattr(np.random, generator.get_state(legacy=False)["bit_generator"])
             generator.set_state(np.random.RandomState(kind(entropy)).get_state(legacy=False))
@@ -128,6 +133,8 @@ def position(generator: Any) -> Any:
     """Returns a value that changes whenever the generator is drawn from."""
     if isinstance(generator, random.Random):
         return generator.getstate()
+    if isinstance(generator, np.random.SeedSequence):
+        return repr(generator)
     if isinstance(generator, np.random.RandomState):
         return pickle.dumps(generator.get_state(legacy=False))
     return pickle.dumps(getattr(generator, "bit_generator", generator).state)

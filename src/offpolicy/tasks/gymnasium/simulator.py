@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from offpolicy.common.arrays import plain_array
 from offpolicy.common.errors import InputError
 from offpolicy.tasks.gymnasium.luck import generators_in, global_position, position, reseed
 
@@ -42,11 +43,22 @@ def copied(observation: Any) -> Any:
     return copy.deepcopy(observation)
 
 
-def are_same(first: Any, second: Any) -> bool:
-    """Says whether two observations, or two lists of results, are exactly equal."""
-    from gymnasium.utils.env_checker import data_equivalence
+def contents(value: Any) -> Any:
+    """Returns a key that is equal for equal observations, even from copies of their class."""
+    if isinstance(value, list | tuple):
+        return tuple(map(contents, value))
+    if isinstance(value, dict):
+        return frozenset((repr(key), contents(part)) for key, part in value.items())
+    if hasattr(array := plain_array(value), "__array__"):
+        array = np.asarray(array)
+        return contents(array.tolist()) if array.dtype == object else array.tobytes()
+    text = repr(value)
+    return contents(vars(value)) if " at 0x" in text and hasattr(value, "__dict__") else text
 
-    return bool(data_equivalence(first, second, exact=True))
+
+def are_same(first: Any, second: Any) -> bool:
+    """Says whether two observations, or two lists of them, are exactly equal."""
+    return bool(contents(first) == contents(second))
 
 
 def layers(env: Any) -> list[Any]:

@@ -122,8 +122,8 @@ class Environment:
         run = list(itertools.islice(self.behave(generator), count * _STEPS_FOR_EACH_STATE))
         return [run[k] for k in generator.choice(len(run), count, replace=False)]
 
-    def _replay(self, step: Step, observation: Any) -> None:
-        """Goes from an episode's start to a step's state, since not every state can be copied."""
+    def _replay(self, step: Step, observation: Any) -> Any:
+        """Plays an episode up to a step, since not every state can be copied, and observes."""
         for action, reward in zip(step.actions[: step.time], step.rewards, strict=False):
             result = self.simulator.step(action)
             if result.reward != reward or result.terminated:
@@ -131,6 +131,7 @@ class Environment:
             observation = result.observation
         if not are_same(observation, step.observation):
             raise InputError(NOT_REPEATED)
+        return observation
 
     def check_repeats(self, step: Step) -> None:
         """Refuses the environment unless it takes a step again as it first did."""
@@ -154,12 +155,12 @@ class Environment:
             spared = []
             if fixed:
                 spared = [each for each in simulator.generators() if position(each) in fixed]
-            self._replay(step, observation)
+            observation = self._replay(step, observation)
             renewed = [each for each in simulator.generators() if each not in spared]
             with with_new_luck(
                 [core.np_random, *renewed], generator, step.seed, step.time, rollout
             ):
-                returns.append(self._return(step.observation, generator))
+                returns.append(self._return(observation, generator))
         return returns
 
     def _return(self, observation: Any, generator: np.random.Generator) -> float:
