@@ -3,6 +3,7 @@
 import inspect
 import pickle
 import random
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from typing import Any, overload
 import numpy as np
 
 from offpolicy.algorithms.blame import explain
+from offpolicy.algorithms.parameters import RANGES
 from offpolicy.common.errors import InputError, suggest
 
 # A NumPy number or array, or the symbol that stands for one while the rule is compiled.
@@ -123,13 +125,32 @@ class Algorithm:
     def arguments(self) -> list[inspect.Parameter]:
         """The rule's arguments after the state and the transition."""
         if self.is_class:
-            return list(inspect.signature(self.rule.__call__).parameters.values())[3:]
-        return list(inspect.signature(self.rule).parameters.values())[2:]
+            return arguments_of(self.rule.__call__)[3:]
+        return arguments_of(self.rule)[2:]
 
     @property
     def parameters(self) -> dict[str, Any]:
         """Their names, with any defaults."""
         return {a.name: None if a.default is a.empty else a.default for a in self.arguments}
+
+    @property
+    def required(self) -> list[str]:
+        """The parameters that an experiment must give values for."""
+        return [
+            a.name
+            for a in self.arguments
+            if a.default is a.empty or (a.default is None and a.name in RANGES)
+        ]
+
+    @property
+    def optional(self) -> dict[str, Any]:
+        """The defaults that are no number, boolean or text, and are left alone unless swept."""
+        return {
+            a.name: a.default
+            for a in self.arguments
+            if a.default is not a.empty and a.name not in RANGES
+            if a.default is None or isinstance(a.default, tuple) or callable(a.default)
+        }
 
     @property
     def origin(self) -> tuple[str, int | None]:
@@ -177,6 +198,17 @@ class Algorithm:
                 f"{self.place}: the rule draws from np.random or random, so its results could not "
                 "be repeated. Use t.random() or t.normal()."
             )
+
+
+def arguments_of(function: Rule) -> list[inspect.Parameter]:
+    """Returns a function's arguments, even if its annotations name what does not exist."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        signature = inspect.signature(function, annotation_format=Format.STRING)
+    else:
+        signature = inspect.signature(function)
+    return list(signature.parameters.values())
 
 
 Names = str | Sequence[str]

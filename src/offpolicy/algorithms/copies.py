@@ -12,7 +12,7 @@ from typing import Any
 
 import cloudpickle
 
-from offpolicy.algorithms.blame import is_library
+from offpolicy.algorithms.libraries import is_library
 
 _CACHED_FUNCTION = type(lru_cache(len))
 _PICKLING_METHODS = ("__getstate__", "__setstate__", "__reduce__", "__reduce_ex__")
@@ -21,11 +21,11 @@ _PICKLING_METHODS = ("__getstate__", "__setstate__", "__reduce__", "__reduce_ex_
 class WholePickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Lays an object's attributes over what its own pickling makes, such as EzPickle's."""
 
-    def __init__(self, file: Any, parent: "WholePickler | None" = None) -> None:
+    def __init__(self, file: Any) -> None:
         super().__init__(file)
         # By id, each object that has its own pickling, with those attributes that can be pickled.
-        self.laid_over: dict[int, tuple[Any, dict[str, Any]]] = parent.laid_over if parent else {}
-        self.left_out: list[str] = parent.left_out if parent else []  # The other attributes' names.
+        self.laid_over: dict[int, tuple[Any, dict[str, Any]]] = {}
+        self.left_out: list[str] = []  # The other attributes' names.
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, CodeType):  # With its file's name, which messages need.
@@ -58,11 +58,17 @@ class WholePickler(cloudpickle.Pickler):  # type: ignore[misc]
         make, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
         return make, arguments, (state, self.laid_over[id(value)][1]), items, pairs, _restore
 
+    def _for_a_trial(self) -> "WholePickler":
+        """Returns a pickler like this one, whose output is thrown away."""
+        return type(self)(io.BytesIO())
+
     def _picklable_attributes(self, value: Any) -> dict[str, Any]:
         attributes = {}
         for name, attribute in _as_attributes(object.__getstate__(value)).items():
             try:
-                WholePickler(io.BytesIO(), self).dump(attribute)
+                trial = self._for_a_trial()
+                trial.laid_over, trial.left_out = self.laid_over, self.left_out
+                trial.dump(attribute)
                 attributes[name] = attribute
             except Exception:  # Such as a lock or a handle, which the object makes anew.
                 self.left_out.append(name)

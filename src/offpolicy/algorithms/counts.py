@@ -1,24 +1,40 @@
 """Whole numbers as a rule is given them, so that `range(n)` and `memory[t.step % n]` work."""
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.literals import from_text
 from offpolicy.algorithms.parameters import PARAMETERS
 
 
+def _is_whole(value: Any) -> bool:
+    # By its true type, since a symbol passes for any.
+    return issubclass(type(value), int | np.integer | Count)
+
+
 def _staying_whole(name: str) -> Callable[..., Any]:
-    def operate(self: "Count", *other: Any) -> Any:
-        result = getattr(np.float64, name)(self, *other)
-        return Count(result) if all(isinstance(x, int | Count) for x in other) else result
+    def operate(self: "Count", other: Any) -> Any:
+        result = getattr(np.float64, name)(self, other)
+        return Count(result) if _is_whole(other) else result
+
+    return operate
+
+
+def _on_bits(name: str) -> Callable[..., Any]:
+    def operate(self: "Count", other: Any) -> Any:
+        if not _is_whole(other):
+            return NotImplemented
+        return Count(getattr(int, name)(int(self), operator.index(other)))
 
     return operate
 
 
 class Count(np.float64):
-    """A float that is also an index. Unlike with an int, to divide by 0 is no error."""
+    """A float that is also an index, and has bits. Unlike with an int, 1 / 0 is no error."""
 
     def __index__(self) -> int:
         return int(self)
@@ -27,18 +43,24 @@ class Count(np.float64):
 for _name in ("add", "sub", "mul", "mod", "floordiv"):
     for _method in (f"__{_name}__", f"__r{_name}__"):
         setattr(Count, _method, _staying_whole(_method))
+for _name in ("and", "or", "xor", "lshift", "rshift"):
+    for _method in (f"__{_name}__", f"__r{_name}__"):
+        setattr(Count, _method, _on_bits(_method))
 
 
 def arguments(algorithm: Algorithm, values: Mapping[str, Any]) -> dict[str, Any]:
     """The values to call a rule with. An own parameter's whole values are ints, as if typed."""
-    defaults = algorithm.parameters
+    defaults, optional = algorithm.parameters, algorithm.optional
 
     def argument(name: str, value: Any) -> Any:
         if isinstance(value, str):
-            return str(value)
+            value = from_text(value) if name in optional else str(value)
+        if value is None or isinstance(value, str | tuple):
+            return value
         if isinstance(value, bool | np.bool_):
             return bool(value)
-        if name in PARAMETERS or isinstance(defaults[name], float) or value % 1 or value > 2**53:
+        is_whole = float(value).is_integer() and abs(value) <= 2**53
+        if name in PARAMETERS or isinstance(defaults[name], float) or not is_whole:
             return np.float64(value)
         return int(value) or Count(0)
 

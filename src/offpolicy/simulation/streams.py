@@ -9,15 +9,22 @@ import numpy as np
 from offpolicy.algorithms.chance import chance_key
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError
-from offpolicy.engine.outcome_table import FIELDS, Table
-from offpolicy.engine.sparse_sweep import ChunkedRun
+from offpolicy.engine.chunked_run import ChunkedRun, step_fields
+from offpolicy.engine.outcome_table import Table
 from offpolicy.engine.stretches import stretches_of
 from offpolicy.engine.trajectory import Share, Trajectory, assemble
 from offpolicy.experiment.model import Experiment
 from offpolicy.tasks.run import Steps
 from offpolicy.tasks.streams.measures import NEED_VALUES, Yardstick, yardstick
-from offpolicy.tasks.streams.steps import before_the_first, dense, ends_episode, feature_fields
+from offpolicy.tasks.streams.steps import (
+    WIDEST_DENSE,
+    before_the_first,
+    dense,
+    ends_episode,
+    feature_fields,
+)
 from offpolicy.tasks.streams.stream import Evaluation
+from offpolicy.tracer.program import Program
 
 _TRIAL_NUMBERS = 5_000_000
 _MOST_INSPECTED_BYTES = 4e9
@@ -92,19 +99,21 @@ class StreamExperience:
         skips = schedule.episodes or schedule.every > 1
         return self._trajectory(steps, run, evaluated if skips else None)
 
-    @cached_property
-    def trial_run(self) -> ChunkedRun:
+    def trial_run(self, program: Program | None = None) -> ChunkedRun:
         """Some steps that need no result folder, with an error at each that weights change."""
         stream = self.stream
-        steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size)]
+        # A step with a wide matrix is slow, and no kernel will be compared with it.
+        rank = max(program.ranks.values()) if program and stream.size > WIDEST_DENSE else 1
+        steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size**rank)]
         x, ones = steps[feature_fields(steps.dtype)[0]], np.ones(len(steps))
         measured = yardstick(("ve",), stream.size, Evaluation(x, ones, ones, ones), None)
         edges = np.arange(len(steps) + 1)
         return ChunkedRun(lambda: [(steps, edges[:-1])], measured, edges, np.array([1.0, 2.0]), 0)
 
-    def trial(self) -> Trajectory:
-        ((steps, _),) = self.trial_run.chunks()
-        return self._trajectory(steps, self.trial_run, None)
+    def trial(self, program: Program | None = None) -> Trajectory:
+        run = self.trial_run(program)
+        ((steps, _),) = run.chunks()
+        return self._trajectory(steps, run, None)
 
     def _trajectory(self, steps: Array, run: ChunkedRun, evaluated: Ints | None) -> Trajectory:
         """With a row of the table for each step, and two rows of features."""
@@ -113,7 +122,7 @@ class StreamExperience:
             [dense(steps[name], size) for name in feature_fields(steps.dtype)]
         )
         rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
-        fields = _table(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
+        fields = step_fields(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
         whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
         yardstick = run.yardstick
         share = Share(
@@ -127,21 +136,3 @@ class StreamExperience:
         )
         start = np.zeros(size)
         return assemble([share], 1, features[None], start, yardstick.measures, run.edges)[0][0]
-
-
-def _table(steps: Array, psi: Floats) -> Floats:
-    fields = {
-        "r": steps["reward"],
-        "gamma_next": steps["gamma"],
-        "rho": steps["pi"] / steps["b"],
-        "pi": steps["pi"],
-        "b": steps["b"],
-        "psi_0": psi[0],
-        "psi_max": psi[1],
-        "gamma_after": steps["gamma"] * (steps["truncated"] == 0),
-        # `t.again` is refused, and these keep it inside the table all the same.
-        "first_outcome": np.arange(len(steps)),
-        "threshold": np.inf,
-        "reward_noise": 0,
-    }
-    return np.column_stack(np.broadcast_arrays(*(fields[name] for name in FIELDS)))

@@ -11,6 +11,7 @@ from offpolicy.common.arrays import Floats, own_array
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError, quoted, suggest
 from offpolicy.common.text import plain_name
+from offpolicy.common.trust import require_trust
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.arrays import sized_keys
 from offpolicy.tasks.description import ALIASES, KEYS
@@ -44,6 +45,7 @@ def environment_keys(env: Entry, entry: Entry) -> dict[str, Any] | EnvironmentKe
 
 
 def _make(env: Entry, options: dict[str, Entry]) -> Any:
+    require_trust()  # An id can name a module to import.
     try:
         import gymnasium
     except ImportError:

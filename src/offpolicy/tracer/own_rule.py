@@ -8,8 +8,9 @@ import cloudpickle
 import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm, algorithm
-from offpolicy.algorithms.copies import WholePickler
 from offpolicy.common.digests import digest
+from offpolicy.common.errors import warn
+from offpolicy.tracer.pickling import ReachPickler
 from offpolicy.tracer.program import OwnRule
 from offpolicy.tracer.purity import first_use, require_pure_code
 from offpolicy.tracer.reach import Reach
@@ -38,27 +39,31 @@ def packed(reach: Reach, called: str = "the rule") -> OwnRule:
     if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP.format(called)):
         return OwnRule(reach.digest, None, algorithm, problem)
     try:
-        pickled, laid_over = _pickled(algorithm, reach.modules)
+        pickled, laid_over = _pickled(algorithm, reach, reach.modules)
         key, functions = reach.digest, reach.functions
         if laid_over:  # A snapshot has only what an object's own pickling keeps.
-            more = reach_of(laid_over)
+            more = reach_of((algorithm.rule, laid_over))
             key, functions = digest(key, more.digest), functions + more.functions
-            pickled, _ = _pickled(algorithm, reach.modules | more.modules)
+            pickled, _ = _pickled(algorithm, more, reach.modules | more.modules)
         pickle.loads(pickled)
     except Exception as fault:
         problem = f"{algorithm.place}: {called} cannot be sent to a job ({fault}). Do without that."
         return OwnRule(reach.digest, None, algorithm, problem)
+    if unnamed := reach.first_unnamed_variable():
+        warn(unnamed)
     return OwnRule(key, pickled, algorithm, first_use(functions, _READERS, _READS.format(called)))
 
 
-def _pickled(algorithm: Algorithm, by_value: dict[str, Any]) -> tuple[bytes, list[dict[str, Any]]]:
+def _pickled(
+    algorithm: Algorithm, reach: Reach, by_value: dict[str, Any]
+) -> tuple[bytes, list[dict[str, Any]]]:
     """Also returns the attributes of the objects that have their own pickling."""
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [module for name, module in by_value.items() if name not in registered]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        pickler = WholePickler(buffer := io.BytesIO())
+        pickler = ReachPickler(buffer := io.BytesIO(), reach)
         pickler.dump(algorithm)
     finally:
         for module in modules:
