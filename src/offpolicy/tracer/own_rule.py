@@ -2,11 +2,13 @@
 
 import io
 import pickle
+from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.contract import Algorithm, algorithm
+from offpolicy.common.digests import digest
 from offpolicy.common.errors import warn
 from offpolicy.tracer.pickling import ReachPickler
 from offpolicy.tracer.program import OwnRule
@@ -15,29 +17,55 @@ from offpolicy.tracer.reach import Reach
 
 # No digest would see an edit to what these read.
 _READERS = (open, np.load, np.loadtxt, np.genfromtxt, np.fromfile)
-_READS = "the rule opens a file while it runs. Do that at the top of the file, outside the rule."
-_LOOKS_UP = "a rule that looks names up cannot be sent to a job. Write them in its code."
+_READS = "{0} opens a file while it runs. Do that at the top of the file, outside {0}."
+_LOOKS_UP = "{} looks names up, and so cannot be sent to a job. Write them in its code."
 
 
 def own_rule(algorithm: Algorithm) -> OwnRule:
+    """Packs a rule, or refuses it if its code keeps state outside the contract."""
     reach = Reach(algorithm)
     require_pure_code(reach)
-    if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP):
+    return packed(reach)
+
+
+def reach_of(value: Any) -> Reach:
+    """Takes a snapshot of any value, as that of a rule which returns it."""
+    return Reach(algorithm(lambda: value))
+
+
+def packed(reach: Reach, called: str = "the rule") -> OwnRule:
+    """Pickles the rule of a snapshot, with the user's modules that it needs."""
+    algorithm = reach.algorithm
+    if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP.format(called)):
         return OwnRule(reach.digest, None, algorithm, problem)
+    try:
+        pickled, laid_over = _pickled(algorithm, reach, reach.modules)
+        key, functions = reach.digest, reach.functions
+        if laid_over:  # A snapshot has only what an object's own pickling keeps.
+            more = reach_of((algorithm.rule, laid_over))
+            key, functions = digest(key, more.digest), functions + more.functions
+            pickled, _ = _pickled(algorithm, more, reach.modules | more.modules)
+        pickle.loads(pickled)
+    except Exception as fault:
+        problem = f"{algorithm.place}: {called} cannot be sent to a job ({fault}). Do without that."
+        return OwnRule(reach.digest, None, algorithm, problem)
+    if unnamed := reach.first_unnamed_variable():
+        warn(unnamed)
+    return OwnRule(key, pickled, algorithm, first_use(functions, _READERS, _READS.format(called)))
+
+
+def _pickled(
+    algorithm: Algorithm, reach: Reach, by_value: dict[str, Any]
+) -> tuple[bytes, list[dict[str, Any]]]:
+    """Also returns the attributes of the objects that have their own pickling."""
     registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [module for name, module in reach.modules.items() if name not in registered]
+    modules = [module for name, module in by_value.items() if name not in registered]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        ReachPickler(buffer := io.BytesIO(), reach).dump(algorithm)
-        pickle.loads(buffer.getvalue())
-    except Exception as fault:
-        problem = f"{algorithm.place}: the rule cannot be sent to a job ({fault}). Do without that."
-        return OwnRule(reach.digest, None, algorithm, problem)
+        pickler = ReachPickler(buffer := io.BytesIO(), reach)
+        pickler.dump(algorithm)
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
-    if unnamed := reach.first_unnamed_variable():
-        warn(unnamed)
-    problem = first_use(reach.functions, _READERS, _READS)
-    return OwnRule(reach.digest, buffer.getvalue(), algorithm, problem)
+    return buffer.getvalue(), [attributes for _, attributes in pickler.laid_over.values()]
