@@ -98,3 +98,11 @@ def test_a_measure_may_reuse_its_result_and_write_over_its_arguments():
     given = MeasuredTask(model, 0, model.features)
     assert not np.shares_memory(given.features, model.features)
     assert not np.shares_memory(given.values, model.values)
+
+
+@pytest.mark.parametrize("kind", [np.array, *KINDS])
+def test_an_experiment_s_features_may_be_any_array(kind):
+    features = np.tri(8, 3)
+    np.testing.assert_array_equal(
+        experience("collision", features=kind(features)).features(0), features
+    )

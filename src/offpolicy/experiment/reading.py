@@ -23,7 +23,7 @@ from offpolicy.experiment.streams import default_every, read_stream_runs
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
 from offpolicy.tasks.families import BY_NAME
-from offpolicy.tasks.features import read_features
+from offpolicy.tasks.features import given_features
 from offpolicy.tasks.log import Log, LoggedRuns
 from offpolicy.tasks.model import END, Model, RandomFeatures, feature_count
 from offpolicy.tasks.streams.sources import Source as StreamSource
@@ -272,17 +272,16 @@ def _experience(
 
 
 def _features(entry: Entry, task: Model) -> Floats:
-    if entry.is_mapping or (
-        plain_name(entry.text()) in BY_NAME and not (entry.folder / entry.text()).exists()
-    ):
+    names_a_family = not (entry.is_list or entry.is_mapping) and plain_name(entry.text()) in BY_NAME
+    if entry.is_mapping or (names_a_family and not (entry.folder / entry.text()).exists()):
         raise entry.error(
             "is a file here. A family of features belongs to the task, as in "
             "`task: {name: boyan, features: tabular}`."
         )
-    features = read_features(entry.file(), task.states)
+    features = given_features(entry, task.states)
     if task.initial_weights is not None and len(task.initial_weights) != features.shape[-1]:
-        raise InputError(
-            f"{entry.file()}: has {features.shape[-1]} features, but the task has "
+        raise entry.error(
+            f"has {features.shape[-1]} features, but the task has "
             f"{len(task.initial_weights)} initial weights. Give as many features."
         )
     return features
