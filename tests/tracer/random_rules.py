@@ -121,7 +121,7 @@ class Writer:
         return f"{name.removeprefix('builtins.')}({', '.join(arguments)})"
 
     def add(self, operation, name):
-        """Adds a call that NumPy takes, and maybe a write to its result. Returns the call's line."""
+        """Adds a call that NumPy takes, and maybe a write to its result. Returns its line."""
         result = f"r{len(self.results)}"
         for _ in range(200):
             call = self.call(operation, name)

@@ -50,7 +50,7 @@ def on_numpy(rule, trajectory):
 
 
 def agreeing_lines(rows, seed, size):
-    """Drops each line that NumPy or the tracer refuses. What is left must agree, and is returned."""
+    """Drops each line that NumPy or the tracer refuses, and returns the rows that then agree."""
     writer = random_rules.Writer(np.random.default_rng(seed), size)
     calls = {}
     for operation in rows:
