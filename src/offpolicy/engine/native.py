@@ -285,5 +285,10 @@ class Compiled:
                 raise TypeError(f"'{name}' is not a contiguous array of {kind}")
         return bound
 
+    def converted(self, bound: dict[str, int]) -> dict[str, Any]:
+        """Returns the arguments as C's types, which makes many calls with the same ones quicker."""
+        types = zip(self.kinds, self.call.argtypes, strict=True)
+        return {name: kind(bound[name]) for name, kind in types}
+
     def __call__(self, bound: dict[str, int]) -> None:
         self.call(*[bound[name] for name in self.kinds])

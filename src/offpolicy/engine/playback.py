@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,6 +27,7 @@ Outcome = dict[str, Value]  # The fields of a transition that do not depend on t
 _COLUMN = {name: k for k, name in enumerate(FIELDS)}
 _OWN = [(name, _COLUMN[name]) for name in OWN]
 _PREVIOUS = [(name, _COLUMN[source]) for name, source in PREVIOUS.items()]
+_REMEMBERED_ROWS = 1024
 
 
 class Playback(ABC):
@@ -56,10 +58,8 @@ class Playback(ABC):
 
     def transition(self, update: float) -> Transition:
         """Returns the transition of this update, and leaves the draws as they are."""
-        own, before = self._outcome(update), self._fields(update - 1)
-        for name, column in _PREVIOUS:
-            own[name] = before[column]
-        return PlayedTransition(step=Count(update), playback=self, **own)
+        own, before = self._outcome(update), self._as_previous(update - 1)
+        return PlayedTransition(step=Count(update), playback=self, **own, **before)
 
     def redrawn(self, update: float, draw: float) -> tuple[Outcome, float]:
         """Returns another outcome from the update's state, and the noise of its reward."""
@@ -78,18 +78,16 @@ class Playback(ABC):
         """Holds each part of the run in turn, and yields its new updates."""
 
     @abstractmethod
-    def _fields(self, update: float) -> Floats:
-        """Returns the update's value of each of `FIELDS`."""
+    def _as_previous(self, update: float) -> Outcome:
+        """Returns what the next transition says of this update."""
 
     @abstractmethod
     def _outcome(self, update: float) -> Outcome:
         """Returns the update's outcome, with new arrays of features."""
 
 
-def _named(fields: Floats, x: Floats, x_next: Floats) -> Outcome:
-    outcome: Outcome = {name: fields[column] for name, column in _OWN}
-    outcome["x"], outcome["x_next"] = x, x_next
-    return outcome
+def _named(fields: Floats, columns: list[tuple[str, int]]) -> Outcome:
+    return {name: fields[column] for name, column in columns}
 
 
 class TablePlayback(Playback):
@@ -101,6 +99,10 @@ class TablePlayback(Playback):
         super().__init__(key, start, columns, trajectory.edges, len(layout.norms))
         self.trajectory, self.table = trajectory, trajectory.share.table
         self.features = trajectory.features
+        # A small task has the same few outcomes again and again.
+        fields = self.table.fields
+        self._own = lru_cache(_REMEMBERED_ROWS)(lambda row: _named(fields[row], _OWN))
+        self._previous = lru_cache(_REMEMBERED_ROWS)(lambda row: _named(fields[row], _PREVIOUS))
 
     def hold(self, stretch: Stretch) -> range:
         """Holds the first run of a stretch from `with_history`, and returns its new updates."""
@@ -133,10 +135,10 @@ class TablePlayback(Playback):
     def _row(self, update: float) -> int:
         if not self.first <= update < self.stop:
             return -1
-        return int(self.stretch.outcomes[0, int(update) - self.stretch.first_update])
+        return self.stretch.outcomes.item(0, int(update) - self.stretch.first_update)
 
-    def _fields(self, update: float) -> Floats:
-        return self.table.fields[self._row(update)]
+    def _as_previous(self, update: float) -> Outcome:
+        return self._previous(self._row(update))
 
     def _outcome(self, update: float) -> Outcome:
         row, stretch = self._row(update), self.stretch
@@ -147,7 +149,7 @@ class TablePlayback(Playback):
 
     def _outcome_in(self, row: int) -> Outcome:
         features = self.features.take(self.table.feature_rows[row], axis=0)
-        return _named(self.table.fields[row], features[0], features[1])
+        return self._own(row) | {"x": features[0], "x_next": features[1]}
 
 
 @dataclass(frozen=True)
@@ -209,13 +211,14 @@ class StreamPlayback(Playback):
         chunk = chunks[bisect_right(chunks, update, key=lambda each: each.first_update) - 1]
         return chunk, int(update) - chunk.first_update
 
-    def _fields(self, update: float) -> Floats:
+    def _as_previous(self, update: float) -> Outcome:
         chunk, row = self._find(update)
-        return chunk.fields[row]
+        return _named(chunk.fields[row], _PREVIOUS)
 
     def _outcome(self, update: float) -> Outcome:
         chunk, row = self._find(update)
-        return _named(chunk.fields[row], self._dense(chunk.x[row]), self._dense(chunk.x_next[row]))
+        features = {"x": self._dense(chunk.x[row]), "x_next": self._dense(chunk.x_next[row])}
+        return _named(chunk.fields[row], _OWN) | features
 
     def _dense(self, features: Array) -> Floats:
         if not are_listed(features):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, pairwise
 
 import numpy as np
@@ -75,16 +76,17 @@ class DenseStepper(Runner, Stepper):
         code(bound | {"fresh": 1})
         for stretch in with_history(trajectory.stretches(), self.reach, trajectory.before_first):
             bound |= self._updates_of(stretch) | code.bind(times=stretch.times)
-            self._arguments = [bound[name] for name in code.kinds]
-            self._start_at, self._first = list(code.kinds).index("start"), stretch.first_update
+            arguments = code.converted(bound)
+            self._call, self._column = partial(code.call, *arguments.values()), arguments["start"]
+            self._first = stretch.first_update
             updates = self.playback.hold(stretch)
             yield updates, stretch.is_last
             self.advance_to(updates.stop)
 
     def advance_to(self, update: int) -> None:
-        self._arguments[self._start_at] = self.done - self._first
+        self._column.value = self.done - self._first
         self._stop[0], self.done = update - self._first, update
-        self.kernel.code.call(*self._arguments)
+        self._call()
 
     def _numbers(self) -> Floats:
         return np.concatenate((self._lane, self._shared))
