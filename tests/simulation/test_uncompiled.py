@@ -93,7 +93,7 @@ def test_two_closures_of_one_function_both_count():
 
 
 def by_type(s, t, alpha):
-    s.w += alpha * (1 if hasattr(t.r, "hex") else 2) * delta(s.w, t) * t.x
+    s.w += alpha * len(t.r.hex()) * delta(s.w, t) * t.x
 
 
 def by_a_symbol_s_attribute(s, t, alpha):
@@ -105,7 +105,7 @@ def by_type_later(s, t, alpha):
 
 
 def other_arguments(s, t, alpha):
-    s.w += alpha * np.round(t.x / 3, 2)
+    s.w += alpha * np.sum(t.x, initial=1) * t.x
 
 
 def swallowing(s, t, alpha):
@@ -209,7 +209,7 @@ import helper
 
 def rule(s, t, alpha):
     error = t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x
-    for k in np.flatnonzero(t.x):
+    for k in np.argwhere(t.x)[:, 0]:
         s.w[k] += helper.scaled(alpha) * t.rho * error * scipy.special.expit(0) * 2
 """
 HELPER = """
@@ -230,7 +230,7 @@ def study():
 def test_through_the_command():
     for name in ("plan", "run"):
         done = command(name, study(), "--no-figures") if name == "run" else command(name, study())
-        assert done.stderr.count("mine.py, line 8: np.flatnonzero cannot be compiled") == 1
+        assert done.stderr.count("mine.py, line 8: np.argwhere cannot be compiled") == 1
     np.testing.assert_allclose(*(errors("results/study", x) for x in ("mine", "td")), rtol=1e-9)
     before = stamps("results/study")
     assert_same_tables(run("study.yaml", "results/study"), run("study.yaml"))

@@ -23,6 +23,7 @@ step, i, j, truth = t.step, int(4 * f), numpy.argmax(u), g >= 0
 plain, either, zero_d = float(f), min(1, 2 * g), numpy.where(f > 0, f, g)
 column, rows, zeros, eye = u[:, None], numpy.stack([v, u]), numpy.zeros(n), numpy.eye(n)
 picked, also_picked, flipped = v[bools], u[bools], M.T
+places, late = numpy.flatnonzero(bools), step > 9
 regular = N + 2 * n * eye"""
 # The state that the rule has written to is read, and then drawn anew.
 ENDING = """s.v = quarters(t.random(n)) * alpha
@@ -36,6 +37,8 @@ ARGUMENTS = {
     "keepdims": ["True", "False"],
     "copy": ["True", "False"],
     "equal_nan": ["True", "False"],
+    "decimals": ["0", "1", "-1"],
+    "ddof": ["0", "1"],
     "optimize": ["True"],
     "ord": ["1", "2", "numpy.inf", "'fro'", "0"],
     "dtype": ["float", "int", "bool", "numpy.float64", "numpy.float32"],
@@ -48,6 +51,7 @@ ARGUMENTS = {
         *("0", "-1", "j", "i % 2", "-1 - j", "step % 2", "bools", "M > 0", "...", "None", "[1, 0]"),
         *("slice(None)", "slice(1, None)", "slice(None, None, -1)", "(slice(None), None)"),
         *("(j, 0)", "(slice(None), j)", "(0, slice(None, 2))", "[j, 0]", "(..., 1)"),
+        *("places", "numpy.nonzero(bools)", "numpy.diag_indices(n)", "late"),
     ],
 }
 assert set(OPTIONS) <= set(ARGUMENTS)
@@ -90,7 +94,7 @@ class Writer:
         before = set(self.names)
         exec(INPUTS, self.names)
         self.operands = sorted(set(self.names) - before - {"__builtins__", "n"})
-        self.selections = {"picked", "also_picked"}
+        self.selections = {"picked", "also_picked", "places"}
 
     def pick(self, choices):
         return choices[self.generator.integers(len(choices))]
@@ -161,7 +165,7 @@ class Writer:
             "pow",
             "linalg",
         )
-        return not any(word in name for word in (*words, "mean", "var", "std"))
+        return not any(word in name for word in (*words, "mean", "var", "std", "round"))
 
     def is_valid(self, call):
         try:

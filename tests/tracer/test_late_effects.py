@@ -9,6 +9,7 @@ import pytest
 from stream_support import save, study
 
 import offpolicy
+from offpolicy.algorithms.counts import Count
 from offpolicy.common.errors import InputWarning
 
 from support import table
@@ -43,6 +44,12 @@ COMPILED = {
     "fill_diagonal": "s.C += np.outer(t.x, t.x); np.fill_diagonal(s.C, 1); g = g / s.C.max(1)",
     "isclose": "g = g * np.isclose(t.rho, 1) * scipy.special.expit(delta)",
     "nan_to_num": "g = np.nan_to_num(g / t.x)",
+    "the sign of zero": "g = g * (2 + late * np.tanh(1 / (0 - (t.rho - 1)) + 1 / (0 - t.rho)))",
+    "an integer's zero": "g = g * (2 + late * np.tanh(1 / -np.sum(t.x > 0.9)))",
+    "counted comparisons": "g = g * 0.5 ** ((t.step >= 500) + (t.step >= 600) - (t.step < 9))",
+    "places": "k = np.flatnonzero(t.x); s.v[k] += t.x[k]; g /= 1 + s.v[np.where(t.x > 0)].sum()",
+    "diagonal places": "s.C[np.diag_indices_from(s.C)] += t.x; g /= 1 + s.C @ t.x",
+    "a write through a call": "np.asarray(s.v)[0] += late; g /= 1 + s.v",
     "errstate": "with np.errstate(divide='ignore'): g = np.where(t.x > 0, g / t.x, 0)",
     "an assert that holds": "assert 0 < alpha < 1 and np.isfinite(delta), f'δ is {delta:.3f}'",
     "a root that Python refuses": "g = g * max(1, math.sqrt(500 - t.step))",
@@ -65,6 +72,7 @@ UNCOMPILED = {
     "text": ("g = g * len(str(int(t.step)))", "as text"),
     # Only a job can find these.
     "a large integer": ("g = g * ((int(t.step) ** 6 + 1) % 2)", "past 2⁵³"),
+    "a complex root": ("g = g * abs(float(450 - t.step) ** 0.5) / 20", "complex"),
     "an unseen test": ("g = g * (1 + (t.step == 650) * hasattr(t.r, 'content'))", "t.step = 650"),
 }
 
@@ -133,3 +141,23 @@ def test_an_assert_that_fails_late_stops_the_run(log):
 def test_an_assert_that_fails_once_all_has_blown_up_is_divergence(log):
     rule = declared("assert abs(delta) < 1e40\n    s.w *= 1 + late")
     assert by_the_pipeline(rule, log) == np.inf
+
+
+def test_a_sum_of_numpy_s_truth_values_gets_a_warning(log):
+    with pytest.warns(InputWarning, match=r"line 7: .*True \+ True is True"):
+        by_the_pipeline(declared("g = g * ((t.r > 0) + (t.rho > 0))"), log)
+
+
+def test_a_comparison_of_the_step_is_otherwise_numpy_s():
+    late, mask = Count(7) > 5, np.array([True, False])
+    assert not ~late
+    assert (mask & late).dtype == (late | mask).dtype == np.full(2, late).dtype == bool
+    assert (np.where(late, 2, 3), late * 0.5, float(late), ["a", "b"][late]) == (2, 0.5, 1, "b")
+    assert (np.sum([late, late]), sum([late, late, late]), np.all([late, ~late])) == (2, 3, False)
+    assert np.array([late, 0.5]).tolist() == [1, 0.5]
+    assert {Count(7): "found"}[7] == "found"
+
+
+def test_waiting_for_a_zero_division_error_gets_a_warning(log):
+    with pytest.warns(InputWarning, match=r"line 7: .*raises no ZeroDivisionError"):
+        by_the_pipeline(declared("with contextlib.suppress(ZeroDivisionError): g /= t.step"), log)

@@ -182,7 +182,7 @@ def test_check_fails_when_the_two_differ(capsys):
     ("line", "status", "told"),
     [
         ("s.w += alpha * t.x / (s.w @ t.x)", 1, "division by 0"),
-        ("s.w += alpha * t.x.cumsum()", 0, "mine.py, line 2: .cumsum cannot be compiled"),
+        ("s.w += alpha * t.x.cumprod()", 0, "mine.py, line 2: .cumprod cannot be compiled"),
         ("s.w += alpha * t.past(len(range(n))).x", 0, "n = 3"),
     ],
 )

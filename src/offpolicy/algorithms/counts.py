@@ -9,15 +9,17 @@ import numpy as np
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.algorithms.literals import from_text
 from offpolicy.algorithms.parameters import PARAMETERS
+from offpolicy.algorithms.truths import Truth, is_symbol
 
 
 def _is_whole(value: Any) -> bool:
-    # By its true type, since a symbol passes for any.
-    return issubclass(type(value), int | np.integer | Count)
+    return isinstance(value, int | np.integer | Count) and not is_symbol(value)
 
 
 def _staying_whole(name: str) -> Callable[..., Any]:
     def operate(self: "Count", other: Any) -> Any:
+        if is_symbol(other):
+            return NotImplemented
         result = getattr(np.float64, name)(self, other)
         return Count(result) if _is_whole(other) else result
 
@@ -33,6 +35,16 @@ def _on_bits(name: str) -> Callable[..., Any]:
     return operate
 
 
+def _compared(name: str) -> Callable[..., Any]:
+    def compare(self: "Count", other: Any) -> Any:
+        if is_symbol(other):
+            return NotImplemented
+        result = getattr(np.float64, name)(self, other)
+        return Truth(result) if type(other) in (int, float, Count) else result
+
+    return compare
+
+
 class Count(np.float64):
     """A float that is also an index, and has bits. Unlike with an int, 1 / 0 is no error."""
 
@@ -43,6 +55,8 @@ class Count(np.float64):
 for _name in ("add", "sub", "mul", "mod", "floordiv"):
     for _method in (f"__{_name}__", f"__r{_name}__"):
         setattr(Count, _method, _staying_whole(_method))
+for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
+    setattr(Count, f"__{_name}__", _compared(f"__{_name}__"))
 for _name in ("and", "or", "xor", "lshift", "rshift"):
     for _method in (f"__{_name}__", f"__r{_name}__"):
         setattr(Count, _method, _on_bits(_method))

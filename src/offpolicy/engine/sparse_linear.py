@@ -10,7 +10,7 @@ from functools import reduce
 
 from offpolicy.tracer.graph import ONE, ZERO, Node, apply, const
 
-_KEEP_ZERO = ("abs", "sqrt", "tanh", "sin", "tan", "atan", "log1p", "expm1", "min", "max")
+_KEEP_ZERO = ("abs", "sqrt", "tanh", "sin", "tan", "atan", "log1p", "expm1", "lt", "ne")
 # A vector at an idle feature: a coefficient for each state vector. None if it is no such sum.
 Linear = dict[str, Node] | None
 
@@ -99,6 +99,11 @@ class IdleForms:
                 return {}
             case "div" if not node.args[1].rank:
                 return self._multiplied(apply("div", ONE, node.args[1]), node.args[0])
+            case "min" | "max":  # As in np.clip(g, −1, 1).
+                sign = 1 if node.op == "min" else -1
+                limits = [arg.op == "const" and sign * float(arg.value) >= 0 for arg in node.args]
+                keeps = all(part == {} or limit for part, limit in zip(parts, limits, strict=True))
+                return {} if keeps and {} in parts else None
             case "where":
                 return self._chosen(node.args[0], *parts[1:])
         return {} if node.op in _KEEP_ZERO and all(part == {} for part in parts) else None

@@ -18,19 +18,21 @@ from numpy.lib.stride_tricks import as_strided
 
 from offpolicy.algorithms.blame import Untraceable
 from offpolicy.algorithms.counts import Count
+from offpolicy.algorithms.truths import Truth
+from offpolicy.common.errors import warn
 from offpolicy.tracer import formulas, stops
-from offpolicy.tracer.graph import Node, apply
-from offpolicy.tracer.indexing import Mask
+from offpolicy.tracer.graph import Node
+from offpolicy.tracer.indexing import Mask, places_or_mask
 from offpolicy.tracer.operations import BY_NAME, OPTIONS, Operation, function_named
 from offpolicy.tracer.paths import current_path, deciding_parameters
 from offpolicy.tracer.tensors import Tensor, by_element, constant, of_node
 
 # The types that are modelled. A kernel holds them all as float64.
-TRUTHS, INTEGERS, FLOATS = (bool, np.bool_), (int, np.int64), (float, Count, np.float64)
+TRUTHS, INTEGERS, FLOATS = (bool, Truth, np.bool_), (int, np.int64), (float, Count, np.float64)
 TYPES = (*TRUTHS, *INTEGERS, *FLOATS)
 _PYTHONS = (bool, int, float)  # These raise errors where NumPy's give inf or NaN.
-_ROUNDINGS = ("trunc", "floor", "ceil", "rint")
 _MOST_COMBINATIONS = 32
+_SUM_OF_TRUTHS = "these are NumPy's truth values, so True + True is True. To count, multiply by 1."
 
 
 class NeedsValues(Untraceable):
@@ -80,7 +82,10 @@ class Traced:
         """Raises the error for code that needs the value now, such as `range`."""
         if parameters := deciding_parameters(*self.tensor.nodes):
             raise NeedsValues(parameters)
-        raise Untraceable("this needs a plain number, which is known only while the rule runs.")
+        raise Untraceable(
+            "this line needs a plain number, as `range`, a list's index and most of Python do, "
+            "but the value is known only while the rule runs."
+        )
 
 
 class Effect(Enum):
@@ -108,7 +113,7 @@ def as_operand(value: Any) -> Any:
             return evaluate("numpy.stack", [list(value)], {})[0]
         value = np.array(value)
     is_numpy = type(value) is np.ndarray or isinstance(value, np.generic)
-    if isinstance(value, Traced | int | float) or (is_numpy and value.dtype.kind in "biuf"):
+    if isinstance(value, Traced | int | float | Truth) or (is_numpy and value.dtype.kind in "biuf"):
         return value
     raise Untraceable(f"a value of type {type(value).__name__} cannot be compiled.")
 
@@ -212,7 +217,8 @@ class _Call:
         kinds = frozenset(each.kind for each, _, _ in results)
         if kinds <= set(INTEGERS) and self._can_be_inexact(answer):
             for node in dict.fromkeys(tensor.nodes):
-                stops.require_exact(node, any_size=kinds == {int} and node.op in _ROUNDINGS)
+                stops.require_exact(node, any_size=kinds == {int} and node.op in formulas.ROUNDINGS)
+            tensor = tensor.map(formulas.without_negative_zero)
         return Traced(tensor, kinds, answer.ndim is not None), answer.effect
 
     def _can_be_inexact(self, answer: _Answer) -> bool:
@@ -286,12 +292,14 @@ class _Call:
             raise _Unmodelled
 
         if answer.kind in TRUTHS:
+            if operation is BY_NAME["numpy.add"] and answer.ndim is None:
+                warn(stops.here(_SUM_OF_TRUTHS))
             return tensor.map(formulas.truth)
         if answer.kind in _PYTHONS and operation.by_element:
             arguments = [tensor_of(operand).nodes[0] for operand in self.operands]
             stops.diverges_unless_finite(_by_element(operation.build, bound).nodes[0], arguments)
         if answer.kind in INTEGERS and answer.has_floats:
-            return tensor.map(lambda node: node if node.op in _ROUNDINGS else apply("trunc", node))
+            return tensor.map(formulas.truncated)
         return tensor
 
 
@@ -314,7 +322,7 @@ def _as_argument(operand: Any, is_index: bool) -> Tensor | Mask:
         return tensor_of(operand)
     kinds = operand.types if isinstance(operand, Traced) else {np.asarray(operand).dtype.type}
     if kinds.isdisjoint(TRUTHS):
-        return tensor_of(operand)
+        return places_or_mask(tensor_of(operand))
     if not kinds <= set(TRUTHS):
         raise _Unmodelled
     return Mask(tensor_of(operand))

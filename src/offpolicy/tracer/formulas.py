@@ -9,6 +9,7 @@ from offpolicy.algorithms.blame import Untraceable
 from offpolicy.tracer.graph import COMPARISONS, ONE, ZERO, Node, apply, const
 from offpolicy.tracer.paths import bounds
 
+ROUNDINGS = ("trunc", "floor", "ceil", "rint")
 _INFINITY, _LARGEST = const(np.inf), sys.float_info.max
 
 
@@ -82,6 +83,18 @@ def is_close(
     return logical_or(close, logical_and(is_nan(a), is_nan(b))) if equal_nan else close
 
 
+def is_close_in_math(
+    a: Node, b: Node, *, rel_tol: Node | None = None, abs_tol: Node = ZERO
+) -> Node:
+    """|a − b| ≤ max(rel_tol·max(|a|, |b|), abs_tol), or else a = b."""
+    larger = apply("max", apply("abs", a), apply("abs", b))
+    allowed = apply("max", apply("mul", rel_tol or const(1e-9), larger), abs_tol)
+    if min(bounds(rel_tol or ZERO).low, bounds(abs_tol).low) < 0:
+        raise Untraceable("a tolerance that may be negative cannot be compiled.")
+    near = logical_and(apply("le", apply("abs", subtract(a, b)), allowed), is_finite(larger))
+    return logical_or(near, equal(a, b))
+
+
 def nan_to_num(
     a: Node,
     copy: bool = True,
@@ -129,6 +142,37 @@ def floor_divide(a: Node, b: Node) -> Node:
     return where(b, whole, apply("div", a, b))
 
 
+def truncated(a: Node) -> Node:
+    if a.op == "const":
+        return const(np.trunc(float(a.value)) + 0.0, a.rank)
+    if isinstance(a.value, bytes):
+        return Node(a.op, (), a.rank, (np.trunc(np.frombuffer(a.value)) + 0.0).tobytes())
+    return a if a.op in ROUNDINGS else apply("trunc", a)
+
+
+def without_negative_zero(a: Node) -> Node:
+    """An integer has no −0. The sum is dropped again unless something divides by it."""
+    return a if a.op in ("const", "array") or bounds(a).low > 0 else apply("add", a, ZERO)
+
+
+def rounded(a: Node, decimals: int = 0) -> Node:
+    """NumPy scales, rounds to the even neighbour and scales back."""
+    if not 0 <= decimals <= 15:
+        raise Untraceable("rounding compiles to 0 to 15 decimals.")
+    scale = const(10.0**decimals)
+    return (
+        apply("div", apply("rint", apply("mul", a, scale)), scale) if decimals else apply("rint", a)
+    )
+
+
+def ignoring_nan(op: str) -> Callable[[Node, Node], Node]:
+    return lambda a, b: where(is_nan(a), b, where(is_nan(b), a, apply(op, a, b)))
+
+
+def heaviside(a: Node, b: Node) -> Node:
+    return where(equal(a, ZERO), b, apply("max", sign(a), ZERO))
+
+
 def shift_left(a: Node, b: Node) -> Node:
     return apply("mul", a, _power_of_two(b))
 
@@ -138,9 +182,11 @@ def shift_right(a: Node, b: Node) -> Node:
 
 
 def _power_of_two(bits: Node) -> Node:
-    if bounds(bits).low < 0 or bounds(bits).high > 62:
-        raise Untraceable("a shift compiles by 0 to 62 bits.")
-    return const(2.0 ** float(bits.value)) if bits.op == "const" else apply("pow", const(2), bits)
+    if bounds(bits).low < 0:
+        raise Untraceable("a shift by a number that may be negative cannot be compiled.")
+    if bits.op == "const":
+        return const(2.0 ** float(bits.value))
+    return apply("pow", const(2), apply("min", bits, const(1000)))
 
 
 def expit(a: Node) -> Node:

@@ -20,7 +20,7 @@ LOOKUPS = ("row", "redraw", "field", "features", "random")
 # Functions of C's library that LLVM has no instruction for.
 LIBRARY_CALLS = (
     *("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"),
-    *("log1p", "expm1", "log2", "log10", "fmod", "hypot"),
+    *("log1p", "expm1", "log2", "log10", "fmod", "hypot", "copysign"),
 )
 # Operations on the bits of two whole numbers.
 BITWISE = ("and", "or", "xor")

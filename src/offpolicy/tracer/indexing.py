@@ -3,16 +3,20 @@
 from dataclasses import dataclass, replace
 from types import EllipsisType
 
+import numpy as np
+
 from offpolicy.algorithms.blame import Untraceable
 from offpolicy.tracer import formulas
 from offpolicy.tracer.graph import ZERO, Node, apply, const
 from offpolicy.tracer.paths import bounds
 from offpolicy.tracer.reductions import total
+from offpolicy.tracer.shapes import diagonal, fill_diagonal
 from offpolicy.tracer.stops import gives_up_if
 from offpolicy.tracer.tensors import (
     MOST_SINGLE_WRITES,
     Tensor,
     by_element,
+    constant,
     expanded,
     fitted,
     of_node,
@@ -34,7 +38,33 @@ Index = tuple[Tensor | Mask | slice | EllipsisType | None, ...]
 Part = Node | list[Node] | None
 
 
+def nonzero_places(a: Tensor) -> Tensor:
+    """Returns `np.arange(len(a))[a != 0]`."""
+    if a.ndim != 1:
+        raise Untraceable("the places that are not 0 compile for a vector.")
+    return replace(positions(a, 0), mask=a.map(formulas.truth))
+
+
+def places_or_mask(places: Tensor) -> Tensor | Mask:
+    """Returns the mask that `nonzero_places` was given, if these are its places."""
+    if places.mask is None:
+        return places
+    if places.mask.ndim != 1 or not places.is_same(positions(places.mask, 0)):
+        raise Untraceable("a selection cannot be compiled as an index.")
+    return Mask(places.mask)
+
+
+def _is_diagonal(index: Index, a: Tensor) -> bool:
+    """Is the index `np.diag_indices` of the array?"""
+    if not len(index) == a.ndim == 2 or a.shape[0] != a.shape[1]:
+        return False
+    places = constant(np.arange(a.shape[0]))
+    return all(isinstance(entry, Tensor) and entry.is_same(places) for entry in index)
+
+
 def get_item(a: Tensor, index: Index) -> Tensor:
+    if _is_diagonal(index, a):
+        return diagonal(a)
     if mask := _mask_in(index, a):
         return replace(a, mask=mask)
     parts, new_axes = _parts(a, index)
@@ -48,6 +78,8 @@ def get_item(a: Tensor, index: Index) -> Tensor:
 
 def set_item(a: Tensor, index: Index, value: Tensor) -> Tensor:
     """Returns what `a` holds after `a[index] = value`."""
+    if _is_diagonal(index, a):
+        return fill_diagonal(a, value)
     value = fitted(value, get_item(a, index))
     if mask := _mask_in(index, a):
         return by_element(formulas.where, mask, value.unmasked, a)

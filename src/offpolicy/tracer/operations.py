@@ -30,6 +30,8 @@ OPTIONS = (
     "subscripts",
     "optimize",
     "equal_nan",
+    "decimals",
+    "ddof",
 )
 METHOD = "numpy.ndarray"  # What a method's name starts with.
 
@@ -127,6 +129,10 @@ TABLE = [
     _numbers("sign", formulas.sign),
     _numbers("minimum", binary("min")),
     _numbers("maximum", binary("max")),
+    _numbers("fmin", formulas.ignoring_nan("min")),
+    _numbers("fmax", formulas.ignoring_nan("max")),
+    _floats("copysign math.copysign", binary("copysign")),
+    _floats("heaviside", formulas.heaviside),
     _numbers("clip .clip", formulas.clip),
     _numbers("where", formulas.where),
     _numbers("nan_to_num", formulas.nan_to_num),
@@ -138,7 +144,8 @@ TABLE = [
     _floats("scipy.special.expit", formulas.expit),
     # Rounding
     *(_numbers(f"{name} math.{name}", unary(name)) for name in ("floor", "ceil", "trunc")),
-    _numbers("rint round around .round builtins.round", unary("rint")),
+    _numbers("rint builtins.round", unary("rint")),
+    _numbers("round around .round", formulas.rounded),
     # Comparisons and logic
     _numbers("less operator.lt", binary("lt")),
     _numbers("less_equal operator.le", binary("le")),
@@ -150,6 +157,7 @@ TABLE = [
     _numbers("isinf math.isinf", formulas.is_infinite),
     _numbers("isfinite math.isfinite", formulas.is_finite),
     _numbers("isclose", formulas.is_close),
+    _numbers("math.isclose", formulas.is_close_in_math),
     _numbers("logical_and", formulas.logical_and),
     _numbers("logical_or", formulas.logical_or),
     _numbers("logical_xor", formulas.logical_xor),
@@ -180,6 +188,8 @@ TABLE = [
     _reduction("numpy.linalg.norm", reductions.norm, whole=False),
     _arrays("argmax .argmax", reductions.argmax),
     _arrays("argmin .argmin", reductions.argmin),
+    _arrays("cumsum .cumsum", reductions.running_total),
+    _arrays("flatnonzero", indexing.nonzero_places),
     # Linear algebra
     _arrays("matmul operator.matmul", products.matmul, selections=True),
     _arrays("dot .dot", products.dot, selections=True),
@@ -211,7 +221,7 @@ TABLE = [
     _moving("squeeze .squeeze", shapes.squeeze, needs_shapes=True),
     _moving("reshape .reshape", shapes.reshape, needs_shapes=True, may_be_view=True),
     _moving("ravel .ravel", shapes.ravel, may_be_view=True),
-    _moving("operator.getitem", indexing.get_item, needs_shapes=True),
+    _moving("operator.getitem", indexing.get_item, needs_shapes=True, selections=True),
     # Writes
     _moving("operator.setitem", indexing.set_item, needs_shapes=True, selections=True),
     _moving("copyto", shapes.copy_to, selections=True),

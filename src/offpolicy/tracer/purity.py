@@ -81,7 +81,10 @@ def _changes(use: Use) -> bool:
             return True
     elif isinstance(use.value, Iterator) and not hasattr(use.value, "write"):
         return True
-    return any((taker.opname, operand) in _WRITES for taker, operand in takers(use.following))
+    taken = [(taker.opname, operand) for taker, operand in takers(use.following)]
+    if callable(use.value) and taken and taken[0][0] == "CALL":
+        return False  # As in `np.ravel(s.z)[0] = 1`, what it returns need be no part of it.
+    return not _WRITES.isdisjoint(taken)
 
 
 def require_pure_code(reach: Reach) -> None:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,18 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from offpolicy.algorithms.blame import Untraceable
 from offpolicy.tracer import formulas
 from offpolicy.tracer.formulas import binary, unary
-from offpolicy.tracer.graph import Node, apply, const
+from offpolicy.tracer.graph import ZERO, Node, apply, const
 from offpolicy.tracer.stops import gives_up_if
-from offpolicy.tracer.tensors import Tensor, by_element, expanded, of_node, positions, reduced
+from offpolicy.tracer.tensors import (
+    Tensor,
+    by_element,
+    expanded,
+    of_node,
+    positions,
+    reduced,
+    stack,
+    take,
+)
 
 Axes = int | tuple[int, ...] | None
 
@@ -78,21 +89,31 @@ def count_nonzero(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Te
     return total(a.map(formulas.truth), axis, keepdims=keepdims)
 
 
+def running_total(a: Tensor) -> Tensor:
+    if a.ndim != 1:
+        raise Untraceable("np.cumsum compiles for a vector.")
+    elements = (take(a, 0, k) for k in range(a.shape[0]))
+    return stack(list(accumulate(elements, partial(by_element, binary("add")))), 0)
+
+
+def _count(a: Tensor, axis: Axes) -> Tensor:
+    if a.mask is not None:
+        return total(a.mask)
+    return of_node(const(math.prod(a.shape[k] for k in _axes(a, axis))))
+
+
 def mean(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
-    if a.mask is None:
-        count = of_node(const(math.prod(a.shape[k] for k in _axes(a, axis))))
-    else:
-        count = total(a.mask)
-    return by_element(binary("div"), total(a, axis, keepdims=keepdims), count)
+    return by_element(binary("div"), total(a, axis, keepdims=keepdims), _count(a, axis))
 
 
-def variance(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+def variance(a: Tensor, axis: Axes = None, *, ddof: int = 0, keepdims: bool = False) -> Tensor:
     gaps = by_element(formulas.subtract, a, mean(a, axis, keepdims=axis is not None))
-    return mean(gaps.map(_square), axis, keepdims=keepdims)
+    free = _count(a, axis).map(lambda n: apply("max", formulas.subtract(n, const(ddof)), ZERO))
+    return by_element(binary("div"), total(gaps.map(_square), axis, keepdims=keepdims), free)
 
 
-def deviation(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
-    return variance(a, axis, keepdims=keepdims).map(unary("sqrt"))
+def deviation(a: Tensor, axis: Axes = None, *, ddof: int = 0, keepdims: bool = False) -> Tensor:
+    return variance(a, axis, ddof=ddof, keepdims=keepdims).map(unary("sqrt"))
 
 
 def _square(a: Node) -> Node:

@@ -8,20 +8,34 @@ import math
 from collections.abc import Callable
 
 from offpolicy.tracer.bounds import UNKNOWN, Bounds, bounds_in, bounds_of
-from offpolicy.tracer.graph import Graph, Node, apply, const, ordered
+from offpolicy.tracer.graph import (
+    COMPARISONS,
+    LOOKUPS,
+    REDUCTIONS,
+    Graph,
+    Node,
+    apply,
+    const,
+    ordered,
+)
 
 _LARGEST_UNROLLED_POWER = 8
 _DEEPEST_REGROUPED = 200  # Regrouping recurses.
 _REWRITTEN = ("add", "mul", "neg", "div", "pow", "dot", "sum", "column")
+# Which argument's sign shows even where it is 0, and the operations that forget such a sign.
+_SEES_THE_SIGN = {"div": 1, "copysign": 1}
+_LOSES_THE_SIGN = ("abs", "exp", "cos", "matmul", *COMPARISONS, *LOOKUPS, *REDUCTIONS)
 
 
 def simplify(graph: Graph, known: dict[str, float]) -> dict[str, Node]:
     """The updates that change something, on steps whose fields have the `known` values."""
-    algebra = _Algebra(graph)
+    algebra, signed = _Algebra(graph), _signed_zeros(graph)
 
     def rewrite(node: Node, args: list[Node]) -> Node:
         if node.op == "step" and node.value in known:
             return const(known[str(node.value)])
+        if node in signed and node.op != "pow":
+            return node.with_args(args)
         return algebra.build(node, args)
 
     updates = _rebuilt(_rebuilt(graph.updates, rewrite), _fuse)
@@ -45,6 +59,26 @@ def _fuse(node: Node, args: list[Node]) -> Node:
 
 def _is(node: Node, value: float) -> bool:
     return node.op == "const" and node.value == value
+
+
+def _signed_zeros(graph: Graph) -> set[Node]:
+    """Returns the nodes at which −0 and 0 must stay apart, since 1/−0 is −inf."""
+    bounds = bounds_of(graph.updates.values(), {})
+    waiting = [node.args[_SEES_THE_SIGN[node.op]] for node in bounds if node.op in _SEES_THE_SIGN]
+    waiting += [n.args[0] for n in bounds if n.op == "pow" and bounds[n.args[1]].low < 0]
+    found: set[Node] = set()
+    for node in waiting:
+        is_square = node.op == "mul" and node.args[0] == node.args[1]
+        is_square |= node.op == "pow" and node.args[1] == const(2)
+        # Numbers that cancel always give 0, and never −0.
+        has_a_term = node.op == "add" and any(bounds[arg].excludes_zero for arg in node.args)
+        if node in found or bounds[node].excludes_zero:
+            continue
+        if is_square or has_a_term or node.op in _LOSES_THE_SIGN:
+            continue
+        found.add(node)
+        waiting += [graph.updates[str(node.value)]] if node.op == "state" else node.args
+    return found
 
 
 def unsafe_state(graph: Graph) -> dict[Node, Bounds]:

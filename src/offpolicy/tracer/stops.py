@@ -18,7 +18,7 @@ from offpolicy.algorithms.blame import Untraceable, at_line, explain
 from offpolicy.algorithms.errors import BLOWN_UP, is_numerical
 from offpolicy.algorithms.libraries import is_library
 from offpolicy.tracer.bounds import node_bounds
-from offpolicy.tracer.formulas import is_finite, logical_not, where
+from offpolicy.tracer.formulas import is_finite, is_nan, logical_not, where
 from offpolicy.tracer.graph import FAILURE, ZERO, Failure, Node, apply, const, ordered
 from offpolicy.tracer.paths import Explorer, bounds, current_path
 
@@ -47,6 +47,8 @@ def diverges_unless_finite(result: Node, arguments: list[Node]) -> None:
     for node in ordered([result], known):
         known[node] = node_bounds(node, [known[arg] for arg in node.args])
     if not known[result].is_finite:
+        if result.op == "pow" and known[result.args[0]].low < 0:
+            gives_up_if(is_nan(result), "a power of a negative number is complex in Python.")
         unsure = [is_finite(node) for node in arguments if not bounds(node).is_finite]
         conditions = [logical_not(is_finite(result)), *unsure]
         diverges_if(reduce(lambda a, b: apply("min", a, b), conditions))

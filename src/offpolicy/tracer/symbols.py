@@ -19,6 +19,8 @@ from offpolicy.tracer.stops import here
 
 _GET, _SET, _TRANSPOSE = "operator.getitem", "operator.setitem", "numpy.transpose"
 _ABOUT_SHAPES = ("shape", "size", "ndim")
+# For a vector these give a tuple of the one array that `np.flatnonzero` does.
+_NONZERO = ("numpy.nonzero", "numpy.where", f"{METHOD}.nonzero")
 
 
 def symbol_of(content: Any) -> "Symbol":
@@ -50,6 +52,8 @@ def call(name: str, args: Any, named: dict[str, Any], function: Any = None) -> A
     contents, options = content_of(args), {key: content_of(v) for key, v in named.items()}
     if not traced_in([contents, list(options.values())]):
         return _call_on_constants(name, args, named, function or function_named(name))
+    if name in _NONZERO and len(args) == 1 and not named:
+        return (call("numpy.flatnonzero", args, {}),)
     if named.get("out") is not None:
         return _call_into(name, args, dict(named), isinstance(function, np.ufunc))
     options.pop("out", None)
@@ -144,6 +148,8 @@ class Symbol:
     def __array_function__(self, function: Any, types: Any, args: Any, named: Any) -> Any:
         if function.__name__ in _ABOUT_SHAPES and len(args) == 1 and not named:
             return self._about_shape(function.__name__)
+        if function is np.diag_indices_from:  # It reads only the shape.
+            return function(np.empty(self._about_shape("shape"), []))
         return call(name_of(function), args, named, function)
 
     def _about_shape(self, name: str) -> Any:
@@ -172,7 +178,7 @@ class Symbol:
         if name == "T":
             return call(_TRANSPOSE, (self,), {})
         is_method = self.ask(lambda value: callable(getattr(value, name)))
-        if is_method and (f"{METHOD}.{name}" in BY_NAME or not isinstance(self.content, Traced)):
+        if is_method:
             return lambda *args, **named: call(f"{METHOD}.{name}", (self, *args), named)
         if isinstance(self.content, Traced):
             raise Untraceable(f".{name} cannot be compiled.")
@@ -188,6 +194,9 @@ class Symbol:
         if self._about_shape("size") != 1:
             raise Untraceable("an array is neither true nor false. Use .any() or .all().")
         return current_path().decide(squeeze(content.tensor).nodes[0])
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return _operate("operator.floordiv", self, other), _operate("operator.mod", self, other)
 
     def __float__(self) -> float:
         return float(self.plain())

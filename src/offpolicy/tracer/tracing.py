@@ -14,14 +14,14 @@ from offpolicy.algorithms.contract import Algorithm, State
 from offpolicy.algorithms.counts import arguments
 from offpolicy.algorithms.parameters import Grid, Setting
 from offpolicy.common.digests import digest, logic_digest
-from offpolicy.common.errors import InputError
+from offpolicy.common.errors import InputError, warn
 from offpolicy.tracer.bounds import Bounds
 from offpolicy.tracer.calls import NeedsOneType, NeedsValues, Traced, as_operand, tensor_of
 from offpolicy.tracer.graph import Graph, Node, dependants, ordered
 from offpolicy.tracer.own_rule import own_rule
 from offpolicy.tracer.paths import Explorer, current_path
 from offpolicy.tracer.program import Program
-from offpolicy.tracer.purity import first_giveaway, leaving_no_trace
+from offpolicy.tracer.purity import first_giveaway, first_use, leaving_no_trace
 from offpolicy.tracer.reach import Reach
 from offpolicy.tracer.stand_ins import teach_symbols
 from offpolicy.tracer.stops import STOP, is_raised_by_the_rule, stopped_by, with_stops
@@ -31,6 +31,10 @@ from offpolicy.tracer.transition import TracedTransition
 
 MAX_GRAPHS = 1000
 _STEERED = "a t.past(k) whose k depends on the weights cannot be compiled."
+_NEVER_RAISED = (
+    "a rule's numbers are NumPy's, so to divide by 0 gives inf and raises no ZeroDivisionError. "
+    "Test for 0 with `if`."
+)
 # A parameter's bounds are at least this wide, so that most edits to a grid leave the graph alone.
 _USUAL_LARGEST = 2.0**12
 _graphs: dict[object, Graph] = {}
@@ -49,6 +53,8 @@ def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = F
         return _Tracer(program, algorithm, grids, size).with_graphs(options)
     copy = own.copy()
     functions = Reach(copy).functions
+    if catching := first_use(functions, (ZeroDivisionError,), _NEVER_RAISED):
+        warn(catching)
     if giveaway := first_giveaway(functions):
         return program.uncompiled(giveaway)
     if own.pickled:
