@@ -54,7 +54,6 @@ bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.sparse
 	$(BIN)/python -m benchmarks.pipeline
 	$(BIN)/python -m benchmarks.release
-	$(BIN)/python -m benchmarks.rule_check
 
 bench-growth: .venv/has-product
 	$(BIN)/python -m benchmarks.growth
