@@ -69,9 +69,8 @@ _RISING_BETWEEN = {
 def bounds_of(outputs: Iterable[Node], given: Mapping[Node, Bounds]) -> dict[Node, Bounds]:
     """Returns the bounds of every node under `outputs`. Those of some nodes may be `given`."""
     found = dict(given)
-    for node in ordered(outputs):
-        if node not in found:
-            found[node] = node_bounds(node, [found[arg] for arg in node.args])
+    for node in outputs:
+        bounds_in(found, node)
     return found
 
 
