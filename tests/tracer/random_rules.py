@@ -136,7 +136,7 @@ class Writer:
             return None
         self.results.append(result)
         value = self.names[result]
-        if not self.selections.isdisjoint(reads) or "bools" in reads or "M > 0" in call:
+        if reads & {*self.selections, "bools", "flatnonzero"} or "M > 0" in call:
             self.selections.add(result)
         if value is None or isinstance(value, list | tuple):
             self.results[-1] = None

@@ -97,7 +97,7 @@ def test_random_rules_agree_with_numpy(group, seed):
     # Past 16 features a kernel has loops. With 3, a short list is as long as the features.
     size = (5, 18, 3)[(seed + group) % 3]
     untested = TABLE[group :: len(GROUPS)]
-    for attempt in range(5):
+    for attempt in range(10):
         compiled = agreeing_lines(untested, [seed, group, attempt], size)
         if not (untested := [row for row in untested if row not in compiled]):
             return
