@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
+from mismatch_support import KEYS, assert_is_td, wrong_where
 
 from support import (
     OFFPOLICY,
@@ -110,6 +111,14 @@ def test_snakemake_in_an_odd_folder_whose_files_change_meanwhile(queue, monkeypa
     assert states(queue()) == ["COMPLETED"], "a tiny study is one job"
     assert_same_tables("results/study", local)
     assert Path("results/study/report.html").exists()
+
+
+def test_a_wrong_kernel_is_replaced_within_one_command(queue):
+    wrong_where("t.step > 900")
+    printed = outcome(submit(KEYS, *site()))
+    assert "mine runs uncompiled" in printed
+    assert states(queue()) == ["COMPLETED"] * 2, "a sweep, and then one without the kernel"
+    assert_is_td("out")
 
 
 OWN_CODE = """
