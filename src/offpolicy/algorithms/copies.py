@@ -4,6 +4,7 @@ import inspect
 import io
 import marshal
 import pickle
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,8 +12,10 @@ from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from offpolicy.algorithms.libraries import is_library
+from offpolicy.algorithms.views import Views
 
 _CACHED_FUNCTION = type(lru_cache(len))
 _PICKLING_METHODS = ("__getstate__", "__setstate__", "__reduce__", "__reduce_ex__")
@@ -26,8 +29,25 @@ class WholePickler(cloudpickle.Pickler):  # type: ignore[misc]
         # By id, each object that has its own pickling, with those attributes that can be pickled.
         self.laid_over: dict[int, tuple[Any, dict[str, Any]]] = {}
         self.left_out: list[str] = []  # The other attributes' names.
+        self.views = Views()
+        self._links_views = False
+
+    def dump_whole(self, value: Any) -> None:
+        """Pickles a value, after a trial that finds which of its arrays share memory."""
+        trial = self._for_a_trial()
+        trial.laid_over, trial.left_out, trial.views = self.laid_over, self.left_out, self.views
+        trial.dump(value)
+        self._links_views = True
+        self.dump(value)
 
     def reducer_override(self, value: Any) -> Any:
+        if type(value) in (np.ndarray, np.matrix, np.recarray):
+            if self._links_views:
+                return self.views.reduced(value)
+            self.views.note(value)
+        if type(value) is defaultdict:  # Its factory may be its own `__len__`.
+            factory = {"default_factory": value.default_factory}
+            return defaultdict, (), (None, factory), None, iter(value.items())
         if isinstance(value, CodeType):  # With its file's name, which messages need.
             return marshal.loads, (marshal.dumps(value),)
         if _is_users_cached_function(value):  # Its name would lead all copies to one cache.
@@ -170,7 +190,7 @@ def _with_cells(function: FunctionType, cells: tuple[CellType, ...]) -> Any:
 def whole_copy(value: Any) -> tuple[Any, list[str]]:
     """Returns a deep copy that shares only code, and the attributes that had to be made anew."""
     pickler = _CopyingPickler(buffer := io.BytesIO())
-    pickler.dump(value)
+    pickler.dump_whole(value)
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:

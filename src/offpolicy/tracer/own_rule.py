@@ -39,15 +39,16 @@ def packed(reach: Reach, called: str = "the rule") -> OwnRule:
     if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP.format(called)):
         return OwnRule(reach.digest, None, algorithm, problem)
     try:
-        pickled, laid_over = _pickled(algorithm, reach, reach.modules)
+        pickled, unseen = _pickled(algorithm, reach, reach.modules)
         key, functions = reach.digest, reach.functions
-        if laid_over:  # A snapshot has only what an object's own pickling keeps.
-            more = reach_of((algorithm.rule, laid_over))
+        if unseen:
+            more = reach_of((algorithm.rule, unseen))
             key, functions = digest(key, more.digest), functions + more.functions
             pickled, _ = _pickled(algorithm, more, reach.modules | more.modules)
         pickle.loads(pickled)
     except Exception as fault:
-        problem = f"{algorithm.place}: {called} cannot be sent to a job ({fault}). Do without that."
+        place = "" if algorithm.origin[0] == __file__ else f"{algorithm.place}: "
+        problem = f"{place}{called} cannot be sent to a job ({fault}). Do without that."
         return OwnRule(reach.digest, None, algorithm, problem)
     if unnamed := reach.first_unnamed_variable():
         warn(unnamed)
@@ -56,16 +57,17 @@ def packed(reach: Reach, called: str = "the rule") -> OwnRule:
 
 def _pickled(
     algorithm: Algorithm, reach: Reach, by_value: dict[str, Any]
-) -> tuple[bytes, list[dict[str, Any]]]:
-    """Also returns the attributes of the objects that have their own pickling."""
+) -> tuple[bytes, list[Any]]:
+    """Also returns what a snapshot misses: what objects' own pickling drops, and shared memory."""
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [module for name, module in by_value.items() if name not in registered]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
         pickler = ReachPickler(buffer := io.BytesIO(), reach)
-        pickler.dump(algorithm)
+        pickler.dump_whole(algorithm)
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
-    return buffer.getvalue(), [attributes for _, attributes in pickler.laid_over.values()]
+    laid_over = [attributes for _, attributes in pickler.laid_over.values()]
+    return buffer.getvalue(), laid_over + pickler.views.links
