@@ -1,5 +1,10 @@
 """Shares work among forked processes, which start with all that this one has loaded."""
 
+import io
+import os
+import signal
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -24,6 +29,30 @@ def forked_map(
             yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_a_fork(work: Callable[[], Result], seconds: float) -> Result | None:
+    """Returns what `work` gives in a process of its own, or None if that fails or takes longer."""
+    from multiprocessing import Pipe
+
+    receiver, sender = Pipe(duplex=False)
+    # A pool would not do: a user's own workers may not start one, and a hung one cannot be ended.
+    with warnings.catch_warnings(action="ignore"):  # They say that it may hang.
+        if (child := os.fork()) == 0:
+            try:
+                sys.stdout = sys.stderr = io.StringIO()
+                sender.send(work())
+            finally:
+                os._exit(0)
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(seconds) else None
+    except EOFError:
+        return None
+    finally:
+        receiver.close()
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
 
 
 def _take(work: Callable[[Any], Any]) -> None:

@@ -8,10 +8,11 @@ from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.rule_file import IN_A_FILE, function_in_file
 from offpolicy.inputs.entry import Entry
+from offpolicy.tasks.gymnasium.copying import LOST_LINK, conduct_of
 from offpolicy.tasks.streams.coding import Box
 from offpolicy.tasks.streams.coding_keys import read_coding
 from offpolicy.tasks.streams.environment import blaming
-from offpolicy.tasks.streams.functions import ActiveFeatures
+from offpolicy.tasks.streams.functions import ActiveFeatures, Functions
 from offpolicy.tasks.streams.rolled_out import RolledOut
 from offpolicy.tasks.streams.sources import EnvironmentKeys
 from offpolicy.tasks.streams.steps import MAX_SIZE
@@ -20,6 +21,10 @@ from offpolicy.tracer.own_rule import packed, reach_of
 from offpolicy.tracer.purity import require_pure_code
 
 _STATES, _ROLLOUTS = 200, 20
+_CHANGED = (
+    "acts otherwise than when the task was made, since something that it reads has changed. It "
+    "runs as it is now. In a loop, give each task its own values, as with `lambda o, p=p: …`."
+)
 
 
 def rolled_out(
@@ -52,7 +57,29 @@ def rolled_out(
         keeps_state=_keep_state(functions),
     )
     with blaming(source.entry.place):
-        return tried(stream)
+        # The trial may change what a library keeps, but it knows better why steps do not repeat.
+        changed, miscopied = _differences(source, Functions(actions, *functions), stream)
+        stream = tried(stream)
+    if miscopied:
+        raise source.entry.error(
+            f"`{miscopied[0]}` acts differently once it is copied. {LOST_LINK}"
+        )
+    for key in changed:
+        source.entry.warn(f"`{key}` {_CHANGED}")
+    return stream
+
+
+def _differences(
+    source: EnvironmentKeys, functions: Functions, stream: RolledOut
+) -> tuple[list[str], list[str]]:
+    """Returns what has changed since the task was made, and what a job's copy gets wrong."""
+    env, _, *given = stream.parts()
+    then = source.conduct
+    now = then and conduct_of(source.env, functions.own)
+    copies = now and conduct_of(env, Functions(*given).own)
+    if not (then and now and copies):
+        return [], []
+    return now.differences(then), copies.differences(now)
 
 
 def _keep_state(functions: tuple[Any, ...]) -> bool:

@@ -1,39 +1,114 @@
-"""Copies a user's environment, so that later changes to it do not reach the task."""
+"""Copies a user's environment, and checks that copies act as the user's own objects do.
 
+No pickle keeps every link between objects. A forked process does, so everything is played in
+one, which also leaves it as it was.
+"""
+
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from offpolicy.common.errors import InputError
-from offpolicy.tasks.gymnasium.simulator import are_same, copied
+from offpolicy.common.arrays import plain_array
+from offpolicy.common.errors import InputError, warn
+from offpolicy.common.parallel import in_a_fork
+from offpolicy.tasks.gymnasium.luck import generators_in, reseed, with_global_seed
+from offpolicy.tasks.gymnasium.nests import numbers_in
+from offpolicy.tasks.gymnasium.simulator import contents, copied
 
+ByKey = Mapping[str, Callable[[Any], Any]]
 _STEPS = 100
+_MOST_SECONDS = 20  # Some libraries hang in a forked process.
+_ROUNDING = 1e-5  # A copy's arrays may lie otherwise in memory, and be float32.
+LOST_LINK = (
+    "A copy loses links such as a weak reference, a shared `__dict__` or a test with `is`. Keep "
+    "the state in plain attributes."
+)
 
 
-def own_environment(env: Any) -> Any:
-    """Returns a copy with all the attributes of the original, or one that acts as it does."""
+@dataclass
+class Conduct:
+    """What an environment gives for fixed seeds and actions, and what functions make of that."""
+
+    steps: list[Any] = field(default_factory=list)
+    answers: dict[str, list[Any]] = field(default_factory=dict)  # By the function's key.
+
+    def differences(self, other: "Conduct") -> list[str]:
+        """Returns "env" if the steps differ, or else the keys of the functions that do."""
+        if not _agree(self.steps, other.steps):
+            return ["env"]
+        shared = (key for key in self.answers if key in other.answers)
+        return [key for key in shared if not _agree(self.answers[key], other.answers[key])]
+
+
+def conduct_of(env: Any, functions: ByKey) -> Conduct | None:
+    """Plays an environment and asks some functions, in a fork. It warns if that gives nothing."""
+    conduct = in_a_fork(lambda: _played(env, functions), _MOST_SECONDS)
+    if conduct is None:
+        warn(
+            "an environment and its functions crash or take too long in a forked process, so "
+            "their copies are not compared with them. Check a few steps in resolved/stream.npy."
+        )
+    return conduct
+
+
+def _played(env: Any, functions: ByKey) -> Conduct:
+    conduct, observations = Conduct(), []
+    for generator in generators_in(env):  # Alike, since a copy may hold them in another order.
+        reseed([generator])
+    space, ended = env.action_space, True
+    with with_global_seed(), suppress(Exception):  # Not every action is allowed everywhere.
+        for seed, action in enumerate(np.random.default_rng(0).integers(space.n, size=_STEPS)):
+            if ended:
+                observations.append(copied(env.reset(seed=seed)[0]))
+                conduct.steps.append(_noted(observations[-1]))
+            observation, reward, terminated, truncated, _ = env.step(int(space.start + action))
+            conduct.steps += map(_noted, (observation, reward, terminated, truncated))
+            if not (ended := terminated or truncated):
+                observations.append(copied(observation))
+    for key, function in functions.items():
+        with suppress(Exception):  # What it needs may not be defined yet.
+            conduct.answers[key] = [_noted(function(copied(each))) for each in observations]
+    return conduct
+
+
+def own_environment(env: Any, original: Conduct | None) -> Any:
+    """Returns a copy that later changes do not reach, if it acts as the original does."""
     from offpolicy.algorithms.copies import whole_copy  # Jobs that only read steps never need it.
 
     try:
         own, made_anew = whole_copy(env)
     except Exception as fault:  # An environment can hold anything.
-        raise InputError(f"cannot be copied ({fault}). Give one that is newly made.") from None
-    if made_anew and not are_same(_episode(whole_copy(own)[0]), _episode(env)):
-        names = ", ".join(f"`{name}`" for name in dict.fromkeys(made_anew))
         raise InputError(
-            f"acts differently once it is copied. A copy has to make {names} anew, so changes to "
-            "that are lost. Make them in __init__() or reset()."
+            f"cannot be copied ({fault}). Make that object in reset(), and give an environment "
+            "that has not been reset yet."
+        ) from None
+    if not original or not (copy := conduct_of(own, {})) or not copy.differences(original):
+        return own
+    if not (again := conduct_of(own, {})) or again.differences(copy):
+        return own  # It does not even repeat itself, and the trial says why.
+    cure = LOST_LINK
+    if names := ", ".join(f"`{name}`" for name in dict.fromkeys(made_anew)):
+        cure = (
+            f"A copy has to make {names} anew, so changes to that are lost. Make them in "
+            "__init__() or reset()."
         )
-    return own
+    raise InputError(f"acts differently once it is copied. {cure}")
 
 
-def _episode(env: Any) -> list[Any]:
-    space, seen = env.action_space, []
-    with suppress(Exception):  # Not every action is allowed everywhere.
-        seen.append(copied(env.reset(seed=0)[0]))
-        for action in np.random.default_rng(0).integers(space.n, size=_STEPS):
-            seen.append(copied(env.step(int(space.start + action))[:4]))
-            if any(seen[-1][2:]):
-                break
-    return seen
+def _noted(value: Any) -> Any:
+    numbers = numbers_in(plain_array(value))
+    return contents(value) if numbers is None else numbers
+
+
+def _agree(first: list[Any], second: list[Any]) -> bool:
+    return len(first) == len(second) and all(map(_are_close, first, second))
+
+
+def _are_close(a: Any, b: Any) -> bool:
+    if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
+        return type(a) is type(b) and a == b
+    largest = np.max(abs(a), where=np.isfinite(a), initial=0)
+    return a.shape == b.shape and np.allclose(a, b, 0, _ROUNDING * largest, equal_nan=True)

@@ -51,9 +51,14 @@ def nests_in(held: list[Any]) -> list[Nest]:
                 owners.append(each)
     for owner in owners:
         for name, value in owner.items():
-            if isinstance(value, tuple | Real) and (numbers := _numbers(value, set())) is not None:
+            if isinstance(value, tuple | Real) and (numbers := numbers_in(value)) is not None:
                 nests.append(Nest(value, numbers, owner, name))
     return [nest for nest in nests if len(nest.numbers)]
+
+
+def numbers_in(value: Any) -> Floats | None:
+    """Returns a copy of a value's numbers in one row, or None if it has anything else."""
+    return _numbers(value, set())
 
 
 def _numbers(value: Any, met: set[int], depth: int = 0) -> Floats | None:

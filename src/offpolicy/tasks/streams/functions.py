@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,11 +72,18 @@ class Functions:
         """The policies and the features, as the user gave them."""
         return self.behaviour, self.target, self.features
 
+    @cached_property
+    def own(self) -> dict[str, Callable[[Any], Any]]:
+        """Those that are the user's own functions, by their keys."""
+        found = {"behaviour": self.behaviour, "target": self.target}
+        if not isinstance(self.features, Tiles | Radial):
+            found["features"] = self.features
+        if isinstance(self.features, ActiveFeatures):
+            found["features"] = self.features.function
+        return {key: function for key, function in found.items() if callable(function)}
+
     def _call(self, name: str, observation: Any) -> Array:
-        function = getattr(self, name)
-        if isinstance(function, ActiveFeatures):
-            function = function.function
-        return own_array(function(copied(observation)))
+        return own_array(self.own[name](copied(observation)))
 
     def _ask(self, name: str, observation: Any) -> Array:
         given = self._call(name, observation)
