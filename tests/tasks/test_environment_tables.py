@@ -114,3 +114,33 @@ def test_functions_may_reuse_an_array_but_not_change_their_answers():
     calls = itertools.count()
     with pytest.raises(InputError, match="target: gives two answers for state"):
         model("FrozenLake-v1", target=lambda state: next(calls) % 4)
+
+
+@pytest.mark.parametrize("cost", [0, 1])
+def test_a_step_that_is_patched_onto_a_wrapper_is_played(cost):
+    env = gymnasium.make("FrozenLake-v1")
+    names = {"plain_step": env.step, "cost": cost}  # A script's globals, which no copy follows.
+    exec("def step(a):\n    s, r, *rest = plain_step(a)\n    return s, r - cost, *rest", names)
+    env.step = names["step"]
+    with pytest.raises(InputError, match="reward -1") if cost else no_warnings():
+        model(env)
+
+
+@pytest.mark.parametrize("says", ["terminated", "truncated"])
+def test_a_long_time_limit_is_found(says):
+    class Limited(FrozenLakeEnv):
+        def reset(self, **options):
+            self.time = 0
+            return super().reset(**options)
+
+        def step(self, action):
+            state, reward, ends, _, info = super().step(action)
+            self.time += 1
+            is_over = self.time == 1000
+            if says == "truncated":
+                return state, reward, ends, is_over, info
+            return state, reward, ends or is_over, False, info
+
+    refusal = pytest.raises(InputError, match="If that is a time limit, return it as `truncated`")
+    with refusal if says == "terminated" else no_warnings():
+        model(Limited())

@@ -10,6 +10,7 @@ from offpolicy.algorithms.blame import explain
 from offpolicy.common.arrays import Floats, own_array
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError, quoted, suggest
+from offpolicy.common.parallel import in_a_fork
 from offpolicy.common.text import plain_name
 from offpolicy.common.trust import require_trust
 from offpolicy.inputs.entry import Entry
@@ -25,6 +26,8 @@ from offpolicy.tasks.streams.sources import ENVIRONMENT_KEYS, EnvironmentKeys, e
 # The wrappers that are known to leave states, actions and rewards as the table has them.
 _HARMLESS = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "Record", "Render")
 _OF_A_TASK = (*KEYS, *ALIASES, *ENVIRONMENT_KEYS)
+_MOST_SECONDS = 120  # For playing an environment against its table.
+_NOT_PLAYED = "cannot be played, so the task follows `P` whatever step() does."
 
 
 def environment_keys(env: Entry, entry: Entry) -> dict[str, Any] | EnvironmentKeys:
@@ -170,26 +173,33 @@ def _play(
     environment: Any, table: Table, start: Floats | None, keys: dict[str, Entry], env: Entry
 ) -> None:
     """Checks the environment against its table, and warns of what could not be checked."""
-    from offpolicy.algorithms.copies import whole_copy  # Jobs never need it.
-
     noise = keys["reward_noise"].number(0) if "reward_noise" in keys else 0.0
+    # A fork leaves the user's environment as it is, and loses nothing that a copy would.
+    doubt = in_a_fork(lambda: _doubt(environment, table, start, noise), _MOST_SECONDS)
+    if isinstance(doubt, InputError):
+        raise env.error(str(doubt))
+    if doubt is None:
+        env.warn(f"{_NOT_PLAYED} It crashed, or took over {_MOST_SECONDS} s.")
+    elif doubt:
+        env.warn(doubt)
+
+
+def _doubt(environment: Any, table: Table, start: Floats | None, noise: float) -> InputError | str:
+    """Returns a refusal, a warning, or "" if the environment follows its table."""
     try:
-        untried = check_table(whole_copy(environment)[0], table, start, noise)
+        untried = check_table(environment, table, start, noise)
     except InputError as fault:
-        raise env.error(str(fault)) from None
+        return fault
     except NotImplementedError:  # It is a table and no more.
-        return
+        return ""
     except Exception as fault:  # An environment can fail in any way.
-        env.warn(
-            "cannot be played, so the task follows `P` whatever step() does. "
-            f"{explain(fault, 'step()')}"
-        )
-        return
-    if untried:
-        env.warn(
-            f"step() agreed with `P` where it was tried, but {untried:,} pairs of a state and an "
-            "action were not reached. The task follows `P` there."
-        )
+        return f"{_NOT_PLAYED} {explain(fault, 'step()')}"
+    if not untried:
+        return ""
+    return (
+        f"step() agreed with `P` where it was tried, but {untried:,} pairs of a state and an "
+        "action were not reached. The task follows `P` there."
+    )
 
 
 def _listed(table: Any, state: int, action: int, env: Entry) -> list[tuple[float, ...]]:

@@ -16,6 +16,7 @@ from offpolicy.tasks.plausibility import least_plausible
 
 _RESETS = 2000
 _FEWEST_STEPS, _MOST_STEPS, _STEPS_FOR_A_PAIR = 30_000, 300_000, 10
+_LINGERING_STEPS = 5000
 _PLANS = 150  # How often the way to the untried actions is worked out anew.
 _MOST_PLANNED_ROWS = 2_000_000  # In all the sweeps of one plan.
 _DEVIATIONS = 10  # Noise never takes a reward, or a mean of rewards, this far.
@@ -42,11 +43,18 @@ class Table:
 def plays_its_table(env: Any) -> bool:
     """Says whether all its steps are Gymnasium's own code, which is known to follow `P`."""
     core = env.unwrapped
-    methods = [getattr(each, name, None) for each in layers(env) for name in ("step", "reset")]
+    return not hasattr(core, "step") or (_has_plain_wrappers(env) and _steps_as_shipped(core))
+
+
+def _has_plain_wrappers(env: Any) -> bool:
+    return all(is_gymnasiums(each) and _steps_as_shipped(each) for each in layers(env)[:-1])
+
+
+def _steps_as_shipped(layer: Any) -> bool:
+    """Says whether its step() and reset() are Gymnasium's, and neither overridden nor patched."""
+    methods = [getattr(layer, name, None) for name in ("step", "reset")]
     homes = [getattr(method, "__globals__", {}).get("__name__", "") for method in methods]
-    are_gymnasiums = all(map(is_gymnasiums, layers(env)[:-1]))
-    has_no_step = not hasattr(core, "step")
-    return has_no_step or (are_gymnasiums and all(h.startswith("gymnasium.") for h in homes))
+    return all(home.startswith("gymnasium.") for home in homes)
 
 
 def check_table(env: Any, table: Table, start: Floats | None, noise: float) -> int:
@@ -54,7 +62,7 @@ def check_table(env: Any, table: Table, start: Floats | None, noise: float) -> i
 
     `start` is None if reset() does not matter, and `noise` is the deviation of the rewards.
     """
-    if all(map(is_gymnasiums, layers(env)[:-1])):
+    if _has_plain_wrappers(env):
         env = env.unwrapped  # They only check, record or limit the time.
     lift_time_limits(env)
     vars(env.unwrapped)["render_mode"] = None
@@ -64,6 +72,7 @@ def check_table(env: Any, table: Table, start: Floats | None, noise: float) -> i
         if start is not None:
             _check_starts(table, starts, start)
         player.explore()
+        player.linger()
     player.check_frequencies()
     return player.untried(starts > 0)
 
@@ -86,6 +95,7 @@ class _Player:
         self.env, self.table, self.noise = env, table, noise
         self.seed = self.state = 0
         self.shape = len(table.states), len(table.actions)
+        self.sweeps = min(self.shape[0], 1 + _MOST_PLANNED_ROWS // len(table.pair))
         self.is_listed = np.bincount(table.pair, None, math.prod(self.shape)) > 0
         self.tries = np.where(self.is_listed, 0, np.inf)
         self.counts = np.zeros(len(table.pair))
@@ -128,16 +138,34 @@ class _Player:
                     action = int(worth[state].argmax())
                 self._step(state * self.shape[1] + action)
 
+    def linger(self) -> None:
+        """Keeps episodes going for as long as it can, to find an end that comes with time."""
+        survival = self.is_listed.astype(float)
+        for _ in range(self.sweeps):
+            survival = self._onward(survival)
+        safest = survival.reshape(self.shape).argmax(axis=1)
+        self.reset()
+        for _ in range(_LINGERING_STEPS):
+            if self.is_listed[pair := self.state * self.shape[1] + int(safest[self.state])]:
+                self._step(pair)
+            else:
+                self.reset()
+
     def _worth(self, is_wanted: Bools) -> Floats:
         """Returns, by state and action, the discounted chance of reaching a wanted action."""
-        table, worth = self.table, is_wanted.astype(float)
-        for _ in range(min(self.shape[0], 1 + _MOST_PLANNED_ROWS // len(table.pair))):
-            best = np.append(worth.reshape(self.shape).max(axis=1), 0)  # END is the extra one.
-            onward = np.bincount(table.pair, table.probability * best[table.arrival], len(worth))
-            before, worth = worth, np.maximum(is_wanted, 0.99 * onward)
+        worth = is_wanted.astype(float)
+        for _ in range(self.sweeps):
+            before, worth = worth, np.maximum(is_wanted, 0.99 * self._onward(worth))
             if np.allclose(before, worth, rtol=0.01, atol=0):
                 break
         return worth.reshape(self.shape)
+
+    def _onward(self, worth: Floats) -> Floats:
+        """Returns, for each pair, the expected worth of the best action after it."""
+        table = self.table
+        best = np.append(worth.reshape(self.shape).max(axis=1), 0)  # END is the extra one.
+        sums = np.bincount(table.pair, table.probability * best[table.arrival], len(worth))
+        return sums.astype(float)
 
     def _step(self, pair: int) -> None:
         table = self.table
@@ -148,9 +176,12 @@ class _Player:
         tolerance = 1e-6 * abs(reward) + 1e-12 + _DEVIATIONS * self.noise  # It may be a float32.
         if row is None or not abs(table.reward[row] - reward) <= tolerance:
             to = "ends the episode" if ends else f"leads to state {observation}"
+            limit = (
+                "If that is a time limit, return it as `truncated`. " if ends and not rows else ""
+            )
             raise InputError(
                 f"in step(), {table.called(pair)} {to} with reward {reward:g}, which `P` does not "
-                f"list. {_CURE}"
+                f"list. {limit}{_CURE}"
             )
         self.tries[pair] += 1
         self.counts[row] += 1
