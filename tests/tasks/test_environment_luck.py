@@ -66,11 +66,33 @@ def test_rollouts_and_runs_have_luck_of_their_own(kind):
     assert not np.array_equal(steps["reward"][:60], steps["reward"][60:])
 
 
-def test_a_generator_that_every_episode_starts_alike_is_no_luck():
-    env = coins(keeping(lambda e, s: np.random.default_rng(5)), lambda e: e.kept.random())
-    states = rolled(task_of(env, evaluation={"states": 4, "rollouts": 5}), steps=30)[1]
+@pytest.mark.parametrize(
+    "env",
+    [
+        coins(keeping(lambda e, s: np.random.default_rng(5)), lambda e: e.kept.random()),
+        coins(lambda e, s: gymnasium.Env.reset(e, seed=5), Coins.draw),
+    ],
+)
+def test_a_generator_that_every_episode_starts_alike_is_no_luck(env):
+    with pytest.warns(UserWarning, match="all episodes and rollouts have the same luck"):
+        states = rolled(task_of(env, evaluation={"states": 4, "rollouts": 5}), steps=30)[1]
     rewards = np.where(np.random.default_rng(5).random(3) < 0.5, 1, -1)
     assert states["value"].tolist() == [rewards[int(time) :].sum() for time in states["x"][:, 0]]
+
+
+def test_a_fixed_seed_that_only_lays_out_the_world_gets_no_warning():
+    def lay_out(env, seed):
+        env.kept = np.random.default_rng(5)
+        env.bias = env.kept.random()
+
+    with no_warnings():
+        stream_of(task_of(coins(lay_out, lambda e: e.bias * e.np_random.random())))
+
+
+def test_running_statistics_of_rare_rewards_are_named():
+    env = gymnasium.wrappers.TransformReward(Coins(), lambda reward: max(reward, 0))
+    with pytest.raises(InputError, match="running statistics"):
+        stream_of(task_of(gymnasium.wrappers.NormalizeReward(env)))
 
 
 def with_more_luck(draw):

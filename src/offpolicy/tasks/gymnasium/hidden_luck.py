@@ -34,6 +34,27 @@ _HIDDEN = (
     "the state that is valued, so √VE includes its effect, which no features can predict. To "
     "average over it, draw it in step()."
 )
+_SAME_LUCK = (
+    "step() draws from a generator that reset() starts alike whatever the seed, so all episodes "
+    "and rollouts have the same luck. Pass reset()'s own `seed` on to it."
+)
+
+
+def warn_of_fixed_luck(simulator: Simulator, behaviour: Policy, name: str) -> None:
+    """Warns if the steps draw from a generator that has a fixed seed."""
+    fixed, choices = simulator.fixed_positions(), np.random.default_rng(0)
+    for seed in _SEEDS_FOR_STOCKS if fixed else ():
+        observation = simulator.reset(seed)
+        generators = [each for each in simulator.generators() if position(each) in fixed]
+        for _ in range(_STEPS):
+            observation, _reward, terminated, truncated = simulator.step(
+                behaviour(observation, choices)
+            )
+            if terminated or truncated:
+                break
+        if any(position(each) not in fixed for each in generators):
+            warn(f"{name}: {_SAME_LUCK}")
+            return
 
 
 def check_luck(simulator: Simulator, behaviour: Policy, name: str) -> None:

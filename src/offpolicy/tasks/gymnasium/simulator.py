@@ -129,10 +129,9 @@ class Simulator:
             raise InputError(_GLOBAL_DRAWS)
 
     def generators(self) -> list[Any]:
-        """Returns the generators that it holds now, maybe without `np_random`."""
-        if not self._makes_generators:
-            return self._lasting
-        return generators_in(self.env)
+        """Returns the generators that it holds now. `np_random` is first, and may come again."""
+        others = generators_in(self.env) if self._makes_generators else self._lasting
+        return generators_in(getattr(self.env.unwrapped, "np_random", None)) + others
 
     def look_for_new_generators(self) -> None:
         """Searches once, so that `generators` need not unless episodes make their own."""

@@ -144,7 +144,7 @@ class Environment:
         self, step: Step, generator: np.random.Generator, count: int
     ) -> list[float]:
         """Returns independent returns of the target from a step's state, with no time limit."""
-        simulator, core = self.simulator, self.simulator.env.unwrapped
+        simulator = self.simulator
         lift_time_limits(simulator.env)
         self._replay(step, simulator.reset(step.seed))
         simulator.look_for_new_generators()
@@ -157,9 +157,7 @@ class Environment:
                 spared = [each for each in simulator.generators() if position(each) in fixed]
             observation = self._replay(step, observation)
             renewed = [each for each in simulator.generators() if each not in spared]
-            with with_new_luck(
-                [core.np_random, *renewed], generator, step.seed, step.time, rollout
-            ):
+            with with_new_luck(renewed, generator, step.seed, step.time, rollout):
                 returns.append(self._return(observation, generator))
         return returns
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from offpolicy.common.arrays import Array
 from offpolicy.common.errors import InputError, warn
-from offpolicy.tasks.gymnasium.hidden_luck import check_luck
+from offpolicy.tasks.gymnasium.hidden_luck import check_luck, warn_of_fixed_luck
 from offpolicy.tasks.gymnasium.luck import held_by
-from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED
+from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED, are_same
 from offpolicy.tasks.streams.environment import Environment, Step
 from offpolicy.tasks.streams.rolled_out import RolledOut
 from offpolicy.tasks.streams.steps import WIDEST_DENSE, are_listed
@@ -38,8 +38,10 @@ def tried(stream: RolledOut) -> RolledOut:
     if head.tobytes() != _head(stream, stream.environment()).tobytes():
         raise InputError(NOT_REPEATED)
     _check_that_no_other_environment_is_read(stream, head)
+    spare = stream.environment()
+    warn_of_fixed_luck(spare.simulator, partial(spare.action, "behaviour"), stream.name)
     if stream.states:
-        _try_values(stream, environment, steps[-1], generator)
+        _try_values(stream, environment, steps, generator)
     for doubt in environment.doubts:
         warn(f"{stream.name}: {doubt}")
     return replace(stream, head=head, doubts=tuple(environment.doubts))
@@ -78,10 +80,12 @@ def _check_that_no_other_environment_is_read(stream: RolledOut, head: Array) -> 
 
 
 def _try_values(
-    stream: RolledOut, environment: Environment, step: Step, generator: np.random.Generator
+    stream: RolledOut, environment: Environment, steps: list[Step], generator: np.random.Generator
 ) -> None:
-    environment.check_repeats(step)
-    environment.sampled_returns(step, generator, 1)
+    for step, again in zip(steps, environment.behave(generator_of(0)), strict=False):
+        if step.reward != again.reward or not are_same(step.following, again.following):
+            raise InputError(NOT_REPEATED)  # It remembers earlier episodes.
+    environment.sampled_returns(steps[-1], generator, 1)
     environment.simulator.check_global_draws()
     spare = stream.environment()
     check_luck(spare.simulator, partial(spare.action, "behaviour"), stream.name)
