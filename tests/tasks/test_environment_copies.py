@@ -28,7 +28,7 @@ CUTS = [
 ]
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(st.sampled_from("CF"), st.lists(st.lists(st.sampled_from(CUTS), max_size=3), min_size=1))
 def test_a_write_reaches_the_same_arrays_in_a_copy(order, recipes):
     owner, arrays = np.zeros((4, 6), order=order), []

@@ -25,7 +25,7 @@ def own_rule(algorithm: Algorithm) -> OwnRule:
     """Packs a rule, or refuses it if its code keeps state outside the contract."""
     reach = Reach(algorithm)
     require_pure_code(reach)
-    return packed(reach)
+    return packed(reach, "the rule", f"{algorithm.place}: ")
 
 
 def reach_of(value: Any) -> Reach:
@@ -33,8 +33,11 @@ def reach_of(value: Any) -> Reach:
     return Reach(algorithm(lambda: value))
 
 
-def packed(reach: Reach, called: str = "the rule") -> OwnRule:
-    """Pickles the rule of a snapshot, with the user's modules that it needs."""
+def packed(reach: Reach, called: str, place: str = "") -> OwnRule:
+    """Pickles the rule of a snapshot, with the user's modules that it needs.
+
+    Messages refer to it as `called`. If it cannot be pickled, the message starts with `place`.
+    """
     algorithm = reach.algorithm
     if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP.format(called)):
         return OwnRule(reach.digest, None, algorithm, problem)
@@ -47,7 +50,6 @@ def packed(reach: Reach, called: str = "the rule") -> OwnRule:
             pickled, _ = _pickled(algorithm, more, reach.modules | more.modules)
         pickle.loads(pickled)
     except Exception as fault:
-        place = "" if algorithm.origin[0] == __file__ else f"{algorithm.place}: "
         problem = f"{place}{called} cannot be sent to a job ({fault}). Do without that."
         return OwnRule(reach.digest, None, algorithm, problem)
     if unnamed := reach.first_unnamed_variable():
@@ -58,7 +60,10 @@ def packed(reach: Reach, called: str = "the rule") -> OwnRule:
 def _pickled(
     algorithm: Algorithm, reach: Reach, by_value: dict[str, Any]
 ) -> tuple[bytes, list[Any]]:
-    """Also returns what a snapshot misses: what objects' own pickling drops, and shared memory."""
+    """Returns the pickle, and what it holds that the snapshot did not see.
+
+    That is the attributes which an object's own pickling drops, and which arrays share memory.
+    """
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [module for name, module in by_value.items() if name not in registered]
     for module in modules:

@@ -42,16 +42,14 @@ _SAME_LUCK = (
 
 def warn_of_fixed_luck(simulator: Simulator, behaviour: Policy, name: str) -> None:
     """Warns if the steps draw from a generator that has a fixed seed."""
-    fixed, choices = simulator.fixed_positions(), np.random.default_rng(0)
-    for seed in _SEEDS_FOR_STOCKS if fixed else ():
-        observation = simulator.reset(seed)
+    fixed = simulator.fixed_positions()
+    if not fixed:
+        return
+    episodes = _Episodes(simulator, behaviour)
+    for seed in _SEEDS_FOR_STOCKS:
+        episodes.reset(seed)
         generators = [each for each in simulator.generators() if position(each) in fixed]
-        for _ in range(_STEPS):
-            observation, _reward, terminated, truncated = simulator.step(
-                behaviour(observation, choices)
-            )
-            if terminated or truncated:
-                break
+        episodes.play(_STEPS)
         if any(position(each) not in fixed for each in generators):
             warn(f"{name}: {_SAME_LUCK}")
             return
@@ -77,10 +75,14 @@ class _Episodes:
     def __init__(self, simulator: Simulator, behaviour: Policy) -> None:
         self.simulator, self.behaviour = simulator, behaviour
 
-    def start(self, seed: int, lead: int = 0) -> None:
-        """Starts an episode, and takes `lead` steps with luck that the seed decides."""
+    def reset(self, seed: int) -> None:
+        """Starts an episode, and leaves the generators as the environment has set them."""
         self.observation, self.ended = self.simulator.reset(seed), False
         self.choices = np.random.default_rng(0)
+
+    def start(self, seed: int, lead: int = 0) -> None:
+        """Starts an episode, and takes `lead` steps with luck that the seed decides."""
+        self.reset(seed)
         self.generators = generators_in(self.simulator.env)
         reseed(self.generators, seed * lead)
         self.play(lead)

@@ -79,12 +79,18 @@ def _check_that_no_other_environment_is_read(stream: RolledOut, head: Array) -> 
         raise InputError(_READS_ANOTHER)
 
 
+def _check_that_earlier_episodes_are_forgotten(environment: Environment, steps: list[Step]) -> None:
+    """Refuses an environment that has taken the trial's steps, and does not take them again."""
+    for step, again in zip(steps, environment.behave(generator_of(0)), strict=False):
+        seen = step.observation, step.reward, step.following
+        if not are_same(seen, (again.observation, again.reward, again.following)):
+            raise InputError(NOT_REPEATED)
+
+
 def _try_values(
     stream: RolledOut, environment: Environment, steps: list[Step], generator: np.random.Generator
 ) -> None:
-    for step, again in zip(steps, environment.behave(generator_of(0)), strict=False):
-        if step.reward != again.reward or not are_same(step.following, again.following):
-            raise InputError(NOT_REPEATED)  # It remembers earlier episodes.
+    _check_that_earlier_episodes_are_forgotten(environment, steps)
     environment.sampled_returns(steps[-1], generator, 1)
     environment.simulator.check_global_draws()
     spare = stream.environment()
