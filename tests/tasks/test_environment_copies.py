@@ -136,7 +136,7 @@ def test_a_function_whose_copy_loses_a_link_is_refused():
 
 def test_tasks_that_are_made_in_a_loop_get_a_warning():
     tasks = [task_of(Coins(), target=lambda o: [1 - p, p]) for p in (0.6, 0.9)]  # noqa: B023
-    with pytest.warns(UserWarning, match="`target` acts otherwise than when the task was made"):
+    with pytest.warns(UserWarning, match="`target` acts differently than when the task was made"):
         stream_of(tasks[0])
     with no_warnings():
         stream_of(tasks[1])

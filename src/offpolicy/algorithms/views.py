@@ -1,4 +1,4 @@
-"""Keeps arrays that share memory linked in a pickle, where NumPy would part them."""
+"""Pickles arrays that share memory so that their copies share memory too. NumPy does not."""
 
 from collections import defaultdict
 from typing import Any
@@ -33,7 +33,7 @@ class Views:
 
 
 def _owner(array: Any) -> Any:
-    """Returns the last array on the way to the memory that this one shows."""
+    """Returns the array that this one is a view of, or the array itself if it is no view."""
     owner = link = array
     while (link := getattr(link, "base", None)) is not None:
         if isinstance(link, np.ndarray):

@@ -36,8 +36,8 @@ def in_a_fork(work: Callable[[], Result], seconds: float) -> Result | None:
     from multiprocessing import Pipe
 
     receiver, sender = Pipe(duplex=False)
-    # A pool would not do: a user's own workers may not start one, and a hung one cannot be ended.
-    with warnings.catch_warnings(action="ignore"):  # They say that it may hang.
+    # A pool cannot be started from a user's own worker process, and cannot end a worker that hangs.
+    with warnings.catch_warnings(action="ignore"):  # Python and JAX warn that a fork may hang.
         if (child := os.fork()) == 0:
             try:
                 sys.stdout = sys.stderr = io.StringIO()

@@ -8,7 +8,7 @@ from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.rule_file import IN_A_FILE, function_in_file
 from offpolicy.inputs.entry import Entry
-from offpolicy.tasks.gymnasium.copying import LOST_LINK, conduct_of
+from offpolicy.tasks.gymnasium.copying import LOST_LINK, responses_of
 from offpolicy.tasks.streams.coding import Box
 from offpolicy.tasks.streams.coding_keys import read_coding
 from offpolicy.tasks.streams.environment import blaming
@@ -22,8 +22,9 @@ from offpolicy.tracer.purity import require_pure_code
 
 _STATES, _ROLLOUTS = 200, 20
 _CHANGED = (
-    "acts otherwise than when the task was made, since something that it reads has changed. It "
-    "runs as it is now. In a loop, give each task its own values, as with `lambda o, p=p: …`."
+    "acts differently than when the task was made, because a variable that it reads has changed. "
+    "The study uses the variable's present value. If you make tasks in a loop, give each one its "
+    "own value, as in `lambda observation, p=p: …`."
 )
 
 
@@ -57,7 +58,8 @@ def rolled_out(
         keeps_state=_keep_state(functions),
     )
     with blaming(source.entry.place):
-        # The trial may change what a library keeps, but it knows better why steps do not repeat.
+        # We compare before the trial, which may change a library's state. We refuse only after it,
+        # because the trial has the better message for an environment that does not repeat.
         changed, miscopied = _differences(source, Functions(actions, *functions), stream)
         stream = tried(stream)
     if miscopied:
@@ -72,14 +74,20 @@ def rolled_out(
 def _differences(
     source: EnvironmentKeys, functions: Functions, stream: RolledOut
 ) -> tuple[list[str], list[str]]:
-    """Returns what has changed since the task was made, and what a job's copy gets wrong."""
-    env, _, *given = stream.parts()
-    then = source.conduct
-    now = then and conduct_of(source.env, functions.own)
-    copies = now and conduct_of(env, Functions(*given).own)
-    if not (then and now and copies):
+    """Returns the keys that changed since the task was made, and those that are copied wrongly.
+
+    Both lists are empty if some responses are missing, which the user has been warned of.
+    """
+    if source.responses is None:
         return [], []
-    return now.differences(then), copies.differences(now)
+    present = responses_of(source.env, functions.user_functions)
+    if present is None:
+        return [], []
+    env, _, *given = stream.parts()
+    of_the_copies = responses_of(env, Functions(*given).user_functions)
+    if of_the_copies is None:
+        return [], []
+    return present.differences(source.responses), of_the_copies.differences(present)
 
 
 def _keep_state(functions: tuple[Any, ...]) -> bool:

@@ -175,16 +175,18 @@ def _play(
     """Checks the environment against its table, and warns of what could not be checked."""
     noise = keys["reward_noise"].number(0) if "reward_noise" in keys else 0.0
     # A fork leaves the user's environment as it is, and loses nothing that a copy would.
-    doubt = in_a_fork(lambda: _doubt(environment, table, start, noise), _MOST_SECONDS)
-    if isinstance(doubt, InputError):
-        raise env.error(str(doubt))
-    if doubt is None:
+    problem = in_a_fork(lambda: _find_problem(environment, table, start, noise), _MOST_SECONDS)
+    if isinstance(problem, InputError):
+        raise env.error(str(problem))
+    if problem is None:
         env.warn(f"{_NOT_PLAYED} It crashed, or took over {_MOST_SECONDS} s.")
-    elif doubt:
-        env.warn(doubt)
+    elif problem:
+        env.warn(problem)
 
 
-def _doubt(environment: Any, table: Table, start: Floats | None, noise: float) -> InputError | str:
+def _find_problem(
+    environment: Any, table: Table, start: Floats | None, noise: float
+) -> InputError | str:
     """Returns a refusal, a warning, or "" if the environment follows its table."""
     try:
         untried = check_table(environment, table, start, noise)

@@ -1,7 +1,7 @@
 """Copies a user's environment, and checks that copies act as the user's own objects do.
 
-No pickle keeps every link between objects. A forked process does, so everything is played in
-one, which also leaves it as it was.
+A pickled copy can lose links between objects, and then give other numbers. So we step the copy and
+the original, and compare. Each is stepped in a forked process, so that neither is changed.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,24 +18,24 @@ from offpolicy.tasks.gymnasium.luck import generators_in, reseed, with_global_se
 from offpolicy.tasks.gymnasium.nests import numbers_in
 from offpolicy.tasks.gymnasium.simulator import contents, copied
 
-ByKey = Mapping[str, Callable[[Any], Any]]
+NamedFunctions = Mapping[str, Callable[[Any], Any]]
 _STEPS = 100
 _MOST_SECONDS = 20  # Some libraries hang in a forked process.
-_ROUNDING = 1e-5  # A copy's arrays may lie otherwise in memory, and be float32.
+_ROUNDING = 1e-5  # A copy may add float32 numbers in another order.
 LOST_LINK = (
-    "A copy loses links such as a weak reference, a shared `__dict__` or a test with `is`. Keep "
-    "the state in plain attributes."
+    "Jobs run a pickled copy, in which weak references, `self.__dict__ = self` and comparisons "
+    "with `is` may stop working. Keep the state in plain attributes."
 )
 
 
 @dataclass
-class Conduct:
-    """What an environment gives for fixed seeds and actions, and what functions make of that."""
+class Responses:
+    """These are an environment's steps for fixed seeds and actions, and the functions' answers."""
 
     steps: list[Any] = field(default_factory=list)
     answers: dict[str, list[Any]] = field(default_factory=dict)  # By the function's key.
 
-    def differences(self, other: "Conduct") -> list[str]:
+    def differences(self, other: "Responses") -> list[str]:
         """Returns "env" if the steps differ, or else the keys of the functions that do."""
         if not _agree(self.steps, other.steps):
             return ["env"]
@@ -43,38 +43,42 @@ class Conduct:
         return [key for key in shared if not _agree(self.answers[key], other.answers[key])]
 
 
-def conduct_of(env: Any, functions: ByKey) -> Conduct | None:
-    """Plays an environment and asks some functions, in a fork. It warns if that gives nothing."""
-    conduct = in_a_fork(lambda: _played(env, functions), _MOST_SECONDS)
-    if conduct is None:
+def responses_of(env: Any, functions: NamedFunctions) -> Responses | None:
+    """Steps an environment and calls the functions on its observations, in a forked process.
+
+    If that process crashes or hangs, it warns and returns None.
+    """
+    responses = in_a_fork(lambda: _played(env, functions), _MOST_SECONDS)
+    if responses is None:
         warn(
             "an environment and its functions crash or take too long in a forked process, so "
             "their copies are not compared with them. Check a few steps in resolved/stream.npy."
         )
-    return conduct
+    return responses
 
 
-def _played(env: Any, functions: ByKey) -> Conduct:
-    conduct, observations = Conduct(), []
-    for generator in generators_in(env):  # Alike, since a copy may hold them in another order.
+def _played(env: Any, functions: NamedFunctions) -> Responses:
+    responses, observations = Responses(), []
+    # All generators get the same seed, since a copy may hold them in another order.
+    for generator in generators_in(env):
         reseed([generator])
     space, ended = env.action_space, True
     with with_global_seed(), suppress(Exception):  # Not every action is allowed everywhere.
         for seed, action in enumerate(np.random.default_rng(0).integers(space.n, size=_STEPS)):
             if ended:
                 observations.append(copied(env.reset(seed=seed)[0]))
-                conduct.steps.append(_noted(observations[-1]))
+                responses.steps.append(_comparable(observations[-1]))
             observation, reward, terminated, truncated, _ = env.step(int(space.start + action))
-            conduct.steps += map(_noted, (observation, reward, terminated, truncated))
+            responses.steps += map(_comparable, (observation, reward, terminated, truncated))
             if not (ended := terminated or truncated):
                 observations.append(copied(observation))
     for key, function in functions.items():
         with suppress(Exception):  # What it needs may not be defined yet.
-            conduct.answers[key] = [_noted(function(copied(each))) for each in observations]
-    return conduct
+            responses.answers[key] = [_comparable(function(copied(each))) for each in observations]
+    return responses
 
 
-def own_environment(env: Any, original: Conduct | None) -> Any:
+def own_environment(env: Any, original: Responses | None) -> Any:
     """Returns a copy that later changes do not reach, if it acts as the original does."""
     from offpolicy.algorithms.copies import whole_copy  # Jobs that only read steps never need it.
 
@@ -85,9 +89,13 @@ def own_environment(env: Any, original: Conduct | None) -> Any:
             f"cannot be copied ({fault}). Make that object in reset(), and give an environment "
             "that has not been reset yet."
         ) from None
-    if not original or not (copy := conduct_of(own, {})) or not copy.differences(original):
+    if original is None:
         return own
-    if not (again := conduct_of(own, {})) or again.differences(copy):
+    copy = responses_of(own, {})
+    if copy is None or not copy.differences(original):
+        return own
+    again = responses_of(own, {})
+    if again is None or again.differences(copy):
         return own  # It does not even repeat itself, and the trial says why.
     cure = LOST_LINK
     if names := ", ".join(f"`{name}`" for name in dict.fromkeys(made_anew)):
@@ -98,7 +106,8 @@ def own_environment(env: Any, original: Conduct | None) -> Any:
     raise InputError(f"acts differently once it is copied. {cure}")
 
 
-def _noted(value: Any) -> Any:
+def _comparable(value: Any) -> Any:
+    """Returns a value's numbers in one row, or else a key that is equal for equal values."""
     numbers = numbers_in(plain_array(value))
     return contents(value) if numbers is None else numbers
 

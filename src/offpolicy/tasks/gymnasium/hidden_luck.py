@@ -35,8 +35,8 @@ _HIDDEN = (
     "average over it, draw it in step()."
 )
 _SAME_LUCK = (
-    "step() draws from a generator that reset() starts alike whatever the seed, so all episodes "
-    "and rollouts have the same luck. Pass reset()'s own `seed` on to it."
+    "step() draws from a generator that reset() always gives the same seed, so all episodes and "
+    "rollouts have the same luck. Seed it with the `seed` argument of reset()."
 )
 
 

@@ -16,7 +16,7 @@ from offpolicy.tasks.plausibility import least_plausible
 
 _RESETS = 2000
 _FEWEST_STEPS, _MOST_STEPS, _STEPS_FOR_A_PAIR = 30_000, 300_000, 10
-_LINGERING_STEPS = 5000
+_STEPS_AVOIDING_ENDINGS = 5000
 _PLANS = 150  # How often the way to the untried actions is worked out anew.
 _MOST_PLANNED_ROWS = 2_000_000  # In all the sweeps of one plan.
 _DEVIATIONS = 10  # Noise never takes a reward, or a mean of rewards, this far.
@@ -72,7 +72,7 @@ def check_table(env: Any, table: Table, start: Floats | None, noise: float) -> i
         if start is not None:
             _check_starts(table, starts, start)
         player.explore()
-        player.linger()
+        player.avoid_endings()
     player.check_frequencies()
     return player.untried(starts > 0)
 
@@ -138,14 +138,14 @@ class _Player:
                     action = int(worth[state].argmax())
                 self._step(state * self.shape[1] + action)
 
-    def linger(self) -> None:
+    def avoid_endings(self) -> None:
         """Keeps episodes going for as long as it can, to find an end that comes with time."""
         survival = self.is_listed.astype(float)
         for _ in range(self.sweeps):
-            survival = self._onward(survival)
+            survival = self._worth_after(survival)
         safest = survival.reshape(self.shape).argmax(axis=1)
         self.reset()
-        for _ in range(_LINGERING_STEPS):
+        for _ in range(_STEPS_AVOIDING_ENDINGS):
             if self.is_listed[pair := self.state * self.shape[1] + int(safest[self.state])]:
                 self._step(pair)
             else:
@@ -155,12 +155,12 @@ class _Player:
         """Returns, by state and action, the discounted chance of reaching a wanted action."""
         worth = is_wanted.astype(float)
         for _ in range(self.sweeps):
-            before, worth = worth, np.maximum(is_wanted, 0.99 * self._onward(worth))
+            before, worth = worth, np.maximum(is_wanted, 0.99 * self._worth_after(worth))
             if np.allclose(before, worth, rtol=0.01, atol=0):
                 break
         return worth.reshape(self.shape)
 
-    def _onward(self, worth: Floats) -> Floats:
+    def _worth_after(self, worth: Floats) -> Floats:
         """Returns, for each pair, the expected worth of the best action after it."""
         table = self.table
         best = np.append(worth.reshape(self.shape).max(axis=1), 0)  # END is the extra one.

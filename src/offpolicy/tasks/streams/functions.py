@@ -73,8 +73,8 @@ class Functions:
         return self.behaviour, self.target, self.features
 
     @cached_property
-    def own(self) -> dict[str, Callable[[Any], Any]]:
-        """Those that are the user's own functions, by their keys."""
+    def user_functions(self) -> dict[str, Callable[[Any], Any]]:
+        """These are the policies and features that the user wrote as functions, by their keys."""
         found = {"behaviour": self.behaviour, "target": self.target}
         if not isinstance(self.features, Tiles | Radial):
             found["features"] = self.features
@@ -83,7 +83,7 @@ class Functions:
         return {key: function for key, function in found.items() if callable(function)}
 
     def _call(self, name: str, observation: Any) -> Array:
-        return own_array(self.own[name](copied(observation)))
+        return own_array(self.user_functions[name](copied(observation)))
 
     def _ask(self, name: str, observation: Any) -> Array:
         given = self._call(name, observation)

@@ -5,7 +5,7 @@ from typing import Any
 
 from offpolicy.common.errors import InputError
 from offpolicy.inputs.entry import Entry
-from offpolicy.tasks.gymnasium.copying import Conduct, conduct_of, own_environment
+from offpolicy.tasks.gymnasium.copying import Responses, own_environment, responses_of
 from offpolicy.tasks.gymnasium.simulator import layers
 from offpolicy.tasks.streams import mountain_car
 from offpolicy.tasks.streams.coding import Coding, Tiles
@@ -35,7 +35,7 @@ class EnvironmentKeys:
     env: Any
     entry: Entry
     keys: dict[str, Entry]
-    conduct: Conduct | None  # When the task was made.
+    responses: Responses | None  # As they were when the task was made.
 
 
 Source = LogFile | CarKeys | EnvironmentKeys
@@ -74,13 +74,13 @@ def environment_source(environment: Any, name: str, env: Entry, entry: Entry) ->
         ENVIRONMENT_KEYS, ENVIRONMENT_KEYS[:4], behavior="behaviour", discount="gamma"
     )
     keys = {key: member.detached() for key, member in keys.items() if member.value is not None}
-    conduct = conduct_of(environment, _functions_in(keys))
+    responses = responses_of(environment, _functions_in(keys))
     try:
-        own = own_environment(environment, conduct)
+        own = own_environment(environment, responses)
     except InputError as fault:
         raise env.error(f"{name} {fault}") from None
     name = keys["name"].text() if "name" in keys else name
-    return EnvironmentKeys(name, own, entry, keys, conduct)
+    return EnvironmentKeys(name, own, entry, keys, responses)
 
 
 def _functions_in(keys: dict[str, Entry]) -> dict[str, Any]:
