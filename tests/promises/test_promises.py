@@ -13,12 +13,13 @@ from offpolicy.cli.main import main
 
 from support import ROOT, command, run, table
 
+PROGRAMS = sorted(Path(__file__).parent.glob("release_*.py"))
 STORED = sorted(ROOT.glob("tests/stored/format-*"))
 # What was measured, as against what is concluded from it, which a later release may correct.
 MEASURED = ("summary", "runs", "curves", "best", "exact", "values", "learned_values", "task")
 
 
-@pytest.mark.parametrize("program", sorted(Path(__file__).parent.glob("release_*.py")), ids=str)
+@pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.stem)
 def test_a_program_written_against_a_release(program):
     command(program, program=[sys.executable])
 
