@@ -3,9 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 # The tests of users' code, which offpolicy reads as bytecode and pickles. Both vary with Python.
-USER_CODE_TESTS := tests/tracer tests/cli/test_trust.py \
-	$(addprefix tests/tasks/,test_simulated_streams.py test_environment_copies.py) \
-	$(addprefix tests/simulation/,test_uncompiled.py test_parameters.py test_measures.py)
+USER_CODE_TESTS := tests/tracer tests/usercode tests/measures tests/cli/test_trust.py \
+	tests/tasks/streams/test_simulated_streams.py tests/tasks/gymnasium/test_environment_copies.py \
+	tests/simulation/test_uncompiled.py tests/simulation/test_parameters.py
 
 .PHONY: run test test-slurm test-slurm-waits test-installed test-floors test-pythons
 .PHONY: lint bench bench-growth

@@ -3,7 +3,7 @@
 # Files are in results/<name>/. The library reads the experiment, and tells Snakemake which of them
 # are stale. docs/workflow.md shows how to add a rule of your own.
 
-from offpolicy.launch.rules import study_of
+from offpolicy.launch.snakemake.snakefile import study_of
 
 study = study_of(workflow, config)
 RUN = "{params.script:q} {threads} > {log:q} 2>&1"

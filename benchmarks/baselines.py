@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 
 from offpolicy.algorithms.contract import PREVIOUS, State, Transition
-from offpolicy.engine.outcome_table import FIELDS
-from offpolicy.tasks.measures import error_form
+from offpolicy.engine.data.outcome_table import FIELDS
+from offpolicy.measures.exact import error_form
 
 
 @dataclass

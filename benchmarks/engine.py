@@ -15,12 +15,12 @@ from benchmarks import baselines, chosen
 from benchmarks.peak import fma_per_second
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import aligned
-from offpolicy.engine.native import host, register_width
-from offpolicy.engine.packing import pack
-from offpolicy.engine.sweep import Sweep
+from offpolicy.engine.dense.lanes import pack
+from offpolicy.engine.dense.learners import Sweep
+from offpolicy.engine.llvm.native import host, register_width
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_source import Experience
 
 LAMBDAS = [0, 0.1, 0.2, 0.3, 0.5, 0.75, 0.875, 0.9, 0.9375, 0.96875, 0.984375, 1]
 WITHOUT_ETA = {"alpha": "2^-18 .. 2^0", "lambda": LAMBDAS}

@@ -18,10 +18,10 @@ from benchmarks import baselines, chosen
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.counts import arguments
 from offpolicy.common.formatting import aligned
+from offpolicy.engine.dense.learners import Sweep
 from offpolicy.engine.playback import TablePlayback
-from offpolicy.engine.sweep import Sweep
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_source import Experience
 
 RUNS, STEPS = 16, 2500
 INSTANCES = (228, 19)

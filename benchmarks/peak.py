@@ -5,7 +5,7 @@ import time
 import numpy as np
 from llvmlite import ir
 
-from offpolicy.engine.native import FLOAT, Function, register_width
+from offpolicy.engine.llvm.native import FLOAT, Function, register_width
 
 # Enough independent chains to fill two pipelines of four or five stages.
 CHAINS = 12

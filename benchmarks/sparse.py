@@ -16,11 +16,11 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.common.formatting import aligned
-from offpolicy.engine.chunked_run import ChunkedRun
-from offpolicy.engine.native import host
-from offpolicy.engine.sparse_sweep import SparseSweep
+from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.engine.llvm.native import host
+from offpolicy.engine.sparse.learners import SparseSweep
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.tasks.streams.measures import yardstick
+from offpolicy.measures.sampled import yardstick
 from offpolicy.tasks.streams.steps import chunk_rows, step_type
 from offpolicy.tasks.streams.stream import Evaluation
 

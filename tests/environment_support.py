@@ -8,8 +8,8 @@ import numpy as np
 
 import offpolicy
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.tasks.streams.rollout import roll_out
-from offpolicy.tracer.own_rule import reach_of
+from offpolicy.tasks.gymnasium.rolling_out import roll_out
+from offpolicy.usercode.packing import reach_of
 
 
 class Coins(gymnasium.Env):

@@ -9,8 +9,8 @@ import pyarrow.parquet as pq
 
 import offpolicy
 from offpolicy.algorithms.chance import DRAWS_PER_CALL, uniform
-from offpolicy.engine.chunked_run import ChunkedRun
-from offpolicy.tasks.streams.measures import yardstick
+from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.measures.sampled import yardstick
 from offpolicy.tasks.streams.steps import step_type
 from offpolicy.tasks.streams.stream import Evaluation
 

@@ -12,12 +12,12 @@ import yaml
 
 import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.engine.sweep import Sweep
-from offpolicy.engine.trajectory import record
+from offpolicy.engine.data.trajectory import record
+from offpolicy.engine.dense.learners import Sweep
 from offpolicy.engine.uncompiled import states as states_of
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.experience import Experience
-from offpolicy.tasks.measures import error
+from offpolicy.measures.exact import error
+from offpolicy.simulation.mdp_source import Experience
 from offpolicy.tracer.tracing import trace
 
 ROOT = Path(__file__).parents[1]

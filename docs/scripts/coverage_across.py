@@ -11,10 +11,10 @@ import numpy as np
 import yaml
 
 import offpolicy
-from offpolicy.analysis import pooling, single_runs
 from offpolicy.analysis.inference import is_heavy_tailed
+from offpolicy.analysis.suite import pooling, single_runs
 from offpolicy.common.formatting import aligned
-from offpolicy.store.across import task_folders
+from offpolicy.store.across_tables import task_folders
 from offpolicy.store.columns import CRITERIA
 from offpolicy.store.view import View
 

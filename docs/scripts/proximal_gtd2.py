@@ -7,14 +7,14 @@ import numpy as np
 
 import offpolicy
 from offpolicy.algorithms import rules
-from offpolicy.analysis.exact import Solver, one_step_maps
+from offpolicy.analysis.exact.fixed_points import Solver, one_step_maps
 from offpolicy.common.formatting import aligned, format_value
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.figures import plots
 from offpolicy.figures.figure import Figure, Panel
 from offpolicy.figures.scales import Scale
 from offpolicy.figures.style import BLACK, GREY, shades
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_source import Experience
 
 EXPERIMENT = read_experiment("config/config.yaml")
 TASK, STEPS = EXPERIMENT.task, EXPERIMENT.steps

@@ -11,19 +11,19 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from offpolicy.algorithms.errors import Mismatch
+from offpolicy.algorithms.faults import Mismatch
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import available_cores
 from offpolicy.common.progress import Progress
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.grids import parameters_of
-from offpolicy.experiment.rule_file import as_algorithm
 from offpolicy.experiment.stored import store_functions
 from offpolicy.pipeline.plan import SIMULATING, Job, Plan
 from offpolicy.pipeline.suite import Suite
 from offpolicy.pipeline.worker import Worker
 from offpolicy.results import Results
 from offpolicy.tasks.task import Task
+from offpolicy.usercode.files import as_algorithm
 
 
 def run(

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from offpolicy.common.errors import InputError, suggest
 from offpolicy.common.trust import running_no_stored_code
-from offpolicy.store.across import is_comparison, task_folders
+from offpolicy.store.across_tables import is_comparison, task_folders
 from offpolicy.store.parquet import open_table, read_columns, to_arrow
 from offpolicy.store.view import View
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from offpolicy.figures.figure import Figure as Drawing
-    from offpolicy.simulation.experience import Experience
+    from offpolicy.simulation.mdp_source import Experience
 
 
 class Results:
@@ -98,7 +98,7 @@ class Results:
 
 
 def _figures(folder: Path) -> dict[str, "Drawing"]:
-    from offpolicy.figures.across import figures_across
+    from offpolicy.figures.across_figures import figures_across
     from offpolicy.papers.gallery import figures_of
 
     return figures_across(folder) if is_comparison(folder) else figures_of(_study(folder))
@@ -115,7 +115,7 @@ def _study(folder: Path) -> Path:
 def _experience(folder: Path, label: str, written: int) -> "Experience":
     """Kept while the results are those `written` then, as runs are often asked for in turn."""
     from offpolicy.experiment.stored import stored_experiment
-    from offpolicy.simulation.experience import Experience
+    from offpolicy.simulation.mdp_source import Experience
 
     return Experience(stored_experiment(folder, label))
 

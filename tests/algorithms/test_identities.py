@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from offpolicy.engine.trajectory import record
+from offpolicy.engine.data.trajectory import record
 
 from support import compiled, experience, sweep_of, uncompiled
 

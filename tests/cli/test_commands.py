@@ -12,7 +12,7 @@ from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.pipeline.jobs import MAX_SCHEDULER_JOBS
 from offpolicy.pipeline.suite import Suite
-from offpolicy.tasks.builtin import TASKS
+from offpolicy.tasks.mdp.builtin import TASKS
 
 from support import ROOT, SMALL, SNAKEMAKE, assert_same_tables, command, run, stamps, table, write
 

@@ -7,10 +7,10 @@ import pytest
 from stream_support import chunked_run, one_hot, walk
 
 import offpolicy
+from offpolicy.engine.data.stretches import with_history
 from offpolicy.engine.playback import StreamPlayback, TablePlayback
-from offpolicy.engine.stretches import with_history
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_source import Experience
 
 SIZE = 12
 

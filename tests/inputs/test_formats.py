@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from offpolicy import InputError
-from offpolicy.inputs import formats, layout, sheets
+from offpolicy.inputs import formats, sheets
+from offpolicy.inputs import headers as layout
 from offpolicy.inputs.cells import cell_flag, is_missing, trimmed
 
 from plain import no_warnings

@@ -9,8 +9,8 @@ import pytest
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.papers.collision import claims
 from offpolicy.papers.collision.evidence import gather
-from offpolicy.papers.collision.study import BOTTOM, EMPHATIC, MIDDLE, is_papers_study
-from offpolicy.simulation.experience import Experience
+from offpolicy.papers.collision.recognition import BOTTOM, EMPHATIC, MIDDLE, is_papers_study
+from offpolicy.simulation.mdp_source import Experience
 from offpolicy.store.view import View
 
 from support import LABELS, LOWEST, ROOT, command, table

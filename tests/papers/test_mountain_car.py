@@ -8,7 +8,7 @@ import pytest
 
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.papers.mountain_car import claims
-from offpolicy.papers.mountain_car.study import OFF_POLICY, ON_POLICY, papers_case
+from offpolicy.papers.mountain_car.recognition import OFF_POLICY, ON_POLICY, papers_case
 
 from support import ROOT, run
 

@@ -112,8 +112,8 @@ def test_stale_figures_do_not_outlive_a_change():
     ("file", "old", "new", "redone"),
     [
         ("algorithms/rules.py", "- reg * s.v", "- 2 * s.v", "gtd"),
-        ("engine/sampler.py", "np.ceil(", "np.floor(", "gtd td"),
-        ("engine/kernel.py", "    def flush(", "    # A comment.\n    def flush(", ""),
+        ("engine/llvm/sampler.py", "np.ceil(", "np.floor(", "gtd td"),
+        ("engine/dense/kernel.py", "    def flush(", "    # A comment.\n    def flush(", ""),
         ("figures/style.py", "#CC3311", "#CC3312", ""),
     ],
 )

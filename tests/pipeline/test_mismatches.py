@@ -11,7 +11,7 @@ import offpolicy
 from offpolicy.cli.main import main
 from offpolicy.common.errors import InputWarning
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_source import Experience
 from offpolicy.simulation.rule_check import check_to_the_end
 from offpolicy.tasks.streams import steps as stored
 

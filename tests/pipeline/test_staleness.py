@@ -78,7 +78,9 @@ def identities(monkeypatch):
 
 
 def test_an_edit_to_any_code_that_a_step_runs_redoes_the_step(executed, identities):
-    assert {"engine/kernel.py", "engine/sampler.py", "tasks/model.py"} <= set(executed["sweep"])
+    assert {"engine/dense/kernel.py", "engine/llvm/sampler.py", "tasks/mdp/model.py"} <= set(
+        executed["sweep"]
+    )
     before = identities()
     for name in sorted({name for names in executed.values() for name in names} - CARRIERS):
         after = identities(name)

@@ -13,7 +13,7 @@ import offpolicy
 from offpolicy.cli.main import main
 from offpolicy.report.across_caveats import caveats
 from offpolicy.report.across_findings import findings
-from offpolicy.store.across import Compared
+from offpolicy.store.across_tables import Compared
 
 from support import ROOT, run, table
 

@@ -8,7 +8,7 @@ import pytest
 
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.pipeline.outputs import files_of, outline_of
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_source import Experience
 from offpolicy.store.view import View
 
 from support import SMALL, command, run

@@ -9,9 +9,9 @@ import pytest
 import offpolicy
 from offpolicy.cli.main import main
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.experiment.rule_file import read_rule_file
+from offpolicy.measures.exact import error
 from offpolicy.simulation.verification import verify_rules
-from offpolicy.tasks.measures import error
+from offpolicy.usercode.files import read_rule_file
 
 from support import (
     ROOT,

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import offpolicy
-from offpolicy.algorithms.blame import explain
 from offpolicy.algorithms.counts import arguments
+from offpolicy.common.blame import explain
 from offpolicy.engine.playback import TablePlayback
 from offpolicy.engine.stepping import DenseStepper
 from offpolicy.engine.uncompiled import advance, zero_state

@@ -11,8 +11,8 @@ from typing import Any, overload
 
 import numpy as np
 
-from offpolicy.algorithms.blame import explain
 from offpolicy.algorithms.parameters import RANGES
+from offpolicy.common.blame import explain
 from offpolicy.common.errors import InputError, suggest
 
 # A NumPy number or array, or the symbol that stands for one while the rule is compiled.

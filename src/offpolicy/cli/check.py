@@ -6,14 +6,14 @@ import numpy as np
 
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.contract import Algorithm
-from offpolicy.algorithms.errors import Mismatch
+from offpolicy.algorithms.faults import Mismatch
 from offpolicy.cli.race import chosen_rules
 from offpolicy.common.errors import InputError
 from offpolicy.engine.uncompiled import run_uncompiled
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.grids import yaml_key
-from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_source import Experience
 from offpolicy.simulation.rule_check import MOST_UPDATES, check_to_the_end
 from offpolicy.simulation.verification import Trial, trial_trajectories, try_rule
 

@@ -82,6 +82,6 @@ def import_command(arguments: Namespace) -> None:
 
 
 def compare_command(arguments: Namespace) -> None:
-    from offpolicy.cli.compare import compare
+    from offpolicy.cli.compare_folders import compare
 
     compare(arguments.folders, arguments.out, arguments.trust)

@@ -15,8 +15,8 @@ from offpolicy.pipeline.shards import Shard
 from offpolicy.pipeline.stream_costs import stream_bytes
 from offpolicy.pipeline.study import Study
 from offpolicy.pipeline.suite import Suite
-from offpolicy.simulation.experience import Experience
-from offpolicy.simulation.own_measures import MeasuredSweep
+from offpolicy.simulation.mdp_scoring import MeasuredSweep
+from offpolicy.simulation.mdp_source import Experience
 
 _LOADING_SECONDS, _SNAKEMAKE_SECONDS = 1.0, 2.5
 _FIGURE_BYTES = 8e6

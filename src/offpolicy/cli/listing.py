@@ -3,7 +3,7 @@
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import aligned
 from offpolicy.experiment.grids import yaml_key
-from offpolicy.tasks.measures import MEASURES
+from offpolicy.measures.exact import MEASURES
 from offpolicy.tasks.task import TASK_NAMES, task_parameters
 
 

@@ -11,8 +11,8 @@ from offpolicy.common.text import plain_name
 from offpolicy.experiment.collection import Experiments, read_experiments
 from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.reading import Source, layered
-from offpolicy.experiment.rule_file import as_algorithm, read_rule_file
 from offpolicy.launch import bundled
+from offpolicy.usercode.files import as_algorithm, read_rule_file
 
 
 def chosen_rules(argument: str) -> tuple[Path, dict[str, Algorithm]]:

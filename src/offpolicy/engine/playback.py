@@ -17,10 +17,10 @@ from offpolicy.algorithms.contract import OWN, PREVIOUS, Size, Transition, Value
 from offpolicy.algorithms.counts import Count
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError
-from offpolicy.engine.chunked_run import ChunkedRun, step_fields
-from offpolicy.engine.outcome_table import FIELDS
-from offpolicy.engine.stretches import Stretch, with_history
-from offpolicy.engine.trajectory import Trajectory
+from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
+from offpolicy.engine.data.outcome_table import FIELDS
+from offpolicy.engine.data.stretches import Stretch, with_history
+from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.tasks.streams.steps import are_listed, before_the_first, feature_fields
 
 Outcome = dict[str, Value]  # The fields of a transition that do not depend on the one before.

@@ -11,7 +11,7 @@ import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.algorithms.counts import arguments
-from offpolicy.algorithms.errors import Mismatch, is_blown_up, is_numerical
+from offpolicy.algorithms.faults import Mismatch, is_blown_up, is_numerical
 from offpolicy.common.arrays import Bools, Floats
 from offpolicy.engine.stepping import Stepper
 from offpolicy.engine.uncompiled import Variables, advance, zero_state

@@ -8,14 +8,14 @@ from itertools import chain, pairwise
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Floats
-from offpolicy.engine.chunked_run import ChunkedRun
-from offpolicy.engine.native import aligned_zeros
+from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.engine.data.stretches import with_history
+from offpolicy.engine.data.trajectory import Trajectory
+from offpolicy.engine.dense.runner import Runner
+from offpolicy.engine.llvm.native import aligned_zeros
 from offpolicy.engine.playback import Playback, StreamPlayback, TablePlayback
-from offpolicy.engine.runner import Runner
-from offpolicy.engine.sparse_kernel import scalar_leaves
-from offpolicy.engine.sparse_sweep import SparseSweep, as_numbers
-from offpolicy.engine.stretches import with_history
-from offpolicy.engine.trajectory import Trajectory
+from offpolicy.engine.sparse.kernel import scalar_leaves
+from offpolicy.engine.sparse.learners import SparseSweep, as_numbers
 from offpolicy.engine.uncompiled import Variables
 from offpolicy.tasks.streams.steps import before_the_first
 from offpolicy.tracer.program import Program

@@ -7,10 +7,10 @@ import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm, Rule, State, Transition
 from offpolicy.algorithms.counts import arguments
-from offpolicy.algorithms.errors import is_blown_up, is_numerical
+from offpolicy.algorithms.faults import is_blown_up, is_numerical
 from offpolicy.common.arrays import Floats, Ints
+from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.playback import Playback, TablePlayback
-from offpolicy.engine.trajectory import Trajectory
 
 Variables = dict[str, Floats]
 # The errors of so many weights are computed together, if they have no more numbers than this.

@@ -9,7 +9,7 @@ from typing import Any
 
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
-from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.reading import (
     KEYS,
     Source,

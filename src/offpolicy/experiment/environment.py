@@ -6,19 +6,19 @@ import numpy as np
 
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
-from offpolicy.experiment.rule_file import IN_A_FILE, function_in_file
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.gymnasium.copying import LOST_LINK, responses_of
+from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
+from offpolicy.tasks.gymnasium.functions import ActiveFeatures, Functions
+from offpolicy.tasks.gymnasium.player import blaming
+from offpolicy.tasks.gymnasium.rolled_out import RolledOut
+from offpolicy.tasks.gymnasium.trial import tried
 from offpolicy.tasks.streams.coding import Box
 from offpolicy.tasks.streams.coding_keys import read_coding
-from offpolicy.tasks.streams.environment import blaming
-from offpolicy.tasks.streams.functions import ActiveFeatures, Functions
-from offpolicy.tasks.streams.rolled_out import RolledOut
-from offpolicy.tasks.streams.sources import EnvironmentKeys
 from offpolicy.tasks.streams.steps import MAX_SIZE
-from offpolicy.tasks.streams.trial import tried
-from offpolicy.tracer.own_rule import packed, reach_of
-from offpolicy.tracer.purity import require_pure_code
+from offpolicy.usercode.files import IN_A_FILE, function_in_file
+from offpolicy.usercode.packing import packed, reach_of
+from offpolicy.usercode.purity import require_pure_code
 
 _STATES, _ROLLOUTS = 200, 20
 _CHANGED = (

@@ -11,10 +11,10 @@ from offpolicy.algorithms.parameters import PARAMETERS, RANGES, Grid
 from offpolicy.common.errors import InputError, quoted, suggest, warn
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.rule_file import IN_A_FILE, RuleFile, as_algorithm, read_rule_file
 from offpolicy.experiment.values import kind_of, merge_rounding, read_literals, read_values
 from offpolicy.inputs.entry import Entry
 from offpolicy.tracer.tracing import trace
+from offpolicy.usercode.files import IN_A_FILE, RuleFile, as_algorithm, read_rule_file
 
 MAX_INSTANCES = 5_000_000
 MAX_LABELS = 1000

@@ -7,7 +7,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Ints
 from offpolicy.inputs.entry import Entry
-from offpolicy.tasks.streams.log_file import LogFile
+from offpolicy.tasks.logs.stream_log import LogFile
 
 # With fewer runs than this in a file, the sweep takes them all unless `runs` says otherwise.
 _FEWEST_TO_SHARE = 4

@@ -14,19 +14,19 @@ from offpolicy.algorithms.catalogue import builtin_name
 from offpolicy.common.arrays import Floats
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.grids import read_labels
 from offpolicy.experiment.logged_runs import Asked
-from offpolicy.experiment.measures import read_measures
-from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.measure_keys import read_measures
 from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
-from offpolicy.experiment.streams import default_every, read_stream_runs
+from offpolicy.experiment.stream_runs import default_every, read_stream_runs
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
-from offpolicy.tasks.families import BY_NAME
-from offpolicy.tasks.features import given_features
-from offpolicy.tasks.log import Log, LoggedRuns
-from offpolicy.tasks.model import END, Model, RandomFeatures, feature_count
-from offpolicy.tasks.streams.sources import Source as StreamSource
+from offpolicy.tasks.gymnasium.environment_keys import Source as StreamSource
+from offpolicy.tasks.logs.mdp_log import Log, LoggedRuns
+from offpolicy.tasks.mdp.feature_families import BY_NAME
+from offpolicy.tasks.mdp.feature_files import given_features
+from offpolicy.tasks.mdp.model import END, Model, RandomFeatures, feature_count
 from offpolicy.tasks.task import read_task
 
 MAX_RUNS = 100_000

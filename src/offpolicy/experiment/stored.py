@@ -9,8 +9,8 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.errors import InputError
 from offpolicy.common.trust import require_trust
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.inputs.yaml_file import read_yaml
 

@@ -21,7 +21,7 @@ from offpolicy.inputs.arrow_files import (
     from_parquet,
     parquet_batches,
 )
-from offpolicy.inputs.layout import from_text
+from offpolicy.inputs.headers import from_text
 from offpolicy.inputs.sheets import (
     MAX_BYTES,
     Sheet,

@@ -9,7 +9,7 @@ from typing import Any
 
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
-from offpolicy.inputs.layout import LINES_TO_SNIFF, Row, from_rows
+from offpolicy.inputs.headers import LINES_TO_SNIFF, Row, from_rows
 from offpolicy.inputs.sheets import (
     Sheet,
     check_unpacked,

@@ -12,9 +12,9 @@ from offpolicy.common.garbage import loading
 from offpolicy.common.machine import available_cores
 from offpolicy.common.messages import tell
 from offpolicy.launch import bundled, printing
-from offpolicy.launch.configuration import handed_over
-from offpolicy.launch.forks import run_forked
+from offpolicy.launch.local import run_forked
 from offpolicy.launch.session import Session, print_winners
+from offpolicy.launch.snakemake.configuration import handed_over
 from offpolicy.pipeline.suite import Suite
 
 _CORES = {"-c", "--cores", "-j", "--jobs"}

@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.engine.packing import pack
-from offpolicy.engine.stretches import reach
-from offpolicy.engine.trajectory import Trajectory, record
+from offpolicy.engine.data.stretches import reach
+from offpolicy.engine.data.trajectory import Trajectory, record
+from offpolicy.engine.dense.lanes import pack
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
 from offpolicy.pipeline.run_parts import run_parts
-from offpolicy.simulation.experience import STRETCH, TRAJECTORY_CACHE_BYTES, Experience
+from offpolicy.simulation.mdp_source import STRETCH, TRAJECTORY_CACHE_BYTES, Experience
 from offpolicy.store.columns import stored_measures
-from offpolicy.tasks.run import Run
+from offpolicy.tasks.mdp.runs import Run
 from offpolicy.tracer.program import instance_count
 
 # Measured on the machine in docs/performance.md. They are constants, so that every machine cuts

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.pipeline.shards import Shard
 from offpolicy.simulation.moments import pooled_mean
 from offpolicy.simulation.scores import over_all_runs

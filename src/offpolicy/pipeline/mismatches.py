@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from offpolicy.common.digests import digest
-from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.store.folder import PRIVATE
 from offpolicy.tracer.program import Program
 

@@ -1,15 +1,15 @@
 """The files that each step after the tables writes, known before anything has run."""
 
-from offpolicy.analysis.budget import is_solvable
-from offpolicy.experiment.model import Experiment
+from offpolicy.analysis.exact.budget import is_solvable
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.figures.across_names import across_names, figure_files
 from offpolicy.figures.names import FORMATS
-from offpolicy.papers.collision.study import is_papers_study
-from offpolicy.papers.mountain_car.study import papers_case
+from offpolicy.papers.collision.recognition import is_papers_study
+from offpolicy.papers.mountain_car.recognition import papers_case
 from offpolicy.papers.names import figure_names
-from offpolicy.simulation.experience import Experience
-from offpolicy.store.families import Described, families
+from offpolicy.simulation.mdp_source import Experience
 from offpolicy.store.outline import Outline
+from offpolicy.store.task_families import Described, families
 
 _STATISTICS = ("winners", "differences", "tiers", "stability", "samples")
 _ACROSS = ("tasks", "by_task", "aggregate", "pairs", "profiles", "one_setting", "families")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.pipeline.shards import Shard
 
 # Each step, and those whose files it reads. The Snakefile shows the same graph.

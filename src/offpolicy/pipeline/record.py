@@ -17,19 +17,19 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.arrays import Floats, Ints
 from offpolicy.common.digests import digest
 from offpolicy.common.version import __version__
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.stored import A_FUNCTION
 from offpolicy.inputs.yaml_file import to_yaml
-from offpolicy.simulation.experience import rerun_sources
+from offpolicy.simulation.mdp_source import rerun_sources
 from offpolicy.store.parquet import FORMAT_VERSION, to_arrow
-from offpolicy.tasks.description import Description
-from offpolicy.tasks.model import Model
-from offpolicy.tasks.outcomes import Outcomes
-from offpolicy.tasks.streams.log_file import LogFile
+from offpolicy.tasks.gymnasium.rolled_out import RolledOut
+from offpolicy.tasks.logs.stream_log import LogFile
+from offpolicy.tasks.mdp.description import Description
+from offpolicy.tasks.mdp.model import Model
+from offpolicy.tasks.mdp.outcomes import Outcomes
 from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
-from offpolicy.tasks.streams.rolled_out import RolledOut
 from offpolicy.tasks.streams.stream import save_evaluations
 
 # Each file's content, or else what writes it, if it may be too large to hold.

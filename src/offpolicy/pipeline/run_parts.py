@@ -6,10 +6,10 @@ the sizes of the task and the runs alone: never from the grid, the machine or th
 
 from itertools import pairwise
 
-from offpolicy.engine.sparse_rule import is_never_sparse
+from offpolicy.engine.sparse.splitting import is_never_sparse
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
-from offpolicy.tasks.model import feature_count
+from offpolicy.tasks.mdp.model import feature_count
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 
 MOST_PARTS = 500

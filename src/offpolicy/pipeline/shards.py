@@ -17,8 +17,8 @@ import pyarrow as pa
 from offpolicy.common.arrays import Ints
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
 from offpolicy.pipeline.costs import Costs, Work
 from offpolicy.pipeline.run_parts import run_parts
 from offpolicy.store.folder import Folder

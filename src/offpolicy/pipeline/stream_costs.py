@@ -3,14 +3,14 @@
 import numpy as np
 
 from offpolicy.common.arrays import Columns
-from offpolicy.engine.outcome_table import FIELDS
+from offpolicy.engine.data.outcome_table import FIELDS
 from offpolicy.engine.uncompiled import working_bytes
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
 from offpolicy.pipeline.costs import SECONDS_PER_OPERATION, Costs, Work
-from offpolicy.simulation.stream_sweep import goes_stepwise, takes_chunks
-from offpolicy.tasks.streams.log_file import LogFile
-from offpolicy.tasks.streams.rolled_out import RolledOut
+from offpolicy.simulation.stream_scoring import goes_stepwise, takes_chunks
+from offpolicy.tasks.gymnasium.rolled_out import RolledOut
+from offpolicy.tasks.logs.stream_log import LogFile
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import Stream
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.common.digests import digest, source_digest
-from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.pipeline.costs import SECONDS_PER_SHARD
 from offpolicy.pipeline.outputs import files_of
 from offpolicy.pipeline.part import RECORDING, Part
@@ -17,7 +17,7 @@ from offpolicy.pipeline.record import Files, record_files, record_key
 from offpolicy.pipeline.shards import Shard, prefix_of, survey
 from offpolicy.pipeline.stream_costs import costs_of, rollout_seconds
 from offpolicy.store.parquet import read_about, read_columns, take, write_table
-from offpolicy.tasks.streams.rolled_out import RolledOut
+from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 
 _DERIVED = [step for step in STEPS if step not in (ROLLOUT, *SIMULATING, *ACROSS)]
 _FIXED_SECONDS = {"reduce": 0.05, "solve": 0.3, "analyse": 0.5, "draw": 7, "report": 0.3}

@@ -8,13 +8,13 @@ import numpy as np
 
 from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Array, Columns, Ints
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.schedule import CURVE_BINS
 from offpolicy.pipeline.gathering import LabelShards
 from offpolicy.pipeline.shards import Shard
 from offpolicy.simulation import selection
-from offpolicy.simulation.experience import rerun_sources
+from offpolicy.simulation.mdp_source import rerun_sources
 from offpolicy.store.columns import CRITERIA, of_measure, result_columns, stored_measures
 from offpolicy.store.parquet import TableWriter, concatenate, take
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from offpolicy.pipeline.plan import StudyPlan
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_source import Experience
 
 
 class Workbench:

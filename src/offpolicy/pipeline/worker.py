@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 from importlib import import_module
 from pathlib import Path
 
-from offpolicy.algorithms.errors import Mismatch
+from offpolicy.algorithms.faults import Mismatch
 from offpolicy.common.parallel import forked_map
 from offpolicy.common.waiting import wait_for
 from offpolicy.pipeline.mismatches import note_name

@@ -6,12 +6,12 @@ from functools import partial
 
 from offpolicy.algorithms.parameters import SYMBOLS
 from offpolicy.analysis.inference import FEW_RUNS, MARGIN
-from offpolicy.analysis.relative import CAP
+from offpolicy.analysis.suite.relative import CAP
 from offpolicy.common.formatting import counted, listed
+from offpolicy.measures.exact import MEASURES
 from offpolicy.report.caveats import UNEVEN_BUDGET
 from offpolicy.report.wording import task_names
-from offpolicy.store.across import Compared, ComparedTask, OnTask
-from offpolicy.tasks.measures import MEASURES
+from offpolicy.store.across_tables import Compared, ComparedTask, OnTask
 
 FEW_TASKS = 10
 

@@ -7,10 +7,10 @@ from statistics import geometric_mean
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.inference import MARGIN
-from offpolicy.analysis.relative import format_ratio
+from offpolicy.analysis.suite.relative import format_ratio
 from offpolicy.common.formatting import counted, listed
 from offpolicy.report.wording import gap, task_names
-from offpolicy.store.across import Aggregate, Compared, OneSetting, Pair
+from offpolicy.store.across_tables import Aggregate, Compared, OneSetting, Pair
 
 _MOST_OWN_RULES = 3
 _STANDS = {

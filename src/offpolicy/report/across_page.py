@@ -5,14 +5,14 @@ from pathlib import Path
 from urllib.parse import quote
 
 from offpolicy.analysis.inference import FEW_RUNS
-from offpolicy.analysis.relative import format_ratio
+from offpolicy.analysis.suite.relative import format_ratio
 from offpolicy.common.formatting import counted
+from offpolicy.measures.exact import MEASURES
 from offpolicy.report.across_caveats import caveats
 from offpolicy.report.across_findings import findings, ratio_span
 from offpolicy.report.across_terminal import VERDICTS
 from offpolicy.report.html import embedded, write_page
-from offpolicy.store.across import Compared
-from offpolicy.tasks.measures import MEASURES
+from offpolicy.store.across_tables import Compared
 
 # The tables have everything.
 _MOST_PAIRS, _MOST_COLUMNS = 500, 30

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from offpolicy.analysis.relative import counts, format_ratio, relative_errors, standings
+from offpolicy.analysis.suite.relative import counts, format_ratio, relative_errors, standings
 from offpolicy.common.formatting import aligned, counted, listed
 from offpolicy.store.best import Best
 from offpolicy.store.parquet import read_columns

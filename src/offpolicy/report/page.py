@@ -15,7 +15,7 @@ from offpolicy.report import exports, wording
 from offpolicy.report.caveats import caveats
 from offpolicy.report.findings import findings
 from offpolicy.report.html import embedded, write_page
-from offpolicy.report.streams import what_was_measured
+from offpolicy.report.stream_notes import what_was_measured
 from offpolicy.store.best import Winner
 from offpolicy.store.statistics import Claim, Difference, Stability, read_rows
 from offpolicy.store.view import View

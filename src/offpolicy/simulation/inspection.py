@@ -7,11 +7,11 @@ import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.engine.trajectory import Trajectory, record
+from offpolicy.engine.data.trajectory import Trajectory, record
 from offpolicy.engine.uncompiled import states
-from offpolicy.simulation.experience import Experience
-from offpolicy.simulation.own_measures import own_errors
-from offpolicy.simulation.streams import StreamExperience
+from offpolicy.simulation.mdp_scoring import own_errors
+from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.stream_source import StreamExperience
 
 
 def inspect_run(

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from offpolicy.common.arrays import Columns
-from offpolicy.engine.chunked_run import ChunkedRun
+from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.step_check import StepCheck
 from offpolicy.engine.stepping import DenseStepper, SparseStepper, Stepper
-from offpolicy.engine.trajectory import Trajectory
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
-from offpolicy.simulation.experience import Experience
-from offpolicy.simulation.stream_sweep import goes_stepwise, takes_chunks
-from offpolicy.simulation.streams import StreamExperience
+from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.stream_scoring import goes_stepwise, takes_chunks
+from offpolicy.simulation.stream_source import StreamExperience
 from offpolicy.tracer.graph import ordered
 
 # The best instance is compared on this many updates, and the others on a tenth as many together.

@@ -9,13 +9,13 @@ import numpy as np
 from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Bools, Columns, Floats, Ints
 from offpolicy.common.errors import InputError
-from offpolicy.engine.trajectory import Trajectory
+from offpolicy.engine.data.trajectory import Trajectory
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_scoring import MeasuredSweep
+from offpolicy.simulation.mdp_source import Experience
 from offpolicy.simulation.moments import Moments, pooled, pooled_mean, sum_in_order
-from offpolicy.simulation.own_measures import MeasuredSweep
-from offpolicy.simulation.stream_sweep import StreamSweep
+from offpolicy.simulation.stream_scoring import StreamSweep
 from offpolicy.store.columns import CRITERIA, of_measure, stored_measures
 
 # An instance whose weights never move is not unstable, whichever way its sum rounds.

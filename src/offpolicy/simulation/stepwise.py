@@ -9,10 +9,10 @@ from offpolicy.common.errors import InputError, warn
 from offpolicy.common.machine import available_megabytes, process_megabytes
 from offpolicy.engine.playback import StreamPlayback
 from offpolicy.engine.uncompiled import states, working_bytes
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
-from offpolicy.simulation.stream_sweep import goes_stepwise, obstacles, written_rule
-from offpolicy.simulation.streams import StreamExperience
+from offpolicy.simulation.stream_scoring import goes_stepwise, obstacles, written_rule
+from offpolicy.simulation.stream_source import StreamExperience
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 
 _TIMED_SECONDS = 0.1

@@ -6,29 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.errors import Mismatch
+from offpolicy.algorithms.faults import Mismatch
 from offpolicy.common.arrays import Floats, Ints
 from offpolicy.common.errors import InputError, warn
-from offpolicy.engine.trajectory import Trajectory, record
+from offpolicy.engine.data.trajectory import Trajectory, record
 from offpolicy.engine.uncompiled import run_uncompiled
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.model import Experiment
 from offpolicy.experiment.schedule import Schedule
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_source import Experience
 from offpolicy.simulation.rule_check import CheckedRun
 from offpolicy.simulation.stepwise import (
     cost_in_words,
     refuse_state_past_memory,
     with_stepwise_costs,
 )
-from offpolicy.simulation.stream_sweep import (
+from offpolicy.simulation.stream_scoring import (
     goes_stepwise,
     refuse_unfit_rules,
     warn_of_whole_runs,
 )
-from offpolicy.simulation.streams import StreamExperience
+from offpolicy.simulation.stream_source import StreamExperience
 from offpolicy.tracer.program import Program
-from offpolicy.tracer.purity import leaving_no_trace
+from offpolicy.usercode.purity import leaving_no_trace
 
 TRIAL_STEPS = 300
 _MOST_KERNELS = 16

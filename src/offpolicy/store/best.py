@@ -10,10 +10,10 @@ from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS
 from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import Value, counted, format_error, format_value
 from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
+from offpolicy.measures.exact import MEASURES
 from offpolicy.store.columns import CRITERIA, of_measure
 from offpolicy.store.outline import BOOTSTRAPS
 from offpolicy.store.parquet import open_table, read_about
-from offpolicy.tasks.measures import MEASURES
 
 Parameters = dict[str, Value]
 _DECIMAL = ("lambda_", "zeta", "beta")

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.experiment import Experiment
 
 CRITERIA = ("auc", "final")
 STATISTICS = ("auc_mean", "auc_stderr", "final_mean", "final_stderr")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.common.arrays import Columns
-from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.experiment import Experiment
 
 BOOTSTRAPS = ("lambda_", "zeta")
 

@@ -12,20 +12,20 @@ from offpolicy.common.errors import quoted, suggest
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import read_yaml
-from offpolicy.tasks.arrays import array_keys
-from offpolicy.tasks.builtin import TASKS
-from offpolicy.tasks.description import MAX_ACTIONS, MAX_STATES, Description, Reading
-from offpolicy.tasks.environments import environment_keys
-from offpolicy.tasks.families import MAX_FEATURES, read_family
-from offpolicy.tasks.model import Model, feature_count
-from offpolicy.tasks.streams.log_file import LogFile
-from offpolicy.tasks.streams.sources import (
+from offpolicy.tasks.gymnasium.environment_keys import (
     CAR_PARAMETERS,
     CarKeys,
     EnvironmentKeys,
     Source,
     car_keys,
 )
+from offpolicy.tasks.gymnasium.reading_environments import environment_keys
+from offpolicy.tasks.logs.stream_log import LogFile
+from offpolicy.tasks.mdp.builtin import TASKS
+from offpolicy.tasks.mdp.description import MAX_ACTIONS, MAX_STATES, Description, Reading
+from offpolicy.tasks.mdp.feature_families import MAX_FEATURES, read_family
+from offpolicy.tasks.mdp.from_arrays import array_keys
+from offpolicy.tasks.mdp.model import Model, feature_count
 
 # A task file lists every transition, so it may be this many times an experiment's size.
 _FILE_SCALE = 16

@@ -16,9 +16,9 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from offpolicy.algorithms.blame import Untraceable
 from offpolicy.algorithms.counts import Count
 from offpolicy.algorithms.truths import Truth
+from offpolicy.common.blame import Untraceable
 from offpolicy.common.errors import warn
 from offpolicy.tracer import formulas, stops
 from offpolicy.tracer.graph import Node

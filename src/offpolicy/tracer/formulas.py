@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from offpolicy.algorithms.blame import Untraceable
+from offpolicy.common.blame import Untraceable
 from offpolicy.tracer.graph import COMPARISONS, ONE, ZERO, Node, apply, const
 from offpolicy.tracer.paths import bounds
 

@@ -5,7 +5,7 @@ from types import EllipsisType
 
 import numpy as np
 
-from offpolicy.algorithms.blame import Untraceable
+from offpolicy.common.blame import Untraceable
 from offpolicy.tracer import formulas
 from offpolicy.tracer.graph import ZERO, Node, apply, const
 from offpolicy.tracer.paths import bounds

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from offpolicy.algorithms.blame import Untraceable
+from offpolicy.common.blame import Untraceable
 from offpolicy.tracer import formulas, indexing, products, reductions, shapes
 from offpolicy.tracer.formulas import binary, unary
 from offpolicy.tracer.graph import ONE, ZERO, Node, apply, const

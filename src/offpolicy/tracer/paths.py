@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
-from offpolicy.algorithms.blame import Untraceable
+from offpolicy.common.blame import Untraceable
 from offpolicy.tracer.bounds import Bounds, bounds_in
 from offpolicy.tracer.graph import ZERO, Failure, Node, apply, ordered
 

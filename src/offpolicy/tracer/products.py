@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from offpolicy.algorithms.blame import Untraceable
+from offpolicy.common.blame import Untraceable
 from offpolicy.tracer import formulas
 from offpolicy.tracer.formulas import binary
 from offpolicy.tracer.graph import ZERO, Node, apply

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from offpolicy.algorithms.blame import Untraceable
+from offpolicy.common.blame import Untraceable
 from offpolicy.tracer import formulas
 from offpolicy.tracer.formulas import binary, unary
 from offpolicy.tracer.graph import ZERO, Node, apply, const

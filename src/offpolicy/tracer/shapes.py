@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from offpolicy.algorithms.blame import Untraceable
+from offpolicy.common.blame import Untraceable
 from offpolicy.tracer import formulas, tensors
 from offpolicy.tracer.graph import ONE, ZERO
 from offpolicy.tracer.reductions import total

@@ -14,9 +14,9 @@ from types import FrameType
 
 import numpy as np
 
-from offpolicy.algorithms.blame import Untraceable, at_line, explain
-from offpolicy.algorithms.errors import BLOWN_UP, is_numerical
-from offpolicy.algorithms.libraries import is_library
+from offpolicy.algorithms.faults import BLOWN_UP, is_numerical
+from offpolicy.common.blame import Untraceable, at_line, explain
+from offpolicy.common.libraries import is_library
 from offpolicy.tracer.bounds import node_bounds
 from offpolicy.tracer.formulas import is_finite, is_nan, logical_not, where
 from offpolicy.tracer.graph import FAILURE, ZERO, Failure, Node, apply, const, ordered

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from offpolicy.algorithms.blame import Untraceable
+from offpolicy.common.blame import Untraceable
 from offpolicy.common.digests import digest
 from offpolicy.tracer.calls import TYPES, Effect, NeedsOneType, Traced, evaluate, traced_in
 from offpolicy.tracer.operations import BY_NAME, METHOD, function_named, name_of

@@ -10,8 +10,8 @@ from functools import reduce
 
 import numpy as np
 
-from offpolicy.algorithms.blame import Untraceable
 from offpolicy.common.arrays import Array
+from offpolicy.common.blame import Untraceable
 from offpolicy.tracer import formulas
 from offpolicy.tracer.graph import Node, apply, array, broadcast, const
 from offpolicy.tracer.paths import current_path

@@ -9,25 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.blame import Untraceable, explain
 from offpolicy.algorithms.contract import Algorithm, State
 from offpolicy.algorithms.counts import arguments
 from offpolicy.algorithms.parameters import Grid, Setting
+from offpolicy.common.blame import Untraceable, explain
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError, warn
 from offpolicy.tracer.bounds import Bounds
 from offpolicy.tracer.calls import NeedsOneType, NeedsValues, Traced, as_operand, tensor_of
 from offpolicy.tracer.graph import Graph, Node, dependants, ordered
-from offpolicy.tracer.own_rule import own_rule
 from offpolicy.tracer.paths import Explorer, current_path
 from offpolicy.tracer.program import Program
-from offpolicy.tracer.purity import first_giveaway, first_use, leaving_no_trace
-from offpolicy.tracer.reach import Reach
 from offpolicy.tracer.stand_ins import teach_symbols
 from offpolicy.tracer.stops import STOP, is_raised_by_the_rule, stopped_by, with_stops
 from offpolicy.tracer.symbols import content_of, symbol_of
 from offpolicy.tracer.tensors import as_node
 from offpolicy.tracer.transition import TracedTransition
+from offpolicy.usercode.dependencies import Reach
+from offpolicy.usercode.packing import own_rule
+from offpolicy.usercode.purity import first_giveaway, first_use, leaving_no_trace
 
 MAX_GRAPHS = 1000
 _STEERED = "a t.past(k) whose k depends on the weights cannot be compiled."

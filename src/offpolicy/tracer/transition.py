@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.blame import Untraceable
 from offpolicy.algorithms.chance import DRAWS_PER_CALL
 from offpolicy.algorithms.contract import OWN, PREVIOUS, Size, Transition, Value
 from offpolicy.algorithms.counts import Count
+from offpolicy.common.blame import Untraceable
 from offpolicy.tracer.calls import Traced, as_operand, tensor_of
 from offpolicy.tracer.graph import ZERO, Node, apply
 from offpolicy.tracer.paths import bounds, current_path

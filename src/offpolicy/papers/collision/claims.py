@@ -11,7 +11,7 @@ import numpy as np
 from offpolicy.analysis.inference import MARGIN, mean_and_stderr
 from offpolicy.common.arrays import Floats
 from offpolicy.papers.collision.evidence import Evidence
-from offpolicy.papers.collision.study import BOTTOM, ELEVEN, EMPHATIC, GRADIENT, MIDDLE
+from offpolicy.papers.collision.recognition import BOTTOM, ELEVEN, EMPHATIC, GRADIENT, MIDDLE
 from offpolicy.papers.verdicts import (
     FAILS,
     HOLDS,

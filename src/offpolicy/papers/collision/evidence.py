@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from offpolicy.analysis.exact import best_weights
+from offpolicy.analysis.exact.fixed_points import best_weights
 from offpolicy.analysis.samples import rebounds
 from offpolicy.common.arrays import Floats
-from offpolicy.papers.collision.study import ELEVEN, GRADIENT
-from offpolicy.simulation.experience import Experience
+from offpolicy.measures.exact import error_form
+from offpolicy.papers.collision.recognition import ELEVEN, GRADIENT
+from offpolicy.simulation.mdp_source import Experience
 from offpolicy.store.best import Winner
 from offpolicy.store.view import View
-from offpolicy.tasks.measures import error_form
 
 
 @dataclass

@@ -10,7 +10,7 @@ import numpy as np
 
 from offpolicy.analysis.inference import mean_and_stderr
 from offpolicy.common.arrays import Floats
-from offpolicy.papers.mountain_car.study import ON_POLICY
+from offpolicy.papers.mountain_car.recognition import ON_POLICY
 from offpolicy.papers.verdicts import INCONCLUSIVE, STANDARD_ERRORS, Finding, judge, verdict
 from offpolicy.store.statistics import Claim
 from offpolicy.store.view import View

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from offpolicy.analysis.statistics import write_statistics
+from offpolicy.analysis.study_statistics import write_statistics
 from offpolicy.papers.collision import claims, evidence
-from offpolicy.papers.collision.study import is_papers_study
+from offpolicy.papers.collision.recognition import is_papers_study
 from offpolicy.papers.mountain_car import claims as mountain_car
-from offpolicy.papers.mountain_car.study import papers_case
+from offpolicy.papers.mountain_car.recognition import papers_case
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.store.statistics import Claim, write_rows
 from offpolicy.store.view import View

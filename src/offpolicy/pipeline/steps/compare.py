@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from offpolicy.analysis.across import named_views, write_comparison
+from offpolicy.analysis.suite.comparing import named_views, write_comparison
 from offpolicy.pipeline.workbench import Workbench
 
 

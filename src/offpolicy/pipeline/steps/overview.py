@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from offpolicy.figures.across import save_across
+from offpolicy.figures.across_figures import save_across
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.report.across_page import write_overview
-from offpolicy.store.across import Compared
+from offpolicy.store.across_tables import Compared
 
 
 def write(name: str, top: Path, benches: Iterator[Workbench], draft: Path, cores: int) -> None:

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.common.arrays import Floats, Ints
-from offpolicy.experiment.model import Experiment
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.pipeline.gathering import LabelShards
 from offpolicy.pipeline.shards import Shard
 from offpolicy.pipeline.steps.sweep import write_shard
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.simulation import selection
-from offpolicy.simulation.experience import Experience
+from offpolicy.simulation.mdp_source import Experience
 from offpolicy.simulation.rule_check import check_to_the_end
 from offpolicy.store.parquet import concatenate, read_about, read_columns, take, write_table
 

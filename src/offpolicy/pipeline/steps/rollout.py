@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from offpolicy.pipeline.workbench import Workbench
-from offpolicy.tasks.streams.rolled_out import RolledOut
-from offpolicy.tasks.streams.rollout import roll_out
-from offpolicy.tracer.own_rule import reach_of
+from offpolicy.tasks.gymnasium.rolled_out import RolledOut
+from offpolicy.tasks.gymnasium.rolling_out import roll_out
+from offpolicy.usercode.packing import reach_of
 
 
 def write(bench: Workbench, draft: Path, cores: int) -> None:

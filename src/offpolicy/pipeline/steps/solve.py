@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from offpolicy.analysis.solutions import write_solutions
-from offpolicy.analysis.streams import write_stream_facts
+from offpolicy.analysis.exact.solutions import write_solutions
+from offpolicy.analysis.stream_facts import write_stream_facts
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.store.best import Best
 

@@ -80,7 +80,7 @@ def _played(env: Any, functions: NamedFunctions) -> Responses:
 
 def own_environment(env: Any, original: Responses | None) -> Any:
     """Returns a copy that later changes do not reach, if it acts as the original does."""
-    from offpolicy.algorithms.copies import whole_copy  # Jobs that only read steps never need it.
+    from offpolicy.usercode.copies import whole_copy  # Jobs that only read steps never need it.
 
     try:
         own, made_anew = whole_copy(env)

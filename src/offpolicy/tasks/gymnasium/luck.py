@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.libraries import is_library
+from offpolicy.common.libraries import is_library
 
 _GENERATORS = (
     *(np.random.Generator, np.random.BitGenerator, np.random.SeedSequence),

@@ -11,8 +11,8 @@ from offpolicy.common.arrays import Bools, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.tasks.gymnasium.luck import with_global_seed
 from offpolicy.tasks.gymnasium.simulator import is_gymnasiums, layers, lift_time_limits
-from offpolicy.tasks.model import END, reachable
-from offpolicy.tasks.plausibility import least_plausible
+from offpolicy.tasks.mdp.model import END, reachable
+from offpolicy.tasks.mdp.plausibility import least_plausible
 
 _RESETS = 2000
 _FEWEST_STEPS, _MOST_STEPS, _STEPS_FOR_A_PAIR = 30_000, 300_000, 10

@@ -1,0 +1,1 @@
+"""What can be solved from a finite task's model."""

@@ -1,0 +1,194 @@
+"""The tables that come from the task itself: its outcomes, its values and the fixed points."""
+
+from contextlib import closing
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.analysis.exact.budget import is_solvable, solved_runs
+from offpolicy.analysis.exact.fixed_points import Solver, best_weights
+from offpolicy.common.arrays import Columns, Floats, times_each
+from offpolicy.engine.dense.learners import Sweep
+from offpolicy.experiment.experiment import Experiment
+from offpolicy.experiment.schedule import Schedule
+from offpolicy.measures.custom import MeasuredTask
+from offpolicy.measures.exact import error_form, initial_weights, norm_by_run, norm_order
+from offpolicy.simulation.mdp_source import Experience
+from offpolicy.store.best import Best, Winner
+from offpolicy.store.columns import of_measure, spared
+from offpolicy.store.parquet import TableWriter, concatenate, read_columns, take, write_table
+from offpolicy.tasks.mdp.model import END, Model, Target
+
+# A dense task has millions.
+_OUTCOMES_AT_ONCE = 100_000
+
+
+def write_solutions(best: Best, experience: Experience, draft: Path) -> None:
+    experiment = experience.experiment
+    winners = list({winner.id: winner for winner in best.all_winners}.values())
+    task = experiment.task
+    with closing(TableWriter(draft / "task.parquet")) as writer:
+        for target, first in product(task.targets, range(0, len(task.state), _OUTCOMES_AT_ONCE)):
+            writer.write(_outcomes(task, target, slice(first, first + _OUTCOMES_AT_ONCE)))
+    write_table(draft / "learned_values.parquet", _learned_values(best, experience))
+    if not is_solvable(experience):
+        return
+    count = solved_runs(experience, len(winners))
+    for folder, runs in (
+        (draft, experiment.sweep_range),
+        (draft / "rerun", experiment.rerun_range),
+    ):
+        features = experience.feature_sets(runs[:count])
+        # Fixed features are solved once.
+        features = features[:1] if np.all(features == features[0]) else features
+        exact = _Exact(experiment, list(dict.fromkeys(["ve", *best.measures])), features)
+        table = _with_names(best, _fixed_points(exact, winners, runs[:count]))
+        write_table(folder / "exact.parquet", table)
+        if folder == draft:
+            write_table(draft / "values.parquet", _values(task, features, exact.best["ve"]))
+
+
+def _outcomes(task: Model, target: Target, rows: slice) -> Columns:
+    state, action = task.state[rows], task.action[rows]
+    return {
+        "target": np.full(len(state), target.name, object),
+        "state": state,
+        "state_name": np.array(task.states, object)[state],
+        "action": np.array(task.actions, object)[action],
+        "next_state": np.ma.masked_equal(task.next_state[rows], END),
+        "probability": task.probability[rows],
+        "reward": target.reward[rows],
+        "gamma": target.discount[rows],
+        "b": task.behaviour[state, action],
+        "pi": target.policy[state, action],
+        "start": task.start[state],
+    }
+
+
+def _by_state(task: Model, k: int, each: Columns, **by_state: Floats) -> Columns:
+    """A row for each of a target's states, for each entry of `each` and row of `by_state`."""
+    states, count = np.flatnonzero(task.targets[k].active), len(next(iter(each.values())))
+    by_state = {"state": np.arange(len(task.states)), "true": task.values[k]} | by_state
+    columns = {name: values.repeat(len(states)) for name, values in each.items()}
+    columns["target"] = np.full(count * len(states), task.targets[k].name, object)
+    for name, values in by_state.items():
+        columns[name] = np.broadcast_to(values[..., states], (count, len(states))).ravel()
+    return columns
+
+
+def _in_order_of(name: str, parts: list[Columns]) -> Columns:
+    table = concatenate(parts)
+    return take(table, np.argsort(table[name], kind="stable"))
+
+
+def _values(task: Model, features: Floats, best: list[Floats]) -> Columns:
+    runs = {"run": np.arange(len(features))}
+    by_target = [
+        _by_state(task, k, runs, best=times_each(features, best[k]), mu=task.weighting(target))
+        for k, target in enumerate(task.targets)
+    ]
+    return _in_order_of("run", by_target)
+
+
+def _learned_values(best: Best, experience: Experience) -> Columns:
+    """The best instance's values at four times in the rerun's first run."""
+    experiment = experience.experiment
+    task, run = experiment.task, experiment.runs
+    winner = best.best_winner()
+    label = experiment.labels[winner.label]
+    sweep = Sweep(label.program, label.parameters_at(label.rows_of(np.array([winner.id]))))
+    features, length = experience.features(run), experience.length(run)
+    steps = np.unique([0, length // 100, length // 40, length])
+    weights = [[initial_weights(task, features)] * len(task.targets)]
+    for step in steps[1:].tolist():
+        start = Experience(replace(experiment, schedule=Schedule(step)))
+        weights.append([sweep.final_weights(each)[0] for each in start.trajectories(run)])
+    finite = np.isfinite(weights).all(axis=2, keepdims=True)
+    values = np.where(finite, np.where(finite, weights, 0) @ features.T, np.inf)
+    each = {"instance": np.full_like(steps, winner.id), "run": np.full_like(steps, run)}
+    by_target = [
+        _by_state(task, k, each | {"step": steps}, value=values[:, k])
+        for k in range(len(task.targets))
+    ]
+    return _in_order_of("step", by_target)
+
+
+class _Exact:
+    """The exact errors for a stack of feature sets. Weights come as a stack for each target."""
+
+    def __init__(self, experiment: Experiment, measures: list[str], features: Floats) -> None:
+        self.task, self.own_measures = experiment.task, experiment.own_measures
+        self.features, self.measures = features, measures
+        self.solvers = [Solver(self.task, target, features) for target in self.task.targets]
+        self.unknown = [np.full_like(features[:, 0], np.nan)] * len(self.solvers)
+        self.forms = {
+            measure: [error_form(measure, self.task, k, features) for k in range(len(self.solvers))]
+            for measure in measures
+            if measure not in self.own_measures
+        }
+        # Only a Euclidean norm has a formula for its lowest.
+        self.best = dict.fromkeys(measures, self.unknown) | {
+            measure: [best_weights(*form) for form in forms]
+            for measure, forms in self.forms.items()
+            if norm_order(measure) == 2
+        }
+
+    def _error(self, measure: str, k: int, weights: Floats) -> Floats:
+        if measure in self.forms:
+            return norm_by_run(measure, self.forms[measure][k], weights)
+        errors = np.full(len(weights), np.nan)
+        for run in np.flatnonzero(~np.isnan(weights).any(axis=1)):
+            task = MeasuredTask(self.task, k, self.features[run])
+            (errors[run],) = self.own_measures[measure].errors(task, weights[[run]])
+        return errors
+
+    def _mean_error(self, measure: str, weights: list[Floats]) -> Floats:
+        return np.mean([self._error(measure, *each) for each in enumerate(weights)], axis=0)
+
+    @cached_property
+    def _lowest(self) -> Columns:
+        by_measure = self.best.items()
+        return {of_measure(m, "best_error"): self._mean_error(m, best) for m, best in by_measure}
+
+    def columns(self, winner: Winner) -> Columns:
+        """By set of features. A user's own rule has the best error alone."""
+        weights, stable = self.unknown, np.ma.masked_all(len(self.features), bool)
+        if winner.algorithm in CATALOGUE:
+            solutions = [each.solve(winner.algorithm, winner.parameters) for each in self.solvers]
+            # No update moves the part of the first weights that no state's features can see.
+            start = initial_weights(self.task, self.features[0])
+            by_target = zip(solutions, self.solvers, strict=True)
+            weights = [solution.weights + solver.unused @ start for solution, solver in by_target]
+            stable = np.ma.stack([solution.stable for solution in solutions]).all(axis=0)
+        errors = {
+            of_measure(measure, "fixed_point_error"): self._mean_error(measure, weights)
+            for measure in self.measures
+        }
+        return self._lowest | {"stable": stable} | errors
+
+
+def _fixed_points(exact: _Exact, winners: list[Winner], runs: range) -> Columns:
+    """A row for each winner and run."""
+    # The step size moves no fixed point, so winners that differ in nothing else are solved once.
+    keys = [(winner.algorithm, *winner.without("alpha").items()) for winner in winners]
+    solved = {key: exact.columns(w) for key, w in dict(zip(keys, winners, strict=True)).items()}
+    by_set, copies = concatenate([solved[key] for key in keys]), len(runs) // len(exact.features)
+    return {
+        "instance": np.repeat([winner.id for winner in winners], len(runs)),
+        "run": np.tile(runs, len(winners)),
+        **{name: values.repeat(copies) for name, values in by_set.items()},
+    }
+
+
+def _with_names(best: Best, table: Columns) -> Columns:
+    """Each instance's label, algorithm and parameters come first."""
+    names = ["instance", "label", "algorithm"]
+    renamed = spared(best.parameter_names, [*names, *table])
+    named = read_columns(best.folder / "best.parquet", [*names, *best.parameter_names])
+    by_id = np.argsort(named["instance"])
+    rows = by_id[np.searchsorted(named["instance"], table["instance"], sorter=by_id)]
+    return {renamed.get(name, name): values[rows] for name, values in named.items()} | table

@@ -1,0 +1,153 @@
+"""Geometric means over tasks, with their intervals and verdicts.
+
+Each is worked out again on many subsets of the runs, which gives its interval (Hartigan 1969). On
+one task that is the sign-flip test of `pairs`, so a blow-up can only count against its owner. A
+subset has the same runs on every task, since tasks with one seed share their random numbers.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from offpolicy.analysis.inference import HUGE, LEVEL, MARGIN, ROUNDING, mean_reach
+from offpolicy.analysis.pairs import subset_sums
+from offpolicy.analysis.suite.relative import CAP, capped_ratio
+from offpolicy.common.arrays import Floats
+
+_LOG_CAP = np.log(CAP) - ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class Reruns:
+    """One task's rerun of each label's best setting."""
+
+    scores: dict[str, Floats]  # By label and run.
+    not_learning: float
+    favourite: str  # The label that did best in the sweep.
+    first_run: int
+    most_runs: int  # Of any task that it is pooled with.
+
+    def by_number(self, values: Floats) -> Floats:
+        """Places a value for each run so that runs of one number meet, whatever their task."""
+        placed = np.zeros(self.most_runs)
+        placed[(self.first_run + np.arange(len(values))) % self.most_runs] = values
+        return placed
+
+    @cached_property
+    def _sizes(self) -> Floats:
+        return subset_sums(self.by_number(np.ones_like(self.scores[self.favourite])))
+
+    def means(self, scores: Floats) -> Floats:
+        """Over all runs, and then over each subset. NaN where that has none of this task's."""
+        with np.errstate(invalid="ignore"):
+            of_subsets = subset_sums(self.by_number(scores)) / self._sizes
+        return np.append(np.minimum(scores, HUGE).mean(), of_subsets)
+
+    @cached_property
+    def lowest(self) -> Floats:
+        return np.min([self.means(own) for own in self.scores.values()], axis=0)
+
+
+class Interval(NamedTuple):
+    value: float
+    runs_low: float  # For these very tasks.
+    runs_high: float
+    low: float  # For tasks like these. NaN with one task.
+    high: float
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """A geometric mean over tasks, as logarithms."""
+
+    by_task: Floats
+    by_subset: Floats
+
+    @classmethod
+    def of(cls, tasks: Sequence[Reruns], scores: Sequence[Floats], favourite: bool = False) -> Self:
+        """Of a competitor's error over each task's lowest, or else over its favourite's."""
+        by_task, total = [], np.zeros(1)
+        for task, own in zip(tasks, scores, strict=True):
+            standard = task.means(task.scores[task.favourite]) if favourite else task.lowest
+            logs = np.log(capped_ratio(task.means(own), standard, task.not_learning))
+            by_task.append(logs[0])
+            total = total + logs[1:]
+        return cls(np.array(by_task), total / len(tasks))
+
+    def over(self, other: Self) -> Self:
+        return type(self)(self.by_task - other.by_task, self.by_subset - other.by_subset)
+
+    @property
+    def is_capped(self) -> bool:
+        return bool(self.by_task.max() > _LOG_CAP)
+
+    @property
+    def shortfall(self) -> float:
+        """A mean's logarithm is too low, the more so the noisier its runs, and unlike the noise
+        that does not average out over tasks. A subset has half the runs, and twice the shortfall.
+        """
+        if np.isnan(self.by_subset).all():
+            return 0
+        return (self.by_task.mean() - np.nanmean(self.by_subset)) * (1 - 1 / len(self.by_task))
+
+    def interval(self) -> Interval:
+        centre = self.by_task.mean()
+        # A subset with nothing to say might have fallen on either side.
+        ordered = np.sort(self.by_subset[~np.isnan(self.by_subset)])
+        outside = int(LEVEL / 2 * len(self.by_subset)) - (len(self.by_subset) - len(ordered))
+        ends = ordered[[outside, -1 - outside]] if outside >= 0 else np.full(2, np.nan)
+        corrected = ends + 2 * self.shortfall
+        low, high = np.minimum(ends[0], corrected[0]), np.maximum(ends[1], corrected[1])
+        by_runs = np.maximum([centre - low, high - centre], 0)
+        # The spread between tasks lacks the luck that they share.
+        by_both = np.hypot(by_runs, mean_reach(self.by_task))
+        logs = centre + np.array([0, -by_runs[0], by_runs[1], -by_both[0], by_both[1]])
+        return Interval(*np.clip(np.exp(logs), 1 / CAP, CAP).tolist())
+
+
+def aggregate(tasks: Sequence[Reruns], scores: Sequence[Floats]) -> Interval:
+    """The geometric mean of a competitor's error over each task's lowest.
+
+    The lowest of several noisy means is too low, on every task alike. So the lower ends are
+    taken against the sweep's favourite, which these runs did not choose.
+    """
+    found = Ratio.of(tasks, scores).interval()
+    cautious = Ratio.of(tasks, scores, favourite=True).interval()
+    # Nothing is below the lowest, but a setting that serves all tasks may be.
+    least = 1 if found.value >= 1 else 0
+    runs_low, low = np.clip([cautious.runs_low, cautious.low], least, found.value).tolist()
+    return found._replace(runs_low=runs_low, low=low)
+
+
+def verdict(ours: Ratio, theirs: Ratio, level: float, other_tasks: bool = False) -> str:
+    """How a label stands to another: better, ahead, tie, behind, worse or open.
+
+    For `other_tasks` like these, subsets of the tasks must show it too.
+    """
+    gap = ours.over(theirs)
+    # The shortfall is itself noisy, so a verdict must hold with it and without.
+    samples = [gap.by_subset, gap.by_subset + 2 * gap.shortfall]
+    if other_tasks:
+        with np.errstate(invalid="ignore"):
+            of_tasks = subset_sums(gap.by_task) / subset_sums(np.ones_like(gap.by_task))
+        samples += [of_tasks, of_tasks + gap.shortfall]
+    sign = np.sign(gap.by_task.mean()) or 1
+
+    def is_shown(low: float, high: float, level: float) -> bool:
+        """Does the size of the gap lie between these?"""
+        inside = [(low + ROUNDING < sign * own) & (sign * own < high) for own in samples]
+        return all(1 - own.mean() <= level for own in inside)
+
+    margin = np.log1p(MARGIN)
+    is_same = len(gap.by_subset) > 2 and not np.nan_to_num(gap.by_subset).any() and not other_tasks
+    if is_shown(margin, np.inf, level):
+        return "worse" if sign > 0 else "better"
+    # What lies past the cap is not known to be close.
+    if (is_same or is_shown(-np.inf, margin, level)) and not (ours.is_capped or theirs.is_capped):
+        return "tie"
+    if is_shown(0, np.inf, level / 2):
+        return "behind" if sign > 0 else "ahead"
+    return "open"

@@ -1,0 +1,83 @@
+"""`offpolicy compare`: result folders side by side."""
+
+import shutil
+import tempfile
+import warnings
+from contextlib import nullcontext
+from pathlib import Path
+
+import pandas as pd
+
+from offpolicy.analysis.suite.comparing import named_views, write_comparison
+from offpolicy.common.errors import InputWarning
+from offpolicy.common.formatting import aligned, format_error
+from offpolicy.common.machine import available_cores
+from offpolicy.common.trust import running_no_stored_code
+from offpolicy.experiment.experiment import Experiment
+from offpolicy.experiment.stored import stored_experiment
+from offpolicy.figures.across_figures import save_across
+from offpolicy.figures.across_names import ALL_NAMES, figure_files
+from offpolicy.pipeline.mismatches import without_mismatches
+from offpolicy.report.across_page import write_overview
+from offpolicy.report.across_terminal import overall
+from offpolicy.simulation.verification import verify_rules
+from offpolicy.store.across_tables import Compared, ComparedTask, task_folders
+from offpolicy.store.view import View
+
+
+def compare(folders: list[Path], out: Path, trust: bool) -> None:
+    with nullcontext() if trust else running_no_stored_code():
+        _compare(folders, out)
+
+
+def _compare(folders: list[Path], out: Path) -> None:
+    views = named_views([each for folder in folders for each in task_folders(folder) or [folder]])
+    home = out
+    while not _is_free(home):
+        home /= "comparison"
+    home.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=home, prefix=".draft-") as temporary:
+        draft = Path(temporary)
+        write_comparison(views, _experiment, home, draft, available_cores())
+        compared = Compared(draft)
+        linked = [study for study, view in views.items() if (view.folder / "report.html").exists()]
+        write_overview("Comparison", compared, save_across(draft, draft), linked, draft)
+        for file in draft.glob("comparison.*") if home != out else ():
+            shutil.copy(file, out)
+        for name in figure_files(ALL_NAMES):
+            (home / name).unlink(missing_ok=True)
+        for file in list(draft.rglob("*.*")):
+            (place := home / file.relative_to(draft)).parent.mkdir(exist_ok=True)
+            file.replace(place)
+    print(_side_by_side(compared.table), end="\n\n")
+    print(overall({**views}, home))
+    print(f"\nThe table and the figure are in {out}\nOpen {home / 'report.html'}")
+
+
+def _is_free(folder: Path) -> bool:
+    """Can it take the report, and lose nothing but an earlier comparison?"""
+    if (folder / "resolved.yaml").exists():
+        return False
+    names = ("report.html", "figures", "statistics")
+    is_ours = (folder / f"{ComparedTask.table}.parquet").exists()
+    return is_ours or not any((folder / name).exists() for name in names)
+
+
+def _experiment(view: View, label: str) -> Experiment:
+    """Returns a label's experiment, with a user's rule uncompiled if the study had it so."""
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return verify_rules(without_mismatches(stored_experiment(view.folder, label), view.folder))
+
+
+def _side_by_side(table: pd.DataFrame) -> str:
+    studies = list(table["study"].unique())
+    cells = {
+        (row.label, row.study): format_error(row.relative) + " *" * row.unstable
+        for row in table.itertuples()
+    }
+    rows = [[x, *(cells.get((x, study), "") for study in studies)] for x in table["label"].unique()]
+    return (
+        "Rerun error at the best λ, as a multiple of each study's lowest:\n\n"
+        + aligned([["label", *studies], *rows])
+        + "\n\n* Worse than not learning." * bool(table["unstable"].any())
+    )

@@ -1,0 +1,1 @@
+"""The runs that a kernel reads, as arrays."""

@@ -1,0 +1,1 @@
+"""The kernel that updates every feature at every step."""

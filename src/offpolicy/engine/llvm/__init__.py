@@ -1,0 +1,1 @@
+"""Emits and compiles LLVM code. Both kernels are built from these parts."""

@@ -1,0 +1,1 @@
+"""The kernel that updates only the features that a step lists."""

@@ -1,0 +1,289 @@
+"""The figures of a comparison across tasks."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from offpolicy.common.formatting import spread
+from offpolicy.figures import plots
+from offpolicy.figures.across_names import across_names, place_of
+from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.fonts import fonts_for
+from offpolicy.figures.scales import Scale, fitted
+from offpolicy.figures.style import BLACK, GREY, Style, distinct_legend, label_styles, shortened
+from offpolicy.measures.exact import MEASURES
+from offpolicy.store.across_tables import Compared, Member
+
+_HIGHEST_RATIO = 16
+_MOST_PANELS = 12
+_MOST_NUMBERED = 20
+_DOT: Style = {"marker": "o", "linestyle": "none", "markersize": 5}
+_UNSTABLE: Style = _DOT | {"markerfacecolor": "white"}
+_OVER_RUNS: Style = {"linewidth": 4, "alpha": 0.55, "solid_capstyle": "butt"}
+_OVER_TASKS: Style = {"linewidth": 0.9}
+_FAILS = "worse than not learning on some task"
+_NO_RANKING = "no label is on all tasks, or nothing learned"
+
+
+class _Styled(Compared):
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self.styles = label_styles(self.algorithms)
+
+    def names(self, labels: list[str]) -> list[str]:
+        return [shortened(self.title(label)) for label in labels]
+
+    def legend(self, labels: list[str]) -> dict[str, Style]:
+        return distinct_legend(
+            zip(self.names(labels), map(self.styles.__getitem__, labels), strict=True)
+        )
+
+    def colour(self, label: str) -> Style:
+        return {"color": self.styles[label]["color"]}
+
+
+def _ratio_axis(ax: Axes, name: str, ratios: list[float]) -> Scale:
+    highest = min(np.nanmax([1, *ratios]), _HIGHEST_RATIO)
+    scale = Scale(name, max(1.15 * highest, 1.3), min(np.nanmin([1, *ratios]), 1) / 1.08, log=True)
+    plots.apply_scale(ax, scale)
+    ticks = [1.1, 1.25, 1.5, 2] if highest < 2 else [1.5, 2, 3, 4] if highest < 5 else [2, 4, 8, 16]
+    ax.yaxis.set_major_locator(ticker.FixedLocator([0.25, 0.5, 1, *ticks]))
+    ax.axhline(1, color=GREY, linewidth=0.7, zorder=0)
+    return scale
+
+
+def _point(
+    ax: Axes, scale: Scale, x: float, y: float, stderr: float = np.nan, **look: object
+) -> None:
+    plots.errors_against(ax, scale, np.array([x]), np.array([y]), np.array([stderr]), **look)
+
+
+def _dot(failures: int) -> Style:
+    return _UNSTABLE if failures else _DOT
+
+
+def _categories(labels: int) -> tuple[float, float]:
+    return 1.5 + 0.5 * labels, 3.6
+
+
+def aggregate(view: _Styled) -> Figure:
+    def draw(ax: Axes) -> None:
+        ends = [end for row in view.ranking for end in (row.relative, row.runs_high, row.high)]
+        scale = _ratio_axis(ax, "error ÷ each task's lowest", ends)
+        for x, row in enumerate(view.ranking):
+            colour = view.colour(row.label)
+            ax.plot([x, x], [row.low, row.high], **_OVER_TASKS | colour)
+            ax.plot([x, x], [row.runs_low, row.runs_high], **_OVER_RUNS | colour)
+            _point(ax, scale, x, row.relative, **_dot(row.failures) | colour)
+        plots.name_categories(ax, view.names([row.label for row in view.ranking]))
+        if not view.ranking:
+            plots.note(ax, _NO_RANKING)
+        elif np.isnan(view.ranking[0].runs_low):
+            plots.note(ax, "a task has too few runs for intervals")
+
+    marks = {"over runs": _OVER_RUNS}
+    if len(view.counted) > 1:
+        marks["over runs and tasks"] = _OVER_TASKS
+    if any(row.failures for row in view.ranking):
+        marks[_FAILS] = _UNSTABLE
+    return Figure(
+        "Each algorithm's error as a multiple of each task's lowest, in the geometric mean over "
+        "tasks, with 95% intervals. It is tuned for each task.",
+        [Panel("", draw)],
+        {name: look | {"color": BLACK} for name, look in marks.items()},
+        panel_inches=_categories(len(view.ranking)),
+    )
+
+
+def comparison(view: _Styled) -> Figure:
+    table, labels = view.table.copy(), view.labels
+    # Beside an error of 0 the ratio is infinite, and yet nothing diverged.
+    table.loc[np.isfinite(table["error"]), "relative"] = table["relative"].clip(upper=1e300)
+
+    def one_task(rows: pd.DataFrame, ax: Axes) -> None:
+        tops = rows["relative"] + rows["relative_stderr"].fillna(0)
+        scale = _ratio_axis(ax, "error ÷ lowest", list(tops))
+        for row in rows.itertuples():
+            look = _dot(row.unstable) | view.colour(row.label)
+            _point(ax, scale, labels.index(row.label), row.relative, row.relative_stderr, **look)
+        plots.name_categories(ax, view.names(labels))
+
+    def all_tasks(ax: Axes) -> None:
+        scale = _ratio_axis(ax, "error ÷ lowest", list(table["relative"]))
+        for label, rows in table.groupby("label"):
+            ratios = rows["relative"].to_numpy()
+            plots.dots(ax, scale, labels.index(label), ratios, view.styles[label]["color"])
+        plots.name_categories(ax, view.names(labels))
+
+    caption = "Each algorithm's rerun error at its best λ, as a multiple of the lowest on its task."
+    by_study = dict(list(table.groupby("study", sort=False)))
+    if len(by_study) > _MOST_PANELS:
+        panels = [Panel("", all_tasks)]
+        return Figure(f"{caption} A dot is a task.", panels, panel_inches=_categories(len(labels)))
+    studies = [task.study for task in view.tasks] or list(by_study)
+    return Figure(
+        f"{caption} Bars are one standard error.",
+        [Panel(study, partial(one_task, by_study[study])) for study in studies],
+        {"worse than not learning": _UNSTABLE | {"color": GREY}} if table["unstable"].any() else {},
+        columns=3,
+        panel_inches=(max(3.0, 1.2 + 0.25 * len(labels)), 3.0),
+    )
+
+
+def families(view: _Styled) -> Figure:
+    def draw(members: list[Member], ax: Axes) -> None:
+        texts = pd.Series({member.study: member.value for member in members})
+        places, categories = pd.to_numeric(texts, errors="coerce"), list(texts.unique())
+        if named := places.isna().any():
+            places = texts.map(categories.index)
+        rows = view.table[view.table["study"].isin(texts.index)]
+        rows = rows.assign(place=rows["study"].map(places).astype(float))
+        measure = rows["measure"].iloc[0]
+        shown = rows if rows["unstable"].all() else rows[~rows["unstable"]]
+        scale = fitted(f"mean {MEASURES.get(measure, measure)}", shown["error"])
+        for label, own in rows.groupby("label", sort=False):
+            by_place = own.groupby("place")
+            error, stderr = by_place["error"].median(), by_place["stderr"].first()
+            bars = stderr.where(by_place.size() == 1).to_numpy()
+            look = view.styles[label] | {"marker": "o", "markersize": 3}
+            plots.errors_against(ax, scale, error.index.to_numpy(), error.to_numpy(), bars, **look)
+        plots.apply_scale(ax, scale)
+        if named:
+            plots.name_categories(ax, list(map(shortened, categories)))
+        elif len(categories) <= 6:
+            ax.set_xticks(places.unique(), categories)
+        ax.set_xlabel(members[0].parameter)
+
+    groups = defaultdict(list)
+    for member in view.members:
+        groups[member.family, member.parameter].append(member)
+    shown = spread(list(groups.values()), _MOST_PANELS)
+    studies = {member.study for member in view.members}
+    return Figure(
+        "Error against a parameter of the task, with each algorithm tuned at each value. Bars are "
+        "one standard error. Tasks that differ only in their seed show as their median."
+        + f" These are {len(shown)} of {len(groups)} families."
+        * (len(shown) < len(groups)),
+        [Panel(members[0].family, partial(draw, members)) for members in shown],
+        view.legend(list(view.table["label"][view.table["study"].isin(studies)].unique())),
+        columns=3,
+        panel_inches=(3.6, 3.0),
+    )
+
+
+def improvement(view: _Styled) -> Figure:
+    labels = view.ordered_labels
+    chances = np.full((len(labels), len(labels)), np.nan)
+    for (label, other), pair in view.pairs.items():
+        chances[labels.index(label), labels.index(other)] = pair.probability
+
+    def draw(ax: Axes) -> None:
+        ax.imshow(chances, cmap="RdBu", vmin=-0.25, vmax=1.25, aspect="auto")
+        for (label, other), pair in view.pairs.items() if len(labels) <= _MOST_NUMBERED else ():
+            is_shown = pair.probability_low > 0.5 or pair.probability_high < 0.5
+            text = f"{100 * pair.probability:.0f}"
+            place = labels.index(other), labels.index(label)
+            ax.text(*place, text if is_shown else f"({text})", ha="center", va="center", size=8)
+        plots.name_categories(ax, view.names(labels))
+        ax.set_yticks(range(len(labels)), view.names(labels))
+        if not view.pairs:
+            plots.note(ax, "no two labels share a task on which something learned")
+
+    side = 0.42 * min(len(labels), 40)
+    return Figure(
+        "The probability, in percent, that a run of the row's algorithm has a lower error than a "
+        "run of the column's, on one of the tasks that both have. It says how often, and not by "
+        "how much. In brackets, the 95% interval does not exclude 50%.",
+        [Panel("", draw)],
+        panel_inches=(2 + side, 1.4 + 0.75 * side),
+    )
+
+
+def profiles(view: _Styled) -> Figure:
+    labels = [row.label for row in view.ranking]
+
+    def draw(ax: Axes) -> None:
+        changing = [0.8, 1.5]
+        for label in labels:
+            points = [(row.factor, row.share) for row in view.profiles if row.label == label]
+            factors, shares = np.transpose(points)
+            ax.plot(factors, shares, **view.styles[label])
+            changing += list(factors[(shares > 0.01) & (shares < shares[-1] - 0.01)])
+        low, high = max(min(changing) / 1.05, 0.4), max(changing) * 1.2
+        ax.set(xscale="log", xlim=(low, high), ylim=(-0.02, 1.02))
+        ticks = [x for x in (0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20, 50, 100) if low <= x <= high]
+        ticks = [x for x in ticks if high < 10 or x not in (0.75, 1.5)]
+        ax.set_xticks(ticks, [f"{x:g}" for x in ticks])
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+        ax.set(xlabel="error ÷ the task's lowest mean", ylabel="share of runs within that")
+        if not labels:
+            plots.note(ax, _NO_RANKING)
+
+    return Figure(
+        "Performance profiles: the share of all runs whose error is within a factor of their "
+        "task's lowest mean. Higher is better. Where lines cross, neither is better throughout.",
+        [Panel("", draw)],
+        view.legend(labels),
+        panel_inches=(6.4, 3.6),
+    )
+
+
+def one_setting(view: _Styled) -> Figure:
+    rows = [row for row in view.one_setting.values() if not row.obstacle]
+    tuned = {row.label: row for row in view.ranking}
+    square: Style = {"marker": "s"}
+
+    def draw(ax: Axes) -> None:
+        ends = [x for r in rows for x in (r.relative, r.runs_high, tuned[r.label].relative)]
+        scale = _ratio_axis(ax, "error ÷ each task's lowest", ends)
+        for x, row in enumerate(rows):
+            colour, own = view.colour(row.label), tuned[row.label]
+            ax.plot([x - 0.15, x + 0.15], [own.relative, row.relative], lw=0.7, **colour)
+            ax.plot([x + 0.15] * 2, [row.runs_low, row.runs_high], **_OVER_RUNS | colour)
+            _point(ax, scale, x - 0.15, own.relative, **_dot(own.failures) | colour)
+            _point(ax, scale, x + 0.15, row.relative, **_dot(row.failures) | square | colour)
+        plots.name_categories(ax, view.names([row.label for row in rows]))
+        if not rows:
+            plots.note(ax, "no label has one setting for several tasks")
+
+    marks = {"tuned for each task": _DOT, "one setting for all": _DOT | square}
+    if any(row.failures or tuned[row.label].failures for row in rows):
+        marks[_FAILS] = _UNSTABLE
+    return Figure(
+        "What is lost when one setting must serve all tasks. It is chosen on the sweep's runs and "
+        "scored on the rerun's, with a 95% interval over runs.",
+        [Panel("", draw)],
+        {name: look | {"color": BLACK} for name, look in marks.items()},
+        panel_inches=_categories(len(rows)),
+    )
+
+
+_MAKERS: dict[str, Callable[[_Styled], Figure]] = {
+    make.__name__: make
+    for make in (aggregate, comparison, families, improvement, profiles, one_setting)
+}
+
+
+def figures_across(folder: Path) -> dict[str, Figure]:
+    view = _Styled(folder)
+    fonts = fonts_for([*view.labels, *view.table["study"].unique()])
+    names = across_names(len(view.tasks), len(view.labels), bool(view.members))
+    # Release 0.1 wrote no other table.
+    names = names if view.tasks else ["comparison"]
+    return {name: replace(_MAKERS[name](view), fonts=fonts) for name in names}
+
+
+def save_across(folder: Path, draft: Path) -> list[Path]:
+    """Draws from the tables in `folder`, and returns the PNG files."""
+    files = []
+    for name, figure in figures_across(folder).items():
+        files.append(file := draft / f"{place_of(name)}.png")
+        figure.save(file.parent, name)
+    return files

@@ -1,0 +1,1 @@
+"""Runs a plan through Snakemake, which no other folder knows."""

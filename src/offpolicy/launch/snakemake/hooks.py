@@ -1,0 +1,189 @@
+"""Ties studies into a Snakemake workflow. Written against Snakemake 9.27.
+
+A Snakefile is read before Snakemake knows its command or its executor, and a module's `onstart` is
+never called. So three of the workflow's methods are wrapped. No other module touches its insides,
+but for the executors in remote.py and slurm.py.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from offpolicy.common.errors import InputError
+from offpolicy.common.messages import refusal, tell
+from offpolicy.launch.session import Session
+from offpolicy.launch.snakemake.script import script_of
+from offpolicy.pipeline.plan import Job
+from offpolicy.pipeline.suite import Suite
+
+# A step that takes no longer than this is not worth a wait in the queue.
+_LOCAL_SECONDS = 30
+_LOCAL_MEGABYTES = 2000
+
+
+def hooks_of(workflow: Any) -> "Hooks":
+    if not hasattr(workflow, "offpolicy_hooks"):
+        workflow.offpolicy_hooks = Hooks(workflow)
+    return workflow.offpolicy_hooks
+
+
+class Hooks:
+    def __init__(self, workflow: Any) -> None:
+        self.workflow = workflow
+        self.sessions: dict[Path, Session] = {}
+        self.is_running = False  # And not just looking, as --summary, --dry-run and --touch are.
+        self.on_scheduler = False
+        self.node_cores = 1
+        self.made_local: set[str] = set()
+        for name in ("execute", "_build_dag", "delete_output"):
+            setattr(workflow, name, partial(self._wrapped, name, getattr(workflow, name)))
+
+    def session_for(self, suite: Suite) -> Session:
+        """A module is read once for each `use rule`."""
+        return self.sessions.setdefault(suite.folder.path, Session(suite))
+
+    def _wrapped(self, name: str, original: Callable[..., Any], **arguments: Any) -> Any:
+        try:
+            return getattr(self, name.lstrip("_"))(original, **arguments)
+        except InputError as error:
+            sys.exit(refusal(error))
+
+    def _rules_of(self, session: Session) -> dict[str, Any]:
+        """By step."""
+        scripts = ((script_of(rule), rule) for rule in self.workflow.rules)
+        return {s.step: rule for s, rule in scripts if s and s.session is session}
+
+    def execute(self, original: Callable[..., Any], executor_plugin: Any, **arguments: Any) -> Any:
+        settings = executor_plugin.common_settings
+        is_real = not (settings.dryrun_exec or settings.touch_exec)
+        self.is_running = is_real and self.workflow.is_main_process
+        self.on_scheduler = self.is_running and settings.non_local_exec
+        if self.on_scheduler:
+            from offpolicy.launch.snakemake.remote import adapted
+
+            executor_plugin, self.node_cores = adapted(
+                executor_plugin, arguments["executor_settings"], self.workflow
+            )
+        while True:
+            try:
+                return self._execute_once(
+                    partial(original, executor_plugin=executor_plugin, **arguments)
+                )
+            except Exception:
+                suites = [s.suite for s in self.sessions.values() if s.suite.mismatched()]
+                if not (self.is_running and suites):
+                    raise
+            for suite in suites:
+                suite.verify(suite.mismatched())
+
+    def _execute_once(self, execute: Callable[[], Any]) -> Any:
+        succeeded = False
+        try:
+            result = execute()
+            succeeded = True
+            return result
+        finally:
+            for session in self.sessions.values():
+                session.end(succeeded)
+
+    def build_dag(self, original: Callable[[], None]) -> None:
+        dag = self.workflow.dag
+        for session in self.sessions.values():
+            self._plan(session)
+        self._leave_staleness_to_the_library()
+        original()
+        for session in self.sessions.values():
+            rules = list(self._rules_of(session).values())
+            ours = [job for job in dag.jobs if job.rule in rules]
+            if ours and self.is_running:
+                self._start(session, ours)
+            elif ours and any(part.stale for part in session.suite.parts):
+                tell(
+                    f"{session.suite.folder.path} has results that are out of date. They stay so "
+                    "until a run makes them again, whatever is touched."
+                )
+
+    def _plan(self, session: Session) -> None:
+        workflow, dag, rules = self.workflow, self.workflow.dag, self._rules_of(session)
+        forced = [
+            step
+            for step, rule in rules.items()
+            if rule in dag.forcerules or any(map(rule.is_producer, dag.forcefiles))
+        ]
+        if forced:
+            session.suite.survey(redo=forced)
+        cores = None if self.on_scheduler else workflow.resource_settings.cores or 1
+        patience = workflow.execution_settings.latency_wait if self.on_scheduler else 0
+        session.plan = session.suite.plan(cores, self.node_cores, patience)
+        for step, rule in rules.items():
+            is_the_sweep = step == "sweep" and step in session.plan.due
+            if _is_small(session.plan.jobs_of(step)) and not is_the_sweep:
+                workflow.localrules(rule.name)
+                self.made_local.add(rule.name)
+            elif rule.name in self.made_local:  # Its rule has since turned out to run uncompiled.
+                workflow._localrules.discard(rule.name)
+
+    def _leave_staleness_to_the_library(self) -> None:
+        """It goes by content, where Snakemake goes by time stamps and by what it last saw."""
+        dag = self.workflow.dag
+        allowed = set(dag.rules_allowed_for_needrun or (r.name for r in self.workflow.rules))
+        for session in self.sessions.values():
+            for step, rule in self._rules_of(session).items():
+                if session.suite.is_due(step):
+                    dag.forcerules.add(rule)
+                else:
+                    allowed.discard(rule.name)
+        dag.rules_allowed_for_needrun = allowed
+        # Our files get their names only when they are whole.
+        incomplete_files = dag.incomplete_files
+
+        async def of_other_rules() -> list[Any]:
+            ours = {file for job in dag.jobs if script_of(job.rule) for file in job.output}
+            return [file for file in await incomplete_files() if file not in ours]
+
+        dag.incomplete_files = of_other_rules
+
+    def _start(self, session: Session, jobs: list[Any]) -> None:
+        needed = [job for job in jobs if self.workflow.dag.needrun(job)]
+        if self.on_scheduler and any(job.group for job in needed):
+            raise InputError("--groups: jobs are sized for the queue already. Leave it out.")
+        names = {s.job(job.wildcards).name for job in needed if (s := script_of(job.rule))}
+        try:
+            session.start([job for job in session.plan.jobs.values() if job.name in names])
+        except OSError as error:
+            sys.exit(refusal(error))
+        session.watcher.follow(gently=self.on_scheduler)
+        self.workflow.iocache.clear()  # Stale files have just been removed.
+        self._forget_dead_runs(jobs)
+
+    def _forget_dead_runs(self, jobs: list[Any]) -> None:
+        """We hold the folder's lock, so Snakemake's locks and markers on it are left-overs."""
+        persistence = self.workflow.persistence
+        locks = Path(persistence.path, "locks")
+        for lock in list(locks.glob("*.lock")):
+            held = lock.read_text().splitlines()
+            if any(rule.is_producer(file) for rule in {job.rule for job in jobs} for file in held):
+                lock.unlink(missing_ok=True)
+        for job in jobs:
+            for file in job.output:
+                persistence._unmark_incomplete(persistence._get_key(file))
+
+    def delete_output(self, original: Callable[..., None], only_temp: bool, dryrun: bool) -> None:
+        """Shards are no declared outputs, but they are output all the same."""
+        suites = [session.suite for session in self.sessions.values() if not only_temp]
+        suites = [suite for suite in suites if suite.folder.private.exists()]
+        for suite in suites if not dryrun else ():
+            self.sessions[suite.folder.path].cleanup.enter_context(suite.locked())
+        original(only_temp=only_temp, dryrun=dryrun)
+        in_dag = {s.session.suite for job in self.workflow.dag.jobs if (s := script_of(job.rule))}
+        for suite in (suite for suite in suites if suite in in_dag):
+            tell(f"{'Would delete' if dryrun else 'Deleting'} the shards in {suite.folder.path}")
+            if not dryrun:
+                suite.delete()
+
+
+def _is_small(jobs: list[Job]) -> bool:
+    quick = sum(job.seconds for job in jobs) <= _LOCAL_SECONDS
+    return quick and all(job.megabytes <= _LOCAL_MEGABYTES for job in jobs)

@@ -1,0 +1,1 @@
+"""The errors by which weights are scored."""

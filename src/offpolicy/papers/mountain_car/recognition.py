@@ -1,0 +1,20 @@
+"""Recognises our reading of the paper's two experiments."""
+
+from offpolicy.experiment.experiment import Experiment
+
+ON_POLICY, OFF_POLICY = "on-policy", "off-policy"
+_EPSILONS = {ON_POLICY: 0, OFF_POLICY: 0.1}
+
+
+def papers_case(experiment: Experiment) -> str | None:
+    """Whatever its seed, its length, its step sizes and its other labels."""
+
+    def has(name: str) -> bool:
+        label = experiment.labels.get(name)
+        return bool(label and label.algorithm == name and 0 in label.parameters["lambda_"])
+
+    if not (experiment.stream and experiment.select_by == "ve" and has("td") and has("etd")):
+        return None
+    task = {"name": "mountain_car", "tilings": 5, "tiles": 4}
+    tasks = {case: task | {"epsilon": epsilon} for case, epsilon in _EPSILONS.items()}
+    return next((case for case in tasks if tasks[case] == experiment.task_description), None)

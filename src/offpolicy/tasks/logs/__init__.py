@@ -1,0 +1,1 @@
+"""Reads a user's log of transitions, for a finite task or as a stream."""

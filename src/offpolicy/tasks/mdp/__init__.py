@@ -1,0 +1,1 @@
+"""Finite MDPs: how they are described, checked and solved."""

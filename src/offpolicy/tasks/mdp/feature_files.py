@@ -1,0 +1,180 @@
+"""Reads a file of features, and checks it against the task's states."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.common.errors import InputError, quoted, warn
+from offpolicy.common.text import plain_name
+from offpolicy.inputs.cells import is_missing, is_number
+from offpolicy.inputs.entry import Entry
+from offpolicy.inputs.formats import read_data
+from offpolicy.inputs.sheets import Column, Sheet, warn_ignored
+from offpolicy.tasks.mdp.feature_families import MAX_FEATURES
+from offpolicy.tasks.mdp.names import COUNT_FROM_ZERO, numbering, real_array
+from offpolicy.tasks.run_column import rows_by_run
+
+_KEYS = ("run", "state")
+_LIKE_KEYS = ("s", "states", "state_id", "obs", "id", "run_id", "runs", "seed")
+
+
+def read_features(path: Path, states: tuple[str, ...]) -> Floats:
+    """Run × state × feature, or state × feature if the file has one set for all runs."""
+    data = read_data(path, _KEYS)
+    features = _feature_rows(data, states) if isinstance(data, Sheet) else data
+    return _checked(features, states, lambda problem: InputError(f"{path}: {problem}"))
+
+
+def given_features(entry: Entry, states: tuple[str, ...]) -> Floats:
+    """Returns the features in the file that an entry names, or a copy of the array that it is."""
+    if not entry.is_list:
+        return read_features(entry.file(), states)
+    return _checked(real_array(entry), states, entry.error)
+
+
+def _checked(
+    features: Array, states: tuple[str, ...], error: Callable[[str], InputError]
+) -> Floats:
+    if features.dtype.kind not in "biuf" or features.ndim not in (2, 3) or not features.size:
+        raise error(
+            f"holds {features.dtype} of shape {features.shape}. "
+            "Save numbers, of shape (runs, states, features) or (states, features)."
+        )
+    if features.shape[-2] != len(states):
+        raise error(
+            f"has features for {features.shape[-2]} states, but the task has "
+            f"{len(states)}. Give a row for each state."
+        )
+    for *run, state, feature in np.argwhere(~np.isfinite(features)):
+        place = f"{f'run {run[0]}, ' if run else ''}state {state}, feature {feature}"
+        raise error(f"{place} is not finite. Give a number.")
+    if features.shape[-1] > MAX_FEATURES:
+        raise error(f"past the limit of {MAX_FEATURES:,} features. Use fewer.")
+    return np.ascontiguousarray(features, float) + 0.0
+
+
+def _feature_rows(sheet: Sheet, states: tuple[str, ...]) -> Floats:
+    if sheet.shape is not None:
+        raise InputError(
+            f"{sheet.path}: has several matrices, which could be runs or features. Save one "
+            "array, of shape (runs, states, features) or (states, features)."
+        )
+    sheet = _without_labels(sheet, states)
+    names = [name for name in sheet.columns if name not in _KEYS]
+    if not names or not len(sheet):
+        raise InputError(f"{sheet.path}: has no features. Give a column for each.")
+    if set(names) == {"feature", "value"}:
+        raise InputError(f"{sheet.path}: has a row for each feature. Give a column for each.")
+    values = np.column_stack([sheet.numbers(name) for name in names])
+    _warn_of_other_readings(sheet, names, values, states)
+
+    runs = rows_by_run(sheet)
+    if "run" not in sheet:
+        # pandas heads unnamed columns 0, 1, 2, …, which looks like a row of data.
+        numbered = np.array_equal(values[0], np.arange(len(names)))
+        first = int(numbered and not sheet.has_header and len(values) % len(states) == 1)
+        runs = np.split(runs[0][first:], range(len(states), len(values) - first, len(states)))
+    for rows in runs:
+        if len(rows) != len(states):
+            raise sheet.error(
+                rows[0],
+                f"the features that start here are for {len(rows)} states, but the task has "
+                f"{len(states)}. Give a row for each state.",
+            )
+    if "state" in sheet:
+        runs = _by_state(sheet, runs, states)
+    else:
+        for index in sheet.indexes:
+            _check_index(sheet.path, index, np.array(runs), states)
+    sets = values[np.array(runs)]
+    return sets[0] if len(sets) == 1 and "run" not in sheet else sets
+
+
+def _warn_of_other_readings(
+    sheet: Sheet, names: list[str], values: Floats, states: tuple[str, ...]
+) -> None:
+    doubtful = [name for name in names if name in _LIKE_KEYS]
+    if not sheet.has_header and min(values.shape) > 1 and len(states) > 2:
+        counts_states = np.array_equal(values[: len(states), 0] - values[0, 0], range(len(states)))
+        doubtful += names[:1] * counts_states
+    for name in doubtful:
+        warn(
+            f"{sheet.path}: the column {quoted(name)} is read as a feature. If it says which state "
+            "or run a row is for, head it `state` or `run`; if not, give it another name."
+        )
+    headed_by_states = names == list(map(plain_name, states)) and not names[0].isdigit()
+    if headed_by_states and "state" not in sheet and not np.array_equal(values, values.T):
+        warn(
+            f"{sheet.path}: each row is read as a state, though the columns have the states' "
+            "names. Add a `state` column, and transpose the table if each column is a state."
+        )
+
+
+def _is_text(column: Column) -> bool:
+    return (
+        column.numbers() is None
+        and not column.is_empty
+        and not any(map(is_number, column.coded[0]))
+    )
+
+
+def _without_labels(sheet: Sheet, states: tuple[str, ...]) -> Sheet:
+    """Text is no feature. A column or index of states' names is the `state` column."""
+    labels = {quoted(n): c for n, c in sheet.columns.items() if n not in _KEYS and _is_text(c)}
+    columns = {
+        name: column for name, column in sheet.columns.items() if column not in labels.values()
+    }
+    indexes = [index for index in sheet.indexes if index.numbers() is not None]
+    labels |= {f"row index {k + 1}": c for k, c in enumerate(sheet.indexes) if c not in indexes}
+    find = numbering(states)
+
+    def share_of_states(name: str) -> float:
+        cells = labels[name].coded[0]
+        return sum(find(cell) >= 0 and not is_missing(cell) for cell in cells) / len(states)
+
+    if (
+        labels
+        and "state" not in sheet
+        and share_of_states(best := max(labels, key=share_of_states)) >= 0.5
+    ):
+        columns["state"] = labels.pop(best)
+    order = "" if "state" in columns else " Rows go by position."
+    warn_ignored(sheet.path, list(labels), f"Text that names no states is no feature.{order}")
+    return replace(sheet, columns=columns, indexes=indexes)
+
+
+def _check_index(path: Path, index: Column, runs: Ints, states: tuple[str, ...]) -> None:
+    """An index of numbers must not say that the rows are in another order."""
+    cells, codes = index.coded
+    in_order = np.arange(len(states))
+    for shift in (0, 1):
+        named = np.array([*map(numbering(states, shift), cells)])[codes][runs]
+        if np.all(named == in_order):
+            return
+        if np.all(np.sort(named) == in_order):
+            problem = (
+                f"{path}: by position its rows are the states in the task's order, but by its "
+                "index they are in another. Head the index `state`, or save the table without it."
+            )
+            if not index.counts_rows:
+                raise InputError(problem)
+            warn(f"{problem} They go by position.")
+            return
+    if not index.counts_rows:
+        warn_ignored(path, ["the row index"], "Rows go by position.")
+
+
+def _by_state(sheet: Sheet, runs: list[Ints], states: tuple[str, ...]) -> list[Ints]:
+    state = sheet.read("state", numbering(states))
+    for row in np.flatnonzero(state < 0):
+        from_one = (sheet.read("state", numbering(states, shift=1)) >= 0).all()
+        cure = COUNT_FROM_ZERO.format("states") if from_one else "Use the task's states."
+        raise sheet.error(row, f"unknown state {quoted(sheet.cell('state', row))}. {cure}")
+    runs = [rows[np.argsort(state[rows], kind="stable")] for rows in runs]
+    for rows in runs:
+        for row in rows[1:][np.diff(state[rows]) == 0]:
+            raise sheet.error(row, "this state is repeated. Give one row for each state.")
+    return runs

@@ -1,0 +1,120 @@
+"""A task's states or actions, and the ways that task files and tables refer to them."""
+
+import unicodedata
+from collections.abc import Callable
+
+import numpy as np
+
+from offpolicy.common.arrays import Floats, own_array
+from offpolicy.common.errors import quoted, suggest
+from offpolicy.common.text import plain_name
+from offpolicy.inputs.cells import cell_number, is_missing, is_number, trimmed
+from offpolicy.inputs.entry import Entry
+from offpolicy.tasks.mdp.model import END
+
+UNKNOWN = -2
+COUNT_FROM_ZERO = "The file seems to count {} from 1, but they count from 0. Subtract 1."
+
+
+class Names:
+    """The states or the actions: a count, which numbers them from 0, or a list of names."""
+
+    def __init__(self, entry: Entry, what: str, limit: int) -> None:
+        self.what = what
+        if entry.is_list:
+            self.names = tuple(item.text() for item in entry.items())
+        else:
+            self.names = tuple(map(str, range(entry.integer(1, limit))))
+        self.numbers = {name: number for number, name in enumerate(self.names)}
+        if not 0 < len(self.numbers) == len(self.names) <= limit:
+            raise entry.error(f"give from 1 to {limit:,} {what}s, each with a name of its own.")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.numbers
+
+    def called(self, number: int | np.integer) -> str:
+        """For a message, as in `state low`."""
+        return f"{self.what} {self.names[number]}"
+
+    def is_keyword(self, written: str, keyword: str) -> bool:
+        """A name of the user's own comes before a keyword."""
+        return written not in self and plain_name(written) == keyword
+
+    def find(self, entry: Entry, name: str | None = None) -> int:
+        name = entry.text() if name is None else name
+        if name not in self:
+            raise entry.error(f"unknown {self.what} {quoted(name)}. {suggest(name, self.names)}")
+        return self.numbers[name]
+
+    def weights(self, entry: Entry, low: float = 0, high: float = 1) -> Floats:
+        """A mapping from names to numbers, as an array with 0 for the names left out."""
+        weights = np.zeros(len(self))
+        for name, member in entry.members().items():
+            weights[self.find(member, name)] = member.number(low, high)
+        return weights
+
+
+def check_unlabelled(entry: Entry) -> None:
+    """For what is read by position. A pandas object may have labels that say otherwise."""
+    if any(list(axis) != list(range(len(axis))) for axis in getattr(entry.value, "axes", ())):
+        raise entry.error(
+            "could be read by position or by index. Pass an array in the task's order."
+        )
+
+
+def sized(entry: Entry, size: int, what: str) -> list[Entry]:
+    """A list's items, which go by position."""
+    items = entry.items()
+    if len(items) != size:
+        raise entry.error(f"has {len(items)} items. Give {size}, one for each {what}.")
+    check_unlabelled(entry)
+    return items
+
+
+def real_array(entry: Entry) -> Floats:
+    """Returns an array of finite numbers that go by position. It may be the user's own."""
+    check_unlabelled(entry)
+    try:
+        is_ready = isinstance(entry.value, np.ndarray) and entry.value.dtype != object
+        array = entry.value if is_ready else own_array(entry.value)  # P can be large.
+        values = array.astype(float, copy=False) if array.dtype.kind in "biufO" else None
+    except (ValueError, TypeError):
+        values = None
+    if values is None:
+        raise entry.error("is not an array of real numbers. Pass a NumPy or SciPy array.")
+    for place in np.argwhere(~np.isfinite(values))[:1]:
+        raise entry.error(f"the value at {place.tolist()} is not finite. Give a number.")
+    return values
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", trimmed(name)).casefold()
+
+
+def numbering(names: tuple[str, ...], shift: int = 0) -> Callable[[str], int]:
+    """Finds a table's cell among `names`, or else gives END or UNKNOWN.
+
+    A cell is a name, or, if the names are words, a position. Numbers are taken less `shift`.
+
+    >>> [numbering(("none", "risky"))(cell) for cell in ("none", "Risky", "1.0", "NA", "2")]
+    [0, 1, 1, -1, -2]
+    """
+    exact = {name: number for number, name in enumerate(names)}
+    folded = {_folded(name): number for name, number in exact.items()}
+    by_value = {cell_number(name): number for name, number in exact.items() if is_number(name)}
+    if not any(name.lstrip("+-.")[:1].isdigit() for name in names if is_number(name)):
+        by_value = {number: number for number in exact.values()} | by_value
+
+    def find(cell: str) -> int:
+        if not shift and cell in exact:
+            return exact[cell]
+        if is_number(cell):
+            value = cell_number(cell)
+            return by_value.get(value - shift, END if value == END else UNKNOWN)
+        ends = is_missing(cell) or _folded(cell) in ("end", "terminal")
+        return exact.get(trimmed(cell), folded.get(_folded(cell), END if ends else UNKNOWN))
+
+    return find
