@@ -22,12 +22,11 @@ from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
 from offpolicy.experiment.stream_runs import default_every, read_stream_runs
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import parse_yaml, read_yaml
-from offpolicy.tasks.gymnasium.environment_keys import Source as StreamSource
 from offpolicy.tasks.logs.mdp_log import Log, LoggedRuns
 from offpolicy.tasks.mdp.feature_families import BY_NAME
 from offpolicy.tasks.mdp.feature_files import given_features
 from offpolicy.tasks.mdp.model import END, Model, RandomFeatures, feature_count
-from offpolicy.tasks.task import read_task
+from offpolicy.tasks.task import StreamKeys, read_task
 
 MAX_RUNS = 100_000
 MAX_STEPS = 100_000_000
@@ -128,7 +127,7 @@ def _on_finite_task(
 
 
 def _on_stream(
-    name: str, keys: dict[str, Entry], source: StreamSource, seed: int
+    name: str, keys: dict[str, Entry], source: StreamKeys, seed: int
 ) -> tuple[Experiment, int]:
     def given(key: str, low: int, high: int) -> int | None:
         return keys[key].integer(low, high) if key in keys else None

@@ -12,12 +12,13 @@ from offpolicy.experiment.logged_runs import Asked, logged_runs
 from offpolicy.experiment.measure_keys import Measures, read_measures
 from offpolicy.inputs.entry import Entry
 from offpolicy.measures.sampled import NEED_HELD_OUT, NEED_VALUES
-from offpolicy.tasks.gymnasium.environment_keys import CarKeys, Source
 from offpolicy.tasks.logs.stream_log import LogFile
+from offpolicy.tasks.streams.car_keys import CarKeys
 from offpolicy.tasks.streams.logged import LoggedStream
 from offpolicy.tasks.streams.mountain_car import MountainCar, driven_steps
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import HEAD_STEPS, Stream, generator_of
+from offpolicy.tasks.task import StreamKeys
 
 _HELD_OUT_BYTES = 64 << 20  # They are in memory all at once.
 _MOST_HELD_OUT_IF_WIDE = 50_000  # Each evaluation then goes over them all.
@@ -36,7 +37,7 @@ class StreamRuns:
 
 
 def read_stream_runs(
-    source: Source,
+    source: StreamKeys,
     keys: dict[str, Entry],
     asked: Asked,
     default_steps: int,
@@ -91,7 +92,7 @@ def _steps_in_episodes(stream: Stream, episodes: int) -> int:
     return int(episodes * len(gamma) / max(1, int(np.sum(gamma == 0)))) + 1
 
 
-def _measures(source: Source, keys: dict[str, Entry]) -> Measures:
+def _measures(source: StreamKeys, keys: dict[str, Entry]) -> Measures:
     is_valued = not isinstance(source, LogFile) or bool(source.evaluations)
     default = "ve" if is_valued else "pbe"
     if isinstance(source, LogFile) and not is_valued and source.size > WIDEST_DENSE:

@@ -12,13 +12,7 @@ from offpolicy.common.errors import quoted, suggest
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import read_yaml
-from offpolicy.tasks.gymnasium.environment_keys import (
-    CAR_PARAMETERS,
-    CarKeys,
-    EnvironmentKeys,
-    Source,
-    car_keys,
-)
+from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
 from offpolicy.tasks.gymnasium.reading_environments import environment_keys
 from offpolicy.tasks.logs.stream_log import LogFile
 from offpolicy.tasks.mdp.builtin import TASKS
@@ -26,6 +20,7 @@ from offpolicy.tasks.mdp.description import MAX_ACTIONS, MAX_STATES, Description
 from offpolicy.tasks.mdp.feature_families import MAX_FEATURES, read_family
 from offpolicy.tasks.mdp.from_arrays import array_keys
 from offpolicy.tasks.mdp.model import Model, feature_count
+from offpolicy.tasks.streams.car_keys import CAR_PARAMETERS, CarKeys, car_keys
 
 # A task file lists every transition, so it may be this many times an experiment's size.
 _FILE_SCALE = 16
@@ -43,8 +38,9 @@ _BOUNDS = {
 }
 _ALIASES = {"turn_away": "turnaway"}
 TASK_NAMES = (*TASKS, CarKeys.name)
+StreamKeys = LogFile | CarKeys | EnvironmentKeys
 # A finite task with a value that stands for it anywhere, or else a stream.
-Read = tuple[Model, str | Mapping[str, Any] | Description] | Source
+Read = tuple[Model, str | Mapping[str, Any] | Description] | StreamKeys
 
 
 class Task:

@@ -1,36 +1,15 @@
 """A rule as jobs are given it. They never read the file that it came from."""
 
-import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.contract import Algorithm
 from offpolicy.algorithms.parameters import Setting
 from offpolicy.common.arrays import Columns, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.tracer.graph import Graph
-
-
-@dataclass(frozen=True, eq=False)
-class OwnRule:
-    """A user's rule, with all the code and values that it can reach."""
-
-    digest: str
-    pickled: bytes | None  # None if something that it reaches cannot be copied.
-    original: Algorithm | None  # Stays in the process that read it.
-    immobile: str = ""  # Why it could not run uncompiled in a job, if it could not.
-
-    def copy(self) -> Algorithm:
-        """One with globals of its own, so that no run or thread can see what another does."""
-        algorithm = pickle.loads(self.pickled) if self.pickled else self.original
-        assert algorithm is not None
-        return algorithm
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"original": None}
+from offpolicy.usercode.packed import OwnRule
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ import numpy as np
 from offpolicy.algorithms.contract import Algorithm, algorithm
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import warn
-from offpolicy.tracer.program import OwnRule
 from offpolicy.usercode.dependencies import Reach
+from offpolicy.usercode.packed import OwnRule
 from offpolicy.usercode.pickling import ReachPickler
 from offpolicy.usercode.purity import first_use, require_pure_code
 

@@ -1,0 +1,43 @@
+"""Reads the keys of the task `mountain_car`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from offpolicy.inputs.entry import Entry
+from offpolicy.tasks.streams import mountain_car
+from offpolicy.tasks.streams.coding import Coding, Tiles
+from offpolicy.tasks.streams.coding_keys import read_coding
+from offpolicy.tasks.streams.steps import MAX_ACTIVE, MAX_SIZE
+
+CAR_PARAMETERS: dict[str, float] = {"epsilon": 0.1, "tilings": 5, "tiles": 4}
+# Episodes grow too long to drive in batches as the behaviour nears a uniform one.
+_MOST_EPSILON = 0.9
+
+
+@dataclass(frozen=True)
+class CarKeys:
+    coding: Coding
+    epsilon: float
+    description: dict[str, Any]
+    name = mountain_car.NAME
+
+
+def car_keys(given: dict[str, Entry]) -> CarKeys:
+    values = CAR_PARAMETERS.copy()
+    if "epsilon" in given:
+        values["epsilon"] = given["epsilon"].number(0, _MOST_EPSILON)
+    for name, most in (("tilings", MAX_ACTIVE), ("tiles", 1024)):
+        if name in given and "features" in given:
+            raise given[name].error("has no effect beside `features`. Keep one of them.")
+        if name in given:
+            values[name] = given[name].integer(1, most)
+    description: dict[str, Any] = {"name": mountain_car.NAME, "epsilon": values["epsilon"]}
+    if "features" in given:
+        coding = read_coding(given["features"], mountain_car.BOX)
+        description["features"] = given["features"].plain()
+    else:
+        coding = Tiles(mountain_car.BOX, int(values["tilings"]), int(values["tiles"]))
+        description |= values
+        if coding.size > MAX_SIZE:
+            raise given["tiles"].error(f"makes over the limit of {MAX_SIZE:,} features. Lower it.")
+    return CarKeys(coding, values["epsilon"], description)
