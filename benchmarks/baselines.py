@@ -11,7 +11,7 @@ import numpy as np
 
 from offpolicy.algorithms.contract import PREVIOUS, State, Transition
 from offpolicy.engine.data.outcome_table import FIELDS
-from offpolicy.measures.exact import error_form
+from offpolicy.measures.forms import exact_form
 
 
 @dataclass
@@ -39,7 +39,7 @@ def streams(task, features, trajectories):
         steps = {f.name: steps[f.name] for f in fields(Transition) if f.name in steps}
         steps |= {"x": rows[:, 0], "x_next": rows[:, 1], "step": np.arange(length, dtype=float)}
         held = np.diff(np.append(times, np.full(pad, last)), prepend=-1).astype(float)
-        m, y = error_form("ve", task, k, features)
+        m, y = exact_form("ve", task, k, features)
         if m.shape[0] == m.shape[1] and np.array_equal(m, np.diag(np.diag(m))):
             yield Stream(steps, held, trajectory.features, np.diag(m), y)
         else:

@@ -20,7 +20,7 @@ from offpolicy.engine.data.chunked_run import ChunkedRun
 from offpolicy.engine.llvm.native import host
 from offpolicy.engine.sparse.learners import SparseSweep
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.measures.sampled import yardstick
+from offpolicy.measures.forms import sampled_measures
 from offpolicy.tasks.streams.steps import chunk_rows, step_type
 from offpolicy.tasks.streams.stream import Evaluation
 
@@ -60,16 +60,16 @@ class Contest:
         self.sweep = SparseSweep(label.program, label.parameters, self.size, ACTIVE)
         ones = np.ones(100)
         states = Evaluation(self.steps["active"][:100], 60 * ones, ones, ones)
-        self.yardstick = yardstick(("ve",), self.size, states, None)
+        self.measures = sampled_measures(("ve",), self.size, states, None)
 
     def errors(self, weights):
-        return self.yardstick.errors(weights[:, self.yardstick.columns])[0]
+        return self.measures.errors(weights[:, self.measures.columns])[0]
 
     def engine(self, count=STEPS):
         rows, never = chunk_rows(self.steps.dtype), np.zeros(0, int)
         *earlier, last = np.split(self.steps[:count], range(rows, count, rows))
         chunks = [*((steps, never) for steps in earlier), (last, np.array([len(last)]))]
-        run = ChunkedRun(lambda: chunks, self.yardstick, np.array([0, 1]), np.ones(2), 0)
+        run = ChunkedRun(lambda: chunks, self.measures, np.array([0, 1]), np.ones(2), 0)
         return self.sweep.error_sums(run)[0, 0]
 
     def c(self, name):

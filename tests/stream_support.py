@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import offpolicy
 from offpolicy.algorithms.chance import DRAWS_PER_CALL, uniform
 from offpolicy.engine.data.chunked_run import ChunkedRun
-from offpolicy.measures.sampled import yardstick
+from offpolicy.measures.forms import sampled_measures
 from offpolicy.tasks.streams.steps import step_type
 from offpolicy.tasks.streams.stream import Evaluation
 
@@ -100,7 +100,7 @@ def chunked_run(steps, size, rows=100, watched=None):
     chunks = [(c, np.arange(len(c))) for c in np.split(records, range(rows, len(records), rows))]
     ones = np.ones(watched or size)
     states = Evaluation(np.arange(len(ones))[:, None], 0 * ones, ones, ones)
-    measured, edges = yardstick(("mae",), size, states, None), np.arange(len(records) + 1)
+    measured, edges = sampled_measures(("mae",), size, states, None), np.arange(len(records) + 1)
     return ChunkedRun(lambda: chunks, measured, edges, np.ones(2), 0)
 
 

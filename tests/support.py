@@ -16,7 +16,7 @@ from offpolicy.engine.data.trajectory import record
 from offpolicy.engine.dense.learners import Sweep
 from offpolicy.engine.uncompiled import states as states_of
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.measures.exact import error
+from offpolicy.measures.forms import exact_form, norm_of
 from offpolicy.simulation.mdp_source import Experience
 from offpolicy.tracer.tracing import trace
 
@@ -150,6 +150,12 @@ def weight_history(algorithm, data, run=0, **parameters):
         updates = trajectory.updates_before(np.arange(data.experiment.steps))
         history.append(np.array(weights)[np.minimum(updates, len(weights) - 1)])
     return np.array(history)
+
+
+def error(measure, model, features, weights):
+    """The mean over targets of a measure. `weights` is target × … × feature."""
+    forms = (exact_form(measure, model, k, features) for k in range(len(model.targets)))
+    return np.mean([norm_of(measure, *pair) for pair in zip(forms, weights, strict=True)], axis=0)
 
 
 def uncompiled(algorithm, data, run=0, measure="ve", **parameters):

@@ -13,7 +13,7 @@ from offpolicy import InputError
 from offpolicy.common.rows import all_at_once
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.experiment.schedule import Schedule
-from offpolicy.measures.exact import MEASURES
+from offpolicy.measures.catalogue import MEASURES
 from offpolicy.simulation.mdp_source import Experience
 
 from support import REFERENCE, SMALL, assert_same_tables, run, stamps, table, write

@@ -9,7 +9,6 @@ import pytest
 import offpolicy
 from offpolicy.cli.main import main
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.measures.exact import error
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.usercode.files import read_rule_file
 
@@ -18,6 +17,7 @@ from support import (
     SMALL,
     assert_same_tables,
     compiled,
+    error,
     experience,
     run,
     stamps,

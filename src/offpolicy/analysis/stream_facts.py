@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.experiment.experiment import Experiment
-from offpolicy.measures.sampled import NEED_VALUES
+from offpolicy.measures.catalogue import needing
 from offpolicy.store.statistics import StreamFacts, write_rows
 
 
 def write_stream_facts(experiment: Experiment, draft: Path) -> None:
     stream, states, stderr = experiment.stream, 0, 0.0
     assert stream is not None
-    if not set(experiment.measures).isdisjoint(NEED_VALUES):
+    if needing("values", experiment.measures):
         evaluation = stream.evaluation(0)
         states = len(evaluation.values)
         stderr = float(np.sqrt(evaluation.shares @ evaluation.stderrs**2))

@@ -3,7 +3,7 @@
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import aligned
 from offpolicy.experiment.grids import yaml_key
-from offpolicy.measures.exact import MEASURES
+from offpolicy.measures.catalogue import MEASURES
 from offpolicy.tasks.task import TASK_NAMES, task_parameters
 
 
@@ -21,4 +21,4 @@ def print_catalogue() -> None:
     algorithms = [[name, x.title, listed(x.algorithm.parameters)] for name, x in CATALOGUE.items()]
     print(aligned([["task", "parameters"], *tasks]), end="\n\n")
     print(aligned([["algorithm", "", "parameters"], *algorithms]), end="\n\n")
-    print(aligned([["measure", ""], *map(list, MEASURES.items())]))
+    print(aligned([["measure", ""], *([name, x.title] for name, x in MEASURES.items())]))

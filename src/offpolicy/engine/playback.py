@@ -167,7 +167,7 @@ class StreamPlayback(Playback):
     """
 
     def __init__(self, run: ChunkedRun, size: int, reach: float = math.inf) -> None:
-        columns, measures = run.yardstick.columns, len(run.yardstick.measures)
+        columns, measures = run.measures.columns, len(run.measures.names)
         super().__init__(run.chance_key, np.zeros(size), columns, run.edges, measures)
         self.run, self.size, self.reach = run, size, reach
 
@@ -184,7 +184,7 @@ class StreamPlayback(Playback):
             updates += len(steps)
 
     def errors(self, weights: Floats) -> Floats:
-        return self.run.yardstick.errors(weights)
+        return self.run.measures.errors(weights)
 
     def _hold_in_turn(self) -> Iterator[range]:
         first = 0

@@ -12,13 +12,13 @@ from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.rows import all_at_once
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
+from offpolicy.measures.catalogue import MEASURES
 from offpolicy.measures.custom import MeasuredTask, OwnMeasure
-from offpolicy.measures.exact import MEASURES, initial_weights
-from offpolicy.tasks.mdp.model import Model
+from offpolicy.tasks.mdp.model import Model, initial_weights
 from offpolicy.usercode.files import IN_A_FILE, function_in_file
 from offpolicy.usercode.packing import own_rule
 
-_ALIASES = {"rve": "ve", "rmsve": "ve", "rpbe": "pbe", "rmspbe": "pbe"}
+_ALIASES = {alias: name for name, measure in MEASURES.items() for alias in measure.aliases}
 # A measure's name starts its columns', and is a column of a trajectory.
 _RESERVED = re.compile(r"step|target|w|(sweep|rerun|curve|auc|final)(_.*)?")
 

@@ -11,7 +11,7 @@ from offpolicy.experiment.environment import rolled_out
 from offpolicy.experiment.logged_runs import Asked, logged_runs
 from offpolicy.experiment.measure_keys import Measures, read_measures
 from offpolicy.inputs.entry import Entry
-from offpolicy.measures.sampled import NEED_HELD_OUT, NEED_VALUES
+from offpolicy.measures.catalogue import needing
 from offpolicy.tasks.logs.stream_log import LogFile
 from offpolicy.tasks.streams.car_keys import CarKeys
 from offpolicy.tasks.streams.logged import LoggedStream
@@ -49,8 +49,8 @@ def read_stream_runs(
     if episodes and not isinstance(source, CarKeys):
         raise keys["episodes"].error("a stored stream is counted in steps. Give `steps` instead.")
     measures = _measures(source, keys)
-    valued = not set(measures.names).isdisjoint(NEED_VALUES)
-    asked = replace(asked, holds_out=not set(measures.names).isdisjoint(NEED_HELD_OUT))
+    valued = bool(needing("values", measures.names))
+    asked = replace(asked, holds_out=bool(needing("held_out", measures.names)))
     stream: Stream
     description: Any
     if isinstance(source, LogFile):
@@ -105,7 +105,7 @@ def _measures(source: StreamKeys, keys: dict[str, Entry]) -> Measures:
     measures = read_measures(keys, None, default)
     if "be" in measures.names:
         raise keys["measures"].error("be needs a model of the task, which a stream lacks. Use pbe.")
-    for name in set(measures.names).intersection(() if is_valued else NEED_VALUES):
+    for name in () if is_valued else needing("values", measures.names):
         raise keys["measures"].error(
             f"{name} needs true values. Add `evaluation: FILE` to the task, or measure {default}."
         )

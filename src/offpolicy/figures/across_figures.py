@@ -18,7 +18,7 @@ from offpolicy.figures.figure import Figure, Panel
 from offpolicy.figures.fonts import fonts_for
 from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, GREY, Style, distinct_legend, label_styles, shortened
-from offpolicy.measures.exact import MEASURES
+from offpolicy.measures.catalogue import title_of
 from offpolicy.store.across_tables import Compared, Member
 
 _HIGHEST_RATIO = 16
@@ -147,7 +147,7 @@ def families(view: _Styled) -> Figure:
         rows = rows.assign(place=rows["study"].map(places).astype(float))
         measure = rows["measure"].iloc[0]
         shown = rows if rows["unstable"].all() else rows[~rows["unstable"]]
-        scale = fitted(f"mean {MEASURES.get(measure, measure)}", shown["error"])
+        scale = fitted(f"mean {title_of(measure)}", shown["error"])
         for label, own in rows.groupby("label", sort=False):
             by_place = own.groupby("place")
             error, stderr = by_place["error"].median(), by_place["stderr"].first()

@@ -10,7 +10,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Floats
 from offpolicy.common.rows import for_each_row
-from offpolicy.measures.exact import LARGEST_ERROR
+from offpolicy.measures.forms import LARGEST_ERROR
 from offpolicy.tasks.mdp.model import Model
 
 

@@ -8,7 +8,7 @@ from offpolicy.algorithms.parameters import SYMBOLS
 from offpolicy.analysis.inference import FEW_RUNS, MARGIN
 from offpolicy.analysis.suite.relative import CAP
 from offpolicy.common.formatting import counted, listed
-from offpolicy.measures.exact import MEASURES
+from offpolicy.measures.catalogue import title_of
 from offpolicy.report.caveats import UNEVEN_BUDGET
 from offpolicy.report.wording import task_names
 from offpolicy.store.across_tables import Compared, ComparedTask, OnTask
@@ -112,7 +112,7 @@ def _few_tasks(view: Compared) -> str:
 
 
 def _measures(view: Compared) -> str:
-    measures = dict.fromkeys(MEASURES.get(task.measure, task.measure) for task in _kept(view))
+    measures = dict.fromkeys(title_of(task.measure) for task in _kept(view))
     budgets = dict.fromkeys(task.budget for task in _kept(view))
     differing = [
         f"{name} ({listed(values)})"

@@ -7,7 +7,7 @@ from urllib.parse import quote
 from offpolicy.analysis.inference import FEW_RUNS
 from offpolicy.analysis.suite.relative import format_ratio
 from offpolicy.common.formatting import counted
-from offpolicy.measures.exact import MEASURES
+from offpolicy.measures.catalogue import title_of
 from offpolicy.report.across_caveats import caveats
 from offpolicy.report.across_findings import findings, ratio_span
 from offpolicy.report.across_terminal import VERDICTS
@@ -38,7 +38,7 @@ def write_overview(
         span=ratio_span,
         counted=counted,
         verdicts=VERDICTS,
-        measures=MEASURES,
+        title_of=title_of,
         findings=findings(view),
         warnings=caveats(view),
         figures=embedded(figures, draft),

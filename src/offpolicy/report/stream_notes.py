@@ -1,14 +1,13 @@
 """Says what was measured, where the task is a stream."""
 
-from offpolicy.measures.exact import MEASURES
-from offpolicy.measures.sampled import NEED_HELD_OUT, NEED_VALUES
+from offpolicy.measures.catalogue import Need, needing, title_of
 from offpolicy.store.statistics import StreamFacts, read_rows
 from offpolicy.store.view import View
 
 
 def what_was_measured(view: View) -> list[str]:
-    def named(kind: tuple[str, ...]) -> str:
-        return " and ".join(MEASURES[name] for name in view.measures if name in kind)
+    def named(need: Need) -> str:
+        return " and ".join(map(title_of, needing(need, view.measures)))
 
     sentences = []
     for facts in read_rows(view.folder, StreamFacts):
@@ -17,7 +16,7 @@ def what_was_measured(view: View) -> list[str]:
             states = f"{facts.evaluation_states:,} evaluation states"
             states += ", and no interval covers the choice of those"
             sentences.append(
-                f"For {named(NEED_VALUES)}, estimates are compared with the values of {states}."
+                f"For {named('values')}, estimates are compared with the values of {states}."
             )
         if facts.value_stderr:
             sentences.append(
@@ -26,7 +25,7 @@ def what_was_measured(view: View) -> list[str]:
             )
         if facts.held_out:
             sentences.append(
-                f"No true value enters {named(NEED_HELD_OUT)}: each run has {facts.held_out:,} "
+                f"No true value enters {named('held_out')}: each run has {facts.held_out:,} "
                 "held-out steps after its last, which nothing learned from, to estimate it on. "
                 "Their noise raises the estimate for every setting, so gaps look smaller than they "
                 "are. The error is lowest where TD(0) settles, which need not be where the values "

@@ -61,7 +61,7 @@ def _scored_on_stream(
         if start:
             first = _first_updates(trajectories or start.trajectories(run))
             own_start = _own_start(start.error_sums, run.first_update_without_reward(), first)
-        initial = run.yardstick.errors(np.zeros((1, len(run.yardstick.columns)))).T
+        initial = run.measures.errors(np.zeros((1, len(run.measures.columns)))).T
         yield sweep.error_sums(run, trajectories)[np.newaxis], initial, own_start
 
 

@@ -126,7 +126,7 @@ class StreamSweep:
 
     def error_sums(self, run: ChunkedRun, trajectories: list[Trajectory]) -> Floats:
         """Returns a run's sums by measure, segment and instance, as a `Sweep` does."""
-        sums = np.empty((len(run.yardstick.measures), len(run.edges) - 1, len(self.chunked)))
+        sums = np.empty((len(run.measures.names), len(run.edges) - 1, len(self.chunked)))
         if self.sparse:
             sums[..., self.chunked] = self.sparse.error_sums(run)
         if self.whole:

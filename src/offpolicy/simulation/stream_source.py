@@ -14,7 +14,8 @@ from offpolicy.engine.data.outcome_table import Table
 from offpolicy.engine.data.stretches import stretches_of
 from offpolicy.engine.data.trajectory import Share, Trajectory, assemble
 from offpolicy.experiment.experiment import Experiment
-from offpolicy.measures.sampled import NEED_VALUES, Yardstick, yardstick
+from offpolicy.measures.catalogue import needing
+from offpolicy.measures.forms import SampledMeasures, sampled_measures
 from offpolicy.tasks.mdp.runs import Steps
 from offpolicy.tasks.streams.steps import (
     WIDEST_DENSE,
@@ -69,14 +70,14 @@ class StreamExperience:
                 break
         return np.concatenate(parts)[:count] if count else None
 
-    def yardstick(self, run: int) -> Yardstick:
+    def measures(self, run: int) -> SampledMeasures:
         measures = self.experiment.measures
-        states = None if set(measures).isdisjoint(NEED_VALUES) else self.stream.evaluation(run)
-        return yardstick(measures, self.stream.size, states, self._held_out(run))
+        states = self.stream.evaluation(run) if needing("values", measures) else None
+        return sampled_measures(measures, self.stream.size, states, self._held_out(run))
 
     def in_chunks(self, run: int) -> ChunkedRun:
         key, edges = chance_key(self.experiment.seed, run, 0), self.experiment.schedule.edges
-        return ChunkedRun(partial(self._chunks, run), self.yardstick(run), edges, self._psi, key)
+        return ChunkedRun(partial(self._chunks, run), self.measures(run), edges, self._psi, key)
 
     def inspected(self, number: int) -> Trajectory:
         """A whole run, with the error at each step."""
@@ -106,7 +107,7 @@ class StreamExperience:
         rank = max(program.ranks.values()) if program and stream.size > WIDEST_DENSE else 1
         steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size**rank)]
         x, ones = steps[feature_fields(steps.dtype)[0]], np.ones(len(steps))
-        measured = yardstick(("ve",), stream.size, Evaluation(x, ones, ones, ones), None)
+        measured = sampled_measures(("ve",), stream.size, Evaluation(x, ones, ones, ones), None)
         edges = np.arange(len(steps) + 1)
         return ChunkedRun(lambda: [(steps, edges[:-1])], measured, edges, np.array([1.0, 2.0]), 0)
 
@@ -124,15 +125,14 @@ class StreamExperience:
         rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
         fields = step_fields(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
         whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
-        yardstick = run.yardstick
         share = Share(
             Table(fields, np.ascontiguousarray(rows)),
             stretches=lambda _: stretches_of([whole], None, count),
             chance_key=lambda _: run.chance_key,
-            make_forms=lambda _: [(m[None], y[None]) for m, y in yardstick.dense_forms(size)],
+            make_forms=lambda _: [(m[None], y[None]) for m, y in run.measures.dense_forms(size)],
             off_target=bool(np.any(steps["pi"] == 0)),
             evaluated=run.edges[-1] / count,
             skips=evaluated is not None,
         )
         start = np.zeros(size)
-        return assemble([share], 1, features[None], start, yardstick.measures, run.edges)[0][0]
+        return assemble([share], 1, features[None], start, run.measures.names, run.edges)[0][0]

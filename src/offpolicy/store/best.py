@@ -10,7 +10,7 @@ from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS
 from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import Value, counted, format_error, format_value
 from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
-from offpolicy.measures.exact import MEASURES
+from offpolicy.measures.catalogue import title_of
 from offpolicy.store.columns import CRITERIA, of_measure
 from offpolicy.store.outline import BOOTSTRAPS
 from offpolicy.store.parquet import open_table, read_about
@@ -107,7 +107,7 @@ class Best:
         self.folder = folder
         self.measures: tuple[str, ...] = tuple(about["measures"])
         self.measure: str = measure or about["select_by"]
-        self.measure_name = MEASURES.get(self.measure, self.measure)
+        self.measure_name = title_of(self.measure)
         self.initial_error: float = about["initial_errors"][self.measure]
         self.schedule = Schedule(
             about["steps"],

@@ -15,8 +15,7 @@ from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.errors import InputWarning
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.inputs import formats
-from offpolicy.measures.exact import error_form
-from offpolicy.measures.sampled import yardstick
+from offpolicy.measures.forms import exact_form, sampled_measures
 from offpolicy.simulation.mdp_source import Experience
 from offpolicy.store.columns import STATISTICS
 from offpolicy.store.parquet import read_about
@@ -208,11 +207,11 @@ def test_estimated_errors_near_the_exact_ones_of_a_finite_task():
         weights = np.vstack([np.zeros(6), np.random.default_rng(0).normal(size=(5, 6))])
         for measure in ("pbe", "neu"):
             estimate, *of_parts = (
-                yardstick((measure,), 6, None, part).errors(weights)[0]
+                sampled_measures((measure,), 6, None, part).errors(weights)[0]
                 for part in (steps, *np.split(steps, 25))
             )
             stderr = np.std(of_parts, axis=0, ddof=1) / 5
-            m, y = error_form(measure, experiment.task, 0, features)
+            m, y = exact_form(measure, experiment.task, 0, features)
             exact = np.linalg.norm(weights @ m.T - y, axis=1)
             assert np.all(abs(estimate - exact) < 4 * stderr)
             assert np.all(stderr < 0.02 * exact)

@@ -8,11 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import offpolicy
-from offpolicy.measures.exact import error
 from offpolicy.tasks.mdp.builtin import TASKS
 from offpolicy.tasks.task import builtin_task
 
-from support import ROOT, SMALL, assert_same_tables, experience, random_task, run, write
+from support import ROOT, SMALL, assert_same_tables, error, experience, random_task, run, write
 
 TASK_FILE = ROOT / "examples/collision_task.yaml"
 

@@ -15,13 +15,14 @@ from offpolicy.common.arrays import Columns, Floats, times_each
 from offpolicy.engine.dense.learners import Sweep
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.schedule import Schedule
+from offpolicy.measures.catalogue import MEASURES
 from offpolicy.measures.custom import MeasuredTask
-from offpolicy.measures.exact import error_form, initial_weights, norm_by_run, norm_order
+from offpolicy.measures.forms import exact_form, norm_by_run
 from offpolicy.simulation.mdp_source import Experience
 from offpolicy.store.best import Best, Winner
 from offpolicy.store.columns import of_measure, spared
 from offpolicy.store.parquet import TableWriter, concatenate, read_columns, take, write_table
-from offpolicy.tasks.mdp.model import END, Model, Target
+from offpolicy.tasks.mdp.model import END, Model, Target, initial_weights
 
 # A dense task has millions.
 _OUTCOMES_AT_ONCE = 100_000
@@ -126,7 +127,7 @@ class _Exact:
         self.solvers = [Solver(self.task, target, features) for target in self.task.targets]
         self.unknown = [np.full_like(features[:, 0], np.nan)] * len(self.solvers)
         self.forms = {
-            measure: [error_form(measure, self.task, k, features) for k in range(len(self.solvers))]
+            measure: [exact_form(measure, self.task, k, features) for k in range(len(self.solvers))]
             for measure in measures
             if measure not in self.own_measures
         }
@@ -134,7 +135,7 @@ class _Exact:
         self.best = dict.fromkeys(measures, self.unknown) | {
             measure: [best_weights(*form) for form in forms]
             for measure, forms in self.forms.items()
-            if norm_order(measure) == 2
+            if MEASURES[measure].norm == 2
         }
 
     def _error(self, measure: str, k: int, weights: Floats) -> Floats:

@@ -7,14 +7,14 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.engine.data.outcome_table import FIELDS
-from offpolicy.measures.sampled import Yardstick
+from offpolicy.measures.forms import SampledMeasures
 
 
 @dataclass(frozen=True)
 class ChunkedRun:
     # Each chunk of steps, and the places in it before which the error is taken.
     chunks: Callable[[], Iterable[tuple[Array, Ints]]]
-    yardstick: Yardstick
+    measures: SampledMeasures
     edges: Ints  # Errors are summed between these, which count evaluations.
     psi: Floats
     chance_key: int

@@ -14,8 +14,9 @@ from offpolicy.engine.data import norms
 from offpolicy.engine.data.norms import Form
 from offpolicy.engine.data.outcome_table import FIELDS, Table, outcome_table, row_kind, with_end_row
 from offpolicy.engine.data.stretches import Stretch, stretches_of
-from offpolicy.measures.exact import error_form, initial_weights, norm_by_run, norm_of, norm_order
-from offpolicy.tasks.mdp.model import Model
+from offpolicy.measures.catalogue import MEASURES
+from offpolicy.measures.forms import exact_form, norm_by_run, norm_of
+from offpolicy.tasks.mdp.model import Model, initial_weights
 from offpolicy.tasks.mdp.runs import Run, Runs
 
 # Up to this many features, code is written out for each. Wider tasks get loops.
@@ -229,7 +230,7 @@ def _share(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) -> Share
 
 
 def _error_forms(model: Model, k: int, measures: tuple[str, ...], features: Floats) -> list[Form]:
-    return [error_form(measure, model, k, features) for measure in measures]
+    return [exact_form(measure, model, k, features) for measure in measures]
 
 
 def assemble(
@@ -272,7 +273,9 @@ def _layouts(
     ones = np.count_nonzero(features == 1, axis=2)
     binary = np.all(ones == active[:, np.newaxis], axis=1) | (active == 0)
     shapes = [
-        norms.shapes([of_target[m] for of_target in forms], size <= UNROLL_LIMIT, norm_order(name))
+        norms.shapes(
+            [of_target[m] for of_target in forms], size <= UNROLL_LIMIT, MEASURES[name].norm
+        )
         for m, name in enumerate(measures)
     ]
     common = any(share.off_target for share in shares), shares[0].rewards, shares[0].skips

@@ -38,9 +38,9 @@ class SparseSweep:
 
     def error_sums(self, run: ChunkedRun) -> Floats:
         """Measure × segment × instance, and inf from the segment where an instance diverges."""
-        sums = np.zeros((len(run.yardstick.measures), len(run.edges) - 1, self.count))
+        sums = np.zeros((len(run.measures.names), len(run.edges) - 1, self.count))
         with np.errstate(all="ignore"):
-            for groups in self._together(len(run.yardstick.columns)):
+            for groups in self._together(len(run.measures.columns)):
                 _learn(groups, run, sums)
         return np.where(np.logical_and.accumulate(np.isfinite(sums).all(axis=0)), sums, np.inf)
 
@@ -120,7 +120,7 @@ class _Learner:
 
     def __init__(self, group: _Group, run: ChunkedRun, sums: Floats) -> None:
         self.group, self.run, self.sums = group, run, sums
-        self.code, watched, width = group.code, run.yardstick.columns, group.shape.width
+        self.code, watched, width = group.code, run.measures.columns, group.shape.width
         self.arrays = group.new_arrays(run) | {"watched": watched}
         room = min(max(1, _SNAPSHOT_NUMBERS // len(watched)), int(run.edges[-1]))
         self.snapshots = aligned_zeros(room, len(watched), width)
@@ -157,6 +157,6 @@ class _Learner:
         segments, firsts = np.unique(segment, return_index=True)
         # One instance at a time, so that none depends on its neighbours.
         for lane, row in enumerate(self.group.rows):
-            errors = self.run.yardstick.errors(self.snapshots[: self.waiting, :, lane].copy())
+            errors = self.run.measures.errors(self.snapshots[: self.waiting, :, lane].copy())
             self.sums[:, segments, row] += np.add.reduceat(errors, firsts, axis=1)
         self.measured, self.waiting = self.measured + self.waiting, 0

@@ -8,7 +8,7 @@ import pandas as pd
 from offpolicy.analysis.exact.fixed_points import best_weights
 from offpolicy.analysis.samples import rebounds
 from offpolicy.common.arrays import Floats
-from offpolicy.measures.exact import error_form
+from offpolicy.measures.forms import exact_form
 from offpolicy.papers.collision.recognition import ELEVEN, GRADIENT
 from offpolicy.simulation.mdp_source import Experience
 from offpolicy.store.best import Winner
@@ -49,7 +49,7 @@ def gather(view: View, experience: Experience) -> Evidence:
 
     experiment = experience.experiment
     forms = (
-        error_form("ve", experiment.task, 0, experience.features(run))
+        exact_form("ve", experiment.task, 0, experience.features(run))
         for run in experiment.sweep_range
     )
     gtd, gtd2 = (view.scores_of(label, {"lambda_": 0}) for label in ("gtd", "gtd2"))

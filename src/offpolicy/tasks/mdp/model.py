@@ -140,6 +140,11 @@ class Model:
         return 1 / likelier.max(), 1 / likelier[likelier > 0].min()
 
 
+def initial_weights(model: Model, features: Floats) -> Floats:
+    """Returns the weights that every run starts from, which are 0 unless the task sets them."""
+    return np.zeros(features.shape[1]) if model.initial_weights is None else model.initial_weights
+
+
 def feature_count(features: Floats | RandomFeatures) -> int:
     return features.shape[-1] if isinstance(features, np.ndarray) else features.count
 

@@ -1,0 +1,71 @@
+"""The built-in measures. To add one, add a row to `MEASURES`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from offpolicy.common.arrays import Floats
+from offpolicy.measures import exact, sampled
+from offpolicy.tasks.mdp.model import Model
+
+# What a stream must supply: true values of some states, or steps that nothing has learned from.
+Need = Literal["values", "held_out", "nothing"]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """An error ‖M·w − y‖ of the weights w. The pair (M, y) is its *form*."""
+
+    title: str
+    norm: int  # 1 or 2
+    exact_form: Callable[[Model, int, Floats], tuple[Floats, Floats]]
+    sampled_form: Callable[[sampled.MeasuringData], sampled.SampledForm] | None
+    needs: Need = "nothing"
+    aliases: tuple[str, ...] = ()
+    # If its sampled form needs a matrix of features × features, what to use on wide streams.
+    if_too_wide: str | None = None
+
+
+def _of_values(
+    title: str, norm: int, scale: Callable[[Floats], Floats], aliases: tuple[str, ...] = ()
+) -> Measure:
+    """Returns the measure ‖scale(μ) · (v̂ − v)‖."""
+    forms = partial(exact.value_error, scale), partial(sampled.value_error, scale)
+    return Measure(title, norm, *forms, needs="values", aliases=aliases)
+
+
+def _evenly(mu: Floats) -> Floats:
+    visited = mu > 0
+    return visited / np.sqrt(visited.sum())
+
+
+MEASURES = {
+    "ve": _of_values("√VE", 2, np.sqrt, aliases=("rve", "rmsve")),
+    "pbe": Measure(
+        "√PBE",
+        2,
+        exact.projected_bellman_error,
+        sampled.projected_bellman_error,
+        needs="held_out",
+        aliases=("rpbe", "rmspbe"),
+        if_too_wide="neu",
+    ),
+    "be": Measure("√BE", 2, exact.bellman_error, None),
+    "neu": Measure("√NEU", 2, exact.expected_update, sampled.expected_update, needs="held_out"),
+    "uniform_ve": _of_values("uniform √VE", 2, _evenly),
+    "mae": _of_values("MAE", 1, np.asarray),
+    "weight_norm": Measure("‖w‖", 2, exact.weights, sampled.weights),
+}
+
+
+def title_of(name: str) -> str:
+    """Returns a measure's title. A user's measure is titled by its name."""
+    return MEASURES[name].title if name in MEASURES else name
+
+
+def needing(need: Need, names: Iterable[str]) -> list[str]:
+    """Returns those of the named measures that have this need on a stream."""
+    return [name for name in names if name in MEASURES and MEASURES[name].needs == need]
