@@ -16,7 +16,7 @@ from benchmarks.peak import fma_per_second
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import aligned
 from offpolicy.engine.dense.lanes import pack
-from offpolicy.engine.dense.learners import Sweep
+from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.llvm.native import host, register_width
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.reading import read_experiment
@@ -100,14 +100,14 @@ class Contest:
         # A small grid is repeated for the baselines, as they could batch several runs together.
         self.copies = max(1, BASELINE_BATCH // (len(self.label) * features.shape[1]))
         self.work = len(self.label) * case.steps
-        self.sweep = Sweep(self.label.program, self.label.parameters)
+        self.sweep = DenseLearners(self.label.program, self.label.parameters)
         self.auc = self.engine()
 
     def engine(self):
         return self.sweep.error_sums(self.trajectories)[0].sum(axis=0) / self.experiment.steps
 
     def batched(self, baseline):
-        lambdas = len(self.label.bootstrap_starts)
+        lambdas = len(self.label.lambda_starts)
         grid = {name: v.reshape(lambdas, -1) for name, v in self.label.parameters.items()}
         count = grid["alpha"].shape[1]
         grid = {name: np.tile(values, self.copies) for name, values in grid.items()}

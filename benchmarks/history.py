@@ -18,7 +18,7 @@ from benchmarks import baselines, chosen
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.counts import arguments
 from offpolicy.common.formatting import aligned
-from offpolicy.engine.dense.learners import Sweep
+from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.playback import TablePlayback
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.mdp_source import Experience
@@ -95,7 +95,10 @@ def nanoseconds(algorithm, others, instances):
     experiment = read_experiment({"task": "collision", "steps": STEPS, "algorithms": {"a": grid}})
     label, experience = experiment.labels["a"], Experience(experiment)
     trajectories, features = experience.trajectories(0), experience.features(0)
-    sweep, (batch,) = Sweep(label.program, label.parameters), experience.batches(range(RUNS))
+    sweep, (batch,) = (
+        DenseLearners(label.program, label.parameters),
+        experience.batches(range(RUNS)),
+    )
 
     copies = engine.BASELINE_BATCH // (len(label) * features.shape[1])
     values = arguments(algorithm, others) | {"alpha": np.tile(label.parameters["alpha"], copies)}

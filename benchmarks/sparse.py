@@ -18,7 +18,7 @@ import numpy as np
 from offpolicy.common.formatting import aligned
 from offpolicy.engine.data.chunked_run import ChunkedRun
 from offpolicy.engine.llvm.native import host
-from offpolicy.engine.sparse.learners import SparseSweep
+from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.measures.forms import sampled_measures
 from offpolicy.tasks.streams.steps import chunk_rows, step_type
@@ -57,7 +57,7 @@ class Contest:
         grid |= {"eta": ETA} if self.algorithm == "gtd" else {}
         keys = {"task": "mountain_car", "algorithms": {self.algorithm: grid}}
         label = read_experiment(keys).labels[self.algorithm]
-        self.sweep = SparseSweep(label.program, label.parameters, self.size, ACTIVE)
+        self.sweep = SparseLearners(label.program, label.parameters, self.size, ACTIVE)
         ones = np.ones(100)
         states = Evaluation(self.steps["active"][:100], 60 * ones, ones, ones)
         self.measures = sampled_measures(("ve",), self.size, states, None)

@@ -13,7 +13,7 @@ import yaml
 import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.engine.data.trajectory import record
-from offpolicy.engine.dense.learners import Sweep
+from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.uncompiled import states as states_of
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.measures.forms import exact_form, norm_of
@@ -128,7 +128,7 @@ def sweep_of(algorithm, data, **parameters):
     size, built_in = data.features(0).shape[1], isinstance(algorithm, str)
     program = trace(named(algorithm), [grid], size, built_in)
     assert not program.obstacle, program.obstacle
-    return Sweep(program, columns)
+    return DenseLearners(program, columns)
 
 
 def by_step(data, run=0, measures=("ve",)):

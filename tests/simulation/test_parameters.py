@@ -122,7 +122,7 @@ def test_a_rule_with_a_built_in_s_name_stays_the_user_s():
     (own,) = (
         x
         for x in read_experiment(ROOT / "examples/true_online.yaml").labels.values()
-        if x.program.own
+        if x.program.user_rule
     )
     assert (own.name, own.algorithm) == ("True online TD", "own_true_online_td")
 

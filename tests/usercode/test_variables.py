@@ -78,14 +78,14 @@ def test_only_the_variable_counts_and_a_job_gets_its_value(read, monkeypatch):
     monkeypatch.delenv("SCALE")
     assert program(read).digest != first.digest
     state = SimpleNamespace(w=[0])
-    pickle.loads(plan).own.copy()(state, None, 1)
+    pickle.loads(plan).user_rule.copy()(state, None, 1)
     assert state.w == [2]
     assert "SCALE" not in os.environ
 
 
 def test_a_variable_that_was_not_set_is_not_set_in_a_job(monkeypatch):
     monkeypatch.delenv("SCALE")
-    own, state = program('os.getenv("SCALE", 5)').own, SimpleNamespace(w=[0])
+    own, state = program('os.getenv("SCALE", 5)').user_rule, SimpleNamespace(w=[0])
     monkeypatch.setenv("SCALE", "2")
     own.copy()(state, None, 1)
     assert state.w == [5]

@@ -15,7 +15,7 @@ from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.mdp_source import Experience
 from offpolicy.simulation.rule_check import MOST_UPDATES, check_to_the_end
-from offpolicy.simulation.verification import Trial, trial_trajectories, try_rule
+from offpolicy.simulation.verification import RuleTrial, trial_trajectories, try_rule
 
 # Unrolled code with sparse and with dense features, several targets, and loops.
 _TASKS = ("collision", "random_walk_inverted", "rooms", {"name": "collision", "features": 20})
@@ -32,7 +32,7 @@ def _experiment(task: object, algorithm: Algorithm, values: dict[str, Any]) -> E
     return read_experiment({"task": task, "steps": MOST_UPDATES, "algorithms": algorithms})
 
 
-def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[Trial]]:
+def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[RuleTrial]]:
     faults = []
     for guess in _GUESSES:
         values = {n: v for n, v in algorithm.parameters.items() if n not in algorithm.optional}
@@ -47,7 +47,7 @@ def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[Trial]]:
     raise faults[0]
 
 
-def _go_on_to_the_end(trial: Trial, experiment: Experiment) -> None:
+def _go_on_to_the_end(trial: RuleTrial, experiment: Experiment) -> None:
     if trial.program.obstacle:
         return
     try:

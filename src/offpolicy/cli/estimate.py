@@ -105,5 +105,5 @@ def describe_plan(suite: Suite, cores: int) -> str:
 
 def _table_bytes(study: Study) -> float:
     instances = study.experiment.instances
-    winners = sum(2 * len(label.bootstrap_starts) for label in study.experiment.labels.values())
+    winners = sum(2 * len(label.lambda_starts) for label in study.experiment.labels.values())
     return 2.2 * (instances + min(winners, instances)) * study.costs.instance_bytes

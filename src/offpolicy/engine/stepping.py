@@ -15,7 +15,7 @@ from offpolicy.engine.dense.runner import Runner
 from offpolicy.engine.llvm.native import aligned_zeros
 from offpolicy.engine.playback import Playback, StreamPlayback, TablePlayback
 from offpolicy.engine.sparse.kernel import scalar_leaves
-from offpolicy.engine.sparse.learners import SparseSweep, as_numbers
+from offpolicy.engine.sparse.learners import SparseLearners, as_numbers
 from offpolicy.engine.uncompiled import Variables
 from offpolicy.tasks.streams.steps import before_the_first
 from offpolicy.tracer.program import Program
@@ -110,7 +110,7 @@ class SparseStepper(Stepper):
         self, program: Program, parameters: Columns, run: ChunkedRun, size: int, active: int
     ) -> None:
         """`parameters` are of one instance."""
-        (group,) = SparseSweep(program, parameters, size, active).groups
+        (group,) = SparseLearners(program, parameters, size, active).groups
         self.rule, self.code, self.ranks = group.rule, group.code, program.ranks
         self.playback: StreamPlayback = StreamPlayback(run, size)
         self.arrays = group.new_arrays(run) | {"watched": np.arange(size)}

@@ -7,7 +7,7 @@ from typing import Any
 from offpolicy.common.arrays import Array, Bools, Floats
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
-from offpolicy.measures.custom import OwnMeasure
+from offpolicy.measures.custom import CustomMeasure
 from offpolicy.tasks.mdp.model import Model
 from offpolicy.tasks.streams.stream import Stream
 
@@ -28,7 +28,7 @@ class Experiment:
     seed: int
     measures: tuple[str, ...]
     select_by: str
-    own_measures: dict[str, OwnMeasure]  # They are the last of `measures`.
+    custom_measures: dict[str, CustomMeasure]  # They are the last of `measures`.
     labels: dict[str, Label]  # By label, in display order.
     # From the user's files. Each has the rerun's runs too, if the file held enough.
     features: Floats | None = None  # run × state × feature, or state × feature for all runs
@@ -57,7 +57,7 @@ class Experiment:
     @property
     def compiled_measures(self) -> tuple[str, ...]:
         """The built-in ones. A kernel needs at least one, to notice divergence."""
-        return tuple(m for m in self.measures if m not in self.own_measures) or ("weight_norm",)
+        return tuple(m for m in self.measures if m not in self.custom_measures) or ("weight_norm",)
 
     @property
     def sweep_range(self) -> range:

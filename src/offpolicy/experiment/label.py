@@ -26,7 +26,7 @@ class Label:
     sources: dict[str, bytes] = field(default_factory=dict)
 
     @property
-    def bootstrap(self) -> str | None:
+    def lambda_name(self) -> str | None:
         """The parameter that selection holds fixed: λ, or else ζ."""
         return next((p for p in ("lambda_", "zeta") if p in self.program.parameters), None)
 
@@ -34,7 +34,7 @@ class Label:
     def parameters(self) -> Columns:
         """Every instance once, sorted by λ, then the other parameters, then α."""
         names = sorted(
-            self.program.parameters, key=lambda p: (p != self.bootstrap, p == "alpha", p)
+            self.program.parameters, key=lambda p: (p != self.lambda_name, p == "alpha", p)
         )
         if not names:
             return {}
@@ -50,11 +50,11 @@ class Label:
         return {name: values[name][ranks[fresh]] for name, ranks in zip(names, table, strict=True)}
 
     @property
-    def bootstrap_starts(self) -> Ints:
+    def lambda_starts(self) -> Ints:
         """The first row of each λ, or ζ."""
-        if self.bootstrap is None:
+        if self.lambda_name is None:
             return np.zeros(1, int)
-        return np.flatnonzero(np.diff(self.parameters[self.bootstrap], prepend=-np.inf))
+        return np.flatnonzero(np.diff(self.parameters[self.lambda_name], prepend=-np.inf))
 
     @cached_property
     def ids(self) -> Ints:

@@ -14,7 +14,7 @@ _FEWEST_TO_SHARE = 4
 
 
 @dataclass(frozen=True)
-class Asked:
+class RunRequest:
     """What the experiment gives, and None for what it leaves open."""
 
     runs: int | None
@@ -33,7 +33,7 @@ class Asked:
 
 
 @dataclass(frozen=True)
-class LoggedRuns:
+class StreamCuts:
     runs: int
     rerun_runs: int  # 0 if the sweep takes them all.
     steps: int
@@ -42,7 +42,7 @@ class LoggedRuns:
     of_file: Ints  # Which of the file's runs each comes from.
 
 
-def logged_runs(log: LogFile, asked: Asked, keys: dict[str, Entry]) -> LoggedRuns:
+def logged_runs(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> StreamCuts:
     is_one = len(log.lengths) == 1
     steps = asked.steps or (_steps_of_pieces if is_one else _steps_of_runs)(log, asked, keys)
     fitting = np.flatnonzero(log.lengths >= steps + asked.holds_out)
@@ -63,7 +63,7 @@ def logged_runs(log: LogFile, asked: Asked, keys: dict[str, Entry]) -> LoggedRun
         starts = (np.cumsum(log.lengths) - log.lengths)[fitting]
     runs, rerun_runs = _shared_out(len(starts), steps, asked, keys)
     used = runs + rerun_runs
-    return LoggedRuns(runs, rerun_runs, steps, length, starts[:used], fitting[:used])
+    return StreamCuts(runs, rerun_runs, steps, length, starts[:used], fitting[:used])
 
 
 def _cut(log: LogFile, length: int, most: int) -> Ints:
@@ -78,7 +78,7 @@ def _cut(log: LogFile, length: int, most: int) -> Ints:
     return np.array(starts, int)
 
 
-def _steps_of_pieces(log: LogFile, asked: Asked, keys: dict[str, Entry]) -> int:
+def _steps_of_pieces(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> int:
     """The most at which the log still gives as many runs as are wanted."""
     is_whole = asked.runs in (None, 1) and not asked.rerun_runs
     for count in (1,) if is_whole else (asked.wanted(asked.rerun_runs or 1), asked.runs or 1):
@@ -96,7 +96,7 @@ def _steps_of_pieces(log: LogFile, asked: Asked, keys: dict[str, Entry]) -> int:
     )
 
 
-def _steps_of_runs(log: LogFile, asked: Asked, keys: dict[str, Entry]) -> int:
+def _steps_of_runs(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> int:
     shortest, longest = int(log.lengths.min()), int(log.lengths.max())
     if longest > shortest:
         keys["task"].warn(
@@ -106,7 +106,9 @@ def _steps_of_runs(log: LogFile, asked: Asked, keys: dict[str, Entry]) -> int:
     return bisect.bisect(range(1, shortest + 1), shortest, key=asked.length)
 
 
-def _shared_out(held: int, steps: int, asked: Asked, keys: dict[str, Entry]) -> tuple[int, int]:
+def _shared_out(
+    held: int, steps: int, asked: RunRequest, keys: dict[str, Entry]
+) -> tuple[int, int]:
     if asked.rerun_runs is not None:
         otherwise = max(1, held - asked.rerun_runs)
     else:

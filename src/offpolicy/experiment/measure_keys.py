@@ -13,7 +13,7 @@ from offpolicy.common.rows import all_at_once
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.measures.catalogue import MEASURES
-from offpolicy.measures.custom import MeasuredTask, OwnMeasure
+from offpolicy.measures.custom import CustomMeasure, MeasuredTask
 from offpolicy.tasks.mdp.model import Model, initial_weights
 from offpolicy.usercode.files import IN_A_FILE, function_in_file
 from offpolicy.usercode.packing import own_rule
@@ -27,7 +27,7 @@ _RESERVED = re.compile(r"step|target|w|(sweep|rerun|curve|auc|final)(_.*)?")
 class Measures:
     names: tuple[str, ...]  # The built-in ones in their usual order, and then the user's.
     select_by: str
-    own: dict[str, OwnMeasure]
+    own: dict[str, CustomMeasure]
 
 
 def read_measures(
@@ -72,7 +72,7 @@ def _name_of(entry: Entry) -> str:
     return name
 
 
-def _own_measure(entry: Entry, task: Model, features: Floats) -> OwnMeasure:
+def _own_measure(entry: Entry, task: Model, features: Floats) -> CustomMeasure:
     function, reference, sources = (
         (entry.value, None, {}) if callable(entry.value) else function_in_file(entry)
     )
@@ -83,7 +83,7 @@ def _own_measure(entry: Entry, task: Model, features: Floats) -> OwnMeasure:
     measured = MeasuredTask(task, 0, features)
     start = initial_weights(task, features)
     weights = np.vstack([start, start + np.random.default_rng(0).normal(size=(7, len(start)))])
-    measure = OwnMeasure(packed.digest, packed.pickled, False, reference, sources)
+    measure = CustomMeasure(packed.digest, packed.pickled, False, reference, sources)
     try:
         if np.ndim(first := measure.function(start.copy(), measured)) or first is None:
             raise ValueError(

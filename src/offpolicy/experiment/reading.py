@@ -16,7 +16,7 @@ from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.grids import read_labels
-from offpolicy.experiment.logged_runs import Asked
+from offpolicy.experiment.logged_runs import RunRequest
 from offpolicy.experiment.measure_keys import read_measures
 from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
 from offpolicy.experiment.stream_runs import default_every, read_stream_runs
@@ -90,7 +90,7 @@ def experiment_of(entry: Entry, default_name: str) -> Experiment:
             f"instances × runs × steps is {work:.1e}, past the limit of {MAX_WORK:.0e}. "
             "Lower one of them."
         )
-    if experiment.own_measures and experiment.schedule.evaluations * size > MAX_MEASURED_WEIGHTS:
+    if experiment.custom_measures and experiment.schedule.evaluations * size > MAX_MEASURED_WEIGHTS:
         raise keys["measures"].error(
             f"a measure of your own is given the weights at each evaluation, which are past the "
             f"limit of {MAX_MEASURED_WEIGHTS:,} numbers a run. Raise `evaluate_every`."
@@ -116,7 +116,7 @@ def _on_finite_task(
         seed=seed,
         measures=measures.names,
         select_by=measures.select_by,
-        own_measures=measures.own,
+        custom_measures=measures.own,
         labels={},
         features=features,
         outcomes=logged.outcomes if logged else None,
@@ -134,7 +134,7 @@ def _on_stream(
 
     episodes = _episodes(keys)
     counts = given("runs", 1, MAX_RUNS), given("rerun_runs", 0, MAX_RUNS)
-    asked = Asked(*counts, given("steps", 1, MAX_STEPS), False, _DEFAULT_RUNS)
+    asked = RunRequest(*counts, given("steps", 1, MAX_STEPS), False, _DEFAULT_RUNS)
     read = read_stream_runs(source, keys, asked, _DEFAULT_STEPS, seed, episodes)
     every = 1 if episodes else default_every(read.stream, read.steps)
     experiment = Experiment(
@@ -147,7 +147,7 @@ def _on_stream(
         seed=seed,
         measures=read.measures.names,
         select_by=read.measures.select_by,
-        own_measures={},
+        custom_measures={},
         labels={},
     )
     return experiment, read.stream.size

@@ -24,8 +24,10 @@ def store_functions(experiment: Experiment, folder: Path) -> None:
     for stale in folder.glob(".offpolicy/functions.*.pickle"):
         stale.unlink()
     labels = (label for label in experiment.labels.values() if label.reference is None)
-    kept = {label.name: label.program.own.pickled for label in labels if label.program.own}
-    for name, measure in experiment.own_measures.items():
+    kept = {
+        label.name: label.program.user_rule.pickled for label in labels if label.program.user_rule
+    }
+    for name, measure in experiment.custom_measures.items():
         if measure.reference is None:
             kept[f"{A_FUNCTION} {name})"] = measure.pickled
     if kept:
@@ -63,4 +65,8 @@ def _stored_function(folder: Path, label: str) -> Algorithm:
 
 
 def algorithm_of(label: Label) -> Algorithm:
-    return label.program.own.copy() if label.program.own else CATALOGUE[label.algorithm].algorithm
+    return (
+        label.program.user_rule.copy()
+        if label.program.user_rule
+        else CATALOGUE[label.algorithm].algorithm
+    )

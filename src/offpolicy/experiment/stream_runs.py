@@ -8,7 +8,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Ints
 from offpolicy.experiment.environment import rolled_out
-from offpolicy.experiment.logged_runs import Asked, logged_runs
+from offpolicy.experiment.logged_runs import RunRequest, logged_runs
 from offpolicy.experiment.measure_keys import Measures, read_measures
 from offpolicy.inputs.entry import Entry
 from offpolicy.measures.catalogue import needing
@@ -39,7 +39,7 @@ class StreamRuns:
 def read_stream_runs(
     source: StreamKeys,
     keys: dict[str, Entry],
-    asked: Asked,
+    asked: RunRequest,
     default_steps: int,
     seed: int,
     episodes: int | None,

@@ -46,7 +46,7 @@ def _read_only(array: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class OwnMeasure:
+class CustomMeasure:
     digest: str  # Of all the code and values that it can reach.
     pickled: bytes  # An `Algorithm`, whose rule is the function.
     is_quick: bool  # It can be called for many weights at once.

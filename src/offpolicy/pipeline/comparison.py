@@ -17,7 +17,7 @@ _FIXED_SECONDS = {"compare": 1, "overview": 4}
 _SECONDS_FOR_A_LABEL = {"compare": 0.15, "overview": 0.005}
 
 
-class Comparison(Part):
+class TopFolder(Part):
     def __init__(self, name: str, studies: list[Study], top: Path, redo: Collection[str]) -> None:
         super().__init__(top, HERE, redo)
         self.name, self.studies = name, studies

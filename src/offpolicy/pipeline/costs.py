@@ -81,7 +81,7 @@ class Costs:
     def _own_measure_seconds(self) -> float:
         """For each step of one instance."""
         numbers = len(self.experiment.task.states) + self.trajectory.layout.size
-        own = self.experiment.own_measures.values()
+        own = self.experiment.custom_measures.values()
         seconds = sum(numbers * 5e-9 + (0 if measure.is_quick else 8e-6) for measure in own)
         return seconds * self._evaluated_share
 
@@ -105,7 +105,7 @@ class Costs:
         experiment = self.experiment
         sums = instances * len(experiment.measures) * len(self.experience.edges)
         seconds = sums * _SECONDS_PER_SUM
-        if not self.trajectory.share.in_step or experiment.own_measures:
+        if not self.trajectory.share.in_step or experiment.custom_measures:
             seconds += _SECONDS_PER_CALL + tiles * _SECONDS_PER_TILE
             seconds += experiment.steps * _SECONDS_PER_SAMPLE  # To find the target's steps.
         if self.trajectory.share.is_long:
@@ -148,7 +148,7 @@ class Costs:
         experiment = self.experiment
         label = next(iter(experiment.labels.values()))
         first = label.parameters_at(np.arange(1))
-        winners = sum(len(each.bootstrap_starts) for each in experiment.labels.values())
+        winners = sum(len(each.lambda_starts) for each in experiment.labels.values())
         runs = 1 if self.experience.has_fixed_features else experiment.runs + experiment.rerun_runs
         alone = Costs(replace(experiment, runs=1))
         alone.trajectory = replace(self.trajectory, runs=range(1))

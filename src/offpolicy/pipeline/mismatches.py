@@ -14,8 +14,8 @@ from offpolicy.tracer.program import Program
 
 def note_name(program: Program) -> str:
     """Returns where a note on this rule is in its folder. An edit to the rule gives another."""
-    assert program.own is not None
-    return f"{PRIVATE}/mismatches/{digest(program.own.digest, program.digest)}.txt"
+    assert program.user_rule is not None
+    return f"{PRIVATE}/mismatches/{digest(program.user_rule.digest, program.digest)}.txt"
 
 
 def noted_mismatches(experiment: Experiment, folder: Path) -> dict[str, str]:
@@ -24,7 +24,7 @@ def noted_mismatches(experiment: Experiment, folder: Path) -> dict[str, str]:
     files = {
         name: folder / note_name(program)
         for name, program in programs.items()
-        if program.own and not program.obstacle
+        if program.user_rule and not program.obstacle
     }
     return {name: file.read_text("utf-8") for name, file in files.items() if file.exists()}
 

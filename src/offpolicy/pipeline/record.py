@@ -48,7 +48,7 @@ def record_key(experiment: Experiment) -> str:
         for label in experiment.labels.values()
     ]
     measures = [
-        (own.reference, sorted(own.sources.items())) for own in experiment.own_measures.values()
+        (own.reference, sorted(own.sources.items())) for own in experiment.custom_measures.values()
     ]
     names = experiment.name, experiment.source.name
     return digest(names, experiment.task_description, labels, measures, __version__)
@@ -75,9 +75,9 @@ def record_files(experiment: Experiment) -> Files:
         return in_a_file(label.reference, label.sources)
 
     def measure(name: str) -> str:
-        if name not in experiment.own_measures:
+        if name not in experiment.custom_measures:
             return name
-        own = experiment.own_measures[name]
+        own = experiment.custom_measures[name]
         return in_a_file(own.reference, own.sources) if own.reference else f"{A_FUNCTION} {name})"
 
     task = experiment.task_description

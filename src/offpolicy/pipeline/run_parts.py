@@ -28,7 +28,7 @@ def run_parts(experiment: Experiment, label: Label, runs: range) -> list[range]:
     step = _step_seconds(experiment, label)
     blocks = runs[:: _LANES if step < _QUICK_SECONDS else 1]
     is_compiled = not (label.program.obstacle or _is_stepwise(experiment, label))
-    if is_compiled and (label.program.own or label.program.fixed):
+    if is_compiled and (label.program.user_rule or label.program.fixed):
         step *= _UNKNOWN_RULE
     one_run = experiment.steps * step + _beside_the_steps(experiment)
     worthwhile = int(len(runs) * one_run / _PART_SECONDS)
@@ -61,5 +61,5 @@ def _step_seconds(experiment: Experiment, label: Label) -> float:
 
 def _beside_the_steps(experiment: Experiment) -> float:
     """Runs of `episodes`, and runs with a user's measure, go through Python one at a time."""
-    measuring = len(experiment.own_measures) * experiment.schedule.evaluations * _MEASURE_SECONDS
+    measuring = len(experiment.custom_measures) * experiment.schedule.evaluations * _MEASURE_SECONDS
     return measuring + _ALONE_SECONDS * bool(experiment.schedule.episodes or measuring)

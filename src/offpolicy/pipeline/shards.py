@@ -69,7 +69,7 @@ def _context(experiment: Experiment, runs: int) -> str:
         if experiment.stream
         else [getattr(task, f.name) for f in fields(task) if f.name not in _TASK_NAMES],
         (experiment.runs, experiment.schedule, experiment.seed, experiment.measures),
-        [measure.digest for measure in experiment.own_measures.values()],
+        [measure.digest for measure in experiment.custom_measures.values()],
         features[:runs] if features is not None and features.ndim == 3 else features,
         [None if by_run is None else by_run[:runs] for by_run in (outcomes, rewards)],
         None if cuts is None or not cuts[:runs].any() else cuts[:runs],
@@ -121,7 +121,7 @@ def survey(
 
         for runs in run_parts(experiment, label, experiment.rerun_range):
             # The rerun compares a user's kernel with their code, so it depends on that too.
-            code = [label.program.own.digest] if label.program.own else []
+            code = [label.program.user_rule.digest] if label.program.user_rule else []
             prefix, rows = _prefix(label, *rerun_context, runs, *code), np.arange(len(label))
             path = _path(RERUN, prefix, label, rows)
             same = [file for file in found.get(prefix, []) if file.name == Path(path).name]
@@ -173,7 +173,7 @@ class _Estimate:
     @cached_property
     def rerun_seconds(self) -> float:
         """About two winners for each λ."""
-        label, first = self.label, self.label.bootstrap_starts
+        label, first = self.label, self.label.lambda_starts
         rows = np.union1d(first, np.append(first[1:], len(label)) - 1)
         seconds = self._seconds(self.costs.packing(label, label.parameters_at(rows)))
         return seconds if self.costs.experiment.rerun_runs else 0
@@ -202,7 +202,7 @@ def _sweep_shards(
 
 def _blocks(label: Label, size: int) -> list[Ints]:
     """Runs of at most `size` rows, cut where λ changes if that is near: lanes share a trace."""
-    changes, cuts = label.bootstrap_starts, [0]
+    changes, cuts = label.lambda_starts, [0]
     while (limit := cuts[-1] + size) < len(label):
         change = int(changes[np.searchsorted(changes, limit, side="right") - 1])
         cuts.append(change if change > cuts[-1] + size // 2 else limit)

@@ -10,7 +10,7 @@ from pathlib import Path
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import allow_open_files, available_megabytes, process_megabytes
 from offpolicy.experiment.collection import Experiments
-from offpolicy.pipeline.comparison import Comparison
+from offpolicy.pipeline.comparison import TopFolder
 from offpolicy.pipeline.costs import START_SECONDS
 from offpolicy.pipeline.jobs import deal
 from offpolicy.pipeline.mismatches import noted_mismatches, without_mismatches
@@ -66,7 +66,7 @@ class Suite:
         self.studies = [Study(e, top, place, redo) for place, e in experiments.by_folder.items()]
         self.parts: list[Part] = [*self.studies]
         if experiments.has_tasks:
-            self.parts.append(Comparison(self.name, self.studies, top, redo))
+            self.parts.append(TopFolder(self.name, self.studies, top, redo))
 
     def is_due(self, step: str) -> bool:
         return any(step in part.due for part in self.parts)

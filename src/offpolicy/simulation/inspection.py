@@ -31,13 +31,13 @@ def inspect_run(
         trajectories = record(task, whole, experiment.compiled_measures, edges)
     length = trajectories[0].edges[-1]
     steps = np.append(np.arange(0, length, every), length)
-    built_in = len(experiment.measures) - len(experiment.own_measures)
+    built_in = len(experiment.measures) - len(experiment.custom_measures)
     parts = []
     for k, (target, trajectory) in enumerate(zip(names, trajectories, strict=True)):
         with np.errstate(all="ignore"):
             variables = _variables(algorithm, parameters, trajectory, steps)
             errors = trajectory.errors(variables["w"])[:built_in]
-            if experiment.own_measures:
+            if experiment.custom_measures:
                 own = own_errors(experiment, k, whole.features, variables["w"])
                 errors = np.vstack([errors, own])
         finite = np.logical_and.accumulate(np.isfinite(errors).all(axis=0))

@@ -6,7 +6,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Columns, Floats
 from offpolicy.engine.data.trajectory import Trajectory
-from offpolicy.engine.dense.learners import Sweep
+from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.measures.custom import MeasuredTask
 from offpolicy.tracer.program import Program, instance_count
@@ -17,7 +17,7 @@ _NUMBERS_AT_ONCE = 4_000_000
 def own_errors(experiment: Experiment, target: int, features: Floats, weights: Floats) -> Floats:
     """Measure × row, for rows of one target's weights."""
     task = MeasuredTask(experiment.task, target, features)
-    errors = [measure.errors(task, weights) for measure in experiment.own_measures.values()]
+    errors = [measure.errors(task, weights) for measure in experiment.custom_measures.values()]
     return np.reshape(errors, (-1, len(weights)))
 
 
@@ -35,17 +35,17 @@ def _each_run(trajectories: list[Trajectory]) -> Iterator[list[Trajectory]]:
 
 
 class MeasuredSweep:
-    """A `Sweep` whose sums are of all the experiment's measures."""
+    """A `DenseLearners` whose sums are of all the experiment's measures."""
 
     def __init__(self, experiment: Experiment, program: Program, parameters: Columns) -> None:
         self.experiment, self.program, self.parameters = experiment, program, parameters
-        self.sweep = Sweep(program, parameters)
-        self.built_in = len(experiment.measures) - len(experiment.own_measures)
-        self._parts: dict[int, list[Sweep]] = {}
+        self.sweep = DenseLearners(program, parameters)
+        self.built_in = len(experiment.measures) - len(experiment.custom_measures)
+        self._parts: dict[int, list[DenseLearners]] = {}
 
     def sums_by_run(self, trajectories: list[Trajectory]) -> Floats:
-        """As a `Sweep`'s. All measures are inf from the segment where one is not finite."""
-        if not self.experiment.own_measures:
+        """As a `DenseLearners`'s. All measures are inf from the segment where one is not finite."""
+        if not self.experiment.custom_measures:
             return self.sweep.sums_by_run(trajectories)
         sums = np.array(
             [
@@ -69,10 +69,10 @@ class MeasuredSweep:
         ]
         return np.stack(by_instance, axis=-1)
 
-    def _in_parts(self, size: int) -> list[Sweep]:
+    def _in_parts(self, size: int) -> list[DenseLearners]:
         if size not in self._parts:
             self._parts[size] = [
-                Sweep(
+                DenseLearners(
                     self.program, {k: v[first : first + size] for k, v in self.parameters.items()}
                 )
                 for first in range(0, instance_count(self.parameters), size)
@@ -82,7 +82,7 @@ class MeasuredSweep:
     def initial_errors(self, trajectories: list[Trajectory]) -> Floats:
         """Run × measure."""
         errors = np.mean([trajectory.initial_errors for trajectory in trajectories], axis=0)
-        if not self.experiment.own_measures:
+        if not self.experiment.custom_measures:
             return errors
         own = [_own_initial_errors(self.experiment, run) for run in _each_run(trajectories)]
         return np.hstack([errors[:, : self.built_in], own])

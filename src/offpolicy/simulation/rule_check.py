@@ -39,10 +39,10 @@ class CheckedRun:
 
     def compare(self, label: Label, row: int, share: float = 1) -> float:
         """Compares a share of one instance's updates, as `StepCheck.run` does."""
-        assert label.program.own is not None
+        assert label.program.user_rule is not None
         parameters = label.parameters_at(np.array([row]))
         values = {name: column.item() for name, column in parameters.items()}
-        algorithm = label.program.own.copy()
+        algorithm = label.program.user_rule.copy()
         checks = (StepCheck(algorithm, values, each) for each in self._steppers(label, parameters))
         return max((check.run(share) for check in checks), default=0)
 

@@ -54,7 +54,7 @@ def _scored_on_stream(
     experiment: Experiment, label: Label, rows: Ints, runs: range
 ) -> Iterator[Scored]:
     sweep, start = StreamSweep(experiment, label, label.parameters_at(rows)), None
-    if label.program.own:
+    if label.program.user_rule:
         start = StreamSweep(experiment, label, _not_learning(label, rows))
     for run in map(sweep.experience.in_chunks, runs):
         trajectories, own_start = sweep.trajectories(run), None
@@ -71,7 +71,7 @@ def _scored(experience: Experience, label: Label, rows: Ints, runs: range) -> It
     if experiment.stream:
         yield from _scored_on_stream(experiment, label, rows, runs)
         return
-    if label.program.own:
+    if label.program.user_rule:
         start = MeasuredSweep(experiment, label.program, _not_learning(label, rows))
     sweep = MeasuredSweep(experiment, label.program, label.parameters_at(rows))
     size = _SUMS_AT_ONCE // (len(experiment.measures) * len(experience.edges) * len(rows))

@@ -18,7 +18,7 @@ def winners(label: Label, results: Columns, measure: str) -> dict[str, Ints]:
     """
     absent = np.zeros(len(label))
     alpha = label.parameters.get("alpha", absent)
-    group = label.parameters[label.bootstrap] if label.bootstrap else absent
+    group = label.parameters[label.lambda_name] if label.lambda_name else absent
     chosen = {}
     for criterion in CRITERIA:
         mean = results[of_measure(measure, f"{criterion}_mean")]

@@ -16,9 +16,9 @@ from offpolicy.common.errors import InputError, warn
 from offpolicy.engine.data.chunked_run import ChunkedRun
 from offpolicy.engine.data.stretches import reach
 from offpolicy.engine.data.trajectory import Trajectory
-from offpolicy.engine.dense.learners import Sweep
+from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.playback import StreamPlayback
-from offpolicy.engine.sparse.learners import SparseSweep
+from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.engine.sparse.splitting import sparse_obstacles
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.experiment import Experiment
@@ -58,8 +58,8 @@ def goes_stepwise(experiment: Experiment, program: Program, parameters: Columns)
 
 def written_rule(label: Label) -> Algorithm:
     """Returns the label's rule, to be run on NumPy."""
-    if label.program.own:
-        return label.program.own.copy()
+    if label.program.user_rule:
+        return label.program.user_rule.copy()
     # A shard's name covers the label's graph. An import statement would add every other rule.
     return getattr(import_module("offpolicy.algorithms.rules"), label.algorithm)
 
@@ -95,8 +95,10 @@ def warn_of_whole_runs(experiment: Experiment) -> None:
 
 
 def _draws_again(program: Program) -> bool:
-    if program.obstacle and program.own:
-        return any("again" in f.__code__.co_names for f in Reach(program.own.copy()).functions)
+    if program.obstacle and program.user_rule:
+        return any(
+            "again" in f.__code__.co_names for f in Reach(program.user_rule.copy()).functions
+        )
     nodes = (node for graph in program.graphs.values() for node in ordered(graph.updates.values()))
     return any(node.op == "redraw" for node in nodes)
 
@@ -113,9 +115,11 @@ class StreamSweep:
         self.held = ~(self.chunked | self.stepwise)
         self.sparse = self.whole = None
         if self.chunked.any():
-            self.sparse = SparseSweep(program, self._of(self.chunked), stream.size, stream.active)
+            self.sparse = SparseLearners(
+                program, self._of(self.chunked), stream.size, stream.active
+            )
         if self.held.any():
-            self.whole = Sweep(program, self._of(self.held))
+            self.whole = DenseLearners(program, self._of(self.held))
 
     def _of(self, chosen: Bools) -> Columns:
         return {name: values[chosen] for name, values in self.parameters.items()}
@@ -125,7 +129,7 @@ class StreamSweep:
         return [self.experience.whole(run)] if self.whole else []
 
     def error_sums(self, run: ChunkedRun, trajectories: list[Trajectory]) -> Floats:
-        """Returns a run's sums by measure, segment and instance, as a `Sweep` does."""
+        """Returns a run's sums by measure, segment and instance, as a `DenseLearners` does."""
         sums = np.empty((len(run.measures.names), len(run.edges) - 1, len(self.chunked)))
         if self.sparse:
             sums[..., self.chunked] = self.sparse.error_sums(run)

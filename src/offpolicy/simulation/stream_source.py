@@ -12,7 +12,7 @@ from offpolicy.common.errors import InputError
 from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
 from offpolicy.engine.data.outcome_table import Table
 from offpolicy.engine.data.stretches import stretches_of
-from offpolicy.engine.data.trajectory import Share, Trajectory, assemble
+from offpolicy.engine.data.trajectory import TargetData, Trajectory, assemble
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.measures.catalogue import needing
 from offpolicy.measures.forms import SampledMeasures, sampled_measures
@@ -125,7 +125,7 @@ class StreamExperience:
         rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
         fields = step_fields(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
         whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
-        share = Share(
+        share = TargetData(
             Table(fields, np.ascontiguousarray(rows)),
             stretches=lambda _: stretches_of([whole], None, count),
             chance_key=lambda _: run.chance_key,

@@ -48,7 +48,7 @@ def verify_rules(experiment: Experiment) -> Experiment:
 
 
 def _with_own_rules_tried(experiment: Experiment) -> Experiment:
-    own = [label for label in experiment.labels.values() if label.program.own]
+    own = [label for label in experiment.labels.values() if label.program.user_rule]
     if not own:
         return experiment
     labels = dict(experiment.labels)
@@ -64,10 +64,10 @@ def _with_own_rules_tried(experiment: Experiment) -> Experiment:
                 f"{label.name} runs uncompiled, which takes about {trial.cost(steps)}, because of "
                 f"{trial.program.obstacle}"
             )
-        elif trial.program.own and trial.program.own.immobile:
+        elif trial.program.user_rule and trial.program.user_rule.immobile:
             warn(
                 f"{label.name} is compared with NumPy on its first {TRIAL_STEPS} steps alone, "
-                f"because of {trial.program.own.immobile}"
+                f"because of {trial.program.user_rule.immobile}"
             )
     return replace(experiment, labels=labels)
 
@@ -83,7 +83,7 @@ def trial_trajectories(experiment: Experiment, program: Program | None = None) -
 
 
 @dataclass
-class Trial:
+class RuleTrial:
     program: Program  # The one to run.
     difference: float = 0  # The largest in one step, relative, between compiled and uncompiled.
     agrees: bool = True
@@ -100,8 +100,8 @@ class Trial:
 
     def errors(self, values: dict[str, Any], trajectories: list[Trajectory]) -> Floats:
         """Uncompiled, before each step."""
-        assert self.program.own is not None
-        algorithm = self.program.own.copy()
+        assert self.program.user_rule is not None
+        algorithm = self.program.user_rule.copy()
         with leaving_no_trace(algorithm):
             start = time.thread_time()
             by_target = [run_uncompiled(algorithm, values, t, strict=True)[0] for t in trajectories]
@@ -113,11 +113,11 @@ class Trial:
         return errors
 
 
-def try_rule(label: Label, experiment: Experiment, trajectories: list[Trajectory]) -> Trial:
+def try_rule(label: Label, experiment: Experiment, trajectories: list[Trajectory]) -> RuleTrial:
     """Raises an InputError if the rule fails, or is no function of its instance and run."""
-    trial = Trial(label.program)
-    assert label.program.own is not None
-    place = label.program.own.copy().place
+    trial = RuleTrial(label.program)
+    assert label.program.user_rule is not None
+    place = label.program.user_rule.copy().place
     parameters = label.parameters_at(rows := _trial_rows(label))
     instances = [{name: column[k] for name, column in parameters.items()} for k in range(len(rows))]
     expected = np.array([trial.errors(values, trajectories) for values in instances])

@@ -9,7 +9,7 @@ from offpolicy.algorithms.parameters import Setting
 from offpolicy.common.arrays import Columns, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.tracer.graph import Graph
-from offpolicy.usercode.packed import OwnRule
+from offpolicy.usercode.packed import PackedCode
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,19 +20,19 @@ class Program:
     # A graph for each combination of values of the parameters that tracing had to know.
     fixed: tuple[str, ...]
     graphs: dict[tuple[Setting, ...], Graph]
-    own: OwnRule | None = None  # None for a built-in algorithm.
+    user_rule: PackedCode | None = None  # None for a built-in algorithm.
     obstacle: str = ""  # What keeps it from compiling. It has no graphs then.
     seconds: float = 3e-5  # Of one update uncompiled, until a trial has measured it.
 
     def uncompiled(self, obstacle: str) -> "Program":
-        assert self.own is not None, obstacle
+        assert self.user_rule is not None, obstacle
         self.require_mobile(obstacle)
-        return replace(self, digest=self.own.digest, graphs={}, obstacle=obstacle)
+        return replace(self, digest=self.user_rule.digest, graphs={}, obstacle=obstacle)
 
     def require_mobile(self, obstacle: str) -> None:
         """Raises an InputError if a job could not run the rule as it is written."""
-        if self.own and self.own.immobile:
-            raise InputError(f"{self.own.immobile}\nIt has to run uncompiled, for {obstacle}")
+        if self.user_rule and self.user_rule.immobile:
+            raise InputError(f"{self.user_rule.immobile}\nIt has to run uncompiled, for {obstacle}")
 
     @property
     def kernel_parameters(self) -> tuple[str, ...]:

@@ -79,7 +79,7 @@ class _Tracer:
 
     def with_graphs(self, known: set[str]) -> Program:
         """A graph for each value of the `known` parameters, and of any that the rule asks for."""
-        fixed, place, own = tuple(sorted(known)), self.algorithm.place, self.program.own
+        fixed, place, own = tuple(sorted(known)), self.algorithm.place, self.program.user_rule
         settings = {values for grid in self.grids for values in product(*(grid[n] for n in fixed))}
         if len(settings) > MAX_GRAPHS:
             raise _Obstacle(
@@ -103,7 +103,9 @@ class _Tracer:
 
     def _remembered(self, fixed: dict[str, Setting]) -> Graph:
         """An experiment with many tasks traces the same rule for each."""
-        if self.program.own:  # It may read what no key could cover, such as a library's settings.
+        if (
+            self.program.user_rule
+        ):  # It may read what no key could cover, such as a library's settings.
             return self._graph(fixed)
         key = self.algorithm, repr(fixed), self.size, repr(self._types)
         if key not in _graphs:
@@ -139,7 +141,7 @@ class _Tracer:
 
         bounds = {leaf: self._bounds(name) for name, leaf in free.items()}
         explorer = Explorer(call, self.size, bounds, branches_at_extremes)
-        watched = leaving_no_trace(algorithm) if self.program.own else nullcontext()
+        watched = leaving_no_trace(algorithm) if self.program.user_rule else nullcontext()
         try:
             with watched, np.errstate(all="ignore"):
                 updates = explorer.explore({})

@@ -8,7 +8,7 @@ from offpolicy.algorithms.contract import Algorithm
 
 
 @dataclass(frozen=True, eq=False)
-class OwnRule:
+class PackedCode:
     """A user's rule, with all the code and values that it can reach."""
 
     digest: str

@@ -11,7 +11,7 @@ from offpolicy.algorithms.contract import Algorithm, algorithm
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import warn
 from offpolicy.usercode.dependencies import Reach
-from offpolicy.usercode.packed import OwnRule
+from offpolicy.usercode.packed import PackedCode
 from offpolicy.usercode.pickling import ReachPickler
 from offpolicy.usercode.purity import first_use, require_pure_code
 
@@ -21,7 +21,7 @@ _READS = "{0} opens a file while it runs. Do that at the top of the file, outsid
 _LOOKS_UP = "{} looks names up, and so cannot be sent to a job. Write them in its code."
 
 
-def own_rule(algorithm: Algorithm) -> OwnRule:
+def own_rule(algorithm: Algorithm) -> PackedCode:
     """Packs a rule, or refuses it if its code keeps state outside the contract."""
     reach = Reach(algorithm)
     require_pure_code(reach)
@@ -33,14 +33,14 @@ def reach_of(value: Any) -> Reach:
     return Reach(algorithm(lambda: value))
 
 
-def packed(reach: Reach, called: str, place: str = "") -> OwnRule:
+def packed(reach: Reach, called: str, place: str = "") -> PackedCode:
     """Pickles the rule of a snapshot, with the user's modules that it needs.
 
     Messages refer to it as `called`. If it cannot be pickled, the message starts with `place`.
     """
     algorithm = reach.algorithm
     if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP.format(called)):
-        return OwnRule(reach.digest, None, algorithm, problem)
+        return PackedCode(reach.digest, None, algorithm, problem)
     try:
         pickled, unseen = _pickled(algorithm, reach, reach.modules)
         key, functions = reach.digest, reach.functions
@@ -51,10 +51,12 @@ def packed(reach: Reach, called: str, place: str = "") -> OwnRule:
         pickle.loads(pickled)
     except Exception as fault:
         problem = f"{place}{called} cannot be sent to a job ({fault}). Do without that."
-        return OwnRule(reach.digest, None, algorithm, problem)
+        return PackedCode(reach.digest, None, algorithm, problem)
     if unnamed := reach.first_unnamed_variable():
         warn(unnamed)
-    return OwnRule(key, pickled, algorithm, first_use(functions, _READERS, _READS.format(called)))
+    return PackedCode(
+        key, pickled, algorithm, first_use(functions, _READERS, _READS.format(called))
+    )
 
 
 def _pickled(

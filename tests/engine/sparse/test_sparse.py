@@ -8,7 +8,7 @@ import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.errors import InputWarning
 from offpolicy.engine.sparse import splitting as sparse_rule
-from offpolicy.engine.sparse.learners import SparseSweep
+from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.engine.sparse.splitting import sparse_obstacles, sparse_parts
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.reading import read_experiment
@@ -71,7 +71,7 @@ def prepared(rule, folder, dense=False, **values):
 
 def sparse_sums(experience, label, rows=slice(None)):
     stream = experience.stream
-    sweep = SparseSweep(label.program, label.parameters_at(rows), stream.size, stream.active)
+    sweep = SparseLearners(label.program, label.parameters_at(rows), stream.size, stream.active)
     return sweep.error_sums(experience.in_chunks(0))
 
 

@@ -8,9 +8,8 @@ from stream_support import chunked_run, plain_weights, walk
 
 import offpolicy
 from offpolicy.algorithms import rules
-from offpolicy.engine.sparse import kernel as sparse_kernel
-from offpolicy.engine.sparse import learners as sparse_sweep
-from offpolicy.engine.sparse.learners import SparseSweep
+from offpolicy.engine.sparse import kernel, learners
+from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.engine.sparse.splitting import sparse_obstacles
 from offpolicy.tracer.graph import Graph, Node, apply, const
 from offpolicy.tracer.tracing import trace
@@ -33,7 +32,7 @@ def program_of(rule, **values):
 
 
 def kernel_errors(rule, steps, rows=100, **values):
-    sweep = SparseSweep(*program_of(rule, **values), SIZE, ACTIVE)
+    sweep = SparseLearners(*program_of(rule, **values), SIZE, ACTIVE)
     return sweep.error_sums(chunked_run(steps, SIZE, rows, WATCHED))[0].T
 
 
@@ -256,10 +255,10 @@ def test_an_unknown_operation_or_an_assert_is_an_obstacle():
 @pytest.mark.parametrize("rule", [rules.gtd, rules.htd, damped])
 def test_usual_rules_take_no_plain_step_on_an_ordinary_log(rule, monkeypatch):
     def spoil(emitter, lanes):
-        emitter.scalars.store({sparse_kernel._DIVERGED: emitter.kind(np.nan)}, 0, lanes)
+        emitter.scalars.store({kernel._DIVERGED: emitter.kind(np.nan)}, 0, lanes)
 
-    monkeypatch.setattr(sparse_kernel._Emitter, "plain_step", spoil)
-    monkeypatch.setattr(sparse_sweep, "sparse_kernel", sparse_kernel.sparse_kernel.__wrapped__)
+    monkeypatch.setattr(kernel._Emitter, "plain_step", spoil)
+    monkeypatch.setattr(learners, "kernel", kernel.kernel.__wrapped__)
     steps = walk(2000, SIZE, ACTIVE)
     steps["pi"][1000:] = 0.5  # On-policy, HTD's two traces become equal.
     values = {"alpha": 0.01, "lambda_": 0.9, "eta": 1}

@@ -19,7 +19,7 @@ def is_solvable(experience: Experience) -> bool:
     if experience.experiment.stream:
         return False
     labels = experience.experiment.labels.values()
-    winners = sum(len(label.bootstrap_starts) for label in labels)
+    winners = sum(len(label.lambda_starts) for label in labels)
     return _operations(experience, winners) <= 100 * _BUDGET
 
 

@@ -12,7 +12,7 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.exact.budget import is_solvable, solved_runs
 from offpolicy.analysis.exact.fixed_points import Solver, best_weights
 from offpolicy.common.arrays import Columns, Floats, times_each
-from offpolicy.engine.dense.learners import Sweep
+from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.catalogue import MEASURES
@@ -101,7 +101,7 @@ def _learned_values(best: Best, experience: Experience) -> Columns:
     task, run = experiment.task, experiment.runs
     winner = best.best_winner()
     label = experiment.labels[winner.label]
-    sweep = Sweep(label.program, label.parameters_at(label.rows_of(np.array([winner.id]))))
+    sweep = DenseLearners(label.program, label.parameters_at(label.rows_of(np.array([winner.id]))))
     features, length = experience.features(run), experience.length(run)
     steps = np.unique([0, length // 100, length // 40, length])
     weights = [[initial_weights(task, features)] * len(task.targets)]
@@ -122,14 +122,14 @@ class _Exact:
     """The exact errors for a stack of feature sets. Weights come as a stack for each target."""
 
     def __init__(self, experiment: Experiment, measures: list[str], features: Floats) -> None:
-        self.task, self.own_measures = experiment.task, experiment.own_measures
+        self.task, self.custom_measures = experiment.task, experiment.custom_measures
         self.features, self.measures = features, measures
         self.solvers = [Solver(self.task, target, features) for target in self.task.targets]
         self.unknown = [np.full_like(features[:, 0], np.nan)] * len(self.solvers)
         self.forms = {
             measure: [exact_form(measure, self.task, k, features) for k in range(len(self.solvers))]
             for measure in measures
-            if measure not in self.own_measures
+            if measure not in self.custom_measures
         }
         # Only a Euclidean norm has a formula for its lowest.
         self.best = dict.fromkeys(measures, self.unknown) | {
@@ -144,7 +144,7 @@ class _Exact:
         errors = np.full(len(weights), np.nan)
         for run in np.flatnonzero(~np.isnan(weights).any(axis=1)):
             task = MeasuredTask(self.task, k, self.features[run])
-            (errors[run],) = self.own_measures[measure].errors(task, weights[[run]])
+            (errors[run],) = self.custom_measures[measure].errors(task, weights[[run]])
         return errors
 
     def _mean_error(self, measure: str, weights: list[Floats]) -> Floats:

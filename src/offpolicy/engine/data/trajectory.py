@@ -44,7 +44,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Share:
+class TargetData:
     """What one target learns from. Its functions are given runs by their positions."""
 
     table: Table
@@ -64,7 +64,7 @@ class Trajectory:
     """Errors are summed between consecutive `edges`, which count evaluations."""
 
     layout: Layout
-    share: Share
+    share: TargetData
     runs: range  # Their positions in the share.
     # The kernel's arguments that have a row for each run, or one row for all.
     by_run: dict[str, Array]
@@ -207,7 +207,7 @@ def record_runs(
     return assemble(shares, len(runs.numbers), runs.features, start, measures, edges)
 
 
-def _share(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) -> Share:
+def _share(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) -> TargetData:
     target = model.targets[k]
     active: Bools = target.active[model.state]
     always = bool(active.all())
@@ -215,7 +215,7 @@ def _share(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) -> Share
     def stretches(positions: Ints) -> Iterator[Stretch]:
         return stretches_of(runs.steps(positions), None if always else active, len(active))
 
-    return Share(
+    return TargetData(
         outcome_table(model, target, runs.has_cuts),
         stretches,
         chance_key=lambda position: chance_key(runs.seed, runs.numbers[position], k),
@@ -234,7 +234,7 @@ def _error_forms(model: Model, k: int, measures: tuple[str, ...], features: Floa
 
 
 def assemble(
-    shares: list[Share],
+    shares: list[TargetData],
     count: int,
     features: Floats,
     start: Floats,
@@ -264,7 +264,7 @@ def assemble(
 
 
 def _layouts(
-    shares: list[Share], features: Floats, forms: list[list[Form]], measures: tuple[str, ...]
+    shares: list[TargetData], features: Floats, forms: list[list[Form]], measures: tuple[str, ...]
 ) -> Iterator[tuple[Layout, int]]:
     """Each layout in turn, and how many runs in a row have it. A run's own features decide it."""
     size, nonzero = features.shape[2], np.count_nonzero(features, axis=2)

@@ -9,7 +9,7 @@ from offpolicy.engine.uncompiled import run_uncompiled, snapshots
 from offpolicy.tracer.program import Program, instance_count
 
 
-class Sweep:
+class DenseLearners:
     """A program with an array of values for each parameter, one for each instance."""
 
     def __init__(self, program: Program, parameters: Columns) -> None:
@@ -33,14 +33,14 @@ class Sweep:
             runner.run(trajectory, sums, weights)
 
     def _run_uncompiled(self, trajectory: Trajectory, sums: Floats, weights: Floats | None) -> None:
-        assert self.program.own is not None
+        assert self.program.user_rule is not None
         for row in range(self.count):
             values = {name: column[row] for name, column in self.parameters.items()}
             if trajectory.layout.snapshots:
                 assert weights is not None
-                weights[row] = snapshots(self.program.own.copy(), values, trajectory)
+                weights[row] = snapshots(self.program.user_rule.copy(), values, trajectory)
                 continue
-            own_sums, last = run_uncompiled(self.program.own.copy(), values, trajectory)
+            own_sums, last = run_uncompiled(self.program.user_rule.copy(), values, trajectory)
             sums[..., row] += own_sums
             if weights is not None:
                 weights[row] = last

@@ -21,7 +21,7 @@ _SNAPSHOT_NUMBERS = 1 << 17  # Of one lane, which are measured together.
 _MOST_REGISTERS = 2
 
 
-class SparseSweep:
+class SparseLearners:
     """`active` is the length of a step's lists of features, or 0 if they are dense."""
 
     def __init__(self, program: Program, parameters: Columns, size: int, active: int) -> None:

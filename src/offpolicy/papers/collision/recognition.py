@@ -33,7 +33,7 @@ def is_papers_study(experiment: Experiment) -> bool:
             return False
         return all(
             _MAIN_LAMBDAS <= set(values) <= _LAMBDAS
-            if key == label.bootstrap
+            if key == label.lambda_name
             else values == papers.get(key)
             for key, values in label.grids[0].items()
         )

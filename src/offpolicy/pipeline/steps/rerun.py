@@ -39,7 +39,12 @@ def _check_kernel(experiment: Experiment, shard: Shard, winners: Ints, means: Fl
     label = experiment.labels[shard.label]
     program = label.program
     is_first_part = shard.runs.start == experiment.rerun_range.start
-    if not is_first_part or program.own is None or program.own.immobile or program.obstacle:
+    if (
+        not is_first_part
+        or program.user_rule is None
+        or program.user_rule.immobile
+        or program.obstacle
+    ):
         return
     best, *others = winners[np.argsort(means[winners], kind="stable")].tolist()
     # A kernel that is wrong about an instance may have made it the worst.
