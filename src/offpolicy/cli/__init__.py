@@ -1,1 +1,1 @@
-"""The `offpolicy` command: parses its arguments, and prints."""
+"""Parses the arguments of the `offpolicy` command, and prints its answers."""

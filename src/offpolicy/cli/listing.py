@@ -1,4 +1,4 @@
-"""`offpolicy list`: the built-in tasks, algorithms and measures."""
+"""Lists the built-in tasks, algorithms and measures, for `offpolicy list`."""
 
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import aligned

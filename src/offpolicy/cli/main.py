@@ -1,4 +1,4 @@
-"""The command line's options. Each command imports only what it uses."""
+"""Parses the command line. Each command imports only what it uses."""
 
 import argparse
 import os
@@ -16,6 +16,7 @@ _TAKES_A_SCRIPT = re.compile(r"-s|--js|--.*(cmd|command|script|file|files)")
 
 
 def _cores(text: str) -> str:
+    """Checks the value of --jobs."""
     if text not in ("all", "unlimited") and not (text.isdigit() and int(text) > 0):
         raise argparse.ArgumentTypeError(f"'{text}' is not a number of jobs. Give 1 or more.")
     return text
@@ -82,7 +83,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _is_a_file(word: str) -> bool:
-    """
+    """Tells whether a word names a file.
+
     >>> _is_a_file("grid.alpha=" + "1" * 5000)
     False
     """
@@ -120,6 +122,7 @@ def _experiment_files(arguments: argparse.Namespace, rest: list[str]) -> list[Pa
 
 
 def _dispatch(argv: list[str] | None) -> int:
+    """Parses the arguments, runs their command, and returns its exit status."""
     parser = _parser()
     arguments, rest = parser.parse_known_args(argv)
     if arguments.command in ("run", "plan"):
@@ -135,6 +138,7 @@ def _dispatch(argv: list[str] | None) -> int:
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Runs the command, prints any refusal plainly, and returns the exit status."""
     # The matrices here are small, and idle BLAS threads spin on the cores that jobs need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):

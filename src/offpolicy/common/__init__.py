@@ -1,1 +1,1 @@
-"""What every folder may use: errors, array types, digests, text and formatting."""
+"""Holds what every folder may use: errors, array types, digests, text and formatting."""

@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around, and the way in for other kinds."""
+"""Names the array types that the package passes around, and converts users' arrays."""
 
 import math
 from typing import Any
@@ -37,6 +37,7 @@ def own_array(value: Any) -> Array:
 
 
 def _plain_throughout(value: Any) -> Any:
+    """Applies `plain_array` at every depth of nested lists."""
     value = plain_array(value)
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
@@ -46,5 +47,5 @@ def _plain_throughout(value: Any) -> Any:
 
 
 def times_each(matrices: Floats, vectors: Floats) -> Floats:
-    """A stack of matrices times a vector for each, or one for all."""
+    """Multiplies each matrix of a stack by its vector, or all of them by one vector."""
     return (matrices @ vectors[..., np.newaxis])[..., 0]

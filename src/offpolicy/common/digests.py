@@ -1,4 +1,4 @@
-"""Short fingerprints of values and of the package's own code."""
+"""Makes short fingerprints of values and of the package's code."""
 
 import ast
 import dataclasses
@@ -19,7 +19,7 @@ _STRING_OR_COMMENT = re.compile(rf"({_STRINGS})|#[^\n]*", re.DOTALL)
 
 
 def digest(*parts: Any) -> str:
-    """Sixteen hex digits that change with any part: plain values, arrays or dataclasses."""
+    """Returns sixteen hex digits that change with any part: a value, array or dataclass."""
     state = hashlib.blake2b(digest_size=8)
 
     def feed(part: Any) -> None:
@@ -40,13 +40,14 @@ def digest(*parts: Any) -> str:
 
 @cache
 def _source(module: str) -> Path | None:
+    """Returns the file of one of our modules, or None if the name is no module's."""
     stem = _PACKAGE.joinpath(*module.split(".")[1:])
     return next((f for f in (stem / "__init__.py", stem.with_suffix(".py")) if f.is_file()), None)
 
 
 @cache
 def _imports(module: str) -> list[str]:
-    """The package's modules that one imports, also inside its functions."""
+    """Returns the package's modules that one imports, also inside its functions."""
     source = _source(module)
     assert source is not None, module
     found = []
@@ -56,7 +57,7 @@ def _imports(module: str) -> list[str]:
 
 
 def imported_by(*modules: str) -> list[Path]:
-    """The files of these modules, and of all in the package that they import, at any depth."""
+    """Returns the files of these modules, and of all of ours that they import, at any depth."""
     reached = list(modules)
     for module in reached:
         reached += [name for name in dict.fromkeys(_imports(module)) if name not in reached]
@@ -65,12 +66,13 @@ def imported_by(*modules: str) -> list[Path]:
 
 @cache
 def logic_digest(*modules: str) -> str:
-    """Of all the code that these modules can run, blind to comments, docstrings and blank lines."""
+    """Returns a digest of all the code that these modules can run, without its comments."""
     return digest([_logic_of(source.read_bytes()) for source in imported_by(*modules)])
 
 
 @cache
 def _logic_of(source: bytes) -> str:
+    """Returns a digest of Python source without its comments, docstrings and blank lines."""
     lines = source.decode().splitlines()
     for docstring in _docstrings(ast.parse(source)):
         first, last = docstring.lineno - 1, docstring.end_lineno or 0
@@ -89,7 +91,7 @@ def _docstrings(node: ast.Module | ast.ClassDef | ast.FunctionDef) -> Iterator[a
 
 @cache
 def source_digest(*modules: str) -> str:
-    """The same, byte for byte and with the templates beside them. It is far quicker."""
+    """Returns a quicker digest of these modules' code, comments and templates included."""
     sources = imported_by(*modules)
     folders = dict.fromkeys(source.parent for source in sources)
     templates = [file for folder in folders for file in sorted(folder.glob("templates/*"))]

@@ -1,4 +1,4 @@
-"""The exception and the warning for bad input, and the wording that their messages share."""
+"""Defines the exception and the warning for bad input, and wording that messages share."""
 
 import difflib
 import warnings
@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Something that the user gave cannot be used. The message says where, why and the cure."""
+    """Refuses something that the user gave. The message says where, why and the cure."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """The cure for a name that is not among `choices`.
+    """Returns the cure for a name that is not among `choices`.
 
     >>> suggest("stpes", ["runs", "steps"])
     "Did you mean 'steps'?"
@@ -24,15 +24,15 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 def quoted(value: object) -> str:
-    """A user's value, short enough for a message."""
+    """Returns a user's value in quotes, short enough for a message."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "…")
 
 
 class InputWarning(UserWarning):
-    """Something that the user gave is used, but maybe not as they meant."""
+    """Says that something the user gave is used, but maybe not as they meant."""
 
 
 def warn(message: str) -> None:
-    """The commands print this as a plain line, and a notebook shows it as a warning."""
+    """Gives an InputWarning, which the commands print as a plain line."""
     warnings.warn(message, InputWarning, stacklevel=2)

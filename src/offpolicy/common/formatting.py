@@ -1,4 +1,4 @@
-"""Numbers and lists as the terminal, the figures and the report show them."""
+"""Formats numbers and lists for the terminal, the figures and the report."""
 
 import math
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ _MOST_NAMED = 8
 
 
 def spread(items: list[T], most: int) -> list[T]:
-    """At most `most` of the items, evenly spaced and with both ends.
+    """Returns at most `most` of the items, evenly spaced and with both ends.
 
     >>> spread([0, 1, 2, 3, 4], 3)
     [0, 2, 4]
@@ -28,7 +28,8 @@ def power_of_two(exponent: int) -> str:
 
 
 def format_value(value: Value, powers: bool = True) -> str:
-    """
+    """Formats a parameter's value, with a small power of two as such.
+
     >>> [format_value(x) for x in (2**-7, 0.25, 256, 0.9, True, "mean")]
     ['2⁻⁷', '0.25', '256', '0.9', 'true', 'mean']
     """
@@ -42,6 +43,7 @@ def format_value(value: Value, powers: bool = True) -> str:
 
 
 def format_error(mean: float, stderr: float = np.nan) -> str:
+    """Formats an error as "mean ± stderr", or as "diverged"."""
     if not np.isfinite(mean):
         return "diverged"
     style = ".3f" if 0.01 <= mean < 100 or mean == 0 else ".2e"
@@ -49,12 +51,14 @@ def format_error(mean: float, stderr: float = np.nan) -> str:
 
 
 def aligned(rows: list[list[str]]) -> str:
+    """Returns rows of text as a table with aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def listed(names: Iterable[str]) -> str:
-    """
+    """Joins names as a sentence does, and counts the rest if there are many.
+
     >>> listed(["a", "b", "c"]), listed(["a"])
     ('a, b and c', 'a')
     """

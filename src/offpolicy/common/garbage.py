@@ -18,7 +18,7 @@ def collector_paused() -> Iterator[None]:
 
 @contextmanager
 def loading() -> Iterator[None]:
-    """For imports, which make many objects and no garbage. They are never looked at again."""
+    """Spares the collector while modules are imported, which makes objects and no garbage."""
     with collector_paused():
         yield
         gc.freeze()

@@ -1,4 +1,4 @@
-"""What this process may use of the machine that it runs on."""
+"""Finds out what this process may use of the machine that it runs on."""
 
 import os
 import resource
@@ -13,13 +13,13 @@ def available_cores() -> int:
 
 
 def process_megabytes() -> float:
-    """The limit on one process's memory, as `ulimit -v` sets it."""
+    """Returns the limit on one process's memory, as `ulimit -v` sets it."""
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     return float("inf") if limit == resource.RLIM_INFINITY else limit / 1e6
 
 
 def available_megabytes() -> float:
-    """For all processes together: the machine's memory, or less in a container or a SLURM job."""
+    """Returns the machine's memory, or less in a container or a SLURM job."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e6]
     with suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) / 1e6)

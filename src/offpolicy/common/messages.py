@@ -1,4 +1,4 @@
-"""How commands and jobs print warnings and refusals."""
+"""Prints the warnings and refusals of commands and jobs."""
 
 import sys
 import warnings
@@ -14,7 +14,7 @@ def tell(message: str) -> None:
 
 
 def show_warnings_plainly() -> None:
-    """A warning about the user's input needs no line of our code beside it."""
+    """Makes warnings about the user's input print without a line of our code."""
     usual = warnings.formatwarning
 
     def plain(message: Any, category: type[Warning], *place: Any, **more: Any) -> str:

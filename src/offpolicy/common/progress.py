@@ -7,6 +7,8 @@ _SECONDS_BETWEEN_LINES = 30
 
 
 class Progress:
+    """Shows how many of the estimated `total` seconds of work are done, and in which step."""
+
     def __init__(self, total: float, show: bool = True) -> None:
         self.total, self.done, self.step = total, 0.0, ""
         self.started = self.last_line = time.monotonic()
@@ -20,6 +22,7 @@ class Progress:
             self.bar = tqdm(total=total, bar_format=layout, miniters=0, smoothing=0)
 
     def advance(self, seconds: float, step: str) -> None:
+        """Counts so many more seconds as done. In a log, it prints a line only now and then."""
         seconds = min(seconds, self.total - self.done)
         is_news, self.step = step != self.step, step
         self.done += seconds

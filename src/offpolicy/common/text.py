@@ -25,6 +25,7 @@ QUOTES = "\"'“”„‘’«»"
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Reads a file, or raises an InputError if it is unreadable or over `limit` bytes."""
     try:
         with path.open("rb") as file:
             too_big = path.stat().st_size > limit
@@ -37,7 +38,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Text with Unix line ends, ordinary spaces and no invisible marks."""
+    """Returns a file's text with Unix line ends, ordinary spaces and no invisible marks."""
     text = data.decode(_encoding(data), errors="replace")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = _FENCE.sub("", text) if "```" in text else text
@@ -45,6 +46,7 @@ def decode(data: bytes) -> str:
 
 
 def _encoding(data: bytes) -> str:
+    """Guesses a file's encoding from its first bytes, or from its Greek keys."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -63,7 +65,7 @@ def _encoding(data: bytes) -> str:
 
 
 def plain_name(name: str) -> str:
-    """A key or a name without its differences in case, spacing and alphabet.
+    """Returns a key or a name without its differences in case, spacing and alphabet.
 
     >>> plain_name("Next State"), plain_name("λ"), plain_name("lambda_"), plain_name("GTD(λ)")
     ('next_state', 'lambda', 'lambda', 'gtd_lambda')

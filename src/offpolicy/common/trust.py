@@ -1,4 +1,4 @@
-"""The one gate between a stored folder and the code that it can hold or name.
+"""Guards the code that a stored folder can hold or name, with one gate.
 
 Whatever runs code that a file chose calls `require_trust` first: running a Python file, unpickling,
 or importing by name. So it does not matter which key led there.

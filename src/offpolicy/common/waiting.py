@@ -6,6 +6,7 @@ from pathlib import Path
 
 
 def wait_for(files: list[Path], seconds: float) -> None:
+    """Returns once all the files exist, or raises FileNotFoundError after so many seconds."""
     deadline = time.monotonic() + seconds
     while files := [file for file in files if not file.exists()]:
         if time.monotonic() >= deadline:

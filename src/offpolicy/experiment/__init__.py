@@ -1,1 +1,1 @@
-"""An experiment: its file's keys, checked and resolved into instances."""
+"""Checks an experiment's keys, and resolves them into instances and runs."""

@@ -1,4 +1,4 @@
-"""How long a run is, and when its error is taken."""
+"""Says how long a run is, and when its error is taken."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ FINAL_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Schedule:
-    """The error is taken before steps 0, `every`, 2·`every` …, or after each of `episodes`."""
+    """Takes the error before steps 0, `every`, 2·`every` …, or after each of `episodes`."""
 
     steps: int  # With `episodes`, only what a run is expected to take.
     episodes: int | None = None
@@ -23,7 +23,7 @@ class Schedule:
 
     @property
     def keys(self) -> dict[str, float]:
-        """As an experiment file has it, less the defaults."""
+        """Returns the schedule as the keys of an experiment file, without the defaults."""
         keys: dict[str, float] = (
             {"episodes": self.episodes} if self.episodes else {"steps": self.steps}
         )
@@ -38,6 +38,7 @@ class Schedule:
 
     @property
     def remark(self) -> str:
+        """Returns words to follow the run's length, if the error is not taken at every step."""
         return f" (evaluate_every: {self.every})" if self.every > 1 else ""
 
     @property
@@ -46,6 +47,7 @@ class Schedule:
 
     @property
     def length(self) -> int:
+        """Returns the length of a run, in its `unit`."""
         return self.episodes or self.steps
 
     @property
@@ -53,22 +55,26 @@ class Schedule:
         return self.episodes or -(-self.steps // self.every)
 
     def time_of(self, evaluations: Ints) -> Ints:
-        """The step of each, or how many episodes are over by then."""
+        """Returns the step of each evaluation, or how many episodes are over by then."""
         return evaluations + 1 if self.episodes else evaluations * self.every
 
     @property
     def bin_edges(self) -> Ints:
-        """Of a learning curve, in evaluations."""
+        """Returns the evaluations at which the bins of a learning curve begin and end."""
         bins = min(self.evaluations, CURVE_BINS)
         return np.arange(bins + 1) * self.evaluations // bins
 
     @property
     def final_start(self) -> int:
+        """Returns the first of the evaluations that `final` is the mean of."""
         # As a fraction, since 0.29 · 100 is just below 29.
         share = Fraction(self.final_share).limit_denominator(10**9)
         return self.evaluations - max(1, math.floor(share * self.evaluations))
 
     @property
     def edges(self) -> Ints:
-        """Between which errors are summed, so that both the curve and `final` can be had."""
+        """Returns the bounds of the *segments* over which errors are summed.
+
+        They are the curve's bins, with one more cut where `final` starts.
+        """
         return np.union1d(self.bin_edges, self.final_start)

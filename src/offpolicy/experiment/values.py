@@ -19,7 +19,7 @@ _ROUNDING = 1e-14
 
 
 def kind_of(parameter: str, default: Any, given: Entry) -> type:
-    """float, bool or str: that of the default, or else of the values that are given."""
+    """Returns float, bool or str: the type of the default, or else of the given values."""
     if parameter in PARAMETERS:
         return float
     if isinstance(default, bool | np.bool_):
@@ -41,6 +41,7 @@ def kind_of(parameter: str, default: Any, given: Entry) -> type:
 
 
 def _parses(text: str) -> bool:
+    """Tells whether text is a number or a range of numbers."""
     try:
         Entry(text, "").numbers()
     except ValueError:
@@ -67,6 +68,7 @@ def read_literals(entry: Entry, default: Any) -> list[str] | None:
 
 
 def _is_literal(item: Entry) -> bool:
+    """Tells whether a value is None or a tuple, however it is written."""
     return (
         item.is_list
         or item.value is None
@@ -75,6 +77,7 @@ def _is_literal(item: Entry) -> bool:
 
 
 def _literals(item: Entry, default: Any) -> list[Any]:
+    """Returns the values that an item stands for, where a list is one tuple."""
     if item.value is None:
         return [None]
     if item.is_list:
@@ -89,10 +92,12 @@ def _literals(item: Entry, default: Any) -> list[Any]:
 
 
 def _as_typed(value: Any) -> Any:
+    """Returns a whole number as an int, and anything else as it is."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _read(item: Entry, kind: type, infinite: bool) -> list[Setting]:
+    """Returns the values of this kind that an item stands for. A range gives several."""
     if kind is float and infinite and (match := _INFINITE.fullmatch(item.text())):
         return [float(f"{match[1]}inf")]
     if kind is float:
@@ -106,7 +111,7 @@ def _read(item: Entry, kind: type, infinite: bool) -> list[Setting]:
 
 
 def merge_rounding(grids: list[Grid]) -> None:
-    """Makes one value of a parameter's that differ by rounding alone: the shortest to write."""
+    """Replaces a parameter's values that differ by rounding alone with the shortest of them."""
     for name in {name for grid in grids for name in grid}:
         values = {value for grid in grids for value in grid.get(name, ())}
         numbers = sorted(value for value in values if isinstance(value, float))

@@ -1,1 +1,1 @@
-"""The errors by which weights are scored."""
+"""Defines the errors by which weights are scored."""

@@ -1,4 +1,4 @@
-"""The built-in measures. To add one, add a row to `MEASURES`."""
+"""Declares the built-in measures. To add one, add a row to `MEASURES`."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ Need = Literal["values", "held_out", "nothing"]
 
 @dataclass(frozen=True)
 class Measure:
-    """An error ‖M·w − y‖ of the weights w. The pair (M, y) is its *form*."""
+    """Defines an error ‖M·w − y‖ of the weights w. The pair (M, y) is its *form*."""
 
     title: str
     norm: int  # 1 or 2
@@ -38,6 +38,7 @@ def _of_values(
 
 
 def _evenly(mu: Floats) -> Floats:
+    """Returns the scale that weighs all visited states alike."""
     visited = mu > 0
     return visited / np.sqrt(visited.sum())
 

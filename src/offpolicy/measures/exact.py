@@ -1,4 +1,4 @@
-"""The forms (M, y) of the measures, solved from a finite task's model.
+"""Solves the forms (M, y) of the measures from a finite task's model.
 
 Each function takes a model, the number of a target, and one set of features or a stack of sets.
 """

@@ -44,7 +44,7 @@ def _norm(measure: str, residuals: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class SampledMeasures:
-    """The forms of some measures for one run of a stream."""
+    """Holds the forms of some measures for one run of a stream."""
 
     names: tuple[str, ...]
     columns: Ints  # The features that the errors depend on.

@@ -1,4 +1,4 @@
-"""The forms (M, y) of the measures on a stream, estimated from states or steps that it supplies."""
+"""Estimates the forms (M, y) of the measures from a stream's states or held-out steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ SampledForm = tuple[Matrix, Floats]
 
 @dataclass(frozen=True, eq=False)
 class MeasuringData:
-    """What one run of a stream is measured on. A part that no measure needs is None."""
+    """Holds what a run of a stream is measured on. A part that no measure needs is None."""
 
     size: int  # The number of features.
     columns: Ints  # The features that the errors depend on. M has a column for each.

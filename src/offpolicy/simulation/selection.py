@@ -8,11 +8,12 @@ from offpolicy.store.columns import CRITERIA, of_measure
 
 
 def needed_means(measure: str) -> list[str]:
+    """Returns the columns of means that selecting by a measure reads."""
     return [of_measure(measure, f"{criterion}_mean") for criterion in CRITERIA]
 
 
 def winners(label: Label, results: Columns, measure: str) -> dict[str, Ints]:
-    """For each criterion, the winning rows in rising λ. `results` has the label's rows.
+    """Returns each criterion's winning rows, in rising λ. `results` has all the label's rows.
 
     Ties go to fewer diverged runs, then the smaller α, then the smaller other parameters.
     """

@@ -13,6 +13,7 @@ handed_over: list[Suite] = []
 
 
 def suite_of(workflow: Any, config: dict[str, Any], prefix: Path) -> Suite:
+    """Returns the suite that the configuration asks for, in its folder under `prefix`."""
     if handed_over:
         return handed_over[0]
     settings = workflow.config_settings
@@ -32,7 +33,7 @@ def suite_of(workflow: Any, config: dict[str, Any], prefix: Path) -> Suite:
 
 
 def _as_loaded(workflow: Any) -> dict[str, Any]:
-    """The configuration that files and the command line give, before any Python changes it."""
+    """Returns the configuration of the files and the command line, before Python changes it."""
     from snakemake.common.configfile import load_configfile
     from snakemake.utils import update_config
 

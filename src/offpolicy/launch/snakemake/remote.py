@@ -16,7 +16,7 @@ from offpolicy.launch.snakemake.script import script_of_job
 
 
 def adapted(plugin: Any, settings: Any, workflow: Any) -> tuple[Any, int]:
-    """The plugin to use in this one's place, and how many cores each job is given."""
+    """Returns the plugin to use in this one's place, and how many cores each job is given."""
     if not workflow.storage_settings.assume_common_workdir:
         raise InputError(
             f"--executor {plugin.name}: jobs share their files through the output folder. Use an "
@@ -39,7 +39,10 @@ def adapted(plugin: Any, settings: Any, workflow: Any) -> tuple[Any, int]:
 
 
 class _RunsOurScripts:
+    """Makes an executor submit our job script itself, with no Snakemake around it."""
+
     def format_job_exec(self: Any, job: Any) -> str:
+        """Returns the shell command that a node runs for a job."""
         if not script_of_job(job):
             return super().format_job_exec(job)  # type: ignore[misc]
         command = f"cd {shlex.quote(str(Path.cwd()))} && {job.shellcmd}"
@@ -48,5 +51,5 @@ class _RunsOurScripts:
 
     @property
     def tmpdir(self) -> str:
-        """From the working folder, since executors do not quote that folder's name."""
+        """Returns a relative path, since executors do not quote the working folder's name."""
         return os.path.relpath(super().tmpdir)  # type: ignore[misc]

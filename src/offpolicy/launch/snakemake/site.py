@@ -18,13 +18,15 @@ NEVER_STARTS = re.compile(
 
 @dataclass(frozen=True)
 class Partition:
+    """Holds the limits of a partition, or None for one that is unknown."""
+
     minutes: int | None = None  # The longest that a job may ask for.
     megabytes: int | None = None  # Of its smallest node.
     job_cores: int = 1  # More where each job is given a whole node.
 
 
 def ask(*command: str) -> str | None:
-    """None if SLURM does not answer."""
+    """Returns what a SLURM command prints, or None if it fails or hangs."""
     try:
         done = subprocess.run(command, capture_output=True, timeout=_SECONDS_FOR_AN_ANSWER)
     except (OSError, subprocess.TimeoutExpired):
@@ -33,7 +35,7 @@ def ask(*command: str) -> str | None:
 
 
 def partition(name: str | None) -> Partition:
-    """The default one, without a name. Of several, what all of them allow."""
+    """Returns the limits that the named partitions all allow, or those of the default one."""
     listing = ask("sinfo", "--noheader", "--format=%P|%l|%m|%c|%h") or ""
     rows = [
         row
@@ -52,7 +54,8 @@ def partition(name: str | None) -> Partition:
 
 
 def minutes(limit: str) -> int | None:
-    """
+    """Returns one of SLURM's time limits in minutes, or None if there is no limit.
+
     >>> [minutes(limit) for limit in ("10:00", "1:30:00", "2-00:00:00", "infinite")]
     [10, 90, 2880, None]
     """
@@ -64,7 +67,8 @@ def minutes(limit: str) -> int | None:
 
 
 def states(name: str, clusters: list[str]) -> dict[str, tuple[str, str]] | None:
-    """The state and the reason of each job of this name. sacct hangs where nothing is accounted."""
+    """Returns each named job's state and reason from squeue, or None if it does not answer."""
+    # sacct would hang where nothing is accounted.
     elsewhere = [f"--clusters={','.join(clusters)}"] if clusters else []
     options = "--noheader", "--states=all", f"--name={name}", "--format=%i|%T|%r"
     listing = ask("squeue", *options, *elsewhere)
@@ -75,7 +79,9 @@ def states(name: str, clusters: list[str]) -> dict[str, tuple[str, str]] | None:
 
 
 def is_only_too_many(refusal: str) -> bool:
-    """sbatch ends any refusal by policy with the same words, and most sites name the limit first.
+    """Tells whether sbatch refused a job only because too many are queued.
+
+    It ends any refusal by policy with the same words, and most sites name the limit first.
 
     >>> policy = "Job violates accounting/QOS policy (job submit limit, user's size and/or time"
     >>> [is_only_too_many(f"{limit} {policy}") for limit in ("", "QOSMaxMemoryPerJob")]
