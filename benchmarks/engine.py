@@ -20,7 +20,7 @@ from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.llvm.native import host, register_width
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 
 LAMBDAS = [0, 0.1, 0.2, 0.3, 0.5, 0.75, 0.875, 0.9, 0.9375, 0.96875, 0.984375, 1]
 WITHOUT_ETA = {"alpha": "2^-18 .. 2^0", "lambda": LAMBDAS}
@@ -93,9 +93,9 @@ class Contest:
         self.experiment = read_experiment(keys | {"algorithms": case.algorithm})
         self.label = self.experiment.labels[case.algorithm]
         self.algorithm = CATALOGUE[case.algorithm].algorithm
-        self.experience = Experience(self.experiment)
+        self.experience = source_of(self.experiment)
         self.trajectories = self.experience.trajectories(0)
-        task, features = self.experiment.task, self.experience.features(0)
+        task, features = self.experiment.model, self.experience.sampler.features(0)
         self.streams = list(baselines.streams(task, features, self.trajectories))
         # A small grid is repeated for the baselines, as they could batch several runs together.
         self.copies = max(1, BASELINE_BATCH // (len(self.label) * features.shape[1]))
@@ -104,7 +104,9 @@ class Contest:
         self.auc = self.engine()
 
     def engine(self):
-        return self.sweep.error_sums(self.trajectories)[0].sum(axis=0) / self.experiment.steps
+        return (
+            self.sweep.error_sums(self.trajectories)[0].sum(axis=0) / self.experiment.schedule.steps
+        )
 
     def batched(self, baseline):
         lambdas = len(self.label.lambda_starts)
@@ -112,7 +114,7 @@ class Contest:
         count = grid["alpha"].shape[1]
         grid = {name: np.tile(values, self.copies) for name, values in grid.items()}
         sums = [baseline(self.algorithm, grid, stream)[:, :count] for stream in self.streams]
-        return np.mean(sums, axis=0).ravel() / self.experiment.steps
+        return np.mean(sums, axis=0).ravel() / self.experiment.schedule.steps
 
     def nanoseconds(self, name, work, repeats=2):
         auc, seconds = timed(work, repeats)
@@ -138,18 +140,18 @@ class Contest:
 
         def loop():
             sums = [run_uncompiled(self.algorithm, values, t)[0] for t in self.trajectories]
-            return np.mean(sums, axis=0).sum(axis=1) / self.experiment.steps
+            return np.mean(sums, axis=0).sum(axis=1) / self.experiment.schedule.steps
 
         auc, seconds = timed(loop, 1)
         assert_same("loop", self.auc[[row]], auc)
-        return seconds / self.experiment.steps * 1e9
+        return seconds / self.experiment.schedule.steps * 1e9
 
     def operations(self):
         """Of one instance-step, by the cost model, before ρ = 0 and divergence save any."""
         updates = sum(trajectory.updates for trajectory in self.trajectories)
         ((graph, rows, parameters),) = self.label.program.parts(self.label.parameters)
         packing = pack(graph, parameters, len(rows), self.trajectories[0], register_width())
-        return packing.lane_operations * updates / self.experiment.steps
+        return packing.lane_operations * updates / self.experiment.schedule.steps
 
 
 def pin_to_one_core():

@@ -21,7 +21,7 @@ from offpolicy.common.formatting import aligned
 from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.playback import TablePlayback
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 
 RUNS, STEPS = 16, 2500
 INSTANCES = (228, 19)
@@ -93,8 +93,8 @@ def nanoseconds(algorithm, others, instances):
     """Of the engine and of NumPy, for one instance-step."""
     grid = {"algorithm": algorithm, "alpha": 2 ** np.linspace(-18, 0, instances)} | others
     experiment = read_experiment({"task": "collision", "steps": STEPS, "algorithms": {"a": grid}})
-    label, experience = experiment.labels["a"], Experience(experiment)
-    trajectories, features = experience.trajectories(0), experience.features(0)
+    label, experience = experiment.labels["a"], source_of(experiment)
+    trajectories, features = experience.trajectories(0), experience.sampler.features(0)
     sweep, (batch,) = (
         DenseLearners(label.program, label.parameters),
         experience.batches(range(RUNS)),
@@ -102,7 +102,7 @@ def nanoseconds(algorithm, others, instances):
 
     copies = engine.BASELINE_BATCH // (len(label) * features.shape[1])
     values = arguments(algorithm, others) | {"alpha": np.tile(label.parameters["alpha"], copies)}
-    (stream,) = baselines.streams(experiment.task, features, trajectories)
+    (stream,) = baselines.streams(experiment.model, features, trajectories)
     playback = TablePlayback(trajectories[0])
     transitions = [Remembered(t) for t in playback]
     work = partial(batched_numpy, algorithm, values, stream, playback, transitions)

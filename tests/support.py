@@ -17,7 +17,7 @@ from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.uncompiled import states as states_of
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.measures.forms import exact_form, norm_of
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 from offpolicy.tracer.tracing import trace
 
 ROOT = Path(__file__).parents[1]
@@ -103,7 +103,7 @@ def stamps(folder, pattern="shards/*.parquet"):
 
 def experience(task, steps=300, **keys):
     algorithms = {"td": {"alpha": 1, "lambda": 0}}
-    return Experience(
+    return source_of(
         read_experiment({"task": task, "steps": steps, "algorithms": algorithms} | keys)
     )
 
@@ -125,15 +125,15 @@ def sweep_of(algorithm, data, **parameters):
         zip(values, np.broadcast_arrays(*map(np.atleast_1d, values.values())), strict=True)
     )
     grid = {name: tuple(np.unique(column).tolist()) for name, column in columns.items()}
-    size, built_in = data.features(0).shape[1], isinstance(algorithm, str)
+    size, built_in = data.sampler.features(0).shape[1], isinstance(algorithm, str)
     program = trace(named(algorithm), [grid], size, built_in)
     assert not program.obstacle, program.obstacle
     return DenseLearners(program, columns)
 
 
 def by_step(data, run=0, measures=("ve",)):
-    task, steps = data.experiment.task, data.experiment.steps
-    return record(task, data.run(run), measures, np.arange(steps + 1))
+    task, steps = data.model, data.schedule.steps
+    return record(task, data.sampler.run(run), measures, np.arange(steps + 1))
 
 
 def compiled(algorithm, data, run=0, measures=("ve",), **parameters):
@@ -147,7 +147,7 @@ def weight_history(algorithm, data, run=0, **parameters):
     for trajectory in by_step(data, run):
         with np.errstate(all="ignore"):
             weights = [v["w"] for v in states_of(named(algorithm), values, trajectory, strict=True)]
-        updates = trajectory.updates_before(np.arange(data.experiment.steps))
+        updates = trajectory.updates_before(np.arange(data.schedule.steps))
         history.append(np.array(weights)[np.minimum(updates, len(weights) - 1)])
     return np.array(history)
 
@@ -162,7 +162,7 @@ def uncompiled(algorithm, data, run=0, measure="ve", **parameters):
     """The error before each step: inf from the first one that is not finite."""
     history = weight_history(algorithm, data, run, **parameters)
     with np.errstate(all="ignore"):
-        curve = error(measure, data.experiment.task, data.features(run), history)
+        curve = error(measure, data.model, data.sampler.features(run), history)
     return np.where(np.logical_and.accumulate(np.isfinite(curve)), curve, np.inf)
 
 

@@ -63,7 +63,7 @@ def test_the_api_page():
 
 def test_the_yaml_of_the_reference_pages():
     Path("task.yaml").write_text(blocks("docs/tasks.md", "yaml")[-1])
-    assert read_experiment(SMALL | {"task": "task.yaml"}).task.values.any()
+    assert read_experiment(SMALL | {"task": "task.yaml"}).model.values.any()
     Path("study.yaml").write_text(blocks("docs/experiments.md", "yaml")[0])
     assert read_experiment("study.yaml").instances > 0
     Path("many.yaml").write_text(blocks("docs/many-tasks.md", "yaml")[0])

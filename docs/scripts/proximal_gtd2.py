@@ -14,11 +14,11 @@ from offpolicy.figures import plots
 from offpolicy.figures.figure import Figure, Panel
 from offpolicy.figures.scales import Scale
 from offpolicy.figures.style import BLACK, GREY, shades
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 
 EXPERIMENT = read_experiment("config/config.yaml")
 TASK, STEPS = EXPERIMENT.task, EXPERIMENT.steps
-FEATURES = np.array([Experience(EXPERIMENT).features(run) for run in EXPERIMENT.sweep_range])
+FEATURES = np.array([source_of(EXPERIMENT).sampler.features(run) for run in EXPERIMENT.sweep_range])
 SIZE = FEATURES.shape[2]
 FREQUENCY = TASK.mu[TASK.state] * TASK.taken(TASK.behaviour) * TASK.probability
 SQUARED_NORM = (FEATURES[0, 0] ** 2).sum()

@@ -4,23 +4,18 @@ import inspect
 import os
 import shutil
 import tempfile
-import threading
 import weakref
 from collections.abc import Callable, Collection, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 from offpolicy.algorithms.faults import Mismatch
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import available_cores
-from offpolicy.common.progress import Progress
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.grids import parameters_of
-from offpolicy.experiment.stored import store_functions
-from offpolicy.pipeline.plan import SIMULATING, Job, Plan
+from offpolicy.launch.local import Threads, run_locally
+from offpolicy.launch.session import Session
 from offpolicy.pipeline.suite import Suite
-from offpolicy.pipeline.worker import Worker
 from offpolicy.results import Results
 from offpolicy.tasks.task import Task
 from offpolicy.usercode.files import as_algorithm
@@ -43,51 +38,16 @@ def run(
     results = Results(tempfile.mkdtemp(prefix="offpolicy-") if out is None else out)
     if out is None:
         weakref.finalize(results, shutil.rmtree, results.folder, ignore_errors=True)
-    suite = Suite(resolved, results.folder, "overview" if figures else "compare")
+    suite = Suite(resolved, results.folder, last=None if figures else "compare")
     while True:
+        session = Session(suite, shows_progress=progress)
+        session.plan = suite.plan(available_cores())
         try:
-            _run_suite(suite, progress)
+            run_locally(session, Threads(session))
             return results
         except Mismatch:
-            if not suite.mismatched():
+            if not suite.give_up_wrong_kernels():
                 raise
-        suite.verify(suite.mismatched())
-
-
-def _run_suite(suite: Suite, progress: bool) -> None:
-    plan = suite.plan(available_cores())
-    suite.check_memory(plan)
-    with suite.locked():
-        suite.start(plan)
-        for study in suite.studies:
-            store_functions(study.experiment, study.folder.path)
-        _work(suite.workspace, plan, progress)
-        suite.finish()
-
-
-def _work(workspace: Path, plan: Plan, show: bool) -> None:
-    stopping, finished = threading.Event(), False
-    progress = Progress(sum(job.seconds for job in plan.jobs_of(*plan.due)), show)
-
-    def advance(seconds: float, step: str) -> None:
-        if stopping.is_set():
-            raise KeyboardInterrupt
-        progress.advance(seconds, step)
-
-    def do(job: Job) -> None:
-        advance(job.overhead, job.step)
-        Worker(workspace, plan).do(job.name, done=lambda piece: advance(piece.seconds, job.step))
-
-    # Kernels release the GIL, so threads use every core.
-    with ThreadPoolExecutor(available_cores()) as pool:
-        try:
-            for step in plan.due:
-                each: Any = pool.map if step in SIMULATING else map
-                list(each(do, plan.jobs_of(step)))
-            finished = True
-        finally:
-            stopping.set()
-            progress.close(finished)
 
 
 def sweep(
@@ -117,10 +77,10 @@ def sweep(
 
 
 def _require_one_meaning(algorithm: object, arguments: dict[str, Any]) -> None:
-    """An argument of `sweep` may have been meant for a parameter of the same name."""
-    own = inspect.signature(sweep).parameters
+    """Refuses an argument of `sweep` that may have been meant for a parameter of the rule."""
+    usual = inspect.signature(sweep).parameters
     for name in parameters_of(algorithm):
-        if name in arguments and repr(arguments[name]) != repr(own[name].default):
+        if name in arguments and repr(arguments[name]) != repr(usual[name].default):
             raise InputError(
                 f"sweep: '{name}' is both its own argument and a parameter of the rule. Rename the "
                 "parameter, or use offpolicy.run, whose mapping keeps the two apart."

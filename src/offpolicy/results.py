@@ -1,4 +1,4 @@
-"""A result folder, for notebooks."""
+"""Opens a result folder for a script or a notebook."""
 
 import os
 from collections.abc import Sequence
@@ -19,12 +19,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from offpolicy.experiment.experiment import Experiment
     from offpolicy.figures.figure import Figure as Drawing
-    from offpolicy.simulation.mdp_source import Experience
+    from offpolicy.simulation.source import Source
 
 
 class Results:
-    """The tables and figures in one folder. `run`, `sweep` and `load` return one."""
+    """Gives the tables and figures in one folder. `run`, `sweep` and `load` return one."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).expanduser().absolute()
@@ -34,21 +35,21 @@ class Results:
 
     @property
     def tables(self) -> list[str]:
-        """The names that `table` takes."""
+        """Returns the names that `table` takes."""
         patterns = ("*.parquet", "rerun/*.parquet", "statistics/*.parquet")
         files = (file for pattern in patterns for file in sorted(self.folder.glob(pattern)))
         return [file.relative_to(self.folder).with_suffix("").as_posix() for file in files]
 
     @running_no_stored_code()
     def table(self, name: str) -> pa.Table:
-        """An Arrow table, such as `summary`, `best` or `rerun/curves`."""
+        """Returns an Arrow table, such as `summary`, `best` or `rerun/curves`."""
         if name not in self.tables:
             raise InputError(f"{self.folder}: has no table '{name}'. {suggest(name, self.tables)}")
         with open_table(self.folder / f"{name}.parquet") as file:
             return file.read()
 
     def trajectory(self, instance: int, run: int = 0, every: int = 1) -> pa.Table:
-        """One run of an instance: each measure and state variable, before every so many steps.
+        """Returns an instance's measures and state in one run, before every so many steps.
 
         A last row follows the last update. The run is made again from the folder's record, so
         this runs a user's rule that is stored there.
@@ -66,8 +67,7 @@ class Results:
                 f"{self.folder}: has no instance {instance}. Take one from the `instance` column "
                 "of a table, as an integer: a float loses its last digits."
             )
-        experience = _experience(self.folder, names[0], summary.stat().st_mtime_ns)
-        experiment = experience.experiment
+        experiment, source = _stored_study(self.folder, names[0], summary.stat().st_mtime_ns)
         run = Entry(run, "trajectory", path="run").integer(0, experiment.rerun_range.stop - 1)
         every = Entry(every, "trajectory", path="every").integer(1, 2**31)
         label = experiment.labels[names[0]]
@@ -75,13 +75,13 @@ class Results:
         if row < 0:
             raise InputError(f"{self.folder}: resolved.yaml does not match the tables. Run again.")
         parameters = {name: values[row] for name, values in label.parameters.items()}
-        columns = inspect_run(experience, algorithm_of(label), parameters, run, every)
+        columns = inspect_run(source, algorithm_of(label), parameters, run, every)
         return pa.Table.from_arrays(list(map(to_arrow, columns.values())), names=list(columns))
 
     @property
     @running_no_stored_code()
     def figures(self) -> dict[str, int]:
-        """The names that `plot` takes, each with its number of panels."""
+        """Returns the names that `plot` takes, each with its number of panels."""
         return {name: len(figure.panels) for name, figure in _figures(self.folder).items()}
 
     @running_no_stored_code()
@@ -105,19 +105,20 @@ def _figures(folder: Path) -> dict[str, "Drawing"]:
 
 
 def _study(folder: Path) -> Path:
-    """Refuses a folder that is not one finished study."""
+    """Returns the folder, or raises an InputError if it is not one finished study."""
     if tasks := task_folders(folder):
         raise InputError(f"{folder}: holds several tasks. Load one's folder, such as {tasks[0]}.")
     return View(folder).folder
 
 
 @lru_cache(maxsize=1)
-def _experience(folder: Path, label: str, written: int) -> "Experience":
-    """Kept while the results are those `written` then, as runs are often asked for in turn."""
+def _stored_study(folder: Path, label: str, written: int) -> tuple["Experiment", "Source"]:
+    """Reads a folder's record for one label. It is kept until the results are `written` anew."""
     from offpolicy.experiment.stored import stored_experiment
-    from offpolicy.simulation.mdp_source import Experience
+    from offpolicy.simulation.kinds import source_of
 
-    return Experience(stored_experiment(folder, label))
+    experiment = stored_experiment(folder, label)
+    return experiment, source_of(experiment, folder)
 
 
 @running_no_stored_code()

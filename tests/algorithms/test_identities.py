@@ -42,8 +42,8 @@ def test_identity(engine, task, first, first_values, second, second_values):
 
 
 def final_weights(algorithm, data, **parameters):
-    edges = np.array([0, data.experiment.steps])
-    (trajectory,) = record(data.experiment.task, data.run(0), ("ve",), edges)
+    edges = np.array([0, data.schedule.steps])
+    (trajectory,) = record(data.model, data.sampler.run(0), ("ve",), edges)
     return sweep_of(algorithm, data, **parameters).final_weights(trajectory)[0]
 
 
@@ -66,10 +66,10 @@ def test_td_finds_boyan_s_weights():
 
 def test_lstd_is_the_ridge_solution():
     data, alpha, lambda_ = experience("collision", 500), 4.0, 0.6
-    task, x = data.experiment.task, np.vstack([data.features(0), np.zeros(6)])
+    task, x = data.model, np.vstack([data.sampler.features(0), np.zeros(6)])
     (target,) = task.targets
     a, b, z, gamma = np.eye(6) / alpha, np.zeros(6), np.zeros(6), 0
-    for k in data.outcomes(0):
+    for k in data.sampler.run(0).outcomes:
         z = task.rho(target)[k] * (gamma * lambda_ * z + x[task.state[k]])
         gamma = target.discount[k]
         a += np.outer(z, x[task.state[k]] - gamma * x[task.next_state[k]])

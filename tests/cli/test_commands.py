@@ -130,7 +130,11 @@ def test_import(capsys):
     theirs("e.json", "ABTD", zeta=[1])
     assert main(["import", ".", "-o", "study.yaml"]) == 0
     experiment = read_experiment("study.yaml")
-    assert (experiment.task.name, experiment.runs, experiment.steps) == ("collision", 5, 200)
+    assert (experiment.model.name, experiment.runs, experiment.schedule.steps) == (
+        "collision",
+        5,
+        200,
+    )
     assert {label: len(e) for label, e in experiment.labels.items()} == {
         "etd_beta": 8,
         "gem_etd": 8,

@@ -10,7 +10,7 @@ import offpolicy
 from offpolicy.engine.data.stretches import with_history
 from offpolicy.engine.playback import StreamPlayback, TablePlayback
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 
 SIZE = 12
 
@@ -23,7 +23,7 @@ def numbers(t):
 def of_table():
     """Returns a playback, and a function that makes it hold updates 15 to 39 alone."""
     keys = {"task": "collision", "steps": 60, "algorithms": {"td": {"alpha": 1, "lambda": 0}}}
-    (trajectory,) = Experience(read_experiment(keys)).trajectories(0)
+    (trajectory,) = source_of(read_experiment(keys)).trajectories(0)
     playback, (whole,) = TablePlayback(trajectory), trajectory.stretches()
     cuts = slice(20), slice(20, 40)
     pieces = [replace(whole, outcomes=whole.outcomes[:, c], times=whole.times[c]) for c in cuts]

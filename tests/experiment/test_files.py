@@ -31,7 +31,7 @@ def read(text, encoding="utf-8", overrides=()):
     Path("study.yaml").write_bytes(text.encode(encoding, errors="replace"))
     experiment = read_experiment("study.yaml", overrides=overrides)
     instances = {name: label.ids.tolist() for name, label in experiment.labels.items()}
-    return experiment.task.name, experiment.runs, experiment.steps, instances
+    return experiment.model.name, experiment.runs, experiment.schedule.steps, instances
 
 
 @pytest.mark.parametrize(

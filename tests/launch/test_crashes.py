@@ -138,8 +138,10 @@ def test_jobs_share_out_shards_and_a_retry_keeps_its_claims():
     worker, (first, second) = Worker(suite.workspace, plan), plan.jobs_of("sweep")
     slow = next(worker._claimed(first)).name
     fast = [piece.name for piece in worker._claimed(second)]
-    assert sorted([slow, *fast]) == sorted(piece.name for piece in first.pieces + second.pieces)
-    assert len(fast) > len(second.pieces)
+    assert sorted([slow, *fast]) == sorted(
+        piece.name for piece in first.work_items + second.work_items
+    )
+    assert len(fast) > len(second.work_items)
     assert [piece.name for piece in worker._claimed(first)] == [slow]
 
 

@@ -14,7 +14,7 @@ from offpolicy.common.rows import all_at_once
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.catalogue import MEASURES
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 
 from support import REFERENCE, SMALL, assert_same_tables, run, stamps, table, write
 
@@ -80,8 +80,8 @@ def test_scores_are_those_of_the_weights_step_by_step(keys):
     summary, runs = table(results, "summary"), table(results, "runs")
     np.testing.assert_allclose(summary["bellman_error_auc_mean"], summary["be_auc_mean"], 1e-10)
 
-    experience = Experience(read_experiment(study))
-    ends = np.flatnonzero(experience.experiment.task.next_state[experience.outcomes(1)] == -1) + 1
+    experience = source_of(read_experiment(study))
+    ends = np.flatnonzero(experience.model.next_state[experience.sampler.run(1).outcomes] == -1) + 1
     taken = ends if "episodes" in keys else np.arange(0, 130, keys.get("evaluate_every", 1))
     assert len(taken) == keys.get("episodes", len(taken))
     last = max(1, int(keys.get("final_share", 0.05) * len(taken)))

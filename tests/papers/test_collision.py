@@ -10,7 +10,6 @@ from offpolicy.experiment.reading import read_experiment
 from offpolicy.papers.collision import claims
 from offpolicy.papers.collision.evidence import gather
 from offpolicy.papers.collision.recognition import BOTTOM, EMPHATIC, MIDDLE, is_papers_study
-from offpolicy.simulation.mdp_source import Experience
 from offpolicy.store.view import View
 
 from support import LABELS, LOWEST, ROOT, command, table
@@ -27,7 +26,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def evidence(folder):
-    return gather(View(folder), Experience(read_experiment(CONFIG)))
+    return gather(View(folder), read_experiment(CONFIG))
 
 
 def test_size(folder):

@@ -20,9 +20,9 @@ def simulated(monkeypatch):
     """The sweep's instances, as they are simulated."""
     instances, simulate = [], simulation.simulate
 
-    def counting(experience, label, rows, runs):
+    def counting(source, label, rows, runs):
         instances.extend(label.ids[rows].tolist() if runs.start == 0 else [])
-        return simulate(experience, label, rows, runs)
+        return simulate(source, label, rows, runs)
 
     monkeypatch.setattr(simulation, "simulate", counting)
     return instances

@@ -11,7 +11,7 @@ import offpolicy
 from offpolicy.cli.main import main
 from offpolicy.common.errors import InputWarning
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 from offpolicy.simulation.rule_check import check_to_the_end
 from offpolicy.tasks.streams import steps as stored
 
@@ -64,7 +64,7 @@ def test_windows_reach_the_last_step_of_a_long_run(condition):
     wrong_where(condition)
     experiment = read_experiment(KEYS | {"steps": 600_000})
     with pytest.raises(offpolicy.InputError, match="differs from NumPy"):
-        check_to_the_end(Experience(experiment), experiment.labels["mine"], [0], run=0)
+        check_to_the_end(source_of(experiment), experiment.labels["mine"], [0], run=0)
 
 
 @pytest.mark.filterwarnings("ignore:.*rerun")

@@ -66,6 +66,6 @@ def test_one_instance_spreads_over_many_small_jobs(tmp_path, runs, steps):
     for step, first in (("sweep", 0), ("rerun", runs)):
         jobs = plan.jobs_of(step)
         assert len(jobs) >= 5
-        done = sorted(run for job in jobs for piece in job.pieces for run in piece.shard.runs)
+        done = sorted(run for job in jobs for piece in job.work_items for run in piece.shard.runs)
         assert done == list(range(first, first + runs))
     assert max(job.megabytes for job in plan.jobs.values()) < 1000

@@ -141,21 +141,8 @@ def test_a_trusted_comparison_runs_the_stored_code():
     assert errors == pytest.approx([expected] * 3, rel=1e-9)
 
 
-LOSES_ITS_STEPS = pytest.mark.xfail(
-    raises=offpolicy.InputError,
-    strict=True,
-    reason="The run deletes resolved/stream.npy before it has copied it.",
-)
-
-
-@pytest.mark.parametrize(
-    ("name", "in_place"),
-    [
-        *((name, False) for name in STUDIES),
-        *((name, True) for name in STUDIES if name != "gymnasium"),
-        pytest.param("gymnasium", True, marks=LOSES_ITS_STEPS),
-    ],
-)
+@each_folder
+@pytest.mark.parametrize("in_place", [False, True])
 def test_a_folder_runs_again_to_the_same_numbers(name, in_place):
     # A record cannot name a function, so its owner gives the same experiment again.
     is_pickled = name == "pickled"

@@ -8,7 +8,7 @@ import pytest
 
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.pipeline.outputs import files_of, outline_of
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 from offpolicy.store.view import View
 
 from support import SMALL, command, run
@@ -35,7 +35,7 @@ def test_declared_files_are_written(study, tmp_path):
     results = run(SMALL | STUDIES[study])
     assert View(results.folder).outline == outline_of(experiment)
     bench = SimpleNamespace(
-        folder=results.folder, experiment=experiment, experience=Experience(experiment)
+        folder=results.folder, experiment=experiment, experience=source_of(experiment)
     )
     for step in ("solve", "analyse", "report"):
         (draft := tmp_path / step).mkdir()

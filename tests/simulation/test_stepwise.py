@@ -13,8 +13,9 @@ from offpolicy.common.errors import InputError, InputWarning
 from offpolicy.engine.playback import StreamPlayback
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.reading import read_experiment
+from offpolicy.pipeline.costs import run_cost
 from offpolicy.pipeline.run_parts import run_parts
-from offpolicy.pipeline.stream_costs import costs_of
+from offpolicy.simulation.kinds import source_of
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.tasks.streams import steps as stored
 
@@ -153,8 +154,8 @@ def test_costs_and_cuts_count_every_feature():
     keys = keys_of(outer, walk(800, 40), alpha=[0.01, 0.02]) | {"runs": 4}
     with pytest.warns(InputWarning, match="uses a matrix"):
         experiment = verify_rules(read_experiment(keys))
-    label, costs = experiment.labels["mine"], costs_of(experiment)
-    work = costs.packing(label, label.parameters)
-    assert costs.simulation_seconds(work) >= 2 * 4 * experiment.steps * label.program.seconds
-    assert [len(tile) for tile in work.tiles] == [1]
-    assert len(run_parts(experiment, label, range(4))) == 4
+    label, source = experiment.labels["mine"], source_of(experiment)
+    cost = run_cost(source, label.program, label.parameters, runs=4)
+    assert cost.seconds >= 2 * experiment.schedule.steps * label.program.seconds
+    assert cost.together == 1
+    assert len(run_parts(source, label.program, range(4))) == 4

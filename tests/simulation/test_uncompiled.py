@@ -244,10 +244,11 @@ def test_a_job_needs_nothing_but_the_plan():
         Path(name).unlink()
     job = """
 import pickle
-from offpolicy.simulation.scores import Experience, np, simulate
+from offpolicy.simulation.kinds import source_of
+from offpolicy.simulation.scores import np, simulate
 experiment = pickle.load(open("plan", "rb"))
 for label in experiment.labels.values():
-    print(*simulate(Experience(experiment), label, np.arange(2), range(2))[0]["auc_mean"])
+    print(*simulate(source_of(experiment), label, np.arange(2), range(2))[0]["auc_mean"])
 """
     td, mine = np.loadtxt(command("-c", job, program=[sys.executable]).stdout.splitlines())
     np.testing.assert_allclose(mine, td, rtol=1e-9)

@@ -90,8 +90,8 @@ def test_a_rule_that_breaks_the_contract_is_refused(source, cure):
 def test_true_online_td_is_the_online_lambda_return_algorithm():
     rule = read_rule_file(ROOT / "examples/true_online.py").algorithms()["true_online_td"]
     data, alpha, lambda_ = experience("boyan", steps=40), 0.3, 0.8
-    task, outcomes = data.experiment.task, data.outcomes(0)
-    x = np.vstack([data.features(0), np.zeros(4)])
+    task, outcomes = data.model, data.sampler.run(0).outcomes
+    x = np.vstack([data.sampler.features(0), np.zeros(4)])
     now, ahead = x[task.state[outcomes]], x[task.next_state[outcomes]]
     reward, gamma = task.targets[0].reward[outcomes], task.targets[0].discount[outcomes]
     assert (gamma == 0).sum() > 2
@@ -111,7 +111,7 @@ def test_true_online_td_is_the_online_lambda_return_algorithm():
     values = {"alpha": alpha, "lambda_": lambda_}
     (history,) = weight_history(rule, data, **values)
     np.testing.assert_allclose(history, weights, atol=1e-12)
-    expected = error("ve", task, data.features(0), np.array([weights]))
+    expected = error("ve", task, data.sampler.features(0), np.array([weights]))
     np.testing.assert_allclose(compiled(rule, data, **values).ravel(), expected, rtol=1e-11)
 
 

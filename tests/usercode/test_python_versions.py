@@ -73,7 +73,7 @@ def test_annotations_of_a_policy_are_never_evaluated():
     task = {"gymnasium": "MountainCar-v0", "gamma": 0.5, "features": {"tilings": 2, "tiles": 2}}
     task |= {"behaviour": "uniform", "target": "mine.py:policy"}
     experiment = read_experiment({"task": task, "algorithms": {"td": {"alpha": 1, "lambda": 0}}})
-    assert set(experiment.stream.head["pi"]) == {0, 0.5}
+    assert set(experiment.data.head["pi"]) == {0, 0.5}
 
 
 def test_an_annotated_rule_is_found_in_its_file():

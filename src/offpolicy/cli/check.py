@@ -13,9 +13,11 @@ from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 from offpolicy.simulation.rule_check import MOST_UPDATES, check_to_the_end
-from offpolicy.simulation.verification import RuleTrial, trial_trajectories, try_rule
+from offpolicy.simulation.rule_trial import RuleTrial, try_rule
+from offpolicy.simulation.source import TrialRun
+from offpolicy.simulation.verification import cost_in_words
 
 # Unrolled code with sparse and with dense features, several targets, and loops.
 _TASKS = ("collision", "random_walk_inverted", "rooms", {"name": "collision", "features": 20})
@@ -32,6 +34,10 @@ def _experiment(task: object, algorithm: Algorithm, values: dict[str, Any]) -> E
     return read_experiment({"task": task, "steps": MOST_UPDATES, "algorithms": algorithms})
 
 
+def _trial_run(experiment: Experiment) -> TrialRun:
+    return source_of(experiment).trial(experiment.labels["rule"].program)
+
+
 def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[RuleTrial]]:
     faults = []
     for guess in _GUESSES:
@@ -39,7 +45,7 @@ def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[RuleTrial]]:
         values |= {name: _TRIAL_VALUES.get(name, guess) for name in algorithm.required}
         try:
             experiments = [_experiment(task, algorithm, values) for task in _TASKS]
-            trials = [try_rule(e.labels["rule"], e, trial_trajectories(e)) for e in experiments]
+            trials = [try_rule(e.labels["rule"], _trial_run(e)) for e in experiments]
             _go_on_to_the_end(trials[0], experiments[0])
             return values, trials
         except InputError as fault:
@@ -51,7 +57,7 @@ def _go_on_to_the_end(trial: RuleTrial, experiment: Experiment) -> None:
     if trial.program.obstacle:
         return
     try:
-        gap = check_to_the_end(Experience(experiment), experiment.labels["rule"], [0], run=0)
+        gap = check_to_the_end(source_of(experiment), experiment.labels["rule"], [0], run=0)
         trial.difference = max(trial.difference, gap)
     except Mismatch as mismatch:
         trial.give_up(str(mismatch))
@@ -61,7 +67,7 @@ def _reduces_to_td(algorithm: Algorithm, values: dict[str, Any]) -> str:
     if "alpha" not in values:
         return "no"
     experiment = _experiment(_ON_POLICY, algorithm, values)
-    (trajectory,) = trial_trajectories(experiment)
+    (trajectory,) = _trial_run(experiment).trajectories
     values = {name: column[0] for name, column in experiment.labels["rule"].parameters.items()}
     lambdas, same = (0.0, 0.5, 0.9, 1.0) if "lambda_" in values else (0.0,), []
     for lambda_ in lambdas:
@@ -87,7 +93,8 @@ def _check(name: str, algorithm: Algorithm) -> bool:
         print(f"  compiled agrees with uncompiled: yes (differs by {difference:.0e})")
     if worst.program.obstacle:
         print(f"  runs uncompiled, because of {worst.program.obstacle}")
-        print(f"  19 instances × 50 runs × 20,000 steps take about {worst.cost(_STEPS_OF_A_STUDY)}")
+        cost = cost_in_words(worst.seconds_per_step, _STEPS_OF_A_STUDY)
+        print(f"  19 instances × 50 runs × 20,000 steps take about {cost}")
     print(f"  reduces to TD on-policy: {_reduces_to_td(algorithm, values)}")
     return agrees
 

@@ -1,4 +1,4 @@
-"""What each command does."""
+"""Carries out each command, given its parsed arguments."""
 
 import sys
 from argparse import Namespace
@@ -13,6 +13,7 @@ from offpolicy.pipeline.suite import Suite
 
 
 def _suite(arguments: Namespace) -> Suite:
+    """Reads the experiment, or the race, that the arguments of `run` or `plan` name."""
     if arguments.rules:
         from offpolicy.cli.race import read_race
 
@@ -20,7 +21,7 @@ def _suite(arguments: Namespace) -> Suite:
     else:
         files = arguments.files or [bundled.default_experiment()]
         experiments = read_experiments(*files, overrides=arguments.config)
-    last = "reduce" if arguments.no_figures else "overview"
+    last = "reduce" if arguments.no_figures else None
     return Suite(experiments, arguments.out or default_folder(experiments.name), last)
 
 
@@ -39,6 +40,7 @@ def plan_command(arguments: Namespace) -> None:
 
 
 def _write_new(files: dict[Path, str]) -> None:
+    """Writes the files, or none of them if one would replace something else."""
     for path, text in files.items():
         if path.exists() and path.read_bytes() != text.encode():
             raise InputError(f"{path}: exists already. Move it away, or write somewhere else.")
@@ -49,6 +51,7 @@ def _write_new(files: dict[Path, str]) -> None:
 
 
 def init_command(arguments: Namespace) -> None:
+    """Writes a starter experiment and the files for a cluster."""
     sources = {"experiment.yaml": bundled.STARTER}
     sources |= {name: bundled.ROOT / name for name in bundled.CLUSTER_FILES}
     _write_new(
@@ -70,6 +73,7 @@ def check_command(arguments: Namespace) -> int:
 
 
 def import_command(arguments: Namespace) -> None:
+    """Turns JSON experiments into YAML, and prints or writes that."""
     from offpolicy.experiment.importing import import_experiment
 
     text, notes = import_experiment(arguments.files)

@@ -10,7 +10,7 @@ from offpolicy.common.errors import InputError, quoted, suggest
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.collection import Experiments, read_experiments
 from offpolicy.experiment.grids import yaml_key
-from offpolicy.experiment.reading import Source, layered
+from offpolicy.experiment.layering import Layer, layered
 from offpolicy.launch import bundled
 from offpolicy.usercode.files import as_algorithm, read_rule_file
 
@@ -36,7 +36,7 @@ def read_race(argument: str, files: Sequence[Path], overrides: Sequence[str]) ->
     # A rule that is named like a baseline must not take its place.
     labels = {f"own_{name}" if builtin_name(name) else name: name for name in rules}
     entries = {label: {"algorithm": f"{path}:{name}"} for label, name in labels.items()}
-    sources: list[Source] = [bundled.SUITE, {"name": path.stem, "algorithms": entries}, *files]
+    sources: list[Layer] = [bundled.SUITE, {"name": path.stem, "algorithms": entries}, *files]
     keys = layered(sources, overrides).plain()
     for label, name in labels.items():
         _require_values(label, rules[name], keys)

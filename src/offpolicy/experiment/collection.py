@@ -10,14 +10,8 @@ from typing import Any
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.experiment import Experiment
-from offpolicy.experiment.reading import (
-    KEYS,
-    Source,
-    experiment_of,
-    folder_name,
-    layered,
-    without_alternatives,
-)
+from offpolicy.experiment.layering import Layer, layered, without_alternatives
+from offpolicy.experiment.reading import KEYS, experiment_of, folder_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.task import Task, scalar_parameters
 
@@ -32,7 +26,7 @@ _OF_A_TASK = ("name", "states", "gymnasium", "stream")
 
 @dataclass(frozen=True, eq=False)
 class Experiments:
-    """All that one file asks for."""
+    """Holds all that one file asks for: an experiment for each of its tasks."""
 
     name: str
     by_folder: dict[str, Experiment]  # In the output folder. With `task`, that folder itself.
@@ -42,8 +36,9 @@ class Experiments:
         return HERE not in self.by_folder
 
 
-def read_experiments(*sources: Source, overrides: Sequence[str] = ()) -> Experiments:
-    entry = layered(sources, overrides)
+def read_experiments(*layers: Layer, overrides: Sequence[str] = ()) -> Experiments:
+    """Reads files or mappings that are laid over each other, with `task` or with `tasks`."""
+    entry = layered(layers, overrides)
     stem = Path(entry.source).stem
     common = entry.keys((*KEYS, "tasks"), measure="measures")
     common = {key: member for key, member in common.items() if member.value is not None}
@@ -58,42 +53,47 @@ def read_experiments(*sources: Source, overrides: Sequence[str] = ()) -> Experim
         raise listed.error(f"give from 1 to the limit of {MAX_TASKS:,} tasks.")
     folders = _folders([(label, place) for label, place, _ in tasks])
     by_folder = {}
-    for folder, (label, _, own) in zip(folders, tasks, strict=True):
+    for folder, (label, _, of_task) in zip(folders, tasks, strict=True):
         try:
-            by_folder[folder] = experiment_of(replace(entry, value=_laid_over(common, own)), label)
+            by_folder[folder] = experiment_of(
+                replace(entry, value=_laid_over(common, of_task)), label
+            )
         except InputError as error:
             raise InputError(f"{error} That is for the task {quoted(label)}.") from None
     return Experiments(name, by_folder)
 
 
 def _tasks(listed: Entry) -> Iterator[tuple[str, Entry, dict[str, Entry]]]:
-    """Each task's label, its place in the file, and the keys that it sets."""
+    """Yields each task's label, its place in the file, and the keys that it sets."""
     labelled: list[tuple[str | None, Entry]] = [(None, item) for item in listed.items()]
     if listed.is_mapping:
         labelled = list(listed.members().items())
     for label, place in labelled:
-        own = _own_keys(label, place)
-        label = label or (own["name"].text() if "name" in own else _name_of(own["task"]))
-        for values, task in _family(own["task"]):
-            yield ", ".join([label, *values]), place, own | {"task": task}
+        of_task = _task_keys(label, place)
+        label = label or (
+            of_task["name"].text() if "name" in of_task else _name_of(of_task["task"])
+        )
+        for values, task in _family(of_task["task"]):
+            yield ", ".join([label, *values]), place, of_task | {"task": task}
 
 
-def _own_keys(label: str | None, place: Entry) -> dict[str, Entry]:
-    """A task may stand alone, or under `task` beside other keys, or be its own label."""
+def _task_keys(label: str | None, place: Entry) -> dict[str, Entry]:
+    """Returns the keys that an item of `tasks` sets: a bare task, a mapping, or just a label."""
     written = set(map(plain_name, place.members())) if place.is_mapping else set()
     if "tasks" in written:
         raise place.error("`tasks` cannot be nested. List every task at the top.")
     is_a_task = "task" not in written and not written.isdisjoint(_OF_A_TASK)
     if is_a_task or not (place.is_mapping or place.value is None):
         return {"task": place}
-    own = place.keys(KEYS, measure="measures")
-    own = {key: member for key, member in own.items() if member.value is not None}
-    if "task" not in own and label is None:
+    of_task = place.keys(KEYS, measure="measures")
+    of_task = {key: member for key, member in of_task.items() if member.value is not None}
+    if "task" not in of_task and label is None:
         raise place.error("'task' is missing. Add `task: …`.")
-    return {"task": replace(place, value=label)} | own
+    return {"task": replace(place, value=label)} | of_task
 
 
 def _name_of(task: Entry) -> str:
+    """Returns the label of a task that was given none."""
     if isinstance(task.value, Task):
         return task.value._name
     if not task.is_mapping:
@@ -107,7 +107,7 @@ def _name_of(task: Entry) -> str:
 
 
 def _family(task: Entry) -> Iterator[tuple[list[str], Entry]]:
-    """A task for each combination of the parameters that have lists, with what tells it apart."""
+    """Yields a task for each combination of listed parameters, with what tells it apart."""
     lists = {key: m.items() for key, m in scalar_parameters(task).items() if m.is_list}
     for key, items in lists.items():
         if not items:
@@ -126,15 +126,16 @@ def _brief(value: Any) -> str:
     return str(value)
 
 
-def _laid_over(common: dict[str, Entry], own: dict[str, Entry]) -> dict[str, Entry]:
-    """A task's key replaces the file's, but its `grid` changes only the parameters in it."""
-    keys = without_alternatives(Entry(common, ""), Entry(own, "")).members()
-    if "grid" in own and "grid" in common:
-        own = own | {"grid": common["grid"].overridden(own["grid"], plain_name)}
-    return keys | own
+def _laid_over(common: dict[str, Entry], of_task: dict[str, Entry]) -> dict[str, Entry]:
+    """Lays a task's keys over the file's. Its `grid` changes only the parameters in it."""
+    keys = without_alternatives(Entry(common, ""), Entry(of_task, "")).members()
+    if "grid" in of_task and "grid" in common:
+        of_task = of_task | {"grid": common["grid"].overridden(of_task["grid"], plain_name)}
+    return keys | of_task
 
 
 def _folders(labels: list[tuple[str, Entry]]) -> list[str]:
+    """Returns a folder's name for each label, or refuses labels that would collide."""
     folders: dict[str, str] = {}
     for label, place in labels:
         folder = folder_name(label.replace(", ", "-")).strip()

@@ -1,63 +1,94 @@
-"""A resolved experiment, which holds all that its jobs need."""
+"""Holds a resolved experiment, which is all that its jobs need."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from offpolicy.common.arrays import Array, Bools, Floats
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
-from offpolicy.measures.custom import CustomMeasure
-from offpolicy.tasks.mdp.model import Model
+from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.tasks.mdp.model import Model, feature_count
 from offpolicy.tasks.streams.stream import Stream
+
+# For each file's name in the result folder, its content, or a function that writes it to a path.
+Files = dict[str, bytes | Callable[[Path], None]]
+RECORD = "resolved.yaml"
+RECORDED_INPUTS = "resolved"  # The folder beside the record, with copies of the files it names.
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
-    """The sweep has runs 0 … `runs` − 1, and the rerun has `rerun_runs` after those.
+class MdpData:
+    """Holds a finite task, and what the user's files give of its runs.
 
-    A log may have none to spare. `rerun_runs` is then 0, and the winners keep the sweep's scores.
+    The arrays by run have the rerun's runs too, if the file held enough.
     """
 
-    name: str
-    source: Model | Stream  # Of its experience.
-    task_description: Any  # A built-in task's value of `task`, a `Description` or a `LogFile`.
-    runs: int
-    rerun_runs: int
-    schedule: Schedule
-    seed: int
-    measures: tuple[str, ...]
-    select_by: str
-    custom_measures: dict[str, CustomMeasure]  # They are the last of `measures`.
-    labels: dict[str, Label]  # By label, in display order.
-    # From the user's files. Each has the rerun's runs too, if the file held enough.
+    model: Model
     features: Floats | None = None  # run × state × feature, or state × feature for all runs
-    outcomes: Array | None = None  # run × step, with -1 after the end of a run of `episodes`
+    outcomes: Array | None = None  # run × step, with −1 after the end of a run of `episodes`
     rewards: Floats | None = None  # run × step, if they are noisy and were logged
     cuts: Bools | None = None  # run × step, if a time limit cut some episode
 
     @property
-    def task(self) -> Model:
-        """For what needs a model."""
-        assert isinstance(self.source, Model), "a stream has no model"
-        return self.source
+    def name(self) -> str:
+        return self.model.name
 
     @property
-    def stream(self) -> Stream | None:
-        return self.source if isinstance(self.source, Stream) else None
+    def size(self) -> int:
+        """Returns the number of features."""
+        return feature_count(self.model.features if self.features is None else self.features)
 
-    def in_folder(self, folder: Path) -> "Experiment":
-        """A stream reads its steps from the result folder."""
-        return replace(self, source=replace(self.stream, folder=folder)) if self.stream else self
+
+@dataclass(frozen=True, eq=False)
+class TaskRecord:
+    """Says how the record of a study names its task, so that the study can be repeated."""
+
+    keys: dict[str, Any]  # `task`, and any other key of an experiment that the task needs.
+    digest: str  # Changes with the task's description.
+    # Where the rerun's runs come from, as the columns `rerun_trajectories` and `rerun_features`.
+    rerun_origins: dict[str, str]
+    files: Files = field(default_factory=dict)  # The copies that `keys` name.
+    stream_bytes: int = 0  # The size of the steps that the result folder keeps.
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The record is written before any job starts, so jobs need not load what writes it.
+        return vars(self) | {"files": {}}
+
+
+@dataclass(frozen=True)
+class Rollout:
+    """Describes the steps that an environment must be played for before the sweep can start."""
+
+    files: list[str]
+    key: str  # A digest of all that decides those files.
+    steps: int  # An estimate.
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Holds one task, the labels to run on it, and how to run and measure them.
+
+    The sweep has runs 0 … `runs` − 1, and the rerun has `rerun_runs` after those. A log may have
+    none to spare. `rerun_runs` is then 0, and the winners keep the sweep's scores.
+    """
+
+    name: str
+    data: MdpData | Stream  # `simulation.kinds.source_of` makes runs from this.
+    record: TaskRecord
+    runs: int
+    rerun_runs: int
+    schedule: Schedule
+    seed: int
+    measures: ChosenMeasures
+    labels: dict[str, Label] = field(default_factory=dict)  # In display order.
+    rollout: Rollout | None = None
 
     @property
-    def steps(self) -> int:
-        return self.schedule.steps
-
-    @property
-    def compiled_measures(self) -> tuple[str, ...]:
-        """The built-in ones. A kernel needs at least one, to notice divergence."""
-        return tuple(m for m in self.measures if m not in self.custom_measures) or ("weight_norm",)
+    def model(self) -> Model | None:
+        """Returns the finite task, or None for a stream."""
+        return self.data.model if isinstance(self.data, MdpData) else None
 
     @property
     def sweep_range(self) -> range:
@@ -65,6 +96,7 @@ class Experiment:
 
     @property
     def rerun_range(self) -> range:
+        """Returns the rerun's runs, or the sweep's if there is no rerun."""
         return range(self.runs, self.runs + self.rerun_runs) or self.sweep_range
 
     @property

@@ -10,7 +10,8 @@ from offpolicy.algorithms.catalogue import CATALOGUE, builtin_name
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import decode, read_bytes
 from offpolicy.experiment.grids import yaml_key
-from offpolicy.experiment.reading import MAX_RUNS, MAX_STEPS, read_experiment
+from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.size_keys import MAX_RUNS, MAX_STEPS
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import MAX_BYTES, to_yaml
 
@@ -27,7 +28,7 @@ _CUT = 1e-9  # Powers of two are written there with nine decimals.
 
 
 def import_experiment(paths: list[Path]) -> tuple[str, list[str]]:
-    """The YAML, and notes on all that has no counterpart. The notes head the YAML too."""
+    """Returns the YAML, and notes on all that has no counterpart, which head the YAML too."""
     files = [
         f for path in paths for f in (sorted(path.rglob("*.json")) if path.is_dir() else [path])
     ]
@@ -66,6 +67,7 @@ def import_experiment(paths: list[Path]) -> tuple[str, list[str]]:
 
 
 def _read(file: Path) -> dict[str, Entry]:
+    """Returns the keys of one JSON file, which must have all the required ones."""
     try:
         entry = Entry(json.loads(decode(read_bytes(file, MAX_BYTES))), str(file))
     except (json.JSONDecodeError, RecursionError) as fault:
@@ -78,6 +80,7 @@ def _read(file: Path) -> dict[str, Entry]:
 
 
 def _settings(keys: dict[str, Entry], notes: list[str]) -> dict[str, Any]:
+    """Returns a file's task, runs and steps, and adds a note on each key that is left out."""
     if keys["task"].text() not in _TASKS:
         raise keys["task"].error(
             f"{quoted(keys['task'].value)} has no counterpart. Import one of {', '.join(_TASKS)}."
@@ -98,6 +101,7 @@ def _settings(keys: dict[str, Entry], notes: list[str]) -> dict[str, Any]:
 
 
 def _grid(name: str, entry: Entry, notes: list[str]) -> dict[str, Any]:
+    """Returns an agent's `meta_parameters` as a grid, and adds a note on each one left out."""
     parameters, grid = CATALOGUE[name].algorithm.parameters, {}
     for key, member in entry.members().items():
         parameter = _RENAMED.get(key, key)
@@ -114,7 +118,8 @@ def _grid(name: str, entry: Entry, notes: list[str]) -> dict[str, Any]:
 
 
 def _powers(values: list[float]) -> str | list[str | float]:
-    """
+    """Writes step sizes as powers of two, where they are that to nine decimals.
+
     >>> _powers([0.000003814, 0.000007629, 0.000015258]), _powers([0.000003814, 0.1])
     ('2^-18 .. 2^-16', ['2^-18', 0.1])
     """

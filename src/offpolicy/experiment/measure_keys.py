@@ -1,7 +1,7 @@
 """Reads `measures` and `select_by`."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from offpolicy.common.rows import all_at_once
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.measures.catalogue import MEASURES
+from offpolicy.measures.chosen import ChosenMeasures
 from offpolicy.measures.custom import CustomMeasure, MeasuredTask
 from offpolicy.tasks.mdp.model import Model, initial_weights
 from offpolicy.usercode.files import IN_A_FILE, function_in_file
@@ -23,16 +24,9 @@ _ALIASES = {alias: name for name, measure in MEASURES.items() for alias in measu
 _RESERVED = re.compile(r"step|target|w|(sweep|rerun|curve|auc|final)(_.*)?")
 
 
-@dataclass(frozen=True)
-class Measures:
-    names: tuple[str, ...]  # The built-in ones in their usual order, and then the user's.
-    select_by: str
-    own: dict[str, CustomMeasure]
-
-
 def read_measures(
     keys: dict[str, Entry], finite: tuple[Model, Floats] | None, default: str = "ve"
-) -> Measures:
+) -> ChosenMeasures:
     """`finite` is the task and some run's features, on which a user's measure is tried."""
     built_in, own = set(), {}
     for entry in keys["measures"].items() if "measures" in keys else [Entry(default, "")]:
@@ -50,7 +44,7 @@ def read_measures(
     if not names:
         raise keys["measures"].error(f"is empty. Give some of {', '.join(MEASURES)}.")
     if "select_by" not in keys:
-        return Measures(names, names[0], own)
+        return ChosenMeasures(names, names[0], own)
     entry = keys["select_by"]
     if callable(entry.value) or IN_A_FILE.fullmatch(entry.text()):
         select_by = _name_of(entry)
@@ -59,7 +53,7 @@ def read_measures(
         select_by = spelt[entry.choice(spelt, "measure", **_ALIASES)]
     if select_by not in names:
         raise entry.error(f"{select_by} is not measured. Add it to `measures`.")
-    return Measures(names, select_by, own)
+    return ChosenMeasures(names, select_by, own)
 
 
 def _name_of(entry: Entry) -> str:

@@ -27,7 +27,7 @@ def store_functions(experiment: Experiment, folder: Path) -> None:
     kept = {
         label.name: label.program.user_rule.pickled for label in labels if label.program.user_rule
     }
-    for name, measure in experiment.custom_measures.items():
+    for name, measure in experiment.measures.custom.items():
         if measure.reference is None:
             kept[f"{A_FUNCTION} {name})"] = measure.pickled
     if kept:
@@ -47,9 +47,7 @@ def stored_experiment(folder: Path, label: str) -> Experiment:
         _stored_function(folder, item.text()).rule if item.text().startswith(A_FUNCTION) else item
         for item in keys["measures"].items()
     ]
-    return read_experiment(keys | {"algorithms": {label: grids}, "measures": measures}).in_folder(
-        folder
-    )
+    return read_experiment(keys | {"algorithms": {label: grids}, "measures": measures})
 
 
 def _stored_function(folder: Path, label: str) -> Algorithm:

@@ -1,125 +1,229 @@
-"""Reads an experiment's runs and measures where its task is a stream."""
+"""Reads an experiment's runs and measures where its task is a stream.
+
+Each kind of stream has a function here that cuts it into runs, and says how to record it.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from offpolicy.common.arrays import Ints
+from offpolicy.common.digests import digest
 from offpolicy.experiment.environment import rolled_out
+from offpolicy.experiment.experiment import Experiment, Files, Rollout, TaskRecord
 from offpolicy.experiment.logged_runs import RunRequest, logged_runs
-from offpolicy.experiment.measure_keys import Measures, read_measures
+from offpolicy.experiment.measure_keys import read_measures
+from offpolicy.experiment.size_keys import (
+    DEFAULT_RUNS,
+    DEFAULT_STEPS,
+    MAX_RUNS,
+    MAX_STEPS,
+    read_count,
+    read_episodes,
+    read_schedule,
+)
 from offpolicy.inputs.entry import Entry
-from offpolicy.measures.catalogue import needing
+from offpolicy.measures.catalogue import MEASURES, needing
+from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
+from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.logs.stream_log import LogFile
 from offpolicy.tasks.streams.car_keys import CarKeys
-from offpolicy.tasks.streams.logged import LoggedStream
+from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE, LoggedStream
 from offpolicy.tasks.streams.mountain_car import MountainCar, driven_steps
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
-from offpolicy.tasks.streams.stream import HEAD_STEPS, Stream, generator_of
+from offpolicy.tasks.streams.stream import HEAD_STEPS, Stream, generator_of, save_evaluations
 from offpolicy.tasks.task import StreamKeys
 
 _HELD_OUT_BYTES = 64 << 20  # They are in memory all at once.
 _MOST_HELD_OUT_IF_WIDE = 50_000  # Each evaluation then goes over them all.
 _HELD_OUT_FOR_EACH_FEATURE = 20
 _DEFAULT_EVALUATIONS = 200
+_STEPS_IN_A_ROLLOUT = 100  # A guess, for the estimate of cost.
+_SIMULATED = {"rerun_trajectories": "sampled", "rerun_features": "fixed"}
 
 
 @dataclass(frozen=True)
-class StreamRuns:
+class _StreamRuns:
+    """Holds a stream that has been cut into runs."""
+
     stream: Stream
-    description: Any  # The value of `task`, or the `LogFile`.
+    record: TaskRecord
     runs: int
     rerun_runs: int
-    steps: int
-    measures: Measures
+    steps: int  # That a run learns from.
+    length: int  # The same, with the steps after them that can be held out.
 
 
-def read_stream_runs(
-    source: StreamKeys,
-    keys: dict[str, Entry],
-    asked: RunRequest,
-    default_steps: int,
-    seed: int,
-    episodes: int | None,
-) -> StreamRuns:
-    for key in keys.keys() & {"features", "transitions"}:
-        raise keys[key].error("is for a task with states. A stream has its own: remove this key.")
-    if episodes and not isinstance(source, CarKeys):
-        raise keys["episodes"].error("a stored stream is counted in steps. Give `steps` instead.")
-    measures = _measures(source, keys)
-    valued = bool(needing("values", measures.names))
-    asked = replace(asked, holds_out=bool(needing("held_out", measures.names)))
-    stream: Stream
-    description: Any
-    if isinstance(source, LogFile):
-        logged = logged_runs(source, asked, keys)
-        runs, rerun_runs, steps, length = (
-            logged.runs,
-            logged.rerun_runs,
-            logged.steps,
-            logged.length,
-        )
-        stream, description = _logged(source, logged.starts, logged.of_file, length), source
-    else:
-        runs, steps = asked.runs or asked.default_runs, asked.steps or default_steps
-        if asked.rerun_runs == 0:
-            raise keys["rerun_runs"].error(
-                "0 is for logs that have no runs to spare. Give 1 or more."
+def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Entry]) -> Experiment:
+    """Returns the experiment, still without its labels."""
+    for key in ("features", "transitions"):
+        if key in keys:
+            raise keys[key].error(
+                "is for a task with states. A stream has its own: remove this key."
             )
-        rerun_runs, length = asked.wanted(runs) - runs, asked.length(steps)
-        if isinstance(source, CarKeys):
-            stream, description = _car(source, seed), source.description
-            if episodes:
-                length = asked.length(steps := _steps_in_episodes(stream, episodes))
-        else:
-            stream, description = rolled_out(source, seed, runs + rerun_runs, length, valued), None
-    if asked.holds_out:
-        stream = replace(stream, held_out=_held_out(stream, length - steps, measures, keys))
-    return StreamRuns(stream, description, runs, rerun_runs, steps, measures)
+    episodes = read_episodes(keys)
+    if episodes and not isinstance(task, CarKeys):
+        raise keys["episodes"].error("a stored stream is counted in steps. Give `steps` instead.")
+    measures = _read_measures(task, keys)
+    request = RunRequest(
+        runs=read_count(keys, "runs", MAX_RUNS),
+        rerun_runs=read_count(keys, "rerun_runs", MAX_RUNS, fewest=0),
+        steps=read_count(keys, "steps", MAX_STEPS),
+        holds_out=bool(needing("held_out", measures.names)),
+        default_runs=DEFAULT_RUNS,
+    )
+
+    if isinstance(task, LogFile):
+        cut = _of_a_log(task, request, keys)
+    elif request.rerun_runs == 0:
+        raise keys["rerun_runs"].error("0 is for logs that have no runs to spare. Give 1 or more.")
+    elif isinstance(task, CarKeys):
+        cut = _of_mountain_car(task, request, seed, episodes)
+    else:
+        cut = _of_an_environment(task, request, seed, bool(needing("values", measures.names)))
+
+    stream = cut.stream
+    if request.holds_out:
+        stream = replace(stream, held_out=_held_out(stream, cut.length - cut.steps, measures, keys))
+    every = 1 if episodes else _default_every(stream, cut.steps)
+    schedule = read_schedule(keys, cut.steps, episodes, every)
+    record = cut.record
+    if not episodes:  # Its default may not be 1.
+        record = replace(record, keys=record.keys | {"evaluate_every": schedule.every})
+    rollout = _rollout(stream) if isinstance(stream, RolledOut) else None
+    return Experiment(
+        name, stream, record, cut.runs, cut.rerun_runs, schedule, seed, measures, rollout=rollout
+    )
 
 
-def default_every(stream: Stream, steps: int) -> int:
-    """Taking the error costs far more than a step where features are many."""
+def _of_a_log(log: LogFile, request: RunRequest, keys: dict[str, Entry]) -> _StreamRuns:
+    """Takes the runs from a user's file, which the record copies."""
+    cuts = logged_runs(log, request, keys)
+    evaluations = log.evaluations
+    if len(evaluations) > 1:
+        evaluations = [evaluations[run] for run in cuts.of_file]
+    stream = LoggedStream(
+        name=log.name,
+        size=log.size,
+        active=log.active,
+        head=log.head,
+        contents=log.contents,
+        likelier=log.likelier,
+        starts=cuts.starts,
+        length=cuts.length,
+        evaluations=evaluations,
+    )
+    files: Files = {STEPS_FILE: log.copy_steps}
+    if log.evaluations:
+        files[EVALUATION_FILE] = partial(save_evaluations, by_run=log.evaluations)
+    record = TaskRecord(
+        keys=_keys_of_a_log(stream, has_values=bool(log.evaluations)),
+        digest=digest(log),
+        rerun_origins=dict.fromkeys(_SIMULATED, "file" if cuts.rerun_runs else "none"),
+        files=files,
+        stream_bytes=int(log.lengths.sum()) * log.head.itemsize,
+    )
+    return _StreamRuns(stream, record, cuts.runs, cuts.rerun_runs, cuts.steps, cuts.length)
+
+
+def _of_mountain_car(
+    car: CarKeys, request: RunRequest, seed: int, episodes: int | None
+) -> _StreamRuns:
+    """Simulates the runs whenever they are read, so the record needs only the task's keys."""
+    first_steps = next(driven_steps(car.coding, car.epsilon, generator_of(seed, 0)))
+    stream = MountainCar(
+        name=car.name,
+        size=car.coding.size,
+        active=car.coding.active,
+        head=first_steps[:HEAD_STEPS].copy(),
+        coding=car.coding,
+        epsilon=car.epsilon,
+        seed=seed,
+    )
+    runs = request.runs or DEFAULT_RUNS
+    steps = _steps_in_episodes(stream, episodes) if episodes else request.steps or DEFAULT_STEPS
+    record = TaskRecord({"task": car.description}, digest(car.description), _SIMULATED)
+    rerun_runs = request.rerun_runs or runs
+    return _StreamRuns(stream, record, runs, rerun_runs, steps, request.length(steps))
+
+
+def _of_an_environment(
+    environment: EnvironmentKeys, request: RunRequest, seed: int, needs_values: bool
+) -> _StreamRuns:
+    """Leaves the runs to the `rollout` step. The record reads what that writes as a log."""
+    runs = request.runs or DEFAULT_RUNS
+    rerun_runs = request.rerun_runs or runs
+    steps = request.steps or DEFAULT_STEPS
+    length = request.length(steps)
+    stream = rolled_out(environment, seed, runs + rerun_runs, length, needs_values)
+    stream_bytes = stream.runs * length * stream.dtype.itemsize
+    keys = _keys_of_a_log(stream, needs_values)
+    record = TaskRecord(keys, "", _SIMULATED, stream_bytes=stream_bytes)
+    return _StreamRuns(stream, record, runs, rerun_runs, steps, length)
+
+
+def _rollout(stream: RolledOut) -> Rollout:
+    steps = stream.runs * stream.length + stream.states * stream.rollouts * _STEPS_IN_A_ROLLOUT
+    return Rollout(stream.files, stream.key, steps)
+
+
+def _keys_of_a_log(stream: Stream, has_values: bool) -> dict[str, object]:
+    """Returns the keys by which a record reads the steps that its folder keeps."""
+    task = {"name": stream.name, "stream": STEPS_FILE, "features": stream.size}
+    if has_values:
+        task["evaluation"] = EVALUATION_FILE
+    return {"task": task}
+
+
+def _default_every(stream: Stream, steps: int) -> int:
+    """Returns the steps between evaluations. With many features, one costs far more than a step."""
     is_large = stream.is_wide or stream.is_long(steps)
     return max(1, steps // _DEFAULT_EVALUATIONS) if is_large else 1
 
 
 def _steps_in_episodes(stream: Stream, episodes: int) -> int:
-    """About as many as they take."""
+    """Estimates the steps that so many episodes take, from the start of the first run."""
     gamma = np.concatenate([steps["gamma"] for steps in itertools.islice(stream.chunks(0), 8)])
     return int(episodes * len(gamma) / max(1, int(np.sum(gamma == 0)))) + 1
 
 
-def _measures(source: StreamKeys, keys: dict[str, Entry]) -> Measures:
-    is_valued = not isinstance(source, LogFile) or bool(source.evaluations)
-    default = "ve" if is_valued else "pbe"
-    if isinstance(source, LogFile) and not is_valued and source.size > WIDEST_DENSE:
-        default = "neu"
-        if "measures" not in keys:
+def _read_measures(task: StreamKeys, keys: dict[str, Entry]) -> ChosenMeasures:
+    """Reads `measures`, and refuses those that this stream cannot give."""
+    has_values, default = True, "ve"
+    if isinstance(task, LogFile) and not task.evaluations:
+        has_values = False
+        default = "pbe" if task.size <= WIDEST_DENSE else "neu"
+        if default == "neu" and "measures" not in keys:
             keys["task"].warn(
-                f"√PBE is estimated for up to {WIDEST_DENSE:,} features, so these {source.size:,} "
+                f"√PBE is estimated for up to {WIDEST_DENSE:,} features, so these {task.size:,} "
                 "are scored by the norm of the expected update. Confirm that with `measures: neu`."
             )
     measures = read_measures(keys, None, default)
-    if "be" in measures.names:
-        raise keys["measures"].error("be needs a model of the task, which a stream lacks. Use pbe.")
-    for name in () if is_valued else needing("values", measures.names):
-        raise keys["measures"].error(
-            f"{name} needs true values. Add `evaluation: FILE` to the task, or measure {default}."
-        )
+    for name in measures.names:
+        if MEASURES[name].sampled_form is None:
+            raise keys["measures"].error(
+                f"{name} needs a model of the task, which a stream lacks. Use pbe."
+            )
+        if MEASURES[name].needs == "values" and not has_values:
+            raise keys["measures"].error(
+                f"{name} needs true values. Add `evaluation: FILE` to the task, or measure "
+                f"{default}."
+            )
     return measures
 
 
-def _held_out(stream: Stream, rest: int, measures: Measures, keys: dict[str, Entry]) -> int:
-    count = min(rest, _HELD_OUT_BYTES // stream.dtype.itemsize)
+def _held_out(stream: Stream, spare: int, measures: ChosenMeasures, keys: dict[str, Entry]) -> int:
+    """Returns how many of a run's spare steps are held out to measure on."""
+    count = min(spare, _HELD_OUT_BYTES // stream.dtype.itemsize)
     if stream.size > WIDEST_DENSE:
-        if "pbe" in measures.names:
-            raise keys["measures"].error(
-                f"pbe needs a factor of features × features, and {stream.size:,} are past the "
-                f"limit of {WIDEST_DENSE:,}. Measure neu, which has the same zero."
-            )
+        for name in measures.names:
+            if instead := MEASURES[name].if_too_wide:
+                raise keys["measures"].error(
+                    f"{name} needs a factor of features × features, and {stream.size:,} are past "
+                    f"the limit of {WIDEST_DENSE:,}. Measure {instead}, which has the same zero."
+                )
         return min(count, _MOST_HELD_OUT_IF_WIDE)
     if count < _HELD_OUT_FOR_EACH_FEATURE * stream.size:
         keys["task"].warn(
@@ -127,31 +231,3 @@ def _held_out(stream: Stream, rest: int, measures: Measures, keys: dict[str, Ent
             "estimated error is largely noise. Use longer runs, or measure against true values."
         )
     return count
-
-
-def _logged(log: LogFile, starts: Ints, of_file: Ints, length: int) -> LoggedStream:
-    evaluations = log.evaluations
-    return LoggedStream(
-        name=log.name,
-        size=log.size,
-        active=log.active,
-        head=log.head,
-        contents=log.contents,
-        likelier=log.likelier,
-        starts=starts,
-        length=length,
-        evaluations=[evaluations[k] for k in of_file] if len(evaluations) > 1 else evaluations,
-    )
-
-
-def _car(keys: CarKeys, seed: int) -> MountainCar:
-    coding, epsilon = keys.coding, keys.epsilon
-    return MountainCar(
-        name=keys.name,
-        size=coding.size,
-        active=coding.active,
-        head=next(driven_steps(coding, epsilon, generator_of(seed, 0)))[:HEAD_STEPS].copy(),
-        coding=coding,
-        epsilon=epsilon,
-        seed=seed,
-    )

@@ -13,10 +13,10 @@ CLUSTER_FILES = (
     "cluster/generic/config.yaml",
     "cluster/one-job.sbatch",
 )
-SCRIPTS = ROOT / "workflow" / "scripts"
+JOB_SCRIPT = ROOT / "workflow" / "scripts" / "job.py"
 
 
 def default_experiment() -> Path:
-    """The paper's study: this folder's copy, if it has one."""
+    """Returns the file of the paper's study, which is this folder's copy if it has one."""
     local = Path("config/config.yaml")
     return local if local.is_file() else PAPER_STUDY

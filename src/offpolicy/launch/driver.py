@@ -1,4 +1,4 @@
-"""`offpolicy run`: calls Snakemake in this process, or does short work without it."""
+"""Carries out `offpolicy run`, by calling Snakemake in this process or, for short work, not."""
 
 import logging
 import os
@@ -11,9 +11,9 @@ from pathlib import Path
 from offpolicy.common.garbage import loading
 from offpolicy.common.machine import available_cores
 from offpolicy.common.messages import tell
-from offpolicy.launch import bundled, printing
-from offpolicy.launch.local import run_forked
-from offpolicy.launch.session import Session, print_winners
+from offpolicy.launch import bundled
+from offpolicy.launch.local import Forks, JobFailed, run_locally
+from offpolicy.launch.printing import CommandSession, print_winners, size_of
 from offpolicy.launch.snakemake.configuration import handed_over
 from offpolicy.pipeline.suite import Suite
 
@@ -24,24 +24,23 @@ _NAME_NO_FILE = {"-F", "--forceall", "-k", "-p", "--retries", *_CORES, *_CLUSTER
 
 
 def drive(suite: Suite, options: list[str]) -> int:
-    """Returns the exit status. `options` are Snakemake's."""
+    """Runs what is left of a suite, and returns the exit status. `options` are Snakemake's."""
     flags = _flags(options)
     has_targets = any(_is_in(suite.folder.path, word) for word in options)
     if not suite.due and flags <= _CORES | _CLUSTER and not has_targets:
         _tidy(suite)
-        tell(f"{printing.size(suite)}. Nothing to be done.")
+        tell(f"{size_of(suite)}. Nothing to be done.")
         print_winners(suite)
         return 0
     if (cores := _only_cores(options)) and "SNAKEMAKE_PROFILE" not in os.environ:
-        session = Session(suite)
+        session = CommandSession(suite)
         session.plan = suite.plan(cores)
         if session.plan.is_short:
-            if run_forked(session):
-                return 0
-            if not (places := suite.mismatched()):
-                return 1
-            suite.verify(places)
-            return drive(suite, options)
+            try:
+                run_locally(session, Forks(session))
+            except JobFailed:
+                return drive(suite, options) if suite.give_up_wrong_kernels() else 1
+            return 0
     if not flags & (_CORES | _CLUSTER) and "SNAKEMAKE_PROFILE" not in os.environ:
         options = [*options, "--cores", str(available_cores())]
     with ExitStack() as cleanup:
@@ -60,7 +59,8 @@ def drive(suite: Suite, options: list[str]) -> int:
 
 
 def _flags(options: list[str]) -> set[str]:
-    """
+    """Returns the options without their values.
+
     >>> sorted(_flags(["-np", "-c4", "--profile=x", "draw"]))
     ['--profile', '-c', '-n', '-p']
     """
@@ -74,7 +74,7 @@ def _flags(options: list[str]) -> set[str]:
 
 
 def _only_cores(options: list[str]) -> int | None:
-    """The number of cores, if the options say nothing else.
+    """Returns the number of cores, if the options say nothing else.
 
     >>> _only_cores(["--jobs", "3"]), _only_cores(["-c4"]), _only_cores(["-c4", "draw"])
     (3, 4, None)
@@ -86,19 +86,20 @@ def _only_cores(options: list[str]) -> int | None:
 
 
 def _is_in(folder: Path, word: str) -> bool:
+    """Tells whether a word on the command line names a file in the folder."""
     return folder in Path(word).absolute().parents and not word.startswith("-") and "." in word
 
 
 def _tidy(suite: Suite) -> None:
-    """An edit may leave files to remove and a record to write, and nothing to compute."""
-    if not all(part.is_tidy for part in suite.parts):
+    """Removes stale files and writes the record, after an edit that leaves nothing to compute."""
+    if not all(folder.is_tidy for folder in suite.step_folders):
         with suite.locked():
             suite.start(suite.plan(1))
             suite.finish()
 
 
 def _find_a_cache(cleanup: ExitStack) -> None:
-    """Snakemake does not start without one, and a home may be read-only."""
+    """Gives Snakemake a temporary cache if the home is read-only, since it needs one to start."""
     usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snakemake")
     try:
         usual.mkdir(parents=True, exist_ok=True)
@@ -108,11 +109,12 @@ def _find_a_cache(cleanup: ExitStack) -> None:
 
 
 def _is_trouble(record: logging.LogRecord) -> bool:
-    """Snakemake's own --quiet hides its errors too."""
+    """Lets errors through, which Snakemake's own --quiet would hide too."""
     return record.levelno >= logging.ERROR
 
 
 def _snakemake(options: list[str], quiet: bool) -> int:
+    """Runs Snakemake on our Snakefile, and returns its exit status."""
     with loading():
         from snakemake.cli import main
         from snakemake.logging import logger

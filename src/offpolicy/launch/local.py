@@ -1,60 +1,113 @@
-"""Runs a short plan's jobs as forks of this process, with the same logs as under Snakemake.
-
-Loading Snakemake, and Python anew for each job, would be most of the wait.
-"""
+"""Runs a plan's jobs on this machine without Snakemake, in threads or in forks of this process."""
 
 import os
 import signal
+import sys
+import threading
+import traceback
+from abc import ABC, abstractmethod
+from concurrent import futures
 from importlib import import_module
-from multiprocessing import get_context
-from multiprocessing.connection import wait
+from multiprocessing import connection, get_context
 from multiprocessing.process import BaseProcess
 
 from offpolicy.common.garbage import loading
 from offpolicy.launch.job import work
 from offpolicy.launch.session import Session
-from offpolicy.pipeline.plan import NEEDS, Job, module_of
+from offpolicy.pipeline.plan import Job, module_of
+from offpolicy.pipeline.step_table import STEPS
 from offpolicy.pipeline.worker import Worker
 
 _SECONDS_BETWEEN_LOOKS = 0.5
 
 
-def run_forked(session: Session) -> bool:
-    """Returns whether every job finished."""
-    succeeded, running = False, dict[BaseProcess, Job]()
+class JobFailed(Exception):
+    """Says that a forked job ended with an error, which is in its log."""
+
+
+class Pool(ABC):
+    """Runs the jobs that the scheduler starts. Each job writes a log, as under Snakemake."""
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
+
+    @abstractmethod
+    def start(self, job: Job) -> None: ...
+
+    @abstractmethod
+    def wait(self) -> list[str]:
+        """Waits briefly, and returns the names of the jobs that ended. Raises if one failed."""
+
+    @abstractmethod
+    def stop(self) -> None:
+        """Ends the jobs that still run, and waits until they have."""
+
+
+def run_locally(session: Session, pool: Pool) -> None:
+    """Does the due jobs of the session's plan, each once its inputs and its cores are there."""
+    plan = session.plan
+    waiting = {job.name: job for job in plan.jobs_of(*plan.due)}
+    running: dict[str, Job] = {}
+    succeeded = False
     try:
-        session.start(session.plan.jobs_of(*session.plan.due))
-        succeeded = _run(session, running)
+        watcher = session.start(list(waiting.values()))
+        while waiting or running:
+            unfinished = {job.step for job in (waiting | running).values()}
+            for job in list(waiting.values()):
+                free_cores = (plan.cores or 1) - sum(other.cores for other in running.values())
+                if unfinished.isdisjoint(STEPS[job.step].needs) and job.cores <= free_cores:
+                    running[job.name] = waiting.pop(job.name)
+                    pool.start(job)
+            for name in pool.wait():
+                del running[name]
+            watcher.look()
+        succeeded = True
     finally:
-        for process in running:
+        pool.stop()
+        session.end(succeeded)
+
+
+class Forks(Pool):
+    """Forks a process for each job, which starts with all that this one has loaded.
+
+    That suits the command. A user's script may have threads, which make forking unsafe.
+    """
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.processes: dict[str, BaseProcess] = {}
+        self.steps_to_load = list(session.plan.due)
+
+    def start(self, job: Job) -> None:
+        _load(job.step)
+        process = get_context("fork").Process(target=self._do, args=(job,))
+        process.start()
+        self.processes[job.name] = process
+
+    def _do(self, job: Job) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # The command says that it was stopped.
+        with self.session.log_of(job).open("w") as log:
+            for stream in (1, 2):
+                os.dup2(log.fileno(), stream)
+        worker = Worker(self.session.suite.workspace, self.session.plan)
+        work(worker, job.name, job.cores, sys.stdout)
+
+    def wait(self) -> list[str]:
+        if self.steps_to_load:  # While the early jobs work, load what the later ones will need.
+            _load(self.steps_to_load.pop(0))
+        else:
+            sentinels = [process.sentinel for process in self.processes.values()]
+            connection.wait(sentinels, _SECONDS_BETWEEN_LOOKS)
+        ended = [name for name, process in self.processes.items() if process.exitcode is not None]
+        for name in ended:
+            if self.processes.pop(name).exitcode:
+                raise JobFailed(name)
+        return ended
+
+    def stop(self) -> None:
+        for process in self.processes.values():
             process.terminate()
             process.join()
-        session.end(succeeded)
-    return succeeded
-
-
-def _run(session: Session, running: dict[BaseProcess, Job]) -> bool:
-    plan = session.plan
-    waiting, not_loaded = plan.jobs_of(*plan.due), list(plan.due)
-    while waiting or running:
-        for job in list(waiting):
-            unfinished = {other.step for other in (*waiting, *running.values())}
-            free = (plan.cores or 1) - sum(other.cores for other in running.values())
-            if unfinished.isdisjoint(NEEDS[job.step]) and job.cores <= free:
-                _load(job.step)
-                process = get_context("fork").Process(target=_do, args=(session, job))
-                process.start()
-                running[process] = waiting.pop(waiting.index(job))
-        if not_loaded:  # While the early jobs work, load what the later ones will start with.
-            _load(not_loaded.pop(0))
-        else:
-            wait([process.sentinel for process in running], _SECONDS_BETWEEN_LOOKS)
-        session.watcher.look()
-        for ended in [process for process in running if process.exitcode is not None]:
-            del running[ended]
-            if ended.exitcode:
-                return False
-    return True
 
 
 def _load(step: str) -> None:
@@ -62,9 +115,52 @@ def _load(step: str) -> None:
         import_module(module_of(step))
 
 
-def _do(session: Session, job: Job) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # The run says that it was stopped.
-    with session.log_of(job).open("w") as log:
-        for stream in (1, 2):
-            os.dup2(log.fileno(), stream)
-    work(Worker(session.suite.workspace, session.plan), job.name, job.cores)
+class Threads(Pool):
+    """Simulates in threads, which use every core since kernels release the GIL.
+
+    The other steps run in the caller's thread: they hold the GIL, Matplotlib is not thread-safe,
+    and there Ctrl-C stops them at once. A job's error reaches the caller as it was raised.
+    """
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.executor = futures.ThreadPoolExecutor(session.plan.cores)
+        self.stopping = threading.Event()
+        self.futures: dict[str, futures.Future[None]] = {}
+
+    def start(self, job: Job) -> None:
+        """Hands a simulating job to a thread, and does any other here and now."""
+        if job.writes_shards:
+            self.futures[job.name] = self.executor.submit(self._do, job)
+        else:
+            self._do(job)
+            self.futures[job.name] = futures.Future()
+            self.futures[job.name].set_result(None)
+
+    def _do(self, job: Job) -> None:
+        """Does a job on one core, and stops between two items if the run is stopping."""
+
+        def after_each_item() -> None:
+            if self.stopping.is_set():
+                raise KeyboardInterrupt
+            if self.session.watcher and not job.writes_shards:
+                self.session.watcher.look()  # The scheduler cannot, since this is its thread.
+
+        worker = Worker(self.session.suite.workspace, self.session.plan)
+        with self.session.log_of(job).open("w", encoding="utf-8") as log:
+            try:
+                work(worker, job.name, 1, log, after_each_item)
+            except Exception:
+                traceback.print_exc(file=log)
+                raise
+
+    def wait(self) -> list[str]:
+        futures.wait(self.futures.values(), _SECONDS_BETWEEN_LOOKS, futures.FIRST_COMPLETED)
+        ended = [name for name, future in self.futures.items() if future.done()]
+        for name in ended:
+            self.futures.pop(name).result()
+        return ended
+
+    def stop(self) -> None:
+        self.stopping.set()
+        self.executor.shutdown()

@@ -1,21 +1,83 @@
-"""What a run prints of its size."""
+"""Prints what a command says before its jobs start, and after they end."""
+
+import shutil
 
 from offpolicy.common.formatting import counted
+from offpolicy.common.messages import WARNING, tell
+from offpolicy.launch.job import DONE
+from offpolicy.launch.session import Session
+from offpolicy.pipeline.plan import PLAN, Job
 from offpolicy.pipeline.suite import Suite
+from offpolicy.report import terminal
+
+_LOG_LINES = 5
+_NEARLY_FULL_BYTES = 100 << 20
 
 
-def size(suite: Suite) -> str:
-    experiment, *others = suite.experiments.by_folder.values()
+class CommandSession(Session):
+    """Adds what a terminal shows: the size of the work, the jobs' warnings, and the winners."""
+
+    def announce(self, jobs: list[Job]) -> None:
+        if jobs:
+            shards = [shard for study in self.suite.studies for shard in study.survey.sweep]
+            missing = sum(shard.missing for shard in shards)
+            tell(f"{size_of(self.suite)}. {missing} of {len(shards)} shards to compute.")
+
+    def conclude(self, jobs: list[Job], succeeded: bool) -> None:
+        if not succeeded and self.suite.mismatched():
+            tell("A rule's compiled form gives other numbers than NumPy. Starting over on NumPy.")
+            return
+        if self.suite.workspace.exists():
+            self._repeat_logs(jobs)
+        super().conclude(jobs, succeeded)
+        if not succeeded:
+            self._explain_failure()
+        elif jobs:
+            print_winners(self.suite)
+
+    def _repeat_logs(self, jobs: list[Job]) -> None:
+        """Shows each job's warnings, and the end of the log of one that did not finish."""
+        workspace, warnings = self.suite.workspace, []
+        for job in jobs:
+            log = self.log_of(job)
+            if not log.exists() or log.stat().st_mtime < (workspace / PLAN).stat().st_mtime:
+                continue
+            lines = log.read_text(errors="replace").splitlines()
+            warnings += [line for line in lines if line.startswith(WARNING)]
+            if not (workspace / DONE / job.name).exists():
+                tell(f"The job {job.name} did not finish. Its log is {log}")
+                tell("\n".join(f"    {line}" for line in lines[-_LOG_LINES:]))
+        for warning in dict.fromkeys(warnings):
+            tell(warning)
+
+    def _explain_failure(self) -> None:
+        if not self.suite.workspace.exists():
+            tell("Another run has taken the folder over, on a file system that has no locks.")
+        # A job may have had no room to say so in its log.
+        if shutil.disk_usage(self.suite.folder.path).free < _NEARLY_FULL_BYTES:
+            tell("The disk is full, or nearly. Free some space.")
+        tell("Finished shards are kept. The same command does the rest.")
+
+
+def size_of(suite: Suite) -> str:
+    """Returns a line with the suite's name and its numbers of instances, runs and steps."""
+    experiments = list(suite.experiments.by_folder.values())
+    instances = sum(experiment.instances for experiment in experiments)
     if suite.experiments.has_tasks:
-        instances = sum(each.instances for each in (experiment, *others))
-        return f"{suite.name}: {instances:,} instances on {len(suite.studies):,} tasks"
+        return f"{suite.name}: {instances:,} instances on {len(experiments):,} tasks"
+    (experiment,) = experiments
     return (
-        f"{experiment.name}: {experiment.instances:,} instances × "
-        f"{counted(experiment.runs, 'run')} × "
-        f"{experiment.schedule} on {experiment.source.name}{experiment.schedule.remark}"
+        f"{experiment.name}: {instances:,} instances × {counted(experiment.runs, 'run')} × "
+        f"{experiment.schedule} on {experiment.data.name}{experiment.schedule.remark}"
     )
 
 
-def headline(suite: Suite) -> str:
-    shards = [shard for study in suite.studies for shard in study.survey.sweep]
-    return f"{size(suite)}. {sum(s.missing for s in shards)} of {len(shards)} shards to compute."
+def print_winners(suite: Suite) -> None:
+    """Prints the winners, unless the run stopped before they were chosen."""
+    folders = {study.place: study.folder.path for study in suite.studies}
+    if not all((folder / "best.parquet").exists() for folder in folders.values()):
+        return
+    if suite.experiments.has_tasks:
+        print(terminal.winners_across(suite.folder.path, folders))
+    else:
+        print(terminal.winners(suite.folder.path))

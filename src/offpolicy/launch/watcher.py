@@ -5,26 +5,29 @@ from contextlib import suppress
 from pathlib import Path
 
 from offpolicy.common.progress import Progress
+from offpolicy.launch.job import done_file
 from offpolicy.pipeline.plan import Job
 
 _LOCAL_SECONDS, _SHARED_SECONDS = 0.5, 5
 
 
 class Watcher:
-    """Lists one folder now and then, however many jobs there are."""
+    """Shows the jobs' progress, by listing one folder now and then."""
 
-    def __init__(self, folder: Path, jobs: list[Job]) -> None:
+    def __init__(self, folder: Path, jobs: list[Job], shows_progress: bool) -> None:
         self.folder, self.jobs = folder, jobs
+        # For each file that has yet to appear, its step and the seconds that it stands for.
         self.waiting: dict[str, tuple[str, float]] = {}
         for job in jobs:
-            self.waiting |= {f"{p.name}.piece": (job.step, p.seconds) for p in job.pieces}
+            self.waiting |= {done_file(item): (job.step, item.seconds) for item in job.work_items}
             self.waiting[job.name] = job.step, job.overhead
         self.begun: set[str] = set()
-        self.progress = Progress(sum(job.seconds for job in jobs))
+        self.progress = Progress(sum(job.seconds for job in jobs), shows_progress)
         self.closed = threading.Event()
         self.thread: threading.Thread | None = None
 
     def look(self) -> None:
+        """Moves the progress bar on by the work that has been finished since the last look."""
         with suppress(OSError):
             names = [file.name for file in self.folder.iterdir()]
             finished = [self.waiting.pop(name) for name in names if name in self.waiting]
@@ -34,7 +37,7 @@ class Watcher:
             self.progress.advance(sum(seconds for _, seconds in finished), step)
 
     def follow(self, gently: bool) -> None:
-        """Keeps looking, in a thread of its own."""
+        """Keeps looking, in a thread of its own. It looks less often if asked to go `gently`."""
 
         def keep_looking() -> None:
             interval = _SHARED_SECONDS if gently else _LOCAL_SECONDS
@@ -45,6 +48,7 @@ class Watcher:
         self.thread.start()
 
     def close(self, finished: bool) -> None:
+        """Stops looking, and fills the bar if the jobs have all finished."""
         self.closed.set()
         if self.thread:
             self.thread.join()

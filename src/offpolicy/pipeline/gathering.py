@@ -6,18 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.experiment.experiment import Experiment
-from offpolicy.pipeline.shards import Shard
+from offpolicy.pipeline.plan import Shard
 from offpolicy.simulation.moments import pooled_mean
 from offpolicy.simulation.scores import over_all_runs
 from offpolicy.store.parquet import concatenate, read_about, read_columns, take
 
 
 class LabelShards:
-    """Those of the sweep, or those of the rerun."""
+    """Reads the shards that one label has among those of the sweep, or of the rerun."""
 
-    def __init__(self, experiment: Experiment, folder: Path, shards: list[Shard], label: str):
-        self.experiment, self.folder = experiment, folder
+    def __init__(self, folder: Path, shards: list[Shard], label: str) -> None:
+        self.folder = folder
         self.by_runs: dict[range, list[Shard]] = {}
         for shard in shards:
             if shard.label == label:
@@ -25,14 +24,15 @@ class LabelShards:
         self.counts = [len(runs) for runs in self.by_runs]
 
     def initial_errors(self) -> dict[str, float]:
+        """Returns each measure's mean error before any learning."""
         files = (self.folder / shards[0].path for shards in self.by_runs.values())
         parts = [read_about(file)["initial_errors"] for file in files]
         means = pooled_mean(self.counts, [np.array([*part.values()]) for part in parts])
         return dict(zip(parts[0], means.tolist(), strict=True))
 
     def means(self, names: list[str]) -> Columns:
-        """These columns of means, and `diverged_runs`. It is far less to read than all."""
-        parts = [self._in_order(own, [*names, "diverged_runs"]) for own in self.by_runs.values()]
+        """Returns these columns of means and `diverged_runs`, and reads no others."""
+        parts = [self._in_order(s, [*names, "diverged_runs"]) for s in self.by_runs.values()]
         means = {name: pooled_mean(self.counts, [part[name] for part in parts]) for name in names}
         return means | {"diverged_runs": np.sum([part["diverged_runs"] for part in parts], axis=0)}
 
@@ -41,24 +41,26 @@ class LabelShards:
         return take(joined, np.argsort(np.concatenate([shard.rows for shard in shards])))
 
     def batches(self, size: int) -> Iterator[tuple[Ints, Columns]]:
-        """The sweep's rows in order. Only the shards that reach into a batch are in memory."""
+        """Yields the sweep's rows in order, `size` at a time, with their columns."""
         by_part = [_batches(self.folder, shards, size) for shards in self.by_runs.values()]
         initial = self.initial_errors()
         for parts in zip(*by_part, strict=True):
             columns = [batch for _, batch in parts]
-            yield parts[0][0], over_all_runs(self.experiment, self.counts, columns, initial)
+            yield parts[0][0], over_all_runs(self.counts, columns, initial)
 
     def winners(self) -> Columns:
-        """All of a rerun, which has one shard for each part of its runs."""
+        """Returns all the columns of a rerun, which has one shard for each part of its runs."""
         parts = [read_columns(self.folder / shard.path) for (shard,) in self.by_runs.values()]
-        return over_all_runs(self.experiment, self.counts, parts, self.initial_errors())
+        return over_all_runs(self.counts, parts, self.initial_errors())
 
 
 def _batches(folder: Path, shards: list[Shard], size: int) -> Iterator[tuple[Ints, Columns]]:
+    """Yields batches of one part of the runs. Only the shards that reach into a batch are held."""
     loaded: dict[str, Columns] = {}
     count = sum(len(shard.rows) for shard in shards)
     for start in range(0, count, size):
-        stop, rows, parts = min(start + size, count), [], []
+        stop = min(start + size, count)
+        rows, parts = [], []
         for shard in shards:
             inside = slice(*np.searchsorted(shard.rows, (start, stop)))
             if inside.start < inside.stop:

@@ -5,7 +5,7 @@ import math
 from itertools import groupby
 
 from offpolicy.pipeline.costs import COMPILE_SECONDS, START_SECONDS
-from offpolicy.pipeline.plan import Job, Piece
+from offpolicy.pipeline.plan import Job, WorkItem
 
 # On a scheduler a job costs seconds to start and a place in the queue, so each gets minutes.
 SCHEDULER_JOB_SECONDS = 120
@@ -16,57 +16,61 @@ _LOCAL_ROUND_SECONDS = 60
 _MAX_LOCAL_ROUNDS = 8
 
 
-def deal(step: str, pieces: list[Piece], cores: int | None, node_cores: int = 1) -> list[Job]:
-    """At least one job. `cores` is None on a scheduler, where each job gets `node_cores`."""
-    total = _seconds(pieces)
-    if cores is None:
-        count = min(int(total / SCHEDULER_JOB_SECONDS / node_cores), MAX_SCHEDULER_JOBS)
-    else:
-        work = total + _compiling(pieces)
-        rounds = min(math.ceil(work / cores / _LOCAL_ROUND_SECONDS), _MAX_LOCAL_ROUNDS)
-        count = min(math.ceil(work / _SHORTEST_LOCAL_SECONDS), cores * rounds)
-    count = max(1, min(count, len(pieces)))
-    batches: list[list[Piece]] = [[] for _ in range(count)]
+def deal(step: str, items: list[WorkItem], cores: int | None, node_cores: int = 1) -> list[Job]:
+    """Returns one job or more. `cores` is None on a scheduler, where a job has `node_cores`."""
+    count = _job_count(items, cores, node_cores)
+    batches: list[list[WorkItem]] = [[] for _ in range(count)]
     labels: list[set[str]] = [set() for _ in batches]
     loads = [(0.0, number) for number in range(count)]
     # Longest first, each to the least loaded job. That also gives jobs a like mix of algorithms,
     # so an estimate that is off for one algorithm is off for all jobs alike.
-    for bundle in sorted(_bundles(pieces, total / count / 4), key=lambda b: -_seconds(b)):
+    bundles = _bundles(items, _seconds(items) / count / 4)
+    for bundle in sorted(bundles, key=_seconds, reverse=True):
         load, number = heapq.heappop(loads)
-        compiles = len(set(map(_label, bundle)) - labels[number])
+        load += _seconds(bundle) + COMPILE_SECONDS * len(_labels(bundle) - labels[number])
         batches[number] += bundle
-        labels[number].update(map(_label, bundle))
-        heapq.heappush(loads, (load + _seconds(bundle) + COMPILE_SECONDS * compiles, number))
-    batches = [batch for batch in batches if batch] or [[]]
-    return [
-        Job(
-            f"{step}-{number}",
-            step,
-            # A study's runs are sampled once for all of its pieces that come in a row.
-            tuple(sorted(batch, key=lambda piece: piece.folder)),
-            START_SECONDS + _compiling(batch),
-            max(1, min(node_cores, len(batch))),
+        labels[number] |= _labels(bundle)
+        heapq.heappush(loads, (load, number))
+
+    jobs = []
+    for number, batch in enumerate([batch for batch in batches if batch] or [[]], 1):
+        # A study's runs are sampled once for all of its items that come in a row.
+        by_study = tuple(sorted(batch, key=lambda item: item.folder))
+        overhead = START_SECONDS + COMPILE_SECONDS * len(_labels(batch))
+        job_cores = max(1, min(node_cores, len(batch)))
+        jobs.append(
+            Job(f"{step}-{number}", step, by_study, overhead, job_cores, writes_shards=True)
         )
-        for number, batch in enumerate(batches, 1)
-    ]
+    return jobs
 
 
-def _bundles(pieces: list[Piece], most_seconds: float) -> list[list[Piece]]:
-    """A small study stays together, so that one job alone samples its runs."""
+def _job_count(items: list[WorkItem], cores: int | None, node_cores: int) -> int:
+    """Returns how many jobs the items are worth."""
+    seconds = _seconds(items)
+    if cores is None:
+        count = min(int(seconds / SCHEDULER_JOB_SECONDS / node_cores), MAX_SCHEDULER_JOBS)
+    else:
+        seconds += COMPILE_SECONDS * len(_labels(items))
+        rounds = min(math.ceil(seconds / cores / _LOCAL_ROUND_SECONDS), _MAX_LOCAL_ROUNDS)
+        count = min(math.ceil(seconds / _SHORTEST_LOCAL_SECONDS), cores * rounds)
+    return max(1, min(count, len(items)))
+
+
+def _bundles(items: list[WorkItem], most_seconds: float) -> list[list[WorkItem]]:
+    """Groups the items of each small study, so that one job alone samples its runs."""
     bundles = []
-    for _, of_a_study in groupby(pieces, lambda piece: piece.folder):
-        together = list(of_a_study)
-        bundles += [together] if _seconds(together) <= most_seconds else [[p] for p in together]
+    for _, group in groupby(items, lambda item: item.folder):
+        of_a_study = list(group)
+        if _seconds(of_a_study) <= most_seconds:
+            bundles.append(of_a_study)
+        else:
+            bundles += [[item] for item in of_a_study]
     return bundles
 
 
-def _seconds(pieces: list[Piece]) -> float:
-    return sum(piece.seconds for piece in pieces)
+def _seconds(items: list[WorkItem]) -> float:
+    return sum(item.seconds for item in items)
 
 
-def _label(piece: Piece) -> str:
-    return piece.shard.label if piece.shard else ""
-
-
-def _compiling(pieces: list[Piece]) -> float:
-    return COMPILE_SECONDS * len(set(map(_label, pieces)))
+def _labels(items: list[WorkItem]) -> set[str]:
+    return {item.shard.label for item in items if item.shard}

@@ -1,4 +1,4 @@
-"""The notes that jobs leave in a folder when a rule's kernel turns out to differ from NumPy.
+"""Reads the notes that jobs leave when a rule's kernel turns out to differ from NumPy.
 
 A job that leaves one fails, so nothing is published. The next plan has the rule uncompiled.
 """

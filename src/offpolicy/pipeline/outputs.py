@@ -1,4 +1,4 @@
-"""The files that each step after the tables writes, known before anything has run."""
+"""Lists the files that each step writes in its folder, before anything has run."""
 
 from offpolicy.analysis.exact.budget import is_solvable
 from offpolicy.experiment.experiment import Experiment
@@ -7,7 +7,6 @@ from offpolicy.figures.names import FORMATS
 from offpolicy.papers.collision.recognition import is_papers_study
 from offpolicy.papers.mountain_car.recognition import papers_case
 from offpolicy.papers.names import figure_names
-from offpolicy.simulation.mdp_source import Experience
 from offpolicy.store.outline import Outline
 from offpolicy.store.task_families import Described, families
 
@@ -16,37 +15,56 @@ _ACROSS = ("tasks", "by_task", "aggregate", "pairs", "profiles", "one_setting", 
 
 
 def outline_of(experiment: Experiment) -> Outline:
-    return Outline.of(experiment, solved=is_solvable(Experience(experiment)))
+    return Outline.of(experiment, solved=_is_solvable(experiment))
 
 
-def files_of(step: str, experiment: Experiment) -> list[str]:
-    """Relative to the result folder."""
-    if step == "reduce":
-        of_both = [f"{at}{name}" for at in ("", "rerun/") for name in ("summary", "runs", "curves")]
-        return [f"{name}.parquet" for name in (*of_both, "best")]
-    if step == "solve" and experiment.stream:
-        return ["stream.parquet"]
-    if step == "solve":
-        exact = ("exact", "rerun/exact", "values") if is_solvable(Experience(experiment)) else ()
-        return [f"{name}.parquet" for name in ("task", "learned_values", *exact)]
-    if step == "analyse":
-        claims = ("claims",) if is_papers_study(experiment) or papers_case(experiment) else ()
-        return [f"statistics/{name}.parquet" for name in (*_STATISTICS, *claims)]
-    if step == "draw":
-        names = figure_names(outline_of(experiment))
-        return [f"figures/{name}.{suffix}" for name in names for suffix in FORMATS]
-    if step == "report":
-        return ["report.html", "winners.csv", "winners.tex"]
-    raise ValueError(f"no step is called {step!r}")
+def _is_solvable(experiment: Experiment) -> bool:
+    model, labels = experiment.model, experiment.labels.values()
+    return model is not None and is_solvable(model, experiment.data.size, labels)
 
 
-def files_across(step: str, experiments: list[Experiment]) -> list[str]:
-    """For an experiment with `tasks`, relative to its top folder."""
-    if step == "compare":
-        return [f"{name}.parquet" for name in ("comparison", *(f"statistics/{x}" for x in _ACROSS))]
+def _tables(*names: str) -> list[str]:
+    return [f"{name}.parquet" for name in names]
+
+
+def of_rollout(experiment: Experiment) -> list[str]:
+    return experiment.rollout.files if experiment.rollout else []
+
+
+def of_reduce(experiment: Experiment) -> list[str]:
+    return _tables(
+        "summary", "runs", "curves", "best", "rerun/summary", "rerun/runs", "rerun/curves"
+    )
+
+
+def of_solve(experiment: Experiment) -> list[str]:
+    """Returns a finite task's tables, with the exact ones if it is small enough, or a stream's."""
+    if experiment.model is None:
+        return _tables("stream")
+    exact = ("exact", "rerun/exact", "values") if _is_solvable(experiment) else ()
+    return _tables("task", "learned_values", *exact)
+
+
+def of_analyse(experiment: Experiment) -> list[str]:
+    claims = ("claims",) if is_papers_study(experiment) or papers_case(experiment) else ()
+    return [f"statistics/{name}.parquet" for name in (*_STATISTICS, *claims)]
+
+
+def of_draw(experiment: Experiment) -> list[str]:
+    names = figure_names(outline_of(experiment))
+    return [f"figures/{name}.{suffix}" for name in names for suffix in FORMATS]
+
+
+def of_compare(*experiments: Experiment) -> list[str]:
+    return _tables("comparison", *(f"statistics/{name}" for name in _ACROSS))
+
+
+def of_overview(*experiments: Experiment) -> list[str]:
+    """Returns the report on all the tasks, and its figures."""
     labels = {label for each in experiments for label in each.labels}
     described = [
-        Described(each.task_description, each.select_by, each.schedule) for each in experiments
+        Described(each.record.keys["task"], each.measures.select_by, each.schedule)
+        for each in experiments
     ]
     names = across_names(len(experiments), len(labels), bool(families(described)))
     return ["report.html", *figure_files(names)]

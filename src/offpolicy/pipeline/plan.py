@@ -1,105 +1,109 @@
-"""The steps of a study, and the plan that its jobs are given."""
+"""Holds the plan of a command, which is all that its jobs are told."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
+from offpolicy.common.arrays import Ints
 from offpolicy.experiment.experiment import Experiment
-from offpolicy.pipeline.shards import Shard
 
-# Each step, and those whose files it reads. The Snakefile shows the same graph.
-NEEDS = {
-    "rollout": (),
-    "sweep": ("rollout",),
-    "rerun": ("sweep",),
-    "reduce": ("sweep", "rerun"),
-    "solve": ("reduce",),
-    "analyse": ("reduce",),
-    "compare": ("reduce",),
-    "draw": ("reduce", "solve", "analyse"),
-    "report": ("reduce", "solve", "analyse", "draw"),
-    "overview": ("analyse", "compare"),
-}
-STEPS = tuple(NEEDS)
-# Only a study on a Gymnasium environment with no table has this step.
-ROLLOUT = "rollout"
-# These write shards, in any number of jobs. Each later step is one job.
-SIMULATING = ("sweep", "rerun")
-# These are of an experiment with `tasks` as a whole, and write in its top folder.
-ACROSS = ("compare", "overview")
-PLAN = "plan.pickle"
+PLAN = "plan.pickle"  # In the workspace.
+SWEEP_SHARDS, RERUN_SHARDS = "shards", "rerun/shards"  # In a study's folder.
 _SHORT_SECONDS = 20  # Of estimated wall time.
 
 
-def module_of(step: str) -> str:
-    return f"offpolicy.pipeline.steps.{step}"
+@dataclass(frozen=True)
+class Shard:
+    """Names a file of results, for some instances of one label on some runs."""
+
+    path: str  # In the study's folder.
+    label: str
+    rows: Ints  # Among the label's instances. Empty for a rerun, whose job selects them.
+    runs: range
+    seconds: float = 0  # The estimated time to compute it, or 0 if it need not be.
+    found_in: Path | None = None  # A file that holds its results already, and maybe others.
+
+    @property
+    def missing(self) -> bool:
+        return self.found_in is None
 
 
 @dataclass(frozen=True)
 class StudyPlan:
+    """Holds one task's experiment and all of its shards, finished or not."""
+
     experiment: Experiment
     sweep: list[Shard]
     rerun: list[Shard]
 
 
 @dataclass(frozen=True)
-class Piece:
-    """What a job does at a time: one shard of a study, or all of a later step for a folder."""
+class WorkItem:
+    """Describes what a job does at a time: one shard, or all of another step for one folder."""
 
     name: str
     folder: str  # In the output folder.
     seconds: float
     megabytes: int
-    inputs: list[str]  # The files that it reads, from its folder.
+    inputs: list[str]  # The files that it reads, in its folder.
     key: str = ""  # For its receipt, if it is no shard.
     shard: Shard | None = None
 
 
 @dataclass(frozen=True)
 class Job:
+    """Lists the work that one process, or one job on a cluster, is given."""
+
     name: str  # Such as `sweep-2` or `draw`.
     step: str
-    pieces: tuple[Piece, ...]
-    overhead: float  # The seconds that go to anything but its pieces.
+    work_items: tuple[WorkItem, ...]
+    overhead: float  # The seconds that go to starting and compiling.
     cores: int = 1
+    writes_shards: bool = False
 
     @property
     def seconds(self) -> float:
-        """Of CPU time."""
-        return self.overhead + sum(piece.seconds for piece in self.pieces)
+        """Returns the estimated CPU time."""
+        return self.overhead + sum(item.seconds for item in self.work_items)
 
     @property
     def megabytes(self) -> int:
-        """Of each of its processes."""
-        return max((piece.megabytes for piece in self.pieces), default=0)
+        """Returns the estimated memory of each of its processes."""
+        return max((item.megabytes for item in self.work_items), default=0)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """All that jobs are told. Files that the user edits during a run cannot reach them."""
+    """Holds the studies and the jobs. Files that the user edits during a run cannot reach it."""
 
     name: str
     studies: dict[str, StudyPlan]  # By folder.
     # Every step has a job, since Snakemake may ask for one that is not due.
     jobs: dict[str, Job]
     due: tuple[str, ...]  # The steps that have work left.
-    cores: int | None  # None on a scheduler.
-    patience: float = 0  # Seconds to wait for a file that another machine wrote.
+    cores: int | None  # None on a cluster.
+    patience: float = 0  # The seconds to wait for a file that another machine wrote.
 
     def jobs_of(self, *steps: str) -> list[Job]:
         return [job for job in self.jobs.values() if job.step in steps]
 
     @property
     def is_short(self) -> bool:
-        """Then its jobs are forks of the command, which never loads Snakemake."""
+        """Tells whether the work is so little that loading Snakemake would be much of the wait."""
         seconds = sum(job.seconds for job in self.jobs_of(*self.due))
         return seconds < _SHORT_SECONDS * (self.cores or 0)
 
     def shares_work(self, step: str) -> bool:
-        """Cores differ in speed, so jobs that all run at once take each other's pieces."""
+        """Tells whether a step's jobs all run at once, so that one may take another's items."""
         return 1 < len(self.jobs_of(step)) <= (self.cores or 0)
 
 
+def module_of(step: str) -> str:
+    """Returns the name of the module whose `write` does a step."""
+    return f"offpolicy.pipeline.steps.{step}"
+
+
 def manifest(job: str) -> str:
-    """The list of the shards that a job finished.
+    """Returns the name of the file that lists the shards which a job finished.
 
     It is the job's output for Snakemake, which deletes the outputs of a job that fails.
     """

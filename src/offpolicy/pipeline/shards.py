@@ -1,4 +1,4 @@
-"""Which shards an experiment needs, and which of them a folder has already.
+"""Works out which shards an experiment needs, and which of them a folder has already.
 
 A shard is named `<label>-<key>-<instances>.parquet`. The key covers all that decides its numbers,
 so a shard is either right for an experiment or has a name that the experiment never asks for.
@@ -7,8 +7,6 @@ A shard has some instances of a label on one part of its runs, which is usually 
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field, fields
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -19,61 +17,125 @@ from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.pipeline.costs import Costs, Work
+from offpolicy.pipeline.costs import Costs
+from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, Shard, module_of
 from offpolicy.pipeline.run_parts import run_parts
 from offpolicy.store.folder import Folder
 from offpolicy.store.parquet import FORMAT_VERSION, open_table, to_numpy
 
-SHARD_NAME = re.compile(r"[a-z0-9_]*-[0-9a-f]{16}-[0-9a-f]{16}\.parquet")
-SWEEP, RERUN = "shards", "rerun/shards"
+_SHARD_NAME = re.compile(r"[a-z0-9_]*-[0-9a-f]{16}-[0-9a-f]{16}\.parquet")
 # A shard is what a crash can lose, and what a process holds in memory.
 _SHARD_SECONDS = 2.0
 _SHARD_BYTES = 16 << 20
-_TASK_NAMES = ("name", "states", "actions")
 
 
-@dataclass(frozen=True)
-class Shard:
-    path: str  # In the output folder.
-    label: str
-    rows: Ints  # Among the label's instances. Empty for a rerun, whose job selects them.
-    runs: range
-    seconds: float = 0  # To compute it; 0 if it need not be.
-    source: Path | None = None  # A file that holds its results, and maybe others.
-
-    @property
-    def missing(self) -> bool:
-        return self.source is None
+def shard_files(directory: Path) -> list[Path]:
+    """Returns the shards in a directory, and none of the user's files."""
+    return sorted(file for file in directory.glob("*.parquet") if _SHARD_NAME.fullmatch(file.name))
 
 
-@dataclass
-class Survey:
-    sweep: list[Shard] = field(default_factory=list)
-    rerun: list[Shard] = field(default_factory=list)
-    damaged: list[Path] = field(default_factory=list)
+def prefix_of(file: Path) -> str:
+    """Returns the part of a shard's name that has its label and key."""
+    return file.name.rpartition("-")[0]
+
+
+class ShardSurvey:
+    """Lists a study's shards, each with the file that has its results if there is one.
+
+    Making one only reads the folder. The steps in `redo` find no results.
+    """
+
+    def __init__(
+        self, experiment: Experiment, folder: Folder, costs: Costs, redo: Collection[str] = ()
+    ) -> None:
+        self.folder = folder
+        self.costs = costs
+        self.sweep: list[Shard] = []
+        self.rerun: list[Shard] = []
+        self.damaged: list[Path] = []
+        self._files: dict[str, list[Path]] = {}  # By prefix.
+        for directory in (folder.path / SWEEP_SHARDS, folder.path / RERUN_SHARDS, folder.retired):
+            for file in shard_files(directory):
+                self._files.setdefault(prefix_of(file), []).append(file)
+
+        source, measures = costs.source, experiment.measures
+        # Rules and tasks count by their values, so the code that reads them is not in this.
+        scoring = digest(
+            FORMAT_VERSION,
+            logic_digest(module_of("sweep")),
+            (experiment.runs, experiment.schedule, experiment.seed, measures.names),
+            [measure.digest for measure in measures.custom.values()],
+        )
+        sweep_key = digest(scoring, source.key(experiment.runs))
+        rerun_key = digest(
+            scoring,
+            source.key(experiment.rerun_range.stop),
+            logic_digest(module_of("rerun")),
+            (experiment.rerun_runs, measures.select_by),
+        )
+        reuses_sweep = "sweep" not in redo
+        reuses_rerun = reuses_sweep and "rerun" not in redo
+        for label in experiment.labels.values():
+            for runs in run_parts(source, label.program, experiment.sweep_range):
+                self._add_sweep_shards(label, runs, sweep_key, reuses_sweep)
+            for runs in run_parts(source, label.program, experiment.rerun_range):
+                self._add_rerun_shard(label, runs, rerun_key, reuses_rerun)
 
     @property
     def shards(self) -> list[Shard]:
         return self.sweep + self.rerun
 
+    def _add_sweep_shards(self, label: Label, runs: range, key: str, may_reuse: bool) -> None:
+        """Adds a shard for each file with some of the label's instances, and more for the rest."""
+        prefix = _prefix(label, key, runs)
+        covered = np.zeros(len(label), bool)
+        files = self._files.get(prefix, []) if may_reuse else []
+        for file, ids in self._instances_in(files).items():
+            rows = label.rows_of(ids)
+            rows = rows[(rows >= 0) & ~covered[rows]]
+            if len(rows):
+                covered[rows] = True
+                path = _path(SWEEP_SHARDS, prefix, label.ids[rows])
+                self.sweep.append(Shard(path, label.name, rows, runs, found_in=file))
+        if covered.all():
+            return
+        for block in _blocks(label, self._shard_size(label, runs)):
+            rows = block[~covered[block]]
+            if len(rows):
+                path = _path(SWEEP_SHARDS, prefix, label.ids[rows])
+                seconds = self.costs.sweep_seconds(label, len(rows), runs)
+                self.sweep.append(Shard(path, label.name, rows, runs, seconds))
 
-def _context(experiment: Experiment, runs: int) -> str:
-    """All that decides the first `runs` runs, and how they are measured."""
-    task, features = experiment.source, experiment.features
-    outcomes, rewards, cuts = experiment.outcomes, experiment.rewards, experiment.cuts
-    return digest(
-        FORMAT_VERSION,
-        # Rules and tasks count by their values, so the code that reads them is not in this.
-        logic_digest("offpolicy.pipeline.steps.sweep"),
-        experiment.stream.key
-        if experiment.stream
-        else [getattr(task, f.name) for f in fields(task) if f.name not in _TASK_NAMES],
-        (experiment.runs, experiment.schedule, experiment.seed, experiment.measures),
-        [measure.digest for measure in experiment.custom_measures.values()],
-        features[:runs] if features is not None and features.ndim == 3 else features,
-        [None if by_run is None else by_run[:runs] for by_run in (outcomes, rewards)],
-        None if cuts is None or not cuts[:runs].any() else cuts[:runs],
-    )
+    def _add_rerun_shard(self, label: Label, runs: range, key: str, may_reuse: bool) -> None:
+        """Adds the shard of the label's winners, which is named after all of its instances."""
+        # The rerun compares a user's kernel with their code, so it depends on that too.
+        user_rule = label.program.user_rule
+        prefix = _prefix(label, key, runs, user_rule and user_rule.digest)
+        path = _path(RERUN_SHARDS, prefix, label.ids)
+        files = [file for file in self._files.get(prefix, []) if file.name == Path(path).name]
+        found_in = next(iter(self._instances_in(files)), None) if may_reuse else None
+        seconds = 0 if found_in else self.costs.rerun_seconds(label, runs)
+        self.rerun.append(Shard(path, label.name, np.arange(0), runs, seconds, found_in))
+
+    def _shard_size(self, label: Label, runs: range) -> int:
+        """Returns how many of the label's instances go in one shard."""
+        cost = self.costs.of_sweep(label)
+        seconds_each = cost.seconds * len(runs) / len(label)
+        size = max(_SHARD_SECONDS / seconds_each, cost.together)
+        return max(int(min(size, _SHARD_BYTES / self.costs.instance_bytes)), 1)
+
+    def _instances_in(self, files: list[Path]) -> dict[Path, Ints]:
+        """Returns the instances in each file that can be read, and notes the others as damaged."""
+        instances = {}
+        for file in files:
+            # A file that has changed since it was last read is read whole, to find any damage.
+            columns = ["instance"] if self.folder.vouches_for(file) else None
+            try:
+                with open_table(file) as table:
+                    instances[file] = to_numpy(table.read(columns, use_threads=False)["instance"])
+            except (OSError, KeyError, InputError, pa.ArrowException):
+                self.damaged.append(file)
+        return instances
 
 
 def _prefix(label: Label, *context: object) -> str:
@@ -81,127 +143,15 @@ def _prefix(label: Label, *context: object) -> str:
     return f"{slug}-{digest(context, label.name, label.algorithm, label.program.digest)}"
 
 
-def prefix_of(file: Path) -> str:
-    """A shard's label and key, without its instances."""
-    return file.name.rpartition("-")[0]
-
-
-def _path(directory: str, prefix: str, label: Label, rows: Ints) -> str:
-    return f"{directory}/{prefix}-{digest(label.ids[rows])}.parquet"
-
-
-def survey(
-    experiment: Experiment, folder: Folder, costs: Costs, redo: Collection[str] = ()
-) -> Survey:
-    """Reads the folder, and changes nothing in it. The steps in `redo` find no shards."""
-    found: dict[str, list[Path]] = {}
-    for directory in (folder.path / SWEEP, folder.path / RERUN, folder.retired):
-        for file in shard_files(directory):
-            found.setdefault(prefix_of(file), []).append(file)
-    sweep_context = _context(experiment, experiment.runs)
-    rerun_context = (
-        _context(experiment, experiment.rerun_range.stop),
-        experiment.rerun_runs,
-        logic_digest("offpolicy.pipeline.steps.rerun"),
-        experiment.select_by,
-    )
-    result = Survey()
-
-    def contents(files: list[Path]) -> dict[Path, Ints]:
-        ids = {file: _instances(file, verify=not folder.vouches_for(file)) for file in files}
-        result.damaged += [file for file, held in ids.items() if held is None]
-        return {file: held for file, held in ids.items() if held is not None}
-
-    for label in experiment.labels.values():
-        estimate = _Estimate(label, costs)
-        for runs in run_parts(experiment, label, experiment.sweep_range):
-            prefix = _prefix(label, sweep_context, runs)
-            held = {} if "sweep" in redo else contents(found.get(prefix, []))
-            result.sweep += _sweep_shards(label, runs, prefix, held, estimate)
-
-        for runs in run_parts(experiment, label, experiment.rerun_range):
-            # The rerun compares a user's kernel with their code, so it depends on that too.
-            code = [label.program.user_rule.digest] if label.program.user_rule else []
-            prefix, rows = _prefix(label, *rerun_context, runs, *code), np.arange(len(label))
-            path = _path(RERUN, prefix, label, rows)
-            same = [file for file in found.get(prefix, []) if file.name == Path(path).name]
-            source = None if {"sweep", "rerun"} & set(redo) else next(iter(contents(same)), None)
-            seconds = 0 if source else estimate.rerun_seconds * len(runs)
-            result.rerun.append(Shard(path, label.name, rows[:0], runs, seconds, source))
-    return result
-
-
-def shard_files(directory: Path) -> list[Path]:
-    """The shards in a directory, and none of the user's files."""
-    return sorted(file for file in directory.glob("*.parquet") if SHARD_NAME.fullmatch(file.name))
-
-
-def _instances(file: Path, verify: bool) -> Ints | None:
-    """The ids in a shard, or None if it is damaged. To verify is to read it all."""
-    try:
-        with open_table(file) as table:
-            return to_numpy(
-                table.read(None if verify else ["instance"], use_threads=False)["instance"]
-            )
-    except (OSError, KeyError, InputError, pa.ArrowException):
-        return None
-
-
-class _Estimate:
-    """Of one label, made only if it has work left. Its seconds are for one run."""
-
-    def __init__(self, label: Label, costs: Costs) -> None:
-        self.label, self.costs = label, costs
-
-    @cached_property
-    def _work(self) -> Work:
-        return self.costs.packing(self.label, self.label.parameters)
-
-    def _seconds(self, work: Work) -> float:
-        return self.costs.simulation_seconds(work) / self.costs.experiment.runs
-
-    def shard_seconds(self, instances: int, runs: range) -> float:
-        storing = self.costs.storage_seconds(instances) / self.costs.experiment.runs
-        return len(runs) * (self._seconds(self._work) * instances / len(self.label) + storing)
-
-    def shard_size(self, runs: range) -> int:
-        each = self._seconds(self._work) * len(runs) / len(self.label)
-        # Fewer instances than the engine runs together would waste its lanes.
-        size = max(_SHARD_SECONDS / each, *map(len, self._work.tiles))
-        return max(int(min(size, _SHARD_BYTES / self.costs.instance_bytes)), 1)
-
-    @cached_property
-    def rerun_seconds(self) -> float:
-        """About two winners for each λ."""
-        label, first = self.label, self.label.lambda_starts
-        rows = np.union1d(first, np.append(first[1:], len(label)) - 1)
-        seconds = self._seconds(self.costs.packing(label, label.parameters_at(rows)))
-        return seconds if self.costs.experiment.rerun_runs else 0
-
-
-def _sweep_shards(
-    label: Label, runs: range, prefix: str, held: dict[Path, Ints], estimate: _Estimate
-) -> list[Shard]:
-    shards, covered = [], np.zeros(len(label), bool)
-
-    def add(rows: Ints, seconds: float, source: Path | None) -> None:
-        path = _path(SWEEP, prefix, label, rows)
-        shards.append(Shard(path, label.name, rows, runs, seconds, source))
-
-    for file, ids in held.items():
-        rows = label.rows_of(ids)
-        rows = rows[(rows >= 0) & ~covered[rows]]
-        if len(rows):
-            covered[rows] = True
-            add(rows, 0, file)
-    for block in () if covered.all() else _blocks(label, estimate.shard_size(runs)):
-        if len(rows := block[~covered[block]]):
-            add(rows, estimate.shard_seconds(len(rows), runs), None)
-    return shards
+def _path(directory: str, prefix: str, ids: Ints) -> str:
+    return f"{directory}/{prefix}-{digest(ids)}.parquet"
 
 
 def _blocks(label: Label, size: int) -> list[Ints]:
-    """Runs of at most `size` rows, cut where λ changes if that is near: lanes share a trace."""
+    """Cuts the label's rows into blocks of at most `size`.
+
+    A cut is made where λ changes if that is near, since instances with one λ share a trace.
+    """
     changes, cuts = label.lambda_starts, [0]
     while (limit := cuts[-1] + size) < len(label):
         change = int(changes[np.searchsorted(changes, limit, side="right") - 1])

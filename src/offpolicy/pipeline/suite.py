@@ -1,4 +1,4 @@
-"""The studies that one command runs: their plan, their lock and their workspace."""
+"""Plans the studies that one command runs, and holds their lock and their workspace."""
 
 import pickle
 import shutil
@@ -10,44 +10,40 @@ from pathlib import Path
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import allow_open_files, available_megabytes, process_megabytes
 from offpolicy.experiment.collection import Experiments
-from offpolicy.pipeline.comparison import TopFolder
 from offpolicy.pipeline.costs import START_SECONDS
 from offpolicy.pipeline.jobs import deal
 from offpolicy.pipeline.mismatches import noted_mismatches, without_mismatches
-from offpolicy.pipeline.part import Part
-from offpolicy.pipeline.plan import (
-    ACROSS,
-    PLAN,
-    ROLLOUT,
-    SIMULATING,
-    STEPS,
-    Job,
-    Plan,
-    StudyPlan,
-    manifest,
-)
+from offpolicy.pipeline.plan import PLAN, Job, Plan, StudyPlan, manifest
+from offpolicy.pipeline.step_folder import StepFolder
+from offpolicy.pipeline.step_table import STEPS, steps_on
 from offpolicy.pipeline.study import Study
+from offpolicy.pipeline.top_folder import TopFolder
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.folder import Folder
 
-# For one study. Figures are few, and each process that draws holds the tables.
-_MOST_CORES = {"draw": 4, ROLLOUT: 16, "compare": 8}
-
 
 class Suite:
-    """Making one only reads the folder. `last` is the last step wanted."""
+    """Holds the study of each task in an experiment file.
 
-    def __init__(self, experiments: Experiments, path: Path, last: str = STEPS[-1]) -> None:
-        self.experiments, self.name = experiments, experiments.name
+    Making one only reads the folder. Steps after `last` are not wanted.
+    """
+
+    def __init__(self, experiments: Experiments, path: Path, last: str | None = None) -> None:
+        self.experiments = experiments
+        self.name = experiments.name
         self.folder = Folder(path)
         self.workspace = self.folder.new_workspace()
-        self.verify(experiments.by_folder)
-        absent = [] if experiments.has_tasks else [*ACROSS]
-        absent += [] if any(study.rolled_out for study in self.studies) else [ROLLOUT]
-        self.all_steps = [step for step in STEPS if step not in absent]
-        self.steps = [step for step in STEPS[: STEPS.index(last) + 1] if step in self.all_steps]
+        self._verify(experiments.by_folder)
 
-    def verify(self, places: Collection[str]) -> None:
+        present = {step.name for study in self.studies for step in study.steps}
+        if experiments.has_tasks:
+            present |= {step.name for step in steps_on("suite")}
+        names = list(STEPS)
+        wanted = names[: names.index(last) + 1] if last else names
+        self.all_steps = [name for name in names if name in present]
+        self.steps = [name for name in wanted if name in present]
+
+    def _verify(self, places: Collection[str]) -> None:
         """Settles which rules run compiled in these studies, and finds what is left to do."""
         by_folder = dict(self.experiments.by_folder)
         for place in places:
@@ -57,65 +53,73 @@ class Suite:
         self.survey()
 
     def mismatched(self) -> list[str]:
-        """Lists the studies whose jobs have found a kernel wrong. They must be verified again."""
+        """Returns the folders of the studies whose jobs have found a kernel wrong."""
         return [s.place for s in self.studies if noted_mismatches(s.experiment, s.folder.path)]
 
+    def give_up_wrong_kernels(self) -> bool:
+        """Makes each rule uncompiled whose kernel a job found wrong. Returns whether any was."""
+        places = self.mismatched()
+        if places:
+            self._verify(places)
+        return bool(places)
+
     def survey(self, redo: Collection[str] = ()) -> None:
-        """Finds what is left to do. The steps in `redo` are, whatever the folder holds."""
+        """Finds what is left to do. The steps in `redo` are due, whatever the folder holds."""
         top, experiments = self.folder.path, self.experiments
         self.studies = [Study(e, top, place, redo) for place, e in experiments.by_folder.items()]
-        self.parts: list[Part] = [*self.studies]
+        self.step_folders: list[StepFolder] = [*self.studies]
         if experiments.has_tasks:
-            self.parts.append(TopFolder(self.name, self.studies, top, redo))
+            self.step_folders.append(TopFolder(self.name, self.studies, top, redo))
 
     def is_due(self, step: str) -> bool:
-        return any(step in part.due for part in self.parts)
+        return any(step in folder.due for folder in self.step_folders)
 
     @property
     def due(self) -> tuple[str, ...]:
-        """Of the steps that are wanted."""
+        """Returns the wanted steps that have work left."""
         return tuple(filter(self.is_due, self.steps))
 
-    def _involved(self, step: str) -> list[Part]:
-        """The folders that a step's jobs work on: those where it is due, or else all."""
-        parts = self.parts[-1:] if step in ACROSS else self.parts[: len(self.studies)]
-        return [part for part in parts if step in part.due] or parts
+    def _folders_for(self, step: str) -> list[StepFolder]:
+        """Returns the folders that a step's jobs work on: those where it is due, or else all."""
+        studies = len(self.studies)
+        is_on_top = STEPS[step].works_on == "suite"
+        folders = self.step_folders[studies:] if is_on_top else self.step_folders[:studies]
+        return [folder for folder in folders if step in folder.due] or folders
 
     def outputs(self, step: str, names: Collection[str] = ()) -> list[str]:
-        """What the job of a step after the shards writes in the output folder: all, or `names`."""
+        """Returns the paths in the output folder of the files that a step writes, or of `names`."""
         return [
-            str(Path(part.place, name))
-            for part in self._involved(step)
-            for name in names or part.files[step]
+            str(Path(folder.place, name))
+            for folder in self._folders_for(step)
+            for name in names or folder.files[step]
         ]
 
     def plan(self, cores: int | None, node_cores: int = 1, patience: float = 0) -> Plan:
-        """`cores` is None on a scheduler, where each job is given `node_cores`."""
+        """Deals the work into jobs. `cores` is None on a cluster, where a job has `node_cores`."""
         jobs: list[Job] = []
-        for step in self.all_steps:
-            pieces = [
-                piece
-                for number, part in enumerate(self._involved(step))
-                for piece in part.pieces(step, f"{step}-{number}")
-            ]
-            if step in SIMULATING:
-                jobs += deal(step, pieces, cores, node_cores)
+        for name in self.all_steps:
+            step, items = STEPS[name], []
+            for number, folder in enumerate(self._folders_for(name)):
+                items += folder.work_items(step, f"{name}-{number}")
+            if step.works_on == "shard":
+                jobs += deal(name, items, cores, node_cores)
             else:
-                useful = len(pieces) * _MOST_CORES.get(step, 1)
-                given = min(useful, cores or max(node_cores, 2))
-                jobs.append(Job(step, step, tuple(pieces), START_SECONDS, given))
+                job_cores = min(len(items) * step.most_cores, cores or max(node_cores, 2))
+                jobs.append(Job(name, name, tuple(items), START_SECONDS, job_cores))
         studies = {
             study.place: StudyPlan(study.experiment, study.survey.sweep, study.survey.rerun)
             for study in self.studies
         }
-        return Plan(self.name, studies, {j.name: j for j in jobs}, self.due, cores, patience)
+        return Plan(self.name, studies, {job.name: job for job in jobs}, self.due, cores, patience)
 
     def check_memory(self, plan: Plan) -> None:
         """Refuses a plan whose jobs are to run on this machine, and cannot fit in it."""
-        for step in plan.due if plan.cores else ():
+        if plan.cores is None:
+            return
+        for step in plan.due:
             jobs = plan.jobs_of(step)
             each = max(job.megabytes for job in jobs)
-            at_once = min(plan.cores or 1, sum(min(job.cores, len(job.pieces)) for job in jobs))
+            at_once = min(plan.cores, sum(min(job.cores, len(job.work_items)) for job in jobs))
             allowed = min(process_megabytes(), available_megabytes())
             if each > allowed:
                 raise InputError(
@@ -134,31 +138,39 @@ class Suite:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        allow_open_files(len(self.parts))
+        """Keeps other runs out of all the folders."""
+        allow_open_files(len(self.step_folders))
         with ExitStack() as locks:
-            for part in reversed(self.parts):
-                locks.enter_context(part.folder.locked())
+            for each in reversed(self.step_folders):
+                locks.enter_context(each.folder.locked())
             yield
 
     def start(self, plan: Plan) -> None:
         """Leaves nothing stale in the folder, and the plan where jobs will find it."""
         self.workspace.mkdir()
-        for part in self.parts:
-            part.tidy(self.workspace)
+        for each in self.step_folders:
+            each.tidy(self.workspace)
         for step in plan.due:
             self.folder.remove(self.folder.path.glob(manifest(f"{step}-*")))
-            for job in plan.jobs_of(step) if plan.shares_work(step) else ():
-                (self.workspace / job.name).mkdir()
-                for piece in job.pieces:
-                    (self.workspace / piece.name).with_suffix(".free").touch()
+            if plan.shares_work(step):
+                self._offer(plan.jobs_of(step))
         (self.workspace / PLAN).write_bytes(pickle.dumps(plan))
 
+    def _offer(self, jobs: list[Job]) -> None:
+        """Makes a file for each work item, which a job claims by moving it to its own folder."""
+        for job in jobs:
+            (self.workspace / job.name).mkdir()
+            for item in job.work_items:
+                (self.workspace / item.name).with_suffix(".free").touch()
+
     def finish(self) -> None:
-        for part in self.parts:
-            part.folder.restamp()
+        """Brings the receipts up to date after the last job, and removes the workspace."""
+        for each in self.step_folders:
+            each.folder.restamp()
         self.folder.remove_workspaces()
 
     def delete(self) -> None:
-        for part in self.parts:
-            part.delete()
+        """Removes all that any step wrote, and none of the user's files."""
+        for each in self.step_folders:
+            each.delete()
         shutil.rmtree((self.folder.path / manifest("")).parent, ignore_errors=True)

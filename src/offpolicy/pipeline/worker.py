@@ -11,84 +11,93 @@ from pathlib import Path
 from offpolicy.algorithms.faults import Mismatch
 from offpolicy.common.parallel import forked_map
 from offpolicy.common.waiting import wait_for
+from offpolicy.pipeline.assignment import Assignment
 from offpolicy.pipeline.mismatches import note_name
-from offpolicy.pipeline.plan import ACROSS, PLAN, SIMULATING, Job, Piece, Plan, manifest, module_of
-from offpolicy.pipeline.workbench import Workbench
+from offpolicy.pipeline.plan import (
+    PLAN,
+    RERUN_SHARDS,
+    SWEEP_SHARDS,
+    Job,
+    Plan,
+    WorkItem,
+    manifest,
+    module_of,
+)
+from offpolicy.simulation.kinds import source_of
 from offpolicy.store.folder import Folder
 
 
 class Worker:
+    """Does jobs of the plan in a workspace, and publishes their files."""
+
     def __init__(self, workspace: Path, plan: Plan | None = None) -> None:
         self.workspace = workspace
         self.folder = Folder(workspace.parents[1])
         self.plan: Plan = plan or pickle.loads((workspace / PLAN).read_bytes())
-        self._bench = lru_cache(1)(self._new_bench)  # Only the latest, since each holds its runs.
+        self._source_of = lru_cache(1)(source_of)  # Only the latest, since each holds its runs.
 
     def do(
-        self, name: str, cores: int = 1, done: Callable[[Piece], object] = lambda _: None
+        self, name: str, cores: int = 1, after_each: Callable[[WorkItem], object] = lambda _: None
     ) -> None:
-        """With more than one core it forks, so the caller must have no threads."""
-        job, finished, mismatch = self.plan.jobs[name], [], None
+        """Does a job. With more than one core it forks, so the caller must have no threads."""
+        job = self.plan.jobs[name]
         import_module(module_of(job.step))  # Once, and not in each forked process.
-        processes = max(1, min(cores, len(job.pieces)))
-        work = partial(self._do_piece, job.step, cores // processes)
-        for piece in forked_map(work, self._claimed(job), processes):
-            if isinstance(piece, Mismatch):  # The other pieces go on, and may find more.
-                mismatch = piece
+        processes = max(1, min(cores, len(job.work_items)))
+        do_item = partial(self._do_item, job.step, cores // processes)
+        shards, mismatch = [], None
+        for item in forked_map(do_item, self._claimed(job), processes):
+            if isinstance(item, Mismatch):  # The other items go on, and may find more.
+                mismatch = item
                 continue
-            done(piece)
-            if piece.shard:
-                finished.append(str(Path(piece.folder, piece.shard.path)))
+            after_each(item)
+            if item.shard:
+                shards.append(str(Path(item.folder, item.shard.path)))
         if mismatch:
             raise mismatch
-        if job.step in SIMULATING:
+        if job.writes_shards:
             with self.folder.draft(self.workspace) as draft:
-                (draft / name).write_text(json.dumps(sorted(finished), indent=0))
+                (draft / name).write_text(json.dumps(sorted(shards), indent=0))
                 self.folder.place(draft / name, manifest(name))
 
-    def _claimed(self, job: Job) -> Iterator[Piece]:
-        """The job's pieces, and then those that the step's other jobs have not come to."""
+    def _claimed(self, job: Job) -> Iterator[WorkItem]:
+        """Yields the job's items, and then those that the step's other jobs have not come to."""
         if not self.plan.shares_work(job.step):
-            yield from job.pieces
+            yield from job.work_items
             return
-        others = [other for other in self.plan.jobs_of(job.step) if other is not job]
-        for piece in (*job.pieces, *(p for other in others for p in reversed(other.pieces))):
+        items = list(job.work_items)
+        for other in self.plan.jobs_of(job.step):
+            if other is not job:
+                items += reversed(other.work_items)
+        for item in items:
             # A file is renamed only once, on any file system. A retry finds its earlier claims.
-            claim = self.workspace / job.name / piece.name
+            claim = self.workspace / job.name / item.name
             with suppress(FileNotFoundError):
-                (self.workspace / piece.name).with_suffix(".free").rename(claim)
+                (self.workspace / item.name).with_suffix(".free").rename(claim)
             if claim.exists():
-                yield piece
+                yield item
 
-    def _new_bench(self, place: str) -> Workbench:
-        return Workbench(self.plan.studies[place], self.folder.path / place)
+    def _do_item(self, step: str, cores: int, item: WorkItem) -> WorkItem | Mismatch:
+        """Writes and publishes an item's files. Returns the item, or the mismatch that it found."""
+        folder = Folder(self.folder.path / item.folder)
+        wait_for([folder.path / name for name in item.inputs], self.plan.patience)
 
-    def _do_piece(self, step: str, cores: int, piece: Piece) -> Piece | Mismatch:
-        write, folder = (
-            import_module(module_of(step)).write,
-            Folder(self.folder.path / piece.folder),
-        )
-        wait_for([folder.path / name for name in piece.inputs], self.plan.patience)
-        if piece.shard:
-            # A job that is tried again keeps what its earlier try finished.
-            if (folder.path / piece.shard.path).exists():
-                return piece
-            bench = self._bench(piece.folder)
+        def write_in(draft: Path) -> None:
+            assignment = Assignment(self.plan, item, folder.path, draft, cores, self._source_of)
+            import_module(module_of(step)).write(assignment)
+
+        if item.shard is None:
+            shards = [name for name in item.inputs if name.startswith((SWEEP_SHARDS, RERUN_SHARDS))]
+            with folder.publishing(self.workspace, step, item.key, tuple(shards)) as draft:
+                write_in(draft)
+        elif not (folder.path / item.shard.path).exists():  # An earlier try may have finished it.
             with folder.draft(self.workspace) as draft:
+                (draft / item.shard.path).parent.mkdir(parents=True)
                 try:
-                    write(bench, piece.shard, draft / "shard")
+                    write_in(draft)
                 except Mismatch as mismatch:
-                    program = bench.experiment.labels[piece.shard.label].program
+                    label = self.plan.studies[item.folder].experiment.labels[item.shard.label]
                     (draft / "note").write_text(str(mismatch), "utf-8")
-                    folder.place(draft / "note", note_name(program))
+                    folder.place(draft / "note", note_name(label.program))
                     return mismatch
-                folder.place(draft / "shard", piece.shard.path)
-            return piece
-        shards = tuple(piece.inputs) if step == "reduce" else ()
-        with folder.publishing(self.workspace, step, piece.key, shards) as draft:
-            if step in ACROSS:
-                benches = map(self._new_bench, self.plan.studies)
-                write(self.plan.name, folder.path, benches, draft, cores)
-            else:
-                write(self._bench(piece.folder), draft, cores)
-        return piece
+                folder.place(draft / item.shard.path, item.shard.path)
+        return item

@@ -1,4 +1,4 @@
-"""One instance's run, step by step, with all its state."""
+"""Shows one instance's run step by step, with all its state."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,56 +7,43 @@ import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.engine.data.trajectory import Trajectory, record
+from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.uncompiled import states
-from offpolicy.simulation.mdp_scoring import own_errors
-from offpolicy.simulation.mdp_source import Experience
-from offpolicy.simulation.stream_source import StreamExperience
+from offpolicy.simulation.source import Source
 
 
 def inspect_run(
-    experience: Experience,
-    algorithm: Algorithm,
-    parameters: Mapping[str, Any],
-    run: int,
-    every: int,
+    source: Source, algorithm: Algorithm, parameters: Mapping[str, Any], run: int, every: int
 ) -> Columns:
-    """A row for each target before every so many steps, and after the last."""
-    experiment = experience.experiment
-    if experiment.stream:
-        names, trajectories = ["target"], [StreamExperience(experiment).inspected(run)]
-    else:
-        whole, task = experience.run(run), experiment.task
-        edges, names = np.array([0, len(whole.outcomes)]), [each.name for each in task.targets]
-        trajectories = record(task, whole, experiment.compiled_measures, edges)
-    length = trajectories[0].edges[-1]
-    steps = np.append(np.arange(0, length, every), length)
-    built_in = len(experiment.measures) - len(experiment.custom_measures)
-    parts = []
-    for k, (target, trajectory) in enumerate(zip(names, trajectories, strict=True)):
+    """Returns a row for each target before every so many steps, and after the last step."""
+    trajectories = source.whole_run(run)
+    tables = []
+    for target, (name, trajectory) in enumerate(trajectories.items()):
+        length = trajectory.edges[-1]
+        steps = np.append(np.arange(0, length, every), length)
         with np.errstate(all="ignore"):
             variables = _variables(algorithm, parameters, trajectory, steps)
-            errors = trajectory.errors(variables["w"])[:built_in]
-            if experiment.custom_measures:
-                own = own_errors(experiment, k, whole.features, variables["w"])
-                errors = np.vstack([errors, own])
-        finite = np.logical_and.accumulate(np.isfinite(errors).all(axis=0))
-        part = {"step": steps, "target": np.full(len(steps), target, object)}
-        part |= dict(zip(experiment.measures, np.where(finite, errors, np.inf), strict=True))
-        parts.append(part | {f"s.{n}" if n in part else n: v for n, v in variables.items()})
-    by_step = {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
+            errors = source.errors_of(target, trajectory, variables["w"])
+        finite_so_far = np.logical_and.accumulate(np.isfinite(errors).all(axis=0))
+        errors = np.where(finite_so_far, errors, np.inf)
+        table = {"step": steps, "target": np.full(len(steps), name, object)}
+        table |= dict(zip(source.measures.names, errors, strict=True))
+        renamed = {f"s.{key}" if key in table else key: v for key, v in variables.items()}
+        tables.append(table | renamed)
+    by_step = {name: np.stack([table[name] for table in tables], axis=1) for name in tables[0]}
     return {name: values.reshape(-1, *values.shape[2:]) for name, values in by_step.items()}
 
 
 def _variables(
     algorithm: Algorithm, parameters: Mapping[str, Any], trajectory: Trajectory, steps: Ints
 ) -> Columns:
-    """Each variable before these steps. After the weights diverge, it is inf."""
+    """Returns each state variable before these steps. It is inf after the weights diverge."""
     updates, rows = np.unique(trajectory.updates_before(steps), return_inverse=True)
     shapes = {name: (trajectory.layout.size,) * rank for name, rank in algorithm.ranks.items()}
     kept = {name: np.full((len(updates), *shape), np.inf) for name, shape in shapes.items()}
     position = dict(zip(updates.tolist(), range(len(updates)), strict=True))
     for update, variables in enumerate(states(algorithm, parameters, trajectory, strict=False)):
-        for name, value in variables.items() if update in position else ():
-            kept[name][position[update]] = value
+        if update in position:
+            for name, value in variables.items():
+                kept[name][position[update]] = value
     return {name: values[rows] for name, values in kept.items()}

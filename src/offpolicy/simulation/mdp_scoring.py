@@ -1,88 +1,116 @@
-"""Scores instances by a user's own measures, from their weights at each evaluation."""
+"""Takes instances through a finite task's runs, and sums their errors by every chosen measure."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Floats
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.dense.learners import DenseLearners
-from offpolicy.experiment.experiment import Experiment
-from offpolicy.measures.custom import MeasuredTask
+from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.simulation.source import RunErrors, errors_after_one_update
+from offpolicy.tasks.mdp.model import Model
 from offpolicy.tracer.program import Program, instance_count
 
-_NUMBERS_AT_ONCE = 4_000_000
+_WEIGHTS_AT_ONCE = 4_000_000
+_SUMS_AT_ONCE = 200_000  # They stay in the cache while their moments are taken.
+# Instances that are this few gain by having runs in the lanes, which takes eight runs.
+_FEW_INSTANCES, _LANES = 256, 8
 
 
-def own_errors(experiment: Experiment, target: int, features: Floats, weights: Floats) -> Floats:
-    """Measure × row, for rows of one target's weights."""
-    task = MeasuredTask(experiment.task, target, features)
-    errors = [measure.errors(task, weights) for measure in experiment.custom_measures.values()]
-    return np.reshape(errors, (-1, len(weights)))
+class MdpScorer:
+    """Scores some instances. Kernels take the built-in measures, and Python the user's."""
 
+    def __init__(
+        self, model: Model, measures: ChosenMeasures, program: Program, parameters: Columns
+    ) -> None:
+        self.model = model
+        self.measures = measures
+        self.program = program
+        self.parameters = parameters
+        self.learners = DenseLearners(program, parameters)
+        self._groups: dict[int, list[DenseLearners]] = {}
 
-def _own_initial_errors(experiment: Experiment, trajectories: list[Trajectory]) -> Floats:
-    by_target = [
-        own_errors(experiment, k, each.features[:-1], each.initial_weights[None])[:, 0]
-        for k, each in enumerate(trajectories)
-    ]
-    return np.mean(by_target, axis=0)
+    def runs_at_once(self, segments: int) -> int:
+        """Returns how many runs to simulate together, so that their sums stay in the cache."""
+        instances = instance_count(self.parameters)
+        runs = _SUMS_AT_ONCE // (len(self.measures.names) * segments * instances)
+        if instances <= _FEW_INSTANCES:
+            return max(runs - runs % _LANES, _LANES)
+        return max(runs, 1)
 
+    def error_sums(self, trajectories: list[Trajectory]) -> Floats:
+        """Returns run × measure × segment × instance, as the mean over the targets.
 
-def _each_run(trajectories: list[Trajectory]) -> Iterator[list[Trajectory]]:
-    for run in range(len(trajectories[0].runs)):
-        yield [trajectory.of(run, run + 1) for trajectory in trajectories]
-
-
-class MeasuredSweep:
-    """A `DenseLearners` whose sums are of all the experiment's measures."""
-
-    def __init__(self, experiment: Experiment, program: Program, parameters: Columns) -> None:
-        self.experiment, self.program, self.parameters = experiment, program, parameters
-        self.sweep = DenseLearners(program, parameters)
-        self.built_in = len(experiment.measures) - len(experiment.custom_measures)
-        self._parts: dict[int, list[DenseLearners]] = {}
-
-    def sums_by_run(self, trajectories: list[Trajectory]) -> Floats:
-        """As a `DenseLearners`'s. All measures are inf from the segment where one is not finite."""
-        if not self.experiment.custom_measures:
-            return self.sweep.sums_by_run(trajectories)
-        sums = np.array(
-            [
-                np.mean([self._own_sums(*pair) for pair in enumerate(run)], axis=0)
-                for run in _each_run(trajectories)
-            ]
-        )
-        if self.built_in:
-            sums = np.concatenate([self.sweep.sums_by_run(trajectories), sums], axis=1)
+        All measures are inf from the segment where one is not finite.
+        """
+        if not self.measures.custom:
+            return self.learners.sums_by_run(trajectories)
+        by_run = []
+        for run in _one_run_at_a_time(trajectories):
+            by_target = [self._custom_sums(k, trajectory) for k, trajectory in enumerate(run)]
+            by_run.append(np.mean(by_target, axis=0))
+        sums = np.array(by_run)
+        if self.measures.built_in:
+            sums = np.concatenate([self.learners.sums_by_run(trajectories), sums], axis=1)
         finite = np.isfinite(sums).all(axis=1, keepdims=True)
         return np.where(np.logical_and.accumulate(finite, axis=2), sums, np.inf)
 
-    def _own_sums(self, target: int, trajectory: Trajectory) -> Floats:
-        edges, features = trajectory.edges, trajectory.features[:-1]
-        size = max(1, _NUMBERS_AT_ONCE // (int(edges[-1]) * trajectory.layout.size))
-        # One instance at a time is measured, so that none depends on its neighbours.
-        by_instance = [
-            np.add.reduceat(own_errors(self.experiment, target, features, weights), edges[:-1], 1)
-            for part in self._in_parts(size)
-            for weights in part.evaluated_weights(trajectory)
-        ]
+    def initial_errors(self, trajectories: list[Trajectory]) -> Floats:
+        """Returns run × measure: the errors of the task's initial weights."""
+        errors = np.mean([trajectory.initial_errors for trajectory in trajectories], axis=0)
+        if not self.measures.custom:
+            return errors
+        by_run = []
+        for run in _one_run_at_a_time(trajectories):
+            by_target = [
+                self._custom_errors(k, trajectory, trajectory.initial_weights[np.newaxis])[:, 0]
+                for k, trajectory in enumerate(run)
+            ]
+            by_run.append(np.mean(by_target, axis=0))
+        return np.hstack([errors[:, : len(self.measures.built_in)], by_run])
+
+    def _custom_errors(self, target: int, trajectory: Trajectory, weights: Floats) -> Floats:
+        return self.measures.custom_errors(self.model, target, trajectory.features[:-1], weights)
+
+    def _custom_sums(self, target: int, trajectory: Trajectory) -> Floats:
+        """Returns measure × segment × instance of the user's measures, for one run."""
+        edges = trajectory.edges
+        size = max(1, _WEIGHTS_AT_ONCE // (int(edges[-1]) * trajectory.layout.size))
+        by_instance = []
+        for learners in self._in_groups_of(size):
+            # One instance at a time is measured, so that none depends on its neighbours.
+            for weights in learners.evaluated_weights(trajectory):
+                errors = self._custom_errors(target, trajectory, weights)
+                by_instance.append(np.add.reduceat(errors, edges[:-1], axis=1))
         return np.stack(by_instance, axis=-1)
 
-    def _in_parts(self, size: int) -> list[DenseLearners]:
-        if size not in self._parts:
-            self._parts[size] = [
-                DenseLearners(
-                    self.program, {k: v[first : first + size] for k, v in self.parameters.items()}
-                )
-                for first in range(0, instance_count(self.parameters), size)
-            ]
-        return self._parts[size]
+    def _in_groups_of(self, size: int) -> list[DenseLearners]:
+        """Returns learners for `size` instances each, whose weights fit in memory together."""
+        if size not in self._groups:
+            self._groups[size] = []
+            for first in range(0, instance_count(self.parameters), size):
+                group = {name: v[first : first + size] for name, v in self.parameters.items()}
+                self._groups[size].append(DenseLearners(self.program, group))
+        return self._groups[size]
 
-    def initial_errors(self, trajectories: list[Trajectory]) -> Floats:
-        """Run × measure."""
-        errors = np.mean([trajectory.initial_errors for trajectory in trajectories], axis=0)
-        if not self.experiment.custom_measures:
-            return errors
-        own = [_own_initial_errors(self.experiment, run) for run in _each_run(trajectories)]
-        return np.hstack([errors[:, : self.built_in], own])
+
+def errors_by_batch(
+    batches: Iterable[list[Trajectory]], scorer: MdpScorer, not_learning: MdpScorer | None
+) -> Iterator[RunErrors]:
+    """Yields the errors of some runs at a time, as `Source.errors` does."""
+    for batch in batches:
+        size = scorer.runs_at_once(len(batch[0].edges))
+        for first in range(0, len(batch[0].runs), size):
+            runs = [trajectory.of(first, first + size) for trajectory in batch]
+            rule_start = None
+            if not_learning:
+                updates = [trajectory.first_update_without_reward() for trajectory in runs]
+                rule_start = errors_after_one_update(partial(not_learning.error_sums, updates))
+            yield RunErrors(scorer.error_sums(runs), scorer.initial_errors(runs), rule_start)
+
+
+def _one_run_at_a_time(trajectories: list[Trajectory]) -> Iterator[list[Trajectory]]:
+    for run in range(len(trajectories[0].runs)):
+        yield [trajectory.of(run, run + 1) for trajectory in trajectories]

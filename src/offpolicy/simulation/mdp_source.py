@@ -1,228 +1,205 @@
-"""The features and the trajectory of each run. All instances see the same ones."""
+"""Gives the runs of a finite task."""
 
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import fields, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.common.arrays import Columns, Floats
+from offpolicy.common.digests import digest
 from offpolicy.engine.data.outcome_table import row_kind
-from offpolicy.engine.data.trajectory import Trajectory, record_runs
-from offpolicy.experiment.experiment import Experiment
-from offpolicy.tasks.mdp.model import END, RandomFeatures
-from offpolicy.tasks.mdp.runs import Run, Runs, Steps
-from offpolicy.tasks.streams.logged import LoggedStream
+from offpolicy.engine.data.stretches import reach
+from offpolicy.engine.data.trajectory import Trajectory, record, record_runs
+from offpolicy.engine.dense.lanes import pack
+from offpolicy.experiment.experiment import MdpData
+from offpolicy.experiment.label import Label
+from offpolicy.experiment.schedule import Schedule
+from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.simulation.mdp_sampling import STRETCH, MdpSampler
+from offpolicy.simulation.source import RunErrors, Source, Steppers, TrialRun, Workload
+from offpolicy.tasks.mdp.model import Model
+from offpolicy.tasks.mdp.runs import Run
+from offpolicy.tasks.streams.stream import HEAD_STEPS
+from offpolicy.tracer.program import Program, instance_count
 
-STRETCH = 1 << 18  # A longer run is held this many steps at a time.
-# Of a batch of runs: as much as the cache holds, or more to give each lane a run.
-_BATCH_BYTES, LARGEST_BATCH_BYTES = 2 << 20, 32 << 20
-TRAJECTORY_CACHE_BYTES = 200 << 20
-_WIDEST_REGISTER = 8
-_FEATURES, _TRAJECTORY, _REWARD_NOISE = 0, 1, 7
-
-
-def rerun_sources(experiment: Experiment) -> dict[str, str]:
-    """Where the rerun's trajectories and features come from."""
-    if experiment.stream:
-        origin = "file" if isinstance(experiment.stream, LoggedStream) else "sampled"
-        origin = origin if experiment.rerun_runs else "none"
-        return {"rerun_trajectories": origin, "rerun_features": origin.replace("sampled", "fixed")}
-    features, outcomes = experiment.features, experiment.outcomes
-    if features is None:
-        origin = "sampled" if isinstance(experiment.task.features, RandomFeatures) else "fixed"
-    elif features.ndim == 3 and len(features) > experiment.runs:
-        origin = "file"
-    else:
-        origin = "reused"
-    recorded = outcomes is not None and len(outcomes) > experiment.runs
-    return {"rerun_trajectories": "file" if recorded else "sampled", "rerun_features": origin}
+_LANES = 8  # In the widest register. Estimates assume it, so that all machines cut the same shards.
+# A batch of runs fills the CPU's cache, or more of the memory if that gives each lane a run.
+_BATCH_BYTES = 2 << 20
+_LARGEST_BATCH_BYTES = 32 << 20
+_KEPT_BYTES = 200 << 20  # So much of the runs is kept for a job's later shards.
+_NAMES = ("name", "states", "actions")  # The fields of a model that change no number.
 
 
-class Experience:
-    """A run depends on the seed and its own number alone, so more runs leave it as it is.
+class MdpSource(Source):
+    """Samples runs from a model, or takes them from a log, and keeps as many as fit."""
 
-    Planning needs no LLVM, so what is compiled is imported only when it is used.
-    """
+    model: Model
 
-    def __init__(self, experiment: Experiment) -> None:
-        self.experiment = experiment
-        self.edges = experiment.schedule.edges
-        self._batches: dict[range, list[list[Trajectory]]] = {}
-        self._cached_bytes = 0
-
-    def _generator(self, run: int, purpose: int) -> np.random.Generator:
-        seeds = np.random.SeedSequence(self.experiment.seed, spawn_key=(run, purpose))
-        return np.random.Generator(np.random.PCG64(seeds))
-
-    def features(self, run: int) -> Floats:
-        given, task = self.experiment.features, self.experiment.task
-        if given is not None:
-            return given if given.ndim == 2 else given[run % len(given)]
-        if not isinstance(task.features, RandomFeatures):
-            return task.features
-        return task.features.draw(len(task.states), self._generator(run, _FEATURES))
-
-    @property
-    def has_fixed_features(self) -> bool:
-        given, family = self.experiment.features, self.experiment.task.features
-        return not isinstance(family, RandomFeatures) if given is None else given.ndim == 2
-
-    def feature_sets(self, runs: range) -> Floats:
-        """Run × state × feature, with a single run if the features are fixed."""
-        experiment, family = self.experiment, self.experiment.task.features
-        if self.has_fixed_features:
-            return self.features(0)[np.newaxis]
-        given = experiment.features is not None
-        if given or not isinstance(family, RandomFeatures) or family.kind == "random_normal":
-            return np.array([self.features(run) for run in runs])
-        from offpolicy.engine.llvm.generators import Generators
-
-        shape = len(experiment.task.states), family.count
-        return family.from_uniform(Generators(experiment.seed, runs, _FEATURES).random(shape))
-
-    def _is_logged(self, run: int) -> bool:
-        return self.experiment.outcomes is not None and run < len(self.experiment.outcomes)
-
-    def _has_rewards(self, run: int) -> bool:
-        logged = self.experiment.rewards is not None and self._is_logged(run)
-        return logged or bool(self.experiment.task.reward_noise)
-
-    def _outcomes(self, runs: Ints) -> Callable[[slice], Array]:
-        """Gives run × step for each span of steps in turn."""
-        logged = self.experiment.outcomes
-        if logged is not None and self._is_logged(runs[0]):
-            return lambda span: logged[runs, span].astype(np.int32)
-        from offpolicy.engine.llvm.generators import Generators
-        from offpolicy.engine.llvm.sampler import Sampler
-
-        generators = Generators(self.experiment.seed, runs, _TRAJECTORY)
-        sampler = Sampler(self.experiment.task, generators)
-        return lambda span: sampler.sample(span.stop - span.start)
-
-    def _rewards(self, runs: Ints) -> Callable[[slice, Array], Floats | None]:
-        """The same for rewards, given the span's outcomes."""
-        logged, task = self.experiment.rewards, self.experiment.task
-        if logged is not None and self._is_logged(runs[0]):
-            return lambda span, _: logged[runs, span]
-        if not task.reward_noise:
-            return lambda *_: None
-        generators = [self._generator(run, _REWARD_NOISE) for run in runs.tolist()]
-
-        def noisy(_: slice, outcomes: Array) -> Floats:
-            noise = [generator.standard_normal(outcomes.shape[1]) for generator in generators]
-            return task.targets[0].reward[outcomes] + task.reward_noise * np.array(noise)
-
-        return noisy
-
-    def _steps(self, runs: Ints, length: int) -> Iterator[Steps]:
-        """Of these runs, `length` steps at a time. With `episodes` there is one run."""
-        experiment, schedule = self.experiment, self.experiment.schedule
-        outcomes_of, rewards_of = self._outcomes(runs), self._rewards(runs)
-        logged_cuts = experiment.cuts if self._is_logged(runs[0]) else None
-        done, episodes_left, is_last = 0, schedule.episodes or 0, False
-        while not is_last:
-            stop = done + length if schedule.episodes else min(done + length, schedule.steps)
-            outcomes = outcomes_of(slice(done, stop))
-            evaluated: Ints | None
-            if schedule.episodes:
-                ends = experiment.task.next_state[outcomes[0]] == END
-                ends |= False if logged_cuts is None else logged_cuts[runs[0], done:stop]
-                evaluated = np.flatnonzero(ends)[:episodes_left] + 1
-                episodes_left -= len(evaluated)
-                is_last = not episodes_left
-                stop = done + int(evaluated[-1]) if is_last else stop
-                outcomes = outcomes[:, : stop - done]
-            else:
-                every, is_last = schedule.every, stop == schedule.steps
-                evaluated = None if every == 1 else np.arange(-done % every, stop - done, every)
-            span, done = slice(done, stop), stop
-            cuts = None if logged_cuts is None else logged_cuts[runs, span]
-            yield Steps(outcomes, rewards_of(span, outcomes), cuts, evaluated, is_last)
-
-    def _whole(self, run: int) -> Steps:
-        """`episodes` may take more steps than expected, so it is sampled until it fits."""
-        length = 2 * self.experiment.steps
-        while not (steps := next(self._steps(np.array([run]), length))).is_last:
-            length *= 2
-        return steps
-
-    def _reader(self, numbers: range) -> Callable[[Ints], Iterable[Steps]]:
-        """Short runs are held. Long ones are sampled again whenever they are read."""
-        if self.experiment.steps > STRETCH:
-            return lambda positions: self._steps(numbers.start + positions, STRETCH)
-        if self.experiment.schedule.episodes:
-            by_run = [self._whole(number) for number in numbers]
-            return lambda positions: [by_run[positions.item()]]
-        together = next(self._steps(np.array(numbers), STRETCH))
-        return lambda positions: [together.of(positions)]
-
-    def runs(self, numbers: range) -> Runs:
-        """They are all logged, or all sampled."""
-        experiment, schedule = self.experiment, self.experiment.schedule
-        return Runs(
-            self.feature_sets(numbers),
-            experiment.seed,
-            numbers,
-            self._reader(numbers),
-            in_step=not schedule.episodes,
-            is_long=schedule.steps > STRETCH,
-            skips=bool(schedule.episodes) or schedule.every > 1,
-            evaluated=schedule.evaluations / schedule.steps,
-            has_rewards=self._has_rewards(numbers.start),
-            has_cuts=experiment.cuts is not None and self._is_logged(numbers.start),
-        )
-
-    def run(self, number: int) -> Run:
-        """Held whole."""
-        steps = self._whole(number)
-        rewards = None if steps.rewards is None else steps.rewards[0]
-        cuts = steps.cuts[0] if steps.cuts is not None and steps.cuts.any() else None
-        outcomes = steps.outcomes[0].astype(np.int64)
-        whole = Run(self.features(number), outcomes, self.experiment.seed, number, rewards, cuts)
-        return whole.first(int(np.sum(outcomes >= 0)))
-
-    def length(self, run: int) -> int:
-        if not self.experiment.schedule.episodes:
-            return self.experiment.steps
-        pieces = self._steps(np.array([run]), min(2 * self.experiment.steps, STRETCH))
-        return sum(steps.outcomes.shape[1] for steps in pieces)
-
-    def outcomes(self, run: int) -> Ints:
-        return self.run(run).outcomes
-
-    @property
-    def step_bytes(self) -> int:
-        rows = 2 * len(self.experiment.task.state) + 1
-        return np.dtype(row_kind(rows)).itemsize + 8 * self._has_rewards(0)
+    def __init__(
+        self, data: MdpData, schedule: Schedule, seed: int, measures: ChosenMeasures
+    ) -> None:
+        super().__init__(schedule, seed, measures)
+        self.data = data
+        self.model = data.model
+        self.size = self.touched_features = data.size
+        self.sampler = MdpSampler(data, schedule, seed)
+        self._kept: dict[range, list[list[Trajectory]]] = {}
+        self._made_bytes = 0
 
     @cached_property
-    def run_bytes(self) -> int:
-        """What a batch holds for each of its runs."""
-        experiment, (states, size) = self.experiment, self.features(0).shape
-        forms = len(experiment.task.targets) * len(experiment.compiled_measures)
-        features = 0 if self.has_fixed_features else 8 * (forms + 2) * size * max(states, size)
-        steps = 0 if experiment.steps > STRETCH else experiment.steps
-        return 1000 + features + steps * self.step_bytes
+    def updates_per_step(self) -> float:  # type: ignore[override]
+        mu = self.model.mu
+        return round(sum(float(mu[target.active].sum()) for target in self.model.targets), 6)
+
+    def shortened(self, steps: int) -> "MdpSource":
+        """Returns a source of the same runs, which stop after so many steps."""
+        return MdpSource(self.data, Schedule(steps), self.seed, self.measures)
+
+    def key(self, runs: int) -> str:
+        data = self.data
+        model = [getattr(self.model, f.name) for f in fields(self.model) if f.name not in _NAMES]
+        features = data.features
+        if features is not None and features.ndim == 3:
+            features = features[:runs]
+        logged = [None if x is None else x[:runs] for x in (data.outcomes, data.rewards)]
+        if data.cuts is not None and data.cuts[:runs].any():
+            logged.append(data.cuts[:runs])
+        return digest(model, features, logged)
 
     def batches(self, runs: range) -> Iterator[list[Trajectory]]:
-        """The runs in order, some at a time, as a trajectory for each target."""
-        size = _WIDEST_REGISTER * max(1, _BATCH_BYTES // self.run_bytes // _WIDEST_REGISTER)
-        size = max(1, min(size, LARGEST_BATCH_BYTES // self.run_bytes))
-        logged = 0 if self.experiment.outcomes is None else len(self.experiment.outcomes)
-        cuts = sorted({*runs[::size], runs.stop, *([logged] if logged in runs else [])})
-        for first, stop in pairwise(cuts):
+        """Yields the runs in order, some at a time, as a trajectory for each target."""
+        size = _LANES * max(1, _BATCH_BYTES // self._run_bytes // _LANES)
+        size = max(1, min(size, _LARGEST_BATCH_BYTES // self._run_bytes))
+        bounds = {*runs[::size], runs.stop}
+        if self.sampler.logged_runs in runs:  # A batch is all logged, or all sampled.
+            bounds.add(self.sampler.logged_runs)
+        for first, stop in pairwise(sorted(bounds)):
             yield from self._batch(range(first, stop))
 
     def _batch(self, runs: range) -> list[list[Trajectory]]:
-        if runs in self._batches:
-            return self._batches[runs]
-        task, measures = self.experiment.task, self.experiment.compiled_measures
-        batch = record_runs(task, self.runs(runs), measures, self.edges)
-        self._cached_bytes += len(runs) * self.run_bytes
-        if self._cached_bytes < TRAJECTORY_CACHE_BYTES:
-            self._batches[runs] = batch
+        """Returns the runs in series that share a layout, each as a trajectory for each target."""
+        if runs in self._kept:
+            return self._kept[runs]
+        sampled = self.sampler.runs(runs)
+        batch = record_runs(self.model, sampled, self.measures.compiled, self.schedule.edges)
+        self._made_bytes += len(runs) * self._run_bytes
+        if self._made_bytes < _KEPT_BYTES:
+            self._kept[runs] = batch
         return batch
 
     def trajectories(self, run: int) -> list[Trajectory]:
+        """Returns one run, as a trajectory for each target."""
         return next(self.batches(range(run, run + 1)))
+
+    def errors(
+        self, label: Label, parameters: Columns, runs: range, not_learning: Columns | None
+    ) -> Iterator[RunErrors]:
+        from offpolicy.simulation.mdp_scoring import MdpScorer, errors_by_batch
+
+        def scorer(values: Columns) -> MdpScorer:
+            return MdpScorer(self.model, self.measures, label.program, values)
+
+        start = None if not_learning is None else scorer(not_learning)
+        return errors_by_batch(self.batches(runs), scorer(parameters), start)
+
+    def trial(self, program: Program) -> TrialRun:
+        steps = min(self.schedule.steps, HEAD_STEPS)
+        run = self.shortened(steps).sampler.run(0).first(steps)
+        edges = np.arange(len(run.outcomes) + 1)
+        trajectories = record(self.model, run, self.measures.compiled[:1], edges)
+        return TrialRun(trajectories, _steppers_through(trajectories))
+
+    def steppers(self, run: int) -> Steppers:
+        return _steppers_through(self.trajectories(run))
+
+    def whole_run(self, run: int) -> dict[str, Trajectory]:
+        whole = self.sampler.run(run)
+        edges = np.array([0, len(whole.outcomes)])
+        trajectories = record(self.model, whole, self.measures.compiled, edges)
+        return {t.name: each for t, each in zip(self.model.targets, trajectories, strict=True)}
+
+    def errors_of(self, target: int, trajectory: Trajectory, weights: Floats) -> Floats:
+        built_in = trajectory.errors(weights)[: len(self.measures.built_in)]
+        custom = self.measures.custom_errors(self.model, target, trajectory.features[:-1], weights)
+        return np.vstack([built_in, custom])
+
+    def workload(self, program: Program, parameters: Columns, runs: int) -> Workload:
+        schedule, instances = self.schedule, instance_count(parameters)
+        updates = self.updates_per_step * schedule.steps
+        # A quick measure takes about 2,000 numbers in the time of one call.
+        numbers = len(self.model.states) + self.size
+        measuring = sum(numbers / 2000 + (not m.is_quick) for m in self.measures.custom.values())
+        calls = instances * measuring * schedule.evaluations * self.updates_per_step
+        if program.obstacle:
+            return Workload(0, self._run_bytes, calls, instances * updates, together=1)
+
+        example = replace(self._empty_trajectory, runs=range(runs))
+        packings = [
+            pack(graph, free, len(rows), example, _LANES)
+            for graph, rows, free in program.parts(parameters)
+        ]
+        tiles = [tile for packing in packings for tile in packing.tiles]
+        data_bytes = self._run_bytes
+        if self.sampler.is_long:  # Each tile samples it again. A look far back misses the cache.
+            bytes_per_step = self._step_bytes + 12 * _looks_anywhere(program)
+            data_bytes += len(tiles) * schedule.steps * bytes_per_step
+        if not example.share.in_step or self.measures.custom:  # Runs then go one at a time.
+            calls += (6 + len(tiles) / 2) * len(self.model.targets) + 20 * bool(schedule.episodes)
+        operations = updates * sum(packing.cost for packing in packings)
+        return Workload(operations, data_bytes, calls, 0, together=max(map(len, tiles)))
+
+    @cached_property
+    def _empty_trajectory(self) -> Trajectory:
+        """Returns a trajectory that is laid out as the real ones are, and has no steps."""
+        run = Run(self.sampler.features(0), np.array([0]))
+        trajectory = record(self.model, run, self.measures.compiled, np.array([0, 1]))[0]
+        share = replace(
+            trajectory.share,
+            in_step=trajectory.share.in_step and not self.schedule.episodes,
+            is_long=self.sampler.is_long,
+            evaluated=self.schedule.evaluations / self.schedule.steps,
+        )
+        return replace(trajectory, share=share)
+
+    def memory_bytes(self, labels: Collection[Label], runs: int) -> int:
+        steps, programs = self.schedule.steps, [label.program for label in labels]
+        kept = min(runs * self._run_bytes, _KEPT_BYTES)
+        # With a run in each lane, a stretch has 32 copies of each step, and 40 bytes to time it.
+        one_run = (32 * self._step_bytes + 40) * min(steps, STRETCH)
+        if any(map(_looks_anywhere, programs)):
+            one_run += steps * self._step_bytes
+        solving = 60 * (len(self.model.states) + self.size) ** 2
+        given = sum(x.nbytes for x in (self.data.features, self.data.outcomes) if x is not None)
+        state = 1024 * self.size ** max(max(program.ranks.values()) for program in programs)
+        return kept + one_run + solving + 2 * given + state
+
+    @cached_property
+    def _step_bytes(self) -> int:
+        """Returns the size of one step in memory: its outcome, and maybe its reward."""
+        rows = 2 * len(self.model.state) + 1
+        return np.dtype(row_kind(rows)).itemsize + 8 * self.sampler.has_noisy_rewards(0)
+
+    @cached_property
+    def _run_bytes(self) -> int:
+        """Returns what a batch holds for each of its runs."""
+        total = 1000
+        if not self.sampler.has_fixed_features:
+            forms = len(self.model.targets) * len(self.measures.compiled)
+            total += 8 * (forms + 2) * self.size * max(len(self.model.states), self.size)
+        if not self.sampler.is_long:
+            total += self.schedule.steps * self._step_bytes
+        return total
+
+
+def _steppers_through(trajectories: list[Trajectory]) -> Steppers:
+    from offpolicy.engine.stepping import DenseStepper
+
+    return lambda program, values: [DenseStepper(program, values, each) for each in trajectories]
+
+
+def _looks_anywhere(program: Program) -> bool:
+    """Tells whether a rule may look back to any step, so that all of a run's must be held."""
+    return bool(program.obstacle) or math.inf in map(reach, program.graphs.values())

@@ -1,138 +1,177 @@
-"""The runs of a stream, for the kernel that holds a whole run and for the one that takes chunks."""
+"""Gives the runs of a stream."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property, partial
+from collections.abc import Callable, Collection, Iterator
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from offpolicy.algorithms.chance import chance_key
-from offpolicy.common.arrays import Array, Floats, Ints
-from offpolicy.common.errors import InputError
-from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
-from offpolicy.engine.data.outcome_table import Table
-from offpolicy.engine.data.stretches import stretches_of
-from offpolicy.engine.data.trajectory import TargetData, Trajectory, assemble
-from offpolicy.experiment.experiment import Experiment
+from offpolicy.common.arrays import Columns, Floats
+from offpolicy.common.errors import InputError, warn
+from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.engine.data.outcome_table import FIELDS
+from offpolicy.engine.data.trajectory import Trajectory
+from offpolicy.engine.sparse.splitting import is_never_sparse
+from offpolicy.engine.uncompiled import working_bytes
+from offpolicy.experiment.label import Label
+from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.catalogue import needing
-from offpolicy.measures.forms import SampledMeasures, sampled_measures
-from offpolicy.tasks.mdp.runs import Steps
-from offpolicy.tasks.streams.steps import (
-    WIDEST_DENSE,
-    before_the_first,
-    dense,
-    ends_episode,
-    feature_fields,
-)
-from offpolicy.tasks.streams.stream import Evaluation
-from offpolicy.tracer.program import Program
+from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.measures.forms import sampled_measures
+from offpolicy.simulation import stream_chunks
+from offpolicy.simulation.source import RunErrors, SlowRoute, Source, Steppers, TrialRun, Workload
+from offpolicy.simulation.stream_routes import Routes, routes_of
+from offpolicy.tasks.streams.steps import WIDEST_DENSE
+from offpolicy.tasks.streams.stream import Stream
+from offpolicy.tracer.program import Program, instance_count
 
-_TRIAL_NUMBERS = 5_000_000
-_MOST_INSPECTED_BYTES = 4e9
+if TYPE_CHECKING:
+    from offpolicy.engine.stepping import Stepper
+
+_MOST_WHOLE_RUN_BYTES = 4e9
+_CHUNKS_BYTES = 500_000_000  # The chunks in hand, the held-out steps and the measures' forms.
+_TOGETHER = 64  # Each shard reads the runs anew, so it takes at least this many instances.
+_LANES = 8
+# What a step spends on one number of an instance's state, in vector multiply-adds.
+_OPERATIONS_IF_DENSE, _OPERATIONS_IF_LISTED = 0.5, 4
 
 
-class StreamExperience:
-    def __init__(self, experiment: Experiment) -> None:
-        assert experiment.stream is not None
-        self.experiment, self.stream = experiment, experiment.stream
+class StreamSource(Source):
+    """Reads runs from a log or a simulator, in chunks, and keeps none."""
+
+    model = None
+    updates_per_step = 1.0
+
+    def __init__(
+        self, stream: Stream, schedule: Schedule, seed: int, measures: ChosenMeasures
+    ) -> None:
+        super().__init__(schedule, seed, measures)
+        self.stream = stream
+        self.size = stream.size
+        self.touched_features = stream.active or stream.size
+
+    def key(self, runs: int) -> str:
+        return self.stream.key
+
+    def routes(self, program: Program, parameters: Columns) -> Routes:
+        return routes_of(self.stream, self.schedule.steps, program, parameters)
 
     @cached_property
     def _psi(self) -> Floats:
+        """Returns ABTD's ψ_0 and ψ_max."""
         return 1 / np.array(self.stream.likelier_range()[::-1], float)
 
-    def _parts(self, run: int) -> Iterator[tuple[Array, Array, Ints]]:
-        """Each chunk's steps to learn from, its steps after those, and its times of evaluation."""
-        schedule, done, episodes = self.experiment.schedule, 0, 0
-        for steps in self.stream.chunks(run):
-            if schedule.episodes:
-                left = schedule.episodes - episodes
-                evaluated = np.flatnonzero(ends_episode(steps))[:left] + 1
-                episodes += len(evaluated)
-                count = len(steps) if len(evaluated) < left else int(evaluated.max(initial=0))
-            else:
-                count = min(len(steps), schedule.steps - done)
-                evaluated = np.arange(-done % schedule.every, count, schedule.every)
-            done += count
-            yield steps[:count], steps[count:], evaluated
-
-    def _chunks(self, run: int) -> Iterator[tuple[Array, Ints]]:
-        for learned, after, evaluated in self._parts(run):
-            if len(learned):
-                yield learned, evaluated
-            if len(after):
-                return
-
-    def _held_out(self, run: int) -> Array | None:
-        parts, count = [], self.stream.held_out
-        for _, after, _ in self._parts(run) if count else ():
-            parts.append(after.copy())
-            if sum(map(len, parts)) >= count:
-                break
-        return np.concatenate(parts)[:count] if count else None
-
-    def measures(self, run: int) -> SampledMeasures:
-        measures = self.experiment.measures
-        states = self.stream.evaluation(run) if needing("values", measures) else None
-        return sampled_measures(measures, self.stream.size, states, self._held_out(run))
-
     def in_chunks(self, run: int) -> ChunkedRun:
-        key, edges = chance_key(self.experiment.seed, run, 0), self.experiment.schedule.edges
-        return ChunkedRun(partial(self._chunks, run), self.measures(run), edges, self._psi, key)
+        """Returns a run whose steps are read a chunk at a time, with its measures."""
+        stream, names = self.stream, self.measures.names
+        states = stream.evaluation(run) if needing("values", names) else None
+        held_out = stream_chunks.held_out_steps(stream, self.schedule, run)
+        return ChunkedRun(
+            partial(stream_chunks.learned_chunks, stream, self.schedule, run),
+            sampled_measures(names, self.size, states, held_out),
+            self.schedule.edges,
+            self._psi,
+            chance_key(self.seed, run, 0),
+        )
 
-    def inspected(self, number: int) -> Trajectory:
-        """A whole run, with the error at each step."""
-        if (needed := self.stream.whole_run_bytes(self.experiment.steps)) > _MOST_INSPECTED_BYTES:
+    def held_whole(self, run: ChunkedRun) -> Trajectory:
+        skips = bool(self.schedule.episodes) or self.schedule.every > 1
+        return stream_chunks.held_whole(run, self.size, skips)
+
+    def errors(
+        self, label: Label, parameters: Columns, runs: range, not_learning: Columns | None
+    ) -> Iterator[RunErrors]:
+        from offpolicy.simulation.stream_scoring import StreamScorer, errors_in_run
+
+        scorer_of = partial(StreamScorer, self.stream, self.schedule.steps, label)
+        scorer = scorer_of(parameters)
+        start = None if not_learning is None else scorer_of(not_learning)
+        for run in runs:
+            yield errors_in_run(self.in_chunks(run), self.held_whole, scorer, start)
+
+    def trial(self, program: Program) -> TrialRun:
+        run = stream_chunks.trial_run(self.stream, program)
+        whole = stream_chunks.held_whole(run, self.size, skips=False)
+        return TrialRun([whole], partial(self._steppers, run, lambda: whole))
+
+    def steppers(self, run: int) -> Steppers:
+        chunked = self.in_chunks(run)
+        return partial(self._steppers, chunked, cache(lambda: self.held_whole(chunked)))
+
+    def _steppers(
+        self, run: ChunkedRun, whole: Callable[[], Trajectory], program: Program, values: Columns
+    ) -> list["Stepper"]:
+        """Returns a stepper with the kernel that one instance runs on, if it has one."""
+        from offpolicy.engine.stepping import DenseStepper, SparseStepper
+
+        routes = self.routes(program, values)
+        if routes.chunked.any():
+            return [SparseStepper(program, values, run, self.size, self.stream.active)]
+        return [DenseStepper(program, values, whole())] if routes.whole.any() else []
+
+    def whole_run(self, run: int) -> dict[str, Trajectory]:
+        needed = self.stream.whole_run_bytes(self.schedule.steps)
+        if needed > _MOST_WHOLE_RUN_BYTES:
             raise InputError(
                 f"trajectory: the run would take {needed / 1e9:,.0f} GB with dense features, past "
-                f"the limit of {_MOST_INSPECTED_BYTES / 1e9:.0f} GB. Use fewer `steps`."
+                f"the limit of {_MOST_WHOLE_RUN_BYTES / 1e9:.0f} GB. Use fewer `steps`."
             )
-        run = self.in_chunks(number)
-        steps = np.concatenate([steps for steps, _ in run.chunks()])
-        return self._trajectory(steps, replace(run, edges=np.array([0, len(steps)])), None)
+        return {"target": stream_chunks.held_whole_with_every_error(self.in_chunks(run), self.size)}
 
-    def whole(self, run: ChunkedRun) -> Trajectory:
-        chunks, places = zip(*run.chunks(), strict=True)
-        firsts = np.cumsum([0, *map(len, chunks)])
-        evaluated = np.concatenate(
-            [first + own for first, own in zip(firsts, places, strict=False)]
+    def workload(self, program: Program, parameters: Columns, runs: int) -> Workload:
+        stream, steps, instances = self.stream, self.schedule.steps, instance_count(parameters)
+        routes = self.routes(program, parameters)
+        chunked = int(routes.chunked.sum())
+        uncompiled = instances - chunked if program.obstacle or routes.stepwise.any() else 0
+        lanes = _LANES * -(-chunked // _LANES)  # Empty lanes cost as much as full ones.
+        per_step: float = lanes * len(program.ranks) * self.touched_features * _OPERATIONS_IF_LISTED
+        numbers = sum(self.size**rank for rank in program.ranks.values())
+        per_step += (instances - chunked - uncompiled) * numbers * _OPERATIONS_IF_DENSE
+
+        evaluations = instances * self.schedule.evaluations if stream.is_wide else 0
+        if self.size > WIDEST_DENSE:  # Each evaluation goes twice over x and x′ of those steps.
+            per_evaluation = 4.0 * stream.held_out * self.touched_features * _OPERATIONS_IF_LISTED
+        else:
+            per_evaluation = self.size**2 * _OPERATIONS_IF_DENSE if stream.held_out else 0
+        return Workload(
+            operations=steps * per_step + evaluations * per_evaluation,
+            data_bytes=steps * stream.dtype.itemsize / 2,  # Reading is quicker than sampling.
+            python_calls=evaluations,
+            uncompiled_updates=uncompiled * steps,
+            together=1 if uncompiled else _TOGETHER,
         )
-        steps, schedule = np.concatenate(chunks), self.experiment.schedule
-        skips = schedule.episodes or schedule.every > 1
-        return self._trajectory(steps, run, evaluated if skips else None)
 
-    def trial_run(self, program: Program | None = None) -> ChunkedRun:
-        """Some steps that need no result folder, with an error at each that weights change."""
-        stream = self.stream
-        # A step with a wide matrix is slow, and no kernel will be compared with it.
-        rank = max(program.ranks.values()) if program and stream.size > WIDEST_DENSE else 1
-        steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size**rank)]
-        x, ones = steps[feature_fields(steps.dtype)[0]], np.ones(len(steps))
-        measured = sampled_measures(("ve",), stream.size, Evaluation(x, ones, ones, ones), None)
-        edges = np.arange(len(steps) + 1)
-        return ChunkedRun(lambda: [(steps, edges[:-1])], measured, edges, np.array([1.0, 2.0]), 0)
+    def memory_bytes(self, labels: Collection[Label], runs: int) -> int:
+        steps, most = self.schedule.steps, 0
+        for label in labels:
+            routes, ranks = self.routes(label.program, label.parameters), label.program.ranks
+            if routes.stepwise.any():  # The rule may look back to any step.
+                history = steps * (self.stream.dtype.itemsize + 8 * len(FIELDS))
+                most = max(most, history + working_bytes(ranks, self.size))
+            elif routes.whole.any():
+                state = 1024 * self.size ** max(ranks.values())
+                most = max(most, self.stream.whole_run_bytes(steps) + state)
+        return _CHUNKS_BYTES + most
 
-    def trial(self, program: Program | None = None) -> Trajectory:
-        run = self.trial_run(program)
-        ((steps, _),) = run.chunks()
-        return self._trajectory(steps, run, None)
+    def is_too_wide_to_compile(self, program: Program) -> bool:
+        return self.size > WIDEST_DENSE and is_never_sparse(program)
 
-    def _trajectory(self, steps: Array, run: ChunkedRun, evaluated: Ints | None) -> Trajectory:
-        """With a row of the table for each step, and two rows of features."""
-        size, count = self.stream.size, len(steps)
-        features = np.concatenate(
-            [dense(steps[name], size) for name in feature_fields(steps.dtype)]
-        )
-        rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
-        fields = step_fields(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
-        whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
-        share = TargetData(
-            Table(fields, np.ascontiguousarray(rows)),
-            stretches=lambda _: stretches_of([whole], None, count),
-            chance_key=lambda _: run.chance_key,
-            make_forms=lambda _: [(m[None], y[None]) for m, y in run.measures.dense_forms(size)],
-            off_target=bool(np.any(steps["pi"] == 0)),
-            evaluated=run.edges[-1] / count,
-            skips=evaluated is not None,
-        )
-        start = np.zeros(size)
-        return assemble([share], 1, features[None], start, run.measures.names, run.edges)[0][0]
+    def refuse_unfit(self, label: Label) -> None:
+        from offpolicy.simulation.stream_vetting import refuse_unfit
+
+        refuse_unfit(self.stream, label)
+
+    def slow_route(self, label: Label) -> SlowRoute | None:
+        from offpolicy.simulation.stream_vetting import stepwise_route
+
+        return stepwise_route(self.stream, label, self.routes(label.program, label.parameters))
+
+    def warn_of_memory(self, label: Label) -> None:
+        steps = self.schedule.steps
+        routes = self.routes(label.program, label.parameters)
+        if routes.whole.any() and self.stream.is_long(steps):
+            warn(
+                f"{label.name} {routes.obstacle}, so it holds each run in memory with dense "
+                f"features: up to {self.stream.whole_run_bytes(steps) / 1e9:,.1f} GB a process."
+            )

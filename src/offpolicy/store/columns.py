@@ -1,29 +1,28 @@
-"""The names of the result columns. √VE has the plain names, and other measures a prefix."""
+"""Names the columns of results. √VE has the plain names, and other measures a prefix."""
 
 from collections.abc import Collection
-
-from offpolicy.experiment.experiment import Experiment
 
 CRITERIA = ("auc", "final")
 STATISTICS = ("auc_mean", "auc_stderr", "final_mean", "final_stderr")
 
 
 def of_measure(measure: str, name: str) -> str:
-    """
+    """Returns the name of one measure's column.
+
     >>> of_measure("ve", "auc_mean"), of_measure("pbe", "auc_mean")
     ('auc_mean', 'pbe_auc_mean')
     """
     return name if measure == "ve" else f"{measure}_{name}"
 
 
-def stored_measures(experiment: Experiment) -> list[str]:
-    """√VE's columns are always there, and null if it was not measured."""
-    return list(dict.fromkeys(["ve", *experiment.measures]))
+def stored_measures(measures: Collection[str]) -> list[str]:
+    """Returns the measures that have columns. √VE always does, with nulls if it was not taken."""
+    return list(dict.fromkeys(["ve", *measures]))
 
 
-def result_columns(experiment: Experiment) -> list[str]:
-    """The columns of `summary` that are results, and not parameters."""
-    first, *others = stored_measures(experiment)
+def result_columns(measures: Collection[str]) -> list[str]:
+    """Returns the columns of `summary` that are results, and not parameters."""
+    first, *others = stored_measures(measures)
     return [
         *(of_measure(first, name) for name in STATISTICS),
         "diverged_runs",
@@ -33,7 +32,7 @@ def result_columns(experiment: Experiment) -> list[str]:
 
 
 def spared(parameters: Collection[str], columns: Collection[str]) -> dict[str, str]:
-    """New names for the parameters that are called like one of a table's own columns.
+    """Returns new names for the parameters that are called like one of a table's own columns.
 
     >>> spared(["alpha", "low"], ["mean", "low"])
     {'low': 'parameter_low'}

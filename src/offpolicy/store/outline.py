@@ -56,10 +56,11 @@ class Outline:
             for name, label in experiment.labels.items()
         }
         size = None
-        if not experiment.stream:
-            task = experiment.task
+        if task := experiment.model:
             size = TaskSize(len(np.unique(task.state)), len(task.state), len(task.targets))
-        return cls(labels, experiment.measures, size, solved, has_rerun=experiment.rerun_runs > 0)
+        return cls(
+            labels, experiment.measures.names, size, solved, has_rerun=experiment.rerun_runs > 0
+        )
 
     @property
     def bootstraps(self) -> list[float]:

@@ -14,14 +14,14 @@ BOOTSTRAP = {"zeta": 0.15, "lambda_": 0.3, "n": 2}
 
 
 def solve(data, algorithm, target=0, **changes):
-    task = data.experiment.task
-    solver = Solver(task, task.targets[target], data.features(0)[None])
+    task = data.model
+    solver = Solver(task, task.targets[target], data.sampler.features(0)[None])
     return solver.solve(algorithm, values_for(algorithm, **changes))
 
 
 def simulate(data, algorithm, target=0, **changes):
-    edges = np.array([0, data.experiment.steps])
-    trajectories = record(data.experiment.task, data.run(0), ("ve",), edges)
+    edges = np.array([0, data.schedule.steps])
+    trajectories = record(data.model, data.sampler.run(0), ("ve",), edges)
     return sweep_of(algorithm, data, **changes).final_weights(trajectories[target])[0]
 
 
@@ -53,7 +53,7 @@ def test_a_long_run_ends_at_the_fixed_point(algorithm, changes, deficient):
 
 def test_double_sampling_ends_at_the_lowest_bellman_error():
     data = experience("rooms")
-    task, x = data.experiment.task, data.features(0)
+    task, x = data.model, data.sampler.features(0)
     (p, r), root_mu = task.bellman(task.targets[2]), np.sqrt(task.weighting(task.targets[2]))
     lowest = np.linalg.lstsq(root_mu[:, None] * (x - p @ x), root_mu * r)[0]
     found = solve(data, "residual_gradient", 2, double=True).weights[0]
@@ -86,12 +86,12 @@ def test_those_fixed_points_are_far_enough_apart_to_tell(deficient):
 )
 def test_one_of_several_targets(algorithm, alpha):
     data = experience("rooms", 16_000_000)
-    task, changes = data.experiment.task, {"zeta" if algorithm == "abtd" else "lambda_": 0.4}
+    task, changes = data.model, {"zeta" if algorithm == "abtd" else "lambda_": 0.4}
     gap = (
         simulate(data, algorithm, 3, alpha=alpha, **changes)
         - solve(data, algorithm, 3, **changes).weights[0]
     )
-    assert np.sqrt(task.weighting(task.targets[3]) @ (data.features(0) @ gap) ** 2) < 0.02
+    assert np.sqrt(task.weighting(task.targets[3]) @ (data.sampler.features(0) @ gap) ** 2) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_a_follow_on_trace_without_a_mean_has_no_fixed_point():
 
 def test_proximal_gtd2_s_expected_update_depends_on_its_step_size():
     data = experience("collision")
-    task, x = data.experiment.task, data.features(0)
+    task, x = data.model, data.sampler.features(0)
     frequency = task.mu[task.state] * task.taken(task.behaviour) * task.probability
 
     def limit(rule, alpha):

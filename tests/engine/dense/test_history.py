@@ -16,9 +16,9 @@ from support import compiled, experience, named, sweep_of, values_for
 
 
 def trajectory_of(data, task=None, **changes):
-    run = replace(data.run(0), **changes)
-    edges = np.arange(data.experiment.steps + 1)
-    return record(task or data.experiment.task, run, ("ve",), edges)[0]
+    run = replace(data.sampler.run(0), **changes)
+    edges = np.arange(data.schedule.steps + 1)
+    return record(task or data.model, run, ("ve",), edges)[0]
 
 
 def played(trajectory):
@@ -59,7 +59,7 @@ def test_draws_have_their_distributions_and_are_independent():
 
 def test_again_draws_from_the_same_state_under_the_behaviour():
     data = experience({"name": "collision", "turnaway": 0.25}, 8000)
-    task = replace(data.experiment.task, reward_noise=2.0)
+    task = replace(data.model, reward_noise=2.0)
     pairs = [(t, t.again()) for t in played(trajectory_of(data, task))]
     assert all(np.array_equal(t.x, u.x) and t.gamma == u.gamma for t, u in pairs)
     assert all((t.b == 1) == (u.b == 1) for t, u in pairs)
@@ -85,7 +85,7 @@ def far_off(s, t, alpha):
 )
 def test_the_kernel_agrees_on_a_run_with_its_own_rewards_and_cuts(algorithm):
     data, generator = experience({"name": "collision", "features": 20}), np.random.default_rng(0)
-    task = replace(data.experiment.task, reward_noise=0.5)
+    task = replace(data.model, reward_noise=0.5)
     own = {"rewards": generator.normal(size=300), "cuts": generator.random(300) < 0.2}
     trajectory = trajectory_of(data, task, **own)
     expected, _ = run_uncompiled(named(algorithm), values_for(algorithm), trajectory, strict=True)

@@ -107,8 +107,10 @@ def test_500_states_and_features(features):
 
 def test_a_target_has_only_its_active_steps():
     data = experience("rooms", steps=5000)
-    task = data.experiment.task
-    active = sum(target.active[task.state[data.outcomes(0)]].sum() for target in task.targets)
+    task = data.model
+    active = sum(
+        target.active[task.state[data.sampler.run(0).outcomes]].sum() for target in task.targets
+    )
     assert sum(trajectory.updates for trajectory in data.trajectories(0)) == active == 2 * 5000
 
 
@@ -126,7 +128,7 @@ def test_indices_are_checked_before_compiled_code_sees_them(fault):
     given = good | fault
     run = Run(given["features"], given["outcomes"])
     with pytest.raises(ValueError, match=r"outcome|features|edges"):
-        record(experience("collision").experiment.task, run, ("ve",), given["edges"])
+        record(experience("collision").model, run, ("ve",), given["edges"])
 
 
 HARDENED = """

@@ -10,7 +10,7 @@ from offpolicy.engine.data.stretches import reach, with_history
 from offpolicy.engine.dense import lanes as packing
 from offpolicy.engine.llvm.generators import Generators
 from offpolicy.engine.uncompiled import run_uncompiled
-from offpolicy.simulation import mdp_source as experience_module
+from offpolicy.simulation import mdp_sampling
 from offpolicy.tasks.mdp.model import END
 
 from support import experience, named, random_task, sweep_of, values_for
@@ -56,14 +56,14 @@ def test_generators_are_numpys(seed, run, purpose):
 @pytest.mark.parametrize("task", ["collision", "rooms", "random_mdp"])
 def test_each_step_inverts_two_of_numpys_draws(task):
     data = experience(task, seed=7)
-    model, arrival, expected = data.experiment.task, END, []
+    model, arrival, expected = data.model, END, []
     chances = model.probability * model.taken(model.behaviour)
     for start_draw, draw in numpy_generator(7, 5, 1).random((300, 2)):
         state = np.sum(model.start.cumsum() <= start_draw) if arrival == END else arrival
         options = np.flatnonzero(model.state == state)
         expected.append(options[np.sum(chances[options].cumsum() <= draw)])
         arrival = model.next_state[expected[-1]]
-    (steps,) = data.runs(range(11)).steps(np.array([5]))
+    (steps,) = data.sampler.runs(range(11)).steps(np.array([5]))
     assert steps.outcomes.tolist() == [expected]
 
 
@@ -135,7 +135,7 @@ def test_a_run_in_stretches_gets_the_same_bits(monkeypatch, algorithm, task, key
     sweep = sweep_of(algorithm, held, alpha=alpha[0])
     weights = sweep.evaluated_weights(trajectory), sweep.final_weights(trajectory)
 
-    monkeypatch.setattr(experience_module, "STRETCH", 37)
+    monkeypatch.setattr(mdp_sampling, "STRETCH", 37)
     streamed = experience(task, **keys)
     assert np.array_equal(together(algorithm, streamed, 9, alpha=alpha)[0], expected)
     in_stretches = streamed.trajectories(0)[0]
@@ -151,7 +151,7 @@ def test_a_run_in_stretches_gets_the_same_bits(monkeypatch, algorithm, task, key
     ("algorithm", "updates"), [("gtd", 0), ("nstep_td", 2), ("truncated_etd", 3), (replay, 700)]
 )
 def test_a_long_run_keeps_only_the_updates_that_a_rule_can_read(monkeypatch, algorithm, updates):
-    monkeypatch.setattr(experience_module, "STRETCH", 1)
+    monkeypatch.setattr(mdp_sampling, "STRETCH", 1)
     data = experience("collision", steps=700)
     (graph,) = sweep_of(algorithm, data).program.graphs.values()
     stretches = with_history(data.trajectories(0)[0].stretches(), reach(graph), np.uint8(12))

@@ -13,7 +13,7 @@ from offpolicy.engine.sparse.splitting import sparse_obstacles, sparse_parts
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.experiment.stored import algorithm_of
-from offpolicy.simulation.stream_source import StreamExperience
+from offpolicy.simulation.kinds import source_of
 from offpolicy.tasks.streams import steps as stored
 from offpolicy.tracer.graph import apply, const
 
@@ -65,8 +65,8 @@ def prepared(rule, folder, dense=False, **values):
     keys = {"task": task, "rerun_runs": 0, "evaluate_every": 7, "measures": ["ve", "weight_norm"]}
     experiment = read_experiment(keys | {"algorithms": {"rule": grid | {"algorithm": rule}}})
     (folder / "resolved").mkdir(exist_ok=True)
-    experiment.task_description.copy_steps(folder / "resolved/stream.npy")
-    return StreamExperience(experiment.in_folder(folder)), experiment.labels["rule"]
+    experiment.record.files["resolved/stream.npy"](folder / "resolved/stream.npy")
+    return source_of(experiment, folder), experiment.labels["rule"]
 
 
 def sparse_sums(experience, label, rows=slice(None)):
@@ -85,7 +85,7 @@ def sparse_sums(experience, label, rows=slice(None)):
 def test_agrees_with_the_rule_as_written(rule, dense, tmp_path, monkeypatch):
     monkeypatch.setattr(stored, "CHUNK_BYTES", 10_000)
     experience, label = prepared(rule, tmp_path, dense)
-    sums, whole = sparse_sums(experience, label), experience.whole(experience.in_chunks(0))
+    sums, whole = sparse_sums(experience, label), experience.held_whole(experience.in_chunks(0))
     for row in (0, len(label) - 1):
         values = {name: column[row] for name, column in label.parameters.items()}
         expected, _ = run_uncompiled(algorithm_of(label), values, whole)

@@ -17,7 +17,7 @@ KEYS = {"gamma": 0.9, "behaviour": "uniform", "target": "uniform", "features": "
 
 
 def model(env, **keys):
-    return experience(Task.from_gymnasium(env, **KEYS | keys)).experiment.task
+    return experience(Task.from_gymnasium(env, **KEYS | keys)).model
 
 
 class Counting(FrozenLakeEnv):

@@ -75,7 +75,7 @@ def test_values_and_a_real_log(name):
     assert log["truncated"].any()
     with no_warnings():
         data = read_log(Task.from_gymnasium(env, **KEYS | {"target": target}), log)
-    task, truth = data.experiment.task, iterated_values(env, target)
+    task, truth = data.model, iterated_values(env, target)
     live = ~task.terminal
     np.testing.assert_allclose(task.values[0, live], truth[live], rtol=1e-10, atol=1e-13)
 
@@ -95,7 +95,7 @@ def test_values_and_a_real_log(name):
 def test_mu_is_the_share_of_the_real_environment_s_steps():
     env = make("lake")
     shares = np.bincount(logged(env, 20_000)["obs"], minlength=16) / 20_000
-    mu = experience(Task.from_gymnasium(env, **KEYS)).experiment.task.mu
+    mu = experience(Task.from_gymnasium(env, **KEYS)).model.mu
     np.testing.assert_allclose(shares, mu, atol=0.015)
 
 
@@ -175,7 +175,7 @@ def test_done_with_resets_finds_the_time_limit():
     with pytest.warns(UserWarning, match="time limit|a step earlier"):
         data = read_log(task, as_done(log.assign(next_obs=log["reset"])))
     # On ice, each step at the limit could have led to several places.
-    kept, model, outcomes = log[~log["truncated"]], data.experiment.task, data.outcomes(0)
+    kept, model, outcomes = log[~log["truncated"]], data.model, data.sampler.run(0).outcomes
     assert np.array_equal(model.state[outcomes], kept["obs"])
     assert np.array_equal(model.next_state[outcomes], kept["next_obs"].mask(kept["terminated"], -1))
 
@@ -195,7 +195,7 @@ def test_a_real_vector_environment(name):
         data = experience(Task.from_gymnasium(name, **KEYS), 20, transitions="log.npz")
     is_reset = np.vstack([[False, False], (log["terminated"] | log["truncated"])[:-1]])
     for k in range(2):
-        states = data.experiment.task.state[data.outcomes(k)]
+        states = data.model.state[data.sampler.run(k).outcomes]
         assert np.array_equal(states, log["obs"][~is_reset[:, k], k][:20])
 
 
@@ -223,14 +223,14 @@ def test_the_record_needs_no_gymnasium(monkeypatch):
 def test_options_in_a_file_keep_their_types():
     options = {"is_slippery": False, "desc": ["SF", "HG"], "reward_schedule": [2, -1, 0]}
     study = write("study.yaml", SMALL | {"task": {"gymnasium": "FrozenLake-v1"} | options | KEYS})
-    task = read_experiment(study).task
+    task = read_experiment(study).model
     assert task.terminal.tolist() == [False, False, True, True]
     assert set(task.probability) == {1} and set(task.reward) == {2, -1, 0}
 
 
 def test_policies_and_features_may_be_functions():
     keys = KEYS | {"target": lambda obs: obs % 4, "features": lambda obs: divmod(obs, 4)}
-    task = experience(Task.from_gymnasium("FrozenLake-v1", **keys)).experiment.task
+    task = experience(Task.from_gymnasium("FrozenLake-v1", **keys)).model
     assert task.features[6].tolist() == [1, 2]
     assert task.targets[0].policy[6].tolist() == [0, 0, 1, 0]
 
@@ -262,4 +262,4 @@ def test_the_examples_of_the_docs():
     Path("study.yaml").write_text(examples["yaml"])
     with no_warnings():
         exec(examples["python"], {})
-        assert len(read_experiment(SMALL, "study.yaml").task.states) == 64
+        assert len(read_experiment(SMALL, "study.yaml").model.states) == 64

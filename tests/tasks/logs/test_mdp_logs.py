@@ -29,7 +29,7 @@ def read(task, text, **keys):
 def test_done_ends_an_episode_that_could_go_on():
     with no_warnings():
         data = read(LOOP, "state,action,next_state,done" + " 0,0,0,False 0,0,0,True" * 400)
-    assert data.experiment.task.values[0, 0] == pytest.approx(1 / 0.55)
+    assert data.model.values[0, 0] == pytest.approx(1 / 0.55)
     assert compiled("td", data, alpha=0.05, lambda_=0)[0, -1, 0] < 0.05
 
 
@@ -96,15 +96,15 @@ def test_honest_logs_are_plausible():
         data = experience(task, 2000)
         with no_warnings():
             for number in range(40):
-                outcomes = data.outcomes(number)[: 50 * (number + 1)]
-                warn_if_implausible(Path("log"), data.experiment.task, outcomes, None)
+                outcomes = data.sampler.run(number).outcomes[: 50 * (number + 1)]
+                warn_if_implausible(Path("log"), data.model, outcomes, None)
 
 
 def test_a_slight_lean_shows_when_states_are_pooled():
     ring = task_of(*((s, a, (s + 1) % 200) for s in range(200) for a in range(2)))
-    leaning = experience(ring | {"behaviour": [0.4, 0.6]}, 1500).outcomes(0)
+    leaning = experience(ring | {"behaviour": [0.4, 0.6]}, 1500).sampler.run(0).outcomes
     with pytest.warns(UserWarning, match="actions are implausible.*same behaviour"):
-        warn_if_implausible(Path("log"), experience(ring).experiment.task, leaning, None)
+        warn_if_implausible(Path("log"), experience(ring).model, leaning, None)
 
 
 def test_outcomes_are_merged_or_told_apart():
@@ -117,9 +117,9 @@ def test_outcomes_are_merged_or_told_apart():
         terminal=[1, 2],
     )
     data = read(task, "state,action,next_state,reward 0,0,0,-5 0,0,0,0 0,0,,2 0,0,1,1")
-    model = data.experiment.task
+    model = data.model
     np.testing.assert_allclose(model.probability, [1 / 3, 1 / 3, 1 / 6, 1 / 6])
-    assert model.reward[data.outcomes(0)].tolist() == [-5, 0, 2, 1]
+    assert model.reward[data.sampler.run(0).outcomes].tolist() == [-5, 0, 2, 1]
     assert model.reward[read(task, "obs,action,next_obs 0,0,2 0,0,1").outcomes(0)].tolist() == [
         2,
         1,
@@ -130,7 +130,7 @@ def test_outcomes_are_merged_or_told_apart():
 def test_a_name_comes_before_any_other_reading(names):
     task = BANDIT | {"actions": names, "transitions": moves(*((0, a, "end") for a in names))}
     data = read(task, f"state,action,next_state 0,{names[1]},end 0,{names[0]},end")
-    assert data.outcomes(0).tolist() == [1, 0]
+    assert data.sampler.run(0).outcomes.tolist() == [1, 0]
 
 
 def test_accents_match_however_they_are_encoded():
@@ -140,7 +140,7 @@ def test_accents_match_however_they_are_encoded():
 
 def test_long_run_numbers_stay_apart():
     data = read(BANDIT, f"run,obs,action,next_obs {2**62 + 1},0,1, {2**62},0,0,")
-    assert data.experiment.outcomes.tolist() == [[0], [1]]
+    assert data.data.outcomes.tolist() == [[0], [1]]
 
 
 def test_arrays_of_runs_and_steps():
@@ -148,18 +148,14 @@ def test_arrays_of_runs_and_steps():
     arrays = {"state": state, "action": 0 * state, "next_state": np.where(state < 2, state + 1, -1)}
     for saved in (arrays, {name: array.T for name, array in arrays.items()}):
         np.savez("log.npz", **saved)
-        assert np.array_equal(
-            experience(CHAIN, None, transitions="log.npz").experiment.outcomes, state
-        )
+        assert np.array_equal(experience(CHAIN, None, transitions="log.npz").data.outcomes, state)
 
     arrays = {"state": 0 * state, "action": state % 2, "next_state": 0 * state - 1}
     np.savez("log.npz", **arrays)
     with pytest.raises(InputError, match=r"both as \(runs, steps\) and as \(steps, runs\)"):
         experience(BANDIT, None, transitions="log.npz")
     np.savez("log.npz", **arrays, run=np.indices(state.shape)[0])
-    assert np.array_equal(
-        experience(BANDIT, None, transitions="log.npz").experiment.outcomes, state % 2
-    )
+    assert np.array_equal(experience(BANDIT, None, transitions="log.npz").data.outcomes, state % 2)
 
 
 def noisy_log(seed, steps=150):
@@ -187,7 +183,7 @@ def test_noisy_rewards_and_cuts_against_a_plain_loop(seed, algorithm):
     task, log = noisy_log(seed)
     log.to_parquet("log.parquet")
     data = experience(task, None, transitions="log.parquet")
-    model = data.experiment.task
+    model = data.model
     steps = log.assign(action=np.array([0.6, 1.4])[log["action"]]).itertuples(index=False)
     expected = emphatic_errors(steps, model.values[0], model.mu, 0.9, 0.05, 0.7, algorithm != "td")
     values = {"alpha": 0.05, "lambda_": 0.7} | ({"beta": 0.9} if algorithm == "etd_beta" else {})
@@ -197,12 +193,12 @@ def test_noisy_rewards_and_cuts_against_a_plain_loop(seed, algorithm):
 
 def test_sampled_noise_leaves_the_outcomes_as_they_are():
     quiet, noisy = (experience(LOOP | {"reward_noise": sd}, 5000) for sd in (0, 3))
-    assert quiet.run(0).rewards is None
-    assert np.array_equal(quiet.outcomes(0), noisy.outcomes(0))
-    assert stats.kstest((noisy.run(0).rewards - 1) / 3, "norm").pvalue > 1e-4
-    assert abs(np.corrcoef(noisy.run(0).rewards, noisy.run(1).rewards)[0, 1]) < 0.06
-    shorter = experience(LOOP | {"reward_noise": 3}, 10).run(0)
-    assert np.array_equal(shorter.rewards, noisy.run(0).rewards[:10])
+    assert quiet.sampler.run(0).rewards is None
+    assert np.array_equal(quiet.sampler.run(0).outcomes, noisy.sampler.run(0).outcomes)
+    assert stats.kstest((noisy.sampler.run(0).rewards - 1) / 3, "norm").pvalue > 1e-4
+    assert abs(np.corrcoef(noisy.sampler.run(0).rewards, noisy.sampler.run(1).rewards)[0, 1]) < 0.06
+    shorter = experience(LOOP | {"reward_noise": 3}, 10).sampler.run(0)
+    assert np.array_equal(shorter.rewards, noisy.sampler.run(0).rewards[:10])
 
 
 def test_rewards_and_cuts_are_recorded_and_decide_the_shards():
@@ -231,14 +227,13 @@ def test_rerun_runs_split_the_files():
     keys = {"features": "features.npy", "runs": 3}
     with no_warnings():
         data = read(BANDIT, text, rerun_runs=2, **keys)
-    assert list(data.experiment.rerun_range) == [3, 4]
-    assert np.array_equal([data.outcomes(k) for k in range(5)], actions)
-    assert [data.features(k).item() for k in range(5)] == [1, 2, 3, 4, 5]
-    assert_repeats(
-        run({"task": BANDIT, "transitions": "log.csv", "rerun_runs": 2, "algorithms": TD} | keys)
-    )
+    assert np.array_equal([data.sampler.run(k).outcomes for k in range(5)], actions)
+    assert [data.sampler.features(k).item() for k in range(5)] == [1, 2, 3, 4, 5]
+    study = {"task": BANDIT, "transitions": "log.csv", "rerun_runs": 2, "algorithms": TD} | keys
+    assert set(table(results := run(study), "rerun/runs")["run"]) == {3, 4}
+    assert_repeats(results)
 
     with pytest.warns(UserWarning, match="has 2, too few for the rerun's 4.*`rerun_runs: 2`"):
         data = read(BANDIT, text, rerun_runs=4, **keys)
-    assert len(data.experiment.outcomes) == 3
-    assert [data.features(k).item() for k in data.experiment.rerun_range] == [1, 2, 3, 1]
+    assert len(data.data.outcomes) == 3
+    assert [data.sampler.features(k).item() for k in range(3, 7)] == [1, 2, 3, 1]

@@ -16,7 +16,7 @@ from offpolicy.common.errors import InputWarning
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.inputs import formats
 from offpolicy.measures.forms import exact_form, sampled_measures
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 from offpolicy.store.columns import STATISTICS
 from offpolicy.store.parquet import read_about
 from offpolicy.tasks.mdp.model import END
@@ -30,8 +30,8 @@ TD = {"td": {"alpha": 0.1, "lambda": 0}}
 
 def as_stream(experience, number):
     """A finite task's run as dense steps, and its states."""
-    task, outcomes = experience.experiment.task, experience.outcomes(number)
-    (target,), features = task.targets, experience.features(number)
+    task, outcomes = experience.model, experience.sampler.run(number).outcomes
+    (target,), features = task.targets, experience.sampler.features(number)
     following = task.next_state[outcomes]
     steps = {
         "x": features[task.state[outcomes]],
@@ -58,7 +58,7 @@ def test_collision_as_a_stream_agrees_with_the_authors_program(spread):
         "features": str(folder / "features.npy"),
         "transitions": str(folder / "transitions.csv"),
     }
-    experience = Experience(read_experiment({"task": "collision", "algorithms": TD} | files))
+    experience = source_of(read_experiment({"task": "collision", "algorithms": TD} | files))
     steps, states = map(joined, zip(*(as_stream(experience, k) for k in range(2)), strict=True))
     for columns, name in [(steps, "x"), (steps, "x_next"), (states, "x")] if spread else ():
         lists = [np.flatnonzero(row) * spread for row in columns.pop(name)]
@@ -198,9 +198,9 @@ def test_ends_may_be_flagged_as_gymnasium_does():
 
 def test_estimated_errors_near_the_exact_ones_of_a_finite_task():
     experiment = read_experiment({"task": "collision", "steps": 400_000, "algorithms": TD})
-    experience = Experience(experiment)
+    experience = source_of(experiment)
     for number in range(3):
-        columns, features = as_stream(experience, number)[0], experience.features(number)
+        columns, features = as_stream(experience, number)[0], experience.sampler.features(number)
         steps = np.zeros(400_000, step_type(6, 0))
         for name, values in columns.items():
             steps[name] = values
@@ -211,7 +211,7 @@ def test_estimated_errors_near_the_exact_ones_of_a_finite_task():
                 for part in (steps, *np.split(steps, 25))
             )
             stderr = np.std(of_parts, axis=0, ddof=1) / 5
-            m, y = exact_form(measure, experiment.task, 0, features)
+            m, y = exact_form(measure, experiment.model, 0, features)
             exact = np.linalg.norm(weights @ m.T - y, axis=1)
             assert np.all(abs(estimate - exact) < 4 * stderr)
             assert np.all(stderr < 0.02 * exact)

@@ -74,8 +74,8 @@ def read(key, **keys):
 @pytest.fixture(scope="module")
 def outcomes():
     experiment = read_experiment(BASE | {"transitions": REFERENCE / "collision/transitions.csv"})
-    assert np.array_equal(experiment.task.state[experiment.outcomes].ravel(), LOG["state"])
-    return experiment.outcomes
+    assert np.array_equal(experiment.model.state[experiment.data.outcomes].ravel(), LOG["state"])
+    return experiment.data.outcomes
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def outcomes():
 )
 def test_transitions(save, outcomes):
     save(LOG)
-    assert np.array_equal(read("transitions").outcomes, outcomes)
+    assert np.array_equal(read("transitions").data.outcomes, outcomes)
 
 
 @pytest.mark.parametrize(
@@ -110,19 +110,19 @@ def test_transitions(save, outcomes):
 @pytest.mark.parametrize("saver", SAVERS)
 def test_features(saver, frame):
     SAVERS[saver](frame)
-    assert np.array_equal(read("features").features, FEATURES / 4)
+    assert np.array_equal(read("features").data.features, FEATURES / 4)
 
 
 @pytest.mark.parametrize("features", [FEATURES[0], FEATURES[0, :, :1], FEATURES[0, :, :2]])
 @pytest.mark.parametrize("delimiter", [",", " ", ";"])
 def test_one_set_of_features_without_a_header(features, delimiter):
     np.savetxt("data.csv", features, "%d", delimiter)
-    assert np.array_equal(read("features").features, features)
+    assert np.array_equal(read("features").data.features, features)
 
 
 def test_a_column_of_remarks_is_not_a_feature():
     KEYED.assign(remarks="checked").to_csv("data.csv")
-    assert np.array_equal(read("features").features, FEATURES / 4)
+    assert np.array_equal(read("features").data.features, FEATURES / 4)
 
 
 def changed(row, **values):

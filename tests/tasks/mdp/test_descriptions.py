@@ -35,7 +35,7 @@ STUDY = {"runs": 2, "steps": 50, "algorithms": {"td": {"alpha": 0.1, "lambda": 0
 
 
 def model(task):
-    return experience(task).experiment.task
+    return experience(task).model
 
 
 @pytest.mark.parametrize(
@@ -243,8 +243,10 @@ def test_fixed_families():
 def test_random_families(family, law):
     task = {"name": "random_mdp", "states": 50, "features": {family: 20}}
     data = experience(task)
-    assert stats.kstest(data.features(0).ravel(), law).pvalue > 1e-4
-    assert data.features(1).shape == (50, 20) and not np.any(data.features(1) == data.features(0))
+    assert stats.kstest(data.sampler.features(0).ravel(), law).pvalue > 1e-4
+    assert data.sampler.features(1).shape == (50, 20) and not np.any(
+        data.sampler.features(1) == data.sampler.features(0)
+    )
     assert_repeats(run(STUDY | {"task": task | {"features": {family: 3}}}))
 
 
@@ -301,7 +303,7 @@ SIZES = pd.DataFrame({"size": [3, 1, 2]}, index=["high", "low", "mid"])
 def test_features_go_by_the_states_names(name, save):
     save(name)
     with no_warnings():
-        assert experience(NAMED, features=name).features(0).tolist() == [[1], [2], [3]]
+        assert experience(NAMED, features=name).sampler.features(0).tolist() == [[1], [2], [3]]
 
 
 def test_an_index_that_disagrees_with_the_order_is_refused():
@@ -326,4 +328,6 @@ def test_an_index_that_disagrees_with_the_order_is_refused():
 def test_features_that_could_be_meant_otherwise(text, message, first_column):
     Path("x.csv").write_text(text.replace(" ", "\n"))
     with pytest.warns(UserWarning, match=message):
-        assert experience(NAMED, features="x.csv").features(0)[:, 0].tolist() == first_column
+        assert (
+            experience(NAMED, features="x.csv").sampler.features(0)[:, 0].tolist() == first_column
+        )

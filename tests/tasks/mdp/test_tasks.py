@@ -28,10 +28,10 @@ def test_collision_s_parameters():
     data = experience(
         {"name": "collision", "length": 12, "turnaway": 0.75, "gamma": 0.5, "features": 10}
     )
-    task = data.experiment.task
+    task = data.model
     np.testing.assert_allclose(task.values[0], 0.5 ** np.arange(11, -1, -1))
     np.testing.assert_allclose(task.mu[7:] / task.mu[6:-1], 0.25)
-    assert data.features(0).sum(axis=1).tolist() == [5] * 12
+    assert data.sampler.features(0).sum(axis=1).tolist() == [5] * 12
 
 
 def test_the_classic_tasks_values():
@@ -50,7 +50,7 @@ def test_the_classic_tasks_values():
 @pytest.mark.parametrize("name", TASKS)
 def test_the_sampler_follows_the_mdp(name):
     data = experience(name, steps=400_000)
-    task, outcomes = data.experiment.task, data.outcomes(0)
+    task, outcomes = data.model, data.sampler.run(0).outcomes
     state, after = task.state[outcomes], task.next_state[outcomes]
     goes_on = after[:-1] >= 0
     assert np.array_equal(state[1:][goes_on], after[:-1][goes_on])
@@ -74,7 +74,7 @@ def test_the_sampler_follows_the_mdp(name):
 
 def test_random_features_are_uniform_and_used_as_drawn():
     data = experience("collision")
-    sets = np.array([data.features(run) for run in range(2000)])
+    sets = np.array([data.sampler.features(run) for run in range(2000)])
     patterns, counts = np.unique(sets.reshape(-1, 6), axis=0, return_counts=True)
     assert patterns.sum(axis=1).tolist() == [3] * 20
     assert stats.chisquare(counts).pvalue > 1e-4
@@ -86,7 +86,7 @@ def test_random_features_are_uniform_and_used_as_drawn():
 @given(states=st.integers(1, 12), features=st.integers(1, 8), seed=st.integers(0, 1000))
 def test_solutions_satisfy_their_equations(states, features, seed):
     generator = np.random.default_rng(seed)
-    task = experience(random_task(generator, states, features)).experiment.task
+    task = experience(random_task(generator, states, features)).model
     p, r = task.bellman(task.targets[0])
     np.testing.assert_allclose(task.mu @ task.chain, task.mu, atol=1e-12)
     np.testing.assert_allclose(r + p @ task.values[0], task.values[0], atol=1e-12)
@@ -159,4 +159,4 @@ def test_states_that_are_left_for_good_have_no_weight():
         "transitions": moves,
     }
     data = experience(task | {"behaviour": "go", "target": "go", "features": "tabular"})
-    assert data.experiment.task.mu.tolist() == [0, 0.5, 0.5]
+    assert data.model.mu.tolist() == [0, 0.5, 0.5]

@@ -32,7 +32,7 @@ def arrays():
 
 
 def assert_has_the_arrays(task):
-    given, model = arrays(), experience(task).experiment.task
+    given, model = arrays(), experience(task).model
     chain = np.einsum("sa,san->sn", given["target"], given["P"])
     values = np.linalg.solve(np.eye(4) - 0.9 * chain, given["R"])
     np.testing.assert_allclose(model.values[0], values, rtol=1e-12)
@@ -56,7 +56,9 @@ def test_matrices_stand_for_arrays(kind):
 def test_a_file_of_sparse_features():
     features = np.arange(24.0).reshape(8, 3) % 2
     sparse.save_npz("features.npz", sparse.csr_array(features))
-    assert np.array_equal(experience("collision", features="features.npz").features(0), features)
+    assert np.array_equal(
+        experience("collision", features="features.npz").sampler.features(0), features
+    )
 
 
 def test_a_sparse_matrix_too_large_to_fill_in_is_refused():
@@ -77,7 +79,7 @@ def test_as_many_actions_as_states_gets_both_readings():
     by_action, r = np.array([[[0.1, 0.9], [0.1, 0.9]], [[1, 0], [1, 0]]]), [[0, 0], [4, 2]]
     with pytest.warns(UserWarning, match=r"P\[state, action, next\].*P\[action, state, next\]"):
         task = Task.from_arrays(np.swapaxes(by_action, 0, 1), r, target=0, **KEYS)
-    np.testing.assert_allclose(experience(task).experiment.task.values[0], [32.4, 36.4])
+    np.testing.assert_allclose(experience(task).model.values[0], [32.4, 36.4])
     with no_warnings():
         Task.from_arrays(np.full((2, 2, 2), 0.5), r, target=0, **KEYS)
 
@@ -94,7 +96,7 @@ def test_a_measure_may_reuse_its_result_and_write_over_its_arguments():
     assert for_each_row(lambda w: np.median(w, overwrite_input=True), rows).tolist() == [2, 8]
     assert rows.tolist() == [[3, 1, 2], [9, 8, 7]]
 
-    model = experience(Task.from_arrays(gamma=0.9, **arrays())).experiment.task
+    model = experience(Task.from_arrays(gamma=0.9, **arrays())).model
     given = MeasuredTask(model, 0, model.features)
     assert not np.shares_memory(given.features, model.features)
     assert not np.shares_memory(given.values, model.values)
@@ -104,5 +106,5 @@ def test_a_measure_may_reuse_its_result_and_write_over_its_arguments():
 def test_an_experiment_s_features_may_be_any_array(kind):
     features = np.tri(8, 3)
     np.testing.assert_array_equal(
-        experience("collision", features=kind(features)).features(0), features
+        experience("collision", features=kind(features)).sampler.features(0), features
     )

@@ -1,1 +1,1 @@
-"""What can be solved from a finite task's model."""
+"""Solves what can be solved from a finite task's model."""

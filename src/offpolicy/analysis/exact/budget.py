@@ -1,6 +1,9 @@
-"""How much of a study is solved exactly, which costs the cube of the task's size."""
+"""Decides how much of a study is solved exactly, which costs the cube of the task's size."""
 
-from offpolicy.simulation.mdp_source import Experience
+from collections.abc import Iterable
+
+from offpolicy.experiment.label import Label
+from offpolicy.tasks.mdp.model import Model
 
 # Large tasks are solved for their first runs alone, within about this many operations, and for
 # none if one run would take a hundred times as many.
@@ -8,20 +11,17 @@ _BUDGET = 3e9
 _SMALLEST_SOLVE = 40**3
 
 
-def _operations(experience: Experience, winners: int) -> int:
-    task, features = experience.experiment.task, experience.features(0).shape[1]
-    each = max((2 * features) ** 3 + len(task.states) ** 3, _SMALLEST_SOLVE)
-    return winners * len(task.targets) * each
-
-
-def is_solvable(experience: Experience) -> bool:
-    """Known before anything has run: a label has at least one winner for each λ."""
-    if experience.experiment.stream:
-        return False
-    labels = experience.experiment.labels.values()
+def is_solvable(model: Model, features: int, labels: Iterable[Label]) -> bool:
+    """Tells whether one run can be solved, given that a label has a winner for each λ."""
     winners = sum(len(label.lambda_starts) for label in labels)
-    return _operations(experience, winners) <= 100 * _BUDGET
+    return _operations(model, features, winners) <= 100 * _BUDGET
 
 
-def solved_runs(experience: Experience, winners: int) -> int:
-    return max(1, int(_BUDGET / _operations(experience, winners)))
+def solved_runs(model: Model, features: int, winners: int) -> int:
+    """Returns for how many runs the winners' fixed points are solved."""
+    return max(1, int(_BUDGET / _operations(model, features, winners)))
+
+
+def _operations(model: Model, features: int, winners: int) -> int:
+    one_solve = max((2 * features) ** 3 + len(model.states) ** 3, _SMALLEST_SOLVE)
+    return winners * len(model.targets) * one_solve

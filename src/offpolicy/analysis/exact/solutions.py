@@ -1,7 +1,6 @@
-"""The tables that come from the task itself: its outcomes, its values and the fixed points."""
+"""Writes the tables that come from the task itself: its outcomes, values and fixed points."""
 
 from contextlib import closing
-from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -14,13 +13,14 @@ from offpolicy.analysis.exact.fixed_points import Solver, best_weights
 from offpolicy.common.arrays import Columns, Floats, times_each
 from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.experiment.experiment import Experiment
-from offpolicy.experiment.schedule import Schedule
+from offpolicy.experiment.label import Label
 from offpolicy.measures.catalogue import MEASURES
+from offpolicy.measures.chosen import ChosenMeasures
 from offpolicy.measures.custom import MeasuredTask
 from offpolicy.measures.forms import exact_form, norm_by_run
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.mdp_source import MdpSource
 from offpolicy.store.best import Best, Winner
-from offpolicy.store.columns import of_measure, spared
+from offpolicy.store.columns import of_measure, spared, stored_measures
 from offpolicy.store.parquet import TableWriter, concatenate, read_columns, take, write_table
 from offpolicy.tasks.mdp.model import END, Model, Target, initial_weights
 
@@ -28,25 +28,26 @@ from offpolicy.tasks.mdp.model import END, Model, Target, initial_weights
 _OUTCOMES_AT_ONCE = 100_000
 
 
-def write_solutions(best: Best, experience: Experience, draft: Path) -> None:
-    experiment = experience.experiment
-    winners = list({winner.id: winner for winner in best.all_winners}.values())
-    task = experiment.task
+def write_solutions(best: Best, source: MdpSource, experiment: Experiment, draft: Path) -> None:
+    """Writes `task` and `learned_values`, and `exact` and `values` if the task is small enough."""
+    task = source.model
     with closing(TableWriter(draft / "task.parquet")) as writer:
         for target, first in product(task.targets, range(0, len(task.state), _OUTCOMES_AT_ONCE)):
             writer.write(_outcomes(task, target, slice(first, first + _OUTCOMES_AT_ONCE)))
-    write_table(draft / "learned_values.parquet", _learned_values(best, experience))
-    if not is_solvable(experience):
+    winner = best.best_winner()
+    learned = _learned_values(source, experiment.labels[winner.label], winner.id, experiment.runs)
+    write_table(draft / "learned_values.parquet", learned)
+    if not is_solvable(task, source.size, experiment.labels.values()):
         return
-    count = solved_runs(experience, len(winners))
-    for folder, runs in (
-        (draft, experiment.sweep_range),
-        (draft / "rerun", experiment.rerun_range),
-    ):
-        features = experience.feature_sets(runs[:count])
-        # Fixed features are solved once.
-        features = features[:1] if np.all(features == features[0]) else features
-        exact = _Exact(experiment, list(dict.fromkeys(["ve", *best.measures])), features)
+
+    winners = list({winner.id: winner for winner in best.all_winners}.values())
+    count = solved_runs(task, source.size, len(winners))
+    by_folder = {draft: experiment.sweep_range, draft / "rerun": experiment.rerun_range}
+    for folder, runs in by_folder.items():
+        features = source.sampler.feature_sets(runs[:count])
+        if np.all(features == features[0]):  # Fixed features are solved once.
+            features = features[:1]
+        exact = _ExactErrors(task, source.measures, features)
         table = _with_names(best, _fixed_points(exact, winners, runs[:count]))
         write_table(folder / "exact.parquet", table)
         if folder == draft:
@@ -54,6 +55,7 @@ def write_solutions(best: Best, experience: Experience, draft: Path) -> None:
 
 
 def _outcomes(task: Model, target: Target, rows: slice) -> Columns:
+    """Returns some rows of the table `task`, for one target."""
     state, action = task.state[rows], task.action[rows]
     return {
         "target": np.full(len(state), target.name, object),
@@ -70,11 +72,15 @@ def _outcomes(task: Model, target: Target, rows: slice) -> Columns:
     }
 
 
-def _by_state(task: Model, k: int, each: Columns, **by_state: Floats) -> Columns:
-    """A row for each of a target's states, for each entry of `each` and row of `by_state`."""
-    states, count = np.flatnonzero(task.targets[k].active), len(next(iter(each.values())))
+def _by_state(task: Model, k: int, cases: Columns, **by_state: Floats) -> Columns:
+    """Returns a row for each of `cases` and each active state of target k.
+
+    An array of `by_state` is case × state, or has the same for all cases.
+    """
+    states = np.flatnonzero(task.targets[k].active)
+    count = len(next(iter(cases.values())))
     by_state = {"state": np.arange(len(task.states)), "true": task.values[k]} | by_state
-    columns = {name: values.repeat(len(states)) for name, values in each.items()}
+    columns = {name: values.repeat(len(states)) for name, values in cases.items()}
     columns["target"] = np.full(count * len(states), task.targets[k].name, object)
     for name, values in by_state.items():
         columns[name] = np.broadcast_to(values[..., states], (count, len(states))).ravel()
@@ -87,6 +93,7 @@ def _in_order_of(name: str, parts: list[Columns]) -> Columns:
 
 
 def _values(task: Model, features: Floats, best: list[Floats]) -> Columns:
+    """Returns the table `values`, given each target's best weights for each set of features."""
     runs = {"run": np.arange(len(features))}
     by_target = [
         _by_state(task, k, runs, best=times_each(features, best[k]), mu=task.weighting(target))
@@ -95,35 +102,35 @@ def _values(task: Model, features: Floats, best: list[Floats]) -> Columns:
     return _in_order_of("run", by_target)
 
 
-def _learned_values(best: Best, experience: Experience) -> Columns:
-    """The best instance's values at four times in the rerun's first run."""
-    experiment = experience.experiment
-    task, run = experiment.task, experiment.runs
-    winner = best.best_winner()
-    label = experiment.labels[winner.label]
-    sweep = DenseLearners(label.program, label.parameters_at(label.rows_of(np.array([winner.id]))))
-    features, length = experience.features(run), experience.length(run)
+def _learned_values(source: MdpSource, label: Label, instance: int, run: int) -> Columns:
+    """Returns an instance's values at four times in one run."""
+    task = source.model
+    parameters = label.parameters_at(label.rows_of(np.array([instance])))
+    learners = DenseLearners(label.program, parameters)
+    features, length = source.sampler.features(run), source.sampler.length(run)
     steps = np.unique([0, length // 100, length // 40, length])
     weights = [[initial_weights(task, features)] * len(task.targets)]
     for step in steps[1:].tolist():
-        start = Experience(replace(experiment, schedule=Schedule(step)))
-        weights.append([sweep.final_weights(each)[0] for each in start.trajectories(run)])
+        trajectories = source.shortened(step).trajectories(run)
+        weights.append([learners.final_weights(trajectory)[0] for trajectory in trajectories])
     finite = np.isfinite(weights).all(axis=2, keepdims=True)
     values = np.where(finite, np.where(finite, weights, 0) @ features.T, np.inf)
-    each = {"instance": np.full_like(steps, winner.id), "run": np.full_like(steps, run)}
+    cases = {"instance": np.full_like(steps, instance), "run": np.full_like(steps, run)}
     by_target = [
-        _by_state(task, k, each | {"step": steps}, value=values[:, k])
+        _by_state(task, k, cases | {"step": steps}, value=values[:, k])
         for k in range(len(task.targets))
     ]
     return _in_order_of("step", by_target)
 
 
-class _Exact:
-    """The exact errors for a stack of feature sets. Weights come as a stack for each target."""
+class _ExactErrors:
+    """Solves a task for a stack of feature sets. Weights come as a stack for each target."""
 
-    def __init__(self, experiment: Experiment, measures: list[str], features: Floats) -> None:
-        self.task, self.custom_measures = experiment.task, experiment.custom_measures
-        self.features, self.measures = features, measures
+    def __init__(self, task: Model, chosen: ChosenMeasures, features: Floats) -> None:
+        self.task = task
+        self.features = features
+        self.custom_measures = chosen.custom
+        self.measures = measures = stored_measures(chosen.names)
         self.solvers = [Solver(self.task, target, features) for target in self.task.targets]
         self.unknown = [np.full_like(features[:, 0], np.nan)] * len(self.solvers)
         self.forms = {
@@ -139,6 +146,7 @@ class _Exact:
         }
 
     def _error(self, measure: str, k: int, weights: Floats) -> Floats:
+        """Returns target k's error for each set of features. It is NaN for unknown weights."""
         if measure in self.forms:
             return norm_by_run(measure, self.forms[measure][k], weights)
         errors = np.full(len(weights), np.nan)
@@ -152,11 +160,12 @@ class _Exact:
 
     @cached_property
     def _lowest(self) -> Columns:
+        """Returns the lowest error that any weights have, by each measure."""
         by_measure = self.best.items()
         return {of_measure(m, "best_error"): self._mean_error(m, best) for m, best in by_measure}
 
     def columns(self, winner: Winner) -> Columns:
-        """By set of features. A user's own rule has the best error alone."""
+        """Returns a winner's row for each set of features. A user's rule has no fixed point."""
         weights, stable = self.unknown, np.ma.masked_all(len(self.features), bool)
         if winner.algorithm in CATALOGUE:
             solutions = [each.solve(winner.algorithm, winner.parameters) for each in self.solvers]
@@ -172,8 +181,8 @@ class _Exact:
         return self._lowest | {"stable": stable} | errors
 
 
-def _fixed_points(exact: _Exact, winners: list[Winner], runs: range) -> Columns:
-    """A row for each winner and run."""
+def _fixed_points(exact: _ExactErrors, winners: list[Winner], runs: range) -> Columns:
+    """Returns the rows of the table `exact`, one for each winner and run."""
     # The step size moves no fixed point, so winners that differ in nothing else are solved once.
     keys = [(winner.algorithm, *winner.without("alpha").items()) for winner in winners]
     solved = {key: exact.columns(w) for key, w in dict(zip(keys, winners, strict=True)).items()}
@@ -186,7 +195,7 @@ def _fixed_points(exact: _Exact, winners: list[Winner], runs: range) -> Columns:
 
 
 def _with_names(best: Best, table: Columns) -> Columns:
-    """Each instance's label, algorithm and parameters come first."""
+    """Returns the table with each instance's label, algorithm and parameters in front."""
     names = ["instance", "label", "algorithm"]
     renamed = spared(best.parameter_names, [*names, *table])
     named = read_columns(best.folder / "best.parquet", [*names, *best.parameter_names])

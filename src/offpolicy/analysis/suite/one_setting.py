@@ -15,8 +15,9 @@ from offpolicy.common.arrays import Floats
 from offpolicy.common.errors import InputError
 from offpolicy.common.parallel import forked_map
 from offpolicy.experiment.experiment import Experiment
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.kinds import source_of
 from offpolicy.simulation.scores import simulate
+from offpolicy.simulation.source import Source
 from offpolicy.store.across_tables import OneSetting
 from offpolicy.store.columns import of_measure
 from offpolicy.store.view import View
@@ -71,12 +72,14 @@ def _stored(view: View, instance: int) -> Outcome | None:
     return Outcome(view.run_scores([instance], rerun=True)[0], unstable[instance])
 
 
-def _rerun(view: View, label: str, instance: int, data: Experience) -> Outcome:
+def _rerun(
+    view: View, label: str, instance: int, experiment: Experiment, source: Source
+) -> Outcome:
     """The winner is run beside it, to show that these are the folder's own runs and rule."""
-    winner, own = view.best_winner(label), data.experiment.labels[label]
+    winner, own = view.best_winner(label), experiment.labels[label]
     rows = own.rows_of(np.array([instance, winner.id]))
     if rows.min() >= 0:
-        columns, _ = simulate(data, own, rows, data.experiment.rerun_range)
+        columns, _ = simulate(source, own, rows, experiment.rerun_range)
         scores, unstable = (columns[of_measure(view.measure, x)] for x in ("auc", "unstable"))
         if np.isclose(scores[1].mean(), winner.error, _AGREEMENT, 1e-9 * view.initial_error):
             return Outcome(scores[0], bool(unstable[0]))
@@ -91,13 +94,16 @@ def try_one_setting(
 
     def on_task(study: str) -> tuple[str, dict[str, Outcome | str]]:
         """Each label's outcome, or else why it has none."""
-        view, experience_of = views[study], lru_cache(1)(Experience)
+        view, open_source = views[study], lru_cache(1)(source_of)
         found: dict[str, Outcome | str] = {}
         for label, instance in chosen.items():
             try:
-                found[label] = _stored(view, instance) or _rerun(
-                    view, label, instance, experience_of(experiment_of(view, label))
-                )
+                outcome = _stored(view, instance)
+                if outcome is None:
+                    experiment = experiment_of(view, label)
+                    source = open_source(experiment, view.folder)
+                    outcome = _rerun(view, label, instance, experiment, source)
+                found[label] = outcome
             except InputError as error:
                 found[label] = f"{study} was not run again, as {str(error).rstrip('.')}"
         return study, found

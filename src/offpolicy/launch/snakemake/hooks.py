@@ -13,6 +13,7 @@ from typing import Any
 
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import refusal, tell
+from offpolicy.launch.printing import CommandSession
 from offpolicy.launch.session import Session
 from offpolicy.launch.snakemake.script import script_of
 from offpolicy.pipeline.plan import Job
@@ -24,12 +25,15 @@ _LOCAL_MEGABYTES = 2000
 
 
 def hooks_of(workflow: Any) -> "Hooks":
+    """Returns the workflow's hooks, which are put in on the first call."""
     if not hasattr(workflow, "offpolicy_hooks"):
         workflow.offpolicy_hooks = Hooks(workflow)
     return workflow.offpolicy_hooks
 
 
 class Hooks:
+    """Wraps Snakemake's methods, so that each suite is planned, locked and finished in time."""
+
     def __init__(self, workflow: Any) -> None:
         self.workflow = workflow
         self.sessions: dict[Path, Session] = {}
@@ -41,21 +45,23 @@ class Hooks:
             setattr(workflow, name, partial(self._wrapped, name, getattr(workflow, name)))
 
     def session_for(self, suite: Suite) -> Session:
-        """A module is read once for each `use rule`."""
-        return self.sessions.setdefault(suite.folder.path, Session(suite))
+        """Returns the one session of a folder. A module is read once for each `use rule`."""
+        return self.sessions.setdefault(suite.folder.path, CommandSession(suite))
 
     def _wrapped(self, name: str, original: Callable[..., Any], **arguments: Any) -> Any:
+        """Calls our method of the same name as Snakemake's, and exits if it refuses the input."""
         try:
             return getattr(self, name.lstrip("_"))(original, **arguments)
         except InputError as error:
             sys.exit(refusal(error))
 
     def _rules_of(self, session: Session) -> dict[str, Any]:
-        """By step."""
+        """Returns the Snakemake rule of each of a session's steps."""
         scripts = ((script_of(rule), rule) for rule in self.workflow.rules)
         return {s.step: rule for s, rule in scripts if s and s.session is session}
 
     def execute(self, original: Callable[..., Any], executor_plugin: Any, **arguments: Any) -> Any:
+        """Runs the workflow, and runs it again whenever a job finds a user's kernel wrong."""
         settings = executor_plugin.common_settings
         is_real = not (settings.dryrun_exec or settings.touch_exec)
         self.is_running = is_real and self.workflow.is_main_process
@@ -72,13 +78,12 @@ class Hooks:
                     partial(original, executor_plugin=executor_plugin, **arguments)
                 )
             except Exception:
-                suites = [s.suite for s in self.sessions.values() if s.suite.mismatched()]
-                if not (self.is_running and suites):
+                suites = [session.suite for session in self.sessions.values()]
+                if not self.is_running or not sum(s.give_up_wrong_kernels() for s in suites):
                     raise
-            for suite in suites:
-                suite.verify(suite.mismatched())
 
     def _execute_once(self, execute: Callable[[], Any]) -> Any:
+        """Runs the workflow, and ends each session whatever happens."""
         succeeded = False
         try:
             result = execute()
@@ -89,6 +94,7 @@ class Hooks:
                 session.end(succeeded)
 
     def build_dag(self, original: Callable[[], None]) -> None:
+        """Plans each suite before Snakemake lists its jobs, and starts the suite after that."""
         dag = self.workflow.dag
         for session in self.sessions.values():
             self._plan(session)
@@ -99,13 +105,14 @@ class Hooks:
             ours = [job for job in dag.jobs if job.rule in rules]
             if ours and self.is_running:
                 self._start(session, ours)
-            elif ours and any(part.stale for part in session.suite.parts):
+            elif ours and any(folder.stale for folder in session.suite.step_folders):
                 tell(
                     f"{session.suite.folder.path} has results that are out of date. They stay so "
                     "until a run makes them again, whatever is touched."
                 )
 
     def _plan(self, session: Session) -> None:
+        """Deals a suite's jobs, and keeps the rules of its small steps off the cluster."""
         workflow, dag, rules = self.workflow, self.workflow.dag, self._rules_of(session)
         forced = [
             step
@@ -126,7 +133,7 @@ class Hooks:
                 workflow._localrules.discard(rule.name)
 
     def _leave_staleness_to_the_library(self) -> None:
-        """It goes by content, where Snakemake goes by time stamps and by what it last saw."""
+        """Forces our due rules and holds back the others, whatever their time stamps say."""
         dag = self.workflow.dag
         allowed = set(dag.rules_allowed_for_needrun or (r.name for r in self.workflow.rules))
         for session in self.sessions.values():
@@ -146,20 +153,23 @@ class Hooks:
         dag.incomplete_files = of_other_rules
 
     def _start(self, session: Session, jobs: list[Any]) -> None:
+        """Starts a session with those of Snakemake's jobs that will run."""
         needed = [job for job in jobs if self.workflow.dag.needrun(job)]
         if self.on_scheduler and any(job.group for job in needed):
             raise InputError("--groups: jobs are sized for the queue already. Leave it out.")
         names = {s.job(job.wildcards).name for job in needed if (s := script_of(job.rule))}
         try:
-            session.start([job for job in session.plan.jobs.values() if job.name in names])
+            watcher = session.start(
+                [job for job in session.plan.jobs.values() if job.name in names]
+            )
         except OSError as error:
             sys.exit(refusal(error))
-        session.watcher.follow(gently=self.on_scheduler)
+        watcher.follow(gently=self.on_scheduler)
         self.workflow.iocache.clear()  # Stale files have just been removed.
         self._forget_dead_runs(jobs)
 
     def _forget_dead_runs(self, jobs: list[Any]) -> None:
-        """We hold the folder's lock, so Snakemake's locks and markers on it are left-overs."""
+        """Removes Snakemake's locks and markers, which are left-overs since we hold the lock."""
         persistence = self.workflow.persistence
         locks = Path(persistence.path, "locks")
         for lock in list(locks.glob("*.lock")):
@@ -171,11 +181,14 @@ class Hooks:
                 persistence._unmark_incomplete(persistence._get_key(file))
 
     def delete_output(self, original: Callable[..., None], only_temp: bool, dryrun: bool) -> None:
-        """Shards are no declared outputs, but they are output all the same."""
-        suites = [session.suite for session in self.sessions.values() if not only_temp]
-        suites = [suite for suite in suites if suite.folder.private.exists()]
-        for suite in suites if not dryrun else ():
-            self.sessions[suite.folder.path].cleanup.enter_context(suite.locked())
+        """Deletes the shards too, which are not declared as outputs."""
+        sessions = [s for s in self.sessions.values() if s.suite.folder.private.exists()]
+        if only_temp:
+            sessions = []
+        if not dryrun:
+            for session in sessions:
+                session.cleanup.enter_context(session.suite.locked())
+        suites = [session.suite for session in sessions]
         original(only_temp=only_temp, dryrun=dryrun)
         in_dag = {s.session.suite for job in self.workflow.dag.jobs if (s := script_of(job.rule))}
         for suite in (suite for suite in suites if suite in in_dag):
@@ -185,5 +198,6 @@ class Hooks:
 
 
 def _is_small(jobs: list[Job]) -> bool:
+    """Tells whether a step's jobs are so small that they may run on the login node."""
     quick = sum(job.seconds for job in jobs) <= _LOCAL_SECONDS
     return quick and all(job.megabytes <= _LOCAL_MEGABYTES for job in jobs)

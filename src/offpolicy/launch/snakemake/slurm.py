@@ -55,6 +55,8 @@ def prepare(settings: Any, workflow: Any) -> int:
 
 
 class Executor(plugin.Executor):  # type: ignore[misc]
+    """Submits jobs as the plugin does, but holds back refused ones and watches them itself."""
+
     slurm_logdir: Path
 
     def __init__(self, workflow: Any, logger: Any) -> None:
@@ -63,7 +65,7 @@ class Executor(plugin.Executor):  # type: ignore[misc]
         self.partitions: dict[str | None, site.Partition] = {}
         self.most_minutes: int | None = None  # Learned from refusals, where no partition says it.
         self.interruptions: Counter[Any] = Counter()
-        self.finished_pieces: Counter[Any] = Counter()
+        self.finished_items: Counter[Any] = Counter()
         self.said: set[str] = set()
         self.fault: str | None = None
         self.last_refusal = ""
@@ -82,6 +84,7 @@ class Executor(plugin.Executor):  # type: ignore[misc]
     # Submitting
 
     def run_job(self, job: Any) -> None:
+        """Submits a job, or queues it behind those that are held back."""
         if self.held_back and not self.is_releasing:
             self.held_back.append(job)
             return
@@ -93,6 +96,7 @@ class Executor(plugin.Executor):  # type: ignore[misc]
             self.fault = f"The job cannot be submitted. {error} {_SETTINGS}"
 
     def _fit_to_the_partition(self, job: Any) -> None:
+        """Lowers a job's time and memory to what its partition allows."""
         name = job.resources.get("slurm_partition")
         if name not in self.partitions or self.partitions[name] == site.Partition():
             self.partitions[name] = site.partition(name and str(name))
@@ -107,7 +111,7 @@ class Executor(plugin.Executor):  # type: ignore[misc]
                 _set(job, resource, min(asked, *(most or asked for most in mosts)))
 
     def _report_job_error_threadsafe(self, job_info: Any, msg: str) -> None:
-        """The plugin calls this when it could not submit a job."""
+        """Holds back a job that sbatch refused, or notes the fault if waiting cannot help."""
         refusal = " ".join(msg.partition("sbatch call:")[0].split())
         if site.TOO_LONG.search(refusal) and self._ask_for_less_time(job_info.job):
             self.held_back.append(job_info.job)
@@ -121,6 +125,7 @@ class Executor(plugin.Executor):  # type: ignore[misc]
         self.last_refusal = refusal
 
     def _ask_for_less_time(self, job: Any) -> bool:
+        """Halves the time that jobs ask for, and returns whether that was possible."""
         asked = job.resources.get("runtime")
         if not script_of_job(job) or not isinstance(asked, int) or asked < 2:
             return False
@@ -142,6 +147,7 @@ class Executor(plugin.Executor):  # type: ignore[misc]
     # Watching
 
     async def check_active_jobs(self, active_jobs: list[Any]) -> AsyncIterator[Any]:
+        """Reports the jobs that have ended, submits held ones, and yields those still active."""
         remaining = self._check(active_jobs) if active_jobs else []
         self._release()
         quiet_seconds = time.monotonic() - self.last_news
@@ -176,6 +182,7 @@ class Executor(plugin.Executor):  # type: ignore[misc]
         return remaining
 
     def _goes_on(self, job_info: Any, state: str, reason: str) -> bool:
+        """Acts on a job's state, and returns whether the job is still active."""
         log = job_info.aux["slurm_logfile"]
         if state == "COMPLETED":
             if not self.workflow.executor_settings.keep_successful_logs:
@@ -193,18 +200,20 @@ class Executor(plugin.Executor):  # type: ignore[misc]
         return False
 
     def _deserves_another_go(self, job: Any, state: str) -> bool:
-        """Without using up a retry. A job that ran out of time must have got somewhere."""
+        """Tells whether an interrupted job is submitted again without using up a retry."""
         script = script_of_job(job)
         if script is None:
             return False
-        finished = script.session.finished_pieces(script.job(job.wildcards))
-        if finished > self.finished_pieces[job]:
-            self.finished_pieces[job] = finished
+        finished = script.session.finished_items(script.job(job.wildcards))
+        if finished > self.finished_items[job]:
+            self.finished_items[job] = finished
             return True
         self.interruptions[job] += 1
+        # A job that ran out of time must have got somewhere.
         return state != "TIMEOUT" and self.interruptions[job] <= _MOST_FRUITLESS_INTERRUPTIONS
 
     def _can_start(self, job_info: Any, reason: str) -> bool:
+        """Acts on the reason why a job is pending, and returns whether to keep waiting for it."""
         is_too_long = site.TOO_LONG.search(reason)
         if is_too_long and self._ask_for_less_time(job_info.job):
             site.ask("scancel", job_info.external_jobid)
@@ -219,11 +228,13 @@ class Executor(plugin.Executor):  # type: ignore[misc]
         return True
 
     def _give_up(self, fault: str, active_jobs: list[Any]) -> NoReturn:
+        """Cancels all our jobs, and stops the workflow with this message."""
         if numbers := [job_info.external_jobid for job_info in (*active_jobs, *self.active_jobs)]:
             site.ask("scancel", *numbers)
         raise WorkflowError(fault)
 
 
 def _set(job: Any, resource: str, value: int) -> None:
+    """Changes one of a Snakemake job's resources."""
     job.resources[job.resources._names[resource][0]] = value
     setattr(job.resources, resource, value)

@@ -1,4 +1,4 @@
-"""What the Snakefile asks of a study: its files, and each job's command and resources."""
+"""Tells the Snakefile a study's steps, with their files, commands and resources."""
 
 import math
 import re
@@ -8,14 +8,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from snakemake.io import report
+
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import refusal, show_warnings_plainly
 from offpolicy.launch.session import Session
 from offpolicy.launch.snakemake.configuration import suite_of
 from offpolicy.launch.snakemake.hooks import hooks_of
-from offpolicy.launch.snakemake.script import Script
-from offpolicy.pipeline.plan import ROLLOUT, SIMULATING, manifest
+from offpolicy.launch.snakemake.script import Script, script_of
+from offpolicy.pipeline.plan import manifest
+from offpolicy.pipeline.step_table import STEPS
 
 # Snakemake reads these in a file's name as a wildcard or a variable, or trims them.
 _SPECIAL = re.compile(r"[{}<>\n]|^\s|^~")
@@ -24,6 +27,7 @@ _TIME_MARGIN, _EXTRA_MINUTES, _EXTRA_MEGABYTES = 6, 5, 500
 
 
 def study_of(workflow: Any, config: dict[str, Any]) -> "StudyRules":
+    """Reads the workflow's experiment, or exits with a message if it is refused."""
     show_warnings_plainly()
     prefix = Path(workflow.modifier.modify_path("x", "output")).parent  # A module may have one.
     try:
@@ -34,12 +38,17 @@ def study_of(workflow: Any, config: dict[str, Any]) -> "StudyRules":
 
 
 class StudyRules:
-    """Jobs are dealt once the executor is known, so all that depends on them is a function."""
+    """Gives the parts of each step's Snakemake rule.
+
+    Jobs are dealt once the executor is known, so all that depends on them is a function. Users
+    have edited copies of the Snakefile, so no attribute or method that one has used may go.
+    """
 
     def __init__(self, session: Session, workflow: Any, prefix: Path) -> None:
         self.session, self.suite = session, session.suite
         self.has_tasks = self.suite.experiments.has_tasks
-        self.has_rollouts = ROLLOUT in self.suite.all_steps
+        self.has_rollouts = "rollout" in self.suite.all_steps
+        self.steps = self.suite.all_steps
         self.folder = _name_for_snakemake(self.suite.folder.path, prefix)
         self.workspace = (
             prefix / self.folder / self.suite.workspace.relative_to(self.suite.folder.path)
@@ -49,19 +58,42 @@ class StudyRules:
         )
 
     def environment(self, wildcards: Any) -> str | None:
-        """Jobs run in Snakemake's own, which conda can activate only if it made it."""
+        """Returns Snakemake's own environment for jobs to run in, if conda can activate it."""
         return sys.prefix if self.uses_conda and Path(sys.prefix, "conda-meta").is_dir() else None
 
     def path(self, name: str) -> str:
         return str(self.folder / name)
 
     def files(self, step: str, *names: str) -> list[str]:
-        """These files, or else all, of a step after the shards."""
+        """Returns the paths of the files that a step writes, or of those among them in `names`."""
         return list(map(self.path, self.suite.outputs(step, names)))
 
     def final_files(self) -> list[str]:
-        steps = (step for step in self.suite.steps if step not in SIMULATING)
+        steps = (step for step in self.suite.steps if not _has_many_jobs(step))
         return [file for step in steps for file in self.files(step)]
+
+    def inputs(self, step: str) -> list[Any]:
+        """Returns the outputs of the steps that a step needs."""
+        inputs: list[Any] = []
+        for earlier in STEPS[step].needs:
+            inputs += [self.manifests(earlier)] if _has_many_jobs(earlier) else self.files(earlier)
+        return inputs
+
+    def outputs(self, step: str) -> Any:
+        """Returns a step's files, or its manifests if it writes shards."""
+        if _has_many_jobs(step):
+            return self.manifest(_job_pattern(step))
+        category = STEPS[step].report_category
+        return report(self.files(step), category=category) if category else self.files(step)
+
+    def log(self, step: str) -> str:
+        return self.path(f"logs/{_job_pattern(step)}.log")
+
+    def describe_rules(self, workflow: Any) -> None:
+        """Gives each of our rules its step's purpose, for `snakemake --list`."""
+        for rule in workflow.rules:
+            if script := script_of(rule):
+                rule.docstring = STEPS[script.step].purpose
 
     def manifest(self, job: str) -> str:
         return self.path(manifest(job))
@@ -76,6 +108,8 @@ class StudyRules:
         return lambda wildcards: self.script(step).job(wildcards).cores
 
     def megabytes(self, step: str) -> Callable[[Any, int], int]:
+        """Returns a function that gives the memory to ask for, which grows with each attempt."""
+
         def request(wildcards: Any, attempt: int) -> int:
             job = self.script(step).job(wildcards)
             return (job.megabytes * job.cores + _EXTRA_MEGABYTES) * attempt
@@ -83,6 +117,8 @@ class StudyRules:
         return request
 
     def minutes(self, step: str) -> Callable[[Any, int], int]:
+        """Returns a function that gives the time to ask for, which grows with each attempt."""
+
         def request(wildcards: Any, attempt: int) -> int:
             job = self.script(step).job(wildcards)
             return math.ceil(job.seconds / job.cores * _TIME_MARGIN / 60 + _EXTRA_MINUTES) * attempt
@@ -90,8 +126,17 @@ class StudyRules:
         return request
 
 
+def _has_many_jobs(step: str) -> bool:
+    return STEPS[step].works_on == "shard"
+
+
+def _job_pattern(step: str) -> str:
+    """Returns the name of a step's jobs, with a wildcard if there may be several."""
+    return f"{step}-{{part}}" if _has_many_jobs(step) else step
+
+
 def _name_for_snakemake(folder: Path, prefix: Path) -> Path:
-    """The folder's path from here, or a link to it if Snakemake cannot take that path."""
+    """Returns the folder's path from here, or a link to it if Snakemake cannot take that path."""
     base = Path.cwd() / prefix
     name = folder.relative_to(base) if folder.is_relative_to(base) else folder
     if not _SPECIAL.search(str(name)):

@@ -8,9 +8,10 @@ import pandas as pd
 from offpolicy.analysis.exact.fixed_points import best_weights
 from offpolicy.analysis.samples import rebounds
 from offpolicy.common.arrays import Floats
+from offpolicy.experiment.experiment import Experiment, MdpData
 from offpolicy.measures.forms import exact_form
 from offpolicy.papers.collision.recognition import ELEVEN, GRADIENT
-from offpolicy.simulation.mdp_source import Experience
+from offpolicy.simulation.mdp_sampling import MdpSampler
 from offpolicy.store.best import Winner
 from offpolicy.store.view import View
 
@@ -34,7 +35,7 @@ class Evidence:
     gtd_0_final: tuple[Floats, Floats]  # Sweep and rerun.
 
 
-def gather(view: View, experience: Experience) -> Evidence:
+def gather(view: View, experiment: Experiment) -> Evidence:
     def rerun(winners: list[Winner]) -> dict[str, Floats]:
         ids = {winner.label: winner.id for winner in winners if winner.label in ELEVEN}
         return dict(zip(ids, view.run_scores(list(ids.values()), rerun=True), strict=True))
@@ -47,10 +48,10 @@ def gather(view: View, experience: Experience) -> Evidence:
         ids = errors.groupby(view.parameters[name]).idxmin()
         return dict(zip(ids.index, view.run_scores(ids.to_numpy()), strict=True))
 
-    experiment = experience.experiment
+    assert isinstance(experiment.data, MdpData)
+    sampler = MdpSampler(experiment.data, experiment.schedule, experiment.seed)
     forms = (
-        exact_form("ve", experiment.task, 0, experience.features(run))
-        for run in experiment.sweep_range
+        exact_form("ve", sampler.model, 0, sampler.features(run)) for run in experiment.sweep_range
     )
     gtd, gtd2 = (view.scores_of(label, {"lambda_": 0}) for label in ("gtd", "gtd2"))
     stable = ~gtd2["unstable"].to_numpy()

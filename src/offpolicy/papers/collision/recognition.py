@@ -38,7 +38,7 @@ def is_papers_study(experiment: Experiment) -> bool:
             for key, values in label.grids[0].items()
         )
 
-    setting = experiment.task_description, experiment.schedule, experiment.select_by
+    setting = experiment.record.keys["task"], experiment.schedule, experiment.measures.select_by
     return setting == ("collision", Schedule(20_000), "ve") and all(
         map(has, (*ELEVEN, "tdrc_tuned"))
     )

@@ -13,8 +13,8 @@ def papers_case(experiment: Experiment) -> str | None:
         label = experiment.labels.get(name)
         return bool(label and label.algorithm == name and 0 in label.parameters["lambda_"])
 
-    if not (experiment.stream and experiment.select_by == "ve" and has("td") and has("etd")):
+    if not (experiment.measures.select_by == "ve" and has("td") and has("etd")):
         return None
     task = {"name": "mountain_car", "tilings": 5, "tiles": 4}
     tasks = {case: task | {"epsilon": epsilon} for case, epsilon in _EPSILONS.items()}
-    return next((case for case in tasks if tasks[case] == experiment.task_description), None)
+    return next((case for case in tasks if tasks[case] == experiment.record.keys["task"]), None)

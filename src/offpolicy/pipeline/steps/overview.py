@@ -1,15 +1,13 @@
 """Writes the one report on all the tasks, with its figures."""
 
-from collections.abc import Iterator
-from pathlib import Path
-
 from offpolicy.figures.across_figures import save_across
-from offpolicy.pipeline.workbench import Workbench
+from offpolicy.pipeline.assignment import Assignment
 from offpolicy.report.across_page import write_overview
 from offpolicy.store.across_tables import Compared
 
 
-def write(name: str, top: Path, benches: Iterator[Workbench], draft: Path, cores: int) -> None:
+def write(assignment: Assignment) -> None:
+    top, draft = assignment.folder, assignment.draft
     view = Compared(top)
     studies = [task.study for task in view.tasks]
-    write_overview(name, view, save_across(top, draft), studies, draft)
+    write_overview(assignment.plan.name, view, save_across(top, draft), studies, draft)

@@ -1,13 +1,11 @@
 """Writes the page, and the table of winners."""
 
-from pathlib import Path
-
 from offpolicy.papers.names import figure_names
-from offpolicy.pipeline.workbench import Workbench
+from offpolicy.pipeline.assignment import Assignment
 from offpolicy.report.page import write_report
 from offpolicy.store.view import View
 
 
-def write(bench: Workbench, draft: Path, cores: int) -> None:
-    view = View(bench.folder)
-    write_report(view, figure_names(view.outline), draft)
+def write(assignment: Assignment) -> None:
+    view = View(assignment.folder)
+    write_report(view, figure_names(view.outline), assignment.draft)

@@ -1,14 +1,14 @@
 """Rolls out a Gymnasium environment once for all instances, and values its evaluation states."""
 
-from pathlib import Path
-
-from offpolicy.pipeline.workbench import Workbench
+from offpolicy.pipeline.assignment import Assignment
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.gymnasium.rolling_out import roll_out
 from offpolicy.usercode.packing import reach_of
 
 
-def write(bench: Workbench, draft: Path, cores: int) -> None:
-    stream = bench.experiment.stream
+def write(assignment: Assignment) -> None:
+    stream = assignment.experiment.data
     assert isinstance(stream, RolledOut)
-    roll_out(stream, draft, cores, snapshot=lambda value: reach_of(value).digest)
+    roll_out(
+        stream, assignment.draft, assignment.cores, snapshot=lambda value: reach_of(value).digest
+    )

@@ -1,15 +1,17 @@
-"""Solves the task exactly. Of a stream, it notes what was measured."""
-
-from pathlib import Path
+"""Solves a finite task exactly, or notes what a stream was measured on."""
 
 from offpolicy.analysis.exact.solutions import write_solutions
 from offpolicy.analysis.stream_facts import write_stream_facts
-from offpolicy.pipeline.workbench import Workbench
+from offpolicy.pipeline.assignment import Assignment
+from offpolicy.simulation.mdp_source import MdpSource
+from offpolicy.simulation.stream_source import StreamSource
 from offpolicy.store.best import Best
 
 
-def write(bench: Workbench, draft: Path, cores: int) -> None:
-    if bench.experiment.stream:
-        write_stream_facts(bench.experiment, draft)
+def write(assignment: Assignment) -> None:
+    source, experiment = assignment.source, assignment.experiment
+    if isinstance(source, MdpSource):
+        write_solutions(Best(assignment.folder), source, experiment, assignment.draft)
     else:
-        write_solutions(Best(bench.folder), bench.experience, draft)
+        assert isinstance(source, StreamSource)
+        write_stream_facts(source, assignment.draft)

@@ -1,18 +1,20 @@
 """Simulates a shard's instances on its part of the sweep's runs."""
 
-from pathlib import Path
-
 from offpolicy.common.arrays import Ints
-from offpolicy.pipeline.shards import Shard
-from offpolicy.pipeline.workbench import Workbench
-from offpolicy.simulation import scores
+from offpolicy.pipeline.assignment import Assignment
+
+# A source would import this, and LLVM with it, in each forked job. Here that is done once.
+from offpolicy.simulation import mdp_scoring, scores  # noqa: F401
 from offpolicy.store.parquet import write_table
 
 
-def write(bench: Workbench, shard: Shard, file: Path) -> None:
-    write_shard(bench, shard.label, shard.rows, shard.runs, file)
+def write(assignment: Assignment) -> None:
+    write_shard(assignment, assignment.shard.rows)
 
 
-def write_shard(bench: Workbench, label: str, rows: Ints, runs: range, file: Path) -> None:
-    columns, initial = scores.simulate(bench.experience, bench.experiment.labels[label], rows, runs)
-    write_table(file, columns, {"initial_errors": initial})
+def write_shard(assignment: Assignment, rows: Ints) -> None:
+    """Simulates these rows of the shard's label on the shard's runs, and writes the shard."""
+    shard = assignment.shard
+    label = assignment.experiment.labels[shard.label]
+    columns, initial_errors = scores.simulate(assignment.source, label, rows, shard.runs)
+    write_table(assignment.draft / shard.path, columns, {"initial_errors": initial_errors})

@@ -1,0 +1,138 @@
+"""Says what every source of runs gives, so that nothing above asks which kind it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from offpolicy.common.arrays import Columns, Floats
+from offpolicy.common.errors import InputError
+from offpolicy.engine.data.trajectory import Trajectory
+from offpolicy.experiment.label import Label
+from offpolicy.experiment.schedule import Schedule
+from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.tasks.mdp.model import Model
+from offpolicy.tracer.program import Program
+
+if TYPE_CHECKING:
+    from offpolicy.engine.stepping import Stepper
+
+# Given a program and one instance's parameters, returns a stepper for each target of one run.
+# There are none if the instance has no kernel.
+Steppers = Callable[[Program, Columns], list["Stepper"]]
+
+
+@dataclass(frozen=True)
+class RunErrors:
+    """Holds the errors of some instances in some consecutive runs."""
+
+    sums: Floats  # run × measure × segment × instance: the errors, summed over each segment.
+    initial: Floats  # run × measure: the error of the task's initial weights.
+    # run × measure × instance: the error of the weights that a user's rule starts itself from.
+    rule_start: Floats | None
+
+
+@dataclass(frozen=True)
+class TrialRun:
+    """Holds the first few hundred steps of a source, with the error taken at each."""
+
+    trajectories: list[Trajectory]  # One for each target.
+    steppers: Steppers
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Counts what one run of some instances takes. `pipeline/costs.py` turns it into seconds."""
+
+    operations: float  # Vector multiply-adds in kernels.
+    data_bytes: float  # Sampled or read.
+    python_calls: float
+    uncompiled_updates: float
+    together: int  # So many instances share one pass through a run.
+
+
+@dataclass(frozen=True)
+class SlowRoute:
+    """Says why some of a label's instances run uncompiled on a source, and at what cost."""
+
+    instances: int
+    reason: str
+    seconds: float  # Of one step of one instance, as measured.
+
+
+class Source(ABC):
+    """Gives the runs of one task. All instances see the same runs.
+
+    A run depends on the seed and its own number alone, so more runs leave it as it is. Planning
+    must load no LLVM, so a source imports the kernels only inside the methods that run them.
+    """
+
+    model: Model | None  # None for a stream.
+    size: int  # The number of features.
+    touched_features: int  # How many of them a compiled step works on.
+    updates_per_step: float  # On average. A step updates each target that is active.
+
+    def __init__(self, schedule: Schedule, seed: int, measures: ChosenMeasures) -> None:
+        self.schedule = schedule
+        self.seed = seed
+        self.measures = measures
+
+    @abstractmethod
+    def key(self, runs: int) -> str:
+        """Returns a digest of the data behind the first `runs` runs."""
+
+    @abstractmethod
+    def errors(
+        self, label: Label, parameters: Columns, runs: range, not_learning: Columns | None
+    ) -> Iterator[RunErrors]:
+        """Simulates the instances with these parameters, and yields some runs' errors at a time.
+
+        `not_learning` has the same instances with no step size. If it is given, their errors
+        after one update with no reward are the `rule_start`.
+        """
+
+    @abstractmethod
+    def trial(self, program: Program) -> TrialRun:
+        """Returns a short run that needs no result folder, on which a user's rule is tried."""
+
+    @abstractmethod
+    def steppers(self, run: int) -> Steppers:
+        """Returns what takes an instance through a whole run by its kernel, an update at a time."""
+
+    @abstractmethod
+    def whole_run(self, run: int) -> dict[str, Trajectory]:
+        """Returns a run in memory, by the name of each target, with the error at each step."""
+
+    def errors_of(self, target: int, trajectory: Trajectory, weights: Floats) -> Floats:
+        """Returns measure × row of errors, for rows of weights in a target's `whole_run`."""
+        return trajectory.errors(weights)
+
+    @abstractmethod
+    def workload(self, program: Program, parameters: Columns, runs: int) -> Workload:
+        """Counts the work in one of `runs` runs, for the instances with these parameters."""
+
+    @abstractmethod
+    def memory_bytes(self, labels: Collection[Label], runs: int) -> int:
+        """Estimates what a job holds of so many runs, and of the labels' state."""
+
+    def is_too_wide_to_compile(self, program: Program) -> bool:
+        """Tells whether a rule runs uncompiled here for its width, whatever its parameters."""
+        return False
+
+    def refuse_unfit(self, label: Label) -> None:  # noqa: B027
+        """Raises an InputError if the label's rule cannot run on this source."""
+
+    def slow_route(self, label: Label) -> SlowRoute | None:
+        """Returns the instances that this source must run uncompiled, if there are any."""
+        return None
+
+    def warn_of_memory(self, label: Label) -> None:  # noqa: B027
+        """Warns if the label's rule makes this source hold far more than usual."""
+
+
+def errors_after_one_update(error_sums: Callable[[], Floats]) -> Floats | None:
+    """Returns the second segment of the sums, or None if the rule refuses the made-up update."""
+    try:
+        return error_sums()[:, :, 1]
+    except InputError:  # As from `assert alpha > 1e-9`.
+        return None

@@ -1,0 +1,114 @@
+"""Cuts a stream's run into chunks with their times of evaluation, or holds it whole."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Ints
+from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
+from offpolicy.engine.data.outcome_table import Table
+from offpolicy.engine.data.stretches import stretches_of
+from offpolicy.engine.data.trajectory import TargetData, Trajectory, assemble
+from offpolicy.experiment.schedule import Schedule
+from offpolicy.measures.forms import sampled_measures
+from offpolicy.tasks.mdp.runs import Steps
+from offpolicy.tasks.streams.steps import (
+    WIDEST_DENSE,
+    before_the_first,
+    dense,
+    ends_episode,
+    feature_fields,
+)
+from offpolicy.tasks.streams.stream import Evaluation, Stream
+from offpolicy.tracer.program import Program
+
+_TRIAL_NUMBERS = 5_000_000
+
+
+def learned_chunks(stream: Stream, schedule: Schedule, run: int) -> Iterator[tuple[Array, Ints]]:
+    """Yields each chunk of steps to learn from, and the places in it where the error is taken."""
+    for learned, evaluated, spare in _split_chunks(stream, schedule, run):
+        if len(learned):
+            yield learned, evaluated
+        if len(spare):
+            return
+
+
+def held_out_steps(stream: Stream, schedule: Schedule, run: int) -> Array | None:
+    """Returns the steps after a run's last on which its error is estimated, if there are any."""
+    if not stream.held_out:
+        return None
+    chunks = []
+    for _, _, spare in _split_chunks(stream, schedule, run):
+        chunks.append(spare.copy())
+        if sum(map(len, chunks)) >= stream.held_out:
+            break
+    return np.concatenate(chunks)[: stream.held_out]
+
+
+def _split_chunks(
+    stream: Stream, schedule: Schedule, run: int
+) -> Iterator[tuple[Array, Ints, Array]]:
+    """Yields each chunk's steps to learn from, their times of evaluation, and its later steps."""
+    steps_done = episodes_done = 0
+    for steps in stream.chunks(run):
+        if schedule.episodes:
+            left = schedule.episodes - episodes_done
+            evaluated = np.flatnonzero(ends_episode(steps))[:left] + 1
+            episodes_done += len(evaluated)
+            count = len(steps) if len(evaluated) < left else int(evaluated.max(initial=0))
+        else:
+            count = min(len(steps), schedule.steps - steps_done)
+            evaluated = np.arange(-steps_done % schedule.every, count, schedule.every)
+        steps_done += count
+        yield steps[:count], evaluated, steps[count:]
+
+
+def trial_run(stream: Stream, program: Program) -> ChunkedRun:
+    """Returns the stream's first steps, with a made-up error that any change of weights moves."""
+    # A step with a wide matrix is slow, and no kernel will be compared with it.
+    rank = max(program.ranks.values()) if stream.size > WIDEST_DENSE else 1
+    steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size**rank)]
+    ones = np.ones(len(steps))
+    states = Evaluation(steps[feature_fields(steps.dtype)[0]], ones, ones, ones)
+    measures = sampled_measures(("ve",), stream.size, states, None)
+    edges = np.arange(len(steps) + 1)
+    return ChunkedRun(lambda: [(steps, edges[:-1])], measures, edges, np.array([1.0, 2.0]), 0)
+
+
+def held_whole(run: ChunkedRun, size: int, skips: bool) -> Trajectory:
+    """Returns a run with dense features. If it `skips`, the error is not taken at every step."""
+    chunks, evaluated, first = [], [], 0
+    for steps, places in run.chunks():
+        chunks.append(steps)
+        evaluated.append(first + places)
+        first += len(steps)
+    times = np.concatenate(evaluated) if skips else None
+    return _trajectory(np.concatenate(chunks), run, size, times)
+
+
+def held_whole_with_every_error(run: ChunkedRun, size: int) -> Trajectory:
+    """Returns a run with dense features, whose error is taken at every step, as one segment."""
+    steps = np.concatenate([steps for steps, _ in run.chunks()])
+    return _trajectory(steps, replace(run, edges=np.array([0, len(steps)])), size, None)
+
+
+def _trajectory(steps: Array, run: ChunkedRun, size: int, evaluated: Ints | None) -> Trajectory:
+    """Returns steps as a finite task's trajectory, in which each step is an outcome of its own."""
+    count = len(steps)
+    features = np.concatenate([dense(steps[name], size) for name in feature_fields(steps.dtype)])
+    rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
+    fields = step_fields(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
+    whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
+    share = TargetData(
+        Table(fields, np.ascontiguousarray(rows)),
+        stretches=lambda _: stretches_of([whole], None, count),
+        chance_key=lambda _: run.chance_key,
+        make_forms=lambda _: [(m[None], y[None]) for m, y in run.measures.dense_forms(size)],
+        off_target=bool(np.any(steps["pi"] == 0)),
+        evaluated=run.edges[-1] / count,
+        skips=evaluated is not None,
+    )
+    start = np.zeros(size)
+    return assemble([share], 1, features[None], start, run.measures.names, run.edges)[0][0]
