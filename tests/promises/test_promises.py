@@ -11,7 +11,7 @@ import pytest
 import offpolicy
 from offpolicy.cli.main import main
 
-from support import ROOT, command, run, table
+from support import ROOT, SMALL, assert_same_tables, command, run, table, write
 
 PROGRAMS = sorted(Path(__file__).parent.glob("release_*.py"))
 STORED = sorted(ROOT.glob("tests/stored/format-*"))
@@ -47,3 +47,12 @@ def test_stored_results_run_again_in_place_to_the_same_numbers(folder):
         assert set(old) <= set(new)
         if name.removeprefix("rerun/") in MEASURED:
             pd.testing.assert_frame_equal(old, new[old.columns], rtol=1e-7)
+
+
+def test_a_copy_of_the_snakefile_of_release_0_2_runs_a_study():
+    """The docs invite users to add their own rules to it."""
+    write("study.yaml", SMALL)
+    snakefile = Path(__file__).with_name("release_0_2.smk")
+    options = "--snakefile", snakefile, "-c2", "--configfile", "study.yaml", "--until", "reduce"
+    command(*options, program=[sys.executable, "-m", "snakemake"])
+    assert_same_tables("results/study", run(SMALL))
