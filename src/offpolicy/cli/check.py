@@ -1,4 +1,4 @@
-"""`offpolicy check`: does a user's rule compile to what it says, and is it TD on-policy?"""
+"""Checks that a user's rule compiles to what it says, and whether it is TD on-policy."""
 
 from typing import Any
 
@@ -39,6 +39,7 @@ def _trial_run(experiment: Experiment) -> TrialRun:
 
 
 def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[RuleTrial]]:
+    """Tries a rule on each task, and returns the parameters that it took with the trials."""
     faults = []
     for guess in _GUESSES:
         values = {n: v for n, v in algorithm.parameters.items() if n not in algorithm.optional}
@@ -54,6 +55,7 @@ def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[RuleTrial]]:
 
 
 def _go_on_to_the_end(trial: RuleTrial, experiment: Experiment) -> None:
+    """Compares the kernel with NumPy up to the run's last step, and notes that in the trial."""
     if trial.program.obstacle:
         return
     try:
@@ -64,17 +66,19 @@ def _go_on_to_the_end(trial: RuleTrial, experiment: Experiment) -> None:
 
 
 def _reduces_to_td(algorithm: Algorithm, values: dict[str, Any]) -> str:
+    """Returns in words at which λ the rule has TD's errors on an on-policy task."""
     if "alpha" not in values:
         return "no"
     experiment = _experiment(_ON_POLICY, algorithm, values)
     (trajectory,) = _trial_run(experiment).trajectories
     values = {name: column[0] for name, column in experiment.labels["rule"].parameters.items()}
-    lambdas, same = (0.0, 0.5, 0.9, 1.0) if "lambda_" in values else (0.0,), []
+    lambdas = (0.0, 0.5, 0.9, 1.0) if "lambda_" in values else (0.0,)
+    same = []
     for lambda_ in lambdas:
-        own_values = values | {"lambda_": lambda_} if "lambda_" in values else values
-        own, _ = run_uncompiled(algorithm, own_values, trajectory)
+        at_lambda = values | {"lambda_": lambda_} if "lambda_" in values else values
+        errors, _ = run_uncompiled(algorithm, at_lambda, trajectory)
         td, _ = run_uncompiled(rules.td, {"alpha": values["alpha"], "lambda_": lambda_}, trajectory)
-        if np.allclose(own[0], td[0], _SAME_AS_TD, _SAME_AS_TD * td[0, 0]):
+        if np.allclose(errors[0], td[0], _SAME_AS_TD, _SAME_AS_TD * td[0, 0]):
             same.append(f"{lambda_:g}")
     if len(same) == len(lambdas):
         return "yes"
@@ -82,6 +86,7 @@ def _reduces_to_td(algorithm: Algorithm, values: dict[str, Any]) -> str:
 
 
 def _check(name: str, algorithm: Algorithm) -> bool:
+    """Prints what the trials say of one rule, and returns whether its kernel agreed."""
     values, trials = _trials(algorithm)
     worst = max(trials, key=lambda trial: (not trial.agrees, trial.program.obstacle))
     difference, agrees = max(trial.difference for trial in trials), worst.agrees
@@ -100,7 +105,7 @@ def _check(name: str, algorithm: Algorithm) -> bool:
 
 
 def check_file(argument: str) -> int:
-    """Returns the exit status."""
+    """Checks the rules that `FILE[:FUNCTION]` names, and returns the exit status."""
     _, chosen = chosen_rules(argument)
     verdicts = [_check(name, algorithm) for name, algorithm in chosen.items()]
     return int(not all(verdicts))

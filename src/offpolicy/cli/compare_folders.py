@@ -1,4 +1,4 @@
-"""`offpolicy compare`: result folders side by side."""
+"""Compares result folders side by side, for `offpolicy compare`."""
 
 import shutil
 import tempfile
@@ -26,11 +26,13 @@ from offpolicy.store.view import View
 
 
 def compare(folders: list[Path], out: Path, trust: bool) -> None:
+    """Writes and prints the comparison. Without `trust`, no code of the folders runs."""
     with nullcontext() if trust else running_no_stored_code():
         _compare(folders, out)
 
 
 def _compare(folders: list[Path], out: Path) -> None:
+    """Writes the report in `out`, or in a folder inside it if `out` has other results."""
     views = named_views([each for folder in folders for each in task_folders(folder) or [folder]])
     home = out
     while not _is_free(home):
@@ -42,8 +44,9 @@ def _compare(folders: list[Path], out: Path) -> None:
         compared = Compared(draft)
         linked = [study for study, view in views.items() if (view.folder / "report.html").exists()]
         write_overview("Comparison", compared, save_across(draft, draft), linked, draft)
-        for file in draft.glob("comparison.*") if home != out else ():
-            shutil.copy(file, out)
+        if home != out:
+            for file in draft.glob("comparison.*"):
+                shutil.copy(file, out)
         for name in figure_files(ALL_NAMES):
             (home / name).unlink(missing_ok=True)
         for file in list(draft.rglob("*.*")):
@@ -55,7 +58,7 @@ def _compare(folders: list[Path], out: Path) -> None:
 
 
 def _is_free(folder: Path) -> bool:
-    """Can it take the report, and lose nothing but an earlier comparison?"""
+    """Tells whether a folder can take the report, and lose nothing but an earlier comparison."""
     if (folder / "resolved.yaml").exists():
         return False
     names = ("report.html", "figures", "statistics")
@@ -70,14 +73,15 @@ def _experiment(view: View, label: str) -> Experiment:
 
 
 def _side_by_side(table: pd.DataFrame) -> str:
+    """Returns the text of a table of relative errors, by label and study."""
     studies = list(table["study"].unique())
     cells = {
-        (row.label, row.study): format_error(row.relative) + " *" * row.unstable
+        (row.label, row.study): format_error(row.relative) + (" *" if row.unstable else "")
         for row in table.itertuples()
     }
     rows = [[x, *(cells.get((x, study), "") for study in studies)] for x in table["label"].unique()]
     return (
         "Rerun error at the best λ, as a multiple of each study's lowest:\n\n"
         + aligned([["label", *studies], *rows])
-        + "\n\n* Worse than not learning." * bool(table["unstable"].any())
+        + ("\n\n* Worse than not learning." if table["unstable"].any() else "")
     )

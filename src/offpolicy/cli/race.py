@@ -1,4 +1,4 @@
-"""A file of rules in place of an experiment: they join the baselines of the shipped suite."""
+"""Races a file of rules against the baselines of the shipped suite."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +16,7 @@ from offpolicy.usercode.files import as_algorithm, read_rule_file
 
 
 def chosen_rules(argument: str) -> tuple[Path, dict[str, Algorithm]]:
-    """The file that `FILE[:FUNCTION]` names, and that function or else all of its algorithms."""
+    """Returns the file that `FILE[:FUNCTION]` names, and that rule or else all of its rules."""
     file_name, colon, function = argument.rpartition(":")
     if not colon or not function.isidentifier():
         file_name, function = argument, ""
@@ -31,7 +31,7 @@ def chosen_rules(argument: str) -> tuple[Path, dict[str, Algorithm]]:
 
 
 def read_race(argument: str, files: Sequence[Path], overrides: Sequence[str]) -> Experiments:
-    """`files` and `overrides` are laid over the suite, as over any experiment."""
+    """Returns the suite with the file's rules added, and `files` and `overrides` laid over it."""
     path, rules = chosen_rules(argument)
     # A rule that is named like a baseline must not take its place.
     labels = {f"own_{name}" if builtin_name(name) else name: name for name in rules}
@@ -44,7 +44,7 @@ def read_race(argument: str, files: Sequence[Path], overrides: Sequence[str]) ->
 
 
 def _require_values(label: str, rule: Algorithm, keys: dict[str, Any]) -> None:
-    """The usual message says to edit the experiment's file, and here there is none."""
+    """Refuses a parameter with no values, with advice that fits a race, which has no YAML."""
     algorithms = keys["algorithms"]
     grids = keys["grid"], algorithms.get(label) if isinstance(algorithms, dict) else None
     if not all(isinstance(grid, dict) for grid in grids):

@@ -32,11 +32,12 @@ _LOOKALIKES = {
 
 
 def yaml_key(parameter: str) -> str:
+    """Returns a parameter's key in YAML, where `lambda` needs no underscore."""
     return "lambda" if parameter == "lambda_" else parameter
 
 
 def read_labels(algorithms: Entry, grid: Entry, size: int) -> dict[str, Label]:
-    """`size` is the number of features."""
+    """Returns the labels in display order, each traced for `size` features."""
     labelled = _labelled(algorithms)
     if not 0 < len(labelled) <= MAX_LABELS:
         raise algorithms.error(f"give from 1 to the limit of {MAX_LABELS:,} labels, such as `td:`.")
@@ -61,7 +62,7 @@ def read_labels(algorithms: Entry, grid: Entry, size: int) -> dict[str, Label]:
             )
     _require_one_kind(grids, labelled)
     _warn_of_unused(common, grids)
-    merge_rounding([grid for own in grids.values() for grid in own])
+    merge_rounding([grid for of_label in grids.values() for grid in of_label])
 
     labels = []
     for label, (name, algorithm, file) in found.items():
@@ -73,7 +74,7 @@ def read_labels(algorithms: Entry, grid: Entry, size: int) -> dict[str, Label]:
 
 
 def _labelled(algorithms: Entry) -> dict[str, Entry]:
-    """Each label's entry. A list of labels does as well as a mapping."""
+    """Returns each label's entry. A list of labels does as well as a mapping."""
     labelled: dict[str, Entry] = {}
     for item in algorithms.items():
         empty = Entry(None, item.source, item.line, item.path)
@@ -94,6 +95,7 @@ def _labelled(algorithms: Entry) -> dict[str, Entry]:
 
 
 def _named_algorithms(entry: Entry) -> list[Entry]:
+    """Returns the `algorithm` key of each of a label's grids that has one."""
     return [
         member
         for item in entry.items()
@@ -105,7 +107,7 @@ def _named_algorithms(entry: Entry) -> list[Entry]:
 def _find(
     label: str, entry: Entry, files: dict[Path, RuleFile]
 ) -> tuple[str, Algorithm, tuple[str, dict[str, bytes]] | None]:
-    """The algorithm's name in the tables, the algorithm, and its file if it has one."""
+    """Returns a label's algorithm, with its name in the tables and its file if it has one."""
     named = _named_algorithms(entry) or [Entry(label, entry.source, entry.line, entry.path)]
     for other in named[1:]:
         if other.value != named[0].value:
@@ -113,7 +115,7 @@ def _find(
     choice = named[0]
     if callable(choice.value):
         algorithm = as_algorithm(choice.value)
-        return _own_name(algorithm.name), algorithm, None
+        return _table_name(algorithm.name), algorithm, None
     if name := builtin_name(choice.text()):
         return name, CATALOGUE[name].algorithm, None
     match = IN_A_FILE.fullmatch(choice.text())
@@ -133,22 +135,22 @@ def _find(
             f"{path} has no function {quoted(function)}. {suggest(function, file.functions())}"
         )
     source = f"{path.name}:{function}", file.sources
-    return _own_name(function), as_algorithm(file.names[function]), source
+    return _table_name(function), as_algorithm(file.names[function]), source
 
 
 def parameters_of(choice: object) -> list[str]:
-    """Those of an algorithm as an experiment names it."""
+    """Returns the parameters of an algorithm, given as an experiment would name it."""
     entry = Entry({"algorithm": choice}, "experiment")
     return list(_find(str(choice), entry, {})[1].parameters)
 
 
-def _own_name(function: str) -> str:
-    """A user's `td` must not pass for the built-in one."""
+def _table_name(function: str) -> str:
+    """Returns a user's function's name in the tables, where it must not pass for a built-in."""
     return f"own_{function}" if function in CATALOGUE else function
 
 
 def _check_signature(algorithm: Algorithm) -> None:
-    """Each parameter becomes a column, and a key in YAML."""
+    """Refuses a rule with a parameter that cannot be a column and a key in YAML."""
 
     def refuse(problem: str) -> InputError:
         return InputError(f"{algorithm.place}: {problem}")
@@ -165,10 +167,12 @@ def _check_signature(algorithm: Algorithm) -> None:
 
 
 def _require_one_kind(grids: dict[str, list[Grid]], labelled: dict[str, Entry]) -> None:
+    """Refuses a parameter that is a number in one label, and text or a boolean in another."""
     first: dict[str, tuple[type, str]] = {}
     words = {float: "a number", bool: "a boolean", str: "text"}
-    for label, own in grids.items():
-        for name, kind in ((name, type(v[0])) for grid in own for name, v in grid.items()):
+    for label, of_label in grids.items():
+        kinds = [(name, type(values[0])) for grid in of_label for name, values in grid.items()]
+        for name, kind in kinds:
             other_kind, other = first.setdefault(name, (kind, label))
             if kind is not other_kind:
                 raise labelled[label].error(
@@ -178,8 +182,9 @@ def _require_one_kind(grids: dict[str, list[Grid]], labelled: dict[str, Entry]) 
 
 
 def _warn_of_unused(common: dict[str, Entry], grids: dict[str, list[Grid]]) -> None:
+    """Warns of a key under `grid` that no label uses, or that a label spells differently."""
     for name, entry in common.items():
-        lacking = {label: own[0] for label, own in grids.items() if name not in own[0]}
+        lacking = {label: first for label, (first, *_) in grids.items() if name not in first}
         problems = [
             f"does not reach {label}, whose parameter is called '{other}'. Call it '{name}'."
             for label, grid in lacking.items()
@@ -196,20 +201,21 @@ def _fill_in_optional(grids: list[Grid], algorithm: Algorithm) -> None:
     """Gives all of a label's grids each optional parameter that one sweeps, and no other."""
     for name, default in algorithm.optional.items():
         by_grid = [grid.get(name, (to_text(default),)) for grid in grids]
-        values = {value for own in by_grid for value in own}
+        values = {value for of_grid in by_grid for value in of_grid}
         is_mixed = len({type(value) for value in values}) > 1
         if is_mixed and (name in PARAMETERS or callable(default)):
             raise InputError(
                 f"{algorithm.place}: '{name}' is given in only some of a label's grids. Give it in "
                 "all, or give the others a label of their own."
             )
-        for grid, own in zip(grids, by_grid, strict=True):
-            grid[name] = tuple(sorted(map(to_text, own))) if is_mixed else own
+        for grid, of_grid in zip(grids, by_grid, strict=True):
+            grid[name] = tuple(sorted(map(to_text, of_grid))) if is_mixed else of_grid
             if values == {to_text(default)}:
                 del grid[name]
 
 
 def _grid(entry: Entry, common: dict[str, Entry], name: str, algorithm: Algorithm) -> Grid:
+    """Returns the values of each parameter, from a label's entry, `grid` or its default."""
     takes = ", ".join(map(yaml_key, algorithm.parameters))
     lacks = {plain_name(p) for p in PARAMETERS} - set(map(plain_name, algorithm.parameters))
     for key, member in entry.members().items():

@@ -1,4 +1,4 @@
-"""One label of an experiment, and the instances that its grids expand to."""
+"""Expands one label of an experiment into its instances."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,7 +15,7 @@ from offpolicy.tracer.program import Program, instance_count
 
 @dataclass(frozen=True, eq=False)
 class Label:
-    """An algorithm under a name, and the union of some grids of parameters."""
+    """Holds an algorithm under a name, and the grids of parameters that it is run with."""
 
     name: str
     algorithm: str
@@ -27,12 +27,15 @@ class Label:
 
     @property
     def lambda_name(self) -> str | None:
-        """The parameter that selection holds fixed: λ, or else ζ."""
+        """Returns the name of the parameter that each winner is chosen within: λ, or else ζ."""
         return next((p for p in ("lambda_", "zeta") if p in self.program.parameters), None)
 
     @cached_property
     def parameters(self) -> Columns:
-        """Every instance once, sorted by λ, then the other parameters, then α."""
+        """Returns a column for each parameter, with a row for each instance.
+
+        Rows are sorted by λ, then by the other parameters, and last by α.
+        """
         names = sorted(
             self.program.parameters, key=lambda p: (p != self.lambda_name, p == "alpha", p)
         )
@@ -46,19 +49,19 @@ class Label:
         ]
         table = np.hstack([np.reshape(mesh, (len(names), -1)) for mesh in meshes])
         table = table[:, np.lexsort(table[::-1])]
-        fresh = np.concatenate([[True], np.any(table[:, 1:] != table[:, :-1], axis=0)])
-        return {name: values[name][ranks[fresh]] for name, ranks in zip(names, table, strict=True)}
+        is_new = np.concatenate([[True], np.any(table[:, 1:] != table[:, :-1], axis=0)])
+        return {name: values[name][ranks[is_new]] for name, ranks in zip(names, table, strict=True)}
 
     @property
     def lambda_starts(self) -> Ints:
-        """The first row of each λ, or ζ."""
+        """Returns the first row of each value of λ, or of ζ."""
         if self.lambda_name is None:
             return np.zeros(1, int)
         return np.flatnonzero(np.diff(self.parameters[self.lambda_name], prepend=-np.inf))
 
     @cached_property
     def ids(self) -> Ints:
-        """The `instance` column: a hash of the label and the parameters, and of nothing else."""
+        """Returns the `instance` column: a hash of the label's name and the parameters alone."""
         state = np.full(instance_count(self.parameters), int(digest(self.name), 16), np.uint64)
         for name in sorted(self.parameters):
             state = mix(state ^ np.uint64(int(digest(name), 16)))
@@ -73,7 +76,7 @@ class Label:
         return len(self.ids)
 
     def rows_of(self, ids: Ints) -> Ints:
-        """Where each id is among the instances, or -1."""
+        """Returns the row of each id among the instances, or −1 if it is none of them."""
         position = np.searchsorted(self.ids, ids, sorter=self._by_id)
         rows = self._by_id[np.minimum(position, len(self) - 1)]
         return np.where(self.ids[rows] == ids, rows, -1)
@@ -87,12 +90,13 @@ class Label:
 
 
 def _sorted_values(grids: list[Grid], name: str) -> Array:
+    """Returns every value that a parameter has in any grid, sorted."""
     values = sorted({value for grid in grids for value in grid[name]})
     return np.array(values, object if isinstance(values[0], str) else None)
 
 
 def _bits(values: Array) -> Array:
-    """64 bits that stand for each value."""
+    """Returns 64 bits that stand for each value."""
     if values.dtype != object:
         return values.astype(float).view(np.uint64)
     texts, positions = np.unique(values, return_inverse=True)
