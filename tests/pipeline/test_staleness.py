@@ -38,7 +38,7 @@ inside = lambda files: [f.removeprefix(package) for f in files if f.startswith(p
 print(json.dumps({step: inside(files) for step, files in ran.items()}))
 """
 # What a job runs only to find its work and to put a finished file in place.
-CARRIERS = {"pipeline/worker.py", "common/waiting.py", "common/parallel.py"}
+CARRIERS = {"pipeline/worker.py", "store/folder.py", "common/waiting.py", "common/parallel.py"}
 STUDY = SMALL | {"measures": ["ve", "pbe"], "runs": 2, "steps": 50}
 
 
