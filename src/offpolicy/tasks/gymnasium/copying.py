@@ -14,8 +14,8 @@ import numpy as np
 from offpolicy.common.arrays import plain_array
 from offpolicy.common.errors import InputError, warn
 from offpolicy.common.parallel import in_a_fork
-from offpolicy.tasks.gymnasium.luck import generators_in, reseed, with_global_seed
-from offpolicy.tasks.gymnasium.nests import numbers_in
+from offpolicy.tasks.gymnasium.held_numbers import numbers_in
+from offpolicy.tasks.gymnasium.randomness import generators_in, reseed, with_global_seed
 from offpolicy.tasks.gymnasium.simulator import contents, copied
 
 NamedFunctions = Mapping[str, Callable[[Any], Any]]

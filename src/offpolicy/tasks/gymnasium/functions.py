@@ -9,7 +9,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, own_array
 from offpolicy.common.errors import InputError, quoted
-from offpolicy.tasks.gymnasium.luck import generators_in, position
+from offpolicy.tasks.gymnasium.randomness import generators_in, position
 from offpolicy.tasks.gymnasium.simulator import copied
 from offpolicy.tasks.streams.coding import Coding, Radial, Tiles
 from offpolicy.tasks.streams.indices import are_flags, drop_repeats

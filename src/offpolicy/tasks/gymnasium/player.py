@@ -13,7 +13,7 @@ from offpolicy.common.arrays import Array
 from offpolicy.common.blame import explain
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.tasks.gymnasium.functions import Functions
-from offpolicy.tasks.gymnasium.luck import position, with_new_luck
+from offpolicy.tasks.gymnasium.randomness import position, with_new_luck
 from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED, Simulator, are_same, lift_time_limits
 from offpolicy.tasks.streams.indices import COUNTED_ONCE
 from offpolicy.tasks.streams.steps import (

@@ -9,7 +9,7 @@ import numpy as np
 
 from offpolicy.common.arrays import plain_array
 from offpolicy.common.errors import InputError
-from offpolicy.tasks.gymnasium.luck import generators_in, global_position, position, reseed
+from offpolicy.tasks.gymnasium.randomness import generators_in, global_position, position, reseed
 
 NOT_REPEATED = (
     "the environment gave two episodes for one seed and the same actions. Draw its random numbers "

@@ -9,7 +9,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Bools, Floats, Ints
 from offpolicy.common.errors import InputError
-from offpolicy.tasks.gymnasium.luck import with_global_seed
+from offpolicy.tasks.gymnasium.randomness import with_global_seed
 from offpolicy.tasks.gymnasium.simulator import is_gymnasiums, layers, lift_time_limits
 from offpolicy.tasks.mdp.model import END, reachable
 from offpolicy.tasks.mdp.plausibility import least_plausible

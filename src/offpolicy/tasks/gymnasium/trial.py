@@ -9,9 +9,9 @@ import numpy as np
 
 from offpolicy.common.arrays import Array
 from offpolicy.common.errors import InputError, warn
-from offpolicy.tasks.gymnasium.hidden_luck import check_luck, warn_of_fixed_luck
-from offpolicy.tasks.gymnasium.luck import held_by
+from offpolicy.tasks.gymnasium.hidden_randomness import check_luck, warn_of_fixed_luck
 from offpolicy.tasks.gymnasium.player import Environment, Step
+from offpolicy.tasks.gymnasium.randomness import held_by
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED, are_same
 from offpolicy.tasks.streams.steps import WIDEST_DENSE, are_listed

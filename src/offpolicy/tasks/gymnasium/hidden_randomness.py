@@ -13,8 +13,8 @@ import numpy as np
 
 from offpolicy.common.arrays import Floats
 from offpolicy.common.errors import InputError, warn
-from offpolicy.tasks.gymnasium.luck import generators_in, held_by, position, reseed
-from offpolicy.tasks.gymnasium.nests import Nest, nests_in
+from offpolicy.tasks.gymnasium.held_numbers import Nest, nests_in
+from offpolicy.tasks.gymnasium.randomness import generators_in, held_by, position, reseed
 from offpolicy.tasks.gymnasium.simulator import Simulator, contents
 
 Policy = Callable[[Any, np.random.Generator], int]
