@@ -1,1 +1,1 @@
-"""A rule as a graph: called on symbols, then simplified."""
+"""Turns a rule into a graph, by calling it on symbols, and simplifies that graph."""

@@ -15,7 +15,7 @@ from offpolicy.tracer.graph import BITWISE, COMPARISONS, Node, ordered
 
 @dataclass(frozen=True)
 class Bounds:
-    """Each element is from `low` to `high`. Unless `is_finite`, it may also be NaN or ±inf."""
+    """Says that each element is from `low` to `high`, or unless `is_finite`, NaN or ±inf."""
 
     low: float = -math.inf
     high: float = math.inf
@@ -27,7 +27,7 @@ class Bounds:
 
     @property
     def largest(self) -> float:
-        """The largest absolute value."""
+        """Returns the largest absolute value."""
         return max(-self.low, self.high)
 
 
@@ -68,16 +68,16 @@ _RISING_BETWEEN = {
 
 def bounds_of(outputs: Iterable[Node], given: Mapping[Node, Bounds]) -> dict[Node, Bounds]:
     """Returns the bounds of every node under `outputs`. Those of some nodes may be `given`."""
-    found = dict(given)
+    known = dict(given)
     for node in outputs:
-        bounds_in(found, node)
-    return found
+        bounds_in(known, node)
+    return known
 
 
 def bounds_in(known: dict[Node, Bounds], node: Node) -> Bounds:
     """Returns a node's bounds, and adds to `known` all that it has to work out."""
-    for each in ordered([node], known):
-        known[each] = node_bounds(each, [known[arg] for arg in each.args])
+    for new in ordered([node], known):
+        known[new] = node_bounds(new, [known[arg] for arg in new.args])
     return known[node]
 
 
@@ -105,11 +105,12 @@ def node_bounds(node: Node, args: list[Bounds]) -> Bounds:
         return Bounds(min(a.low, b.low), max(a.high, b.high), a.is_finite and b.is_finite)
     if node.op in _FINITE_AT_INFINITY:  # The bounds of an argument do not cover its ±inf.
         args = [arg if arg.is_finite else UNKNOWN for arg in args]
-    own = _of_finite_arguments(node, args)
-    return Bounds(own.low, own.high, own.is_finite and all(arg.is_finite for arg in args))
+    result = _of_finite_arguments(node, args)
+    return Bounds(result.low, result.high, result.is_finite and all(arg.is_finite for arg in args))
 
 
 def _of_finite_arguments(node: Node, args: list[Bounds]) -> Bounds:
+    """Returns the bounds of an operation's result, supposing that its arguments are finite."""
     if not args:
         return UNKNOWN
     a, b = args[0], args[-1]
@@ -126,7 +127,7 @@ def _of_finite_arguments(node: Node, args: list[Bounds]) -> Bounds:
     if node.op in BITWISE:
         largest = 2 * max(a.largest, b.largest) + 1
         if node.op == "and":
-            largest = min([largest, *(each.high for each in args if each.low >= 0)])
+            largest = min([largest, *(arg.high for arg in args if arg.low >= 0)])
         return Bounds(0 if min(a.low, b.low) >= 0 else -largest, largest)
     match node.op:
         case "neg":
@@ -169,6 +170,7 @@ def _sum(a: Bounds, b: Bounds) -> Bounds:
 
 
 def _times(a: Bounds, b: Bounds) -> Bounds:
+    """Returns the bounds of a product of two independent numbers."""
     corners = [x * y if x and y else 0 for x in (a.low, a.high) for y in (b.low, b.high)]
     return Bounds(min(corners), max(corners))
 
@@ -185,6 +187,7 @@ def _product(node: Node, a: Bounds, b: Bounds) -> Bounds:
 
 
 def _power(base: Bounds, exponent: Bounds) -> Bounds:
+    """Returns the bounds of `base ** exponent`."""
     if exponent.low == exponent.high and exponent.low in _SMALL_POWERS:
         return NOT_NEGATIVE if exponent.low % 2 == 0 else Bounds()
     if base.low < 0:

@@ -1,4 +1,4 @@
-"""An update rule as data: the expression that each state variable becomes in one step."""
+"""Holds an update rule as data: the expression that each state variable becomes in one step."""
 
 import hashlib
 from collections.abc import Container, Iterable
@@ -29,7 +29,7 @@ FAILURE = "failure!"
 
 
 class Node:
-    """One operation. `rank` is 0 for a scalar, 1 for a vector and 2 for a matrix.
+    """Stands for one operation. `rank` is 0 for a scalar, 1 for a vector and 2 for a matrix.
 
     Leaves are `const`, `array`, `state`, `parameter` and `step`. `value` has their numbers or name.
     Equal expressions are equal nodes, so each is computed once.
@@ -66,18 +66,20 @@ ZERO, ONE = const(0), const(1)
 
 
 def array(values: Array) -> Node:
+    """Returns the node of a constant vector or matrix."""
     if np.all(values == values.flat[0]):
         return const(values.flat[0], values.ndim)
     return Node("array", (), values.ndim, values.astype(float).tobytes())
 
 
 def apply(op: str, *args: Node) -> Node:
-    """An operation whose arguments broadcast as in NumPy."""
+    """Returns the node of an operation, whose arguments broadcast as in NumPy."""
     rank = 2 if op == "column" else max(arg.rank for arg in args) - (op in REDUCTIONS)
     return Node(op, args, rank)
 
 
 def broadcast(node: Node, rank: int) -> Node:
+    """Returns a node as one of this rank, with its numbers repeated as needed."""
     return node if node.rank == rank else apply("mul", node, const(1, rank))
 
 
@@ -97,7 +99,7 @@ def ordered(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
 
 @dataclass(frozen=True)
 class Failure:
-    """Something that can happen in a step, after which the kernel's numbers are not the rule's."""
+    """Describes an event in a step, after which the kernel's numbers are not the rule's."""
 
     message: str  # With the line of the rule.
     is_error: bool  # The rule raises an error of its own. Otherwise it has to run uncompiled.
@@ -105,7 +107,7 @@ class Failure:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """A traced rule. Its `parameters` are the ones that stayed symbols."""
+    """Holds a traced rule. Its `parameters` are the ones that stayed symbols."""
 
     updates: dict[str, Node]  # The new value of each state variable.
     parameters: tuple[str, ...]
@@ -132,7 +134,7 @@ class Graph:
         return {"_nodes": ordered(self.updates.values()), **vars(self)}
 
     def leaves_that_vary(self, parameters: Iterable[str]) -> frozenset[Node]:
-        """The weights, these parameters, and all state that any of them ever reaches."""
+        """Returns the leaves of the weights, these parameters, and all state that they affect."""
         leaves = {Node("state", (), 1, "w"), *(Node("parameter", (), 0, p) for p in parameters)}
         while True:
             reached = dependants(self.updates.values(), leaves)
@@ -147,9 +149,9 @@ class Graph:
 
 
 def dependants(outputs: Iterable[Node], leaves: Iterable[Node]) -> set[Node]:
-    """`leaves`, and the nodes under `outputs` that depend on one."""
-    found = set(leaves)
+    """Returns `leaves`, and the nodes under `outputs` that depend on one of them."""
+    reached = set(leaves)
     for node in ordered(outputs):
-        if any(arg in found for arg in node.args):
-            found.add(node)
-    return found
+        if any(arg in reached for arg in node.args):
+            reached.add(node)
+    return reached

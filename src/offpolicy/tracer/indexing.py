@@ -28,14 +28,14 @@ from offpolicy.tracer.tensors import (
 
 @dataclass(frozen=True)
 class Mask:
-    """An index of truth values. A plain `Tensor` in an index holds places."""
+    """Marks an index of truth values. A plain `Tensor` in an index holds places."""
 
     tensor: Tensor
 
 
 Index = tuple[Tensor | Mask | slice | EllipsisType | None, ...]
 # What an index takes of an axis: one place, several, or else all of it.
-Part = Node | list[Node] | None
+Places = Node | list[Node] | None
 
 
 def nonzero_places(a: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ def places_or_mask(places: Tensor) -> Tensor | Mask:
 
 
 def _is_diagonal(index: Index, a: Tensor) -> bool:
-    """Is the index `np.diag_indices` of the array?"""
+    """Tells whether an index is `np.diag_indices` of the array."""
     if not len(index) == a.ndim == 2 or a.shape[0] != a.shape[1]:
         return False
     places = constant(np.arange(a.shape[0]))
@@ -63,6 +63,7 @@ def _is_diagonal(index: Index, a: Tensor) -> bool:
 
 
 def get_item(a: Tensor, index: Index) -> Tensor:
+    """Returns `a[index]`."""
     if _is_diagonal(index, a):
         return diagonal(a)
     if mask := _mask_in(index, a):
@@ -90,7 +91,8 @@ def set_item(a: Tensor, index: Index, value: Tensor) -> Tensor:
     return _written(a, parts, value)
 
 
-def _written(a: Tensor, parts: list[Part], value: Tensor) -> Tensor:
+def _written(a: Tensor, parts: list[Places], value: Tensor) -> Tensor:
+    """Returns `a` with `value` in the places that `parts` has for each axis."""
     for axis, part in enumerate(parts):
         if isinstance(part, list):
             if len(part) > MOST_SINGLE_WRITES:
@@ -108,22 +110,24 @@ def _written(a: Tensor, parts: list[Part], value: Tensor) -> Tensor:
 
 
 def _mask_in(index: Index, a: Tensor) -> Tensor | None:
+    """Returns the mask that is the whole of an index, or None if the index has no mask."""
     masks = [entry.tensor for entry in index if isinstance(entry, Mask)]
     if masks and (len(index) > 1 or not a.ndim or masks[0].shape != a.shape):
         raise Untraceable("a mask compiles as the only index, with the shape of the array.")
     return masks[0] if masks else None
 
 
-def _parts(a: Tensor, index: Index) -> tuple[list[Part], list[int]]:
+def _parts(a: Tensor, index: Index) -> tuple[list[Places], list[int]]:
     """Returns what the index takes of each axis, and where the result has new axes."""
     arrays = [entry for entry in index if isinstance(entry, Tensor)]
-    if any(each.ndim > (len(arrays) == 1) for each in arrays):
+    most_axes = 1 if len(arrays) == 1 else 0
+    if any(array.ndim > most_axes for array in arrays):
         raise Untraceable("a list of places compiles beside slices alone.")
     entries = list(index) if ... in index else [*index, ...]
     unnamed = a.ndim - sum(entry is not None and entry is not ... for entry in entries)
     entries[entries.index(...) : entries.index(...) + 1] = [slice(None)] * unnamed
 
-    parts: list[Part] = []
+    parts: list[Places] = []
     new_axes: list[int] = []
     for entry in entries:
         if entry is None:
@@ -134,7 +138,8 @@ def _parts(a: Tensor, index: Index) -> tuple[list[Part], list[int]]:
     return parts, new_axes
 
 
-def _part(entry: Tensor | slice, length: int) -> Part:
+def _part(entry: Tensor | slice, length: int) -> Places:
+    """Returns what one entry of an index takes of an axis of this length."""
     if isinstance(entry, slice):
         places = range(length)[entry]
         if not places:
@@ -160,10 +165,12 @@ def _place(number: Node, length: int) -> Node:
 
 
 def _is_at(a: Tensor, axis: int, place: Node) -> Tensor:
+    """Returns a tensor that is 1 at one place along an axis of `a`, and 0 at the others."""
     return by_element(formulas.equal, positions(a, axis), of_node(place))
 
 
 def _pick(a: Tensor, axis: int, place: Node) -> Tensor:
+    """Returns one place along an axis. The place may be known only while the rule runs."""
     if place.op == "const":
         return take(a, axis, int(place.value))
     return total(by_element(formulas.where, _is_at(a, axis, place), a, of_node(ZERO)), axis)

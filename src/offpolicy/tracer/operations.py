@@ -1,4 +1,4 @@
-"""The table of every operation that compiles. A call that no row models runs uncompiled.
+"""Lists every operation that compiles, in one table. Any other call runs uncompiled.
 
 A row's `build` takes exactly the arguments and keywords that are modelled. The type of a result,
 and whether it shares memory with an argument, are not in the table: calls.py asks NumPy for them.
@@ -38,15 +38,15 @@ METHOD = "numpy.ndarray"  # What a method's name starts with.
 
 @dataclass(frozen=True)
 class Operation:
-    """One row of the table."""
+    """Holds one row of the table: the names of an operation, and how to build its nodes."""
 
     names: str  # All that it is called by. A bare name is NumPy's, and `.name` is a method.
     build: Callable[..., Any]  # It takes nodes if `by_element`, and otherwise tensors.
     by_element: bool = False
     whole: bool = False  # Its result may be an integer or a truth value, and not only a float.
     selections: bool = False  # It takes `a[mask]`, as all that go by element do.
-    of_truths: Callable[..., Node] | None = None  # In place of `build`, for a truth value.
-    of_integers: Callable[..., Node] | None = None  # The same for an integer.
+    of_truths: Callable[..., Node] | None = None  # Replaces `build` for a truth value.
+    of_integers: Callable[..., Node] | None = None  # Replaces `build` for an integer result.
     needs_shapes: bool = False  # NumPy cannot answer for it from arrays of one element.
     may_be_view: bool = False  # Its result is a view or a copy, depending on the memory's layout.
     only_moves: bool = False  # It copies numbers, and computes none.
@@ -57,32 +57,39 @@ class Operation:
 
     @property
     def full_names(self) -> list[str]:
-        """Its names as `module.function`."""
+        """Lists the operation's names in the form `module.function`."""
         names = self.names.split()
         return [METHOD + x if x[0] == "." else x if "." in x else f"numpy.{x}" for x in names]
 
 
 def _floats(names: str, formula: Callable[..., Node]) -> Operation:
+    """Returns a row that works by element, and always gives floats."""
     return Operation(names, formula, by_element=True)
 
 
 def _numbers(names: str, formula: Callable[..., Node], **more: Any) -> Operation:
+    """Returns a row that works by element, and may give integers or truth values too."""
     return Operation(names, formula, by_element=True, whole=True, **more)
 
 
 def _reduction(names: str, build: Callable[..., Tensor], whole: bool = True) -> Operation:
+    """Returns a row that reduces along axes, and takes selections too."""
     return Operation(names, build, whole=whole, selections=True)
 
 
 def _arrays(names: str, build: Callable[..., Tensor], **more: Any) -> Operation:
+    """Returns a row that computes with whole arrays."""
     return Operation(names, build, whole=True, **more)
 
 
 def _moving(names: str, build: Callable[..., Tensor], **more: Any) -> Operation:
+    """Returns a row that only copies or rearranges numbers."""
     return Operation(names, build, whole=True, only_moves=True, **more)
 
 
 def _on_bits(formula: Callable[[Node, Node], Node]) -> Callable[[Node, Node], Node]:
+    """Returns the formula with a check that both integers are small enough to be exact."""
+
     def exactly(a: Node, b: Node) -> Node:
         require_exact(a)
         require_exact(b)
@@ -92,7 +99,7 @@ def _on_bits(formula: Callable[[Node, Node], Node]) -> Callable[[Node, Node], No
 
 
 def _division(names: str, formula: Callable[[Node, Node], Node]) -> Operation:
-    """NumPy's integers give 0 where they are divided by 0."""
+    """Returns the row of a division in which integers give 0 for a divisor of 0, as NumPy's do."""
 
     def of_integers(a: Node, b: Node) -> Node:
         return formula(a, b) if bounds(b).excludes_zero else formulas.where(b, formula(a, b), ZERO)
@@ -101,6 +108,7 @@ def _division(names: str, formula: Callable[[Node, Node], Node]) -> Operation:
 
 
 def _whole_power(a: Node, b: Node) -> Node:
+    """Returns an integer to a power. NumPy refuses a negative power, so none may be possible."""
     if bounds(b).low < 0:
         raise Untraceable("an integer to a power that may be negative cannot be compiled.")
     return apply("pow", a, b)

@@ -9,16 +9,16 @@ from offpolicy.tracer.bounds import Bounds, bounds_in
 from offpolicy.tracer.graph import ZERO, Failure, Node, apply, ordered
 
 MAX_PATHS = 256
-MAX_OPERATIONS = 50_000  # Of all paths together.
-_MAX_DECISIONS = 40  # On one path.
+MAX_OPERATIONS = 50_000  # The limit for all paths together.
+_MAX_DECISIONS = 40  # The limit for one path.
 
 
 @dataclass
 class Path:
-    """One call of the rule on symbols."""
+    """Records one call of the rule on symbols, which takes one way through its conditions."""
 
     explorer: "Explorer"
-    answers: dict[Node, bool]  # To each condition, in the order met. Some are given beforehand.
+    answers: dict[Node, bool]  # To each condition, in the order met. The first are given.
     draws: int = 0  # Calls of `t.random` so far.
     stop: Node = ZERO  # Whether the step has stopped early, and why. See stops.py.
     # An obstacle that does not count if the path ends in an error, as in an `assert`'s message.
@@ -26,9 +26,11 @@ class Path:
 
     @property
     def size(self) -> int:
+        """Returns the number of features."""
         return self.explorer.size
 
     def decide(self, condition: Node) -> bool:
+        """Returns the answer that this path gives to a condition. A new condition is true."""
         if condition not in self.answers:
             self.answers[condition] = True
             if len(self.answers) > _MAX_DECISIONS or len(self.explorer.paths) > MAX_PATHS:
@@ -39,6 +41,7 @@ class Path:
         return self.answers[condition]
 
     def count_operations(self, count: int) -> None:
+        """Adds to the count of operations, and gives up on a rule that has too many."""
         self.explorer.operations += count
         if self.explorer.operations > MAX_OPERATIONS:
             raise Untraceable(f"a step is past the limit of {MAX_OPERATIONS:,} operations.")
@@ -56,18 +59,19 @@ def bounds(node: Node) -> Bounds:
 def deciding_parameters(*nodes: Node) -> set[str]:
     """Returns the parameters that some values depend on, if they depend on nothing else."""
     leaves = [leaf for leaf in ordered(nodes) if leaf.op in ("parameter", "state", "step")]
-    alone = all(leaf.op == "parameter" for leaf in leaves)
-    return {str(leaf.value) for leaf in leaves if alone}
+    if any(leaf.op != "parameter" for leaf in leaves):
+        return set()
+    return {str(leaf.value) for leaf in leaves}
 
 
 @dataclass
 class Explorer:
     """Calls a rule once for each way through it, and holds what those calls share."""
 
-    # It gives each variable's new value. A path may leave out those that do not matter on it.
+    # Calls the rule, and gives each variable's new value. A path may leave out some.
     call: Callable[[], dict[str, Node]]
     size: int  # The number of features.
-    bounds: dict[Node, Bounds]  # At first, those of the parameters.
+    bounds: dict[Node, Bounds]  # Those worked out so far. At first it has the parameters'.
     branches_at_extremes: bool  # Python's `min` and `max` are followed like any `if`.
     paths: list[Path] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
@@ -93,13 +97,13 @@ class Explorer:
 
     @property
     def options(self) -> set[str]:
-        """The parameters that alone decided some condition."""
+        """Returns the parameters that decided some condition with no help from the run."""
         conditions = {condition for path in self.paths for condition in path.answers}
         return {name for condition in conditions for name in deciding_parameters(condition)}
 
 
 def _merged(condition: Node, then: Node, otherwise: Node) -> Node:
-    """`then if condition else otherwise`. What the two have in common is computed once."""
+    """Returns `then if condition else otherwise`. What the two share is computed once."""
     around: list[tuple[Node, int]] = []
     while _alike(then, otherwise):
         differing = [k for k, arg in enumerate(then.args) if arg != otherwise.args[k]]
@@ -114,4 +118,5 @@ def _merged(condition: Node, then: Node, otherwise: Node) -> Node:
 
 
 def _alike(a: Node, b: Node) -> bool:
+    """Tells whether two nodes are the same arithmetic operation, so a `where` can move inside."""
     return a.op == b.op and a.op in ("add", "mul", "div", "neg")

@@ -1,4 +1,7 @@
-"""NumPy's functions that run along axes, such as `sum` and `argmax`, on tensors."""
+"""Models NumPy's functions that run along axes, such as `sum` and `argmax`, on tensors.
+
+`axis` and `keepdims` mean what they do in NumPy. A *selection* is `a[mask]`.
+"""
 
 import math
 from collections.abc import Callable
@@ -29,6 +32,7 @@ Axes = int | tuple[int, ...] | None
 
 
 def _axes(a: Tensor, axis: Axes) -> list[int]:
+    """Lists the axes that `axis` stands for, counted from 0."""
     return sorted(range(a.ndim) if axis is None else normalize_axis_tuple(axis, a.ndim))
 
 
@@ -40,26 +44,32 @@ def _over(
     combine: str,
     neutral: float,
 ) -> Tensor:
-    """Reduces some axes. `neutral` stands for the elements that a selection leaves out."""
+    """Reduces along some axes. `of_wide` and `combine` are as in `tensors.reduced`.
+
+    `neutral` stands for the elements that a selection leaves out.
+    """
     if a.mask is not None:
         if axis is not None or keepdims:
             raise Untraceable("a selection compiles without `axis` and `keepdims`.")
         a = by_element(formulas.where, a.mask, a.unmasked, of_node(const(neutral)))
     axes = _axes(a, axis)
-    for each in reversed(axes):
-        a = reduced(a, each, of_wide, combine)
+    for k in reversed(axes):
+        a = reduced(a, k, of_wide, combine)
     return expanded(a, axes) if keepdims else a
 
 
 def total(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    """Models `np.sum`."""
     return _over(a, axis, keepdims, unary("sum"), "add", 0)
 
 
 def product(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    """Models `np.prod`."""
     return _over(a, axis, keepdims, None, "mul", 1)
 
 
 def largest(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    """Models `np.max`. If a selection turns out to be empty, the rule has to run uncompiled."""
     if a.mask is not None:
         is_empty = formulas.logical_not(any_true(a.mask).nodes[0])
         gives_up_if(is_empty, "a selection is empty, and has no largest or smallest element.")
@@ -67,6 +77,7 @@ def largest(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
 
 
 def smallest(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
+    """Models `np.min`, as −max(−a)."""
     return largest(a.map(unary("neg")), axis, keepdims=keepdims).map(unary("neg"))
 
 
@@ -81,6 +92,7 @@ def all_true(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
 def all_close(
     a: Tensor, b: Tensor, rtol: Tensor | None = None, atol: Tensor | None = None
 ) -> Tensor:
+    """Models `np.allclose`."""
     rtol, atol = rtol or of_node(const(1e-5)), atol or of_node(const(1e-8))
     return all_true(by_element(formulas.is_close, a, b, rtol, atol))
 
@@ -90,6 +102,7 @@ def count_nonzero(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Te
 
 
 def running_total(a: Tensor) -> Tensor:
+    """Models `np.cumsum` of a vector."""
     if a.ndim != 1:
         raise Untraceable("np.cumsum compiles for a vector.")
     elements = (take(a, 0, k) for k in range(a.shape[0]))
@@ -97,6 +110,7 @@ def running_total(a: Tensor) -> Tensor:
 
 
 def _count(a: Tensor, axis: Axes) -> Tensor:
+    """Returns how many elements a reduction along `axis` takes in."""
     if a.mask is not None:
         return total(a.mask)
     return of_node(const(math.prod(a.shape[k] for k in _axes(a, axis))))
@@ -107,12 +121,14 @@ def mean(a: Tensor, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
 
 
 def variance(a: Tensor, axis: Axes = None, *, ddof: int = 0, keepdims: bool = False) -> Tensor:
+    """Models `np.var`: Σ(a − mean)² / (n − ddof)."""
     gaps = by_element(formulas.subtract, a, mean(a, axis, keepdims=axis is not None))
-    free = _count(a, axis).map(lambda n: apply("max", formulas.subtract(n, const(ddof)), ZERO))
-    return by_element(binary("div"), total(gaps.map(_square), axis, keepdims=keepdims), free)
+    divisor = _count(a, axis).map(lambda n: apply("max", formulas.subtract(n, const(ddof)), ZERO))
+    return by_element(binary("div"), total(gaps.map(_square), axis, keepdims=keepdims), divisor)
 
 
 def deviation(a: Tensor, axis: Axes = None, *, ddof: int = 0, keepdims: bool = False) -> Tensor:
+    """Models `np.std`."""
     return variance(a, axis, ddof=ddof, keepdims=keepdims).map(unary("sqrt"))
 
 
@@ -121,6 +137,7 @@ def _square(a: Node) -> Node:
 
 
 def norm(a: Tensor, ord: Any = None, axis: Axes = None, keepdims: bool = False) -> Tensor:
+    """Models `np.linalg.norm`: a vector's 1-, 2- or ∞-norm, or a matrix's Frobenius norm."""
     is_of_vectors = len(_axes(a, axis)) == 1
     if ord in (None, "fro") or (ord == 2 and is_of_vectors):
         return total(a.map(_square), axis, keepdims=keepdims).map(unary("sqrt"))

@@ -1,4 +1,8 @@
-"""NumPy's functions that make, join and rearrange arrays, on tensors."""
+"""Models NumPy's functions that make, join and rearrange arrays, on tensors.
+
+A function that is named like one of NumPy's returns what that one does. One that writes, such as
+`fill`, returns what its first argument holds afterwards. calls.py deals with every `dtype`.
+"""
 
 from typing import Any
 
@@ -24,11 +28,12 @@ from offpolicy.tracer.tensors import (
 
 
 def same(a: Tensor) -> Tensor:
+    """Models a copy, or a conversion such as `float(a)`. Neither changes a node."""
     return a
 
 
 def converted(a: Tensor, dtype: Any = None, *, copy: bool | None = None) -> Tensor:
-    """The cast itself follows from the type of NumPy's result, like that of any operation."""
+    """Models `np.array` and `astype`. The cast follows from the type of the result, in calls.py."""
     return a
 
 
@@ -49,12 +54,14 @@ def ones_like(a: Tensor, dtype: Any = None) -> Tensor:
 
 
 def fill(a: Tensor, value: Tensor) -> Tensor:
+    """Returns what `a` holds after `a.fill(value)`."""
     if value.ndim:
         raise Untraceable("an array is filled with one number.")
     return fitted(value, a)
 
 
 def copy_to(a: Tensor, b: Tensor, *, where: Tensor | None = None) -> Tensor:
+    """Returns what `a` holds after `np.copyto(a, b, where=where)`."""
     return fitted(by_element(formulas.where, where, b, a) if where else b, a)
 
 
@@ -67,6 +74,7 @@ def expand_dims(a: Tensor, axis: Any) -> Tensor:
 
 
 def squeeze(a: Tensor) -> Tensor:
+    """Drops every axis of length 1."""
     for axis in reversed(range(a.ndim)):
         if a.shape[axis] == 1:
             a = take(a, axis, 0)
@@ -74,6 +82,7 @@ def squeeze(a: Tensor) -> Tensor:
 
 
 def reshape(a: Tensor, *shape: Any) -> Tensor:
+    """Gives a tensor another shape. Wide axes stay wide if only axes of length 1 come or go."""
     # An array of records with no fields takes no memory.
     wanted = np.empty(a.shape, []).reshape(*shape).shape
     a = squeeze(a)
@@ -93,6 +102,7 @@ def stack(arrays: list[Tensor], axis: int = 0) -> Tensor:
 
 
 def concatenate(arrays: list[Tensor], axis: int = 0) -> Tensor:
+    """Joins tensors along an axis that they have, one place at a time."""
     axis = normalize_axis_index(axis, arrays[0].ndim)
     return stack([take(a, axis, k) for a in arrays for k in range(a.shape[axis])], axis)
 
@@ -106,12 +116,14 @@ def column_stack(arrays: list[Tensor]) -> Tensor:
 
 
 def _on_diagonal(length: int, values: Tensor, elsewhere: Tensor) -> Tensor:
+    """Returns a square matrix with `values` on its diagonal, and `elsewhere` off it."""
     columns = constant(np.arange(length))
     is_diagonal = by_element(formulas.equal, expanded(columns, [1]), columns)
     return by_element(formulas.where, is_diagonal, values, elsewhere)
 
 
 def _side(a: Tensor) -> int:
+    """Returns the number of rows of a square matrix, and refuses any other shape."""
     if a.ndim != 2 or a.shape[0] != a.shape[1]:
         raise Untraceable("a diagonal compiles for a square matrix.")
     return a.shape[0]
@@ -122,8 +134,10 @@ def diagonal(a: Tensor) -> Tensor:
 
 
 def diag(a: Tensor) -> Tensor:
+    """Returns the diagonal matrix of a vector, or a matrix's diagonal."""
     return _on_diagonal(a.shape[0], a, of_node(ZERO)) if a.ndim == 1 else diagonal(a)
 
 
 def fill_diagonal(a: Tensor, val: Tensor) -> Tensor:
+    """Returns what `a` holds after `np.fill_diagonal(a, val)`."""
     return _on_diagonal(_side(a), fitted(val, squeeze(positions(a, 1))), a)

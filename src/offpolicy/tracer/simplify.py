@@ -28,7 +28,7 @@ _LOSES_THE_SIGN = ("abs", "exp", "cos", "matmul", *COMPARISONS, *LOOKUPS, *REDUC
 
 
 def simplify(graph: Graph, known: dict[str, float]) -> dict[str, Node]:
-    """The updates that change something, on steps whose fields have the `known` values."""
+    """Returns the updates that change something, on steps whose fields have the `known` values."""
     algebra, signed = _Algebra(graph), _signed_zeros(graph)
 
     def rewrite(node: Node, args: list[Node]) -> Node:
@@ -43,6 +43,7 @@ def simplify(graph: Graph, known: dict[str, float]) -> dict[str, Node]:
 
 
 def _rebuilt(updates: dict[str, Node], make: Callable[[Node, list[Node]], Node]) -> dict[str, Node]:
+    """Rebuilds the updates from the leaves up, with `make(node, new arguments)` for each node."""
     new: dict[Node, Node] = {}
     for node in ordered(updates.values()):
         new[node] = make(node, [new[arg] for arg in node.args])
@@ -50,6 +51,7 @@ def _rebuilt(updates: dict[str, Node], make: Callable[[Node, list[Node]], Node])
 
 
 def _fuse(node: Node, args: list[Node]) -> Node:
+    """Returns the node with new arguments, as a fused multiply-add if it is a·b + c."""
     if node.op == "add":
         for product, other in (args[::-1], args):
             if product.op == "mul" and product.rank == node.rank:
@@ -66,19 +68,19 @@ def _signed_zeros(graph: Graph) -> set[Node]:
     bounds = bounds_of(graph.updates.values(), {})
     waiting = [node.args[_SEES_THE_SIGN[node.op]] for node in bounds if node.op in _SEES_THE_SIGN]
     waiting += [n.args[0] for n in bounds if n.op == "pow" and bounds[n.args[1]].low < 0]
-    found: set[Node] = set()
+    signed: set[Node] = set()
     for node in waiting:
         is_square = node.op == "mul" and node.args[0] == node.args[1]
         is_square |= node.op == "pow" and node.args[1] == const(2)
         # Numbers that cancel always give 0, and never −0.
         has_a_term = node.op == "add" and any(bounds[arg].excludes_zero for arg in node.args)
-        if node in found or bounds[node].excludes_zero:
+        if node in signed or bounds[node].excludes_zero:
             continue
         if is_square or has_a_term or node.op in _LOSES_THE_SIGN:
             continue
-        found.add(node)
+        signed.add(node)
         waiting += [graph.updates[str(node.value)]] if node.op == "state" else node.args
-    return found
+    return signed
 
 
 def unsafe_state(graph: Graph) -> dict[Node, Bounds]:
@@ -91,47 +93,54 @@ def unsafe_state(graph: Graph) -> dict[Node, Bounds]:
     unsafe: dict[Node, Bounds] = {}
     while True:
         bounds = bounds_of(updates.values(), unsafe)
-        found = {leaf: UNKNOWN for leaf, node in updates.items() if not bounds[node].is_finite}
-        if found == unsafe:
+        wider = {leaf: UNKNOWN for leaf, node in updates.items() if not bounds[node].is_finite}
+        if wider == unsafe:
             return unsafe
-        unsafe = found
+        unsafe = wider
 
 
 class _Algebra:
-    """Builds nodes. Work on *learned* values is paid by each instance; the rest can be shared."""
+    """Builds nodes in their cheapest form. A method such as `add` builds the node of its name.
+
+    A *learned* value depends on the weights or α, so each instance pays for the work on it. Work on
+    other values can be shared.
+    """
 
     def __init__(self, graph: Graph) -> None:
         self.learned_nodes = dict.fromkeys(graph.leaves_that_vary(["alpha"]), True)
         self.bounds = unsafe_state(graph)
 
     def gives_zero(self, a: Node, b: Node) -> bool:
-        """Is the product 0? It is not where 0 meets inf or NaN."""
+        """Tells whether a·b is surely 0, which it is not where 0 may meet inf or NaN."""
         pairs = ((a, b), (b, a))
         return any(
             _is(zero, 0) and bounds_in(self.bounds, other).is_finite for zero, other in pairs
         )
 
     def learned(self, node: Node) -> bool:
+        """Tells whether a node depends on the weights or α."""
         if node not in self.learned_nodes:
             self.learned_nodes[node] = any(map(self.learned, node.args))
         return self.learned_nodes[node]
 
     def build(self, node: Node, args: list[Node]) -> Node:
+        """Returns the node with new arguments, rewritten if a method here knows a cheaper form."""
         if args:
             node = getattr(self, node.op)(*args) if node.op in _REWRITTEN else node.with_args(args)
         self.learned(node)  # Known from the leaves up, it never recurses far.
         return node
 
     def scaled(self, node: Node) -> bool:
-        """Is this a scalar times an array?"""
+        """Tells whether a node is a scalar times an array."""
         return node.op == "mul" and node.args[0].rank == 0 < node.rank
 
     def combination(self, node: Node) -> bool:
-        """Is this aX + bY + …, with scalars a, b, … ?"""
+        """Tells whether a node is aX + bY + …, with scalars a, b, …."""
         is_sum = node.op == "add" and node.depth <= _DEEPEST_REGROUPED
         return self.scaled(node) or (is_sum and all(map(self.combination, node.args)))
 
     def neg(self, a: Node) -> Node:
+        """Builds −a, and moves the sign onto a scalar factor where there is one."""
         if a.op == "const":
             return const(-float(a.value), a.rank)
         if a.op == "neg":
@@ -143,6 +152,7 @@ class _Algebra:
         return apply("neg", a)
 
     def add(self, a: Node, b: Node) -> Node:
+        """Builds a + b, without any term that is 0."""
         for zero, other in ((a, b), (b, a)):
             if _is(zero, 0) and zero.rank <= other.rank:
                 return other
@@ -152,6 +162,7 @@ class _Algebra:
         return apply("add", a, b)
 
     def mul(self, a: Node, b: Node) -> Node:
+        """Builds a·b, without any factor that is 1, and with scalars multiplied first."""
         if a.rank > b.rank:
             a, b = b, a
         if self.gives_zero(a, b):
@@ -167,6 +178,7 @@ class _Algebra:
         return apply("mul", a, b)
 
     def div(self, a: Node, b: Node) -> Node:
+        """Builds a / b."""
         # Dividing by a power of two is an exact, and much faster, multiplication.
         mantissa, exponent = math.frexp(float(b.value)) if b.op == "const" else (0, 0)
         if abs(mantissa) == 0.5 and abs(exponent) < 500:
@@ -174,6 +186,7 @@ class _Algebra:
         return apply("div", a, b)
 
     def pow(self, a: Node, b: Node) -> Node:
+        """Builds aᵇ, from products or a square root if b is a small whole number or ±½."""
         if b.op == "const" and b.rank == 0:
             exponent = float(b.value)
             if exponent == 0.5:
@@ -191,11 +204,13 @@ class _Algebra:
         return const(float(a.value), 2) if a.op == "const" else apply("column", a)
 
     def sum(self, a: Node) -> Node:
+        """Builds the sum of an array, as a dot product if it is a product."""
         if a.op == "mul" and a.args[0].rank:
             return self.dot(*a.args)
         return apply("sum", a)
 
     def dot(self, a: Node, b: Node) -> Node:
+        """Builds a·b along the last axis, so that instances share what work they can."""
         if self.gives_zero(a, b):
             return const(0, max(a.rank, b.rank) - 1)
         if a.rank == b.rank == 1:

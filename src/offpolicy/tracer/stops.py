@@ -22,7 +22,7 @@ from offpolicy.tracer.formulas import is_finite, is_nan, logical_not, where
 from offpolicy.tracer.graph import FAILURE, ZERO, Failure, Node, apply, const, ordered
 from offpolicy.tracer.paths import Explorer, bounds, current_path
 
-STOP = "stop!"  # Its name among a path's updates.
+STOP = "stop!"  # The key of the `stop` among a path's updates.
 _DIVERGED = const(-1)
 _LARGEST_EXACT_INTEGER = 2.0**53
 
@@ -71,7 +71,7 @@ def stopped_by(fault: Exception, fallback: str) -> dict[str, Node]:
 
 
 def is_raised_by_the_rule(fault: Exception) -> bool:
-    """Does the error come from an `assert` or a `raise` in the user's own code?"""
+    """Tells whether an error comes from an `assert` or a `raise` in the user's code."""
     last = fault.__traceback__
     while last and last.tb_next:
         last = last.tb_next
@@ -86,7 +86,8 @@ def with_stops(updates: dict[str, Node]) -> dict[str, Node]:
     variables = {name: node for name, node in updates.items() if name != STOP}
     if stop == ZERO:
         return variables
-    diverged, noted = apply("lt", stop, ZERO), {}
+    diverged = apply("lt", stop, ZERO)
+    noted = {}
     if any(node.op == "const" and float(node.value) > 0 for node in _outcomes(stop)):
         # As in an uncompiled rule, any error counts as divergence once the state has blown up.
         sizes = [apply("abs", Node("state", (), n.rank, name)) for name, n in variables.items()]
@@ -110,14 +111,15 @@ def here(problem: str) -> str:
 
 def _outcomes(stop: Node) -> list[Node]:
     """Lists the values that a `stop` chooses between."""
-    found = [stop]
-    for node in found:
+    outcomes = [stop]
+    for node in outcomes:
         if node.op == "where":
-            found += [arg for arg in node.args[1:] if arg not in found]
-    return found
+            outcomes += [arg for arg in node.args[1:] if arg not in outcomes]
+    return outcomes
 
 
 def _stop_if(condition: Node, reason: Node) -> None:
+    """Notes that the step stops for `reason` if the condition holds, unless it already has."""
     path = current_path()
     now = where(_largest_element(condition), reason, ZERO)
     path.stop = now if path.stop == ZERO else apply("where", path.stop, path.stop, now)
@@ -130,6 +132,7 @@ def _largest_element(node: Node) -> Node:
 
 
 def _place_of(failure: Failure) -> Node:
+    """Returns a failure's place in the rule's list of them, from 1, and adds it if it is new."""
     failures = current_path().explorer.failures
     if failure not in failures:
         failures.append(failure)
@@ -146,7 +149,7 @@ def _frames_of_the_rule() -> Iterator[FrameType]:
 
 
 def _could_catch(frame: FrameType) -> bool:
-    """Is the frame inside a `try` or a `with`?"""
+    """Tells whether a frame is inside a `try` or a `with`."""
     code, offset = frame.f_code, frame.f_lasti
     entries = dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
     # A comprehension or a generator has a handler too, which only tidies up and passes it on.

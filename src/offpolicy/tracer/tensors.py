@@ -23,10 +23,10 @@ MOST_SINGLE_WRITES = 256
 
 @dataclass(frozen=True, eq=False)
 class Tensor:
-    """With a `mask` it stands for `array[mask]`, and still holds all of the array."""
+    """Holds an array as nodes. With a `mask` it stands for `array[mask]`, but holds all of it."""
 
-    cells: Array  # Of nodes, with a length of 1 along the wide axes. Their rank is len(wide).
-    wide: tuple[int, ...] = ()
+    cells: Array  # Nodes whose rank is len(wide). It has a length of 1 along the wide axes.
+    wide: tuple[int, ...] = ()  # The axes that lie inside the nodes.
     mask: "Tensor | None" = None
 
     @property
@@ -35,6 +35,7 @@ class Tensor:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Returns the shape of the array, with the wide axes at their full length."""
         if self.mask is not None:
             raise Untraceable("the length of a selection cannot be compiled. Use mask.sum().")
         size = current_path().size
@@ -49,10 +50,12 @@ class Tensor:
         return self if self.mask is None else replace(self, mask=None)
 
     def is_same(self, other: "Tensor") -> bool:
+        """Tells whether two tensors have equal nodes in the same layout. Masks do not count."""
         layouts = [(t.wide, t.cells.shape, t.nodes) for t in (self, other)]
         return layouts[0] == layouts[1]
 
     def map(self, formula: Callable[[Node], Node]) -> "Tensor":
+        """Returns the tensor with a formula applied to each of its nodes."""
         return replace(self, cells=_cells(map(formula, self.cells.flat), self.cells.shape))
 
 
@@ -61,10 +64,12 @@ def _cells(nodes: Iterable[Node], shape: tuple[int, ...]) -> Array:
 
 
 def of_node(node: Node) -> Tensor:
+    """Returns the scalar, vector or matrix of one node as a tensor."""
     return Tensor(_cells([node], (1,) * node.rank), tuple(range(node.rank)))
 
 
 def constant(values: Array) -> Tensor:
+    """Returns a plain array as a tensor. Up to two axes as long as the features become wide."""
     if not values.ndim:
         return of_node(const(float(values)))
     if not values.size:
@@ -103,7 +108,8 @@ def as_node(tensor: Tensor, rank: int) -> Node:
 
 def by_element(formula: Callable[..., Node], *tensors: Tensor) -> Tensor:
     """Applies a formula to tensors that are broadcast against each other, as in NumPy."""
-    ndim, mask = max(tensor.ndim for tensor in tensors), _common_mask(tensors)
+    ndim = max(tensor.ndim for tensor in tensors)
+    mask = _common_mask(tensors)
     if mask is not None:
         tensors = tuple(tensor.unmasked for tensor in tensors)
     if len({tensor.shape for tensor in tensors} - {()}) > 1:
@@ -117,11 +123,12 @@ def by_element(formula: Callable[..., Node], *tensors: Tensor) -> Tensor:
         raise Untraceable("an array with three axes of features cannot be compiled.")
     together = np.broadcast(*(_placed(tensor, wide) for tensor in tensors))
     current_path().count_operations(together.size)
-    nodes = (broadcast(formula(*each), len(wide)) for each in together)
+    nodes = (broadcast(formula(*elements), len(wide)) for elements in together)
     return Tensor(_cells(nodes, together.shape), wide, mask)
 
 
 def _common_mask(tensors: Sequence[Tensor]) -> Tensor | None:
+    """Returns the mask that all arrays among the tensors have, or None if none has one."""
     masks = [tensor.mask for tensor in tensors if tensor.ndim]
     first = next((mask for mask in masks if mask is not None), None)
     if first is not None and not all(mask is not None and mask.is_same(first) for mask in masks):
@@ -130,13 +137,14 @@ def _common_mask(tensors: Sequence[Tensor]) -> Tensor | None:
 
 
 def _placed(tensor: Tensor, wide: tuple[int, ...]) -> Array:
-    """Returns its cells, in a form that broadcasts among nodes with these wide axes."""
+    """Returns a tensor's cells, in a form that broadcasts among nodes with these wide axes."""
     if len(wide) == 2 and tensor.wide == wide[:1]:
         return tensor.map(lambda node: apply("column", node)).cells
     return tensor.cells
 
 
 def _with_ndim(tensor: Tensor, ndim: int) -> Tensor:
+    """Adds leading axes of length 1 until there are `ndim`, as broadcasting does."""
     return expanded(tensor, range(ndim - tensor.ndim)) if tensor.ndim < ndim else tensor
 
 
@@ -158,6 +166,7 @@ def expanded(tensor: Tensor, new_axes: Iterable[int]) -> Tensor:
 
 
 def transposed(tensor: Tensor, axes: Sequence[int]) -> Tensor:
+    """Returns the tensor with its axes in this order, as `np.transpose` does."""
     wide = [list(axes).index(axis) for axis in tensor.wide]
     moved = Tensor(tensor.cells.transpose(axes), tuple(sorted(wide)))
     return moved if wide == sorted(wide) else moved.map(_transpose)
@@ -168,7 +177,7 @@ def _transpose(matrix: Node) -> Node:
 
 
 def _without_axis(tensor: Tensor, axis: int, cells: Array) -> Tensor:
-    """`cells` still have the axis, with a length of 1."""
+    """Returns `cells` as a tensor like the one given, less an axis that has length 1 in them."""
     return Tensor(cells.squeeze(axis), tuple(k - (k > axis) for k in tensor.wide if k != axis))
 
 
@@ -182,6 +191,7 @@ def take(tensor: Tensor, axis: int, k: int) -> Tensor:
 
 
 def _element(node: Node, k: int) -> Node:
+    """Returns element k of a vector, or row k of a matrix."""
     if node.op == "const":
         return const(float(node.value), node.rank - 1)
     if isinstance(node.value, bytes):
@@ -191,13 +201,14 @@ def _element(node: Node, k: int) -> Node:
 
 
 def listed(tensor: Tensor, axis: int) -> Tensor:
-    """Returns the same array, with its nodes listed along this axis."""
+    """Returns an equal tensor in which this axis is listed, and no longer wide."""
     if axis not in tensor.wide:
         return tensor
     return stack([take(tensor, axis, k) for k in range(current_path().size)], axis)
 
 
 def stack(tensors: Sequence[Tensor], axis: int) -> Tensor:
+    """Joins tensors of one shape along a new axis, as `np.stack` does."""
     if len({tensor.shape for tensor in tensors}) != 1:
         raise Untraceable("only arrays of one shape can be stacked.")
     current_path().count_operations(len(tensors))
@@ -211,7 +222,11 @@ def stack(tensors: Sequence[Tensor], axis: int) -> Tensor:
 def reduced(
     tensor: Tensor, axis: int, of_wide: Callable[[Node], Node] | None, combine: str
 ) -> Tensor:
-    """Removes an axis. `of_wide` does so for a node's last, and `combine` joins two elements."""
+    """Reduces along an axis, as a sum does.
+
+    `of_wide` reduces the last axis inside a node. Failing that, the operation `combine` joins the
+    elements two at a time.
+    """
     if axis in tensor.wide and of_wide:
         if axis != tensor.wide[-1]:
             tensor = tensor.map(_transpose)
