@@ -9,7 +9,6 @@ import numpy as np
 import offpolicy
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.tasks.gymnasium.rolling_out import roll_out
-from offpolicy.usercode.packing import reach_of
 
 
 class Coins(gymnasium.Env):
@@ -52,5 +51,5 @@ def stream_of(task, **keys):
 def rolled(task, cores=1, **keys):
     """Returns the steps of all runs, and the evaluation states if there are any."""
     stream, folder = stream_of(task, **keys), Path(tempfile.mkdtemp(dir="."))
-    roll_out(stream, folder, cores, lambda value: reach_of(value).digest)
+    roll_out(stream, folder, cores)
     return [np.load(folder / file) for file in stream.files]

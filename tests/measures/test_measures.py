@@ -41,8 +41,8 @@ def test_the_reference_values(keys, columns):
     files = {file.stem: str(file) for file in REFERENCE.glob("collision/[ft]*")}
     results = run({"task": "collision", "algorithms": algorithms, **files, **keys})
     ours = EXPECTED[SETTING].merge(table(results, "summary"), on=SETTING, validate="one_to_one")
-    for theirs, own in columns.items():
-        np.testing.assert_allclose(ours[own], EXPECTED[theirs], rtol=1e-9, atol=0)
+    for theirs, column in columns.items():
+        np.testing.assert_allclose(ours[column], EXPECTED[theirs], rtol=1e-9, atol=0)
     if "episodes" in keys:
         assert_same_tables(results, run(results.folder / "resolved.yaml"))
 

@@ -10,7 +10,7 @@ import offpolicy
 from offpolicy.cli.main import main
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.verification import verify_rules
-from offpolicy.usercode.files import read_rule_file
+from offpolicy.usercode.files import read_python_file
 
 from support import (
     ROOT,
@@ -88,7 +88,7 @@ def test_a_rule_that_breaks_the_contract_is_refused(source, cure):
 
 
 def test_true_online_td_is_the_online_lambda_return_algorithm():
-    rule = read_rule_file(ROOT / "examples/true_online.py").algorithms()["true_online_td"]
+    rule = read_python_file(ROOT / "examples/true_online.py").algorithms()["true_online_td"]
     data, alpha, lambda_ = experience("boyan", steps=40), 0.3, 0.8
     task, outcomes = data.experiment.task, data.outcomes(0)
     x = np.vstack([data.features(0), np.zeros(4)])
@@ -129,8 +129,8 @@ def td(s, t, alpha, lambda_, damping=1):
 def test_an_edit_reruns_only_the_rule_s_own_shards():
     Path("mine.py").write_text(MINE)
     Path("helper.py").write_text("SCALE = 1")
-    own = {"mine": {"algorithm": "mine.py:td", "damping": [0.5, 1]}}
-    study = write("study.yaml", SMALL | {"algorithms": SMALL["algorithms"] | own})
+    mine = {"mine": {"algorithm": "mine.py:td", "damping": [0.5, 1]}}
+    study = write("study.yaml", SMALL | {"algorithms": SMALL["algorithms"] | mine})
     summary = table(run(study, "out"), "summary")
     ours, theirs = summary.query("damping == 1"), summary.query("label == 'td'")
     np.testing.assert_allclose(ours["auc_mean"], theirs["auc_mean"], rtol=1e-9)

@@ -7,9 +7,10 @@ import inspect
 import pytest
 
 import offpolicy
+from offpolicy.tracer.tracing import first_giveaway
 from offpolicy.usercode import bytecode
 from offpolicy.usercode.dependencies import Reach
-from offpolicy.usercode.purity import first_giveaway, require_pure_code
+from offpolicy.usercode.purity import require_pure_code
 
 LOADS = ("LOAD_FAST", "LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
 WRITES = {("STORE_ATTR", 1), ("STORE_SUBSCR", 1), ("DELETE_ATTR", 0), ("DELETE_SUBSCR", 0)}
@@ -25,7 +26,7 @@ def function(body):
 def require_pure(body):
     """The body is that of a method of an object that outlives the run."""
     keeper = type("Keeper", (), {"__call__": function(body), "kept": [0], "__module__": "mine"})
-    require_pure_code(Reach(offpolicy.algorithm(keeper())))
+    require_pure_code(Reach(keeper()))
 
 
 def test_every_instruction_of_this_python_is_known():

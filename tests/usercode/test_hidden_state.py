@@ -7,7 +7,7 @@ import pytest
 
 import offpolicy
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.usercode.packing import own_rule
+from offpolicy.usercode.packing import pack
 
 from support import run, table
 
@@ -131,4 +131,4 @@ def test_an_environment_may_hold_an_iterator():
 
     env = Environment()
     env.starts = iter([1, 2])
-    assert own_rule(offpolicy.algorithm(lambda: env)).pickled
+    assert pack(lambda: env, "the rule", must_be_pure=True).pickled

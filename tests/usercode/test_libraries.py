@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from offpolicy.common.libraries import is_library
-from offpolicy.usercode.files import read_rule_file
+from offpolicy.usercode.files import read_python_file
 
 from support import ROOT, command
 
@@ -53,7 +53,7 @@ def test_a_library_beside_a_rule_file_is_no_part_of_it():
     make("beside-1.0.dist-info/RECORD", "beside.py,,\n")
     make("beside.py")
     make("helper.py")
-    sources = read_rule_file(Path(make("mine.py", "import beside, helper"))).sources
+    sources = read_python_file(Path(make("mine.py", "import beside, helper"))).sources
     del sys.modules["beside"]
     assert sources.keys() == {"mine.py", "helper.py"}
 

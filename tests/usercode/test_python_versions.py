@@ -61,9 +61,9 @@ def policy(observation: Number) -> Number:
 
 def test_annotations_of_rules_and_measures_are_never_evaluated():
     Path("mine.py").write_text(ANNOTATED)
-    own = {name: {"algorithm": f"mine.py:{name}"} for name in ("plain", "wrapped", "Counting")}
+    mine = {name: {"algorithm": f"mine.py:{name}"} for name in ("plain", "wrapped", "Counting")}
     keys = {"task": "collision", "runs": 1, "steps": 100, "measures": ["ve", "mine.py:size"]}
-    keys |= {"grid": {"alpha": 0.1}, "algorithms": {"td": {"lambda": 0}} | own}
+    keys |= {"grid": {"alpha": 0.1}, "algorithms": {"td": {"lambda": 0}} | mine}
     errors = table(run(keys), "summary")["auc_mean"]
     np.testing.assert_allclose(errors, [errors[0]] * 4, rtol=1e-9)
 

@@ -85,9 +85,9 @@ def test_only_the_variable_counts_and_a_job_gets_its_value(read, monkeypatch):
 
 def test_a_variable_that_was_not_set_is_not_set_in_a_job(monkeypatch):
     monkeypatch.delenv("SCALE")
-    own, state = program('os.getenv("SCALE", 5)').user_rule, SimpleNamespace(w=[0])
+    rule, state = program('os.getenv("SCALE", 5)').user_rule, SimpleNamespace(w=[0])
     monkeypatch.setenv("SCALE", "2")
-    own.copy()(state, None, 1)
+    rule.copy()(state, None, 1)
     assert state.w == [5]
 
 

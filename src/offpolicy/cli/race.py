@@ -6,13 +6,13 @@ from typing import Any
 
 from offpolicy.algorithms.catalogue import builtin_name
 from offpolicy.algorithms.contract import Algorithm
-from offpolicy.common.errors import InputError, quoted, suggest
+from offpolicy.common.errors import InputError
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.collection import Experiments, read_experiments
 from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.reading import Source, layered
 from offpolicy.launch import bundled
-from offpolicy.usercode.files import as_algorithm, read_rule_file
+from offpolicy.usercode.files import as_algorithm, read_python_file
 
 
 def chosen_rules(argument: str) -> tuple[Path, dict[str, Algorithm]]:
@@ -20,11 +20,10 @@ def chosen_rules(argument: str) -> tuple[Path, dict[str, Algorithm]]:
     file_name, colon, function = argument.rpartition(":")
     if not colon or not function.isidentifier():
         file_name, function = argument, ""
-    file = read_rule_file(Path(file_name))
-    if function and function not in file.functions():
-        cure = suggest(function, file.functions())
-        raise InputError(f"{file.path}: has no function {quoted(function)}. {cure}")
-    chosen = {function: as_algorithm(file.names[function])} if function else file.algorithms()
+    file = read_python_file(Path(file_name))
+    if function:
+        return file.path, {function: as_algorithm(file.function(function).function)}
+    chosen = file.algorithms()
     if not chosen:
         raise InputError(f"{file.path}: has no algorithm. Put @offpolicy.algorithm above the rule.")
     return file.path, chosen

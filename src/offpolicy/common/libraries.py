@@ -37,6 +37,7 @@ def _library_folders() -> list[Path]:
 
 
 def _is_on_record(path: Path) -> bool:
+    """Tells whether an installer's RECORD, in any folder above a file, lists that file."""
     return any(path.relative_to(folder).as_posix() in _recorded(folder) for folder in path.parents)
 
 

@@ -1,4 +1,4 @@
-"""Calls a function of one vector for many, all at once if its NumPy calls allow that."""
+"""Calls a function on each row of a matrix, all at once if its NumPy calls allow that."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,10 @@ _REDUCTIONS = ("sum", "mean", "max", "min", "amax", "amin", "std", "var", "media
 
 
 class _Rows(np.lib.mixins.NDArrayOperatorsMixin):
-    """Looks like one scalar or vector, and holds one for each row. It refuses all else."""
+    """Looks like one scalar or vector, and holds one for each row.
+
+    Any operation that it cannot do for all rows at once raises an error.
+    """
 
     def __init__(self, stack: Array) -> None:
         if stack.ndim > 2:
@@ -45,18 +48,20 @@ class _Rows(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 def _by_element(function: Callable[..., Array], args: tuple[Any, ...]) -> _Rows:
+    """Applies a function of single elements, and broadcasts each row's scalar over its vector."""
     ranks = [arg.stack.ndim - 1 if isinstance(arg, _Rows) else np.ndim(arg) for arg in args]
     if max(ranks) > 1:
         raise TypeError("a matrix")
-    stacks = [
-        (arg.stack[:, None] if rank < max(ranks) else arg.stack) if isinstance(arg, _Rows) else arg
-        for arg, rank in zip(args, ranks, strict=True)
-    ]
+    stacks = list(args)
+    for k, arg in enumerate(args):
+        if isinstance(arg, _Rows):
+            stacks[k] = arg.stack[:, None] if ranks[k] < max(ranks) else arg.stack
     return _Rows(function(*stacks))
 
 
 def _product(a: Any, b: Any) -> _Rows:
-    if any(isinstance(each, _Rows) and each.stack.ndim != 2 for each in (a, b)):
+    """Returns `a @ b` for each row."""
+    if any(isinstance(factor, _Rows) and factor.stack.ndim != 2 for factor in (a, b)):
         raise TypeError("a scalar")
     if isinstance(a, _Rows) and isinstance(b, _Rows):
         return _Rows((a.stack * b.stack).sum(axis=1))
@@ -64,7 +69,10 @@ def _product(a: Any, b: Any) -> _Rows:
 
 
 def all_at_once(function: Callable[[Any], Any], rows: Floats) -> Floats | None:
-    """None if the function cannot take them so, or then gives the last row another number."""
+    """Returns `function(row)` for every row from a single call, or None if that cannot be done.
+
+    The last row is also computed alone, and the two results must agree.
+    """
     try:
         result = function(_Rows(rows.copy())).stack
     except Exception:
@@ -75,18 +83,19 @@ def all_at_once(function: Callable[[Any], Any], rows: Floats) -> Floats | None:
 
 
 def for_each_row(function: Callable[[Any], Any], rows: Floats) -> Floats:
-    """
+    """Returns `function(row)` for every row, by as few calls as the function allows.
+
     >>> for_each_row(lambda w: max(abs(w)), np.array([[1.0, -2], [4, 3]])).tolist()
     [2.0, 4.0]
     """
     results = np.empty(len(rows))
     for first in range(0, len(rows), _AT_ONCE):
-        some = rows[first : first + _AT_ONCE]
-        quickly = all_at_once(function, some)
+        batch = rows[first : first + _AT_ONCE]
+        quickly = all_at_once(function, batch)
         if quickly is not None:
             results[first : first + _AT_ONCE] = quickly
             continue
-        # Each is stored at once, since the function may write the next one over it.
-        for place, row in enumerate(some, first):
+        # Each result is stored at once, since the function may write the next one over it.
+        for place, row in enumerate(batch, first):
             results[place] = function(row.copy())
     return results

@@ -14,7 +14,7 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.values import kind_of, merge_rounding, read_literals, read_values
 from offpolicy.inputs.entry import Entry
 from offpolicy.tracer.tracing import trace
-from offpolicy.usercode.files import IN_A_FILE, RuleFile, as_algorithm, read_rule_file
+from offpolicy.usercode.files import IN_A_FILE, PythonFile, as_algorithm, read_python_file
 
 MAX_INSTANCES = 5_000_000
 MAX_LABELS = 1000
@@ -40,7 +40,7 @@ def read_labels(algorithms: Entry, grid: Entry, size: int) -> dict[str, Label]:
     labelled = _labelled(algorithms)
     if not 0 < len(labelled) <= MAX_LABELS:
         raise algorithms.error(f"give from 1 to the limit of {MAX_LABELS:,} labels, such as `td:`.")
-    files: dict[Path, RuleFile] = {}
+    files: dict[Path, PythonFile] = {}
     found = {label: _find(label, entry, files) for label, entry in labelled.items()}
     common = grid.keys({*PARAMETERS, *(p for rule in found.values() for p in rule[1].parameters)})
     for name in common.keys() & set(PARAMETERS):
@@ -103,8 +103,8 @@ def _named_algorithms(entry: Entry) -> list[Entry]:
 
 
 def _find(
-    label: str, entry: Entry, files: dict[Path, RuleFile]
-) -> tuple[str, Algorithm, tuple[str, dict[str, bytes]] | None]:
+    label: str, entry: Entry, files: dict[Path, PythonFile]
+) -> tuple[str, Algorithm, tuple[str | None, dict[str, bytes]] | None]:
     """The algorithm's name in the tables, the algorithm, and its file if it has one."""
     named = _named_algorithms(entry) or [Entry(label, entry.source, entry.line, entry.path)]
     for other in named[1:]:
@@ -124,16 +124,12 @@ def _find(
         )
     path = choice.file_named(match[1])
     if path not in files:
-        files[path] = read_rule_file(path)
+        files[path] = read_python_file(path)
     file = files[path]
     only = list(file.algorithms()) if len(file.algorithms()) == 1 else [label]
     function = match[2] or only[0]
-    if function not in file.functions():
-        raise choice.error(
-            f"{path} has no function {quoted(function)}. {suggest(function, file.functions())}"
-        )
-    source = f"{path.name}:{function}", file.sources
-    return _own_name(function), as_algorithm(file.names[function]), source
+    given = file.function(function, choice.error)
+    return _own_name(function), as_algorithm(given.function), (given.reference, given.sources)
 
 
 def parameters_of(choice: object) -> list[str]:

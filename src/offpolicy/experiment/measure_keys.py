@@ -1,13 +1,12 @@
-"""Reads `measures` and `select_by`."""
+"""Reads the `measures` and `select_by` keys of an experiment."""
 
 import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from offpolicy.algorithms.contract import algorithm
 from offpolicy.common.arrays import Floats
-from offpolicy.common.blame import explain
+from offpolicy.common.blame import explain, place_of
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.rows import all_at_once
 from offpolicy.common.text import plain_name
@@ -15,8 +14,8 @@ from offpolicy.inputs.entry import Entry
 from offpolicy.measures.catalogue import MEASURES
 from offpolicy.measures.custom import CustomMeasure, MeasuredTask
 from offpolicy.tasks.mdp.model import Model, initial_weights
-from offpolicy.usercode.files import IN_A_FILE, function_in_file
-from offpolicy.usercode.packing import own_rule
+from offpolicy.usercode.files import IN_A_FILE, gives_function, read_function
+from offpolicy.usercode.packing import pack
 
 _ALIASES = {alias: name for name, measure in MEASURES.items() for alias in measure.aliases}
 # A measure's name starts its columns', and is a column of a trajectory.
@@ -25,44 +24,51 @@ _RESERVED = re.compile(r"step|target|w|(sweep|rerun|curve|auc|final)(_.*)?")
 
 @dataclass(frozen=True)
 class Measures:
+    """Holds what an experiment measures, and which of those measures chooses the winners."""
+
     names: tuple[str, ...]  # The built-in ones in their usual order, and then the user's.
     select_by: str
-    own: dict[str, CustomMeasure]
+    own: dict[str, CustomMeasure]  # The user's, by name.
 
 
 def read_measures(
     keys: dict[str, Entry], finite: tuple[Model, Floats] | None, default: str = "ve"
 ) -> Measures:
-    """`finite` is the task and some run's features, on which a user's measure is tried."""
-    built_in, own = set(), {}
+    """Returns the measures that an experiment's keys ask for.
+
+    A user's measure is tried on `finite`: a model and one run's features. A stream has None.
+    """
+    built_in = set()
+    custom: dict[str, CustomMeasure] = {}
     for entry in keys["measures"].items() if "measures" in keys else [Entry(default, "")]:
-        if not (callable(entry.value) or IN_A_FILE.fullmatch(entry.text())):
+        if not gives_function(entry):
             built_in.add(entry.choice(MEASURES, "measure", **_ALIASES))
-        elif (name := _name_of(entry)) in own:
+        elif (name := _name_of(entry)) in custom:
             raise entry.error(f"two measures are called {quoted(name)}. Rename one.")
         elif finite is None:
             raise entry.error(
                 "a measure of your own is given a model, which a stream lacks. Remove it."
             )
         else:
-            own[name] = _own_measure(entry, *finite)
-    names = (*(name for name in MEASURES if name in built_in), *own)
+            custom[name] = _custom_measure(entry, *finite)
+    names = (*(name for name in MEASURES if name in built_in), *custom)
     if not names:
         raise keys["measures"].error(f"is empty. Give some of {', '.join(MEASURES)}.")
     if "select_by" not in keys:
-        return Measures(names, names[0], own)
+        return Measures(names, names[0], custom)
     entry = keys["select_by"]
-    if callable(entry.value) or IN_A_FILE.fullmatch(entry.text()):
+    if gives_function(entry):
         select_by = _name_of(entry)
     else:
-        spelt = {plain_name(name): name for name in (*MEASURES, *own)}
-        select_by = spelt[entry.choice(spelt, "measure", **_ALIASES)]
+        by_plain_name = {plain_name(name): name for name in (*MEASURES, *custom)}
+        select_by = by_plain_name[entry.choice(by_plain_name, "measure", **_ALIASES)]
     if select_by not in names:
         raise entry.error(f"{select_by} is not measured. Add it to `measures`.")
-    return Measures(names, select_by, own)
+    return Measures(names, select_by, custom)
 
 
 def _name_of(entry: Entry) -> str:
+    """Returns the name that a user's measure has in the tables, without running its file."""
     match = None if callable(entry.value) else IN_A_FILE.fullmatch(entry.text())
     name = match[2] if match else getattr(entry.value, "__name__", None)
     if not name or not name.isidentifier():
@@ -72,20 +78,19 @@ def _name_of(entry: Entry) -> str:
     return name
 
 
-def _own_measure(entry: Entry, task: Model, features: Floats) -> CustomMeasure:
-    function, reference, sources = (
-        (entry.value, None, {}) if callable(entry.value) else function_in_file(entry)
-    )
-    # It travels to jobs, and counts in their keys, as a rule does.
-    packed = own_rule(algorithm(function))
-    if packed.immobile or packed.pickled is None:
-        raise InputError(packed.immobile)
+def _custom_measure(entry: Entry, task: Model, features: Floats) -> CustomMeasure:
+    """Packs a user's measure, and tries it on the first weights and on a few others."""
+    given = read_function(entry)
+    code = pack(given.function, "the measure", must_be_pure=True)
+    if code.immobile:
+        raise InputError(code.immobile)
     measured = MeasuredTask(task, 0, features)
     start = initial_weights(task, features)
     weights = np.vstack([start, start + np.random.default_rng(0).normal(size=(7, len(start)))])
-    measure = CustomMeasure(packed.digest, packed.pickled, False, reference, sources)
+    measure = CustomMeasure(code, False, given.reference, given.sources)
     try:
-        if np.ndim(first := measure.function(start.copy(), measured)) or first is None:
+        first = measure.function(start.copy(), measured)
+        if first is None or np.ndim(first):
             raise ValueError(
                 "the measure does not give one number. Write it as f(w, task) -> float."
             )
@@ -93,6 +98,6 @@ def _own_measure(entry: Entry, task: Model, features: Floats) -> CustomMeasure:
         if not np.isfinite(errors[0]):
             raise ValueError("the measure is not finite for the first weights. Look for 0 / 0.")
     except Exception as fault:
-        raise InputError(explain(fault, algorithm(function).place)) from None
-    is_quick = all_at_once(lambda w: function(w, measured), weights) is not None
+        raise InputError(explain(fault, place_of(given.function))) from None
+    is_quick = all_at_once(lambda w: given.function(w, measured), weights) is not None
     return replace(measure, is_quick=is_quick)

@@ -13,60 +13,61 @@ from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.inputs.yaml_file import read_yaml
+from offpolicy.usercode.dependencies import undeclared
 
-# The record cannot name a rule that was given as a Python function, so those are kept here.
+# The record cannot name a rule or a measure that was given as a function, so it is kept here.
 _FUNCTIONS = f".offpolicy/functions.{sys.implementation.cache_tag}.pickle"
 _RECORD = "resolved.yaml"
-A_FUNCTION = "(the Python function"
+A_FUNCTION = "(the Python function"  # The record has this, and a name, in the place of one.
 
 
 def store_functions(experiment: Experiment, folder: Path) -> None:
+    """Writes into a folder the rules and measures that came from no file."""
     for stale in folder.glob(".offpolicy/functions.*.pickle"):
         stale.unlink()
-    labels = (label for label in experiment.labels.values() if label.reference is None)
-    kept = {
-        label.name: label.program.user_rule.pickled for label in labels if label.program.user_rule
-    }
+    kept = {}
+    for label in experiment.labels.values():
+        if label.program.user_rule and label.reference is None:
+            kept[label.name] = label.program.user_rule.pickled
     for name, measure in experiment.custom_measures.items():
         if measure.reference is None:
-            kept[f"{A_FUNCTION} {name})"] = measure.pickled
+            kept[f"{A_FUNCTION} {name})"] = measure.code.pickled
     if kept:
         (folder / _FUNCTIONS).write_bytes(pickle.dumps(kept))
 
 
 def stored_experiment(folder: Path, label: str) -> Experiment:
-    record = read_yaml(folder / _RECORD)
-    keys = record.members()
+    """Returns the experiment that a folder records, with only one of its labels."""
+    keys = read_yaml(folder / _RECORD).members()
     grids: list[dict[str, Any]] = [
         grid.members() for grid in keys["algorithms"].members()[label].items()
     ]
     if grids[0]["algorithm"].text().startswith(A_FUNCTION):
         rule = _stored_function(folder, label)
         grids = [grid | {"algorithm": rule} for grid in grids]
-    measures = [
-        _stored_function(folder, item.text()).rule if item.text().startswith(A_FUNCTION) else item
-        for item in keys["measures"].items()
-    ]
-    return read_experiment(keys | {"algorithms": {label: grids}, "measures": measures}).in_folder(
-        folder
-    )
+    measures: list[Any] = keys["measures"].items()
+    for k, measure in enumerate(measures):
+        if measure.text().startswith(A_FUNCTION):
+            # Release 0.2 stored a measure inside an `Algorithm`.
+            measures[k] = undeclared(_stored_function(folder, measure.text()))
+    experiment = read_experiment(keys | {"algorithms": {label: grids}, "measures": measures})
+    return experiment.in_folder(folder)
 
 
-def _stored_function(folder: Path, label: str) -> Algorithm:
+def _stored_function(folder: Path, name: str) -> Any:
+    """Unpickles what `store_functions` kept under a name, if the folder's code is trusted."""
     require_trust()
     try:
-        return pickle.loads(pickle.loads((folder / _FUNCTIONS).read_bytes())[label])
+        return pickle.loads(pickle.loads((folder / _FUNCTIONS).read_bytes())[name])
     except Exception:
         raise InputError(
-            f"{folder}: holds no usable copy of the function behind '{label}'. Give the same "
+            f"{folder}: holds no usable copy of the function behind '{name}'. Give the same "
             "experiment and folder to offpolicy.run again, which reuses the results, or put the "
             "rule in a file."
         ) from None
 
 
 def algorithm_of(label: Label) -> Algorithm:
-    return (
-        label.program.user_rule.copy()
-        if label.program.user_rule
-        else CATALOGUE[label.algorithm].algorithm
-    )
+    """Returns a label's built-in rule, or a new copy of the user's."""
+    user_rule = label.program.user_rule
+    return user_rule.copy() if user_rule else CATALOGUE[label.algorithm].algorithm

@@ -1,6 +1,5 @@
-"""A user's own measure: a NumPy function of the weights and the task."""
+"""Computes a user's measure, which is a NumPy function of the weights and the task."""
 
-import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +11,11 @@ from offpolicy.common.arrays import Floats
 from offpolicy.common.rows import for_each_row
 from offpolicy.measures.forms import LARGEST_ERROR
 from offpolicy.tasks.mdp.model import Model
+from offpolicy.usercode.packed import PackedCode
 
 
 class MeasuredTask:
-    """What the function is given of one target, in one run. Its arrays are by state."""
+    """Shows a user's measure one target of a task, in one run. Its arrays are by state."""
 
     def __init__(self, model: Model, target: int, features: Floats) -> None:
         self._model, self._target = model, model.targets[target]
@@ -29,10 +29,12 @@ class MeasuredTask:
 
     @property
     def P(self) -> Floats:
+        """Returns the target's discounted transition matrix."""
         return self._bellman[0]
 
     @property
     def r(self) -> Floats:
+        """Returns the expected reward of a step under the target."""
         return self._bellman[1]
 
     def __getattr__(self, name: str) -> Any:
@@ -40,33 +42,39 @@ class MeasuredTask:
 
 
 def _read_only(array: Floats) -> Floats:
-    own = array.copy()  # The flag can be set back, and some of SciPy ignores it.
-    own.flags.writeable = False
-    return own
+    copy = array.copy()  # The flag can be set back, and some of SciPy ignores it.
+    copy.flags.writeable = False
+    return copy
 
 
 @dataclass(frozen=True, eq=False)
 class CustomMeasure:
-    digest: str  # Of all the code and values that it can reach.
-    pickled: bytes  # An `Algorithm`, whose rule is the function.
+    """Holds a user's measure in a form that can be sent to a job."""
+
+    code: PackedCode[Callable[[Floats, MeasuredTask], Any]]
     is_quick: bool  # It can be called for many weights at once.
-    # If it is from a file: `file.py:function`, and the files that it takes to run.
-    reference: str | None
+    reference: str | None  # These two are those of its `UserFunction`.
     sources: dict[str, bytes]
+
+    @property
+    def digest(self) -> str:
+        """Changes with any code or value that the measure depends on."""
+        return self.code.digest
 
     @cached_property
     def function(self) -> Callable[[Floats, MeasuredTask], Any]:
-        return pickle.loads(self.pickled).rule
+        """Returns this process's copy of the user's function."""
+        return self.code.copy()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "function"}
 
     def errors(self, task: MeasuredTask, weights: Floats) -> Floats:
-        """For rows of weights. It is inf where either is not finite."""
-        function, errors = self.function, np.full(len(weights), np.inf)
+        """Returns the measure of each row of weights, or inf if the row has diverged."""
+        errors = np.full(len(weights), np.inf)
         finite = np.isfinite(weights).all(axis=1)
         with np.errstate(all="ignore"):
-            errors[finite] = for_each_row(lambda w: function(w, task), weights[finite])
+            errors[finite] = for_each_row(lambda w: self.function(w, task), weights[finite])
         if (errors < 0).any():
             raise ValueError("the measure is below 0. Make it an error, whose best is 0.")
         return np.where(errors <= LARGEST_ERROR, errors, np.inf)

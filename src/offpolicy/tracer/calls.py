@@ -8,15 +8,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
 from inspect import BoundArguments
 from itertools import product
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
-from offpolicy.algorithms.counts import Count
 from offpolicy.algorithms.truths import Truth
 from offpolicy.common.blame import Untraceable
 from offpolicy.common.errors import warn
@@ -24,86 +21,33 @@ from offpolicy.tracer import formulas, stops
 from offpolicy.tracer.graph import Node
 from offpolicy.tracer.indexing import Mask, places_or_mask
 from offpolicy.tracer.operations import BY_NAME, OPTIONS, Operation, function_named
-from offpolicy.tracer.paths import current_path, deciding_parameters
-from offpolicy.tracer.tensors import Tensor, by_element, constant, of_node
+from offpolicy.tracer.paths import current_path
+from offpolicy.tracer.tensors import Tensor, by_element
+from offpolicy.tracer.traced import (
+    FLOATS,
+    INTEGERS,
+    TRUTHS,
+    TYPES,
+    NeedsOneType,
+    Traced,
+    tensor_of,
+    traced_in,
+)
 
-# The types that are modelled. A kernel holds them all as float64.
-TRUTHS, INTEGERS, FLOATS = (bool, Truth, np.bool_), (int, np.int64), (float, Count, np.float64)
-TYPES = (*TRUTHS, *INTEGERS, *FLOATS)
+__all__ = ["Effect", "Traced", "as_operand", "evaluate", "tensor_of"]
+
 _PYTHONS = (bool, int, float)  # These raise errors where NumPy's give inf or NaN.
 _MOST_COMBINATIONS = 32
 _SUM_OF_TRUTHS = "these are NumPy's truth values, so True + True is True. To count, multiply by 1."
 
 
-class NeedsValues(Untraceable):
-    """The rule can be traced once these parameters are plain numbers."""
-
-    def __init__(self, parameters: set[str]) -> None:
-        super().__init__(f"this needs the value of {', '.join(sorted(parameters))}.")
-        self.parameters = parameters
-
-
-class NeedsOneType(Untraceable):
-    """These values are integers at some times and floats at others, and here that matters."""
-
-    def __init__(self, *values: "Traced") -> None:
-        super().__init__("this depends on whether a number is an integer or a float.")
-        self.nodes = [node for v in values if len(v.types) > 1 for node in v.tensor.nodes]
-
-
-@dataclass(frozen=True, eq=False)
-class Traced:
-    """A number or an array whose value is known only while the rule runs."""
-
-    tensor: Tensor
-    # Of it, or of its elements. There are several for `min(1, rho)`, or a parameter in [0.5, 1].
-    types: frozenset[type]
-    is_array: bool
-
-    @staticmethod
-    def of(node: Node, *types: type) -> "Traced":
-        return Traced(of_node(node), frozenset(types or [np.float64]), is_array=node.rank > 0)
-
-    @cached_property
-    def sorted_types(self) -> list[type]:
-        return sorted(self.types, key=TYPES.index)
-
-    def example(self, kind: type, needs_shape: bool = False, value: int = 1) -> Any:
-        """Returns a plain value of this type, which takes next to no memory."""
-        if not self.is_array:
-            return kind(value)
-        if self.tensor.mask is not None:
-            return np.full(1, value, kind)
-        if needs_shape:
-            return as_strided(np.full(1, value, kind), self.tensor.shape, [0] * self.tensor.ndim)
-        return np.full((1,) * self.tensor.ndim, value, kind)
-
-    def refuse_as_plain(self) -> NoReturn:
-        """Raises the error for code that needs the value now, such as `range`."""
-        if parameters := deciding_parameters(*self.tensor.nodes):
-            raise NeedsValues(parameters)
-        raise Untraceable(
-            "this line needs a plain number, as `range`, a list's index and most of Python do, "
-            "but the value is known only while the rule runs."
-        )
-
-
 class Effect(Enum):
-    """What a call does with the memory of its first array."""
+    """Says what a call does with the memory of its first array."""
 
-    NEW = auto()  # Nothing.
+    NEW = auto()  # It leaves that alone, and the result is new.
     VIEW = auto()  # The result shares it.
     WRITES = auto()  # The result goes there, and the call returns None.
     RETURNS_IT = auto()  # The result goes there, and the call returns that very array.
-
-
-def traced_in(value: Any) -> list[Traced]:
-    """Lists the traced values in an argument, also from inside lists and slices."""
-    if type(value) is slice:
-        return traced_in((value.start, value.stop, value.step))
-    if type(value) in (list, tuple):
-        return [traced for member in value for traced in traced_in(member)]
-    return [value] if isinstance(value, Traced) else []
 
 
 def as_operand(value: Any) -> Any:
@@ -116,10 +60,6 @@ def as_operand(value: Any) -> Any:
     if isinstance(value, Traced | int | float | Truth) or (is_numpy and value.dtype.kind in "biuf"):
         return value
     raise Untraceable(f"a value of type {type(value).__name__} cannot be compiled.")
-
-
-def tensor_of(operand: Any) -> Tensor:
-    return operand.tensor if isinstance(operand, Traced) else constant(np.asarray(operand, float))
 
 
 def evaluate(name: str, args: Any, named: dict[str, Any]) -> tuple[Traced, Effect]:
@@ -138,20 +78,22 @@ def evaluate(name: str, args: Any, named: dict[str, Any]) -> tuple[Traced, Effec
 
 
 class _Unmodelled(Exception):
-    """The row does not model some argument, keyword or type of the call."""
+    """Says that the row does not model some argument, keyword or type of the call."""
 
 
 @dataclass(frozen=True)
 class _Answer:
-    """What NumPy does, for one choice of the arguments' types."""
+    """Holds what NumPy does in a call, for one choice of the arguments' types."""
 
-    kind: type
-    ndim: int | None  # None for a scalar.
+    kind: type  # The type of the result, or of its elements.
+    ndim: int | None  # The result's, or None for a scalar.
     effect: Effect
-    has_floats: bool  # Among the arguments.
+    has_floats: bool  # Is any argument a float, or an array of floats?
 
 
 class _Call:
+    """Binds one call's arguments to a row of the table, and works out the result."""
+
     def __init__(self, name: str, args: Any, named: dict[str, Any]) -> None:
         self.operation: Operation = BY_NAME[name]
         self.function = function_named(name)
@@ -170,6 +112,7 @@ class _Call:
         self.traced = list(dict.fromkeys(x for x in self.operands if isinstance(x, Traced)))
 
     def _noted(self, value: Any, is_index: bool) -> Any:
+        """Returns an argument as an operand, and adds it to `operands`."""
         self.operands.append(as_operand(value))
         return self.operands[-1]
 
@@ -190,19 +133,20 @@ class _Call:
             elif key == "arrays":
                 if not isinstance(value, list | tuple):
                     raise _Unmodelled
-                arguments[key] = tuple(change(each, False) for each in value)
+                arguments[key] = tuple(change(array, False) for array in value)
             elif key not in OPTIONS and value is not None:
                 arguments[key] = change(value, False)
         return BoundArguments(self.bound.signature, arguments)
 
     def evaluate(self) -> tuple[Traced, Effect]:
-        """Each choice of the arguments' types must give the same nodes."""
+        """Returns the result and its effect. All types that the arguments may have must agree."""
         self._require_modelled_operands()
-        path, before = current_path(), current_path().stop
+        path = current_path()
+        stop_before = path.stop
         results: list[tuple[_Answer, Tensor, Node]] = []
-        choices, faults = self._choices_of_types(), []
-        for types in choices:
-            path.stop = before
+        faults = []
+        for types in self._choices_of_types():
+            path.stop = stop_before
             try:
                 answer = self._ask_numpy(types)
                 results.append((answer, self._built(answer), path.stop))
@@ -214,7 +158,7 @@ class _Call:
         if faults or any(not tensor.is_same(t) or s != stop for _, t, s in results[1:]):
             raise NeedsOneType(*self.traced)
 
-        kinds = frozenset(each.kind for each, _, _ in results)
+        kinds = frozenset(other.kind for other, _, _ in results)
         if kinds <= set(INTEGERS) and self._can_be_inexact(answer):
             for node in dict.fromkeys(tensor.nodes):
                 stops.require_exact(node, any_size=kinds == {int} and node.op in formulas.ROUNDINGS)
@@ -222,16 +166,21 @@ class _Call:
         return Traced(tensor, kinds, answer.ndim is not None), answer.effect
 
     def _can_be_inexact(self, answer: _Answer) -> bool:
-        """Moving NumPy's integers about makes no new ones. Python's may be of any size."""
+        """Tells whether an integer result could be too large for a float64 to hold exactly.
+
+        Moving NumPy's integers about makes no new ones, but Python's may be of any size.
+        """
         return not self.operation.only_moves or answer.has_floats or int in self._python_types
 
     @property
     def _python_types(self) -> set[type]:
-        return {kind for each in self.traced for kind in each.types if kind in _PYTHONS}
+        """Returns which of Python's bool, int and float the traced arguments may be."""
+        return {kind for value in self.traced for kind in value.types if kind in _PYTHONS}
 
     def _require_modelled_operands(self) -> None:
+        """Refuses a selection that the row does not take, and a Python number beside float32."""
         takes_selections = self.operation.by_element or self.operation.selections
-        if not takes_selections and any(each.tensor.mask is not None for each in self.traced):
+        if not takes_selections and any(value.tensor.mask is not None for value in self.traced):
             raise Untraceable("this cannot be compiled for a selection. Use np.where.")
         # Beside float32, NumPy rounds a Python number to that precision first.
         dtypes = (x.dtype for x in self.operands if isinstance(x, np.ndarray | np.generic))
@@ -239,15 +188,20 @@ class _Call:
             raise _Unmodelled
 
     def _choices_of_types(self) -> list[dict[Traced, type]]:
-        options = [each.sorted_types for each in self.traced]
+        """Lists the ways to give each traced argument one of the types that it may have."""
+        options = [value.sorted_types for value in self.traced]
         if math.prod(map(len, options)) <= _MOST_COMBINATIONS:
             choices = list(product(*options))
         else:  # Many operands are only ever joined, where the widest type wins.
-            choices = [tuple(kind if kind in own else own[0] for own in options) for kind in TYPES]
+            choices = [
+                tuple(kind if kind in kinds else kinds[0] for kinds in options) for kind in TYPES
+            ]
         return [dict(zip(self.traced, choice, strict=True)) for choice in choices]
 
     def _ask_numpy(self, types: dict[Traced, type]) -> _Answer:
-        needs_shapes, examples = self.operation.needs_shapes, []
+        """Calls the real function on small examples of these types, and returns what it did."""
+        needs_shapes = self.operation.needs_shapes
+        examples = []
 
         def example(value: Any, is_index: bool) -> Any:
             if isinstance(value, Traced):
@@ -268,7 +222,7 @@ class _Call:
         result = examples[0] if effect is Effect.WRITES else result
         is_array = type(result) is np.ndarray
         kind = result.dtype.type if is_array else type(result)
-        has_floats = any(_is_float(each) for each in examples)
+        has_floats = any(map(_is_float, examples))
         if kind not in TYPES:
             raise Untraceable(f"the type {kind.__name__} cannot be compiled.")
         narrows = wider and kind not in FLOATS and (has_floats or kind in TRUTHS)
@@ -277,17 +231,17 @@ class _Call:
         return _Answer(kind, result.ndim if is_array else None, effect, has_floats)
 
     def _built(self, answer: _Answer) -> Tensor:
+        """Returns the tensor that the row builds, cast to the type of NumPy's answer."""
         operation, build = self.operation, self.operation.build
         if answer.kind in TRUTHS:
             build = operation.of_truths or build
         elif answer.kind in INTEGERS:
             build = operation.of_integers or build
         bound = self._with_operands(_as_argument)
-        tensor = (
-            _by_element(build, bound)
-            if operation.by_element
-            else build(*bound.args, **bound.kwargs)
-        )
+        if operation.by_element:
+            tensor = _by_element(build, bound)
+        else:
+            tensor = build(*bound.args, **bound.kwargs)
         if (1 if tensor.mask is not None else tensor.ndim) != (answer.ndim or 0):
             raise _Unmodelled
 
@@ -304,6 +258,7 @@ class _Call:
 
 
 def _by_element(formula: Callable[..., Node], bound: BoundArguments) -> Tensor:
+    """Applies a formula to each element of the tensors among some bound arguments."""
     tensors = {key: value for key, value in bound.arguments.items() if isinstance(value, Tensor)}
     options = {key: value for key, value in bound.arguments.items() if key not in tensors}
 
@@ -318,6 +273,7 @@ def _is_float(example: Any) -> bool:
 
 
 def _as_argument(operand: Any, is_index: bool) -> Tensor | Mask:
+    """Returns an operand as a row takes it: a tensor, or in an index perhaps a mask."""
     if not is_index:
         return tensor_of(operand)
     kinds = operand.types if isinstance(operand, Traced) else {np.asarray(operand).dtype.type}
@@ -329,6 +285,7 @@ def _as_argument(operand: Any, is_index: bool) -> Tensor | Mask:
 
 
 def _effect(result: Any, first: Any, operation: Operation) -> Effect:
+    """Returns what a real call did with the memory of its `first` argument, given its result."""
     if result is None:
         return Effect.WRITES
     if not (isinstance(first, np.ndarray) and isinstance(result, np.ndarray)):

@@ -1,10 +1,11 @@
-"""A rule as jobs are given it. They never read the file that it came from."""
+"""Holds a rule in the form that jobs are given, so that they never read its file."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from offpolicy.algorithms.contract import Algorithm
 from offpolicy.algorithms.parameters import Setting
 from offpolicy.common.arrays import Columns, Ints
 from offpolicy.common.errors import InputError
@@ -14,17 +15,19 @@ from offpolicy.usercode.packed import PackedCode
 
 @dataclass(frozen=True, eq=False)
 class Program:
+    """Holds the graphs of a rule, or the reason why it has to run uncompiled."""
+
     parameters: tuple[str, ...]
-    ranks: dict[str, int]  # Of each state variable.
+    ranks: dict[str, int]  # By state variable: 0 for a scalar, 1 a vector and 2 a matrix.
     digest: str  # Changes with what the rule computes, and not with its comments.
-    # A graph for each combination of values of the parameters that tracing had to know.
-    fixed: tuple[str, ...]
-    graphs: dict[tuple[Setting, ...], Graph]
-    user_rule: PackedCode | None = None  # None for a built-in algorithm.
+    fixed: tuple[str, ...]  # The parameters whose values tracing had to know.
+    graphs: dict[tuple[Setting, ...], Graph]  # One for each combination of those values.
+    user_rule: PackedCode[Algorithm] | None = None  # None for a built-in algorithm.
     obstacle: str = ""  # What keeps it from compiling. It has no graphs then.
-    seconds: float = 3e-5  # Of one update uncompiled, until a trial has measured it.
+    seconds: float = 3e-5  # What one uncompiled update takes. A trial replaces this guess.
 
     def uncompiled(self, obstacle: str) -> "Program":
+        """Returns the program without graphs, to be run on NumPy because of `obstacle`."""
         assert self.user_rule is not None, obstacle
         self.require_mobile(obstacle)
         return replace(self, digest=self.user_rule.digest, graphs={}, obstacle=obstacle)
@@ -36,11 +39,11 @@ class Program:
 
     @property
     def kernel_parameters(self) -> tuple[str, ...]:
-        """Those that can have no other values than the ones that were traced."""
+        """Returns the parameters that can take only the values that were traced."""
         return () if self.obstacle else self.fixed
 
     def groups(self, parameters: Columns) -> Iterator[tuple[tuple[Setting, ...], Ints]]:
-        """Each combination of the fixed parameters among some instances, and its rows."""
+        """Yields each combination of the fixed parameters among some instances, with its rows."""
         group = np.zeros(instance_count(parameters), int)
         for name in self.fixed:
             values, codes = np.unique(parameters[name], return_inverse=True)
@@ -50,12 +53,12 @@ class Program:
             yield tuple(parameters[name].item(rows[0]) for name in self.fixed), rows
 
     def parts(self, parameters: Columns) -> Iterator[tuple[Graph, Ints, Columns]]:
-        """Each graph that some instances need, with their rows and their other parameters."""
+        """Yields each graph that some instances need, with their rows and their free parameters."""
         for values, rows in self.groups(parameters):
             graph = self.graphs[values]
             yield graph, rows, {n: np.asarray(parameters[n], float)[rows] for n in graph.parameters}
 
 
 def instance_count(parameters: Columns) -> int:
-    """A rule without parameters has one instance."""
+    """Returns how many instances some columns describe. A rule without parameters has one."""
     return max(map(len, parameters.values()), default=1)

@@ -1,4 +1,4 @@
-"""Forms of Python's and NumPy's functions that take symbols too.
+"""Gives a rule forms of Python's and NumPy's functions that take symbols too.
 
 `math.sqrt`, `int` and `np.array` must return plain numbers, so no symbol can pass through them, and
 none can be written into what `np.zeros` returns. A copy of the rule is traced with these instead.
@@ -14,19 +14,19 @@ from typing import Any
 import numpy as np
 
 from offpolicy.tracer import formulas
-from offpolicy.tracer.calls import TYPES, Traced, tensor_of
 from offpolicy.tracer.graph import Node, apply
 from offpolicy.tracer.operations import BY_NAME, function_named
 from offpolicy.tracer.paths import current_path
 from offpolicy.tracer.symbols import (
-    Array,
-    Scalar,
+    ArraySymbol,
+    ScalarSymbol,
     Symbol,
     call,
     content_of,
     is_new_array,
     symbols_in,
 )
+from offpolicy.tracer.traced import TYPES, Traced, tensor_of
 
 # What these make becomes a symbol, so that the rule can write to it.
 _MAKERS = (
@@ -36,6 +36,7 @@ _MAKERS = (
 
 
 def _function(name: str) -> Callable[..., Any]:
+    """Returns a form of the named function that takes symbols, and makes its new arrays symbols."""
     real = function_named(name)
     makes_an_array = name.removeprefix("numpy.") in _MAKERS
 
@@ -45,16 +46,18 @@ def _function(name: str) -> Callable[..., Any]:
             return call(name, args, named)
         result = real(*args, **named)
         is_ours = makes_an_array and not symbols_in(arguments)
-        return Array(result) if is_ours and is_new_array(result, arguments) else result
+        return ArraySymbol(result) if is_ours and is_new_array(result, arguments) else result
 
     return stand_in
 
 
 def _conversion(name: str) -> type:
-    """It is a type, so that `isinstance(n, int)` and `dtype=float` still work."""
+    """Returns a stand-in for a type such as `int`, which works in `isinstance` and as a `dtype`."""
     real, convert = function_named(name), _function(name)
 
     class Conversion(type):
+        """Makes a class that converts when it is called, and otherwise passes for `real`."""
+
         dtype: np.dtype[Any] = np.dtype(real)
 
         def __call__(cls, *args: Any, **named: Any) -> Any:
@@ -78,13 +81,14 @@ def _conversion(name: str) -> type:
 
 
 def _isinstance(value: Any, kinds: Any) -> bool:
+    """Answers as `isinstance` would for the value that a symbol stands for."""
     if isinstance(value, Symbol):
         return value.ask(lambda example: isinstance(example, kinds))
     return isinstance(value, kinds)
 
 
 def _extreme(real: Callable[..., Any], op: str) -> Callable[..., Any]:
-    """Python's `min` or `max` as one formula. As conditions, each would double a rule's paths."""
+    """Returns Python's `min` or `max` as one formula. As an `if`, it would double the paths."""
 
     def better(best: Node, new: Node) -> Node:
         # A NaN wins only if it comes first.
@@ -94,14 +98,16 @@ def _extreme(real: Callable[..., Any], op: str) -> Callable[..., Any]:
 
     def stand_in(*args: Any, **named: Any) -> Any:
         values = list(args[0]) if len(args) == 1 else args
-        are_numbers = all(isinstance(x, Scalar) or type(x) in TYPES for x in values)
+        are_numbers = all(isinstance(x, ScalarSymbol) or type(x) in TYPES for x in values)
         if named or not are_numbers or not symbols_in(values):
             return real(values, **named)
         if current_path().explorer.branches_at_extremes:
             return real(values)
         contents = content_of(values)
         types = {k for x in contents for k in (x.types if isinstance(x, Traced) else [type(x)])}
-        return Scalar(Traced.of(reduce(better, (tensor_of(x).nodes[0] for x in contents)), *types))
+        return ScalarSymbol(
+            Traced.of(reduce(better, (tensor_of(x).nodes[0] for x in contents)), *types)
+        )
 
     return stand_in
 
@@ -119,20 +125,22 @@ class _Module:
 
 
 def _stand_in(value: Any) -> Any:
+    """Returns the stand-in for a function, type or module, or the value itself if it has none."""
     return _BY_IDENTITY.get(id(value), value)
 
 
 def _all_stand_ins() -> dict[int, Any]:
-    found: dict[int, Any] = {id(module): _Module(module) for module in (math, np, np.linalg)}
+    """Returns every stand-in, by the id of what it stands in for."""
+    by_id: dict[int, Any] = {id(module): _Module(module) for module in (math, np, np.linalg)}
     for name in [*BY_NAME, *(f"numpy.{maker}" for maker in _MAKERS)]:
         real = function_named(name)
         if isinstance(real, type):
-            found[id(real)] = _conversion(name)
+            by_id[id(real)] = _conversion(name)
         # A ufunc finds the symbols among its arguments by itself.
         elif name.rpartition(".")[0] in ("math", "numpy", "numpy.linalg"):
-            found[id(real)] = real if isinstance(real, np.ufunc) else _function(name)
+            by_id[id(real)] = real if isinstance(real, np.ufunc) else _function(name)
     # Zeros are as good as any other first content, and are the same each time.
-    return found | {id(np.empty): found[id(np.zeros)], id(np.empty_like): found[id(np.zeros_like)]}
+    return by_id | {id(np.empty): by_id[id(np.zeros)], id(np.empty_like): by_id[id(np.zeros_like)]}
 
 
 _BY_IDENTITY = _all_stand_ins()
@@ -146,8 +154,9 @@ _BUILTINS = {
 
 
 def teach_symbols(functions: Iterable[FunctionType]) -> None:
-    """Changes the globals of these copies of functions, but never those of a loaded module."""
+    """Puts stand-ins among the globals of copied functions. A loaded module's are left alone."""
     for function in functions:
         names = function.__globals__
-        if names is not getattr(sys.modules.get(names.get("__name__", "")), "__dict__", None):
+        module = sys.modules.get(names.get("__name__", ""))
+        if names is not getattr(module, "__dict__", None):
             names.update(_BUILTINS | {name: _stand_in(value) for name, value in names.items()})

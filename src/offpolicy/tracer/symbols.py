@@ -1,6 +1,6 @@
-"""Stand-ins for NumPy's arrays and for numbers, which record what a rule does with them.
+"""Defines the symbols that pass for numbers and arrays, and record what a rule does with them.
 
-A `Scalar` never changes. An `Array` can, under all of its names and views, as in NumPy.
+A `ScalarSymbol` never changes. An `ArraySymbol` can, under all of its names and views, as in NumPy.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,11 +11,13 @@ import numpy as np
 
 from offpolicy.common.blame import Untraceable
 from offpolicy.common.digests import digest
-from offpolicy.tracer.calls import TYPES, Effect, NeedsOneType, Traced, evaluate, traced_in
+from offpolicy.tracer.calls import Effect, evaluate
 from offpolicy.tracer.operations import BY_NAME, METHOD, function_named, name_of
 from offpolicy.tracer.paths import current_path
 from offpolicy.tracer.shapes import squeeze
 from offpolicy.tracer.stops import here
+from offpolicy.tracer.traced import TYPES, NeedsOneType, Traced, traced_in
+from offpolicy.usercode.object_state import SelfDescribing
 
 _GET, _SET, _TRANSPOSE = "operator.getitem", "operator.setitem", "numpy.transpose"
 _ABOUT_SHAPES = ("shape", "size", "ndim")
@@ -26,7 +28,7 @@ _NONZERO = ("numpy.nonzero", "numpy.where", f"{METHOD}.nonzero")
 def symbol_of(content: Any) -> "Symbol":
     """Returns the symbol for a traced value, or for a plain array that nothing else holds."""
     is_scalar = isinstance(content, Traced) and not content.is_array
-    return Scalar(content) if is_scalar else Array(content)
+    return ScalarSymbol(content) if is_scalar else ArraySymbol(content)
 
 
 def symbols_in(value: Any) -> list["Symbol"]:
@@ -47,9 +49,16 @@ def content_of(value: Any) -> Any:
     return value
 
 
+def _contents_by_name(named: dict[str, Any]) -> dict[str, Any]:
+    return {key: content_of(value) for key, value in named.items()}
+
+
 def call(name: str, args: Any, named: dict[str, Any], function: Any = None) -> Any:
-    """Calls a function on symbols and plain values. Only one in the table needs no `function`."""
-    contents, options = content_of(args), {key: content_of(v) for key, v in named.items()}
+    """Does a call on symbols and plain values, and returns a symbol where NumPy gives a value.
+
+    `name` is as in the table of operations. `function` is the real one, if the table may lack it.
+    """
+    contents, options = content_of(args), _contents_by_name(named)
     if not traced_in([contents, list(options.values())]):
         return _call_on_constants(name, args, named, function or function_named(name))
     if name in _NONZERO and len(args) == 1 and not named:
@@ -61,6 +70,7 @@ def call(name: str, args: Any, named: dict[str, Any], function: Any = None) -> A
     if effect is Effect.NEW:
         return symbol_of(result)
 
+    # The first array is the first argument, except after the subscripts of `np.einsum`.
     position = next(k for k, arg in enumerate(args) if type(arg) is not str)
     first = args[position]
     if type(first) in (list, tuple) and effect is not Effect.WRITES:
@@ -71,9 +81,9 @@ def call(name: str, args: Any, named: dict[str, Any], function: Any = None) -> A
     return first if effect is Effect.RETURNS_IT else None
 
 
-def _as_array(value: Any) -> "Array":
+def _as_array(value: Any) -> "ArraySymbol":
     """Returns the target of a write, which must be able to hold symbols."""
-    if isinstance(value, Array):
+    if isinstance(value, ArraySymbol):
         return value
     if isinstance(value, np.ndarray) and value.flags.writeable:
         # It is changed all the same, so that an array which outlives the step is found out.
@@ -81,8 +91,8 @@ def _as_array(value: Any) -> "Array":
     raise Untraceable("a write to this array cannot be compiled. Make it with np.zeros_like.")
 
 
-def _call_into(name: str, args: Any, named: dict[str, Any], is_ufunc: bool) -> "Array":
-    """Models `out=`, and with it a ufunc's `where=`."""
+def _call_into(name: str, args: Any, named: dict[str, Any], is_ufunc: bool) -> "ArraySymbol":
+    """Does a call that has `out=`, and perhaps a ufunc's `where=`, and returns the `out` array."""
     out = named.pop("out")
     out = _as_array(out[0] if type(out) is tuple else out)
     where = {"where": named.pop("where")} if is_ufunc and "where" in named else {}
@@ -95,9 +105,10 @@ def _call_into(name: str, args: Any, named: dict[str, Any], is_ufunc: bool) -> "
 
 
 def _call_on_constants(name: str, args: Any, named: dict[str, Any], function: Any) -> Any:
-    """Lets NumPy do the call, since no argument depends on the run."""
-    contents, options = content_of(args), {key: content_of(v) for key, v in named.items()}
-    arrays = [each for each in symbols_in([args, list(named.values())]) if isinstance(each, Array)]
+    """Lets NumPy do a call in which nothing depends on the run. A new array becomes a symbol."""
+    contents, options = content_of(args), _contents_by_name(named)
+    symbols = symbols_in([args, list(named.values())])
+    arrays = [symbol for symbol in symbols if isinstance(symbol, ArraySymbol)]
     result = function(*contents, **options)
     if result is None or isinstance(result, int | float | np.generic):
         return result
@@ -105,37 +116,37 @@ def _call_on_constants(name: str, args: Any, named: dict[str, Any], function: An
         for array in arrays:
             if result is array.content:
                 return array
-        if args and isinstance(args[0], Array) and np.may_share_memory(result, contents[0]):
+        if args and isinstance(args[0], ArraySymbol) and np.may_share_memory(result, contents[0]):
             return _View(args[0], name, contents, 0, options, result)
         if is_new_array(result, [*contents, *options.values()]):
-            return Array(result)
+            return ArraySymbol(result)
     for array in arrays:
         array.freeze()  # The result may share its memory, and would not follow a symbol.
     return result
 
 
 def is_new_array(result: Any, arguments: list[Any]) -> bool:
-    """Is this an array of a modelled type, which shares no memory with the call's arguments?"""
+    """Tells whether a result is an array of a modelled type that shares no argument's memory."""
     if type(result) is not np.ndarray or result.dtype.type not in TYPES:
         return False
-    given = [x for each in arguments for x in (each if type(each) is tuple else [each])]
+    given = [x for argument in arguments for x in _as_tuple(argument)]
     return not any(isinstance(x, np.ndarray) and np.may_share_memory(result, x) for x in given)
 
 
-class Symbol:
-    """What `Scalar` and `Array` share. Their operators are added below, from the table."""
+class Symbol(SelfDescribing):
+    """Holds what scalar and array symbols share. Operators are added below, from the table."""
 
     def __init__(self, content: Any) -> None:
         self._content = content
 
     @property
     def content(self) -> Any:
-        """A `Traced` value, or a plain array for as long as it is a constant."""
+        """Returns the `Traced` value, or a plain array for as long as the symbol is a constant."""
         return self._content
 
     @property
     def digest(self) -> str:
-        """It changes with the content."""
+        """Changes with the content."""
         if not isinstance(content := self.content, Traced):
             return digest(content)
         return digest([node.digest for node in content.tensor.nodes])
@@ -153,12 +164,13 @@ class Symbol:
         return call(name_of(function), args, named, function)
 
     def _about_shape(self, name: str) -> Any:
+        """Returns the symbol's `shape`, `size` or `ndim`."""
         content = self.content
         shape = content.tensor.shape if isinstance(content, Traced) else content.shape
         return {"shape": shape, "size": int(np.prod(shape)), "ndim": len(shape)}[name]
 
     def ask(self, question: Callable[[Any], Any]) -> Any:
-        """Returns the answer to a question about its type, such as `isinstance`."""
+        """Returns `question(example)` for a plain example of the symbol's type."""
         if not isinstance(content := self.content, Traced):
             return question(content)
         answers = {question(content.example(kind)) for kind in content.types}
@@ -185,7 +197,7 @@ class Symbol:
         return getattr(self.plain(), name)
 
     def plain(self) -> Any:
-        """Returns its value to code that takes no symbols, if it is a constant."""
+        """Returns a constant's value, for code that takes no symbols. Any other symbol raises."""
         self.content.refuse_as_plain()
 
     def __bool__(self) -> bool:
@@ -225,15 +237,15 @@ class Symbol:
     __repr__ = __str__ = __format__
 
 
-class Scalar(Symbol):
+class ScalarSymbol(Symbol):
     """Looks like a number to the rule."""
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """`np.isscalar` and its like then answer as they do when the rule runs."""
+        """Gives the type of the number, so that `np.isscalar` answers as it does in a run."""
         return self.content.sorted_types[-1]
 
-    def __copy__(self, memo: Any = None) -> "Scalar":
+    def __copy__(self, memo: Any = None) -> "ScalarSymbol":
         return self
 
     __deepcopy__ = __copy__
@@ -251,7 +263,7 @@ class Scalar(Symbol):
         return call("math.trunc", (self,), {})
 
 
-class Array(Symbol):
+class ArraySymbol(Symbol):
     """Looks like a NumPy array to the rule."""
 
     _is_frozen = False
@@ -267,13 +279,15 @@ class Array(Symbol):
             return
         if self._is_frozen:
             raise Untraceable("a write to an array that others may share cannot be compiled.")
-        self._content, self.is_written = content, True
+        self._content = content
+        self.is_written = True
 
     def freeze(self) -> None:
         """Refuses later writes of symbols, which something that shares the memory would miss."""
         self._is_frozen = True
 
     def plain(self) -> Any:
+        """Returns a constant's array, after which no symbol may be written into it."""
         if isinstance(self.content, Traced):
             self.content.refuse_as_plain()
         self.freeze()
@@ -303,19 +317,27 @@ def _as_tuple(index: Any) -> tuple[Any, ...]:
     return index if type(index) is tuple else (index,)
 
 
-class _View(Array):
-    """The result of a call that shares its array's memory, and so follows any change to that."""
+class _View(ArraySymbol):
+    """Stands for a view of another array, its base, and follows any change to that."""
 
     def __init__(
-        self, base: Array, name: str, args: Any, position: int, named: dict[str, Any], result: Any
+        self,
+        base: ArraySymbol,
+        name: str,
+        args: Any,
+        position: int,
+        named: dict[str, Any],
+        result: Any,
     ) -> None:
-        """`position` is that of the base among the arguments of the call."""
+        """Remembers the call that made the view. The base is at `position` among its `args`."""
         self._base, self._name, self._named = base, name, named
         self._before, self._after = args[:position], args[position + 1 :]
-        self._seen, self._content = base.content, result
+        self._seen = base.content  # What the base held when the view was last worked out.
+        self._content = result
 
     @property
     def content(self) -> Any:
+        """Returns what the view holds, which is worked out again if the base has changed."""
         if (now := self._base.content) is not self._seen:
             if self._name in BY_NAME and BY_NAME[self._name].may_be_view:
                 raise Untraceable("a change to an array that was reshaped cannot be compiled.")
@@ -324,6 +346,7 @@ class _View(Array):
         return self._content
 
     def store(self, content: Traced) -> None:
+        """Writes through to the base."""
         if isinstance(self.content, Traced) and content.tensor.is_same(self.content.tensor):
             return
         if self._name == _GET:
@@ -338,21 +361,24 @@ class _View(Array):
 
 
 def _operate(name: str, *args: Any) -> Any:
+    """Applies one of Python's operators, which the table calls `name`."""
     # Python repeats a list that is multiplied by an integer.
     if any(type(arg) in (list, tuple) for arg in args):
-        for scalar in (arg for arg in args if isinstance(arg, Scalar)):
-            scalar.plain()
+        for arg in args:
+            if isinstance(arg, ScalarSymbol):
+                arg.plain()
     return call(name, args, {})
 
 
 def _add_operators(name: str) -> None:
     """Gives symbols the operator that is called `operator.…` in the table."""
-    word, operate = name.removeprefix("operator.").rstrip("_"), partial(_operate, name)
+    word = name.removeprefix("operator.").rstrip("_")
+    operate = partial(_operate, name)
     setattr(Symbol, f"__{word}__", lambda *args: operate(*args))
     if hasattr(np.ndarray, f"__r{word}__"):
         setattr(Symbol, f"__r{word}__", lambda self, other: operate(other, self))
         ufunc = function_named(BY_NAME[name].full_names[0])
-        setattr(Array, f"__i{word}__", lambda self, other: ufunc(self, other, out=self))
+        setattr(ArraySymbol, f"__i{word}__", lambda self, other: ufunc(self, other, out=self))
 
 
 for _name in BY_NAME:

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from offpolicy.common.blame import Untraceable, explain
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError, warn
 from offpolicy.tracer.bounds import Bounds
-from offpolicy.tracer.calls import NeedsOneType, NeedsValues, Traced, as_operand, tensor_of
+from offpolicy.tracer.calls import as_operand
 from offpolicy.tracer.graph import Graph, Node, dependants, ordered
 from offpolicy.tracer.paths import Explorer, current_path
 from offpolicy.tracer.program import Program
@@ -24,10 +25,12 @@ from offpolicy.tracer.stand_ins import teach_symbols
 from offpolicy.tracer.stops import STOP, is_raised_by_the_rule, stopped_by, with_stops
 from offpolicy.tracer.symbols import content_of, symbol_of
 from offpolicy.tracer.tensors import as_node
+from offpolicy.tracer.traced import NeedsOneType, NeedsValues, Traced, tensor_of
 from offpolicy.tracer.transition import TracedTransition
 from offpolicy.usercode.dependencies import Reach
-from offpolicy.usercode.packing import own_rule
-from offpolicy.usercode.purity import first_giveaway, first_use, leaving_no_trace
+from offpolicy.usercode.packing import pack
+from offpolicy.usercode.purity import leaving_no_trace
+from offpolicy.usercode.uses import first_except, first_use
 
 MAX_GRAPHS = 1000
 _STEERED = "a t.past(k) whose k depends on the weights cannot be compiled."
@@ -37,27 +40,28 @@ _NEVER_RAISED = (
 )
 # A parameter's bounds are at least this wide, so that most edits to a grid leave the graph alone.
 _USUAL_LARGEST = 2.0**12
-_graphs: dict[object, Graph] = {}
+_DATACLASS_GUARDS = ("__setattr__", "__delattr__")  # A frozen dataclass calls `type` in these.
+_built_in_graphs: dict[object, Graph] = {}
 
 
 class _Obstacle(BaseException):
-    """Why a rule cannot be compiled, with the place in its message."""
+    """Says why a rule cannot be compiled, with the place in its message."""
 
 
 def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = False) -> Program:
     """Returns the program of the instances in `grids`, on a task with `size` features."""
-    own = None if built_in else own_rule(algorithm)
-    program = Program(tuple(grids[0]), algorithm.ranks, "", (), {}, own)
+    user_rule = None if built_in else pack(algorithm, "the rule", must_be_pure=True)
+    program = Program(tuple(grids[0]), algorithm.ranks, "", (), {}, user_rule)
     options = {name for grid in grids for name in grid if not all(map(_is_number, grid[name]))}
-    if own is None:
+    if user_rule is None:
         return _Tracer(program, algorithm, grids, size).with_graphs(options)
-    copy = own.copy()
+    copy = user_rule.copy()
     functions = Reach(copy).functions
-    if catching := first_use(functions, (ZeroDivisionError,), _NEVER_RAISED):
-        warn(catching)
+    if catching := first_use(functions, ZeroDivisionError):
+        warn(catching.message(_NEVER_RAISED))
     if giveaway := first_giveaway(functions):
         return program.uncompiled(giveaway)
-    if own.pickled:
+    if user_rule.pickled:  # Otherwise `copy` is the user's function itself, which must not change.
         teach_symbols(functions)
     try:
         return _Tracer(program, copy, grids, size).with_graphs(options)
@@ -65,21 +69,41 @@ def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = F
         return replace(program, fixed=tuple(sorted(options))).uncompiled(str(obstacle))
 
 
+def first_giveaway(functions: list[FunctionType]) -> str:
+    """Returns a message about the first code that could tell symbols from numbers, or else "".
+
+    Such code would be traced wrongly.
+    """
+    functions = [function for function in functions if function.__name__ not in _DATACLASS_GUARDS]
+    if type_test := first_use(functions, type):
+        return type_test.message("a test of a value's type cannot be compiled.")
+    if clause := first_except(functions):
+        return clause.message("`except` cannot be compiled.")
+    return ""
+
+
 def _is_number(value: Setting) -> bool:
-    """Can a parameter with this value stay a symbol? Like the state, those are all finite."""
+    """Tells whether a parameter with this value can stay a symbol, which is always finite."""
     return not isinstance(value, bool | str) and math.isfinite(value)
 
 
 @dataclass(frozen=True)
 class _Tracer:
+    """Traces one rule for the instances in `grids`, on a task with `size` features."""
+
     program: Program
     algorithm: Algorithm
     grids: list[Grid]
     size: int
 
     def with_graphs(self, known: set[str]) -> Program:
-        """A graph for each value of the `known` parameters, and of any that the rule asks for."""
-        fixed, place, own = tuple(sorted(known)), self.algorithm.place, self.program.user_rule
+        """Returns the program with a graph for each combination of the `known` parameters.
+
+        Any other parameter whose value the rule turns out to need joins them.
+        """
+        fixed = tuple(sorted(known))
+        place = self.algorithm.place
+        user_rule = self.program.user_rule
         settings = {values for grid in self.grids for values in product(*(grid[n] for n in fixed))}
         if len(settings) > MAX_GRAPHS:
             raise _Obstacle(
@@ -94,36 +118,36 @@ class _Tracer:
             return self.with_graphs(known | need.parameters)
         if all(graph.updates["w"] == Node("state", (), 1, "w") for graph in graphs.values()):
             raise InputError(f"{place}: the rule never changes the weights. Assign to s.w.")
-        if not fixed or (own and own.immobile):
+        if not fixed or (user_rule and user_rule.immobile):
             key = digest([graph.digest for graph in graphs.values()])
         else:
             # By the code, so that one more value in the grid leaves the others' results standing.
-            key = digest((own or Reach(self.algorithm)).digest, fixed, logic_digest(__name__))
+            key = digest((user_rule or Reach(self.algorithm)).digest, fixed, logic_digest(__name__))
         return replace(self.program, fixed=fixed, graphs=graphs, digest=key)
 
     def _remembered(self, fixed: dict[str, Setting]) -> Graph:
-        """An experiment with many tasks traces the same rule for each."""
-        if (
-            self.program.user_rule
-        ):  # It may read what no key could cover, such as a library's settings.
+        """Returns `_graph(fixed)`. A built-in rule's is kept, since many tasks may ask for it."""
+        # A user's rule may read what no key could cover, such as a library's settings.
+        if self.program.user_rule:
             return self._graph(fixed)
         key = self.algorithm, repr(fixed), self.size, repr(self._types)
-        if key not in _graphs:
-            _graphs[key] = self._graph(fixed)
-        return _graphs[key]
+        if key not in _built_in_graphs:
+            _built_in_graphs[key] = self._graph(fixed)
+        return _built_in_graphs[key]
 
     def _values(self, name: str) -> set[Any]:
         return {value for grid in self.grids for value in grid[name]}
 
     @cached_property
     def _types(self) -> dict[str, set[type]]:
-        """The types that each parameter reaches the rule as. They may differ between values."""
+        """Returns the types that each parameter has in the rule, which may vary with its value."""
         return {
             name: {type(arguments(self.algorithm, {name: v})[name]) for v in self._values(name)}
             for name in self.program.parameters
         }
 
     def _bounds(self, name: str) -> Bounds:
+        """Returns bounds that hold all of a parameter's values, with room to spare."""
         low, high = min(self._values(name)), max(self._values(name))
         largest = max(_USUAL_LARGEST, -low, high)
         if low > 0:
@@ -131,9 +155,13 @@ class _Tracer:
         return Bounds(0 if low == 0 else -largest, largest)
 
     def _graph(self, fixed: dict[str, Setting], branches_at_extremes: bool = False) -> Graph:
+        """Returns the graph of the rule when the `fixed` parameters have these values.
+
+        It raises NeedsValues if more must be fixed, and _Obstacle if the rule cannot be compiled.
+        """
         algorithm = self.algorithm
-        free = {name: Node("parameter", (), 0, name) for name in self.program.parameters}
-        free = {name: leaf for name, leaf in free.items() if name not in fixed}
+        names = [name for name in self.program.parameters if name not in fixed]
+        free = {name: Node("parameter", (), 0, name) for name in names}
 
         def call() -> dict[str, Node]:
             symbols = {n: symbol_of(Traced.of(leaf, *self._types[n])) for n, leaf in free.items()}
@@ -154,8 +182,10 @@ class _Tracer:
             return self._graph(fixed, branches_at_extremes=True)
         except (Untraceable, Exception, SystemExit) as fault:
             # The path that failed may be one that no instance takes, or it may need a true int.
-            counts = {name for name in free if np.float64 not in self._types[name]}
-            if suspects := explorer.options or (counts if isinstance(fault, TypeError) else set()):
+            suspects = explorer.options
+            if not suspects and isinstance(fault, TypeError):
+                suspects = {name for name in free if np.float64 not in self._types[name]}
+            if suspects:
                 raise NeedsValues(suspects) from None
             raise _Obstacle(explain(fault, algorithm.place)) from None
         if "w" not in updates:
@@ -170,7 +200,7 @@ def _updates(algorithm: Algorithm, parameters: dict[str, Any]) -> dict[str, Node
     leaves = {name: Node("state", (), rank, name) for name, rank in algorithm.ranks.items()}
     state = State(**{name: symbol_of(Traced.of(leaf)) for name, leaf in leaves.items()})
     rule = algorithm.start()
-    before = Reach(algorithm, rule) if algorithm.is_class else None
+    before = Reach(rule, every_attribute=True) if algorithm.is_class else None
     try:
         returned = rule(state, TracedTransition.now(), **parameters)
     except Exception as fault:
@@ -180,7 +210,7 @@ def _updates(algorithm: Algorithm, parameters: dict[str, Any]) -> dict[str, Node
     algorithm.check_returned(returned)
     if current_path().printed:
         raise _Obstacle(current_path().printed)
-    if before and (change := before.first_change(Reach(algorithm, rule))):
+    if before and (change := before.first_change(Reach(rule, every_attribute=True))):
         raise _Obstacle(change.message(f"'{change.name}' is kept in Python between steps."))
     updates = {}
     for name, rank in algorithm.ranks.items():
@@ -193,7 +223,7 @@ def _updates(algorithm: Algorithm, parameters: dict[str, Any]) -> dict[str, Node
 
 
 def _require_shared_history(graph: Graph, algorithm: Algorithm) -> None:
-    """The lanes of a kernel all look at one past transition."""
+    """Requires that the k of each `t.past(k)` is the same for all instances in a kernel."""
     rows = [node for node in ordered(graph.updates.values()) if node.op == "row"]
 
     def steered_by(*parameters: str) -> bool:

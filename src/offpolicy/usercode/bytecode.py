@@ -3,9 +3,9 @@
 import dis
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from types import CodeType
+from types import CodeType, FunctionType
 
-Block = tuple[dis.Instruction, ...]
+Block = tuple[dis.Instruction, ...]  # The body of one function, without those inside it.
 
 _SKIPPED = {"CACHE", "EXTENDED_ARG", "KW_NAMES", "NOP", "NOT_TAKEN", "PRECALL", "RESUME"}
 _RENAMED = {
@@ -65,15 +65,27 @@ _LEAVING = ("JUMP_BACKWARD", "RAISE_VARARGS", "RERAISE", "RETURN_CONST", "RETURN
 FIRST_ARGUMENT = 2
 
 
+def blocks_of(function: FunctionType) -> list[Block]:
+    """Returns the block of a function, followed by that of each function inside it."""
+    return blocks(function.__code__, function.__code__.co_firstlineno)
+
+
+def instructions_of(function: FunctionType) -> list[dis.Instruction]:
+    """Returns the instructions of a function, followed by those of each function inside it."""
+    return [instruction for block in blocks_of(function) for instruction in block]
+
+
 @lru_cache(maxsize=512)
 def blocks(code: CodeType, line: int) -> list[Block]:
-    """Returns the instructions of some code, and of each function inside it.
+    """Returns the block of a code object, followed by that of each function inside it.
 
     `line` is a part of the cache's key, since equal code may have moved.
     """
-    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
-    own = tuple(plain for raw in dis.get_instructions(code) for plain in _normalised(raw, code))
-    return [own, *(block for each in inner for block in blocks(each, each.co_firstlineno))]
+    result = [tuple(new for raw in dis.get_instructions(code) for new in _normalised(raw, code))]
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            result += blocks(constant, constant.co_firstlineno)
+    return result
 
 
 def is_known(instruction: dis.Instruction) -> bool:
@@ -82,7 +94,7 @@ def is_known(instruction: dis.Instruction) -> bool:
 
 
 def _normalised(raw: dis.Instruction, code: CodeType) -> Iterator[dis.Instruction]:
-    """Yields what an instruction does as none, one or two that have their usual names."""
+    """Yields the zero, one or two instructions that stand for `raw` on every version of Python."""
     if raw.opname in _FUSED:
         for name, variable in zip(_FUSED[raw.opname], raw.argval, strict=True):
             half = raw._replace(opname=name, opcode=dis.opmap[name], argval=variable)
@@ -100,13 +112,15 @@ def _normalised(raw: dis.Instruction, code: CodeType) -> Iterator[dis.Instructio
 def takers(following: Sequence[dis.Instruction]) -> Iterator[tuple[dis.Instruction, int]]:
     """Yields each instruction that takes a value just loaded, and which of its operands that is.
 
-    The value's attributes, its items and what a call of it returns are followed too.
+    `following` are the instructions after the load. The value's attributes, its items and what a
+    call of it returns are followed too.
 
     >>> (block,) = blocks(compile("a.b[k + 1] = c", "", "exec"), 1)
     >>> [(instruction.opname, operand) for instruction, operand in takers(block[2:])]
     [('LOAD_ATTR', 0), ('STORE_SUBSCR', 1)]
     """
-    depths, resume_at = {0}, 0  # The value lies this far below the top of the stack.
+    depths = {0}  # The value lies this far below the top of the stack.
+    resume_at = 0
     for instruction in following:
         name, argument = instruction.opname, instruction.arg or 0
         if instruction.offset < resume_at:

@@ -1,4 +1,7 @@
-"""Pickles and copies a user's objects whole, with what their own pickling would leave out."""
+"""Pickles and copies a user's objects whole, with what their custom pickling would leave out.
+
+Pickles in result folders name this file's functions, such as `_restore`. Keep their names.
+"""
 
 import inspect
 import io
@@ -15,6 +18,7 @@ import cloudpickle
 import numpy as np
 
 from offpolicy.common.libraries import is_library
+from offpolicy.usercode.object_state import cell_contents
 from offpolicy.usercode.views import Views
 
 _CACHED_FUNCTION = type(lru_cache(len))
@@ -22,25 +26,29 @@ _PICKLING_METHODS = ("__getstate__", "__setstate__", "__reduce__", "__reduce_ex_
 
 
 class WholePickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Lays an object's attributes over what its own pickling makes, such as EzPickle's."""
+    """Keeps what `pickle` loses: shared memory, shared closures, and dropped attributes.
+
+    A class with custom pickling, such as Gymnasium's EzPickle, may drop attributes.
+    """
 
     def __init__(self, file: Any) -> None:
         super().__init__(file)
-        # By id, each object that has its own pickling, with those attributes that can be pickled.
-        self.laid_over: dict[int, tuple[Any, dict[str, Any]]] = {}
-        self.left_out: list[str] = []  # The other attributes' names.
+        # By id, each object that has custom pickling, with those attributes that can be pickled.
+        self.added_attributes: dict[int, tuple[Any, dict[str, Any]]] = {}
+        self.left_out: list[str] = []  # The names of the attributes that cannot.
         self.views = Views()
         self._links_views = False
 
     def dump_whole(self, value: Any) -> None:
         """Pickles a value, after a trial that finds which of its arrays share memory."""
-        trial = self._for_a_trial()
-        trial.laid_over, trial.left_out, trial.views = self.laid_over, self.left_out, self.views
+        trial = self._trial_pickler()
+        trial.views = self.views
         trial.dump(value)
         self._links_views = True
         self.dump(value)
 
     def reducer_override(self, value: Any) -> Any:
+        """Returns how to pickle a value, or NotImplemented to leave that to `pickle`."""
         if type(value) in (np.ndarray, np.matrix, np.recarray):
             if self._links_views:
                 return self.views.reduced(value)
@@ -52,10 +60,10 @@ class WholePickler(cloudpickle.Pickler):  # type: ignore[misc]
             return marshal.loads, (marshal.dumps(value),)
         if _is_users_cached_function(value):  # Its name would lead all copies to one cache.
             return _cached, (value.__wrapped__, value.cache_parameters())
-        if _has_own_pickling(value):
+        if _has_custom_pickling(value):
             return self._with_attributes(value)
         if isinstance(value, CellType):
-            return _empty_cell, (), _contents(value), None, None, _fill
+            return _empty_cell, (), cell_contents(value), None, None, _fill
         reduced = super().reducer_override(value)
         if _is_users_closure(value) and reduced is not NotImplemented:
             # Closures that share a variable must go on sharing it, so its cell is pickled itself.
@@ -69,26 +77,32 @@ class WholePickler(cloudpickle.Pickler):  # type: ignore[misc]
         return reduced
 
     def _with_attributes(self, value: Any) -> Any:
+        """Returns how to pickle an object in its custom way, with its attributes added."""
         reduced = value.__reduce_ex__(self.proto)
         if isinstance(reduced, str) or len(reduced) > 5:
             return reduced
-        if id(value) not in self.laid_over:
-            self.laid_over[id(value)] = value, {}  # An attribute may lead back here.
-            self.laid_over[id(value)] = value, self._picklable_attributes(value)
+        if id(value) not in self.added_attributes:
+            self.added_attributes[id(value)] = value, {}  # An attribute may lead back here.
+            self.added_attributes[id(value)] = value, self._picklable_attributes(value)
+        _, attributes = self.added_attributes[id(value)]
         make, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
-        return make, arguments, (state, self.laid_over[id(value)][1]), items, pairs, _restore
+        return make, arguments, (state, attributes), items, pairs, _restore
 
-    def _for_a_trial(self) -> "WholePickler":
-        """Returns a pickler like this one, whose output is thrown away."""
+    def _new_pickler(self) -> "WholePickler":
         return type(self)(io.BytesIO())
 
+    def _trial_pickler(self) -> "WholePickler":
+        """Returns a pickler whose output is thrown away, and whose findings this one shares."""
+        trial = self._new_pickler()
+        trial.added_attributes, trial.left_out = self.added_attributes, self.left_out
+        return trial
+
     def _picklable_attributes(self, value: Any) -> dict[str, Any]:
+        """Returns an object's attributes that can be pickled, and notes the others' names."""
         attributes = {}
         for name, attribute in _as_attributes(object.__getstate__(value)).items():
             try:
-                trial = self._for_a_trial()
-                trial.laid_over, trial.left_out = self.laid_over, self.left_out
-                trial.dump(attribute)
+                self._trial_pickler().dump(attribute)
                 attributes[name] = attribute
             except Exception:  # Such as a lock or a handle, which the object makes anew.
                 self.left_out.append(name)
@@ -107,13 +121,6 @@ def _empty_cell() -> CellType:
     return CellType()
 
 
-def _contents(cell: CellType) -> list[Any]:
-    try:
-        return [cell.cell_contents]
-    except ValueError:  # It has no value yet.
-        return []
-
-
 def _fill(cell: CellType, contents: list[Any]) -> None:
     if contents:
         cell.cell_contents = contents[0]
@@ -127,8 +134,8 @@ def _cached(function: Any, parameters: dict[str, Any]) -> Any:
     return lru_cache(**parameters)(function)
 
 
-def _has_own_pickling(value: Any) -> bool:
-    """Libraries are trusted to pickle their objects, except for environments."""
+def _has_custom_pickling(value: Any) -> bool:
+    """Tells whether a user's class, or any environment's, says itself how it is pickled."""
     kind = type(value)
     methods = [getattr(kind, name) for name in _PICKLING_METHODS if hasattr(kind, name)]
     written = [method for method in methods if isinstance(method, FunctionType)]
@@ -139,12 +146,13 @@ def _has_own_pickling(value: Any) -> bool:
 
 
 def _as_attributes(state: Any) -> dict[str, Any]:
-    """Reads Python's default state, which is None, a dict, or a dict and the slots."""
+    """Returns the attributes in Python's default state: None, a dict, or a dict and the slots."""
     in_dict, in_slots = state if isinstance(state, tuple) else (state, None)
     return (in_dict or {}) | (in_slots or {})
 
 
 def _restore(made: Any, saved: tuple[Any, dict[str, Any]]) -> None:
+    """Gives an unpickled object its custom state, and then the attributes that it had."""
     state, attributes = saved
     if state is not None and hasattr(made, "__setstate__"):
         made.__setstate__(state)
@@ -163,6 +171,7 @@ class _CopyingPickler(WholePickler):
         self.kept: list[Any] = []
 
     def persistent_id(self, value: Any) -> int | None:
+        """Keeps code out of the pickle, and returns its place in `kept`. Data gives None."""
         is_code = isinstance(value, type | FunctionType | ModuleType | _CACHED_FUNCTION | _Kept)
         if not is_code or _is_users_closure(value):
             return None
@@ -170,6 +179,7 @@ class _CopyingPickler(WholePickler):
         return len(self.kept) - 1
 
     def reducer_override(self, value: Any) -> Any:
+        """Copies the variables of a user's closure, and keeps its code."""
         if _is_users_closure(value):  # It may hold the very object that is copied.
             return _with_cells, (_Kept(value), value.__closure__)
         return super().reducer_override(value)
@@ -177,10 +187,13 @@ class _CopyingPickler(WholePickler):
 
 @dataclass(frozen=True)
 class _Kept:
+    """Marks a closure that is not to be copied."""
+
     function: FunctionType
 
 
 def _with_cells(function: FunctionType, cells: tuple[CellType, ...]) -> Any:
+    """Returns a function like the one given, whose closure is `cells`."""
     made = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, cells)
     made.__kwdefaults__, made.__module__ = function.__kwdefaults__, function.__module__
     vars(made).update(vars(function))
@@ -193,6 +206,8 @@ def whole_copy(value: Any) -> tuple[Any, list[str]]:
     pickler.dump_whole(value)
 
     class Unpickler(pickle.Unpickler):
+        """Puts back the code that was kept out of the pickle."""
+
         def persistent_load(self, place: int) -> Any:
             return pickler.kept[place]
 

@@ -1,13 +1,9 @@
-"""All the code and values that a rule can reach: its globals, closure and `self`, at any depth."""
+"""Finds all the code and values that a function or any other value depends on, at any depth."""
 
-import builtins
-import dis
 import inspect
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import zip_longest
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
@@ -16,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
-from offpolicy.common.blame import at_line
+from offpolicy.common.blame import origin_of
 from offpolicy.common.digests import digest
 from offpolicy.common.libraries import is_library
-from offpolicy.tracer.symbols import Symbol
-from offpolicy.usercode.bytecode import blocks
-from offpolicy.usercode.object_state import contents, is_hidden_iterator, is_stateless
-from offpolicy.usercode.variables import (
-    UNNAMED,
-    imports_environment,
-    reads_environment,
-    variable_read,
+from offpolicy.usercode.bytecode import instructions_of
+from offpolicy.usercode.object_state import (
+    SelfDescribing,
+    contents,
+    is_hidden_iterator,
+    is_stateless,
 )
+from offpolicy.usercode.uses import Mention, closure_of, mention_at, uses_in
+from offpolicy.usercode.variables import inner_import_of_os, reads_environ, variable_read
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.generic, type(...))
 _BUILT_IN_RULES = "offpolicy.algorithms.rules"
@@ -38,164 +34,105 @@ _BOOKKEEPING = {
     *("__annotations__", "__dataclass_fields__", "__warningregistry__", "_abc_impl"),
     *("__annotate__", "__annotate_func__", "__annotations_cache__", "__conditional_annotations__"),
 }
+# A name by which a value is reached. The line of a plain string is looked up only for a message.
+_Name = Mention | str
 
 
-@dataclass(frozen=True)
-class Mention:
-    """A name, and a line of the user's code that uses it."""
-
-    name: str
-    file: str
-    line: int | None
-
-    def message(self, problem: str) -> str:
-        return at_line(self.file, self.line, problem)
-
-
-@dataclass(frozen=True)
-class Use:
-    """A function's use of a value from outside itself, such as `memory` or `np.random.randn`."""
-
-    mention: Mention
-    value: Any
-    load: dis.Instruction
-    following: tuple[dis.Instruction, ...]  # The rest of its block of code.
-    previous: dis.Instruction | None  # The one before `load`.
-    modules: tuple[tuple[ModuleType, str], ...]  # Each on the way, with the member taken from it.
-
-
-def instructions(function: FunctionType) -> Iterator[tuple[dis.Instruction, ...]]:
-    yield from blocks(function.__code__, function.__code__.co_firstlineno)
-
-
-def mention(function: FunctionType, instruction: dis.Instruction, name: str = "") -> Mention:
-    line = instruction.positions.lineno if instruction.positions else None
-    return Mention(name or str(instruction.argval), function.__code__.co_filename, line)
-
-
-def _closure(function: FunctionType) -> dict[str, Any]:
-    values = {}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # It has no value yet.
-            values[name] = cell.cell_contents
-    return values
-
-
-def uses(function: FunctionType, bound_to: Any = None) -> Iterator[Use]:
-    """`bound_to` is the object that the function is a method of, if that outlives a run."""
-    code, outer = function.__code__, _closure(function)
-    if bound_to is not None:
-        outer |= dict.fromkeys(code.co_varnames[:1], bound_to)
-    scopes = {"LOAD_GLOBAL": vars(builtins) | function.__globals__, "IMPORT_NAME": sys.modules}
-    scopes |= {"LOAD_DEREF": outer, "LOAD_FAST": outer}
-    for position, block in enumerate(instructions(function)):
-        for k, load in enumerate(block):
-            inner_local = position > 0 and load.opname == "LOAD_FAST"
-            if inner_local or load.opname not in scopes or load.argval not in scopes[load.opname]:
-                continue
-            name, value, rest = load.argval, scopes[load.opname][load.argval], block[k + 1 :]
-            modules = []
-            while rest[0].opname == "LOAD_ATTR" and (
-                isinstance(value, ModuleType) or value is bound_to
-            ):
-                if not hasattr(value, rest[0].argval):
-                    break
-                if isinstance(value, ModuleType):
-                    modules.append((value, rest[0].argval))
-                name, value = f"{name}.{rest[0].argval}", getattr(value, rest[0].argval)
-                rest = rest[1:]
-            previous = block[k - 1] if k else None
-            yield Use(mention(function, load, name), value, load, rest, previous, tuple(modules))
+def undeclared(value: Any) -> Any:
+    """Returns the function or class under `@algorithm`, and any other value as it is."""
+    return value.rule if isinstance(value, Algorithm) else value
 
 
 class Reach:
-    """A snapshot of a rule's surroundings, or those of `started`, an object of its class."""
+    """Records all that a value depends on at this moment: attributes, closures and globals.
 
-    def __init__(self, algorithm: Algorithm, started: Any = None) -> None:
-        self.algorithm = algorithm
-        self.functions: list[FunctionType] = []
-        self.modules: dict[str, ModuleType] = {}  # The user's own.
-        self.bound_to: dict[FunctionType, Any] = {}
-        self.variables: dict[str, str | None] = {}  # Those of the environment that it reads.
-        self._is_started = started is not None
-        self._where: Mention | str = ""  # The name that is being described.
-        self._hidden: list[Mention | str] = []  # Those that lead to state that cannot be seen.
-        self._unnamed: list[Mention | str] = []  # Those that lead to the whole environment.
+    A user's code counts by all that it holds, and a library's by its name and version. With
+    `every_attribute`, even what a user's class leaves out of its pickles counts.
+    """
+
+    def __init__(self, value: Any, every_attribute: bool = False) -> None:
+        self.functions: list[FunctionType] = []  # The user's, in the order in which they are met.
+        self.modules: dict[str, ModuleType] = {}  # The user's, by name.
+        self.bound_to: dict[FunctionType, Any] = {}  # The object that each method belongs to.
+        self.variables: dict[str, str | None] = {}  # The environment variables that are read.
+        self._root = root = undeclared(value)
+        self._declared_state = sorted(value.ranks.items()) if root is not value else []
+        self._package = str(getattr(root, "__module__", "")).partition(".")[0]
+        self._every_attribute = every_attribute
+        self._descriptions: list[tuple[_Name, str]] = []
+        self._current: _Name = ""  # The name whose value is being described.
+        self._hidden: list[_Name] = []  # These lead to state that cannot be seen.
+        self._unnamed: list[_Name] = []  # These lead to the whole of `os.environ`.
         self._members_read: dict[ModuleType, dict[str, Any]] = {}
-        self._package = str(getattr(algorithm.rule, "__module__", "")).partition(".")[0]
-        self._seen: dict[int, tuple[int, Any]] = {}
-        rule = algorithm.rule if started is None else started
-        # Attributes come one by one, so that a change can be named.
-        is_object = not (inspect.isroutine(rule) or inspect.isclass(rule))
-        named = self._members(getattr(rule, "__dict__", {})) if is_object else []
-        named += [("self", rule), *([("__call__", rule.__call__)] if is_object else [])]
-        self.values: list[tuple[Mention | str, str]] = []
-        for name, value in named:
-            self._add(name, value)
-        for function in self.functions:  # It grows meanwhile.
+        self._seen: dict[int, tuple[int, Any]] = {}  # By id, each object's number and the object.
+
+        for name, part in _named_parts(root):
+            self._add(name, part)
+        for function in self.functions:  # The list grows meanwhile.
             self._add_uses(function)
-        if self._unnamed:  # It has to see the environment as it is.
+        if self._unnamed:  # A job then has to see its environment variables as they are.
             self.variables.clear()
 
     @cached_property
     def digest(self) -> str:
-        whole = [sorted(os.environ.items())] if self._unnamed else []
-        values = [value for _, value in self.values]
-        return digest(sorted(self.algorithm.ranks.items()), values, *whole)
+        """Changes with any code or value that was recorded, and not with comments."""
+        environ = sorted(os.environ.items()) if self._unnamed else []
+        return digest(self._declared_state, [text for _, text in self._descriptions], environ)
 
     def first_change(self, later: "Reach") -> Mention | None:
-        """Returns the first name whose value has changed, or may have changed unseen."""
-        for before, after in zip_longest(self.values, later.values):
+        """Returns the first name whose value differs in a later record, or may differ unseen."""
+        for before, after in zip_longest(self._descriptions, later._descriptions):
             if before != after:
-                return self._placed((after or before)[0])
+                return self.mention((after or before)[0])
         return later.first_hidden_state()
 
     def first_hidden_state(self) -> Mention | None:
         """Returns the first name that leads to an iterator, or other state that cannot be seen."""
-        return self._placed(self._hidden[0]) if self._hidden else None
+        return self.mention(self._hidden[0]) if self._hidden else None
 
-    def first_unnamed_variable(self) -> str:
-        """Returns a message if the rule reads the environment by no plain name."""
-        return self._placed(self._unnamed[0]).message(UNNAMED) if self._unnamed else ""
+    def first_unnamed_variable(self) -> Mention | None:
+        """Returns where an environment variable is first read without being plainly named."""
+        return self.mention(self._unnamed[0]) if self._unnamed else None
 
     def members_read(self, module: ModuleType) -> dict[str, Any]:
         """Returns what is read of a user's module, if that is only ever as `module.name`."""
         return {} if id(module) in self._seen else self._members_read.get(module, {})
 
-    def mention(self, name: str) -> Mention:
-        """The first line that has a name, outside `__init__`. Failing that, the rule's first."""
+    def mention(self, name: _Name) -> Mention:
+        """Returns the first line outside `__init__` that has a name, or else the code's first."""
+        if isinstance(name, Mention):
+            return name
         for function in self.functions:
-            for block in instructions(function) if function.__name__ != "__init__" else ():
-                for instruction in block:
-                    if isinstance(instruction.argval, str) and instruction.argval == name:
-                        return mention(function, instruction)
-        return Mention(name, *self.algorithm.origin)
+            if function.__name__ == "__init__":
+                continue
+            for instruction in instructions_of(function):
+                if isinstance(instruction.argval, str) and instruction.argval == name:
+                    return mention_at(function, instruction)
+        return Mention(name, *origin_of(self._root))
 
-    def _placed(self, where: Mention | str) -> Mention:
-        return self.mention(where) if isinstance(where, str) else where
-
-    def _add(self, where: Mention | str, value: Any) -> None:
-        self._where = where
-        self.values.append((where, self._describe(value)))
+    def _add(self, name: _Name, value: Any) -> None:
+        self._current = name
+        self._descriptions.append((name, self._describe(value)))
 
     def _add_uses(self, function: FunctionType) -> None:
-        for block in instructions(function):
-            if statement := imports_environment(function, block):
-                self._unnamed.append(mention(function, statement))
-        for use in uses(function, self.bound_to.get(function)):
-            for module, name in use.modules:
-                if self._is_own(module.__name__, getattr(module, "__file__", None)):
+        """Records each outside value that a function uses."""
+        if statement := inner_import_of_os(function):
+            self._unnamed.append(mention_at(function, statement))
+        for use in uses_in(function, self.bound_to.get(function)):
+            for module, name in use.module_members:
+                if self._is_users(module.__name__, getattr(module, "__file__", None)):
                     self._members_read.setdefault(module, {})[name] = getattr(module, name)
-            value = use.value
-            if reads_environment(value):
-                scope = function.__globals__ | _closure(function)
-                if variable := variable_read(value, use.previous, use.following, scope):
-                    self.variables[variable] = os.environ.get(variable)
-                    value = variable, self.variables[variable]
-            self._add(use.mention, value)
+            if reads_environ(use.value) and (variable := variable_read(function, use)):
+                self.variables[variable] = os.environ.get(variable)
+                self._add(use.mention, (variable, self.variables[variable]))
+            else:
+                self._add(use.mention, use.value)
 
-    def _is_own(self, module: str | None, file: str | None) -> bool:
-        """A library counts by its name and version, and the user's code by all that it holds."""
+    def _is_users(self, module: str | None, file: str | None) -> bool:
+        """Tells whether the code of a module or a file counts as the user's, and no library's.
+
+        So do the built-in rules, and the package of the recorded value even if it is installed.
+        """
         if module == _BUILT_IN_RULES:
             return True
         if module and module.partition(".")[0] == self._package != "offpolicy":
@@ -207,19 +144,17 @@ class Reach:
             file = getattr(loaded, "__file__", None)
         return file is not None and not is_library(file)
 
-    def _members(self, names: Any) -> list[tuple[str, Any]]:
-        return sorted((k, v) for k, v in names.items() if k not in _BOOKKEEPING)
-
     def _describe(self, value: Any) -> str:
-        if isinstance(value, Symbol):
+        """Returns a text that changes with a value's contents, and notes the code among them."""
+        if isinstance(value, SelfDescribing):
             return value.digest
         if isinstance(value, _PLAIN):
             return repr(value)
         if type(value) in (tuple, frozenset):
             parts = list(map(self._describe, value))
             return digest(parts if type(value) is tuple else sorted(parts))
-        if reads_environment(value):
-            self._unnamed.append(self._where)
+        if reads_environ(value):
+            self._unnamed.append(self._current)
             return "the environment"
         if is_stateless(value):
             return type(value).__name__
@@ -230,21 +165,24 @@ class Reach:
             return digest(value)
         hidden_before = len(self._hidden)
         parts = [self._describe(part) for part in self._parts(value)]
-        if self._is_started:
-            # A class of the user's may leave attributes out of what it pickles.
-            if not isinstance(value, type) and self._is_own(type(value).__module__, None):
+        if self._every_attribute:
+            if not isinstance(value, type) and self._is_users(type(value).__module__, None):
                 parts.append(self._describe(getattr(value, "__dict__", None)))
         elif self._may_hide_state(value):
             del self._hidden[hidden_before:]
         return digest(type(value).__name__, parts)
 
     def _may_hide_state(self, value: Any) -> bool:
-        """A library's function is its own affair, and each run gets a copy of an environment."""
+        """Tells whether hidden state in a value does no harm.
+
+        A library's function is trusted, and each run gets a copy of a Gymnasium environment.
+        """
         if isinstance(value, FunctionType):
             return value not in self.functions
         return hasattr(type(value), "unwrapped")
 
-    def _parts(self, value: Any) -> Any:
+    def _parts(self, value: Any) -> Iterable[Any]:
+        """Returns the values that an object is made of."""
         if isinstance(value, list):
             return value
         if type(value) is dict:
@@ -269,18 +207,19 @@ class Reach:
             return [value.__wrapped__]
         held = contents(value)
         if held is None or is_hidden_iterator(value):
-            self._hidden.append(self._where)
+            self._hidden.append(self._current)
         return held or (type(value), getattr(value, "__dict__", None))
 
-    def _definition(self, value: ModuleType | FunctionType | type) -> Any:
+    def _definition(self, value: ModuleType | FunctionType | type) -> Iterable[Any]:
+        """Returns the parts of a module, function or class. A library's are name and version."""
         module, file = getattr(value, "__module__", None), None
         if isinstance(value, ModuleType):
             module, file = value.__name__, getattr(value, "__file__", None)
         elif isinstance(value, FunctionType):  # A decorator's wrapper claims another's module.
             module, file = value.__globals__.get("__name__"), value.__code__.co_filename
-        if not self._is_own(module, file):
+        if not self._is_users(module, file):
             package = sys.modules.get(str(module).partition(".")[0])
-            held = _closure(value) if isinstance(value, FunctionType) else None
+            held = closure_of(value) if isinstance(value, FunctionType) else None
             return module, value.__name__, str(getattr(package, "__version__", "")), held
         if module in sys.modules and module != "__main__":
             self.modules[module] = sys.modules[module]
@@ -288,4 +227,16 @@ class Reach:
             self.functions.append(value)
             names = value.__code__.co_varnames[: value.__code__.co_argcount]
             return value.__code__, names, value.__defaults__, value.__kwdefaults__, vars(value)
-        return [*getattr(value, "__bases__", ()), *self._members(vars(value))]
+        return [*getattr(value, "__bases__", ()), *_members(vars(value))]
+
+
+def _named_parts(value: Any) -> list[tuple[str, Any]]:
+    """Lists a value under the name `self`. An object's attributes come first, under theirs."""
+    if inspect.isroutine(value) or inspect.isclass(value):
+        return [("self", value)]
+    parts = [*_members(getattr(value, "__dict__", {})), ("self", value)]
+    return [*parts, ("__call__", value.__call__)] if callable(value) else parts
+
+
+def _members(names: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    return sorted((name, value) for name, value in names.items() if name not in _BOOKKEEPING)

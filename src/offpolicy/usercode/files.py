@@ -1,12 +1,13 @@
-"""Runs a user's Python file to get the algorithms in it."""
+"""Runs a user's Python file to get the functions in it."""
 
 import importlib
 import inspect
 import re
 import sys
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 from offpolicy.algorithms.contract import Algorithm, algorithm, arguments_of
@@ -22,28 +23,101 @@ _MAX_BYTES = 2 << 20
 
 
 @dataclass(frozen=True)
-class RuleFile:
+class UserFunction:
+    """Holds a user's function, and what a result folder needs to name it and run it again."""
+
+    function: Any
+    reference: str | None = None  # `file.py:name`, or None if the function was given in Python.
+    sources: dict[str, bytes] = field(default_factory=dict)  # As in `PythonFile`.
+
+
+@dataclass(frozen=True)
+class PythonFile:
+    """Holds what a user's file defined when it was run."""
+
     path: Path
-    names: dict[str, Any]
-    sources: dict[str, bytes]  # The file and the neighbours it imports, relative to its folder.
+    names: dict[str, Any]  # Its globals.
+    # The file and the neighbours that it imports, by their paths from its folder.
+    sources: dict[str, bytes]
+
+    @property
+    def _functions(self) -> dict[str, Any]:
+        kinds = (FunctionType, Algorithm)
+        return {name: value for name, value in self.names.items() if isinstance(value, kinds)}
+
+    def function(self, name: str, error: Callable[[str], InputError] = InputError) -> UserFunction:
+        """Returns the function of this name. If there is none, it raises `error(message)`."""
+        if name not in self._functions:
+            cure = suggest(name, self._functions)
+            raise error(f"{self.path} has no function {quoted(name)}. {cure}")
+        return UserFunction(self.names[name], f"{self.path.name}:{name}", self.sources)
 
     def algorithms(self) -> dict[str, Algorithm]:
-        """The declared ones, or else the functions that take a step size, or else `s` and `t`."""
-        declared = {name: v for name, v in self.names.items() if isinstance(v, Algorithm)}
-        plain = {name: as_algorithm(self.names[name]) for name in self.functions()}
+        """Returns the declared rules, or else the functions that take `alpha`, or else `s, t`."""
+        rules = {name: as_algorithm(function) for name, function in self._functions.items()}
         return (
-            declared
-            or {name: rule for name, rule in plain.items() if "alpha" in rule.parameters}
-            or {name: rule for name, rule in plain.items() if _takes_s_and_t(rule)}
+            {name: rule for name, rule in rules.items() if isinstance(self.names[name], Algorithm)}
+            or {name: rule for name, rule in rules.items() if "alpha" in rule.parameters}
+            or {name: rule for name, rule in rules.items() if _takes_s_and_t(rule)}
         )
 
-    def functions(self) -> list[str]:
-        """The names that could be meant as algorithms."""
-        return [
-            name
-            for name, value in self.names.items()
-            if isinstance(value, Algorithm) or inspect.isfunction(value)
-        ]
+
+def gives_function(entry: Entry) -> bool:
+    """Tells whether an entry is a function, or a text such as `file.py:name`."""
+    is_text = isinstance(entry.value, str | Path)
+    return callable(entry.value) or (is_text and bool(IN_A_FILE.fullmatch(entry.text())))
+
+
+def read_function(entry: Entry) -> UserFunction:
+    """Returns the function that an entry is, or that it names as `file.py:name`."""
+    if callable(entry.value):
+        return UserFunction(entry.value)
+    match = IN_A_FILE.fullmatch(entry.text())
+    if not match or not match[2]:
+        raise entry.error("names no function. Write file.py:function.")
+    return read_python_file(entry.file_named(match[1])).function(match[2], entry.error)
+
+
+def read_python_file(path: Path) -> PythonFile:
+    """Runs a file, which may import its neighbours, and leaves none of them loaded."""
+    require_trust()
+    data = read_bytes(path, _MAX_BYTES)
+    folder = path.resolve().parent
+    module = ModuleType("offpolicy_rule_file")
+    module.__file__ = str(path)
+    loaded_before = set(sys.modules)
+    usual_setting = sys.dont_write_bytecode
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(folder))
+    # Bytecode is matched to its source by the second, so a quick edit could go unseen.
+    sys.dont_write_bytecode = True
+    importlib.invalidate_caches()
+    try:
+        exec(compile(decode(data), str(path), "exec"), module.__dict__)
+    except SyntaxError as fault:
+        raise InputError(
+            f"{fault.filename}, line {fault.lineno}: {fault.msg}. Correct it."
+        ) from None
+    except (Exception, SystemExit) as fault:
+        raise InputError(explain(fault, str(path))) from None
+    finally:
+        sys.path.remove(str(folder))
+        sys.dont_write_bytecode = usual_setting
+        sys.modules.pop(module.__name__)
+        neighbours = _forget_neighbours(set(sys.modules) - loaded_before, folder)
+    return PythonFile(path, module.__dict__, neighbours | {path.name: data})
+
+
+def _forget_neighbours(names: set[str], folder: Path) -> dict[str, bytes]:
+    """Unloads the modules from `folder`, so that later reads see edits. Returns their sources."""
+    sources = {}
+    for name in names:
+        file = Path(getattr(sys.modules[name], "__file__", None) or "")
+        stem = folder.joinpath(*name.split("."))
+        if file in (stem.with_suffix(".py"), stem / "__init__.py") and not is_library(str(file)):
+            sources[str(file.relative_to(folder))] = file.read_bytes()
+            del sys.modules[name]
+    return sources
 
 
 def _takes_s_and_t(rule: Algorithm) -> bool:
@@ -51,7 +125,7 @@ def _takes_s_and_t(rule: Algorithm) -> bool:
 
 
 def as_algorithm(rule: Any) -> Algorithm:
-    """A function that declares no state has the weights alone."""
+    """Returns a rule as an `Algorithm`. One that declares no state has the weights alone."""
     if not isinstance(rule, Algorithm):
         return algorithm(rule)
     _warn_if_stale(rule)
@@ -72,55 +146,3 @@ def _warn_if_stale(declared: Algorithm) -> None:
             f"{name} is the rule from before {module} was reloaded, without your edits. Import it "
             f"again, or write {module}.{name}."
         )
-
-
-def read_rule_file(path: Path) -> RuleFile:
-    require_trust()
-    data = read_bytes(path, _MAX_BYTES)
-    folder = path.resolve().parent
-    module = ModuleType("offpolicy_rule_file")
-    module.__file__ = str(path)
-    loaded_before, wrote_bytecode = set(sys.modules), sys.dont_write_bytecode
-    sys.modules[module.__name__] = module
-    sys.path.insert(0, str(folder))
-    # Bytecode is matched to its source by the second, so a quick edit could go unseen.
-    sys.dont_write_bytecode = True
-    importlib.invalidate_caches()
-    try:
-        exec(compile(decode(data), str(path), "exec"), module.__dict__)
-    except SyntaxError as fault:
-        raise InputError(
-            f"{fault.filename}, line {fault.lineno}: {fault.msg}. Correct it."
-        ) from None
-    except (Exception, SystemExit) as fault:
-        raise InputError(explain(fault, str(path))) from None
-    finally:
-        sys.path.remove(str(folder))
-        sys.dont_write_bytecode = wrote_bytecode
-        sys.modules.pop(module.__name__)
-        neighbours = _forget_neighbours(set(sys.modules) - loaded_before, folder)
-    return RuleFile(path, module.__dict__, neighbours | {path.name: data})
-
-
-def function_in_file(entry: Entry) -> tuple[Any, str, dict[str, bytes]]:
-    """What `file.py:function` names, with that reference and the sources that it takes."""
-    match = IN_A_FILE.fullmatch(entry.text())
-    if not match or not match[2]:
-        raise entry.error("names no function. Write file.py:function.")
-    file, name = read_rule_file(entry.file_named(match[1])), match[2]
-    if name not in file.functions():
-        cure = suggest(name, file.functions())
-        raise entry.error(f"{file.path} has no function {quoted(name)}. {cure}")
-    return file.names[name], f"{file.path.name}:{name}", file.sources
-
-
-def _forget_neighbours(names: set[str], folder: Path) -> dict[str, bytes]:
-    """Unloads the modules that came from `folder`, so that the next read sees their edits."""
-    sources = {}
-    for name in names:
-        file = Path(getattr(sys.modules[name], "__file__", None) or "")
-        stem = folder.joinpath(*name.split("."))
-        if file in (stem.with_suffix(".py"), stem / "__init__.py") and not is_library(str(file)):
-            sources[str(file.relative_to(folder))] = file.read_bytes()
-            del sys.modules[name]
-    return sources

@@ -1,4 +1,4 @@
-"""What an object holds, as far as Python lets us see it."""
+"""Looks at what an object holds, as far as Python lets us see it."""
 
 import copyreg
 import inspect
@@ -7,7 +7,6 @@ import logging
 import threading
 import weakref
 from collections.abc import Iterator, MappingView
-from contextlib import suppress
 from types import CellType, MappingProxyType
 from typing import Any
 
@@ -15,6 +14,14 @@ import numpy as np
 
 # These cannot be pickled, but hold nothing that changes. Their modules are slow to import.
 _STATELESS_TYPES = {"CDLL", "CFuncPtr", "PyCapsule", "Struct", "SuperLU", "fortran"}
+
+
+class SelfDescribing:
+    """Marks an object that must not be looked into, and gives a digest of its state instead."""
+
+    @property
+    def digest(self) -> str:
+        raise NotImplementedError
 
 
 def is_stateless(value: Any) -> bool:
@@ -47,9 +54,7 @@ def contents(value: Any) -> list[Any] | None:
     if isinstance(value, threading.local):
         return [type(value), vars(value)]
     if isinstance(value, CellType):
-        with suppress(ValueError):  # It has no value yet.
-            return [value.cell_contents]
-        return []
+        return cell_contents(value)
     reducer = copyreg.dispatch_table.get(type(value))
     try:
         reduced = reducer(value) if reducer else value.__reduce_ex__(4)
@@ -59,7 +64,16 @@ def contents(value: Any) -> list[Any] | None:
     return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
 
+def cell_contents(cell: CellType) -> list[Any]:
+    """Returns a list of the one value in a closure's cell, or [] if it has no value yet."""
+    try:
+        return [cell.cell_contents]
+    except ValueError:
+        return []
+
+
 def _is_fixed(value: Any) -> bool:
+    """Tells whether an object that cannot be pickled is known to hold nothing that changes."""
     if inspect.isroutine(value) or inspect.isdatadescriptor(value):
         return True
     return any(kind.__name__ in _STATELESS_TYPES for kind in type(value).__mro__)

@@ -1,26 +1,29 @@
-"""A user's code as jobs are given it. Unpacking it loads none of the code that packs."""
+"""Holds a user's code in the form that jobs are given. It imports none of the code that packs."""
 
 import pickle
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from offpolicy.algorithms.contract import Algorithm
+Packed = TypeVar("Packed")
 
 
 @dataclass(frozen=True, eq=False)
-class PackedCode:
-    """A user's rule, with all the code and values that it can reach."""
+class PackedCode(Generic[Packed]):
+    """Holds a user's function, or any other value, with all the code and values that it needs."""
 
-    digest: str
-    pickled: bytes | None  # None if something that it reaches cannot be copied.
-    original: Algorithm | None  # Stays in the process that read it.
-    immobile: str = ""  # Why it could not run uncompiled in a job, if it could not.
+    digest: str  # Changes with any of those.
+    pickled: bytes | None  # None if one of them cannot be pickled.
+    original: Packed | None  # None outside the process that packed it.
+    immobile: str = ""  # Why a job could not run it, or "" if one could.
 
-    def copy(self) -> Algorithm:
-        """One with globals of its own, so that no run or thread can see what another does."""
-        algorithm = pickle.loads(self.pickled) if self.pickled else self.original
-        assert algorithm is not None
-        return algorithm
+    def copy(self) -> Packed:
+        """Returns a copy with separate globals, so that no run can see what another does.
+
+        A value that could not be pickled is returned itself.
+        """
+        value = pickle.loads(self.pickled) if self.pickled else self.original
+        assert value is not None
+        return value
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"original": None}

@@ -1,80 +1,111 @@
-"""Packs a user's rule, with all that it reaches, so that a job can run it from the plan alone."""
+"""Packs a user's function with all that it depends on, so that a job needs none of their files."""
 
 import io
 import pickle
-from typing import Any
+from types import FunctionType, ModuleType
+from typing import Any, ForwardRef
 
 import cloudpickle
 import numpy as np
 
-from offpolicy.algorithms.contract import Algorithm, algorithm
+from offpolicy.common.blame import place_of
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import warn
-from offpolicy.usercode.dependencies import Reach
-from offpolicy.usercode.packed import PackedCode
-from offpolicy.usercode.pickling import ReachPickler
-from offpolicy.usercode.purity import first_use, require_pure_code
+from offpolicy.usercode.copies import WholePickler
+from offpolicy.usercode.dependencies import Reach, undeclared
+from offpolicy.usercode.packed import Packed, PackedCode
+from offpolicy.usercode.purity import require_pure_code
+from offpolicy.usercode.uses import first_use
+from offpolicy.usercode.variables import UNNAMED, reduced_environ
 
 # No digest would see an edit to what these read.
-_READERS = (open, np.load, np.loadtxt, np.genfromtxt, np.fromfile)
-_READS = "{0} opens a file while it runs. Do that at the top of the file, outside {0}."
+_FILE_READERS = (open, np.load, np.loadtxt, np.genfromtxt, np.fromfile)
+_OPENS_A_FILE = "{0} opens a file while it runs. Do that at the top of the file, outside {0}."
 _LOOKS_UP = "{} looks names up, and so cannot be sent to a job. Write them in its code."
+_FUNCTION_ATTRIBUTES = ("__name__", "__qualname__", "__module__", "__doc__", "__dict__")
+_DEFAULTS = ("__defaults__", "__kwdefaults__")
 
 
-def own_rule(algorithm: Algorithm) -> PackedCode:
-    """Packs a rule, or refuses it if its code keeps state outside the contract."""
-    reach = Reach(algorithm)
-    require_pure_code(reach)
-    return packed(reach, "the rule", f"{algorithm.place}: ")
+def pack(value: Packed, called: str, *, must_be_pure: bool) -> PackedCode[Packed]:
+    """Packs a function or any other value. `called` names it in messages, as in "the rule".
 
-
-def reach_of(value: Any) -> Reach:
-    """Takes a snapshot of any value, as that of a rule which returns it."""
-    return Reach(algorithm(lambda: value))
-
-
-def packed(reach: Reach, called: str, place: str = "") -> PackedCode:
-    """Pickles the rule of a snapshot, with the user's modules that it needs.
-
-    Messages refer to it as `called`. If it cannot be pickled, the message starts with `place`.
+    With `must_be_pure`, code that keeps state or draws random numbers raises an InputError. What a
+    job could not run raises nothing, and the result's `immobile` says why.
     """
-    algorithm = reach.algorithm
-    if problem := first_use(reach.functions, (globals, eval, exec), _LOOKS_UP.format(called)):
-        return PackedCode(reach.digest, None, algorithm, problem)
+    reach = Reach(value)
+    if must_be_pure:
+        require_pure_code(reach)
+    if lookup := first_use(reach.functions, globals, eval, exec):
+        return PackedCode(reach.digest, None, value, lookup.message(_LOOKS_UP.format(called)))
+    key, functions = reach.digest, reach.functions
     try:
-        pickled, unseen = _pickled(algorithm, reach, reach.modules)
-        key, functions = reach.digest, reach.functions
+        pickled, unseen = _pickled(value, reach, reach.modules)
         if unseen:
-            more = reach_of((algorithm.rule, unseen))
-            key, functions = digest(key, more.digest), functions + more.functions
-            pickled, _ = _pickled(algorithm, more, reach.modules | more.modules)
+            wider = Reach((undeclared(value), unseen))
+            key, functions = digest(key, wider.digest), functions + wider.functions
+            pickled, _ = _pickled(value, wider, reach.modules | wider.modules)
         pickle.loads(pickled)
     except Exception as fault:
-        problem = f"{place}{called} cannot be sent to a job ({fault}). Do without that."
-        return PackedCode(reach.digest, None, algorithm, problem)
+        problem = f"{called} cannot be sent to a job ({fault}). Do without that."
+        if callable(value):
+            problem = f"{place_of(undeclared(value))}: {problem}"
+        return PackedCode(reach.digest, None, value, problem)
     if unnamed := reach.first_unnamed_variable():
-        warn(unnamed)
-    return PackedCode(
-        key, pickled, algorithm, first_use(functions, _READERS, _READS.format(called))
-    )
+        warn(unnamed.message(UNNAMED))
+    if reader := first_use(functions, *_FILE_READERS):
+        return PackedCode(key, pickled, value, reader.message(_OPENS_A_FILE.format(called)))
+    return PackedCode(key, pickled, value)
 
 
-def _pickled(
-    algorithm: Algorithm, reach: Reach, by_value: dict[str, Any]
-) -> tuple[bytes, list[Any]]:
-    """Returns the pickle, and what it holds that the snapshot did not see.
+def _pickled(value: Any, reach: Reach, modules: dict[str, ModuleType]) -> tuple[bytes, list[Any]]:
+    """Returns a pickle that has the code of `modules`, and what it holds that `reach` did not see.
 
-    That is the attributes which an object's own pickling drops, and which arrays share memory.
+    That is the attributes which an object's custom pickling drops, and which arrays share memory.
     """
     registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [module for name, module in by_value.items() if name not in registered]
-    for module in modules:
+    by_value = [module for name, module in modules.items() if name not in registered]
+    for module in by_value:
         cloudpickle.register_pickle_by_value(module)
     try:
-        pickler = ReachPickler(buffer := io.BytesIO(), reach)
-        pickler.dump_whole(algorithm)
+        pickler = _JobPickler(buffer := io.BytesIO(), reach)
+        pickler.dump_whole(value)
     finally:
-        for module in modules:
+        for module in by_value:
             cloudpickle.unregister_pickle_by_value(module)
-    laid_over = [attributes for _, attributes in pickler.laid_over.values()]
-    return buffer.getvalue(), laid_over + pickler.views.links
+    added = [attributes for _, attributes in pickler.added_attributes.values()]
+    return buffer.getvalue(), added + pickler.views.links
+
+
+class _JobPickler(WholePickler):
+    """Takes from `os.environ`, and from the user's modules, only what `reach` has recorded."""
+
+    def __init__(self, buffer: io.BytesIO, reach: Reach) -> None:
+        super().__init__(buffer)
+        self._reach = reach
+
+    def _new_pickler(self) -> WholePickler:
+        return _JobPickler(io.BytesIO(), self._reach)
+
+    def reducer_override(self, value: Any) -> Any:
+        """Returns how to pickle a value, or NotImplemented to leave that to `pickle`."""
+        if reduced := reduced_environ(value, self._reach.variables):
+            return reduced
+        if isinstance(value, ModuleType) and (members := self._reach.members_read(value)):
+            return ModuleType, (value.__name__,), members
+        if isinstance(value, ForwardRef):  # From Python 3.14 it holds all of its module's globals.
+            return ForwardRef, (value.__forward_arg__,)
+        try:
+            return super().reducer_override(value)
+        except Exception:
+            if not isinstance(value, FunctionType):
+                raise
+            # From Python 3.14 this first evaluates annotations, whose names need not exist.
+            return super().reducer_override(_without_annotations(value))
+
+
+def _without_annotations(function: FunctionType) -> FunctionType:
+    """Returns a copy of a function that has no annotations, and shares its globals and closure."""
+    copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    for name in (*_FUNCTION_ATTRIBUTES, *_DEFAULTS):
+        setattr(copy, name, getattr(function, name))
+    return copy

@@ -1,4 +1,4 @@
-"""The environment variables that a rule reads: which they are, and how a job gets their values.
+"""Finds which environment variables a user's code reads, and takes their values to a job.
 
 We never copy the whole environment, since it may hold secrets.
 """
@@ -10,7 +10,8 @@ from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 from offpolicy.common.errors import InputError
-from offpolicy.usercode.bytecode import FIRST_ARGUMENT, Block, takers
+from offpolicy.usercode.bytecode import FIRST_ARGUMENT, instructions_of, takers
+from offpolicy.usercode.uses import Use, closure_of, is_among
 
 UNNAMED = (
     "it is not plain which environment variable this reads, so a change to any runs it again. "
@@ -21,7 +22,7 @@ _NAMES_IN_OS = {"environ", "environb", "getenv", "getenvb"}
 
 
 class Variables(Mapping[str, str]):
-    """Stands in for `os.environ` in a copy of a rule. A variable that was not set has None."""
+    """Stands in for `os.environ` in packed code. A variable that was not set has None."""
 
     def __init__(self, values: dict[str, str | None]) -> None:
         self._values = values
@@ -43,7 +44,7 @@ class Variables(Mapping[str, str]):
 
 
 class _Os(ModuleType):
-    """Stands in for `os` in a copy of a rule."""
+    """Stands in for `os` in packed code."""
 
     def __init__(self, variables: Variables) -> None:
         super().__init__("os")
@@ -56,33 +57,30 @@ class _Os(ModuleType):
         return _Os, (self.environ,)
 
 
-def reads_environment(value: Any) -> bool:
-    """Tells whether a value is the environment, or a function that reads it."""
+def reads_environ(value: Any) -> bool:
+    """Tells whether a value is `os.environ`, or a function that reads it."""
     if isinstance(value, MethodType):
         value = value.__self__
-    readers = os.environ, os.environb, os.getenv, os.getenvb, os.path.expandvars
-    return any(value is reader for reader in readers)
+    return is_among(value, (os.environ, os.environb, os.getenv, os.getenvb, os.path.expandvars))
 
 
-def imports_environment(function: FunctionType, block: Block) -> dis.Instruction | None:
+def inner_import_of_os(function: FunctionType) -> dis.Instruction | None:
     """Returns an `import os` inside a function that reads variables. Nothing can stand in there."""
     if _NAMES_IN_OS.isdisjoint(function.__code__.co_names):
         return None
-    imports = (each for each in block if each.opname == "IMPORT_NAME")
-    return next((each for each in imports if each.argval.partition(".")[0] == "os"), None)
+    for instruction in instructions_of(function):
+        if instruction.opname == "IMPORT_NAME" and instruction.argval.partition(".")[0] == "os":
+            return instruction
+    return None
 
 
-def variable_read(
-    reader: Any, previous: dis.Instruction | None, following: Block, scope: Mapping[str, Any]
-) -> str | None:
-    """Returns the one variable that a use of the environment reads, or None if that is not plain.
-
-    The use lies between `previous` and `following`. `scope` has the function's outer names.
-    """
+def variable_read(function: FunctionType, use: Use) -> str | None:
+    """Returns the variable that one use of `os.environ` reads, or None if that is not plain."""
+    reader, following = use.value, use.following
     if isinstance(reader, MethodType) and reader.__name__ == "get":
         reader = reader.__self__
     elif reader is os.environ and following[0].opname == "CONTAINS_OP":
-        return _text(previous, scope)
+        return _loaded_text(use.previous, function)
     elif reader is os.environ and following[0].opname == "LOAD_ATTR":
         if following[0].argval not in _LOOKUPS:
             return None
@@ -97,21 +95,22 @@ def variable_read(
     if taker is None or taker is not lookup:
         return None
     is_whole = (taker.opname, operand) in (("CALL", FIRST_ARGUMENT), ("BINARY_SUBSCR", 1))
-    return _text(following[0], scope) if is_whole else None
+    return _loaded_text(following[0], function) if is_whole else None
 
 
-def _text(load: dis.Instruction | None, scope: Mapping[str, Any]) -> str | None:
+def _loaded_text(load: dis.Instruction | None, function: FunctionType) -> str | None:
     """Returns the string that an instruction loads, if it is a constant or an outer name's."""
     if load is None or load.opname not in ("LOAD_CONST", "LOAD_GLOBAL", "LOAD_DEREF"):
         return None
+    scope = function.__globals__ | closure_of(function)
     value = load.argval if load.opname == "LOAD_CONST" else scope.get(load.argval)
     return value if isinstance(value, str) else None
 
 
-def reduced_environment(value: Any, values: dict[str, str | None]) -> Any:
-    """Returns how to pickle a value if it leads to the environment, and otherwise None.
+def reduced_environ(value: Any, values: dict[str, str | None]) -> Any:
+    """Returns how to pickle a value if it leads to `os.environ`, and otherwise None.
 
-    A job finds `values` there. If there are none, it finds its own environment.
+    A job finds `values` there. If there are none, it finds its own variables.
     """
     if values and value is os:
         return _Os, (Variables(values),)

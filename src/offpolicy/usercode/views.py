@@ -14,7 +14,7 @@ class Views:
 
     def __init__(self) -> None:
         self._by_owner: dict[int, dict[int, Any]] = defaultdict(dict)
-        self.links: list[Any] = []  # Where each linked view lies in its owner.
+        self.links: list[Any] = []  # The offset, shape and strides of each linked view.
 
     def note(self, array: Any) -> None:
         self._by_owner[id(_owner(array))][id(array)] = array

@@ -142,6 +142,17 @@ def test_tasks_that_are_made_in_a_loop_get_a_warning():
         stream_of(tasks[1])
 
 
+def test_a_task_that_is_copied_rightly_is_played_in_three_forks(monkeypatch):
+    forks, in_a_fork = [], copying.in_a_fork
+    monkeypatch.setattr(copying, "in_a_fork", lambda *args: forks.append(args) or in_a_fork(*args))
+    stream_of(task_of(Coins()))
+    assert len(forks) == 3
+
+
+def test_the_discount_counts_in_the_key():
+    assert len({stream_of(task_of(Coins(), gamma=gamma)).key for gamma in (0.5, 1, 1)}) == 2
+
+
 def test_a_fork_that_hangs_gets_a_warning(monkeypatch):
     monkeypatch.setattr(copying, "_MOST_SECONDS", 0.1)
     with pytest.warns(UserWarning, match="not compared"):

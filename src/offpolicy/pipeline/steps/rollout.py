@@ -5,10 +5,9 @@ from pathlib import Path
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.gymnasium.rolling_out import roll_out
-from offpolicy.usercode.packing import reach_of
 
 
 def write(bench: Workbench, draft: Path, cores: int) -> None:
     stream = bench.experiment.stream
     assert isinstance(stream, RolledOut)
-    roll_out(stream, draft, cores, snapshot=lambda value: reach_of(value).digest)
+    roll_out(stream, draft, cores)

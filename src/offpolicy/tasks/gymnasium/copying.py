@@ -16,7 +16,7 @@ from offpolicy.common.errors import InputError, warn
 from offpolicy.common.parallel import in_a_fork
 from offpolicy.tasks.gymnasium.held_numbers import numbers_in
 from offpolicy.tasks.gymnasium.randomness import generators_in, reseed, with_global_seed
-from offpolicy.tasks.gymnasium.simulator import contents, copied
+from offpolicy.tasks.gymnasium.simulator import comparison_key, copied
 
 NamedFunctions = Mapping[str, Callable[[Any], Any]]
 _STEPS = 100
@@ -30,7 +30,7 @@ LOST_LINK = (
 
 @dataclass
 class Responses:
-    """These are an environment's steps for fixed seeds and actions, and the functions' answers."""
+    """Holds an environment's steps for fixed seeds and actions, and the functions' answers."""
 
     steps: list[Any] = field(default_factory=list)
     answers: dict[str, list[Any]] = field(default_factory=dict)  # By the function's key.
@@ -58,11 +58,13 @@ def responses_of(env: Any, functions: NamedFunctions) -> Responses | None:
 
 
 def _played(env: Any, functions: NamedFunctions) -> Responses:
+    """Does the work of `responses_of` in this process, which changes the environment."""
     responses, observations = Responses(), []
     # All generators get the same seed, since a copy may hold them in another order.
     for generator in generators_in(env):
         reseed([generator])
-    space, ended = env.action_space, True
+    space = env.action_space
+    ended = True
     with with_global_seed(), suppress(Exception):  # Not every action is allowed everywhere.
         for seed, action in enumerate(np.random.default_rng(0).integers(space.n, size=_STEPS)):
             if ended:
@@ -74,29 +76,29 @@ def _played(env: Any, functions: NamedFunctions) -> Responses:
                 observations.append(copied(observation))
     for key, function in functions.items():
         with suppress(Exception):  # What it needs may not be defined yet.
-            responses.answers[key] = [_comparable(function(copied(each))) for each in observations]
+            responses.answers[key] = [_comparable(function(copied(seen))) for seen in observations]
     return responses
 
 
-def own_environment(env: Any, original: Responses | None) -> Any:
-    """Returns a copy that later changes do not reach, if it acts as the original does."""
+def checked_copy(env: Any, original: Responses | None) -> Any:
+    """Returns a copy of an environment, or refuses one whose responses are not `original`."""
     from offpolicy.usercode.copies import whole_copy  # Jobs that only read steps never need it.
 
     try:
-        own, made_anew = whole_copy(env)
+        copy, made_anew = whole_copy(env)
     except Exception as fault:  # An environment can hold anything.
         raise InputError(
             f"cannot be copied ({fault}). Make that object in reset(), and give an environment "
             "that has not been reset yet."
         ) from None
     if original is None:
-        return own
-    copy = responses_of(own, {})
-    if copy is None or not copy.differences(original):
-        return own
-    again = responses_of(own, {})
-    if again is None or again.differences(copy):
-        return own  # It does not even repeat itself, and the trial says why.
+        return copy
+    first = responses_of(copy, {})
+    if first is None or not first.differences(original):
+        return copy
+    second = responses_of(copy, {})
+    if second is None or second.differences(first):
+        return copy  # It does not even repeat itself, and the trial says why.
     cure = LOST_LINK
     if names := ", ".join(f"`{name}`" for name in dict.fromkeys(made_anew)):
         cure = (
@@ -109,7 +111,7 @@ def own_environment(env: Any, original: Responses | None) -> Any:
 def _comparable(value: Any) -> Any:
     """Returns a value's numbers in one row, or else a key that is equal for equal values."""
     numbers = numbers_in(plain_array(value))
-    return contents(value) if numbers is None else numbers
+    return comparison_key(value) if numbers is None else numbers
 
 
 def _agree(first: list[Any], second: list[Any]) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 from offpolicy.common.errors import InputError
 from offpolicy.inputs.entry import Entry
-from offpolicy.tasks.gymnasium.copying import Responses, own_environment, responses_of
+from offpolicy.tasks.gymnasium.copying import Responses, checked_copy, responses_of
 from offpolicy.tasks.gymnasium.simulator import layers
 
 ENVIRONMENT_KEYS = ("gamma", "behaviour", "target", "features", "evaluation", "name")
@@ -13,22 +13,26 @@ ENVIRONMENT_KEYS = ("gamma", "behaviour", "target", "features", "evaluation", "n
 
 @dataclass(frozen=True, eq=False)
 class EnvironmentKeys:
-    """Its functions are read with the experiment, since they travel to jobs as rules do."""
+    """Holds an environment that is to be rolled out, and the keys of its task, still unread.
+
+    preparing.py reads them with the experiment, so that it sees edits to the user's functions.
+    """
 
     name: str
-    env: Any
-    entry: Entry
+    env: Any  # A copy, which the user's later changes do not reach.
+    entry: Entry  # The whole task, for messages.
     keys: dict[str, Entry]
-    responses: Responses | None  # As they were when the task was made.
+    responses: Responses | None  # Of the user's objects, when the task was made.
 
 
 def environment_source(environment: Any, name: str, env: Entry, entry: Entry) -> EnvironmentKeys:
+    """Checks and copies an environment. `env` is its entry, and `entry` that of the other keys."""
     if type(environment.action_space).__name__ != "Discrete":
         raise env.error(
             f"the actions of {name} are {environment.action_space}. Only Discrete ones have "
             "probabilities here. Wrap it, or log a stream."
         )
-    if any(type(each).__name__.startswith("Autoreset") for each in layers(environment)[:-1]):
+    if any(type(layer).__name__.startswith("Autoreset") for layer in layers(environment)[:-1]):
         raise env.error("resets itself, which hides where episodes end. Remove that wrapper.")
     keys = entry.keys(
         ENVIRONMENT_KEYS, ENVIRONMENT_KEYS[:4], behavior="behaviour", discount="gamma"
@@ -36,18 +40,18 @@ def environment_source(environment: Any, name: str, env: Entry, entry: Entry) ->
     keys = {key: member.detached() for key, member in keys.items() if member.value is not None}
     responses = responses_of(environment, _functions_in(keys))
     try:
-        own = own_environment(environment, responses)
+        copy = checked_copy(environment, responses)
     except InputError as fault:
         raise env.error(f"{name} {fault}") from None
     name = keys["name"].text() if "name" in keys else name
-    return EnvironmentKeys(name, own, entry, keys, responses)
+    return EnvironmentKeys(name, copy, entry, keys, responses)
 
 
 def _functions_in(keys: dict[str, Entry]) -> dict[str, Any]:
     """Returns the policies and features that are given as functions, and not by a file's name."""
-    found = {}
+    functions = {}
     for key, entry in keys.items():
         for member in entry.members().values() if entry.is_mapping else [entry]:
             if callable(member.value):
-                found[key] = member.value
-    return found
+                functions[key] = member.value
+    return functions

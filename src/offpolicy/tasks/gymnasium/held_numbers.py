@@ -11,49 +11,53 @@ import numpy as np
 
 from offpolicy.common.arrays import Floats
 
-_NESTS = (np.ndarray, list, deque, tuple, dict)
+_CONTAINERS = (np.ndarray, list, deque, tuple, dict)
 _DEEPEST = 6  # A list may hold itself.
 
 
 @dataclass(frozen=True)
-class Nest:
-    """A number, or an array, list, tuple or dict with nothing but numbers in it at any depth."""
+class HeldNumbers:
+    """Stands for a number, or for an array, list, tuple or dict with only numbers at any depth."""
 
     value: Any
-    numbers: Floats  # As they were when it was found.
-    owner: dict[Any, Any] | None  # Where it is kept, if it cannot be changed in place.
-    name: Any
+    numbers: Floats  # A flat copy, made when the value was found.
+    owner: dict[Any, Any] | None  # The dict that has the value, if that cannot change in place.
+    name: Any  # Its key there.
 
     @cached_property
-    def contents(self) -> bytes:
+    def as_bytes(self) -> bytes:
         return self.numbers.tobytes()
 
     def overwrite(self, numbers: Floats) -> None:
-        """Puts other numbers in the place of its own."""
+        """Changes the value in the environment to hold other numbers."""
         value = _filled(self.value, iter(numbers.tolist()))
         if self.owner is not None:
             self.owner[self.name] = value
 
 
-def nests_in(held: list[Any]) -> list[Nest]:
-    """Returns the outermost nests among some objects and their attributes."""
-    attributes = [getattr(each, "__dict__", None) for each in held]
-    owners = [each for each in attributes if type(each) is dict]
-    # Attributes come one by one, and so do those of a dict that has more than numbers.
-    nests, inner = [], set(map(id, owners))
-    for each in held:
-        if isinstance(each, _NESTS) and not isinstance(each, tuple) and id(each) not in inner:
+def held_numbers_in(held: list[Any]) -> list[HeldNumbers]:
+    """Returns the outermost values made of numbers among some objects and their attributes."""
+    # The items of these dicts come one by one: attributes, and dicts with more than numbers.
+    owners = [part.__dict__ for part in held if type(getattr(part, "__dict__", None)) is dict]
+    covered = set(map(id, owners))
+    groups = []
+    for part in held:
+        if (
+            isinstance(part, _CONTAINERS)
+            and not isinstance(part, tuple)
+            and id(part) not in covered
+        ):
             met: set[int] = set()
-            if (numbers := _numbers(each, met)) is not None:
-                nests.append(Nest(each, numbers, None, None))
-                inner |= met
-            elif type(each) is dict:
-                owners.append(each)
+            if (numbers := _numbers(part, met)) is not None:
+                groups.append(HeldNumbers(part, numbers, None, None))
+                covered |= met
+            elif type(part) is dict:
+                owners.append(part)
     for owner in owners:
         for name, value in owner.items():
             if isinstance(value, tuple | Real) and (numbers := numbers_in(value)) is not None:
-                nests.append(Nest(value, numbers, owner, name))
-    return [nest for nest in nests if len(nest.numbers)]
+                groups.append(HeldNumbers(value, numbers, owner, name))
+    return [group for group in groups if len(group.numbers)]
 
 
 def numbers_in(value: Any) -> Floats | None:
@@ -62,9 +66,10 @@ def numbers_in(value: Any) -> Floats | None:
 
 
 def _numbers(value: Any, met: set[int], depth: int = 0) -> Floats | None:
+    """Does the work of `numbers_in`, and adds the id of each container on the way to `met`."""
     if isinstance(value, Real | np.bool_):
         return np.array([value], float) if np.asarray(value).dtype != object else None
-    if not isinstance(value, _NESTS) or depth > _DEEPEST:
+    if not isinstance(value, _CONTAINERS) or depth > _DEEPEST:
         return None
     met.add(id(value))
     if isinstance(value, np.ndarray):
@@ -81,6 +86,7 @@ def _numbers(value: Any, met: set[int], depth: int = 0) -> Floats | None:
 
 
 def _filled(value: Any, numbers: Iterator[float]) -> Any:
+    """Returns a value with the next numbers in it. It is changed in place where it can be."""
     if isinstance(value, np.ndarray):
         value[...] = np.fromiter(numbers, float, value.size).reshape(value.shape)
     elif isinstance(value, tuple):

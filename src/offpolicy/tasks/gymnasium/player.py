@@ -12,8 +12,8 @@ import numpy as np
 from offpolicy.common.arrays import Array
 from offpolicy.common.blame import explain
 from offpolicy.common.errors import InputError, quoted
-from offpolicy.tasks.gymnasium.functions import Functions
-from offpolicy.tasks.gymnasium.randomness import position, with_new_luck
+from offpolicy.tasks.gymnasium.functions import TaskFunctions
+from offpolicy.tasks.gymnasium.randomness import drawing_from
 from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED, Simulator, are_same, lift_time_limits
 from offpolicy.tasks.streams.indices import COUNTED_ONCE
 from offpolicy.tasks.streams.steps import (
@@ -27,7 +27,7 @@ from offpolicy.tasks.streams.steps import (
 # A rollout of the target stops once the discount is this small.
 _NEGLIGIBLE = 1e-4
 LONGEST_ROLLOUT = 100_000
-_STEPS_FOR_EACH_STATE = 50  # Of the run from which evaluation states are drawn.
+_STEPS_FOR_EACH_STATE = 50  # Evaluation states are drawn from a run this many times as long.
 _PAST_THE_CUT = "the rollouts that value a state go on past `truncated`, as past any time limit"
 _CUT_CURE = (
     "If the episode is over there, return `terminated` instead. If its values are unknown, measure "
@@ -36,15 +36,15 @@ _CUT_CURE = (
 
 
 @dataclass(frozen=True)
-class Step:
-    """One step of the behaviour, with what it takes to bring the environment there again."""
+class BehaviourStep:
+    """Holds one step of the behaviour, and what it takes to bring the environment there again."""
 
-    seed: int
-    actions: list[int]  # The episode's, which grow as it goes on.
-    rewards: list[float]  # Likewise.
-    time: int  # In the episode.
+    seed: int  # What its episode was reset with.
+    actions: list[int]  # These two are the whole episode's, and grow as it goes on.
+    rewards: list[float]
+    time: int  # How many steps of the episode came before.
     observation: Any
-    following: Any
+    next_observation: Any
     reward: float
     terminated: bool
     truncated: bool
@@ -52,35 +52,40 @@ class Step:
     b: float
 
 
-class Environment:
-    """A copy of an environment, with the discount, the policies and the features of a task."""
+class Player:
+    """Plays a task's policies in a copy of its environment."""
 
-    def __init__(self, env: Any, gamma: float, functions: Functions) -> None:
-        self.simulator, self.gamma, self.functions = Simulator(env), gamma, functions
-        self._passed_own_cut = False
+    def __init__(self, env: Any, gamma: float, functions: TaskFunctions) -> None:
+        self.simulator = Simulator(env)
+        self.gamma = gamma
+        self.functions = functions
+        self._went_past_a_cut = False
 
     @property
-    def doubts(self) -> list[str]:
-        """Warnings about what has happened so far."""
-        doubts = []
+    def warnings(self) -> list[str]:
+        """Returns what the user should be warned of, given the steps so far."""
+        warnings = []
         if self.functions.has_repeats:
-            doubts.append(f"`active` {COUNTED_ONCE}")
-        if self._passed_own_cut:
-            doubts.append(
+            warnings.append(f"`active` {COUNTED_ONCE}")
+        if self._went_past_a_cut:
+            warnings.append(
                 f"the environment cuts its own episodes, and {_PAST_THE_CUT}. That is right if "
                 f"step() carries on as before. {_CUT_CURE}"
             )
-        return doubts
+        return warnings
 
     def action(self, policy: str, observation: Any, generator: np.random.Generator) -> int:
-        """Draws an action of the behaviour or the target."""
+        """Draws an action of the policy "behaviour" or "target"."""
         return _drawn(self.functions.chances(policy, observation), generator)
 
-    def behave(self, generator: np.random.Generator) -> Iterator[Step]:
+    def behave(self, generator: np.random.Generator) -> Iterator[BehaviourStep]:
         """Yields the behaviour's steps without end. Each episode has a seed of its own."""
         while True:
-            seed, actions, rewards = int(generator.integers(2**31)), list[int](), list[float]()
-            observation, ended = self.simulator.reset(seed), False
+            seed = int(generator.integers(2**31))
+            actions: list[int] = []
+            rewards: list[float] = []
+            observation = self.simulator.reset(seed)
+            ended = False
             while not ended:
                 b = self.functions.chances("behaviour", observation)
                 pi = self.functions.chances("target", observation)
@@ -89,41 +94,49 @@ class Environment:
                         f"for {quoted(observation)} the target takes an action that the behaviour "
                         "never does, so nothing can learn its values. Let the behaviour take it."
                     )
-                time, action = len(actions), _drawn(b, generator)
+                time = len(actions)
+                action = _drawn(b, generator)
                 following, reward, terminated, truncated = self.simulator.step(action)
                 actions.append(action)
                 rewards.append(reward)
                 result = following, reward, terminated, truncated and not terminated
-                yield Step(
+                yield BehaviourStep(
                     seed, actions, rewards, time, observation, *result, pi[action], b[action]
                 )
-                observation, ended = following, terminated or truncated
+                observation = following
+                ended = terminated or truncated
 
     def steps(
         self, generator: np.random.Generator, count: int, dtype: np.dtype[Any]
     ) -> Iterator[Array]:
-        """Yields a run, in chunks."""
-        behaving, rows = self.behave(generator), min(chunk_rows(dtype), 4096)
+        """Yields `count` steps of the behaviour in chunks, as a stream's records of `dtype`."""
+        behaving = self.behave(generator)
+        rows = min(chunk_rows(dtype), 4096)
+        x, x_next = feature_fields(dtype)
         encoded = self.functions.encoded
         for first in range(0, count, rows):
             taken = list(itertools.islice(behaving, min(rows, count - first)))
-            steps, (x, x_next) = np.zeros(len(taken), dtype), feature_fields(dtype)
+            steps = np.zeros(len(taken), dtype)
             for name in ("reward", "pi", "b", "truncated"):
                 steps[name] = [getattr(step, name) for step in taken]
             going_on = np.array([not step.terminated for step in taken])
-            steps["gamma"], steps[x_next] = self.gamma * going_on, no_features(steps[x_next])
+            steps["gamma"] = self.gamma * going_on
+            steps[x_next] = no_features(steps[x_next])
             steps[x] = fitted(encoded([step.observation for step in taken]), steps[x])
-            if following := [step.following for step in taken if not step.terminated]:
+            if following := [step.next_observation for step in taken if not step.terminated]:
                 steps[x_next][going_on] = fitted(encoded(following), steps[x])
             yield steps
 
-    def visited(self, generator: np.random.Generator, count: int) -> list[Step]:
-        """Returns some steps of one run of the behaviour."""
+    def visited(self, generator: np.random.Generator, count: int) -> list[BehaviourStep]:
+        """Returns `count` steps, drawn at random from one run of the behaviour."""
         run = list(itertools.islice(self.behave(generator), count * _STEPS_FOR_EACH_STATE))
         return [run[k] for k in generator.choice(len(run), count, replace=False)]
 
-    def _replay(self, step: Step, observation: Any) -> Any:
-        """Plays an episode up to a step, since not every state can be copied, and observes."""
+    def _replay(self, step: BehaviourStep, observation: Any) -> Any:
+        """Repeats an episode from its first observation up to a step, and returns the last one.
+
+        That is how a state is restored, since not every environment can be copied in mid-episode.
+        """
         for action, reward in zip(step.actions[: step.time], step.rewards, strict=False):
             result = self.simulator.step(action)
             if result.reward != reward or result.terminated:
@@ -133,38 +146,41 @@ class Environment:
             raise InputError(NOT_REPEATED)
         return observation
 
-    def check_repeats(self, step: Step) -> None:
-        """Refuses the environment unless it takes a step again as it first did."""
-        self._replay(step, self.simulator.reset(step.seed))
-        result = self.simulator.step(step.actions[step.time])
-        if result.reward != step.reward or not are_same(result.observation, step.following):
-            raise InputError(NOT_REPEATED)
+    def check_repeats(self, steps: list[BehaviourStep]) -> None:
+        """Refuses the environment unless it takes some consecutive steps as it first did."""
+        for step in steps:
+            if step is steps[0] or step.time == 0:
+                self._replay(step, self.simulator.reset(step.seed))
+            result = self.simulator.step(step.actions[step.time])
+            again = result.observation, result.reward, result.terminated
+            if not are_same(again, (step.next_observation, step.reward, step.terminated)):
+                raise InputError(NOT_REPEATED)
 
     def sampled_returns(
-        self, step: Step, generator: np.random.Generator, count: int
+        self, step: BehaviourStep, generator: np.random.Generator, count: int
     ) -> list[float]:
         """Returns independent returns of the target from a step's state, with no time limit."""
         simulator = self.simulator
         lift_time_limits(simulator.env)
         self._replay(step, simulator.reset(step.seed))
         simulator.look_for_new_generators()
-        fixed = simulator.fixed_positions()
+        fixed = simulator.fixed_states()
         returns = []
         for rollout in range(count):
             observation = simulator.reset(step.seed)
-            spared = []
-            if fixed:
-                spared = [each for each in simulator.generators() if position(each) in fixed]
+            spared = simulator.generators_in_states(fixed)
             observation = self._replay(step, observation)
-            renewed = [each for each in simulator.generators() if each not in spared]
-            with with_new_luck(renewed, generator, step.seed, step.time, rollout):
+            renewed = [rng for rng in simulator.generators() if rng not in spared]
+            with drawing_from(renewed, generator, step.seed, step.time, rollout):
                 returns.append(self._return(observation, generator))
         return returns
 
     def _return(self, observation: Any, generator: np.random.Generator) -> float:
-        total, discount, was_cut = 0.0, 1.0, False
+        """Follows the target from the present state, and returns the discounted sum of rewards."""
+        total, discount = 0.0, 1.0
+        was_cut = False
         for _ in range(LONGEST_ROLLOUT):
-            self._passed_own_cut |= was_cut
+            self._went_past_a_cut |= was_cut
             try:
                 result = self.simulator.step(self.action("target", observation, generator))
             except Exception as fault:  # Users' code can fail in any way.
@@ -173,10 +189,12 @@ class Environment:
                 raise InputError(
                     f"{_PAST_THE_CUT}, and then fail. {_CUT_CURE}\n{explain(fault, 'step()')}"
                 ) from None
-            total, discount = total + discount * result.reward, discount * self.gamma
+            total += discount * result.reward
+            discount *= self.gamma
             if result.terminated or discount < _NEGLIGIBLE:
                 return total
-            observation, was_cut = result.observation, was_cut or result.truncated
+            observation = result.observation
+            was_cut |= result.truncated
         cure = f"Note that {_PAST_THE_CUT}. {_CUT_CURE}" if was_cut else "Lower `gamma`."
         raise InputError(
             f"the target has not ended an episode in {LONGEST_ROLLOUT:,} steps, so its values "
@@ -186,7 +204,7 @@ class Environment:
 
 @contextmanager
 def blaming(place: str) -> Iterator[None]:
-    """Turns whatever goes wrong in a user's environment or function into a refusal."""
+    """Turns whatever goes wrong in a user's environment or function into an InputError."""
     try:
         yield
     except InputError as fault:
@@ -203,7 +221,7 @@ def _drawn(chances: list[float], generator: np.random.Generator) -> int:
 
 
 def fitted(features: Array, like: Array) -> Array:
-    """Returns the features as wide as those that the environment gave when it was tried."""
+    """Returns rows of features as wide as those of `like`, or refuses them if they cannot be."""
     if are_listed(features):
         features = widened(features, like.shape[1])
     if features.shape[1] != like.shape[1]:

@@ -1,4 +1,4 @@
-"""Reads the policies and features of a Gymnasium environment."""
+"""Reads an environment's policies and features, packs them with it, and tries the result."""
 
 from typing import Any
 
@@ -9,18 +9,20 @@ from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.gymnasium.copying import LOST_LINK, responses_of
 from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
-from offpolicy.tasks.gymnasium.functions import ActiveFeatures, Functions
+from offpolicy.tasks.gymnasium.functions import TaskFunctions
 from offpolicy.tasks.gymnasium.player import blaming
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
+from offpolicy.tasks.gymnasium.simulator import numbers_of
 from offpolicy.tasks.gymnasium.trial import tried
 from offpolicy.tasks.streams.coding import Box
 from offpolicy.tasks.streams.coding_keys import read_coding
 from offpolicy.tasks.streams.steps import MAX_SIZE
-from offpolicy.usercode.files import IN_A_FILE, function_in_file
-from offpolicy.usercode.packing import packed, reach_of
+from offpolicy.usercode.dependencies import Reach
+from offpolicy.usercode.files import gives_function, read_function
+from offpolicy.usercode.packing import pack
 from offpolicy.usercode.purity import require_pure_code
 
-_STATES, _ROLLOUTS = 200, 20
+_STATES, _ROLLOUTS = 200, 20  # The defaults of `evaluation`.
 _CHANGED = (
     "acts differently than when the task was made, because a variable that it reads has changed. "
     "The study uses the variable's present value. If you make tasks in a loop, give each one its "
@@ -31,36 +33,34 @@ _CHANGED = (
 def rolled_out(
     source: EnvironmentKeys, seed: int, runs: int, length: int, valued: bool
 ) -> RolledOut:
-    """Returns the stream that an environment gives, after a short trial of it."""
-    keys, env = source.keys, source.env
-    first = int(env.action_space.start)
-    actions = range(first, first + int(env.action_space.n))
-    behaviour, target = _policy(keys["behaviour"], actions), _policy(keys["target"], actions)
-    functions = behaviour, target, _features(keys["features"], env)
-    # They travel to jobs, and count in their keys, as a rule does.
-    parts = env, keys["gamma"].number(0, 1), actions, *functions
-    rule = packed(reach_of(parts), "the task's code")
-    if rule.immobile or rule.pickled is None:
-        raise source.entry.error(rule.immobile)
-    states, rollouts = _evaluation(keys.get("evaluation"), valued)
+    """Returns the stream that an environment gives, after a short trial of it.
+
+    `length` is the number of steps in a run. `valued` says whether a measure needs true values.
+    """
+    functions = _read_functions(source.keys, source.env)
+    gamma = source.keys["gamma"].number(0, 1)
+    code = pack((source.env, functions), "the task's code", must_be_pure=False)
+    if code.immobile:
+        raise source.entry.error(code.immobile)
+    states, rollouts = _evaluation(source.keys.get("evaluation"), valued)
     stream = RolledOut(
         name=source.name,
-        size=0,
+        size=0,  # The trial finds these three.
         active=0,
         head=np.zeros(0),
-        pickled=rule.pickled,
-        code=rule.digest,
+        code=code,
+        gamma=gamma,
         seed=seed,
         runs=runs,
         length=length,
         states=states,
         rollouts=rollouts,
-        keeps_state=_keep_state(functions),
+        keeps_state=_keeps_state(functions),
     )
     with blaming(source.entry.place):
         # We compare before the trial, which may change a library's state. We refuse only after it,
         # because the trial has the better message for an environment that does not repeat.
-        changed, miscopied = _differences(source, Functions(actions, *functions), stream)
+        changed, miscopied = _differences(source, functions, stream)
         stream = tried(stream)
     if miscopied:
         raise source.entry.error(
@@ -72,53 +72,61 @@ def rolled_out(
 
 
 def _differences(
-    source: EnvironmentKeys, functions: Functions, stream: RolledOut
+    source: EnvironmentKeys, functions: TaskFunctions, stream: RolledOut
 ) -> tuple[list[str], list[str]]:
     """Returns the keys that changed since the task was made, and those that are copied wrongly.
 
     Both lists are empty if some responses are missing, which the user has been warned of.
     """
-    if source.responses is None:
+    at_first = source.responses
+    if at_first is None:
         return [], []
-    present = responses_of(source.env, functions.user_functions)
-    if present is None:
+    env_copy, function_copies = stream.code.copy()
+    of_copies = responses_of(env_copy, function_copies.user_functions)
+    if of_copies is None:
         return [], []
-    env, _, *given = stream.parts()
-    of_the_copies = responses_of(env, Functions(*given).user_functions)
-    if of_the_copies is None:
+    # A function from a file has no first answers.
+    all_answered = functions.user_functions.keys() <= at_first.answers.keys()
+    if all_answered and not of_copies.differences(at_first):
         return [], []
-    return present.differences(source.responses), of_the_copies.differences(present)
+    at_present = responses_of(source.env, functions.user_functions)
+    if at_present is None:
+        return [], []
+    return at_present.differences(at_first), of_copies.differences(at_present)
 
 
-def _keep_state(functions: tuple[Any, ...]) -> bool:
-    """Says whether their code changes something or draws numbers, if only now and then."""
+def _keeps_state(functions: TaskFunctions) -> bool:
+    """Tells whether a policy or the features change something or draw numbers, however seldom."""
     try:
-        require_pure_code(reach_of(functions))
+        require_pure_code(Reach(functions.given))
     except InputError:
         return True
     return False
 
 
 def _evaluation(entry: Entry | None, valued: bool) -> tuple[int, int]:
+    """Returns how many states get a true value, and how many rollouts start from each."""
     if entry and not valued:
         raise entry.error("has no effect, since no measure needs values. Remove it, or measure ve.")
     keys = entry.keys(("states", "rollouts")) if entry else {}
     states = keys["states"].integer(1, 10_000) if "states" in keys else _STATES
-    return states * valued, keys["rollouts"].integer(2, 10_000) if "rollouts" in keys else _ROLLOUTS
+    rollouts = keys["rollouts"].integer(2, 10_000) if "rollouts" in keys else _ROLLOUTS
+    return (states if valued else 0), rollouts
 
 
-def _function(entry: Entry) -> Any:
-    """None if the entry is neither a function nor `file.py:function`."""
-    if callable(entry.value):
-        return entry.value
-    names_one = isinstance(entry.value, str) and IN_A_FILE.fullmatch(entry.value)
-    return function_in_file(entry)[0] if names_one else None
+def _read_functions(keys: dict[str, Entry], env: Any) -> TaskFunctions:
+    actions = numbers_of(env.action_space)
+    behaviour, target = _policy(keys["behaviour"], actions), _policy(keys["target"], actions)
+    features, size = _features(keys["features"], env.observation_space)
+    return TaskFunctions(actions, behaviour, target, features, size)
 
 
 def _policy(entry: Entry, actions: range) -> Any:
-    entry, count, first = entry.as_vector(), len(actions), actions.start
-    if function := _function(entry):
-        return function
+    """Returns a policy as a function of the observation, or as a probability for each action."""
+    if gives_function(entry):
+        return read_function(entry).function
+    entry = entry.as_vector()
+    count = len(actions)
     if entry.is_list:
         chances = [item.number(0, 1) for item in entry.items()]
         if len(chances) != count or abs(sum(chances) - 1) > 1e-5:
@@ -131,24 +139,25 @@ def _policy(entry: Entry, actions: range) -> Any:
             f"{quoted(entry.value)} is no policy. Give `uniform`, an action, a probability for "
             "each, or a function of the observation."
         )
-    return np.eye(count)[entry.integer(first, first + count - 1) - first].tolist()
+    chosen = entry.integer(actions[0], actions[-1])
+    return [float(action == chosen) for action in actions]
 
 
-def _features(entry: Entry, env: Any) -> Any:
-    if function := _function(entry):
-        return function
+def _features(entry: Entry, space: Any) -> tuple[Any, int]:
+    """Returns the `features` and the `size` of `TaskFunctions`. `space` has the observations."""
+    if gives_function(entry):
+        return read_function(entry).function, 0
     if not entry.is_mapping:
         raise entry.error(
             "give a function of the observation, {tilings: 8, tiles: 4} or {radial: 5}."
         )
     if "active" in map(plain_name, entry.members()):
         keys = entry.keys(("active", "count"), ("active", "count"))
-        if not (function := _function(keys["active"])):
+        if not gives_function(keys["active"]):
             raise keys["active"].error("give a function that lists an observation's features.")
-        return ActiveFeatures(function, keys["count"].integer(1, MAX_SIZE))
-    space = env.observation_space
+        return read_function(keys["active"]).function, keys["count"].integer(1, MAX_SIZE)
     if not hasattr(space, "low"):
         raise entry.error(f"needs observations in a Box, not {space}. Give a function.")
-    return read_coding(
-        entry, Box(*(tuple(end.ravel().tolist()) for end in (space.low, space.high)))
-    )
+    low, high = space.low.ravel().tolist(), space.high.ravel().tolist()
+    coding = read_coding(entry, Box(tuple(low), tuple(high)))
+    return coding, coding.size

@@ -25,7 +25,7 @@ _APART = 0x6C75636B  # Keeps our seeds apart from those that an environment deri
 
 def held_by(value: Any) -> Iterator[Any]:
     """Yields each object that a value leads to, once, leaving out what libraries keep globally."""
-    seen = {id(each): each for each in _GLOBAL}
+    seen = {id(generator): generator for generator in _GLOBAL}
     waiting = [value]
     while waiting:
         part = waiting.pop()
@@ -36,6 +36,7 @@ def held_by(value: Any) -> Iterator[Any]:
 
 
 def _can_hold(value: Any) -> bool:
+    """Tells whether a value could have other objects in it, as a number or a text cannot."""
     try:
         return not isinstance(value, _PLAIN)
     except Exception:  # A proxy of C code may not even tell its class.
@@ -43,6 +44,7 @@ def _can_hold(value: Any) -> bool:
 
 
 def _parts(value: Any) -> list[Any]:
+    """Returns the objects that a value refers to directly, as far as they may be the user's."""
     if isinstance(value, _GENERATORS):
         return []
     if isinstance(value, np.ndarray):
@@ -75,20 +77,22 @@ def _names_in(code: CodeType) -> Iterator[str]:
 
 
 def _is_users_class(kind: type) -> bool:
-    functions = [each for each in vars(kind).values() if isinstance(each, FunctionType)]
-    if functions:
-        return not all(is_library(each.__code__.co_filename) for each in functions)
-    return any(isinstance(each, _GENERATORS) for each in vars(kind).values())
+    """Tells whether a user wrote a method of a class. With no methods, a generator counts."""
+    members = vars(kind).values()
+    methods = [member for member in members if isinstance(member, FunctionType)]
+    if methods:
+        return not all(is_library(method.__code__.co_filename) for method in methods)
+    return any(isinstance(member, _GENERATORS) for member in members)
 
 
 def generators_in(value: Any) -> list[Any]:
     """Returns the generators that a value leads to, in an order that its copies share."""
-    found = [part for part in held_by(value) if isinstance(part, _GENERATORS)]
-    return [each for each in found if not isinstance(each, random.SystemRandom)]
+    generators = [part for part in held_by(value) if isinstance(part, _GENERATORS)]
+    return [rng for rng in generators if not isinstance(rng, random.SystemRandom)]
 
 
 def reseed(generators: Iterable[Any], *seeds: int) -> None:
-    """Gives each generator a stream of its own, in place, so that all who hold it get that."""
+    """Seeds each generator differently, and in place, so that all code that holds it follows."""
     for number, generator in enumerate(generators):
         entropy = [_APART, number, *seeds]
         if isinstance(generator, random.Random):
@@ -104,6 +108,7 @@ def reseed(generators: Iterable[Any], *seeds: int) -> None:
 
 
 def _seeded_state(kind: Any, entropy: list[int]) -> dict[str, Any]:
+    """Returns a state for a bit generator of the class `kind`, which `entropy` decides."""
     if kind is not np.random.PCG64:
         return kind(entropy).state
     # Each episode seeds several of these, and NumPy's own way would take longer than its steps.
@@ -113,23 +118,21 @@ def _seeded_state(kind: Any, entropy: list[int]) -> dict[str, Any]:
 
 
 @contextmanager
-def with_new_luck(
-    generators: list[Any], source: np.random.Generator, *seeds: int
-) -> Iterator[None]:
+def drawing_from(generators: list[Any], source: np.random.Generator, *seeds: int) -> Iterator[None]:
     """Lets NumPy's `Generator`s draw from `source` for a while, and seeds the other kinds anew."""
-    linked = [each for each in generators if isinstance(each, np.random.Generator)]
-    own_bits = [each.bit_generator for each in linked]
-    reseed([each for each in generators if each not in linked], *seeds)
-    for each in linked:
-        np.random.Generator.__init__(each, source.bit_generator)
+    linked = [rng for rng in generators if isinstance(rng, np.random.Generator)]
+    usual_bits = [rng.bit_generator for rng in linked]
+    reseed([rng for rng in generators if rng not in linked], *seeds)
+    for rng in linked:
+        np.random.Generator.__init__(rng, source.bit_generator)
     try:
         yield
     finally:
-        for each, bits in zip(linked, own_bits, strict=True):
-            np.random.Generator.__init__(each, bits)
+        for rng, bits in zip(linked, usual_bits, strict=True):
+            np.random.Generator.__init__(rng, bits)
 
 
-def position(generator: Any) -> Any:
+def generator_state(generator: Any) -> Any:
     """Returns a value that changes whenever the generator is drawn from."""
     if isinstance(generator, random.Random):
         return generator.getstate()
@@ -140,9 +143,9 @@ def position(generator: Any) -> Any:
     return pickle.dumps(getattr(generator, "bit_generator", generator).state)
 
 
-def global_position() -> Any:
+def global_state() -> Any:
     """Returns a value that changes whenever `np.random` or `random` is drawn from."""
-    return [position(generator) for generator in _GLOBAL]
+    return [generator_state(generator) for generator in _GLOBAL]
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""A Gymnasium environment with a table of transitions, in the keys of a task file."""
+"""Reads a Gymnasium environment, and turns its table of transitions into a finite task's keys."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,8 +20,8 @@ from offpolicy.tasks.gymnasium.environment_keys import (
     environment_source,
 )
 from offpolicy.tasks.gymnasium.functions import ONE_ANSWER
-from offpolicy.tasks.gymnasium.simulator import layers
-from offpolicy.tasks.gymnasium.table_check import Table, check_table, plays_its_table
+from offpolicy.tasks.gymnasium.simulator import layers, numbers_of
+from offpolicy.tasks.gymnasium.table_check import ListedOutcomes, check_table, plays_its_table
 from offpolicy.tasks.mdp.description import ALIASES, KEYS
 from offpolicy.tasks.mdp.from_arrays import sized_keys
 from offpolicy.tasks.mdp.model import END
@@ -35,29 +35,31 @@ _NOT_PLAYED = "cannot be played, so the task follows `P` whatever step() does."
 
 
 def environment_keys(env: Entry, entry: Entry) -> dict[str, Any] | EnvironmentKeys:
-    """`env` is an environment or its id. Keys that are no task's go to `gymnasium.make`.
+    """Returns the keys of a finite task, or a stream's if the environment has no table `P`.
 
-    One with no table of transitions gives a stream.
+    `env` is an environment or its id. Keys of `entry` that no task has go to `gymnasium.make`.
     """
     members = {key: member for key, member in entry.members().items() if member.path != env.path}
-    own = {key: m for key, m in members.items() if plain_name(key) in _OF_A_TASK}
-    options = {key: member for key, member in members.items() if key not in own}
+    task_keys = {key: m for key, m in members.items() if plain_name(key) in _OF_A_TASK}
+    options = {key: member for key, member in members.items() if key not in task_keys}
     if hasattr(env.value, "unwrapped"):
-        return _keys(env.value, env, entry.member(own | options, entry.path))
+        return _keys(env.value, env, entry.member(task_keys | options, entry.path))
     made = _make(env, options)
     try:
-        return _keys(made, env, entry.member(own, entry.path))
+        return _keys(made, env, entry.member(task_keys, entry.path))
     finally:
         made.close()
 
 
 def _make(env: Entry, options: dict[str, Entry]) -> Any:
+    """Returns the environment that Gymnasium makes of an id and some options."""
     require_trust()  # An id can name a module to import.
     try:
         import gymnasium
     except ImportError:
         raise env.error("needs Gymnasium. Run: pip install 'offpolicy[gymnasium]'") from None
-    name, arguments = env.text(), {key: _typed(member) for key, member in options.items()}
+    name = env.text()
+    arguments = {key: _typed(member) for key, member in options.items()}
     try:
         return gymnasium.make(name, **arguments)
     except Exception as fault:  # An environment can fail in any way.
@@ -69,7 +71,7 @@ def _make(env: Entry, options: dict[str, Entry]) -> Any:
 
 
 def _typed(entry: Entry) -> Any:
-    """An option's value. In a file it is text, where `false` would count as true."""
+    """Returns an option's value with its type. Left as a file's text, `false` would be true."""
     if entry.is_list and not isinstance(entry.value, np.ndarray):
         return [_typed(item) for item in entry.items()]
     if not isinstance(entry.value, str):
@@ -83,12 +85,19 @@ def _typed(entry: Entry) -> Any:
 
 
 def _keys(environment: Any, env: Entry, entry: Entry) -> dict[str, Any] | EnvironmentKeys:
+    """Does the work of `environment_keys` for an environment that has been made."""
     core = environment.unwrapped
     name = getattr(getattr(core, "spec", None), "id", type(core).__name__)
     if not hasattr(core, "P") or not hasattr(core.observation_space, "n"):
         return environment_source(environment, name, env, entry)
+    return _finite_keys(environment, name, env, entry)
+
+
+def _finite_keys(environment: Any, name: str, env: Entry, entry: Entry) -> dict[str, Any]:
+    """Returns the keys of the task that an environment's table `P` and the user's keys describe."""
+    core = environment.unwrapped
     _check_that_the_table_tells_all(environment, name, env)
-    observations, moves = _numbers(core.observation_space), _numbers(core.action_space)
+    observations, moves = numbers_of(core.observation_space), numbers_of(core.action_space)
     states = _as_keyed(core.P, observations, "states", env)
     actions = _as_keyed(_first_row(core.P, states), moves, "actions", env)
     rows = [
@@ -106,9 +115,9 @@ def _keys(environment: Any, env: Entry, entry: Entry) -> dict[str, Any] | Enviro
             f"the table `P` of {name} has an unknown state or a number that is not finite."
         )
 
-    # A state is terminal if episodes end on every way into it. What `P` lists from there is moot.
     start = getattr(core, "initial_state_distrib", getattr(core, "isd", None))
     start = None if start is None else own_array(start).astype(float).ravel()
+    # A state is terminal if episodes end on every way into it. What `P` lists from there is moot.
     entered = np.zeros(len(states), bool) if start is None else start > 0
     entered[arrival[~ends & (arrival != state)]] = True
     terminal = np.isin(np.arange(len(states)), arrival[ends & (arrival != state)]) & ~entered
@@ -119,8 +128,9 @@ def _keys(environment: Any, env: Entry, entry: Entry) -> dict[str, Any] | Enviro
     if "terminal" in keys:
         raise keys["terminal"].error("comes from the environment. Remove this key.")
     if not plays_its_table(environment):
-        pair, goes_to = state * len(actions) + action, np.where(ends, END, arrival)
-        listed = Table(observations, moves, pair, goes_to, probability, reward)
+        pair = state * len(actions) + action
+        goes_to = np.where(ends, END, arrival)
+        listed = ListedOutcomes(observations, moves, pair, goes_to, probability, reward)
         _play(environment, listed, None if "start" in keys else start, keys, env)
     for key in ("behaviour", "target", "features"):
         if key in keys and callable(keys[key].value):
@@ -129,11 +139,6 @@ def _keys(environment: Any, env: Entry, entry: Entry) -> dict[str, Any] | Enviro
     if start is not None:
         defaults["start"] = start
     return defaults | keys
-
-
-def _numbers(space: Any) -> range:
-    first = int(getattr(space, "start", 0))
-    return range(first, first + int(space.n))
 
 
 def _first_row(table: Any, states: range) -> Any:
@@ -163,18 +168,22 @@ def _answers(entry: Entry, states: range) -> list[Any]:
 
     answers = {state: answer(state) for state in states}
     for state in reversed(states):
-        if _contents(answer(state)) != _contents(answers[state]):
+        if _digest_of(answer(state)) != _digest_of(answers[state]):
             raise entry.error(f"gives two answers for state {state}. {ONE_ANSWER}")
     return list(answers.values())
 
 
-def _contents(entry: Entry) -> str:
+def _digest_of(entry: Entry) -> str:
     is_numbers = isinstance(entry.value, np.ndarray) and entry.value.dtype != object
     return digest(entry.value if is_numbers else entry.plain())
 
 
 def _play(
-    environment: Any, table: Table, start: Floats | None, keys: dict[str, Entry], env: Entry
+    environment: Any,
+    table: ListedOutcomes,
+    start: Floats | None,
+    keys: dict[str, Entry],
+    env: Entry,
 ) -> None:
     """Checks the environment against its table, and warns of what could not be checked."""
     noise = keys["reward_noise"].number(0) if "reward_noise" in keys else 0.0
@@ -189,7 +198,7 @@ def _play(
 
 
 def _find_problem(
-    environment: Any, table: Table, start: Floats | None, noise: float
+    environment: Any, table: ListedOutcomes, start: Floats | None, noise: float
 ) -> InputError | str:
     """Returns a refusal, a warning, or "" if the environment follows its table."""
     try:
@@ -209,6 +218,7 @@ def _find_problem(
 
 
 def _listed(table: Any, state: int, action: int, env: Entry) -> list[tuple[float, ...]]:
+    """Returns `P[state][action]` as (probability, next state, reward, terminated) tuples."""
     try:
         return [
             (float(p), int(to), float(r), bool(ends)) for p, to, r, ends in table[state][action]
@@ -221,6 +231,7 @@ def _listed(table: Any, state: int, action: int, env: Entry) -> list[tuple[float
 
 
 def _check_that_the_table_tells_all(environment: Any, name: str, env: Entry) -> None:
+    """Refuses an environment with a wrapper or an option whose effect `P` leaves out."""
     if getattr(environment.unwrapped, "fickle_passenger", False):
         raise env.error(f"the table `P` of {name} leaves out a fickle passenger. Turn that off.")
     for layer in layers(environment)[:-1]:

@@ -1,6 +1,5 @@
-"""A stream that one step of the workflow rolls out and stores, for all instances to read."""
+"""Describes an environment's stream, which is rolled out and stored once for all instances."""
 
-import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,31 +8,34 @@ import numpy as np
 
 from offpolicy.common.arrays import Array
 from offpolicy.common.digests import digest, logic_digest
-from offpolicy.tasks.gymnasium.functions import Functions
-from offpolicy.tasks.gymnasium.player import Environment
+from offpolicy.tasks.gymnasium.functions import TaskFunctions
+from offpolicy.tasks.gymnasium.player import Player
 from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
 from offpolicy.tasks.streams.steps import feature_fields, likelier_range, read_steps
 from offpolicy.tasks.streams.stream import Evaluation, Stream
+from offpolicy.usercode.packed import PackedCode
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RolledOut(Stream):
-    pickled: bytes  # A rule that gives the `parts`.
-    code: str  # A digest of the environment and the functions, with all that they reach.
+    """Holds all that it takes to roll out an environment, and reads the stored steps back."""
+
+    code: PackedCode[tuple[Any, TaskFunctions]]  # The environment, with its policies and features.
+    gamma: float
     seed: int
-    runs: int  # The rerun's too.
-    length: int  # Of a run, with its held-out steps.
-    states: int  # To evaluate on; 0 if no measure needs values.
-    rollouts: int  # From each of them.
-    keeps_state: bool = False  # The code of a policy or the features says so.
-    doubts: tuple[str, ...] = ()  # What the trial has warned of.
+    runs: int  # The sweep's and the rerun's together.
+    length: int  # The steps of one run, including those that are held out.
+    states: int  # How many states get a true value. It is 0 if no measure needs one.
+    rollouts: int  # How many rollouts of the target start from each such state.
+    keeps_state: bool = False  # The code of a policy or the features shows that it keeps state.
+    warnings: tuple[str, ...] = ()  # The trial gave these, so the rollout need not.
 
     @property
     def key(self) -> str:
+        """Changes with anything that decides the stored steps and values."""
         sizes = self.runs, self.length, self.held_out, self.states, self.rollouts
-        return digest(
-            self.code, self.seed, sizes, logic_digest("offpolicy.tasks.gymnasium.rolling_out")
-        )
+        logic = logic_digest("offpolicy.tasks.gymnasium.rolling_out")
+        return digest(self.code.digest, self.gamma, self.seed, sizes, logic)
 
     @property
     def files(self) -> list[str]:
@@ -43,20 +45,18 @@ class RolledOut(Stream):
         return read_steps(self.folder / STEPS_FILE, run * self.length, (run + 1) * self.length)
 
     def evaluation(self, run: int) -> Evaluation:
+        """Returns the evaluation states and their values, which all runs share."""
         table = np.load(self.folder / EVALUATION_FILE)
         features = table[feature_fields(self.dtype)[0]]
         return Evaluation(features, table["value"], table["weight"], table["stderr"])
 
     def likelier_range(self) -> tuple[float, float]:
+        """Returns the least and the greatest max(π, b) of any stored step."""
         chunks = read_steps(self.folder / STEPS_FILE, 0, self.runs * self.length)
         ends = [end for steps in chunks for end in likelier_range(steps)]
         return min(ends), max(ends)
 
-    def parts(self) -> tuple[Any, ...]:
-        """Returns a new copy of the environment, the discount, and the fields of `Functions`."""
-        return pickle.loads(self.pickled).rule()
-
-    def environment(self) -> Environment:
-        """Returns a new copy each time, so that no run can see what another did."""
-        env, gamma, *given = self.parts()
-        return Environment(env, gamma, Functions(*given))
+    def new_player(self) -> Player:
+        """Returns a player of new copies, so that no run can see what another did."""
+        env, functions = self.code.copy()
+        return Player(env, self.gamma, functions)

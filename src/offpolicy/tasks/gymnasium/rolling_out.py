@@ -8,7 +8,7 @@ all in a fixed order. All is then done again, and has to come out the same.
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,32 +17,33 @@ import numpy as np
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError, warn
 from offpolicy.common.parallel import forked_map
-from offpolicy.tasks.gymnasium.functions import ONE_ANSWER, Answer, Functions
-from offpolicy.tasks.gymnasium.player import Environment, Step, blaming, fitted
+from offpolicy.tasks.gymnasium.functions import ONE_ANSWER, Answer, TaskFunctions
+from offpolicy.tasks.gymnasium.player import BehaviourStep, Player, blaming, fitted
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
 from offpolicy.tasks.streams.steps import create_steps, feature_fields, writing_steps
 from offpolicy.tasks.streams.stream import Evaluation, generator_of, save_evaluations
 from offpolicy.usercode.copies import whole_copy
+from offpolicy.usercode.dependencies import Reach
 
-Snapshot = Callable[[Any], str]  # Gives a digest of all that a value can reach.
+# The seed gives separate random numbers to runs, to the choice of states, and to their values.
 _RUN, _STATES, _VALUE = range(3)
 
 
 class _KeepsState(Exception):
-    """Separate copies of the functions may not agree."""
+    """Says that a policy or the features keep state, so separate copies of them may not agree."""
 
 
 @dataclass(frozen=True)
 class _Report:
-    """What a process hands back of one run, one state, or the choice of the states."""
+    """Holds what a process hands back of one run, one state, or the choice of the states."""
 
     value: Any
-    answers: bytes  # A sample, pickled.
-    doubts: list[str]
+    answers: bytes  # A sample of the functions' answers, pickled.
+    warnings: list[str]
 
 
-def roll_out(stream: RolledOut, folder: Path, cores: int, snapshot: Snapshot) -> None:
+def roll_out(stream: RolledOut, folder: Path, cores: int) -> None:
     """Writes the stream's files. They do not depend on `cores`."""
     (folder / STEPS_FILE).parent.mkdir(parents=True, exist_ok=True)
     create_steps(folder / STEPS_FILE, stream.dtype, stream.runs * stream.length)
@@ -50,63 +51,64 @@ def roll_out(stream: RolledOut, folder: Path, cores: int, snapshot: Snapshot) ->
         done = None
         if not stream.keeps_state:
             with suppress(_KeepsState):
-                done = _with_fresh_copies(stream, folder, cores, snapshot)
+                done = _with_fresh_copies(stream, folder, cores)
         done = done or _with_one_copy(stream, folder, cores)
-    for doubt in dict.fromkeys(done.doubts):
-        if doubt not in stream.doubts:
-            warn(f"{stream.name}: {doubt}")
+    for warning in dict.fromkeys(done.warnings):
+        if warning not in stream.warnings:
+            warn(f"{stream.name}: {warning}")
 
 
-def _with_fresh_copies(stream: RolledOut, folder: Path, cores: int, snapshot: Snapshot) -> "_Pass":
-    done = _Pass(stream, folder, stream.environment, snapshot)
+def _with_fresh_copies(stream: RolledOut, folder: Path, cores: int) -> "_Pass":
+    """Rolls out with new functions for each run and state. Raises _KeepsState if they keep any."""
+    done = _Pass(stream, folder, stream.new_player, must_keep_no_state=True)
     done.write(cores)
-    # No snapshot sees the state that a library keeps.
-    if stream.environment().functions.first_changed(done.answers):
+    # No digest sees the state that a library keeps.
+    if stream.new_player().functions.first_changed(done.answers):
         raise _KeepsState
     return done
 
 
 def _with_one_copy(stream: RolledOut, folder: Path, cores: int) -> "_Pass":
-    env, gamma, *given = stream.parts()
-    functions = Functions(*given)
+    """Rolls out twice with one copy of the functions, and refuses them if the results differ."""
+    env, functions = stream.code.copy()
 
-    def environment() -> Environment:
-        return Environment(whole_copy(env)[0], gamma, functions)
+    def new_player() -> Player:
+        return Player(whole_copy(env)[0], stream.gamma, functions)
 
-    first, second = _Pass(stream, folder, environment), _Pass(stream, folder, environment)
+    first = _Pass(stream, folder, new_player)
     first.write(1)
     functions.check_answers(first.answers)
+    second = _Pass(stream, folder, new_player)
     second.write(cores)
     if first.digests != second.digests:
         raise InputError(f"a policy or the features answer otherwise as time goes on. {ONE_ANSWER}")
     return first
 
 
+@dataclass
 class _Pass:
-    """Rolls everything out once. With a `snapshot`, it stops at functions that change."""
+    """Rolls everything out once, and gathers what it takes to check the functions afterwards."""
 
-    def __init__(
-        self,
-        stream: RolledOut,
-        folder: Path,
-        environment: Callable[[], Environment],
-        snapshot: Snapshot | None = None,
-    ) -> None:
-        self.stream, self.folder = stream, folder
-        self.environment, self.snapshot = environment, snapshot
-        self.visited: list[Step] = []
-        self.digests: list[str] = []
-        self.answers: list[Answer] = []
-        self.doubts: list[str] = []
+    stream: RolledOut
+    folder: Path
+    new_player: Callable[[], Player]
+    must_keep_no_state: bool = False  # TaskFunctions that change then raise _KeepsState.
+    visited: list[BehaviourStep] = field(
+        default_factory=list
+    )  # The steps from the evaluation states.
+    digests: list[str] = field(default_factory=list)  # Of all that was written.
+    answers: list[Answer] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def write(self, cores: int) -> None:
+        """Writes the runs, and the evaluation states with their values if there are any."""
         stream = self.stream
         if stream.states:
-            (features,) = self._each(self._choose_states, 1, cores=1)
-        self.digests += self._each(self._write_run, stream.runs, cores)
+            (features,) = self._map(self._choose_states, 1, cores=1)
+        self.digests += self._map(self._write_run, stream.runs, cores)
         if not stream.states:
             return
-        returns = np.array(self._each(self._returns, stream.states, cores))
+        returns = np.array(self._map(self._returns, stream.states, cores))
         evaluation = Evaluation(
             fitted(features, stream.head[feature_fields(stream.dtype)[0]]),
             values=returns.mean(axis=1),
@@ -116,50 +118,55 @@ class _Pass:
         self.digests.append(digest(evaluation))
         save_evaluations(self.folder / EVALUATION_FILE, [evaluation])
 
-    def _each(self, work: Callable[[Environment, int], Any], count: int, cores: int) -> list[Any]:
-        """Returns `work(environment, number)` for each number, with an environment for each."""
+    def _map(self, work: Callable[[Player, int], Any], count: int, cores: int) -> list[Any]:
+        """Returns `work(player, number)` for each number below `count`, each with a new player."""
 
-        def report(number: int) -> tuple[int, _Report]:
-            environment = self.environment()
-            before = self._state_of(environment)
-            value = work(environment, number)
-            environment.simulator.check_global_draws()
-            if self._state_of(environment) != before:
+        def numbered_report(number: int) -> tuple[int, _Report]:
+            player = self.new_player()
+            before = self._state_of(player.functions)
+            value = work(player, number)
+            player.simulator.check_global_draws()
+            if self._state_of(player.functions) != before:
                 raise _KeepsState
-            answers = _pickled(environment.functions.take_answers())
-            return number, _Report(value, answers, environment.doubts)
+            answers = _pickled(player.functions.take_answers())
+            return number, _Report(value, answers, player.warnings)
 
-        by_number = dict(forked_map(report, iter(range(count)), cores))
+        by_number = dict(forked_map(numbered_report, iter(range(count)), cores))
         reports = [by_number[number] for number in range(count)]
-        for each in reports:
-            self.answers += pickle.loads(each.answers)
-            self.doubts += each.doubts
-        return [each.value for each in reports]
+        for report in reports:
+            self.answers += pickle.loads(report.answers)
+            self.warnings += report.warnings
+        return [report.value for report in reports]
 
-    def _state_of(self, environment: Environment) -> str | None:
-        return self.snapshot(environment.functions.given) if self.snapshot else None
+    def _state_of(self, functions: TaskFunctions) -> str | None:
+        return Reach(functions.given).digest if self.must_keep_no_state else None
 
-    def _choose_states(self, environment: Environment, _: int) -> Any:
+    def _choose_states(self, player: Player, _: int) -> Any:
+        """Draws the evaluation states, and returns their features."""
         generator = generator_of(self.stream.seed, _STATES)
-        self.visited = environment.visited(generator, self.stream.states)
-        return environment.functions.encoded([step.observation for step in self.visited])
+        self.visited = player.visited(generator, self.stream.states)
+        return player.functions.encoded([step.observation for step in self.visited])
 
-    def _write_run(self, environment: Environment, run: int) -> str:
-        stream, digests = self.stream, []
-        generator, position = generator_of(stream.seed, _RUN, run), run * stream.length
+    def _write_run(self, player: Player, run: int) -> str:
+        """Writes one run into its place in the file, and returns a digest of its steps."""
+        stream = self.stream
+        generator = generator_of(stream.seed, _RUN, run)
+        row = run * stream.length
+        digests = []
         with writing_steps(self.folder / STEPS_FILE) as writer:
-            for steps in environment.steps(generator, stream.length, stream.dtype):
+            for steps in player.steps(generator, stream.length, stream.dtype):
                 steps["run"] = run
-                writer.write(position, steps)
-                position += len(steps)
+                writer.write(row, steps)
+                row += len(steps)
                 digests.append(digest(steps))
         if self.visited:  # Their values must be those of the environment as the run has left it.
-            environment.check_repeats(max(self.visited, key=lambda step: step.time))
+            player.check_repeats([max(self.visited, key=lambda step: step.time)])
         return digest(digests)
 
-    def _returns(self, environment: Environment, state: int) -> list[float]:
+    def _returns(self, player: Player, state: int) -> list[float]:
+        """Returns the target's sampled returns from one of the evaluation states."""
         generator = generator_of(self.stream.seed, _VALUE, state)
-        return environment.sampled_returns(self.visited[state], generator, self.stream.rollouts)
+        return player.sampled_returns(self.visited[state], generator, self.stream.rollouts)
 
 
 def _pickled(answers: list[Answer]) -> bytes:

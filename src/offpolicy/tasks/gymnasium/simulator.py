@@ -1,4 +1,4 @@
-"""Steps a copy of an environment, so that seeds decide all its luck and it shares no array."""
+"""Steps a copy of an environment, so that seeds decide all its draws and it shares no array."""
 
 import copy
 import functools
@@ -9,7 +9,12 @@ import numpy as np
 
 from offpolicy.common.arrays import plain_array
 from offpolicy.common.errors import InputError
-from offpolicy.tasks.gymnasium.randomness import generators_in, global_position, position, reseed
+from offpolicy.tasks.gymnasium.randomness import (
+    generator_state,
+    generators_in,
+    global_state,
+    reseed,
+)
 
 NOT_REPEATED = (
     "the environment gave two episodes for one seed and the same actions. Draw its random numbers "
@@ -27,8 +32,8 @@ _RESETS_ITSELF = (
 )
 
 
-class Result(NamedTuple):
-    """What one step gave."""
+class StepResult(NamedTuple):
+    """Holds what one step of an environment gave."""
 
     observation: Any
     reward: float
@@ -43,55 +48,61 @@ def copied(observation: Any) -> Any:
     return copy.deepcopy(observation)
 
 
-def contents(value: Any) -> Any:
+def comparison_key(value: Any) -> Any:
     """Returns a key that is equal for equal observations, even from copies of their class."""
     if isinstance(value, list | tuple):
-        return tuple(map(contents, value))
+        return tuple(map(comparison_key, value))
     if isinstance(value, dict):
-        return frozenset((repr(key), contents(part)) for key, part in value.items())
+        return frozenset((repr(key), comparison_key(part)) for key, part in value.items())
     if hasattr(array := plain_array(value), "__array__"):
         array = np.asarray(array)
-        return contents(array.tolist()) if array.dtype == object else array.tobytes()
+        return comparison_key(array.tolist()) if array.dtype == object else array.tobytes()
     text = repr(value)
-    return contents(vars(value)) if " at 0x" in text and hasattr(value, "__dict__") else text
+    return comparison_key(vars(value)) if " at 0x" in text and hasattr(value, "__dict__") else text
 
 
 def are_same(first: Any, second: Any) -> bool:
-    """Says whether two observations, or two lists of them, are exactly equal."""
-    return bool(contents(first) == contents(second))
+    """Tells whether two observations, or two lists of them, are exactly equal."""
+    return bool(comparison_key(first) == comparison_key(second))
 
 
 def layers(env: Any) -> list[Any]:
     """Returns the wrappers from the outside in, and then the environment itself."""
-    found = [env]
-    while found[-1] is not env.unwrapped:
-        found.append(found[-1].env)
-    return found
+    chain = [env]
+    while chain[-1] is not env.unwrapped:
+        chain.append(chain[-1].env)
+    return chain
+
+
+def numbers_of(space: Any) -> range:
+    """Returns the numbers in a Discrete space, which need not start at 0."""
+    first = int(getattr(space, "start", 0))
+    return range(first, first + int(space.n))
 
 
 def is_gymnasiums(layer: Any) -> bool:
-    """Says whether a wrapper is of one of Gymnasium's own classes."""
+    """Tells whether a wrapper is of one of Gymnasium's own classes."""
     return type(layer).__module__.startswith("gymnasium.")
 
 
 def lift_time_limits(env: Any) -> None:
-    """Leaves it to the environment's own code to say `truncated`."""
+    """Turns off Gymnasium's time limits, so that only the environment's code says `truncated`."""
     for layer in layers(env):
         if is_gymnasiums(layer) and type(layer).__name__ == "TimeLimit":
             layer._max_episode_steps = math.inf
 
 
 class Simulator:
-    """Takes over an environment that nothing else steps. Actions count from 0."""
+    """Steps an environment that nothing else does, with actions that count from 0."""
 
     def __init__(self, env: Any) -> None:
         self.env = env
         self.first_action = int(getattr(env.action_space, "start", 0))
         self._lasting = generators_in(env)  # reset() may not seed these, so we do.
         self._makes_generators = True
-        self._global_position: Any = None
+        self._global_state: Any = None
         self._may_seed_globals = True  # Until a reset() after the first leaves them as they are.
-        self._resets = resets = [0]
+        self._resets = resets = [0]  # Counts the calls of reset(), also those from step().
         reset = env.unwrapped.reset
 
         @functools.wraps(reset)
@@ -107,41 +118,49 @@ class Simulator:
         if not self._may_seed_globals:
             return copied(self.env.reset(seed=seed)[0])
         self.check_global_draws()
-        before = global_position()
+        before = global_state()
         observation, _ = self.env.reset(seed=seed)
-        self._may_seed_globals = self._global_position is None or global_position() != before
-        self._global_position = global_position()
+        self._may_seed_globals = self._global_state is None or global_state() != before
+        self._global_state = global_state()
         return copied(observation)
 
-    def step(self, action: int) -> Result:
-        """Takes an action."""
+    def step(self, action: int) -> StepResult:
+        """Takes an action, and returns what follows. Refuses an environment that resets itself."""
         resets = self._resets[0]
         observation, reward, terminated, truncated, _ = self.env.step(self.first_action + action)
         if not math.isfinite(reward):
             raise InputError(f"the environment gives the reward {reward}. Make it finite.")
         if truncated and not terminated and self._resets[0] > resets:
             raise InputError(_RESETS_ITSELF)
-        return Result(copied(observation), float(reward), bool(terminated), bool(truncated))
+        return StepResult(copied(observation), float(reward), bool(terminated), bool(truncated))
 
     def check_global_draws(self) -> None:
         """Refuses draws from a global generator, other than those of a reset() that seeds it."""
-        if self._global_position not in (None, global_position()):
+        if self._global_state not in (None, global_state()):
             raise InputError(_GLOBAL_DRAWS)
 
     def generators(self) -> list[Any]:
-        """Returns the generators that it holds now. `np_random` is first, and may come again."""
+        """Returns the environment's generators. `np_random` is first, and may come again."""
         others = generators_in(self.env) if self._makes_generators else self._lasting
         return generators_in(getattr(self.env.unwrapped, "np_random", None)) + others
 
     def look_for_new_generators(self) -> None:
         """Searches once, so that `generators` need not unless episodes make their own."""
         known = [*self._lasting, self.env.unwrapped.np_random]
-        self._makes_generators = any(each not in known for each in generators_in(self.env))
+        self._makes_generators = any(rng not in known for rng in generators_in(self.env))
 
-    def fixed_positions(self) -> list[Any]:
-        """Returns where reset() puts generators whatever the seed. What they give is no luck."""
+    def fixed_states(self) -> list[Any]:
+        """Returns the states that reset() gives to some generators whatever the seed."""
         self.reset(0)
-        first = [position(generator) for generator in self.generators()]
+        first = [generator_state(generator) for generator in self.generators()]
         self.reset(1)
-        second = [position(generator) for generator in self.generators()]
-        return [each for each in first if each in second]
+        second = [generator_state(generator) for generator in self.generators()]
+        return [state for state in first if state in second]
+
+    def generators_in_states(self, states: list[Any]) -> list[Any]:
+        """Returns the environment's generators that are now in one of these states."""
+        if not states:
+            return []
+        return [
+            generator for generator in self.generators() if generator_state(generator) in states
+        ]

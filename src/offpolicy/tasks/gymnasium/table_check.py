@@ -24,8 +24,8 @@ _CURE = "Make the two agree. Without its `P`, the environment would be rolled ou
 
 
 @dataclass(frozen=True)
-class Table:
-    """The outcomes that `P` lists, a row for each. States and actions count from 0."""
+class ListedOutcomes:
+    """Holds the outcomes that `P` lists, a row for each. States and actions count from 0."""
 
     states: range  # As the environment numbers them.
     actions: range
@@ -41,23 +41,24 @@ class Table:
 
 
 def plays_its_table(env: Any) -> bool:
-    """Says whether all its steps are Gymnasium's own code, which is known to follow `P`."""
+    """Tells whether an environment runs only Gymnasium's code, which is known to follow `P`."""
     core = env.unwrapped
     return not hasattr(core, "step") or (_has_plain_wrappers(env) and _steps_as_shipped(core))
 
 
 def _has_plain_wrappers(env: Any) -> bool:
-    return all(is_gymnasiums(each) and _steps_as_shipped(each) for each in layers(env)[:-1])
+    """Tells whether all of an environment's wrappers are Gymnasium's, unchanged."""
+    return all(is_gymnasiums(layer) and _steps_as_shipped(layer) for layer in layers(env)[:-1])
 
 
 def _steps_as_shipped(layer: Any) -> bool:
-    """Says whether its step() and reset() are Gymnasium's, and neither overridden nor patched."""
+    """Tells whether a layer's step() and reset() are Gymnasium's, not overridden or patched."""
     methods = [getattr(layer, name, None) for name in ("step", "reset")]
     homes = [getattr(method, "__globals__", {}).get("__name__", "") for method in methods]
     return all(home.startswith("gymnasium.") for home in homes)
 
 
-def check_table(env: Any, table: Table, start: Floats | None, noise: float) -> int:
+def check_table(env: Any, table: ListedOutcomes, start: Floats | None, noise: float) -> int:
     """Refuses an environment that departs from its table. Returns how many pairs it never tried.
 
     `start` is None if reset() does not matter, and `noise` is the deviation of the rewards.
@@ -66,18 +67,19 @@ def check_table(env: Any, table: Table, start: Floats | None, noise: float) -> i
         env = env.unwrapped  # They only check, record or limit the time.
     lift_time_limits(env)
     vars(env.unwrapped)["render_mode"] = None
-    player = _Player(env, table, noise)
+    tester = _TableTester(env, table, noise)
     with with_global_seed():
-        starts = np.bincount([player.reset() for _ in range(_RESETS)], None, len(table.states))
+        starts = np.bincount([tester.reset() for _ in range(_RESETS)], None, len(table.states))
         if start is not None:
             _check_starts(table, starts, start)
-        player.explore()
-        player.avoid_endings()
-    player.check_frequencies()
-    return player.untried(starts > 0)
+        tester.explore()
+        tester.avoid_endings()
+    tester.check_frequencies()
+    return tester.untried(starts > 0)
 
 
-def _check_starts(table: Table, starts: Ints, start: Floats) -> None:
+def _check_starts(table: ListedOutcomes, starts: Ints, start: Floats) -> None:
+    """Refuses counts of first states, `starts`, that the probabilities `start` rule out."""
     impossible = np.flatnonzero((starts > 0) & (start == 0))
     odd = impossible[0] if len(impossible) else least_plausible(0 * starts, starts, start)
     if odd is not None:
@@ -88,17 +90,17 @@ def _check_starts(table: Table, starts: Ints, start: Floats) -> None:
         )
 
 
-class _Player:
+class _TableTester:
     """Counts the outcomes that an environment gives, and refuses one that the table lacks."""
 
-    def __init__(self, env: Any, table: Table, noise: float) -> None:
+    def __init__(self, env: Any, table: ListedOutcomes, noise: float) -> None:
         self.env, self.table, self.noise = env, table, noise
         self.seed = self.state = 0
         self.shape = len(table.states), len(table.actions)
         self.sweeps = min(self.shape[0], 1 + _MOST_PLANNED_ROWS // len(table.pair))
         self.is_listed = np.bincount(table.pair, None, math.prod(self.shape)) > 0
-        self.tries = np.where(self.is_listed, 0, np.inf)
-        self.counts = np.zeros(len(table.pair))
+        self.tries = np.where(self.is_listed, 0, np.inf)  # By pair.
+        self.counts = np.zeros(len(table.pair))  # By row, how often that outcome came.
         self.excess = np.zeros(len(table.pair))  # The sum of the rewards above the table's.
         # By pair and arrival, the rows with different rewards. Rows that repeat are the first.
         self.rows: dict[tuple[int, int], dict[float, int]] = defaultdict(dict)
@@ -114,6 +116,7 @@ class _Player:
         return int(np.ravel(observation)[0]) - self.table.states.start
 
     def reset(self) -> int:
+        """Starts an episode with the next seed, and returns its first state."""
         self.seed += 1
         if (started := self.env.reset(seed=self.seed)) is None:
             raise NotImplementedError  # Gymnasium's base class only seeds.
@@ -168,9 +171,11 @@ class _Player:
         return sums.astype(float)
 
     def _step(self, pair: int) -> None:
+        """Takes the action of a pair in the present state, and counts or refuses the outcome."""
         table = self.table
         observation, reward, ends, is_cut, _ = self.env.step(table.actions[pair % self.shape[1]])
-        arrival, reward = END if ends else self._state(observation), float(reward)
+        arrival = END if ends else self._state(observation)
+        reward = float(reward)
         rows = self.rows.get((pair, arrival), {}).values()
         row = min(rows, key=lambda row: abs(table.reward[row] - reward), default=None)
         tolerance = 1e-6 * abs(reward) + 1e-12 + _DEVIATIONS * self.noise  # It may be a float32.
