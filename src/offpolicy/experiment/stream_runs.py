@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 from offpolicy.common.digests import digest
-from offpolicy.experiment.environment import rolled_out
 from offpolicy.experiment.experiment import Experiment, Files, Rollout, TaskRecord
 from offpolicy.experiment.logged_runs import RunRequest, logged_runs
 from offpolicy.experiment.measure_keys import read_measures
@@ -27,6 +26,7 @@ from offpolicy.inputs.entry import Entry
 from offpolicy.measures.catalogue import MEASURES, needing
 from offpolicy.measures.chosen import ChosenMeasures
 from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
+from offpolicy.tasks.gymnasium.preparing import rolled_out
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.logs.stream_log import LogFile
 from offpolicy.tasks.streams.car_keys import CarKeys

@@ -3,12 +3,9 @@
 from offpolicy.pipeline.assignment import Assignment
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.gymnasium.rolling_out import roll_out
-from offpolicy.usercode.packing import reach_of
 
 
 def write(assignment: Assignment) -> None:
     stream = assignment.experiment.data
     assert isinstance(stream, RolledOut)
-    roll_out(
-        stream, assignment.draft, assignment.cores, snapshot=lambda value: reach_of(value).digest
-    )
+    roll_out(stream, assignment.draft, assignment.cores)
