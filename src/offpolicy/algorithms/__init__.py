@@ -1,1 +1,1 @@
-"""The contract of an update rule, and the built-in rules."""
+"""Defines the contract of an update rule, and holds the built-in rules."""

@@ -1,4 +1,4 @@
-"""The built-in algorithms by name, in the order that tables and figures show them."""
+"""Lists the built-in algorithms by name, in the order that tables and figures show them."""
 
 from dataclasses import dataclass, field
 
@@ -11,14 +11,16 @@ from offpolicy.common.text import plain_name
 
 @dataclass(frozen=True)
 class Listing:
+    """Describes one built-in algorithm: its rule, how figures show it, and its parameters."""
+
     algorithm: Algorithm
     title: str
     family: str
     colour: str  # From the colour-blind-safe palettes of Paul Tol and of Okabe & Ito.
     expected: Expected | None  # None if no fixed point is known.
-    ranges: dict[str, Range] = field(default_factory=dict)  # Beside those of α and λ.
+    ranges: dict[str, Range] = field(default_factory=dict)  # Of its parameters other than α and λ.
     aliases: tuple[str, ...] = ()
-    alpha_name: str = "step size"
+    alpha_name: str = "step size"  # What α means in this algorithm.
 
 
 _ETA = {"eta": NOT_NEGATIVE}
@@ -67,7 +69,7 @@ CATALOGUE = {listing.algorithm.name: listing for listing in _LISTINGS}
 
 
 def _bare(name: str) -> str:
-    """A name without separators, or the mention of λ that nearly all algorithms share."""
+    """Returns a name without separators, or the mention of λ that nearly all algorithms share."""
     words = plain_name(name).split("_")
     return "".join(word for word in words if word not in ("lambda", "zeta"))
 
@@ -80,7 +82,7 @@ _BY_SPELLING = {
 
 
 def builtin_name(spelling: str) -> str | None:
-    """The built-in algorithm that `spelling` names, if any.
+    """Returns the built-in algorithm that `spelling` names, if any.
 
     >>> [builtin_name(name) for name in ("Emphatic TD", "V-trace", "TD(λ)", "sarsa")]
     ['etd', 'vtrace', 'td', None]
@@ -89,12 +91,12 @@ def builtin_name(spelling: str) -> str | None:
 
 
 def label_title(label: str, algorithm: str) -> str:
-    """The paper's name for a label that is a built-in algorithm. Any other is itself."""
+    """Returns the paper's name for a label that is a built-in algorithm, or else the label."""
     return CATALOGUE[label].title if label == algorithm and label in CATALOGUE else label
 
 
 def display_order(label: str, algorithm: str) -> tuple[int, bool, str]:
-    """Sorts labels whatever their order in the experiment file."""
+    """Returns a key that sorts labels as the catalogue does, whatever the experiment's order."""
     names = list(CATALOGUE)
     position = names.index(algorithm) if algorithm in names else len(names)
     return position, builtin_name(label) != algorithm, label

@@ -1,4 +1,4 @@
-"""The numbers behind `t.random`: each is a hash of where it is drawn, so none needs a generator."""
+"""Computes the numbers of `t.random`. Each is a hash of where it is drawn, so none needs state."""
 
 from typing import Any
 
@@ -21,11 +21,12 @@ def mix(x: Any) -> Any:
 
 
 def chance_key(seed: int, run: int, target: int) -> int:
+    """Returns the key that seeds one target's draws in one run."""
     return int(digest(int(seed), int(run), target), 16) >> 1
 
 
 def uniform(key: int, step: int, draw: Any) -> Any:
-    """On [0, 1), for the number of a draw or an array of them."""
+    """Returns a number on [0, 1) for one of a step's draws, or an array for an array of them."""
     of_step = mix((key + step * INCREMENT) & _WORD)
     bits = mix((draw * INCREMENT + of_step) & _WORD)
     return (bits >> (64 - FRACTION_BITS)) * 2.0**-FRACTION_BITS

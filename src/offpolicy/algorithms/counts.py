@@ -1,4 +1,4 @@
-"""Whole numbers as a rule is given them, so that `range(n)` and `memory[t.step % n]` work."""
+"""Gives a rule whole numbers with which `range(n)` and `memory[t.step % n]` work."""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -17,6 +17,8 @@ def _is_whole(value: Any) -> bool:
 
 
 def _staying_whole(name: str) -> Callable[..., Any]:
+    """Returns the arithmetic method of this name, which gives a Count for two whole numbers."""
+
     def operate(self: "Count", other: Any) -> Any:
         if is_symbol(other):
             return NotImplemented
@@ -27,6 +29,8 @@ def _staying_whole(name: str) -> Callable[..., Any]:
 
 
 def _on_bits(name: str) -> Callable[..., Any]:
+    """Returns the bitwise method of this name, which works as it does on ints."""
+
     def operate(self: "Count", other: Any) -> Any:
         if not _is_whole(other):
             return NotImplemented
@@ -36,6 +40,8 @@ def _on_bits(name: str) -> Callable[..., Any]:
 
 
 def _compared(name: str) -> Callable[..., Any]:
+    """Returns the comparison of this name, which gives a Truth for Python's numbers."""
+
     def compare(self: "Count", other: Any) -> Any:
         if is_symbol(other):
             return NotImplemented
@@ -46,7 +52,7 @@ def _compared(name: str) -> Callable[..., Any]:
 
 
 class Count(np.float64):
-    """A float that is also an index, and has bits. Unlike with an int, 1 / 0 is no error."""
+    """Acts as a float that is also an index, and has bits. Unlike an int's, its 1 / 0 is inf."""
 
     def __index__(self) -> int:
         return int(self)
@@ -63,7 +69,11 @@ for _name in ("and", "or", "xor", "lshift", "rshift"):
 
 
 def arguments(algorithm: Algorithm, values: Mapping[str, Any]) -> dict[str, Any]:
-    """The values to call a rule with. An own parameter's whole values are ints, as if typed."""
+    """Returns parameters' values in the types that a rule is called with.
+
+    A whole number becomes an int, as if it had been typed in Python. It stays a float for α, λ and
+    the other `PARAMETERS`, and for a parameter whose default is a float.
+    """
     defaults, optional = algorithm.parameters, algorithm.optional
 
     def argument(name: str, value: Any) -> Any:
@@ -76,6 +86,6 @@ def arguments(algorithm: Algorithm, values: Mapping[str, Any]) -> dict[str, Any]
         is_whole = float(value).is_integer() and abs(value) <= 2**53
         if name in PARAMETERS or isinstance(defaults[name], float) or not is_whole:
             return np.float64(value)
-        return int(value) or Count(0)
+        return Count(0) if value == 0 else int(value)  # To divide by an int 0 would raise.
 
     return {name: argument(name, value) for name, value in values.items()}

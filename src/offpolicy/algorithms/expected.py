@@ -1,4 +1,4 @@
-"""The expected updates of the built-in rules, in the limit of a small step size.
+"""Gives the expected updates of the built-in rules, in the limit of a small step size.
 
 Most are E[δz] = b − Aw, with A = XᵀM(I − K)⁻¹(I − P)X and b = XᵀM(I − K)⁻¹r. M weights the states,
 and K[s, s′] is how much of a trace gets from s to s′. Each function takes its rule's parameters.
@@ -15,28 +15,31 @@ from offpolicy.common.arrays import Floats
 
 
 class Chain(Protocol):
-    """One target on the states that the behaviour visits, with a stack of feature sets."""
+    """Describes one target on the states that the behaviour visits, with each run's features."""
 
     x: Floats  # run × state × feature
-    mu: Floats
-    p: Floats  # The target's, discounted.
-    r: Floats
+    mu: Floats  # The weight of each state.
+    p: Floats  # The target's discounted transition matrix.
+    r: Floats  # The target's expected reward in each state.
     identity: Floats
-    t: Transition  # Each field has an element for each outcome, as this step and as the last.
+    t: Transition  # Each field is an array by outcome. `gamma` and `rho_prev` are that outcome's.
 
     def by_state(self, value: Floats) -> Floats:
-        """E_b[value | s]"""
+        """Returns E_b[value | s] for each state, given a value for each outcome."""
 
     def by_pair(self, value: Floats) -> Floats:
-        """E_b[value; s → s′]"""
+        """Returns state × state: E_b[value·1(next state is s′) | s]."""
 
     def moment(self, inner: Floats) -> Floats:
-        """Xᵀ·inner·X, made invertible outside the features' span."""
+        """Returns Xᵀ·inner·X, made invertible outside the features' span."""
 
 
 @dataclass(frozen=True)
 class Update:
-    """The fixed point solves Aw = b. On the way, w and any v move by α·dynamics·(w, v) + …"""
+    """Holds an expected update. Its fixed point solves Aw = b.
+
+    On the way there, w and any v move by α·dynamics·(w, v) plus a constant.
+    """
 
     a: Floats
     b: Floats
@@ -48,13 +51,14 @@ Expected = Callable[..., Update | None]
 
 
 def _weighted(c: Chain, emphasis: Floats, carry: Floats) -> Update:
+    """Returns the update with M = diag(emphasis) and (I − K)⁻¹ = carry."""
     weights = emphasis[:, None] * carry
     a = c.moment(weights @ (c.identity - c.p))
     return Update(a, c.x.mT @ (weights @ c.r), dynamics=-a)
 
 
 def _carry(c: Chain, decay: Floats) -> Floats:
-    """(I − K)⁻¹"""
+    """Returns (I − K)⁻¹, for K = decay."""
     return np.asarray(np.linalg.inv(c.identity - decay), float)
 
 
@@ -63,7 +67,7 @@ def _covariance(c: Chain) -> Floats:
 
 
 def _first_powers(c: Chain, count: float) -> Floats:
-    """I + P + P² + …, with `count` terms."""
+    """Returns I + P + P² + …, with `count` terms."""
     total = c.identity
     for _ in range(int(count) - 1):
         total = c.identity + c.p @ total
@@ -79,18 +83,21 @@ def nstep_td(c: Chain, n: float) -> Update:
 
 
 def tdrc(c: Chain, lambda_: float, eta: float, reg: float = 0) -> Update:
+    """Returns TD's fixed point, with the dynamics of TDRC's w and v. GTD has reg = 0."""
     update, cov = td(c, lambda_), _covariance(c)
     a, ridge = update.a, reg * np.eye(cov.shape[1])
     return replace(update, dynamics=np.block([[-a, a.mT - cov], [-eta * a, -eta * (cov + ridge)]]))
 
 
 def gtd2(c: Chain, lambda_: float, eta: float) -> Update:
+    """Returns TD's fixed point, with the dynamics of GTD2's w and v."""
     update = td(c, lambda_)
     a = update.a
     return replace(update, dynamics=np.block([[0 * a, a.mT], [-eta * a, -eta * _covariance(c)]]))
 
 
 def htd(c: Chain, lambda_: float, eta: float) -> Update:
+    """Returns TD's fixed point, with the dynamics of HTD's w and v."""
     update, p_b = td(c, lambda_), c.by_pair(c.t.gamma)
     carry = np.linalg.pinv(c.identity - lambda_ * p_b)
     a, a_b = update.a, c.moment(c.mu[:, None] * carry @ (c.identity - p_b))
@@ -98,7 +105,7 @@ def htd(c: Chain, lambda_: float, eta: float) -> Update:
 
 
 def residual_gradient(c: Chain, double: bool) -> Update:
-    """Descends the mean squared Bellman error, or with one sample the mean squared TD error."""
+    """Returns the descent of the mean squared Bellman error if `double`, or else of δ²."""
     if double:
         return _weighted(c, np.ones_like(c.mu), (c.identity - c.p).T * c.mu)
     t, flow = c.t, c.mu[:, None] * c.p
@@ -109,6 +116,7 @@ def residual_gradient(c: Chain, double: bool) -> Update:
 
 
 def _emphatic(c: Chain, lambda_: float, follow_on: Floats) -> Update | None:
+    """Returns the update for a follow-on trace with this decay, or None if that has no mean."""
     if lambda_ == 1:
         return td(c, lambda_)
     if np.abs(np.linalg.eigvals(follow_on)).max() > 1 - 1e-10:
@@ -130,7 +138,10 @@ def truncated_etd(c: Chain, n: float) -> Update:
 
 
 def variable_lambda(algorithm: Algorithm) -> Expected:
-    """The rule is asked for its own coefficient: its next trace, from z = 1 and x = 0."""
+    """Returns the expected update of a rule that has a coefficient c in place of λρ₋.
+
+    It reads c off the rule, as the next trace from z = 1 and x = 0.
+    """
 
     def expected(c: Chain, **parameters: float) -> Update:
         state = State(w=np.zeros_like(c.t.x), z=np.ones_like(c.t.x))
@@ -142,7 +153,7 @@ def variable_lambda(algorithm: Algorithm) -> Expected:
 
 
 def solved(expected: Expected) -> Expected:
-    """The least-squares form of a method, which ends at its fixed point if there is one."""
+    """Returns the least-squares form of a method, which ends at its fixed point if there is one."""
 
     def least_squares(c: Chain, **parameters: float) -> Update | None:
         update = expected(c, **parameters)
@@ -152,6 +163,7 @@ def solved(expected: Expected) -> Expected:
 
 
 def lspe(c: Chain, lambda_: float) -> Update:
+    """Returns TD's fixed point, with dynamics that are scaled by the inverse covariance."""
     update = td(c, lambda_)
     rates = np.asarray(np.linalg.solve(_covariance(c), update.a), float)
     return replace(update, dynamics=-rates)

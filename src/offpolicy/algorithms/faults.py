@@ -1,4 +1,4 @@
-"""What can go wrong while a rule runs, and which of its errors count as divergence."""
+"""Decides which of the errors that a running rule raises count as divergence."""
 
 import re
 from collections.abc import Mapping
@@ -15,16 +15,16 @@ _OUT_OF_DOMAIN = re.compile(r"math domain|^expected (a \w+ input|a number|a noni
 
 
 def is_numerical(fault: BaseException) -> bool:
-    """Is this an error that Python raises where compiled code would give inf or NaN?"""
+    """Returns whether Python raises this error where compiled code would give inf or NaN."""
     if isinstance(fault, ArithmeticError | np.linalg.LinAlgError):
         return True
     return isinstance(fault, ValueError) and bool(_OUT_OF_DOMAIN.search(str(fault)))
 
 
 def is_blown_up(variables: Mapping[str, Floats]) -> bool:
-    """Is the state so large that any error counts as divergence?"""
+    """Returns whether the state is so large that any error counts as divergence."""
     return not all(np.all(abs(value) < BLOWN_UP) for value in variables.values())
 
 
 class Mismatch(InputError):
-    """A kernel's numbers are not the rule's, so it has to run uncompiled. The message says why."""
+    """Says why a kernel's numbers are not the rule's, so that the rule has to run uncompiled."""

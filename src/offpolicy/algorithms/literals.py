@@ -1,4 +1,4 @@
-"""Parameters whose values may be None or tuples. A column holds those as Python writes them."""
+"""Turns a parameter's values into text and back, for those that may be None or tuples."""
 
 import ast
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""The parameters that the field has names for, and the values that a parameter can take."""
+"""Names the parameters that are usual in the literature, and the values that they can take."""
 
 import math
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ Grid = dict[str, tuple[Setting, ...]]
 
 @dataclass(frozen=True)
 class Range:
+    """Holds the numbers that a parameter may be, and the `wording` that a message uses for them."""
+
     low: float
     high: float
     wording: str
@@ -30,4 +32,5 @@ RANGES = {"alpha": ABOVE_ZERO, "lambda_": FRACTION}
 
 
 def whole(low: int, high: int) -> Range:
+    """Returns the range of the whole numbers from `low` to `high`."""
     return Range(low, high, f"a whole number from {low} to the limit of {high}", whole=True)

@@ -1,4 +1,4 @@
-"""The truth value of a comparison such as `t.step >= 500`."""
+"""Defines the truth value that a comparison such as `t.step >= 500` gives."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 def is_symbol(value: Any) -> bool:
-    """Is this one of the tracer's stand-ins, which has to see an operation for itself?"""
+    """Returns whether a value is one of the tracer's symbols, which must handle an operation."""
     kind = type(value)
     return hasattr(kind, "__array_function__") and not issubclass(kind, np.ndarray)
 
