@@ -9,9 +9,10 @@ from functools import cache
 
 import numpy as np
 
-from offpolicy.algorithms.contract import PREVIOUS, State, Transition
-from offpolicy.engine.data.outcome_table import FIELDS
+from offpolicy.algorithms.contract import State, Transition
+from offpolicy.engine.data.outcome_table import COLUMNS
 from offpolicy.measures.forms import exact_form
+from offpolicy.tracer.fields import PREVIOUS
 
 
 @dataclass
@@ -25,15 +26,19 @@ class Stream:
     vector: np.ndarray
 
 
+def update_count(trajectory):
+    return trajectory.updates_before(trajectory.edges[-1:]).item()
+
+
 def streams(task, features, trajectories):
     """Padded to one length with steps that change nothing, so that JAX compiles once."""
-    length = 1 + max(trajectory.updates for trajectory in trajectories)
+    length = 1 + max(map(update_count, trajectories))
     for k, trajectory in enumerate(trajectories):
-        (stretch,), table = trajectory.stretches(), trajectory.share.table
+        (stretch,), table = trajectory.stretches(), trajectory.target.table
         times, last = stretch.times, trajectory.edges[-1] - 1
         pad = length - len(times)
         outcomes = np.append(stretch.outcomes, np.full(pad, -1))
-        steps = dict(zip(FIELDS, table.fields[outcomes].T, strict=True))
+        steps = dict(zip(COLUMNS, table.fields[outcomes].T, strict=True))
         steps |= {name: np.roll(steps[source], 1) for name, source in PREVIOUS.items()}
         rows = table.feature_rows[outcomes]
         steps = {f.name: steps[f.name] for f in fields(Transition) if f.name in steps}

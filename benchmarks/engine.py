@@ -146,7 +146,7 @@ class Contest:
 
     def operations(self):
         """Of one instance-step, by the cost model, before ρ = 0 and divergence save any."""
-        updates = sum(trajectory.updates for trajectory in self.trajectories)
+        updates = sum(map(baselines.update_count, self.trajectories))
         ((graph, rows, parameters),) = self.label.program.parts(self.label.parameters)
         packing = pack(graph, parameters, len(rows), self.trajectories[0], register_width())
         return packing.lane_operations * updates / self.experiment.steps

@@ -12,7 +12,7 @@ import yaml
 
 import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.engine.data.trajectory import record
+from offpolicy.engine.data.trajectory import trajectories_of_run
 from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.uncompiled import states as states_of
 from offpolicy.experiment.reading import read_experiment
@@ -133,7 +133,7 @@ def sweep_of(algorithm, data, **parameters):
 
 def by_step(data, run=0, measures=("ve",)):
     task, steps = data.experiment.task, data.experiment.steps
-    return record(task, data.run(run), measures, np.arange(steps + 1))
+    return trajectories_of_run(task, data.run(run), measures, np.arange(steps + 1))
 
 
 def compiled(algorithm, data, run=0, measures=("ve",), **parameters):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from offpolicy.engine.data.trajectory import record
+from offpolicy.engine.data.trajectory import trajectories_of_run
 
 from support import compiled, experience, sweep_of, uncompiled
 
@@ -43,7 +43,7 @@ def test_identity(engine, task, first, first_values, second, second_values):
 
 def final_weights(algorithm, data, **parameters):
     edges = np.array([0, data.experiment.steps])
-    (trajectory,) = record(data.experiment.task, data.run(0), ("ve",), edges)
+    (trajectory,) = trajectories_of_run(data.experiment.task, data.run(0), ("ve",), edges)
     return sweep_of(algorithm, data, **parameters).final_weights(trajectory)[0]
 
 

@@ -1,4 +1,4 @@
-"""What an update rule is given, and how it declares its state."""
+"""Defines what an update rule is given, and how it declares its state."""
 
 import inspect
 import pickle
@@ -19,17 +19,15 @@ from offpolicy.common.errors import InputError, suggest
 Value = Any
 Rule = Callable[..., Any]
 Size = int | tuple[int, ...] | None
-# Fields of a transition that are its own outcome's, and those that are the previous outcome's.
-OWN = ("r", "gamma_next", "rho", "pi", "b", "psi_0", "psi_max")
-PREVIOUS = {"gamma": "gamma_after", "rho_prev": "rho", "pi_prev": "pi", "b_prev": "b"}
 _SHAPES = ("scalar", "vector", "matrix")
 _BY_HAND = "a Transition that is made by hand has no run to look back on or to draw from."
 
 
 @dataclass(frozen=True, slots=True)
 class Transition:
-    """One step of experience, from a state with features `x` to one with `x_next`."""
+    """Holds one step of experience, from a state with features `x` to one with `x_next`."""
 
+    # `tracer/fields.py` says where each number comes from.
     x: Value
     x_next: Value
     r: Value
@@ -46,7 +44,7 @@ class Transition:
     psi_max: Value
 
     def past(self, k: Value) -> "Transition":
-        """The transition k updates ago, with k rounded down.
+        """Returns the transition k updates ago, with k rounded down.
 
         Before the run's start x = x′ = 0, r = γ = γ′ = 0 and ρ = π = b = 1.
         """
@@ -59,16 +57,16 @@ class Transition:
         return self._earlier(k)
 
     def random(self, size: Size = None) -> Value:
-        """Uniform on [0, 1). Seed, run, target, step and the order of calls decide it."""
+        """Returns uniform draws on [0, 1). Seed, run, target, step and order of calls fix them."""
         raise InputError(_BY_HAND)
 
     def normal(self, size: Size = None) -> Value:
-        """Standard normal, by the method of Box and Muller."""
+        """Returns standard normal draws, by the method of Box and Muller."""
         radius = np.sqrt(-2 * np.log(1 - self.random(size)))
         return radius * np.cos(2 * np.pi * self.random(size))
 
     def again(self) -> "Transition":
-        """Another transition from the same state, drawn independently under the behaviour."""
+        """Returns another transition from the same state, drawn afresh under the behaviour."""
         other, reward_noise = self._redrawn(self.random())
         return replace(other, r=other.r + reward_noise * self.normal())
 
@@ -76,12 +74,12 @@ class Transition:
         raise InputError(_BY_HAND)
 
     def _redrawn(self, draw: Value) -> tuple["Transition", Value]:
-        """The outcome that a uniform draw picks, and the standard deviation of its reward."""
+        """Returns the transition that a uniform draw picks, and its reward's standard deviation."""
         raise InputError(_BY_HAND)
 
 
 class State:
-    """What a rule keeps between steps: the weights `w`, and whatever it declares."""
+    """Holds what a rule keeps between steps: the weights `w`, and whatever it declares."""
 
     def __init__(self, **variables: Value) -> None:
         self.__dict__.update(variables)
@@ -99,7 +97,7 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Algorithm:
-    """An update rule with its declared state. Calling it calls the rule."""
+    """Holds an update rule with its declared state. Calling it calls the rule."""
 
     rule: Any  # A function, or a class whose objects are called as one.
     ranks: dict[str, int]  # Of each state variable: 0 scalar, 1 vector, 2 matrix.
@@ -114,7 +112,7 @@ class Algorithm:
         return inspect.isclass(self.rule)
 
     def start(self) -> Rule:
-        """What to call at each step of one instance, run and target."""
+        """Returns what to call at each step of one instance, run and target."""
         return self.rule() if self.is_class else self.rule
 
     @property
@@ -123,19 +121,19 @@ class Algorithm:
 
     @property
     def arguments(self) -> list[inspect.Parameter]:
-        """The rule's arguments after the state and the transition."""
+        """Returns the rule's arguments after the state and the transition."""
         if self.is_class:
             return arguments_of(self.rule.__call__)[3:]
         return arguments_of(self.rule)[2:]
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Their names, with any defaults."""
+        """Returns each parameter's default by its name, or None if it has no default."""
         return {a.name: None if a.default is a.empty else a.default for a in self.arguments}
 
     @property
     def required(self) -> list[str]:
-        """The parameters that an experiment must give values for."""
+        """Returns the parameters that an experiment must give values for."""
         return [
             a.name
             for a in self.arguments
@@ -144,7 +142,7 @@ class Algorithm:
 
     @property
     def optional(self) -> dict[str, Any]:
-        """The defaults that are no number, boolean or text, and are left alone unless swept."""
+        """Returns the defaults that are None, tuples or functions. They stay unless swept."""
         return {
             a.name: a.default
             for a in self.arguments
@@ -154,7 +152,7 @@ class Algorithm:
 
     @property
     def origin(self) -> tuple[str, int | None]:
-        """The file and the line where the rule is defined."""
+        """Returns the file and the line where the rule is defined."""
         for function in (self.rule, getattr(self.rule, "func", None), self.rule.__call__):
             if code := getattr(function, "__code__", None):
                 return code.co_filename, code.co_firstlineno
@@ -162,21 +160,24 @@ class Algorithm:
 
     @property
     def place(self) -> str:
+        """Returns the rule's file and line as text, for a message."""
         file, line = self.origin
         return f"{file}, line {line}" if line else file
 
     def failure(self, fault: BaseException) -> InputError:
-        """An error that the rule raised, as a message with its line."""
-        placed = isinstance(fault, InputError) and str(fault).startswith(self.place)
-        return InputError(str(fault) if placed else explain(fault, self.place))
+        """Returns an InputError that explains an error of the rule, with its line."""
+        has_line = isinstance(fault, InputError) and str(fault).startswith(self.place)
+        return InputError(str(fault) if has_line else explain(fault, self.place))
 
     def check_returned(self, returned: object) -> None:
+        """Raises an InputError if the rule returned a value."""
         if returned is not None:
             raise InputError(
                 f"{self.place}: the rule returns a value. Assign to the state instead: s.w = …."
             )
 
     def check_rank(self, name: str, rank: int) -> None:
+        """Raises an InputError if a variable is given more axes than it is declared with."""
         if rank > self.ranks[name]:
             raise InputError(
                 f"{self.place}: s.{name} is declared a {_SHAPES[self.ranks[name]]}, but is given "
@@ -238,7 +239,8 @@ def algorithm(
     """
     ranks = {"w": 1}
     for rank, names in enumerate((scalars, vectors, matrices)):
-        for name in names.replace(",", " ").split() if isinstance(names, str) else names:
+        listed = names.replace(",", " ").split() if isinstance(names, str) else names
+        for name in listed:
             if ranks.setdefault(name, rank) != rank:
                 raise InputError(f"'{name}' is declared with two shapes. Rename one of them.")
     if rule is None:

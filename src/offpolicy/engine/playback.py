@@ -1,6 +1,6 @@
 """Plays a run back as the transitions that an uncompiled rule is given.
 
-Each transition has features of its own, so a rule that writes into `t.x` changes no other.
+Each transition has a copy of its features, so a rule that writes into `t.x` changes no other.
 """
 
 import math
@@ -13,20 +13,17 @@ from functools import lru_cache
 import numpy as np
 
 from offpolicy.algorithms.chance import DRAWS_PER_CALL, uniform
-from offpolicy.algorithms.contract import OWN, PREVIOUS, Size, Transition, Value
+from offpolicy.algorithms.contract import Size, Transition, Value
 from offpolicy.algorithms.counts import Count
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
-from offpolicy.engine.data.outcome_table import FIELDS
+from offpolicy.engine.data.outcome_table import COLUMNS, current_fields, previous_fields
 from offpolicy.engine.data.stretches import Stretch, with_history
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.tasks.streams.steps import are_listed, before_the_first, feature_fields
 
-Outcome = dict[str, Value]  # The fields of a transition that do not depend on the one before.
-_COLUMN = {name: k for k, name in enumerate(FIELDS)}
-_OWN = [(name, _COLUMN[name]) for name in OWN]
-_PREVIOUS = [(name, _COLUMN[source]) for name, source in PREVIOUS.items()]
+Attributes = dict[str, Value]  # Some of those of a transition, by name.
 _REMEMBERED_ROWS = 1024
 
 
@@ -58,10 +55,10 @@ class Playback(ABC):
 
     def transition(self, update: float) -> Transition:
         """Returns the transition of this update, and leaves the draws as they are."""
-        own, before = self._outcome(update), self._as_previous(update - 1)
-        return PlayedTransition(step=Count(update), playback=self, **own, **before)
+        current, previous = self._current(update), self._previous(update - 1)
+        return PlayedTransition(step=Count(update), playback=self, **current, **previous)
 
-    def redrawn(self, update: float, draw: float) -> tuple[Outcome, float]:
+    def redrawn(self, update: float, draw: float) -> tuple[Attributes, float]:
         """Returns another outcome from the update's state, and the noise of its reward."""
         raise InputError("t.again needs a model, which a stream lacks. Use a finite task.")
 
@@ -78,31 +75,31 @@ class Playback(ABC):
         """Holds each part of the run in turn, and yields its new updates."""
 
     @abstractmethod
-    def _as_previous(self, update: float) -> Outcome:
-        """Returns what the next transition says of this update."""
+    def _previous(self, update: float) -> Attributes:
+        """Returns the attributes that the next transition takes from this update, such as ρ₋."""
 
     @abstractmethod
-    def _outcome(self, update: float) -> Outcome:
-        """Returns the update's outcome, with new arrays of features."""
-
-
-def _named(fields: Floats, columns: list[tuple[str, int]]) -> Outcome:
-    return {name: fields[column] for name, column in columns}
+    def _current(self, update: float) -> Attributes:
+        """Returns the attributes that come from this update, with new arrays of features."""
 
 
 class TablePlayback(Playback):
     """Plays a trajectory's first run from its table of outcomes."""
 
     def __init__(self, trajectory: Trajectory) -> None:
-        key, layout = trajectory.share.chance_key(trajectory.runs[0]), trajectory.layout
-        start, columns = trajectory.initial_weights, np.arange(layout.size)
-        super().__init__(key, start, columns, trajectory.edges, len(layout.norms))
-        self.trajectory, self.table = trajectory, trajectory.share.table
+        super().__init__(
+            trajectory.target.chance_key(trajectory.runs[0]),
+            trajectory.initial_weights,
+            np.arange(trajectory.layout.size),
+            trajectory.edges,
+            len(trajectory.layout.norms),
+        )
+        self.trajectory, self.table = trajectory, trajectory.target.table
         self.features = trajectory.features
         # A small task has the same few outcomes again and again.
         fields = self.table.fields
-        self._own = lru_cache(_REMEMBERED_ROWS)(lambda row: _named(fields[row], _OWN))
-        self._previous = lru_cache(_REMEMBERED_ROWS)(lambda row: _named(fields[row], _PREVIOUS))
+        self._current_of = lru_cache(_REMEMBERED_ROWS)(lambda row: current_fields(fields[row]))
+        self._previous_of = lru_cache(_REMEMBERED_ROWS)(lambda row: previous_fields(fields[row]))
 
     def hold(self, stretch: Stretch) -> range:
         """Holds the first run of a stretch from `with_history`, and returns its new updates."""
@@ -110,14 +107,16 @@ class TablePlayback(Playback):
         self.stop = stretch.first_update + stretch.outcomes.shape[1]
         return range(stretch.first_update + stretch.start, self.stop)
 
-    def redrawn(self, update: float, draw: float) -> tuple[Outcome, float]:
-        fields = self.table.fields
-        row = int(fields[self._row(update), _COLUMN["first_outcome"]])
-        while draw >= fields[row, _COLUMN["threshold"]]:
+    def redrawn(self, update: float, draw: float) -> tuple[Attributes, float]:
+        """Returns the outcome that the draw picks, and the noise of its reward."""
+        fields, threshold = self.table.fields, COLUMNS.index("threshold")
+        row = int(fields[self._row(update), COLUMNS.index("first_outcome")])
+        while draw >= fields[row, threshold]:
             row += 1
-        return self._outcome_in(row), fields[row, _COLUMN["reward_noise"]]
+        return self._current_in(row), fields[row, COLUMNS.index("reward_noise")]
 
     def evaluations(self) -> Iterator[Ints]:
+        """Yields the number of updates before each evaluation, a stretch at a time."""
         updates = taken = 0
         for stretch in self.trajectory.stretches():
             yield updates + stretch.times.searchsorted(np.arange(taken, stretch.evaluations))
@@ -133,27 +132,30 @@ class TablePlayback(Playback):
         return map(self.hold, stretches)
 
     def _row(self, update: float) -> int:
+        """Returns an update's row in the table, or the last row if the update is not held."""
         if not self.first <= update < self.stop:
             return -1
         return self.stretch.outcomes.item(0, int(update) - self.stretch.first_update)
 
-    def _as_previous(self, update: float) -> Outcome:
-        return self._previous(self._row(update))
+    def _previous(self, update: float) -> Attributes:
+        return self._previous_of(self._row(update))
 
-    def _outcome(self, update: float) -> Outcome:
+    def _current(self, update: float) -> Attributes:
         row, stretch = self._row(update), self.stretch
-        outcome = self._outcome_in(row)
+        outcome = self._current_in(row)
         if stretch.rewards is not None and row >= 0:
             outcome["r"] = stretch.rewards[0, int(update) - stretch.first_update]
         return outcome
 
-    def _outcome_in(self, row: int) -> Outcome:
+    def _current_in(self, row: int) -> Attributes:
         features = self.features.take(self.table.feature_rows[row], axis=0)
-        return self._own(row) | {"x": features[0], "x_next": features[1]}
+        return self._current_of(row) | {"x": features[0], "x_next": features[1]}
 
 
 @dataclass(frozen=True)
-class _Chunk:
+class _HeldChunk:
+    """Holds consecutive steps of a stream, with a row of the table of outcomes for each."""
+
     first_update: int
     fields: Floats
     x: Array
@@ -178,6 +180,7 @@ class StreamPlayback(Playback):
         self.stop = first_update + len(steps)
 
     def evaluations(self) -> Iterator[Ints]:
+        """Yields the number of updates before each evaluation, a chunk at a time."""
         updates = 0
         for steps, evaluated in self.run.chunks():
             yield updates + evaluated
@@ -187,6 +190,7 @@ class StreamPlayback(Playback):
         return self.run.measures.errors(weights)
 
     def _hold_in_turn(self) -> Iterator[range]:
+        """Adds each chunk in turn, forgets those out of reach, and yields its updates."""
         first = 0
         for steps, _ in self.run.chunks():
             if first == 0:
@@ -200,36 +204,39 @@ class StreamPlayback(Playback):
             yield range(first, self.stop)
             first = self.stop
 
-    def _chunk(self, steps: Array, first_update: int) -> _Chunk:
+    def _chunk(self, steps: Array, first_update: int) -> _HeldChunk:
         x, x_next = (steps[name] for name in feature_fields(steps.dtype))
-        return _Chunk(first_update, step_fields(steps, self.run.psi), x, x_next)
+        return _HeldChunk(first_update, step_fields(steps, self.run.psi), x, x_next)
 
-    def _find(self, update: float) -> tuple[_Chunk, int]:
+    def _find(self, update: float) -> tuple[_HeldChunk, int]:
+        """Returns the chunk that holds an update, and its row there."""
         chunks = self.chunks
         if not chunks[0].first_update <= update < self.stop:
             return self.before_first, 0
-        chunk = chunks[bisect_right(chunks, update, key=lambda each: each.first_update) - 1]
+        chunk = chunks[bisect_right(chunks, update, key=lambda held: held.first_update) - 1]
         return chunk, int(update) - chunk.first_update
 
-    def _as_previous(self, update: float) -> Outcome:
+    def _previous(self, update: float) -> Attributes:
         chunk, row = self._find(update)
-        return _named(chunk.fields[row], _PREVIOUS)
+        return previous_fields(chunk.fields[row])
 
-    def _outcome(self, update: float) -> Outcome:
+    def _current(self, update: float) -> Attributes:
         chunk, row = self._find(update)
         features = {"x": self._dense(chunk.x[row]), "x_next": self._dense(chunk.x_next[row])}
-        return _named(chunk.fields[row], _OWN) | features
+        return current_fields(chunk.fields[row]) | features
 
     def _dense(self, features: Array) -> Floats:
         if not are_listed(features):
             return features.copy()
-        x = np.zeros(self.size + 1)  # NONE points at the extra one.
+        x = np.zeros(self.size + 1)  # The index -1, which pads a list, points at the extra element.
         x.put(features, 1)
         return x[:-1]
 
 
 @dataclass(frozen=True, slots=True)
 class PlayedTransition(Transition):
+    """Holds one step's numbers, and asks its playback for `past`, `again` and `random`."""
+
     playback: Playback = field(repr=False)
 
     def _earlier(self, k: Value) -> Transition:
@@ -240,6 +247,7 @@ class PlayedTransition(Transition):
         return replace(self, **outcome), reward_noise
 
     def random(self, size: Size = None) -> Value:
+        """Returns the next uniform draws of the update that is being made."""
         playback = self.playback
         first = playback.draws * DRAWS_PER_CALL
         playback.draws += 1

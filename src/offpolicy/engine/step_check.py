@@ -51,10 +51,11 @@ class StepCheck:
         return largest
 
     def _windows(self, share: float) -> Iterator[range]:
-        """Yields rising ranges of updates, each while the stepper holds it."""
+        """Yields rising ranges of updates to compare, each while the stepper holds it."""
         numbers = sum(value.size for value in self.zeros.values())
         longest = int(np.clip(_NUMBERS_AT_ONCE // numbers, 1, _MOST_AT_ONCE))
-        width, owed = min(_WINDOW, longest), 0.0
+        width = min(_WINDOW, longest)
+        owed = 0.0  # The updates that the share asks for so far, less those compared.
         for updates, is_last in self.stepper.pieces():
             if share >= 1:
                 yield from (updates[k : k + longest] for k in range(0, len(updates), longest))
@@ -64,35 +65,38 @@ class StepCheck:
             owed += share * len(updates)
             count = min(int(owed // width), len(ends))
             owed -= count * width
-            chosen = {*self.generator.choice(ends, count, replace=False), *ends[: int(is_last)]}
+            chosen = set(self.generator.choice(ends, count, replace=False))
+            if is_last:
+                chosen.update(ends[:1])
             yield from (updates[max(end - width, 0) : end] for end in sorted(chosen))
 
     def _compare(self, window: range, states: Variables) -> float:
+        """Compares the kernel's states in a window with NumPy's, and returns the largest gap."""
         before = {name: rows[:-1] for name, rows in states.items()}
-        found = {name: rows[1:] for name, rows in states.items()}
-        counts = np.isfinite(before["w"]).all(axis=1)
-        counts &= np.max([_largest(rows) for rows in before.values()], axis=0) < _LARGEST_COMPARED
-        expected = {name: rows.copy() for name, rows in found.items()}
-        for k in np.flatnonzero(counts).tolist():
-            after = self._on_numpy(window[k], {name: rows[k] for name, rows in before.items()})
-            for name, rows in expected.items() if after else ():
-                rows[k] = after[name]
+        kernel = {name: rows[1:] for name, rows in states.items()}
+        compared = np.isfinite(before["w"]).all(axis=1)
+        compared &= np.max([_largest(rows) for rows in before.values()], axis=0) < _LARGEST_COMPARED
+        expected = {name: rows.copy() for name, rows in kernel.items()}
+        for k in np.flatnonzero(compared).tolist():
+            if after := self._on_numpy(window[k], _row(before, k)):
+                for name, rows in expected.items():
+                    rows[k] = after[name]
         # Once both have diverged, the rest of the state does not matter.
-        counts &= np.isfinite(found["w"]).all(axis=1) | np.isfinite(expected["w"]).all(axis=1)
+        compared &= np.isfinite(kernel["w"]).all(axis=1) | np.isfinite(expected["w"]).all(axis=1)
 
         largest = 0.0
         for name in states:
-            gaps = _gaps(found[name], expected[name])
+            gaps = _gaps(kernel[name], expected[name])
             sizes = np.maximum(_largest(before[name]), _largest(expected[name]))
-            allowed = _OF_THE_CHANGE * np.nan_to_num(abs(expected[name] - before[name]), posinf=0)
-            allowed = _by_step(allowed) + _OF_THE_LARGEST * sizes[:, np.newaxis]
-            suspect: Bools = counts & (gaps > allowed).any(axis=1)
+            changes = _by_step(np.nan_to_num(abs(expected[name] - before[name]), posinf=0))
+            allowed = _OF_THE_CHANGE * changes + _OF_THE_LARGEST * sizes[:, np.newaxis]
+            suspect: Bools = compared & (gaps > allowed).any(axis=1)
             for k in np.flatnonzero(suspect).tolist():
-                start = {other: rows[k] for other, rows in before.items()}
+                start = _row(before, k)
                 if not self._is_rounding(window[k], start, name, expected[name][k], gaps[k].max()):
-                    raise self._mismatch(window[k], name, found[name][k], expected[name][k])
-            plain = counts & ~suspect & (sizes > 0)
-            largest = max(largest, np.max(gaps.max(axis=1)[plain] / sizes[plain], initial=0))
+                    raise self._mismatch(window[k], name, kernel[name][k], expected[name][k])
+            agreed = compared & ~suspect & (sizes > 0)
+            largest = max(largest, np.max(gaps.max(axis=1)[agreed] / sizes[agreed], initial=0))
         return largest
 
     def _on_numpy(self, update: int, before: Variables) -> Variables:
@@ -110,34 +114,39 @@ class StepCheck:
     def _is_rounding(
         self, update: int, before: Variables, name: str, expected: Floats, gap: float
     ) -> bool:
-        """Is NumPy's own step so unsure, as where a sum cancels or a comparison is a tie?"""
+        """Returns whether a tiny nudge to the state moves NumPy's step about as far as the gap.
+
+        That happens where a sum cancels, or a comparison is a tie.
+        """
         for _ in range(_NUDGES):
-            nudges = {
-                # Other whole numbers may be counts, which rounding does not touch.
-                other: _NUDGE
-                * value
-                * self.generator.uniform(-1, 1, value.shape)
-                * ((value % 1 != 0) | (other == "w"))
-                for other, value in before.items()
-            }
+            nudges = {other: self._nudge(other, value) for other, value in before.items()}
             for sign in (1, -1):
-                nudged = {
-                    k: before[k] + sign * np.nan_to_num(nudge, posinf=0, neginf=0)
-                    for k, nudge in nudges.items()
-                }
+                nudged = {other: before[other] + sign * nudge for other, nudge in nudges.items()}
                 after = self._on_numpy(update, nudged)
                 if after and gap <= _MARGIN * _gaps(after[name][None], expected[None]).max():
                     return True
         return False
 
-    def _mismatch(self, update: int, name: str, found: Floats, expected: Floats) -> Mismatch:
-        worst = _gaps(found[None], expected[None]).argmax()
+    def _nudge(self, name: str, value: Floats) -> Floats:
+        """Returns a random change to a variable, of about the size of its rounding."""
+        nudge = _NUDGE * value * self.generator.uniform(-1, 1, value.shape)
+        if name != "w":  # Whole numbers may be counts, which rounding does not touch.
+            nudge = np.where(value % 1 == 0, 0, nudge)
+        return np.nan_to_num(nudge, posinf=0, neginf=0)
+
+    def _mismatch(self, update: int, name: str, kernel: Floats, expected: Floats) -> Mismatch:
+        """Returns the error that names the element in which the kernel is furthest from NumPy."""
+        worst = _gaps(kernel[None], expected[None]).argmax()
         setting = ", ".join(f"{key} = {value}" for key, value in self.parameters.items())
         return Mismatch(
             f"{self.algorithm.place}: compiled, it differs from NumPy. At t.step = {update:,}"
-            f"{f' with {setting}' if setting else ''}, s.{name} gets {found.flat[worst]:.10g} in "
+            f"{f' with {setting}' if setting else ''}, s.{name} gets {kernel.flat[worst]:.10g} in "
             f"place of {expected.flat[worst]:.10g}."
         )
+
+
+def _row(variables: Variables, k: int) -> Variables:
+    return {name: rows[k] for name, rows in variables.items()}
 
 
 def _by_step(rows: Floats) -> Floats:
@@ -151,6 +160,6 @@ def _largest(rows: Floats) -> Floats:
 
 
 def _gaps(a: Floats, b: Floats) -> Floats:
-    """Returns step × element. It is inf where only one is finite, and 0 where neither is."""
+    """Returns step × element of |a − b|: inf where only one is finite, and 0 where neither is."""
     gaps = np.nan_to_num(abs(a - b), nan=np.inf, posinf=np.inf)
     return _by_step(np.where(np.isfinite(a) | np.isfinite(b), gaps, 0))

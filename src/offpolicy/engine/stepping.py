@@ -1,4 +1,4 @@
-"""Takes one instance through a run by its kernel, and shows all its state after any update."""
+"""Takes one instance through a run on its kernel, and shows all its state after any update."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -15,14 +15,19 @@ from offpolicy.engine.dense.runner import Runner
 from offpolicy.engine.llvm.native import aligned_zeros
 from offpolicy.engine.playback import Playback, StreamPlayback, TablePlayback
 from offpolicy.engine.sparse.kernel import scalar_leaves
-from offpolicy.engine.sparse.learners import SparseLearners, as_numbers
+from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.engine.uncompiled import Variables
-from offpolicy.tasks.streams.steps import before_the_first
 from offpolicy.tracer.program import Program
+
+# The playback holds one more update than the kernel reads, for `gamma`, `rho_prev` and their like.
+_FOR_PREVIOUS_FIELDS = 1
 
 
 class Stepper(ABC):
-    """A run comes in pieces. While one is held, the playback has its transitions too."""
+    """Steps a kernel through a run that comes in pieces, which are stretches or chunks.
+
+    While a piece is held, `playback` gives its transitions, so that NumPy can take the same steps.
+    """
 
     playback: Playback
     done = 0  # The number of updates that the kernel has made.
@@ -36,11 +41,11 @@ class Stepper(ABC):
         """Makes all updates before this one, which is in the piece or just after it."""
 
     @abstractmethod
-    def _numbers(self) -> Floats:
+    def _state_row(self) -> Floats:
         """Returns a copy of the state, as one row."""
 
     @abstractmethod
-    def _named(self, rows: Floats) -> Variables:
+    def _variables(self, rows: Floats) -> Variables:
         """Returns each variable in some rows of state. One that is never read may be left out."""
 
     def states(self, window: range) -> Variables:
@@ -48,109 +53,112 @@ class Stepper(ABC):
         rows = []
         for update in range(window.start, window.stop + 1):
             self.advance_to(update)
-            rows.append(self._numbers())
-        return self._named(np.array(rows))
+            rows.append(self._state_row())
+        return self._variables(np.array(rows))
 
 
-class DenseStepper(Runner, Stepper):
-    """Steps the kernel that finite tasks have, through a trajectory's first run."""
+class DenseStepper(Stepper):
+    """Steps the dense kernel through a trajectory's first run. `parameters` are of one instance."""
 
     def __init__(self, program: Program, parameters: Columns, trajectory: Trajectory) -> None:
-        """`parameters` are of one instance."""
-        self.trajectory = trajectory.of(0, 1).without_errors()
+        self.trajectory = trajectory.sliced(0, 1).without_errors()
         ((graph, rows, free),) = program.parts(parameters)
-        super().__init__(graph, rows, free, self.trajectory)
+        self.runner = Runner(graph, rows, free, self.trajectory)
         self.playback: TablePlayback = TablePlayback(self.trajectory)
         self.ranks = program.ranks
-        # One more update is held than the kernel reads, for a transition's `gamma` and its like.
-        self.reach += 1
-        self._lane, self._shared = self.memory["lanes"][0, :, 0], self.memory["shared"][:, 0]
+        self._lane = self.runner.memory["lanes"][0, :, 0]
+        self._shared = self.runner.memory["shared"][:, 0]
+        self._stop = np.zeros(1, np.int64)
 
     def pieces(self) -> Iterator[tuple[range, bool]]:
-        trajectory, code, self._stop = self.trajectory, self.kernel.code, np.zeros(1, np.int64)
-        by_run = self._by_run(trajectory, np.arange(1))
-        bound = self._prepare(trajectory) | self._with_strides(by_run)
-        # It is one segment that never ends, so no error is summed and no lane is dropped.
-        bound |= code.bind(runs=1, groups=self._start(self.tiles[0]), stop_segment=1)
-        bound |= code.bind(stops=self._stop)
-        code(bound | {"fresh": 1})
-        for stretch in with_history(trajectory.stretches(), self.reach, trajectory.before_first):
-            bound |= self._updates_of(stretch) | code.bind(times=stretch.times)
-            arguments = code.converted(bound)
-            self._call, self._column = partial(code.call, *arguments.values()), arguments["start"]
-            self._first = stretch.first_update
+        """Holds each stretch in turn. Yields its updates, and whether it is the last."""
+        trajectory, runner, code = self.trajectory, self.runner, self.runner.code
+        by_run = runner.arrays_by_run(trajectory, np.arange(1))
+        bound = runner.load_trajectory(trajectory) | runner.bind_by_run(by_run)
+        bound |= runner.load_tile(runner.tiles[0])
+        # The run is one segment that never ends, so no error is summed and no lane is dropped.
+        bound |= code.bind(runs=1, stop_segment=1, stops=self._stop)
+        code(bound | {"starts_run": 1})
+        back = runner.reach + _FOR_PREVIOUS_FIELDS
+        for stretch in with_history(trajectory.stretches(), back, trajectory.before_first):
+            arguments = code.converted(bound | runner.bind_stretch(stretch))
+            self._call = partial(code.call, *arguments.values())
+            self._start, self._first_update = arguments["start"], stretch.first_update
             updates = self.playback.hold(stretch)
             yield updates, stretch.is_last
             self.advance_to(updates.stop)
 
     def advance_to(self, update: int) -> None:
-        self._column.value = self.done - self._first
-        self._stop[0], self.done = update - self._first, update
+        """Calls the kernel on the stretch's columns from update `done` to this one."""
+        self._start.value = self.done - self._first_update
+        self._stop[0] = update - self._first_update
         self._call()
+        self.done = update
 
-    def _numbers(self) -> Floats:
+    def _state_row(self) -> Floats:
         return np.concatenate((self._lane, self._shared))
 
-    def _named(self, rows: Floats) -> Variables:
-        kernel, size = self.kernel, self.trajectory.layout.size
-        shared = {leaf: kernel.lane_size + slot for leaf, slot in kernel.shared_slots.items()}
-        return {
-            str(leaf.value): rows[:, first : first + size**leaf.rank].reshape(
-                -1, *[size] * leaf.rank
-            )
-            for leaf, first in (kernel.lane_slots | shared).items()
-            if leaf.op == "state" and leaf.value in self.ranks
-        }
+    def _variables(self, rows: Floats) -> Variables:
+        """Cuts the rule's variables out of rows that have the lane slots, then the shared ones."""
+        slots, size = self.runner.slots, self.trajectory.layout.size
+        shared = {leaf: slots.lane_count + slot for leaf, slot in slots.shared.items()}
+        variables = {}
+        for leaf, first in (slots.lane | shared).items():
+            if leaf.op == "state" and leaf.value in self.ranks:
+                columns = rows[:, first : first + size**leaf.rank]
+                variables[str(leaf.value)] = columns.reshape(-1, *[size] * leaf.rank)
+        return variables
 
 
 class SparseStepper(Stepper):
-    """Steps the sparse kernel through a run of a stream."""
+    """Steps the sparse kernel through a run of a stream. `parameters` are of one instance."""
 
     def __init__(
         self, program: Program, parameters: Columns, run: ChunkedRun, size: int, active: int
     ) -> None:
-        """`parameters` are of one instance."""
         (group,) = SparseLearners(program, parameters, size, active).groups
-        self.rule, self.code, self.ranks = group.rule, group.code, program.ranks
+        self.rule, self.code = group.rule, group.code
         self.playback: StreamPlayback = StreamPlayback(run, size)
-        self.arrays = group.new_arrays(run) | {"watched": np.arange(size)}
-        self.arrays["snapshots"] = aligned_zeros(size, group.shape.width)
+        self.ranks = program.ranks
+        self.arrays = group.new_arrays(run, watched=np.arange(size))
+        self.arrays["snapshots"] = aligned_zeros(size, group.layout.width)
         self.arrays["stops"] = np.zeros(1, np.int64)
         self.bound = self.code.bind(
-            **self.arrays, segments=1, watched_count=size, chance_key=run.chance_key
+            **self.arrays, stop_count=1, watched_count=size, chance_key=run.chance_key
         )
 
     def pieces(self) -> Iterator[tuple[range, bool]]:
-        # One more record is held than the kernel reads, for a transition's `gamma` and its like.
-        back, earlier = self.rule.lag + 1, None
-        chunks = (steps for steps, _ in self.playback.run.chunks())
+        """Holds each chunk in turn. Yields its updates, and whether it is the last."""
+        back = self.rule.lag + _FOR_PREVIOUS_FIELDS
+        chunks = (steps for steps, _ in self.playback.run.chunks_with_history(back))
         for steps, following in pairwise(chain(chunks, [None])):
             assert steps is not None
-            earlier = before_the_first(steps.dtype, back) if earlier is None else earlier
-            held, updates = (
-                np.concatenate([earlier, steps]),
-                range(self.done, self.done + len(steps)),
-            )
-            self.bound |= self.code.bind(steps=as_numbers(held[1:]), first_step=updates.start)
-            self.playback.hold(held, updates.start - back)
+            updates = range(self.done, self.done + len(steps) - back)
+            records = steps[_FOR_PREVIOUS_FIELDS:].view(np.uint8)
+            self.bound |= self.code.bind(steps=records, first_step=updates.start)
+            self.playback.hold(steps, updates.start - back)
             yield updates, following is None
             self.advance_to(updates.stop)
-            earlier = held[-back:]
 
     def advance_to(self, update: int) -> None:
-        first = self.bound["first_step"]
-        self.arrays["stops"][0] = update - first
-        self.code(self.bound | {"start": self.done - first, "taken": 0, "shown": 0})
+        """Calls the kernel on the chunk's steps from update `done` to this one."""
+        self.arrays["stops"][0] = update - self.bound["first_step"]
+        self._call(snapshot_count=0, snapshot_vector=0)
         self.done = update
 
-    def _numbers(self) -> Floats:
-        parts, position = [], self.done - self.bound["first_step"]
-        for shown in range(len(self.rule.vectors)):
-            self.code(self.bound | {"start": position, "taken": 1, "shown": shown})
-            parts.append(self.arrays["snapshots"][:, 0].copy())
-        return np.concatenate([*parts, self.arrays["scalars"][:, 0]])
+    def _call(self, **snapshot: int) -> None:
+        self.code(self.bound | snapshot | {"start": self.done - self.bound["first_step"]})
 
-    def _named(self, rows: Floats) -> Variables:
+    def _state_row(self) -> Floats:
+        """Asks the kernel for each vector, since idle features in its memory are out of date."""
+        vectors = []
+        for number in range(len(self.rule.vectors)):
+            self._call(snapshot_count=1, snapshot_vector=number)
+            vectors.append(self.arrays["snapshots"][:, 0].copy())
+        return np.concatenate([*vectors, self.arrays["scalars"][:, 0]])
+
+    def _variables(self, rows: Floats) -> Variables:
+        """Cuts the rule's variables out of rows that have the vectors, then the scalars."""
         size, vectors = self.playback.size, self.rule.vectors
         variables = {name: rows[:, k * size : (k + 1) * size] for k, name in enumerate(vectors)}
         for column, leaf in enumerate(scalar_leaves(self.rule), size * len(vectors)):

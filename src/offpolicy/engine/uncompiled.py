@@ -27,14 +27,14 @@ def working_bytes(ranks: dict[str, int], size: int) -> int:
     return 8 * _COPIES * sum(size**rank for rank in ranks.values())
 
 
-def _played(run: Trajectory | Playback) -> Playback:
+def _playback_of(run: Trajectory | Playback) -> Playback:
     return run if isinstance(run, Playback) else TablePlayback(run)
 
 
 def advance(
     algorithm: Algorithm, rule: Rule, variables: Variables, t: Transition, values: dict[str, Any]
 ) -> Variables:
-    """The state variables after one step of `rule`, which `algorithm.start` gave."""
+    """Returns the state variables after one step of `rule`, which `algorithm.start` gave."""
     state = State(**{name: value.copy()[()] for name, value in variables.items()})
     algorithm.check_returned(rule(state, t, **values))
     after = {}
@@ -49,12 +49,12 @@ def advance(
 def states(
     algorithm: Algorithm, parameters: Mapping[str, Any], run: Trajectory | Playback, strict: bool
 ) -> Iterator[Variables]:
-    """The state before each update, and after the last. It ends early if the weights diverge.
+    """Yields the state before each update, and after the last. It ends early if w diverges.
 
     Where compiled code would give inf or NaN, Python may raise an error, as for a singular
     matrix. Unless `strict`, that is divergence too.
     """
-    playback = _played(run)
+    playback = _playback_of(run)
     variables = zero_state(algorithm, len(playback.initial_weights))
     variables["w"] = np.array(playback.initial_weights, float)
     values = arguments(algorithm, parameters)
@@ -67,15 +67,15 @@ def states(
             if not np.isfinite(variables["w"]).all():
                 return
     except (Exception, SystemExit) as fault:
-        counts = isinstance(fault, OverflowError) or (is_numerical(fault) and not strict)
-        if not (counts or is_blown_up(variables)):
+        is_divergence = isinstance(fault, OverflowError) or (is_numerical(fault) and not strict)
+        if not (is_divergence or is_blown_up(variables)):
             raise algorithm.failure(fault) from None
 
 
 def snapshots(
     algorithm: Algorithm, parameters: Mapping[str, Any], trajectory: Trajectory
 ) -> Floats:
-    """Segment × feature: the weights at the end of each. After they diverge, inf."""
+    """Returns segment × feature: the weights at each segment's end, or inf once they diverge."""
     stops = trajectory.updates_before(trajectory.edges[1:])
     weights = np.full((len(stops), trajectory.layout.size), np.inf)
     with np.errstate(all="ignore"), algorithm.without_global_draws():
@@ -91,10 +91,11 @@ def run_uncompiled(
     strict: bool = False,
 ) -> tuple[Floats, Floats]:
     """Returns the sums of the error by measure and segment, as a kernel does, and the last w."""
-    playback, taken = _played(run), 0
+    playback = _playback_of(run)
+    taken = 0
     sums = np.zeros((playback.measures, len(playback.edges) - 1))
     with np.errstate(all="ignore"), algorithm.without_global_draws():
-        weights = _Weights(states(algorithm, parameters, playback, strict), playback)
+        weights = _LazyWeights(states(algorithm, parameters, playback, strict), playback)
         for updates in playback.evaluations():
             distinct, positions = np.unique(updates, return_inverse=True)
             errors = _errors(playback, weights, distinct)
@@ -102,11 +103,16 @@ def run_uncompiled(
             np.add.at(sums.T, segments, errors.T[positions])
             taken += len(updates)
         last = weights.after(np.inf)
-    finite = np.logical_and.accumulate(np.isfinite(sums).all(axis=0))
-    return np.where(finite, sums, np.inf), last
+    return inf_once_diverged(sums), last
 
 
-class _Weights:
+def inf_once_diverged(sums: Floats) -> Floats:
+    """Returns measure × segment × …, with inf from the first segment where a sum is not finite."""
+    finite_so_far = np.logical_and.accumulate(np.isfinite(sums).all(axis=0))
+    return np.where(finite_so_far, sums, np.inf)
+
+
+class _LazyWeights:
     """Runs a rule as far as its weights are asked for."""
 
     def __init__(self, states: Iterator[Variables], playback: Playback) -> None:
@@ -123,7 +129,7 @@ class _Weights:
         return self.w
 
 
-def _errors(playback: Playback, weights: _Weights, updates: Ints) -> Floats:
+def _errors(playback: Playback, weights: _LazyWeights, updates: Ints) -> Floats:
     """Returns measure × time: the errors after each of some rising numbers of updates."""
     errors, columns = np.empty((playback.measures, len(updates))), playback.columns
     batch = max(1, min(_BATCH, _BATCH_NUMBERS // len(columns)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
 from offpolicy.engine.data.stretches import reach
-from offpolicy.engine.data.trajectory import Trajectory, record
+from offpolicy.engine.data.trajectory import Trajectory, trajectories_of_run
 from offpolicy.engine.dense.lanes import pack
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
@@ -57,14 +57,14 @@ class Costs:
         """It has the layout of the real ones and as many runs, but no steps."""
         experiment, edges = self.experiment, np.array([0, 1])
         run = Run(self.experience.features(0), edges[:1])
-        one = record(experiment.task, run, experiment.compiled_measures, edges)[0]
+        one = trajectories_of_run(experiment.task, run, experiment.compiled_measures, edges)[0]
         share = replace(
-            one.share,
-            in_step=one.share.in_step and not experiment.schedule.episodes,
+            one.target,
+            in_step=one.target.in_step and not experiment.schedule.episodes,
             is_long=experiment.steps > STRETCH,
             evaluated=self._evaluated_share,
         )
-        return replace(one, share=share, runs=range(experiment.runs))
+        return replace(one, target=share, runs=range(experiment.runs))
 
     @cached_property
     def _updates(self) -> float:
@@ -97,7 +97,7 @@ class Costs:
             packing = pack(graph, free, len(rows), self.trajectory, _NOMINAL_REGISTER)
             cost += packing.cost
             tiles += [rows[tile] for tile in packing.tiles]
-        if self.trajectory.share.is_long and _looks_anywhere(label):
+        if self.trajectory.target.is_long and _looks_anywhere(label):
             cost += len(tiles) * _SECONDS_TO_LOOK_FAR_BACK / SECONDS_PER_OPERATION
         return Work(cost, tiles, self._seconds_a_run(instance_count(parameters), len(tiles)))
 
@@ -105,11 +105,11 @@ class Costs:
         experiment = self.experiment
         sums = instances * len(experiment.measures) * len(self.experience.edges)
         seconds = sums * _SECONDS_PER_SUM
-        if not self.trajectory.share.in_step or experiment.custom_measures:
+        if not self.trajectory.target.in_step or experiment.custom_measures:
             seconds += _SECONDS_PER_CALL + tiles * _SECONDS_PER_TILE
             seconds += experiment.steps * _SECONDS_PER_SAMPLE  # To find the target's steps.
-        if self.trajectory.share.is_long:
-            is_alone = experiment.runs == 1 or not self.trajectory.share.in_step
+        if self.trajectory.target.is_long:
+            is_alone = experiment.runs == 1 or not self.trajectory.target.in_step
             each = self._seconds_per_sample + _SECONDS_TO_WAIT_FOR_A_SAMPLE * is_alone
             seconds += tiles * experiment.steps * each
         return seconds * len(experiment.task.targets)
@@ -127,7 +127,7 @@ class Costs:
         """For one run, and all instances."""
         experiment, (states, size) = self.experiment, self.experience.features(0).shape
         seconds = _SECONDS_TO_SAMPLE_ALONE if experiment.schedule.episodes else _SECONDS_PER_RUN
-        if not self.trajectory.share.is_long:
+        if not self.trajectory.target.is_long:
             seconds += experiment.steps * self._seconds_per_sample
         if not self.experience.has_fixed_features:
             forms = len(experiment.task.targets) * len(experiment.compiled_measures)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from offpolicy.common.arrays import Columns
-from offpolicy.engine.data.outcome_table import FIELDS
+from offpolicy.engine.data.outcome_table import COLUMNS
 from offpolicy.engine.uncompiled import working_bytes
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
@@ -89,7 +89,7 @@ class StreamCosts(Costs):
         if dense and stream.size > WIDEST_DENSE:
             held += max(working_bytes(ranks, stream.size) for ranks in dense)
             # A rule may look back to any step.
-            held += experiment.steps * (stream.dtype.itemsize + 8 * len(FIELDS))
+            held += experiment.steps * (stream.dtype.itemsize + 8 * len(COLUMNS))
         elif dense:
             rank = max(max(ranks.values()) for ranks in dense)
             held += stream.whole_run_bytes(experiment.steps) + 1024 * stream.size**rank

@@ -7,7 +7,7 @@ import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.arrays import Columns, Ints
-from offpolicy.engine.data.trajectory import Trajectory, record
+from offpolicy.engine.data.trajectory import Trajectory, trajectories_of_run
 from offpolicy.engine.uncompiled import states
 from offpolicy.simulation.mdp_scoring import own_errors
 from offpolicy.simulation.mdp_source import Experience
@@ -28,7 +28,7 @@ def inspect_run(
     else:
         whole, task = experience.run(run), experiment.task
         edges, names = np.array([0, len(whole.outcomes)]), [each.name for each in task.targets]
-        trajectories = record(task, whole, experiment.compiled_measures, edges)
+        trajectories = trajectories_of_run(task, whole, experiment.compiled_measures, edges)
     length = trajectories[0].edges[-1]
     steps = np.append(np.arange(0, length, every), length)
     built_in = len(experiment.measures) - len(experiment.custom_measures)

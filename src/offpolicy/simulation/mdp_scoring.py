@@ -31,7 +31,7 @@ def _own_initial_errors(experiment: Experiment, trajectories: list[Trajectory]) 
 
 def _each_run(trajectories: list[Trajectory]) -> Iterator[list[Trajectory]]:
     for run in range(len(trajectories[0].runs)):
-        yield [trajectory.of(run, run + 1) for trajectory in trajectories]
+        yield [trajectory.sliced(run, run + 1) for trajectory in trajectories]
 
 
 class MeasuredSweep:

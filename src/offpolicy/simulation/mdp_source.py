@@ -8,7 +8,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.engine.data.outcome_table import row_kind
-from offpolicy.engine.data.trajectory import Trajectory, record_runs
+from offpolicy.engine.data.trajectory import Trajectory, trajectories_of_runs
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.tasks.mdp.model import END, RandomFeatures
 from offpolicy.tasks.mdp.runs import Run, Runs, Steps
@@ -218,7 +218,7 @@ class Experience:
         if runs in self._batches:
             return self._batches[runs]
         task, measures = self.experiment.task, self.experiment.compiled_measures
-        batch = record_runs(task, self.runs(runs), measures, self.edges)
+        batch = trajectories_of_runs(task, self.runs(runs), measures, self.edges)
         self._cached_bytes += len(runs) * self.run_bytes
         if self._cached_bytes < TRAJECTORY_CACHE_BYTES:
             self._batches[runs] = batch

@@ -79,7 +79,7 @@ def _scored(experience: Experience, label: Label, rows: Ints, runs: range) -> It
         size = max(size - size % _FEWEST_RUNS, _FEWEST_RUNS)
     for batch in experience.batches(runs):
         for first in range(0, len(batch[0].runs), size or 1):
-            some = [trajectory.of(first, first + (size or 1)) for trajectory in batch]
+            some = [trajectory.sliced(first, first + (size or 1)) for trajectory in batch]
             own_start = _own_start(start.sums_by_run, _first_updates(some)) if start else None
             yield sweep.sums_by_run(some), sweep.initial_errors(some), own_start
 

@@ -10,9 +10,9 @@ from offpolicy.algorithms.chance import chance_key
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
-from offpolicy.engine.data.outcome_table import Table
+from offpolicy.engine.data.outcome_table import OutcomeTable
 from offpolicy.engine.data.stretches import stretches_of
-from offpolicy.engine.data.trajectory import TargetData, Trajectory, assemble
+from offpolicy.engine.data.trajectory import TargetData, Trajectory, build_trajectories
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.measures.catalogue import needing
 from offpolicy.measures.forms import SampledMeasures, sampled_measures
@@ -126,7 +126,7 @@ class StreamExperience:
         fields = step_fields(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
         whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
         share = TargetData(
-            Table(fields, np.ascontiguousarray(rows)),
+            OutcomeTable(fields, np.ascontiguousarray(rows)),
             stretches=lambda _: stretches_of([whole], None, count),
             chance_key=lambda _: run.chance_key,
             make_forms=lambda _: [(m[None], y[None]) for m, y in run.measures.dense_forms(size)],
@@ -135,4 +135,5 @@ class StreamExperience:
             skips=evaluated is not None,
         )
         start = np.zeros(size)
-        return assemble([share], 1, features[None], start, run.measures.names, run.edges)[0][0]
+        names = run.measures.names
+        return build_trajectories([share], 1, features[None], start, names, run.edges)[0][0]

@@ -9,7 +9,7 @@ import numpy as np
 from offpolicy.algorithms.faults import Mismatch
 from offpolicy.common.arrays import Floats, Ints
 from offpolicy.common.errors import InputError, warn
-from offpolicy.engine.data.trajectory import Trajectory, record
+from offpolicy.engine.data.trajectory import Trajectory, trajectories_of_run
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
@@ -79,7 +79,7 @@ def trial_trajectories(experiment: Experiment, program: Program | None = None) -
     steps = min(experiment.steps, TRIAL_STEPS)
     run = Experience(replace(experiment, schedule=Schedule(steps))).run(0).first(steps)
     edges = np.arange(len(run.outcomes) + 1)
-    return record(experiment.task, run, experiment.compiled_measures[:1], edges)
+    return trajectories_of_run(experiment.task, run, experiment.compiled_measures[:1], edges)
 
 
 @dataclass

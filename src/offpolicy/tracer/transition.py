@@ -1,23 +1,21 @@
-"""The transition that a rule is traced with."""
+"""Makes the transition of symbols that a rule is traced with."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from offpolicy.algorithms.chance import DRAWS_PER_CALL
-from offpolicy.algorithms.contract import OWN, PREVIOUS, Size, Transition, Value
+from offpolicy.algorithms.contract import Size, Transition, Value
 from offpolicy.algorithms.counts import Count
 from offpolicy.common.blame import Untraceable
 from offpolicy.tracer.calls import Traced, as_operand, tensor_of
+from offpolicy.tracer.fields import CURRENT, FEATURES, NOW, PREVIOUS
 from offpolicy.tracer.graph import ZERO, Node, apply
 from offpolicy.tracer.paths import bounds, current_path
 from offpolicy.tracer.stops import gives_up_if
 from offpolicy.tracer.symbols import Symbol, content_of, symbol_of
 from offpolicy.tracer.tensors import constant
-
-_NOW = Node("step", (), 0, "step")
-_FEATURES = ("x", "x_next")
 
 
 def _node(scalar: Value) -> Node:
@@ -25,33 +23,41 @@ def _node(scalar: Value) -> Node:
 
 
 def _row(update: Value) -> Node:
-    """The row of the table of outcomes that an update had."""
-    return apply("row", _node(update), _NOW)
+    """Returns the node for an update's row in the table of outcomes."""
+    return apply("row", _node(update), NOW)
 
 
 def _field(row: Node, name: str) -> Symbol:
-    op, rank = ("features", 1) if name in _FEATURES else ("field", 0)
+    """Returns the symbol for one field or feature vector of a row."""
+    op, rank = ("features", 1) if name in FEATURES else ("field", 0)
     return symbol_of(Traced.of(Node(op, (row,), rank, name)))
 
 
 def _outcome(row: Node) -> dict[str, Any]:
-    return {name: _field(row, name) for name in (*_FEATURES, *OWN)}
+    """Returns a symbol for each attribute of `t` that comes from this row."""
+    return {name: _field(row, name) for name in (*FEATURES, *CURRENT)}
 
 
 @dataclass(frozen=True, slots=True)
 class TracedTransition(Transition):
+    """Holds a symbol for each field, and turns `past`, `again` and `random` into nodes."""
+
     @staticmethod
     def now() -> "TracedTransition":
-        leaves = (Node("step", (), int(f.name in _FEATURES), f.name) for f in fields(Transition))
-        traced = (Traced.of(leaf, Count if leaf == _NOW else np.float64) for leaf in leaves)
-        return TracedTransition(*map(symbol_of, traced))
+        """Returns the transition of the update that is being made."""
+        symbols = {"step": symbol_of(Traced.of(NOW, Count))}
+        for name in (*FEATURES, *CURRENT, *PREVIOUS):
+            leaf = Node("step", (), int(name in FEATURES), name)
+            symbols[name] = symbol_of(Traced.of(leaf, np.float64))
+        return TracedTransition(**symbols)
 
     def _earlier(self, k: Value) -> Transition:
+        """Returns `t.past(k)`, for a k that may be a symbol."""
         if np.ndim(k):
             raise Untraceable("t.past takes one number.")
         step = symbol_of(Traced.of(_node(self.step - np.floor(1.0 * k)), Count))
-        before = {name: _field(_row(step - 1), source) for name, source in PREVIOUS.items()}  # type: ignore[operator]
-        earlier = TracedTransition(step=step, **_outcome(_row(step)), **before)
+        previous = {name: _field(_row(step - 1), source) for name, source in PREVIOUS.items()}  # type: ignore[operator]
+        earlier = TracedTransition(step=step, **_outcome(_row(step)), **previous)
         lag = bounds(_node(k))
         if lag.low < 0:
             gives_up_if(apply("lt", _node(k), ZERO), "t.past is given a negative number.")
@@ -67,10 +73,11 @@ class TracedTransition(Transition):
         return replace(self, **_outcome(row)), _field(row, "reward_noise")
 
     def random(self, size: Size = None) -> Value:
+        """Returns a symbol for uniform draws, numbered by the calls so far on this path."""
         path = current_path()
         first = path.draws * DRAWS_PER_CALL
         path.draws += 1
         shape = () if size is None else np.empty(size, []).shape
         numbers = constant(np.reshape(first + np.arange(np.prod(shape)), shape))
-        draws = numbers.map(lambda number: apply("random", _NOW, number))
+        draws = numbers.map(lambda number: apply("random", NOW, number))
         return symbol_of(Traced(draws, frozenset([np.float64]), is_array=size is not None))

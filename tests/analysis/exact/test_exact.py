@@ -6,11 +6,11 @@ import pytest
 from offpolicy.algorithms import rules
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.exact.fixed_points import Solver, one_step_maps
-from offpolicy.engine.data.trajectory import record
+from offpolicy.engine.data.trajectory import trajectories_of_run
 
 from support import SMALL, experience, run, sweep_of, table, values_for
 
-BOOTSTRAP = {"zeta": 0.15, "lambda_": 0.3, "n": 2}
+TRACE_LENGTHS = {"zeta": 0.15, "lambda_": 0.3, "n": 2}
 
 
 def solve(data, algorithm, target=0, **changes):
@@ -21,7 +21,7 @@ def solve(data, algorithm, target=0, **changes):
 
 def simulate(data, algorithm, target=0, **changes):
     edges = np.array([0, data.experiment.steps])
-    trajectories = record(data.experiment.task, data.run(0), ("ve",), edges)
+    trajectories = trajectories_of_run(data.experiment.task, data.run(0), ("ve",), edges)
     return sweep_of(algorithm, data, **changes).final_weights(trajectories[target])[0]
 
 
@@ -43,7 +43,7 @@ def deficient(tmp_path_factory):
 )
 def test_a_long_run_ends_at_the_fixed_point(algorithm, changes, deficient):
     listing = CATALOGUE[algorithm]
-    changes |= {k: v for k, v in BOOTSTRAP.items() if k in listing.algorithm.parameters}
+    changes |= {k: v for k, v in TRACE_LENGTHS.items() if k in listing.algorithm.parameters}
     alpha = 2**-14 if listing.alpha_name == "step size" else 100
     solution = solve(deficient, algorithm, **changes)
     assert solution.stable.all()

@@ -8,7 +8,7 @@ import scipy.special
 import scipy.stats
 
 import offpolicy
-from offpolicy.engine.data.trajectory import record
+from offpolicy.engine.data.trajectory import trajectories_of_run
 from offpolicy.engine.playback import TablePlayback
 from offpolicy.engine.uncompiled import run_uncompiled
 
@@ -18,7 +18,7 @@ from support import compiled, experience, named, sweep_of, values_for
 def trajectory_of(data, task=None, **changes):
     run = replace(data.run(0), **changes)
     edges = np.arange(data.experiment.steps + 1)
-    return record(task or data.experiment.task, run, ("ve",), edges)[0]
+    return trajectories_of_run(task or data.experiment.task, run, ("ve",), edges)[0]
 
 
 def played(trajectory):
@@ -54,7 +54,7 @@ def test_draws_have_their_distributions_and_are_independent():
     assert scipy.stats.kstest(draws.ravel(), "uniform").pvalue > 1e-3
     correlations = np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) - np.eye(36)
     assert abs(correlations).max() < 4.5 / np.sqrt(3000)
-    assert len({t.share.chance_key(0) for t in experience("rooms").trajectories(0)}) == 8
+    assert len({t.target.chance_key(0) for t in experience("rooms").trajectories(0)}) == 8
 
 
 def test_again_draws_from_the_same_state_under_the_behaviour():

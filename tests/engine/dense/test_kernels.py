@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.engine.data.trajectory import record
+from offpolicy.engine.data.trajectory import trajectories_of_run
 from offpolicy.engine.llvm.native import Function
 from offpolicy.tasks.mdp.runs import Run
 
@@ -109,7 +109,8 @@ def test_a_target_has_only_its_active_steps():
     data = experience("rooms", steps=5000)
     task = data.experiment.task
     active = sum(target.active[task.state[data.outcomes(0)]].sum() for target in task.targets)
-    assert sum(trajectory.updates for trajectory in data.trajectories(0)) == active == 2 * 5000
+    updates = sum(t.updates_before(t.edges[-1:]).item() for t in data.trajectories(0))
+    assert updates == active == 2 * 5000
 
 
 @pytest.mark.parametrize(
@@ -126,7 +127,7 @@ def test_indices_are_checked_before_compiled_code_sees_them(fault):
     given = good | fault
     run = Run(given["features"], given["outcomes"])
     with pytest.raises(ValueError, match=r"outcome|features|edges"):
-        record(experience("collision").experiment.task, run, ("ve",), given["edges"])
+        trajectories_of_run(experience("collision").experiment.task, run, ("ve",), given["edges"])
 
 
 HARDENED = """

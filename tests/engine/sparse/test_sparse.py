@@ -107,7 +107,10 @@ def test_no_bit_depends_on_neighbours_or_chunks_and_divergence_is_inf(tmp_path, 
 def test_td_0_touches_nothing_idle_and_obstacles_are_named(tmp_path):
     label = prepared("td", tmp_path)[1]
     rules = [rule for rule, *_ in sparse_parts(label.program, label.parameters, True)]
-    assert {(tuple(r.vectors), r.is_lazy) for r in rules} == {(("w",), False), (("w", "z"), True)}
+    assert {(tuple(r.vectors), bool(r.entries)) for r in rules} == {
+        (("w",), False),
+        (("w", "z"), True),
+    }
     label = prepared("lstd", tmp_path)[1]
     assert set(sparse_obstacles(label.program, label.parameters, True)) == {"uses a matrix"}
     label = prepared(clipped, tmp_path)[1]

@@ -253,12 +253,12 @@ def test_an_unknown_operation_or_an_assert_is_an_obstacle():
 
 
 @pytest.mark.parametrize("rule", [rules.gtd, rules.htd, damped])
-def test_usual_rules_take_no_plain_step_on_an_ordinary_log(rule, monkeypatch):
+def test_usual_rules_take_no_full_step_on_an_ordinary_log(rule, monkeypatch):
     def spoil(emitter, lanes):
-        emitter.scalars.store({kernel._DIVERGED: emitter.kind(np.nan)}, 0, lanes)
+        emitter.scalars.store({kernel._DIVERGED: emitter.lane_type(np.nan)}, 0, lanes)
 
-    monkeypatch.setattr(kernel._Emitter, "plain_step", spoil)
-    monkeypatch.setattr(learners, "kernel", kernel.kernel.__wrapped__)
+    monkeypatch.setattr(kernel._Emitter, "full_step", spoil)
+    monkeypatch.setattr(learners, "sparse_kernel", kernel.sparse_kernel.__wrapped__)
     steps = walk(2000, SIZE, ACTIVE)
     steps["pi"][1000:] = 0.5  # On-policy, HTD's two traces become equal.
     values = {"alpha": 0.01, "lambda_": 0.9, "eta": 1}

@@ -1,1 +1,1 @@
-"""The runs that a kernel reads, as arrays."""
+"""Holds runs as the arrays that a kernel reads. Nothing here loads LLVM."""

@@ -1,45 +1,57 @@
-"""One run of a stream, as chunks of step records."""
+"""Holds one run of a stream, which is read a chunk of step records at a time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints
-from offpolicy.engine.data.outcome_table import FIELDS
+from offpolicy.engine.data.outcome_table import COLUMNS
 from offpolicy.measures.forms import SampledMeasures
+from offpolicy.tasks.streams.steps import before_the_first
+from offpolicy.tracer.fields import FIELDS, STREAM_CONSTANTS
 
 
 @dataclass(frozen=True)
 class ChunkedRun:
-    # Each chunk of steps, and the places in it before which the error is taken.
+    """Gives a run's steps in chunks, and says when and how its error is taken."""
+
+    # Yields each chunk, with the positions of its steps before which the error is taken.
     chunks: Callable[[], Iterable[tuple[Array, Ints]]]
     measures: SampledMeasures
-    edges: Ints  # Errors are summed between these, which count evaluations.
-    psi: Floats
-    chance_key: int
+    edges: Ints
+    psi: Floats  # The values of STREAM_CONSTANTS.
+    chance_key: int  # Seeds `t.random`.
+
+    def chunks_with_history(self, lag: int) -> Iterator[tuple[Array, Ints]]:
+        """Yields what `chunks` does, with the `lag` earlier records put in front of each chunk."""
+        earlier = None
+        for steps, evaluated in self.chunks():
+            if lag:
+                if earlier is None:
+                    earlier = before_the_first(steps.dtype, lag)
+                as_bytes = [earlier.view(np.uint8), steps.view(np.uint8)]  # They copy faster.
+                steps = np.concatenate(as_bytes).view(steps.dtype)
+                earlier = steps[-lag:].copy()
+            yield steps, evaluated
 
     def first_update_without_reward(self) -> "ChunkedRun":
-        """Returns a run of the first step alone, with a segment before it and one after."""
+        """Returns a run of the first step with r = 0, and a segment before it and one after."""
         steps = next(iter(self.chunks()))[0][:1].copy()
         steps["reward"] = 0
         return replace(self, chunks=lambda: [(steps, np.arange(2))], edges=np.arange(3))
 
 
 def step_fields(steps: Array, psi: Floats) -> Floats:
-    """Returns step × FIELDS: the table of outcomes that has a row for each step."""
-    fields = {
-        "r": steps["reward"],
-        "gamma_next": steps["gamma"],
-        "rho": steps["pi"] / steps["b"],
-        "pi": steps["pi"],
-        "b": steps["b"],
-        "psi_0": psi[0],
-        "psi_max": psi[1],
-        "gamma_after": steps["gamma"] * (steps["truncated"] == 0),
-        # `t.again` is refused, and these keep it inside the table all the same.
-        "first_outcome": np.arange(len(steps)),
-        "threshold": np.inf,
-        "reward_noise": 0,
-    }
-    return np.column_stack(np.broadcast_arrays(*(fields[name] for name in FIELDS)))
+    """Returns step × COLUMNS: a table of outcomes with one row for each of a stream's steps."""
+
+    def read(name: str) -> Array:
+        return psi[STREAM_CONSTANTS.index(name)] if name in STREAM_CONSTANTS else steps[name]
+
+    fields = np.zeros((len(steps), len(COLUMNS)))
+    for column, field in enumerate(FIELDS):
+        fields[:, column] = field.of_stream(read)
+    # `t.again` is refused on a stream, and these keep it inside the table all the same.
+    fields[:, COLUMNS.index("first_outcome")] = np.arange(len(steps))
+    fields[:, COLUMNS.index("threshold")] = np.inf
+    return fields

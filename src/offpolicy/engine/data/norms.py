@@ -1,6 +1,6 @@
-"""The error ‖M·w − y‖: M and y, packed in the form that is cheapest to evaluate.
+"""Packs the M and y of an error ‖M·w − y‖ in the form that is cheapest for a kernel to evaluate.
 
-Every array here has a leading axis of runs.
+R is the triangular factor of [M | −y]. Every array here has a leading axis of runs.
 """
 
 from dataclasses import dataclass
@@ -16,38 +16,39 @@ Form = tuple[Floats, Floats]  # M and y.
 
 
 @dataclass(frozen=True)
-class Shape:
-    """What the code depends on.
+class NormShape:
+    """Says how a norm is packed, which is all that its code depends on.
 
-    triangle: R over the first `columns` weights, written out; gathered: over those in `indices`.
+    triangle: R, over all `columns` weights, with code written out for each entry.
+    gathered: R, over only the `columns` weights that M reads. The indices say which.
     blocks:   R in blocks of rows, each with its constants and then its columns from the diagonal.
-    sparse:   M itself, each row with its constant and `columns` entries. indices[0] counts rows.
-    absolute: the same, for the sum of absolute values in place of the Euclidean norm.
+    sparse:   M itself, each row with its constant and `columns` entries. The first index counts
+              the rows, and the others are the entries' columns.
+    absolute: As sparse, for the sum of absolute values in place of the Euclidean norm.
     """
 
     form: Literal["triangle", "gathered", "blocks", "sparse", "absolute"]
     columns: int
 
 
-@dataclass(frozen=True)
-class Norm:
-    indices: Ints
-    numbers: Floats  # For each run, as many as the multiply-adds that it takes.
+def shapes(forms: list[Form], unroll: bool, order: int) -> list[NormShape]:
+    """Returns the cheapest shape for each run. It fits every target's form, so one kernel does.
 
-
-def shapes(forms: list[Form], unroll: bool, order: int) -> list[Shape]:
-    """For each run, one shape for all the targets' forms, so that one kernel serves them."""
+    `order` is 2 for the Euclidean norm, and 1 for the sum of absolute values.
+    """
     size, rows = forms[0][0].shape[2], max(m.shape[1] for m, _ in forms)
 
-    def by_columns_used(count: int) -> Shape:
-        return Shape("gathered", count) if 4 * count <= 3 * size else Shape("triangle", size)
+    def by_columns_used(count: int) -> NormShape:
+        return (
+            NormShape("gathered", count) if 4 * count <= 3 * size else NormShape("triangle", size)
+        )
 
-    def by_longest_row(count: int) -> Shape:
+    def by_longest_row(count: int) -> NormShape:
         if order == 1:
-            return Shape("absolute", count)
+            return NormShape("absolute", count)
         # A sparse entry costs about two dense ones, and the triangle has size² / 2 of those.
         is_sparse = 4 * count * rows < size * size
-        return Shape("sparse", count) if is_sparse else Shape("blocks", size)
+        return NormShape("sparse", count) if is_sparse else NormShape("blocks", size)
 
     if unroll and order == 2:
         choose, counts = by_columns_used, [np.any(m, axis=1).sum(axis=1) for m, _ in forms]
@@ -59,14 +60,23 @@ def shapes(forms: list[Form], unroll: bool, order: int) -> list[Shape]:
     return [chosen[count] for count in by_run]
 
 
-def pack(m: Floats, y: Floats, shape: Shape) -> Norm:
-    packers = {"blocks": _blocks, "sparse": _sparse, "absolute": _sparse}
-    indices, numbers = packers.get(shape.form, _triangle)(m, y, shape)
-    return Norm(*(np.ascontiguousarray(a).reshape(len(m), -1) for a in (indices, numbers)))
+def pack(m: Floats, y: Floats, shape: NormShape) -> tuple[Ints, Floats]:
+    """Returns the indices and the numbers that the kernel reads, with a row for each run.
+
+    A run has as many numbers as its error takes multiply-adds.
+    """
+    if shape.form == "blocks":
+        indices, numbers = _blocks(m, y)
+    elif shape.form in ("sparse", "absolute"):
+        indices, numbers = _sparse(m, y, shape.columns)
+    else:
+        indices, numbers = _triangle(m, y, shape.columns)
+    indices, numbers = np.ascontiguousarray(indices), np.ascontiguousarray(numbers)
+    return indices.reshape(len(m), -1), numbers.reshape(len(m), -1)
 
 
 def _factor(m: Floats, y: Floats) -> Floats:
-    """Square, triangular R with ‖R·(w, 1)‖ = ‖M·w − y‖. It exists whatever the rank of M."""
+    """Returns the square, triangular R with ‖R·(w, 1)‖ = ‖M·w − y‖, whatever the rank of M."""
     runs, rows, size = m.shape
     factor = np.zeros((runs, size + 1, size + 1))
     if rows:
@@ -74,26 +84,28 @@ def _factor(m: Floats, y: Floats) -> Floats:
     return factor
 
 
-def _triangle(m: Floats, y: Floats, shape: Shape) -> tuple[Ints, Floats]:
-    chosen = np.sort(np.argsort(~np.any(m, axis=1), kind="stable")[:, : shape.columns])
+def _triangle(m: Floats, y: Floats, width: int) -> tuple[Ints, Floats]:
+    """Returns `width` columns that include all that M uses, and the triangle of R over those."""
+    chosen = np.sort(np.argsort(~np.any(m, axis=1), kind="stable")[:, :width])
     factor = _factor(np.take_along_axis(m, chosen[:, np.newaxis], axis=2), y)
     factor[:, -1, -1] **= 2
-    return chosen, factor[:, *np.triu_indices(shape.columns + 1)]
+    return chosen, factor[:, *np.triu_indices(width + 1)]
 
 
-def _sparse(m: Floats, y: Floats, shape: Shape) -> tuple[Ints, Floats]:
+def _sparse(m: Floats, y: Floats, width: int) -> tuple[Ints, Floats]:
+    """Returns each row's non-zero columns, and its constant followed by their entries."""
     runs, rows, _ = m.shape
-    columns = np.argsort(m == 0, kind="stable")[..., : shape.columns]
+    columns = np.argsort(m == 0, kind="stable")[..., :width]
     numbers = np.dstack([-y, np.take_along_axis(m, columns, axis=2)])
     return np.column_stack([np.full(runs, rows), columns.reshape(runs, -1)]), numbers
 
 
-def _blocks(m: Floats, y: Floats, _: Shape) -> tuple[Ints, Floats]:
+def _blocks(m: Floats, y: Floats) -> tuple[Ints, Floats]:
+    """Returns the number of blocks, and R block by block."""
     factor = _factor(m, y)[:, : max(m.shape[1], 1)]
     factor = np.pad(factor, ((0, 0), (0, -factor.shape[1] % BLOCK), (0, 0)))
-    parts = [
-        np.dstack([rows[..., -1], rows[..., first:-1]]).mT
-        for first in range(0, factor.shape[1], BLOCK)
-        for rows in [factor[:, first : first + BLOCK]]
-    ]
-    return np.full(len(m), len(parts)), np.hstack(parts)
+    blocks = []
+    for first in range(0, factor.shape[1], BLOCK):
+        rows = factor[:, first : first + BLOCK]
+        blocks.append(np.dstack([rows[..., -1], rows[..., first:-1]]).mT)
+    return np.full(len(m), len(blocks)), np.hstack(blocks)

@@ -1,4 +1,4 @@
-"""What a kernel can read of each outcome, as a table."""
+"""Builds the table in which a kernel looks up the numbers of each step's outcome."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -6,56 +6,61 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.common.arrays import Floats, Ints
 from offpolicy.tasks.mdp.model import END, Model, Target
+from offpolicy.tracer.fields import CURRENT, FIELDS, PREVIOUS
 
-# The columns. They are read in pairs, so those that most rules need come first. The last three are
-# for drawing another outcome from the same state.
-FIELDS = (
-    *("r", "gamma_next", "rho", "gamma_after", "pi", "b", "psi_0", "psi_max"),
-    *("first_outcome", "threshold", "reward_noise"),
-)
+# The last three serve `t.again`. It starts at the first outcome of the same state, moves on while
+# its draw is at least the row's threshold, and adds noise of that deviation to the reward.
+COLUMNS = (*(field.name for field in FIELDS), "first_outcome", "threshold", "reward_noise")
+_CURRENT = {name: COLUMNS.index(name) for name in CURRENT}
+_PREVIOUS = {name: COLUMNS.index(source) for name, source in PREVIOUS.items()}
+
+
+def current_fields(row: Floats) -> dict[str, Any]:
+    """Returns the attributes of `t` that come from its row of the table, such as `r`."""
+    return {name: row[column] for name, column in _CURRENT.items()}
+
+
+def previous_fields(row: Floats) -> dict[str, Any]:
+    """Returns the attributes that the next `t` takes from this row, such as `rho_prev`."""
+    return {name: row[column] for name, column in _PREVIOUS.items()}
 
 
 def row_kind(rows: int) -> type[np.unsignedinteger[Any]]:
-    """The smallest type for the number of a row, of which a run has one for each step."""
+    """Returns the smallest type that can number so many rows. A run holds one for each step."""
     return np.uint8 if rows <= 2**8 else np.uint16 if rows <= 2**16 else np.uint32
 
 
 @dataclass(frozen=True)
-class Table:
-    """Its last row stands for the step before the first."""
+class OutcomeTable:
+    """Holds a row for each outcome, and a last row for the step before a run's first."""
 
-    fields: Floats  # row × FIELDS
-    feature_rows: Ints  # row × 2: where x and x′ are among the features, which end in zeros.
+    fields: Floats  # row × COLUMNS
+    feature_rows: Ints  # row × 2: which rows of `with_end_row(features)` are x and x′.
 
 
 @lru_cache(maxsize=8)  # One table serves every run, and a dense task's is large.
-def outcome_table(model: Model, target: Target, cuts: bool = False) -> Table:
-    """With `cuts`, all outcomes come a second time, as steps after which an episode is cut."""
-    psi_0, psi_max = model.psi(target)
+def outcome_table(model: Model, target: Target, cuts: bool = False) -> OutcomeTable:
+    """Returns the table for one target of a finite task.
+
+    With `cuts`, all outcomes come a second time, as steps after which the episode is cut short.
+    """
     first = np.searchsorted(model.state, model.state)
-    count, copies = len(first), 1 + cuts
-    # Each field's value by outcome, and before the first step.
-    values: dict[str, tuple[Array | float, float]] = {
-        "r": (target.reward, 0),
-        "gamma_next": (target.discount, 0),
-        "rho": (model.rho(target), 1),
-        "pi": (model.taken(target.policy), 1),
-        "b": (model.taken(model.behaviour), 1),
-        "psi_0": (psi_0, psi_0),
-        "psi_max": (psi_max, psi_max),
-        "gamma_after": (target.discount, 0),
-        "first_outcome": (first, copies * count),
-        "threshold": (_thresholds(model, first), np.inf),
-        "reward_noise": (model.reward_noise, 0),
-    }
-    fields = np.empty((copies * count + 1, len(FIELDS)))
-    for k, name in enumerate(FIELDS):
-        fields[:-1].reshape(copies, count, -1)[..., k], fields[-1, k] = values[name]
-    fields[count:, FIELDS.index("gamma_after")] = 0
+    count, copies = len(first), 2 if cuts else 1
+    fields = np.empty((copies * count + 1, len(COLUMNS)))
+    outcomes = fields[:-1].reshape(copies, count, -1)
+    for column, field in enumerate(FIELDS):
+        outcomes[..., column] = values = field.of_task(model, target)
+        fields[-1, column] = values if field.before_first is None else field.before_first
+        if cuts and field.when_cut is not None:
+            outcomes[1, :, column] = field.when_cut
+    outcomes[..., COLUMNS.index("first_outcome")] = first
+    outcomes[..., COLUMNS.index("threshold")] = _thresholds(model, first)
+    outcomes[..., COLUMNS.index("reward_noise")] = model.reward_noise
+    fields[-1, len(FIELDS) :] = len(fields) - 1, np.inf, 0  # Drawn again, this row gives itself.
     fields.flags.writeable = False
-    return Table(fields, _feature_rows(model, copies))
+    return OutcomeTable(fields, _feature_rows(model, copies))
 
 
 @lru_cache(maxsize=1)
@@ -66,13 +71,13 @@ def _feature_rows(model: Model, copies: int) -> Ints:
 
 
 def _thresholds(model: Model, first: Ints) -> Floats:
-    """Running sums of each state's chances, which no draw can pass after its last possible one."""
+    """Returns running sums of each state's probabilities, with inf from its last outcome on."""
     sums = np.append(0, np.cumsum(model.probability * model.taken(model.behaviour)))
     of_state = sums[np.searchsorted(model.state, model.state, side="right")]
     return np.where(sums[1:] < of_state, sums[1:] - sums[first], np.inf)
 
 
 def with_end_row(features: Floats) -> Floats:
-    """Features with a last row of zeros, which is x′ when an episode ends."""
+    """Returns the features with a last row of zeros, which is x′ when an episode ends."""
     zeros = np.zeros((*features.shape[:-2], 1, features.shape[-1]))
     return np.concatenate([features, zeros], axis=-2)

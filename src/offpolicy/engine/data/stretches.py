@@ -1,6 +1,5 @@
-"""A target's updates, a stretch at a time, so that a run of any length fits in memory."""
+"""Gives a target's updates a stretch at a time, so that a run of any length fits in memory."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -9,29 +8,33 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.tasks.mdp.runs import Steps
-from offpolicy.tracer.graph import Graph, Node, ordered
+from offpolicy.tracer.fields import lag_of
+from offpolicy.tracer.graph import Graph, ordered
 from offpolicy.tracer.simplify import simplify
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """Consecutive updates of some runs. The first two arrays may start with earlier updates."""
+    """Holds consecutive updates of some runs. `with_history` puts earlier ones in front."""
 
-    outcomes: Array  # run × update: rows of the table of outcomes.
-    rewards: Floats | None  # run × update, in place of the table's.
-    times: Ints  # The last evaluation before each new update, which is -1 before the first.
-    evaluations: int  # How many there have been when the stretch ends.
+    outcomes: Array  # run × update: each update's row in the table of outcomes.
+    rewards: Floats | None  # run × update, if they differ from the table's.
+    times: Ints  # For each new update, the number of the last evaluation before it, or else -1.
+    evaluations: int  # How many the run has had when the stretch ends.
     is_last: bool
-    first_update: int = 0  # The number of the one in column 0.
+    first_update: int = 0  # The number, within the run, of the update in column 0.
 
     @property
     def start(self) -> int:
-        """The column of the first new update."""
+        """Returns the column of the first new update."""
         return int(self.outcomes.shape[1]) - len(self.times)
 
 
 def stretches_of(pieces: Iterable[Steps], active: Bools | None, rows: int) -> Iterator[Stretch]:
-    """The updates of a target that is `active` at some of `rows` outcomes, or else at all."""
+    """Yields each piece of a run as a stretch, without the steps at which the target is inactive.
+
+    The task has `rows` outcomes. `active` marks the target's, and is None if it has them all.
+    """
     evaluations = 0
     for steps in pieces:
         outcomes, rewards, evaluated = steps.outcomes, steps.rewards, steps.evaluated
@@ -50,44 +53,45 @@ def stretches_of(pieces: Iterable[Steps], active: Bools | None, rows: int) -> It
 
 @lru_cache(maxsize=2000)
 def reach(graph: Graph) -> float:
-    """How many updates back a rule reads. It is inf if the rule computes how far."""
-
-    def lag(update: Node) -> float:
-        if update.op == "add" and update.args[1].op == "const":
-            return lag(update.args[0]) - float(update.args[1].value)
-        return 0 if update == Node("step", (), 0, "step") else math.inf
-
-    rows = (node for node in ordered(simplify(graph, {}).values()) if node.op == "row")
-    return max([0, *(lag(row.args[0]) for row in rows)])
+    """Returns how many updates back a rule reads, which is inf if the rule computes how far."""
+    nodes = ordered(simplify(graph, {}).values())
+    return max([0, *(lag_of(node) for node in nodes if node.op == "row")])
 
 
 def with_history(
     stretches: Iterable[Stretch], back: float, before_first: np.generic
 ) -> Iterator[Stretch]:
-    """Each after the `back` updates before it. Update -1 has the row `before_first`.
+    """Yields each stretch with the `back` updates before it put in front, for `t.past` to read.
 
-    The arrays of one stretch are reused for the next.
+    Update -1 has the row `before_first`. The arrays of one stretch are reused for the next.
     """
-    outcomes, rewards, updates = _History(before_first), _History(np.float64(0)), 0
+    outcomes, rewards = _History(before_first, back), _History(np.float64(0), back)
+    updates = 0
     for stretch in stretches:
         updates += len(stretch.times)
-        joined = outcomes.then(stretch.outcomes, back)
+        joined = outcomes.extend(stretch.outcomes)
         yield replace(
             stretch,
             outcomes=joined,
-            rewards=None if stretch.rewards is None else rewards.then(stretch.rewards, back),
+            rewards=None if stretch.rewards is None else rewards.extend(stretch.rewards),
             first_update=updates - joined.shape[1],
         )
 
 
 class _History:
-    def __init__(self, before_first: np.generic) -> None:
-        self.values: Array = np.full((1, 1), before_first)
+    """Keeps the last `back` columns of a run × update array from one stretch to the next."""
 
-    def then(self, new: Array, back: float) -> Array:
+    def __init__(self, before_first: np.generic, back: float) -> None:
+        self.values: Array = np.full((1, 1), before_first)
+        self.back = back
+
+    def extend(self, new: Array) -> Array:
+        """Returns the columns that are kept, followed by the new ones."""
+        back = self.back
         if not back:
             return np.ascontiguousarray(new, self.values.dtype)
-        held, (runs, count) = self.values.shape[1], new.shape
+        runs, count = new.shape
+        held = self.values.shape[1]
         if runs == 1 and held <= back:
             # In place, since a copy of all of a long run would double the memory.
             self.values.resize((1, held + count), refcheck=False)

@@ -1,8 +1,16 @@
-"""One target's share of some runs, as the arrays that a kernel reads."""
+"""Turns runs into the arrays that the dense kernel reads, for one target at a time.
+
+Targets learn from the same steps, but differ in ρ, rewards and errors, and may be active in
+only some states. So the work has two stages:
+
+1. A `TargetData` says what one target sees of the runs. A finite task's is made here, and a
+   stream's by its source.
+2. `build_trajectories` adds the features and the packed errors, which gives a `Trajectory`.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -11,96 +19,87 @@ import numpy as np
 from offpolicy.algorithms.chance import chance_key
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.engine.data import norms
+from offpolicy.engine.data.kernel_layout import MASK_BITS, UNROLL_LIMIT, Layout, sparsity
 from offpolicy.engine.data.norms import Form
-from offpolicy.engine.data.outcome_table import FIELDS, Table, outcome_table, row_kind, with_end_row
+from offpolicy.engine.data.outcome_table import (
+    COLUMNS,
+    OutcomeTable,
+    outcome_table,
+    row_kind,
+    with_end_row,
+)
 from offpolicy.engine.data.stretches import Stretch, stretches_of
 from offpolicy.measures.catalogue import MEASURES
 from offpolicy.measures.forms import exact_form, norm_by_run, norm_of
 from offpolicy.tasks.mdp.model import Model, initial_weights
 from offpolicy.tasks.mdp.runs import Run, Runs
 
-# Up to this many features, code is written out for each. Wider tasks get loops.
-UNROLL_LIMIT = 16
-MASK_BITS = 63  # Runs go side by side with at most this many features, which are bits of a mask.
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What a kernel's code depends on, beside the rule."""
-
-    size: int
-    active: int  # Non-zero features of a state, at most; 0 if too many to be worth listing.
-    binary: bool  # Every listed feature is 1.
-    norms: tuple[norms.Shape, ...]
-    row_kind: type[np.unsignedinteger[Any]]  # Of the number of a step's row of the table.
-    off_target: bool  # Some steps have ρ = 0.
-    rewards: bool  # Each step has a reward of its own.
-    skips: bool  # The error is not taken before every step.
-    snapshots: bool = False  # The weights are written out after each segment.
-
-    @property
-    def unroll(self) -> bool:
-        return self.size <= UNROLL_LIMIT
-
 
 @dataclass(frozen=True)
 class TargetData:
-    """What one target learns from. Its functions are given runs by their positions."""
+    """Says what one target sees of a batch of runs. A run is named by its position in the batch."""
 
-    table: Table
-    stretches: Callable[[Ints], Iterable[Stretch]]  # Of one run at a time, unless `in_step`.
-    chance_key: Callable[[int], int]
-    make_forms: Callable[[Floats], list[Form]]  # Of each measure, for a stack of features.
-    off_target: bool
+    table: OutcomeTable
+    # Yields the target's updates in the runs at some positions: one run only, unless `in_step`.
+    stretches: Callable[[Ints], Iterable[Stretch]]
+    chance_key: Callable[[int], int]  # Returns the seed of `t.random` in the run at a position.
+    # Returns each measure's M and y, given features as run × state × feature.
+    make_forms: Callable[[Floats], list[Form]]
+    off_target: bool  # Some steps have ρ = 0.
     in_step: bool = False  # All runs make their updates at the same times.
     is_long: bool = False  # A run has more than one stretch.
-    rewards: bool = False
-    evaluated: float = 1  # The share of steps before which the error is taken.
-    skips: bool = False
+    has_rewards: bool = False  # Rewards come with the steps, and not from the table.
+    evaluated: float = 1  # The fraction of steps before which the error is taken.
+    skips: bool = False  # The error is not taken before every step.
 
 
 @dataclass(frozen=True)
 class Trajectory:
-    """Errors are summed between consecutive `edges`, which count evaluations."""
+    """Holds all that the dense kernel reads, for one target on one or more runs of one layout."""
 
     layout: Layout
-    share: TargetData
-    runs: range  # Their positions in the share.
-    # The kernel's arguments that have a row for each run, or one row for all.
+    target: TargetData
+    runs: range  # Their positions in the target's batch.
+    # The kernel's arguments that have a row for each run, or else one row for all: the features,
+    # the lists of the non-zero ones, and each measure's packed norm.
     by_run: dict[str, Array]
     initial_weights: Floats
     initial_errors: Floats  # run × measure
     edges: Ints
     measures: tuple[str, ...]
 
-    def of(self, first: int, stop: int) -> "Trajectory":
-        """Some of its runs."""
-        return replace(
-            self,
-            runs=self.runs[first:stop],
-            by_run={name: a if len(a) == 1 else a[first:stop] for name, a in self.by_run.items()},
-            initial_errors=self.initial_errors[first:stop],
-        )
-
     @property
     def before_first(self) -> np.unsignedinteger[Any]:
-        """The table's row for the step before the first."""
-        return self.layout.row_kind(len(self.share.table.fields) - 1)
-
-    def _of_norms(self, part: str) -> list[Array]:
-        return [self.by_run[f"norm_{part}{m}"] for m in range(len(self.layout.norms))]
+        """Returns the number of the table's row for the step before a run's first."""
+        return self.layout.row_kind(len(self.target.table.fields) - 1)
 
     @property
     def error_operations(self) -> float:
-        """For each step, on average."""
-        return self.share.evaluated * sum(a.shape[1] for a in self._of_norms("numbers"))
+        """Returns the multiply-adds that the errors take, on average for a step."""
+        return self.target.evaluated * sum(array.shape[1] for array in self._norms("numbers"))
 
     @cached_property
     def fits_lanes(self) -> bool:
-        """Can its runs go side by side in the lanes of a vector?"""
-        alike = all(np.all(indices == indices[0]) for indices in self._of_norms("indices"))
+        """Returns whether each lane of a group can take a different one of these runs."""
+        alike = all(np.all(indices == indices[0]) for indices in self._norms("indices"))
         narrow = self.layout.size <= MASK_BITS and not self.layout.snapshots
-        return self.share.in_step and narrow and alike
+        return self.target.in_step and narrow and alike
+
+    def _norms(self, part: str) -> list[Array]:
+        return [self.by_run[f"norm_{part}{k}"] for k in range(len(self.layout.norms))]
+
+    # These methods return changed copies.
+
+    def sliced(self, first: int, stop: int) -> "Trajectory":
+        """Returns a trajectory of only the runs `first:stop`."""
+        by_run = {
+            name: array if len(array) == 1 else array[first:stop]
+            for name, array in self.by_run.items()
+        }
+        initial_errors = self.initial_errors[first:stop]
+        return replace(
+            self, runs=self.runs[first:stop], by_run=by_run, initial_errors=initial_errors
+        )
 
     def without_errors(self) -> "Trajectory":
         """Returns the same runs, for a kernel that only learns."""
@@ -111,103 +110,110 @@ class Trajectory:
         )
 
     def with_snapshots(self) -> "Trajectory":
-        """A segment up to each time that the error is taken, and no error."""
+        """Returns the same runs, for a kernel that writes out the weights at each evaluation."""
 
+        # The kernel writes them where a segment ends. So each evaluation gets a segment, and the
+        # updates after it are put off to the next one.
         def stretches(runs: Ints) -> Iterator[Stretch]:
-            for each in self.share.stretches(runs):
-                yield replace(each, times=each.times + 1, evaluations=each.evaluations + 1)
+            for stretch in self.target.stretches(runs):
+                yield replace(stretch, times=stretch.times + 1, evaluations=stretch.evaluations + 1)
 
         plain = self.without_errors()
         return replace(
             plain,
             layout=replace(plain.layout, snapshots=True),
-            share=replace(self.share, stretches=stretches),
+            target=replace(self.target, stretches=stretches),
             edges=np.arange(self.edges[-1] + 1),
         )
 
     def first_update_without_reward(self) -> "Trajectory":
-        """Two steps, each a segment. The first update comes between them, if there is one."""
+        """Returns runs of the first update with r = 0, and a segment before it and one after."""
         first_rows = self._first_rows()
-        listed = np.append(np.unique(first_rows), -1)
-        fields = self.share.table.fields[listed]
-        fields[:, [FIELDS.index("r"), FIELDS.index("reward_noise")]] = 0
-        # A second sample is the same one.
-        fields[:, FIELDS.index("first_outcome")] = np.arange(len(fields))
-        fields[:, FIELDS.index("threshold")] = 1
+        kept_rows = np.append(np.unique(first_rows), -1)
+        fields = self.target.table.fields[kept_rows]
+        fields[:, [COLUMNS.index("r"), COLUMNS.index("reward_noise")]] = 0
+        # `t.again` draws the same outcome, since the others are not in this table.
+        fields[:, COLUMNS.index("first_outcome")] = np.arange(len(fields))
+        fields[:, COLUMNS.index("threshold")] = 1
 
         def stretches(runs: Ints) -> list[Stretch]:
             rows = first_rows[runs - self.runs.start, np.newaxis]
-            outcomes = np.searchsorted(listed[:-1], rows[:, rows[0] >= 0])
-            rewards = np.zeros(outcomes.shape) if self.layout.rewards else None
-            return [Stretch(outcomes, rewards, 0 * outcomes[0], evaluations=2, is_last=True)]
+            if rows[0, 0] < 0:  # The target is never active in this run.
+                rows = rows[:, :0]
+            outcomes = np.searchsorted(kept_rows[:-1], rows)
+            rewards = np.zeros(outcomes.shape) if self.layout.has_rewards else None
+            times = np.zeros_like(outcomes[0])
+            return [Stretch(outcomes, rewards, times, evaluations=2, is_last=True)]
 
-        table = Table(fields, self.share.table.feature_rows[listed])
-        share = replace(self.share, table=table, stretches=stretches)
-        return replace(self, share=share, edges=np.arange(3))
+        table = OutcomeTable(fields, self.target.table.feature_rows[kept_rows])
+        target = replace(self.target, table=table, stretches=stretches)
+        return replace(self, target=target, edges=np.arange(3))
 
     def _first_rows(self) -> Ints:
-        """By run: the row of its first update, or -1 if it has none."""
-        runs, rows = np.array(self.runs), []
-        for some in [runs] if self.share.in_step and not self.share.is_long else runs[:, None]:
-            updates = (
-                each.outcomes[:, 0] for each in self.share.stretches(some) if len(each.times)
-            )
-            rows.append(next(updates, np.array([-1])))
-        return np.concatenate(rows).astype(np.int64)
+        """Returns the table's row for each run's first update, or -1 for a run that has none."""
 
-    # The rest is of its first run.
+        def first_rows_of(runs: Ints) -> Array:
+            for stretch in self.target.stretches(runs):
+                if len(stretch.times):
+                    return stretch.outcomes[:, 0]
+            return np.array([-1])
+
+        runs = np.array(self.runs)
+        if self.target.in_step and not self.target.is_long:
+            return first_rows_of(runs).astype(np.int64)
+        return np.concatenate([first_rows_of(run) for run in runs[:, None]]).astype(np.int64)
+
+    # The remaining methods are about the first run alone.
 
     @property
     def features(self) -> Floats:
-        """With a last row of zeros."""
+        """Returns the first run's state × feature, with a last row of zeros."""
         return np.asarray(self.by_run["features"][0])
 
     def stretches(self) -> Iterable[Stretch]:
-        return self.share.stretches(np.array(self.runs[:1]))
+        """Yields the first run's updates, a stretch at a time."""
+        return self.target.stretches(np.array(self.runs[:1]))
 
     def updates_before(self, evaluations: Ints) -> Ints:
+        """Returns how many updates the first run makes before each of these evaluations."""
         by_stretch = (np.searchsorted(stretch.times, evaluations) for stretch in self.stretches())
         return sum(by_stretch, np.zeros_like(evaluations))
 
-    @property
-    def updates(self) -> int:
-        return sum(len(stretch.times) for stretch in self.stretches())
+    def errors(self, weights: Floats) -> Floats:
+        """Returns measure × row: the error of each row of weights, in the first run."""
+        pairs = zip(self.measures, self._forms, strict=True)
+        return np.array([norm_of(measure, form, weights) for measure, form in pairs])
 
     @cached_property
     def _forms(self) -> list[Form]:
-        """They are large, and a kernel has no need of them."""
-        return [(m[0], y[0]) for m, y in self.share.make_forms(self.features[np.newaxis, :-1])]
-
-    def errors(self, weights: Floats) -> Floats:
-        """Measure × row, for rows of weights."""
-        return np.array(
-            [norm_of(*each, weights) for each in zip(self.measures, self._forms, strict=True)]
-        )
+        """Returns each measure's M and y. They are large, so they are made again when needed."""
+        return [(m[0], y[0]) for m, y in self.target.make_forms(self.features[np.newaxis, :-1])]
 
 
-def record(
-    model: Model, run: Run, measures: tuple[str, ...], edges: Ints, evaluated: Ints | None = None
+def trajectories_of_run(
+    model: Model, run: Run, measures: tuple[str, ...], edges: Ints
 ) -> list[Trajectory]:
-    """A trajectory for each target. The error is taken before the `evaluated` steps, or all."""
-    if edges[-1] != len(run.outcomes if evaluated is None else evaluated):
+    """Returns a trajectory for each target of a finite task, with the error taken at each step."""
+    if edges[-1] != len(run.outcomes):
         raise ValueError("edges must end at the number of evaluations")
     if run.outcomes.min() < 0 or run.outcomes.max() >= len(model.state):
         raise ValueError("an outcome is not one of the task's")
-    return record_runs(model, run.as_runs(evaluated), measures, edges)[0]
+    return trajectories_of_runs(model, run.as_runs(None), measures, edges)[0]
 
 
-def record_runs(
+def trajectories_of_runs(
     model: Model, runs: Runs, measures: tuple[str, ...], edges: Ints
 ) -> list[list[Trajectory]]:
-    """For each series of runs that have one layout, a trajectory for each target."""
+    """Returns the trajectories of a batch of a finite task's runs, as `build_trajectories` does."""
     start = initial_weights(model, runs.features[0])
     if runs.features.shape[1:] != (len(model.states), len(start)):
         raise ValueError(f"features of shape {runs.features.shape[1:]} do not fit the task")
-    shares = [_share(model, k, runs, measures) for k in range(len(model.targets))]
-    return assemble(shares, len(runs.numbers), runs.features, start, measures, edges)
+    targets = [_target_data(model, k, runs, measures) for k in range(len(model.targets))]
+    return build_trajectories(targets, len(runs.numbers), runs.features, start, measures, edges)
 
 
-def _share(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) -> TargetData:
+def _target_data(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) -> TargetData:
+    """Returns what target k of a finite task sees of the runs."""
     target = model.targets[k]
     active: Bools = target.active[model.state]
     always = bool(active.all())
@@ -219,73 +225,81 @@ def _share(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) -> Targe
         outcome_table(model, target, runs.has_cuts),
         stretches,
         chance_key=lambda position: chance_key(runs.seed, runs.numbers[position], k),
-        make_forms=partial(_error_forms, model, k, measures),
+        make_forms=lambda features: [exact_form(name, model, k, features) for name in measures],
         off_target=bool(np.any(model.rho(target)[active] == 0)),
         in_step=runs.in_step and always,
         is_long=runs.is_long,
-        rewards=runs.has_rewards,
+        has_rewards=runs.has_rewards,
         evaluated=runs.evaluated,
         skips=runs.skips,
     )
 
 
-def _error_forms(model: Model, k: int, measures: tuple[str, ...], features: Floats) -> list[Form]:
-    return [exact_form(measure, model, k, features) for measure in measures]
-
-
-def assemble(
-    shares: list[TargetData],
+def build_trajectories(
+    targets: list[TargetData],
     count: int,
     features: Floats,
     start: Floats,
     measures: tuple[str, ...],
     edges: Ints,
 ) -> list[list[Trajectory]]:
-    """As `record_runs`, for `count` runs. `features` has a set for each, or one for all."""
+    """Returns series × target: the trajectories of `count` runs that begin at the weights `start`.
+
+    A series is consecutive runs with one layout. Random features can give a batch several.
+    `features` is run × state × feature, with a single run if all have the same.
+    """
     if edges[0] != 0 or np.any(np.diff(edges) <= 0):
         raise ValueError("edges must rise from 0")
-    forms = [share.make_forms(features) for share in shares]
-    series, first = [], 0
-    for layout, alike in _layouts(shares, features, forms, measures):
-        own = slice(first, first + alike)
-        runs, first = range(count) if len(features) == 1 else range(count)[own], own.stop
-        listed, trajectories = _listed(features[own], layout.active), []
-        for share, of_target in zip(shares, forms, strict=True):
-            by_run, initial = dict(listed), np.empty((len(runs), len(measures)))
-            for k, (m, y) in enumerate(of_target):
-                norm = norms.pack(m[own], y[own], layout.norms[k])
-                by_run |= {f"norm_indices{k}": norm.indices, f"norm_numbers{k}": norm.numbers}
-                initial[:, k] = norm_by_run(measures[k], (m[own], y[own]), start)
+    forms = [target.make_forms(features) for target in targets]  # target × measure
+    all_series = []
+    for layout, series in _series(targets, features, forms, measures):
+        runs = range(count) if len(features) == 1 else range(count)[series]
+        feature_arguments = _feature_arguments(features[series], layout.active)
+        trajectories = []
+        for target, target_forms in zip(targets, forms, strict=True):
+            by_run = dict(feature_arguments)
+            initial_errors = np.empty((len(runs), len(measures)))
+            for k, (m, y) in enumerate(target_forms):
+                form = m[series], y[series]
+                indices, numbers = norms.pack(*form, layout.norms[k])
+                by_run |= {f"norm_indices{k}": indices, f"norm_numbers{k}": numbers}
+                initial_errors[:, k] = norm_by_run(measures[k], form, start)
             trajectories.append(
-                Trajectory(layout, share, runs, by_run, start, initial, edges, measures)
+                Trajectory(layout, target, runs, by_run, start, initial_errors, edges, measures)
             )
-        series.append(trajectories)
-    return series
+        all_series.append(trajectories)
+    return all_series
 
 
-def _layouts(
-    shares: list[TargetData], features: Floats, forms: list[list[Form]], measures: tuple[str, ...]
-) -> Iterator[tuple[Layout, int]]:
-    """Each layout in turn, and how many runs in a row have it. A run's own features decide it."""
-    size, nonzero = features.shape[2], np.count_nonzero(features, axis=2)
-    active = nonzero.max(axis=1, initial=1)
-    active[2 * active > size] = 0
-    ones = np.count_nonzero(features == 1, axis=2)
-    binary = np.all(ones == active[:, np.newaxis], axis=1) | (active == 0)
-    shapes = [
-        norms.shapes(
-            [of_target[m] for of_target in forms], size <= UNROLL_LIMIT, MEASURES[name].norm
-        )
-        for m, name in enumerate(measures)
+def _series(
+    targets: list[TargetData], features: Floats, forms: list[list[Form]], measures: tuple[str, ...]
+) -> Iterator[tuple[Layout, slice]]:
+    """Yields each layout in turn, with the consecutive sets of features that have it."""
+    size = features.shape[2]
+    shapes_by_measure = [
+        norms.shapes([row[k] for row in forms], size <= UNROLL_LIMIT, MEASURES[name].norm)
+        for k, name in enumerate(measures)
     ]
-    common = any(share.off_target for share in shares), shares[0].rewards, shares[0].skips
-    by_run = zip(active.tolist(), binary.tolist(), zip(*shapes, strict=True), strict=True)
-    for own, alike in groupby(by_run):
-        yield Layout(size, *own, row_kind(len(shares[0].table.fields)), *common), len(list(alike))
+    by_run = zip(sparsity(features), zip(*shapes_by_measure, strict=True), strict=True)
+    first = 0
+    for ((active, binary), shapes), alike in groupby(by_run):
+        layout = Layout(
+            size,
+            active,
+            binary,
+            shapes,
+            row_kind(len(targets[0].table.fields)),
+            off_target=any(target.off_target for target in targets),
+            has_rewards=targets[0].has_rewards,
+            skips=targets[0].skips,
+        )
+        stop = first + len(list(alike))
+        yield layout, slice(first, stop)
+        first = stop
 
 
-def _listed(features: Floats, active: int) -> dict[str, Array]:
-    """The features, and a list of the non-zero ones in each row."""
+def _feature_arguments(features: Floats, active: int) -> dict[str, Array]:
+    """Returns the features, and the columns and values of each state's non-zero ones."""
     padded = with_end_row(features)
     columns = np.argsort(padded == 0, kind="stable")[..., :active].copy()
     values = np.take_along_axis(padded, columns, axis=2)

@@ -1,1 +1,1 @@
-"""The kernel that updates every feature at every step."""
+"""Builds and runs the kernel that updates every feature at every step."""

@@ -1,143 +1,143 @@
-"""Emits the kernel, which takes a tile of instances through a stretch of some runs.
+"""Emits the dense kernel, which takes a tile of instances through a stretch of some runs.
 
-    for each run, or for as many at once as there are lanes:
-        for each segment of steps:
-            for each step at which the target is active:
+    for each turn, which is one run, or as many as there are lanes if lanes are runs:
+        for each segment:
+            for each update:
                 compute what all groups share, such as a trace
-                for each group of lanes: add up the error, then update
-            write out each lane's sum, and drop the lanes that have diverged
+                for each group: add up the error, then update its lanes
+            write out each lane's sums of errors, and drop the lanes that have diverged
 
-A group's lanes are instances on one run, or else runs of one instance. Its state is a row of
-*slots*, each a vector with one number for each lane. An error is computed only when the weights are
-about to change, and counts for all the steps that it held.
+A value is either *shared*, and computed once for all groups, or else computed *by lane* in each
+group. `slots.py` says where both kinds are kept, and `engine/__init__.py` defines the other words.
+
+The error is computed only when the weights are about to change. It then counts once for each
+evaluation that has passed since the `counted` ones.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import numpy as np
 from llvmlite import ir
 
-from offpolicy.algorithms.contract import PREVIOUS
 from offpolicy.common.arrays import Floats
-from offpolicy.engine.data.trajectory import Layout
-from offpolicy.engine.dense.lanes import OFF_TARGET, Lanes, changes, either_kind_of_step
-from offpolicy.engine.dense.nonzero_dots import SparseDots
+from offpolicy.engine.data.kernel_layout import Layout
+from offpolicy.engine.dense.lanes import OFF_TARGET, LaneUse, changes, either_kind_of_step
+from offpolicy.engine.dense.nonzero_dots import NonzeroDots
 from offpolicy.engine.dense.norm_code import NormCode
+from offpolicy.engine.dense.slots import (
+    COUNTED,
+    INSTANCE,
+    LIVE,
+    WEIGHTS,
+    Slots,
+    assign_slots,
+    remembered_fields,
+)
 from offpolicy.engine.llvm.expressions import Expressions, Stored
 from offpolicy.engine.llvm.history_code import HistoryCode
 from offpolicy.engine.llvm.native import FLOAT, INT, Code, Compiled, Function, Kind, type_of
 from offpolicy.tracer.graph import FAILURE, Graph, Node, dependants, ordered
 from offpolicy.tracer.simplify import unsafe_state
 
-_FLOAT_ARRAYS = (
-    *("lanes", "shared", "first_lanes", "first_shared", "scratch"),
-    *("constants", "sums", "snapshots", "table", "failure"),
-)
-_INT_ARRAYS = ("edges", "stops", "times", "rows")
-_INTEGERS = (
-    *("runs", "groups", "segments", "instances", "before_first", "first_update"),
-    # Of a stretch: is it the first, its first new column, and the segments in it and ended by it.
-    *("fresh", "start", "first_segment", "stop_segment", "ended_segments"),
-)
-# These have a part for each run, and a second argument with the distance between two.
-_BY_RUN: dict[str, Kind] = {
-    **dict.fromkeys(("rewards", "features", "active_values"), np.float64),
-    **dict.fromkeys(("active_columns", "chance_keys"), np.int64),
+Updates = dict[Node, Node]  # The new value of each variable that changes, by its leaf.
+_FAILURE = Node("state", (), 0, FAILURE)
+# The kernel's arguments, with the type of each array's elements, or None for an integer.
+_ARGUMENTS: dict[str, Kind] = {
+    "lanes": np.float64,  # group × lane slot × lane
+    "shared": np.float64,  # shared slot × run of the turn
+    "initial_lanes": np.float64,  # What those two hold when a run starts.
+    "initial_shared": np.float64,
+    "scratch": np.float64,
+    "constants": np.float64,  # The rule's constant arrays, end to end.
+    "sums": np.float64,  # The result: run × measure × segment × instance.
+    "snapshots": np.float64,  # instance × segment × feature, if the layout asks for them.
+    "table": np.float64,  # The `fields` of the table of outcomes.
+    "failure": np.float64,  # Is set to a place in `graph.failures`, from 1, if one happens.
+    "edges": np.int64,
+    "stops": np.int64,  # The column at which each of the stretch's segments stops.
+    "times": np.int64,  # The stretch's `times`.
+    "feature_rows": np.int64,  # The table's `feature_rows`.
+    "runs": None,
+    "groups": None,
+    "segments": None,
+    "instances": None,  # Of the whole sweep.
+    "before_first": None,  # The table's row for the step before a run's first.
+    "first_update": None,  # The number of the update in the stretch's column 0.
+    "starts_run": None,  # Whether the stretch is the run's first.
+    "start": None,  # The stretch's first new column.
+    "first_segment": None,  # The stretch has a part of range(first_segment, stop_segment),
+    "stop_segment": None,
+    "ended_segments": None,  # and so many of the run's segments have ended when it does.
 }
-WEIGHTS, _FAILURE = Node("state", (), 1, "w"), Node("state", (), 0, FAILURE)
-# Slots that are no part of the rule: a lane's instance, how many lanes are in use, and the
-# evaluations whose error has been added.
-INSTANCE, LIVE, _COUNTED = (Node("kernel", (), 0, name) for name in ("instance", "live", "counted"))
+# These have a part for each run, and an argument `<name>_stride` with the distance between two.
+_BY_RUN: dict[str, Kind] = {
+    "rewards": np.float64,
+    "features": np.float64,
+    "active_values": np.float64,
+    "active_columns": np.int64,
+    "chance_keys": np.int64,
+}
 
 
 @dataclass(frozen=True)
-class Kernel:
+class DenseKernel:
+    """Holds the machine code, and says what memory it needs."""
+
     code: Compiled
-    lane_slots: dict[Node, int]  # Where each leaf starts. The error sums come first.
-    shared_slots: dict[Node, int]  # They are vectors too, if lanes are runs.
-    lane_size: int
-    shared_size: int
+    slots: Slots
     scratch_size: int
-    constants: Floats  # The rule's constant arrays, end to end.
+    constants: Floats
 
 
 @lru_cache(maxsize=2000)
-def kernel(graph: Graph, layout: Layout, lanes: Lanes) -> Kernel:
-    return _Emitter(graph, layout, lanes).kernel()
+def dense_kernel(graph: Graph, layout: Layout, lanes: LaneUse) -> DenseKernel:
+    """Compiles a rule's kernel for runs of this layout."""
+    return _Emitter(graph, layout, lanes).compile()
 
 
 class _Emitter:
-    def __init__(self, graph: Graph, layout: Layout, lanes: Lanes) -> None:
-        self.graph = graph
-        self.layout = layout
-        self.width, self.runs = lanes.width, lanes.runs
-        self.vector = ir.VectorType(FLOAT, self.width)
-        self.common = self.vector if lanes.are_runs else FLOAT  # The type of what groups share.
-        self.measures = range(len(layout.norms))
-        self.varying = graph.leaves_that_vary(lanes.varying)
-        self.unsafe = unsafe_state(graph)  # Their dot products cannot skip the zeros.
+    """Writes the kernel's code. Its methods follow the loops, from the outermost inwards."""
 
-        leaves = [Node("state", (), node.rank, name) for name, node in graph.updates.items()]
-        leaves += [Node("parameter", (), 0, name) for name in graph.parameters]
-        # What a transition says of the step before is kept from that step, like state.
-        read = (node for node in ordered(graph.updates.values()) if node.op == "step")
-        self.carried = {
-            leaf: Node("step", (), 0, PREVIOUS[str(leaf.value)])
-            for leaf in read
-            if leaf.value in PREVIOUS
-        }
-        leaves += self.carried
-        self.lane_slots = {INSTANCE: len(self.measures)}
-        self.shared_slots = {LIVE: 0, _COUNTED: 1}
-        self.lane_size, self.shared_size, self.scratch_size = len(self.measures) + 1, 2, 0
-        for leaf in sorted(leaves, key=lambda leaf: (leaf.op, str(leaf.value))):
-            if leaf in self.varying:
-                self.lane_slots[leaf] = self.lane_size
-                self.lane_size += layout.size**leaf.rank
-            else:
-                self.shared_slots[leaf] = self.shared_size
-                self.shared_size += layout.size**leaf.rank
+    def __init__(self, graph: Graph, layout: Layout, lanes: LaneUse) -> None:
+        self.graph, self.layout, self.lanes = graph, layout, lanes
+        self.slots = assign_slots(graph, layout, lanes.varying)
+        self.lane_type = ir.VectorType(FLOAT, lanes.width)
+        # Where lanes are runs, even what instances share has a number for each lane.
+        self.shared_type = self.lane_type if lanes.are_runs else FLOAT
+        self.measures = range(len(layout.norms))
+        self.unsafe = unsafe_state(graph)  # Dot products with these cannot skip the zeros.
+        self.scratch_size = 0
 
         self.kinds_by_run = _BY_RUN | {"outcomes": layout.row_kind}
         for m in self.measures:
             self.kinds_by_run |= {f"norm_numbers{m}": np.float64, f"norm_indices{m}": np.int64}
-        self.f = Function(
-            **dict.fromkeys(_FLOAT_ARRAYS, np.float64),
-            **dict.fromkeys(_INT_ARRAYS, np.int64),
-            **self.kinds_by_run,
-            **dict.fromkeys([*_INTEGERS, *(f"{name}_stride" for name in self.kinds_by_run)]),
-        )
+        strides = {f"{name}_stride": None for name in self.kinds_by_run}
+        self.f = Function(**_ARGUMENTS, **self.kinds_by_run, **strides)
         self.args = self.f.args
+
         self.constants = b""
-        self.arrays: dict[Node, Code] = {}
+        self.constant_places: dict[Node, Code] = {}
         for node in ordered(graph.updates.values()):
             if isinstance(node.value, bytes):
-                self.arrays[node] = Stored(self.args["constants"], len(self.constants) // 8, FLOAT)
+                offset = len(self.constants) // 8
+                self.constant_places[node] = Stored(self.args["constants"], offset, FLOAT)
                 self.constants += node.value
 
-    def kernel(self) -> Kernel:
+    def compile(self) -> DenseKernel:
+        """Emits the loop over the turns, and returns the kernel."""
         f = self.f
-        f.loop(0, f.ir.udiv(self.args["runs"], INT(self.runs)), self.turn)
-        return Kernel(
-            f.compile(),
-            self.lane_slots,
-            self.shared_slots,
-            self.lane_size,
-            self.shared_size,
-            self.scratch_size,
-            np.frombuffer(self.constants),
+        f.loop(0, f.ir.udiv(self.args["runs"], INT(self.lanes.runs)), self.turn)
+        return DenseKernel(
+            f.compile(), self.slots, self.scratch_size, np.frombuffer(self.constants)
         )
 
-    def integer(self, array: str, index: int | Code) -> Code:
-        return self.f.load(self.args[array], index, INT)
-
     def turn(self, number: Code) -> None:
-        """The runs that go together. The state is left as it is for their next stretch."""
-        f, args = self.f, self.args
-        self.first_run = f.index(number, self.runs)
-        runs = [f.index(1, lane, self.first_run) for lane in range(self.runs)]
+        """Emits one turn's pass over the stretch. The slots are left ready for the next stretch."""
+        f, args, slots = self.f, self.args, self.slots
+        self.first_run = f.index(number, self.lanes.runs)
+        runs = [f.index(1, lane, self.first_run) for lane in range(self.lanes.runs)]
         self.by_run = {
             name: [
                 f.at(args[name], f.index(r, args[f"{name}_stride"]), type_of(kind)) for r in runs
@@ -145,208 +145,246 @@ class _Emitter:
             for name, kind in self.kinds_by_run.items()
         }
 
-        def reset(array: str, kind: ir.Type, i: Code) -> None:
-            f.store(f.load(args[f"first_{array}"], i, kind), args[array], i)
+        def reset(array: str, kind: ir.Type, slot: Code) -> None:
+            f.store(f.load(args[f"initial_{array}"], slot, kind), args[array], slot)
 
-        with f.ir.if_then(f.ir.icmp_signed("!=", args["fresh"], INT(0))):
-            f.loop(0, f.index(args["groups"], self.lane_size), partial(reset, "lanes", self.vector))
-            f.loop(0, self.shared_size, partial(reset, "shared", self.common))
-        live = f.ir.fptosi(f.load(args["shared"], self.shared_slots[LIVE]), INT)
-        counted = f.load(args["shared"], self.shared_slots[_COUNTED], self.common)
+        with f.ir.if_then(f.ir.icmp_signed("!=", args["starts_run"], INT(0))):
+            lane_slots = f.index(args["groups"], slots.lane_count)
+            f.loop(0, lane_slots, partial(reset, "lanes", self.lane_type))
+            f.loop(0, slots.shared_count, partial(reset, "shared", self.shared_type))
+        live = f.ir.fptosi(f.load(args["shared"], slots.shared[LIVE]), INT)
+        counted = f.load(args["shared"], slots.shared[COUNTED], self.shared_type)
         segments = args["first_segment"], args["stop_segment"]
         _, live, counted = f.loop(*segments, self.segment, [args["start"], live, counted])
-        f.store(f.ir.sitofp(live, FLOAT), args["shared"], self.shared_slots[LIVE])
-        f.store(counted, args["shared"], self.shared_slots[_COUNTED])
+        f.store(f.ir.sitofp(live, FLOAT), args["shared"], slots.shared[LIVE])
+        f.store(counted, args["shared"], slots.shared[COUNTED])
 
-    def segment(self, segment: Code, first: Code, live: Code, counted: Code) -> list[Code]:
-        f = self.f
-        groups = f.divide_up(live, self.width)
-        stop = self.integer("stops", f.ir.sub(segment, self.args["first_segment"]))
-        stop = f.ir.select(f.ir.icmp_signed(">", live, INT(0)), stop, first)
-        (counted,) = f.loop(first, stop, partial(self.step, groups), [counted])
+    def segment(self, segment: Code, start: Code, live: Code, counted: Code) -> list[Code]:
+        """Emits a segment's updates from column `start`. Returns the next start, live, counted."""
+        f, args = self.f, self.args
+        groups = f.divide_up(live, self.lanes.width)
+        stop = f.load(args["stops"], f.ir.sub(segment, args["first_segment"]), INT)
+        stop = f.ir.select(f.ir.icmp_signed(">", live, INT(0)), stop, start)
+        (counted,) = f.loop(start, stop, partial(self.step, groups), [counted])
 
-        def end() -> list[Code]:
-            edge = self.as_common(self.integer("edges", f.index(1, 1, segment)))
-            self.count_errors(counted, edge, groups)
+        def end_segment() -> list[Code]:
+            edge = self.as_shared(f.load(args["edges"], f.index(1, 1, segment), INT))
+            self.add_errors_until(edge, counted, groups)
             return [self.flush(segment, live), edge]
 
-        ends = f.ir.icmp_signed("<", segment, self.args["ended_segments"])
-        return [stop, *f.either(ends, end, lambda: [live, counted])]
-
-    def as_common(self, integer: Code) -> Code:
-        return self.f.splat(self.f.ir.sitofp(integer, FLOAT), self.common)
-
-    def count_errors(self, counted: Code, end: Code, groups: Code) -> None:
-        """Adds the error of the present weights for each evaluation from `counted` to `end`."""
-        f = self.f
-        with f.ir.if_then(f.in_any_lane(f.ir.fcmp_ordered("<", counted, end))):
-            held = f.splat(f.ir.fsub(end, counted), self.vector)
-            f.loop(0, groups, lambda group: self.add_errors(self.group(group), held))
-
-    def group(self, number: Code) -> Code:
-        return self.f.at(self.args["lanes"], self.f.index(number, self.lane_size), self.vector)
-
-    def add_errors(self, group: Code, held: Code) -> None:
-        f, weights = self.f, Stored(group, self.lane_slots[WEIGHTS], self.vector)
-        for m, shape in enumerate(self.layout.norms):
-            indices, numbers = (
-                self.by_run[f"norm_{part}{m}"][0] for part in ("indices", "numbers")
-            )
-            error = NormCode(f, shape, indices, Stored(numbers, 0, self.common), weights).emit()
-            before = f.load(group, m, self.vector)
-            after = f.fma(error, held, before)
-            if self.runs > 1:  # An error that counts for no step may still be inf.
-                after = f.ir.select(f.ir.fcmp_ordered(">", held, self.vector(0.0)), after, before)
-            f.store(after, group, m)
-
-    def reserve(self, kind: ir.Type, count: int) -> Stored:
-        start = self.f.at(self.args["scratch"], self.scratch_size)
-        floats = count * (self.width if kind == self.vector else 1)
-        self.scratch_size += -(-floats // self.width) * self.width
-        return Stored(start, 0, kind)
-
-    def expressions(self, kind: ir.Type, known: dict[Node, Code], **more: Code) -> Expressions:
-        layout, reserve = self.layout, partial(self.reserve, kind)
-        return Expressions(self.f, kind, layout.size, layout.unroll, known, reserve, **more)
+        ends_here = f.ir.icmp_signed("<", segment, args["ended_segments"])
+        return [stop, *f.either(ends_here, end_segment, lambda: [live, counted])]
 
     def step(self, groups: Code, column: Code, counted: Code) -> list[Code]:
-        """Returns the new `counted`. A step with ρ = 0 has code of its own, which does less."""
-        f, graph = self.f, self.graph
-        on_target, off_target = changes(graph), changes(graph, OFF_TARGET)
-        now = self.as_common(
-            f.index(1, 1, self.integer("times", f.ir.sub(column, self.args["start"])))
-        )
+        """Emits the update in one column of the stretch, and returns the new `counted`."""
+        f = self.f
+        on_target, off_target = changes(self.graph), changes(self.graph, OFF_TARGET)
+        last_evaluation = f.load(self.args["times"], f.ir.sub(column, self.args["start"]), INT)
+        evaluations = self.as_shared(f.index(1, 1, last_evaluation))
 
-        def history() -> HistoryCode:
-            return HistoryCode(
-                f, self.layout, self.by_run, column, partial(self.reserve, self.common)
-            )
+        def read_run() -> HistoryCode:
+            reserve = partial(self.reserve, self.shared_type)
+            return HistoryCode(f, self.layout, self.by_run, column, reserve)
 
-        def until(updates: dict[Node, Node]) -> Code:
-            return now if WEIGHTS in updates else counted
+        def counted_after(updates: Updates) -> Code:
+            return evaluations if WEIGHTS in updates else counted
 
-        def variant(updates: dict[Node, Node]) -> Callable[[], list[Code]]:
-            return lambda: self.update(updates, history(), counted, until(updates), groups)
+        def emit(updates: Updates) -> list[Code]:
+            return self.update(updates, read_run(), counted, counted_after(updates), groups)
 
         if not self.layout.off_target:
-            return variant(on_target)()
-        reader = history()
-        is_on = f.ir.fcmp_ordered("!=", reader.field("rho", reader.now), self.common(0.0))
-        if self.runs == 1:
-            return f.either(is_on, variant(on_target), variant(off_target))
-        by_lane = f.ir.select(is_on, until(on_target), until(off_target))
-        return self.update(either_kind_of_step(graph), reader, counted, by_lane, groups)
+            return emit(on_target)
+        # A step with ρ = 0 gets separate code, which does less.
+        history = read_run()
+        is_on = f.ir.fcmp_ordered("!=", history.field("rho", history.now), self.shared_type(0.0))
+        if not self.lanes.are_runs:
+            return f.either(is_on, partial(emit, on_target), partial(emit, off_target))
+        # Runs differ in ρ, so both kinds of step are computed and each lane picks one.
+        until = f.ir.select(is_on, counted_after(on_target), counted_after(off_target))
+        return self.update(either_kind_of_step(self.graph), history, counted, until, groups)
 
     def update(
-        self,
-        updates: dict[Node, Node],
-        history: HistoryCode,
-        counted: Code,
-        until: Code,
-        groups: Code,
+        self, updates: Updates, history: HistoryCode, counted: Code, until: Code, groups: Code
     ) -> list[Code]:
-        """Adds the errors from `counted` to `until`, which it returns, and makes the updates."""
+        """Adds the errors of the evaluations from `counted` to `until`, and makes the updates.
+
+        Returns `until`, which is the new `counted`.
+        """
         f = self.f
-        own = {leaf: node for leaf, node in updates.items() if leaf in self.varying}
-        common = {leaf: node for leaf, node in updates.items() if leaf not in own} | self.carried
-        by_lane = dependants(own.values(), self.varying)
-        read = [arg for node in ordered(own.values()) if node in by_lane for arg in node.args]
-        handed_over = [n for n in dict.fromkeys([*read, *own.values()]) if n not in by_lane]
-
-        slots = self.shared_slots.items()
-        places = {leaf: Stored(self.args["shared"], i, self.common) for leaf, i in slots}
-        leaves = (node for node in ordered((own | common).values()) if node.op == "step")
-        transition = {leaf: history.leaf(leaf) for leaf in leaves if leaf not in places}
-        known = places | self.arrays | transition
-        shared = self.expressions(self.common, known, look_up=history.emit)
-        shared.prepare([*handed_over, *common.values()])
-
-        def kept(node: Node) -> Code:
-            # Storing a short vector costs more than computing it, where lanes are runs.
-            is_short = self.layout.unroll and node.rank == 1 and node not in shared.known
-            return shared.in_registers(node) if is_short and self.runs > 1 else shared.keep(node)
-
-        given = {node: kept(node) for node in handed_over}
-        given |= {node: f.splat(given[node], self.vector) for node in given if node.rank == 0}
-        shared.assign([(places[leaf], node) for leaf, node in common.items()])
-
-        held = f.splat(f.ir.fsub(until, counted), self.vector)
-        dots = SparseDots(history, self.width)
+        lane_updates = {leaf: node for leaf, node in updates.items() if leaf in self.slots.lane}
+        shared_updates = {leaf: node for leaf, node in updates.items() if leaf not in lane_updates}
+        shared_updates |= remembered_fields(self.graph)
+        shared_values = self.update_shared(shared_updates, lane_updates, history)
+        repeats = f.splat(f.ir.fsub(until, counted), self.lane_type)
+        dots = NonzeroDots(history, self.lanes.width)
 
         def update_group(number: Code) -> None:
             group = self.group(number)
-            slots = {leaf: Stored(group, i, self.vector) for leaf, i in self.lane_slots.items()}
-            finite = {leaf: slot for leaf, slot in slots.items() if leaf not in self.unsafe}
-            lanes = self.expressions(
-                self.vector, given | slots, shortcut=lambda node: dots.emit(node, finite)
+            places = {leaf: Stored(group, i, self.lane_type) for leaf, i in self.slots.lane.items()}
+            finite = {leaf: place for leaf, place in places.items() if leaf not in self.unsafe}
+            code = self.expressions(
+                self.lane_type, shared_values | places, shortcut=partial(dots.emit, state=finite)
             )
-            if WEIGHTS in own and not self.layout.skips:
-                self.add_errors(group, held)
-            lanes.prepare(list(own.values()))
-            lanes.assign([(slots[leaf], node) for leaf, node in own.items()])
+            if WEIGHTS in lane_updates and not self.layout.skips:
+                self.add_errors(group, repeats)
+            code.prepare(list(lane_updates.values()))
+            code.assign([(places[leaf], node) for leaf, node in lane_updates.items()])
 
-        if WEIGHTS in own and self.layout.skips:
-            self.count_errors(counted, until, groups)
-        if own:
+        # Where evaluations are rare, one test for all groups finds that there is nothing to add.
+        if WEIGHTS in lane_updates and self.layout.skips:
+            self.add_errors_until(until, counted, groups)
+        if lane_updates:
             f.loop(0, groups, update_group)
         return [until]
 
+    def update_shared(
+        self, updates: Updates, lane_updates: Updates, history: HistoryCode
+    ) -> dict[Node, Code]:
+        """Makes the shared updates, and returns the shared values that `lane_updates` read."""
+        by_lane = dependants(lane_updates.values(), self.slots.lane)
+        lane_nodes = [node for node in ordered(lane_updates.values()) if node in by_lane]
+        read = [*(arg for node in lane_nodes for arg in node.args), *lane_updates.values()]
+        needed = [node for node in dict.fromkeys(read) if node not in by_lane]
+
+        places = {
+            leaf: Stored(self.args["shared"], slot, self.shared_type)
+            for leaf, slot in self.slots.shared.items()
+        }
+        transition = {
+            node: history.leaf(node)
+            for node in ordered((lane_updates | updates).values())
+            if node.op == "step" and node not in places
+        }
+        known = places | self.constant_places | transition
+        code = self.expressions(self.shared_type, known, look_up=history.emit)
+        code.prepare([*needed, *updates.values()])
+
+        values: dict[Node, Code] = {}
+        for node in needed:
+            is_short_vector = self.layout.unroll and node.rank == 1 and node not in code.known
+            if is_short_vector and self.lanes.are_runs:
+                values[node] = code.in_registers(node)  # To store it would cost more.
+            else:
+                values[node] = code.keep(node)
+        values |= {n: self.f.splat(values[n], self.lane_type) for n in needed if n.rank == 0}
+        code.assign([(places[leaf], node) for leaf, node in updates.items()])
+        return values
+
+    def add_errors_until(self, until: Code, counted: Code, groups: Code) -> None:
+        """Adds every group's present error for each evaluation from `counted` to `until`."""
+        f = self.f
+        with f.ir.if_then(f.in_any_lane(f.ir.fcmp_ordered("<", counted, until))):
+            repeats = f.splat(f.ir.fsub(until, counted), self.lane_type)
+            f.loop(0, groups, lambda number: self.add_errors(self.group(number), repeats))
+
+    def add_errors(self, group: Code, repeats: Code) -> None:
+        """Adds `repeats` times one group's present error to its sums, for each measure."""
+        f, weights = self.f, Stored(group, self.slots.lane[WEIGHTS], self.lane_type)
+        for m, shape in enumerate(self.layout.norms):
+            indices = self.by_run[f"norm_indices{m}"][0]
+            numbers = Stored(self.by_run[f"norm_numbers{m}"][0], 0, self.shared_type)
+            error = NormCode(f, shape, indices, numbers, weights).emit()
+            before = f.load(group, m, self.lane_type)
+            after = f.fma(error, repeats, before)
+            if self.lanes.are_runs:  # An error that counts 0 times may still be inf.
+                counts = f.ir.fcmp_ordered(">", repeats, self.lane_type(0.0))
+                after = f.ir.select(counts, after, before)
+            f.store(after, group, m)
+
     def flush(self, segment: Code, live: Code) -> Code:
-        """Adds each lane's error sums to `sums`, and returns how many lanes are still in use."""
+        """Ends a segment in every live lane, and returns how many are still live."""
+        f = self.f
+        _, still_live = f.repeat_while(
+            lambda lane, live: f.ir.icmp_signed("<", lane, live),
+            partial(self.flush_lane, segment),
+            [INT(0), live],
+        )
+        return still_live
+
+    def flush_lane(self, segment: Code, lane: Code, live: Code) -> list[Code]:
+        """Moves a lane's sums to the result, or drops it. Returns the next lane, and `live`."""
         f, args = self.f, self.args
+        instance = f.ir.fptosi(self.load_lane(lane, self.slots.lane[INSTANCE]), INT)
+        run = f.ir.add(self.first_run, f.ir.urem(lane, INT(self.lanes.runs)))
+        if _FAILURE in self.slots.lane:
+            failures = f.load(args["failure"], 0), self.load_lane(lane, self.slots.lane[_FAILURE])
+            f.store(f.intrinsic("maxnum", *failures), args["failure"], 0)
+        sums = [self.load_lane(lane, m) for m in self.measures]
+        is_finite = ir.IntType(1)(1)
+        for value in sums:
+            is_finite = f.ir.and_(is_finite, f.ir.fcmp_ordered("<", value, FLOAT(np.inf)))
 
-        def slot(lane: Code, number: int | Code) -> Code:
-            group = self.group(f.ir.udiv(lane, INT(self.width)))
-            return f.at(group, f.index(number, self.width, f.ir.urem(lane, INT(self.width))))
+        def result(m: int, segment: Code) -> Code:
+            row = f.index(f.index(run, len(self.measures), m), args["segments"], segment)
+            return f.at(args["sums"], f.index(row, args["instances"], instance))
 
-        def snapshot(lane: Code, row: Code, i: Code) -> None:
-            weight = f.load(slot(lane, f.index(self.lane_slots[WEIGHTS], 1, i)), 0)
-            f.store(weight, args["snapshots"], f.index(row, self.layout.size, i))
+        def write_sums() -> list[Code]:
+            for m, value in enumerate(sums):
+                f.store(f.ir.fadd(f.load(result(m, segment), 0), value), result(m, segment), 0)
+                self.store_lane(FLOAT(0), lane, m)
+            if self.layout.snapshots:
+                row = f.index(instance, args["segments"], segment)
+                f.loop(0, self.layout.size, partial(self.write_weight, lane, row))
+            return [f.index(1, 1, lane), live]
 
-        def visit(lane: Code, live: Code) -> list[Code]:
-            instance = f.ir.fptosi(f.load(slot(lane, self.lane_slots[INSTANCE]), 0), INT)
-            run = f.ir.add(self.first_run, f.ir.urem(lane, INT(self.runs)))
-            if _FAILURE in self.lane_slots:
-                failures = (
-                    f.load(args["failure"], 0),
-                    f.load(slot(lane, self.lane_slots[_FAILURE]), 0),
-                )
-                f.store(f.intrinsic("maxnum", *failures), args["failure"], 0)
-            sums = [f.load(slot(lane, m), 0) for m in self.measures]
-            finite = ir.IntType(1)(1)
-            for value in sums:
-                finite = f.ir.and_(finite, f.ir.fcmp_ordered("<", value, FLOAT(np.inf)))
+        def write_inf(segment: Code) -> None:
+            for m in self.measures:
+                f.store(FLOAT(np.inf), result(m, segment), 0)
 
-            def cell(m: int, row: Code) -> Code:
-                row = f.index(f.index(run, len(self.measures), m), args["segments"], row)
-                return f.at(args["sums"], f.index(row, args["instances"], instance))
-
-            def mark(row: Code) -> None:
-                for m in self.measures:
-                    f.store(FLOAT(np.inf), cell(m, row), 0)
-
-            def keep() -> list[Code]:
-                for m, value in enumerate(sums):
-                    f.store(f.ir.fadd(f.load(cell(m, segment), 0), value), cell(m, segment), 0)
-                    f.store(FLOAT(0), slot(lane, m), 0)
-                if self.layout.snapshots:
-                    row = f.index(instance, args["segments"], segment)
-                    f.loop(0, self.layout.size, lambda i: snapshot(lane, row, i))
+        def drop_lane() -> list[Code]:
+            if self.lanes.are_runs:
+                # A run cannot change lanes. Its sum stays, and is never finite again.
+                write_inf(segment)
                 return [f.index(1, 1, lane), live]
+            # The last live lane takes this one's place, and is flushed next.
+            last = f.index(-1, 1, live)
+            f.loop(segment, args["segments"], write_inf)
+            f.loop(
+                0,
+                self.slots.lane_count,
+                lambda i: self.store_lane(self.load_lane(last, i), lane, i),
+            )
+            return [lane, last]
 
-            def drop() -> list[Code]:
-                if self.runs > 1:  # A run cannot change lanes. Its sum stays, and is never finite.
-                    mark(segment)
-                    return [f.index(1, 1, lane), live]
-                last = f.index(-1, 1, live)
-                f.loop(segment, args["segments"], mark)
-                f.loop(
-                    0, self.lane_size, lambda i: f.store(f.load(slot(last, i), 0), slot(lane, i), 0)
-                )
-                return [lane, last]
+        return f.either(is_finite, write_sums, drop_lane)
 
-            return f.either(finite, keep, drop)
+    def write_weight(self, lane: Code, row: Code, feature: Code) -> None:
+        """Copies one of a lane's weights to a row of the snapshots."""
+        f = self.f
+        weight = self.load_lane(lane, f.index(self.slots.lane[WEIGHTS], 1, feature))
+        f.store(weight, self.args["snapshots"], f.index(row, self.layout.size, feature))
 
-        return f.repeat_while(
-            lambda lane, live: f.ir.icmp_signed("<", lane, live), visit, [INT(0), live]
-        )[1]
+    # The remaining methods help with memory and types.
+
+    def group(self, number: Code) -> Code:
+        """Returns the address of a group's first slot."""
+        first_slot = self.f.index(number, self.slots.lane_count)
+        return self.f.at(self.args["lanes"], first_slot, self.lane_type)
+
+    def lane_address(self, lane: Code, slot: int | Code) -> Code:
+        """Returns the address of one lane's number in a slot. Lanes are counted across groups."""
+        f, width = self.f, self.lanes.width
+        group = self.group(f.ir.udiv(lane, INT(width)))
+        return f.at(group, f.index(slot, width, f.ir.urem(lane, INT(width))))
+
+    def load_lane(self, lane: Code, slot: int | Code) -> Code:
+        return self.f.load(self.lane_address(lane, slot), 0)
+
+    def store_lane(self, value: Code, lane: Code, slot: int | Code) -> None:
+        self.f.store(value, self.lane_address(lane, slot), 0)
+
+    def as_shared(self, integer: Code) -> Code:
+        """Returns an integer as a float of the shared type."""
+        return self.f.splat(self.f.ir.sitofp(integer, FLOAT), self.shared_type)
+
+    def reserve(self, kind: ir.Type, count: int) -> Stored:
+        """Returns scratch memory for `count` values of a type, aligned to a whole vector."""
+        start, width = self.f.at(self.args["scratch"], self.scratch_size), self.lanes.width
+        vectors = count if kind == self.lane_type else math.ceil(count / width)
+        self.scratch_size += vectors * width
+        return Stored(start, 0, kind)
+
+    def expressions(self, kind: ir.Type, known: dict[Node, Code], **hooks: Code) -> Expressions:
+        """Returns an emitter of the rule's arithmetic, in the shared type or the lanes'."""
+        layout, reserve = self.layout, partial(self.reserve, kind)
+        return Expressions(self.f, kind, layout.size, layout.unroll, known, reserve, **hooks)

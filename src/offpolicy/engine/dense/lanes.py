@@ -8,11 +8,13 @@ from itertools import pairwise
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
+from offpolicy.engine.data.kernel_layout import Layout
 from offpolicy.engine.data.stretches import reach
-from offpolicy.engine.data.trajectory import Layout, Trajectory
+from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.tracer.graph import LIBRARY_CALLS, REDUCTIONS, Graph, Node, dependants, ordered
 from offpolicy.tracer.simplify import simplify
 
+# What is known of a step whose action the target never takes.
 OFF_TARGET = (("rho", 0), ("pi", 0))
 
 # Costs are in units of one vector multiply-add.
@@ -31,42 +33,52 @@ _RUNS_PENALTY = 1.8
 _GATHERING = 1.0
 # A tile's state should fit the first cache, or else the second.
 _TILE_BYTES = (40 << 10, 512 << 10)
-_MOST_REMEMBERED = 10_000  # Many small tasks ask the same question, and a large grid is asked once.
+# Packings of up to so many instances are cached, since many small tasks ask for the same one.
+_MOST_REMEMBERED = 10_000
 
 
 @dataclass(frozen=True)
-class Lanes:
-    """What a kernel's code depends on, beside the rule and the layout."""
+class LaneUse:
+    """Says what a kernel's lanes hold. Its code depends on this, the rule and the layout."""
 
-    width: int
+    width: int  # The number of lanes in a group.
     are_runs: bool  # A group is then one instance. Otherwise its lanes are instances.
     varying: frozenset[str]  # The parameters that differ between the instances of a tile.
 
     @property
     def runs(self) -> int:
-        """How many go through the kernel together."""
+        """Returns how many runs go through the kernel together."""
         return self.width if self.are_runs else 1
 
 
 @dataclass(frozen=True)
 class Packing:
-    lanes: Lanes
-    tiles: list[Ints]
+    """Says how a sweep's instances are put into lanes and tiles, and what that costs."""
+
+    lanes: LaneUse
+    tiles: list[Ints]  # The instances in each tile.
     cost: float  # Of one step of one run, for all tiles.
     lane_operations: float  # The arithmetic of one step of one instance.
 
 
 @lru_cache(maxsize=2000)
 def changes(graph: Graph, known: tuple[tuple[str, float], ...] = ()) -> dict[Node, Node]:
-    """By leaf, the simplified updates on steps whose fields have the `known` values."""
+    """Returns the simplified updates, by leaf, on steps whose fields have the `known` values.
+
+    A variable that such a step leaves as it is has no entry.
+    """
     simplified = simplify(graph, dict(known))
     return {Node("state", (), node.rank, name): node for name, node in simplified.items()}
 
 
 @lru_cache(maxsize=2000)
 def either_kind_of_step(graph: Graph) -> dict[Node, Node]:
-    """For lanes of which only some have ρ = 0. Each gets the bits that its own kind would give."""
-    on, off, rho = changes(graph), changes(graph, OFF_TARGET), Node("step", (), 0, "rho")
+    """Returns updates that choose, lane by lane, between a step with ρ = 0 and any other.
+
+    Each lane gets the bits that the code for its kind of step would give.
+    """
+    on, off = changes(graph), changes(graph, OFF_TARGET)
+    rho = Node("step", (), 0, "rho")
     both = {leaf: (on.get(leaf, leaf), off.get(leaf, leaf)) for leaf in on | off}
     return {
         leaf: a if a == b else Node("where", (rho, a, b), leaf.rank)
@@ -82,11 +94,11 @@ def pack(
     register: int,
     in_halves: bool = False,
 ) -> Packing:
-    """The cheaper of instances and runs in the lanes."""
+    """Returns the cheapest packing of `count` instances, with instances or runs in the lanes."""
     # A rule that may look anywhere back holds the whole of each run that it is on.
-    too_large = trajectory.share.is_long and reach(graph) == math.inf
+    too_large = trajectory.target.is_long and reach(graph) == math.inf
     may_be_runs = len(trajectory.runs) > 1 and trajectory.fits_lanes and not too_large
-    problem = _Problem(
+    problem = _PackingProblem(
         graph,
         trajectory.layout,
         tuple(parameters[name].tobytes() for name in graph.parameters),
@@ -101,34 +113,43 @@ def pack(
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _PackingProblem:
+    """Holds all that decides a packing, in a form that can be a cache's key."""
+
     graph: Graph
     layout: Layout
     values: tuple[bytes, ...]  # Of each parameter, by instance.
-    count: int
+    count: int  # Of instances.
     runs: int
     error_operations: float
-    register: int
+    register: int  # How many lanes one of the CPU's registers has.
     in_halves: bool  # See `native.works_in_halves`.
     may_be_runs: bool
 
 
-def _cheapest(problem: _Problem) -> Packing:
+def _cheapest(problem: _PackingProblem) -> Packing:
     choices = (False, True) if problem.may_be_runs else (False,)
-    return min((_Packer(problem, each).best() for each in choices), key=lambda p: p.cost)
+    packings = [_Packer(problem, are_runs).best() for are_runs in choices]
+    return min(packings, key=lambda packing: packing.cost)
 
 
 _remembered = lru_cache(maxsize=256)(_cheapest)
 
 
 class _Packer:
-    def __init__(self, problem: _Problem, are_runs: bool) -> None:
+    """Searches the packings that have runs in the lanes, or else those that have instances."""
+
+    def __init__(self, problem: _PackingProblem, are_runs: bool) -> None:
         self.problem, self.are_runs, self.graph = problem, are_runs, problem.graph
         columns = map(np.frombuffer, problem.values)
         self.parameters = dict(zip(self.graph.parameters, columns, strict=True))
 
     def best(self) -> Packing:
-        """Shares parameters between groups, one after another, for as long as that saves work."""
+        """Returns the cheapest packing that a greedy search finds.
+
+        It gives the instances of a tile one value of a parameter, so that they share more work, and
+        does so for one parameter after another for as long as the cost falls.
+        """
 
         def best_of(options: list[frozenset[str]]) -> Packing:
             packings = (packing for varying in options for packing in self._packings(varying))
@@ -144,35 +165,40 @@ class _Packer:
         return chosen
 
     def _packings(self, varying: frozenset[str]) -> list[Packing]:
+        """Returns a packing for each width of a group, with these parameters varying in a tile."""
         layout, runs = self.problem.layout, self.problem.runs
         work = _work(self.graph, layout, varying, self.problem.register, self.are_runs)
         operations = work.by_lane + self.problem.error_operations
         lane_cost = operations + work.slots / 2
         order, bounds = self._sharing(varying)
-        waits = not layout.unroll and all(norm.form == "sparse" for norm in layout.norms)
-        penalties = _WAITING_PENALTIES if waits else _PENALTIES
-        if self.problem.in_halves and layout.unroll:
-            penalties = _PENALTIES_IN_HALVES
-
         packings = []
-        for registers, penalty in ({1: _RUNS_PENALTY} if self.are_runs else penalties).items():
-            lanes = Lanes(registers * self.problem.register, self.are_runs, varying)
+        for registers, penalty in self._penalties().items():
+            lanes = LaneUse(registers * self.problem.register, self.are_runs, varying)
             in_a_group = lanes.width // lanes.runs
-            near, far = (budget // (8 * work.slots * lanes.width) for budget in _TILE_BYTES)
-            most = in_a_group * (near if near >= 4 else max(far, 1))
+            most = in_a_group * _groups_in_a_tile(8 * work.slots * lanes.width)
             tiles = [
                 order[start : min(start + most, stop)]
                 for first, stop in pairwise(bounds)
                 for start in range(first, stop, most)
             ]
-            groups = np.array([-(-len(tile) // in_a_group) for tile in tiles])
+            groups = np.array([math.ceil(len(tile) / in_a_group) for tile in tiles])
             by_tile = np.maximum(work.shared + groups * registers * lane_cost * penalty, _LATENCY)
             cost = float(by_tile.sum()) * math.ceil(runs / lanes.runs) / runs
             packings.append(Packing(lanes, tiles, cost, operations))
         return packings
 
+    def _penalties(self) -> dict[int, float]:
+        """Returns each number of registers that a group may have, with its cost of an operation."""
+        layout = self.problem.layout
+        if self.are_runs:
+            return {1: _RUNS_PENALTY}
+        if layout.unroll:
+            return _PENALTIES_IN_HALVES if self.problem.in_halves else _PENALTIES
+        waits = all(norm.form == "sparse" for norm in layout.norms)
+        return _WAITING_PENALTIES if waits else _PENALTIES
+
     def _sharing(self, varying: frozenset[str]) -> tuple[Ints, list[int]]:
-        """The instances in order of their other parameters, and where those change."""
+        """Returns the instances sorted by the shared parameters, and where those change."""
         keys = [self.parameters[name] for name in self.graph.parameters if name not in varying]
         if not keys:
             return np.arange(self.problem.count), [0, self.problem.count]
@@ -181,19 +207,26 @@ class _Packer:
         return order, [0, *(np.flatnonzero(differs) + 1).tolist(), self.problem.count]
 
 
-@dataclass(frozen=True)
-class _Work:
-    """Of one step."""
+def _groups_in_a_tile(group_bytes: int) -> int:
+    """Returns how many groups fit the first cache, or else the second if the first takes few."""
+    in_first, in_second = (cache // group_bytes for cache in _TILE_BYTES)
+    return in_first if in_first >= 4 else max(in_second, 1)
 
-    shared: float
-    by_lane: float
-    slots: int
+
+@dataclass(frozen=True)
+class _StepWork:
+    """Holds the estimated cost of one update."""
+
+    shared: float  # Done once for a tile.
+    by_lane: float  # Done for each register of lanes.
+    slots: int  # The numbers in one lane's state.
 
 
 @lru_cache(maxsize=10_000)
 def _work(
     graph: Graph, layout: Layout, varying: frozenset[str], register: int, are_runs: bool
-) -> _Work:
+) -> _StepWork:
+    """Estimates the cost of one update, with these parameters varying in a tile."""
     updates = either_kind_of_step(graph) if are_runs and layout.off_target else changes(graph)
     leaves = graph.leaves_that_vary(varying)
     nodes, by_lane = ordered(updates.values()), dependants(updates.values(), leaves)
@@ -207,11 +240,15 @@ def _work(
         with_features = node.op == "dot" and node.args[1].op in ("step", "features")
         if with_features and node.args[0].op == "state":
             return terms * layout.size**node.rank
-        elements = layout.size ** (node.rank + (node.op in (*REDUCTIONS, "matmul", "inverse")))
-        return elements * (_SLOW.get(node.op) or _BY_ELEMENT.get(node.op, 0) * lanes or 1)
+        elements = layout.size**node.rank
+        if node.op in (*REDUCTIONS, "matmul", "inverse"):
+            elements *= layout.size
+        if node.op in _BY_ELEMENT:
+            return elements * _BY_ELEMENT[node.op] * lanes
+        return elements * _SLOW.get(node.op, 1)
 
     shared = sum(cost(node, register if are_runs else 1) for node in nodes if node not in by_lane)
-    return _Work(
+    return _StepWork(
         _STEP_OVERHEAD + shared,
         sum(cost(node, register) for node in nodes if node in by_lane),
         slots=1 + sum(layout.size**leaf.rank for leaf in leaves),

@@ -1,4 +1,4 @@
-"""Runs many instances of one program through some runs' trajectories, compiled if it can be."""
+"""Runs many instances of one program through trajectories, on the dense kernel if it compiles."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from offpolicy.tracer.program import Program, instance_count
 
 
 class DenseLearners:
-    """A program with an array of values for each parameter, one for each instance."""
+    """Learns with each instance of a program. A parameter has one value for each instance."""
 
     def __init__(self, program: Program, parameters: Columns) -> None:
         self.program = program
@@ -19,10 +19,10 @@ class DenseLearners:
         self._runners: dict[object, list[Runner]] = {}
 
     def _run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None = None) -> None:
-        """Adds to `sums`, and fills one run's `weights`: the last, or else all the snapshots."""
+        """Adds the errors to `sums`, and fills any `weights`, as `Runner.run` does."""
         if self.program.obstacle:
             for run in range(len(trajectory.runs)):
-                self._run_uncompiled(trajectory.of(run, run + 1), sums[run], weights)
+                self._run_uncompiled(trajectory.sliced(run, run + 1), sums[run], weights)
             return
         # The last few runs keep the kernel of the others, if it can take them.
         key = trajectory.layout, trajectory.fits_lanes, weights is None
@@ -33,6 +33,7 @@ class DenseLearners:
             runner.run(trajectory, sums, weights)
 
     def _run_uncompiled(self, trajectory: Trajectory, sums: Floats, weights: Floats | None) -> None:
+        """Does what `_run` does for one run, by calling the rule on NumPy arrays."""
         assert self.program.user_rule is not None
         for row in range(self.count):
             values = {name: column[row] for name, column in self.parameters.items()}
@@ -40,15 +41,16 @@ class DenseLearners:
                 assert weights is not None
                 weights[row] = snapshots(self.program.user_rule.copy(), values, trajectory)
                 continue
-            own_sums, last = run_uncompiled(self.program.user_rule.copy(), values, trajectory)
-            sums[..., row] += own_sums
+            instance_sums, last = run_uncompiled(self.program.user_rule.copy(), values, trajectory)
+            sums[..., row] += instance_sums
             if weights is not None:
                 weights[row] = last
 
     def sums_by_run(self, trajectories: list[Trajectory]) -> Floats:
-        """Run × measure × segment × instance: the error, summed over the segment's steps.
+        """Returns run × measure × segment × instance: the error, summed over each segment.
 
-        It is the mean over the trajectories' targets, and inf from the segment where it diverges.
+        There is a trajectory for each target, and the result is their mean. It is inf from the
+        segment in which an instance diverges.
         """
         sums = self._zeros(trajectories[0])
         for trajectory in trajectories:
@@ -56,12 +58,12 @@ class DenseLearners:
         return sums if len(trajectories) == 1 else sums / len(trajectories)
 
     def error_sums(self, trajectories: list[Trajectory]) -> Floats:
-        """The same for one run."""
+        """Returns measure × segment × instance: the sums of errors of a single run."""
         (sums,) = self.sums_by_run(trajectories)
         return np.asarray(sums)
 
     def final_weights(self, trajectory: Trajectory) -> Floats:
-        """Instance × feature, after one run's last step. Diverged instances have inf."""
+        """Returns instance × feature after one run's last step, with inf where they diverged."""
         sums = self._zeros(trajectory)
         weights = np.empty((self.count, trajectory.layout.size))
         self._run(trajectory, sums, weights)
@@ -69,10 +71,10 @@ class DenseLearners:
         return weights
 
     def evaluated_weights(self, trajectory: Trajectory) -> Floats:
-        """Instance × evaluation × feature: one run's weights whenever the error is taken."""
-        stepped = trajectory.with_snapshots()
-        weights = np.empty((self.count, len(stepped.edges) - 1, stepped.layout.size))
-        self._run(stepped, self._zeros(stepped), weights)
+        """Returns instance × evaluation × feature: one run's weights at each evaluation."""
+        with_snapshots = trajectory.with_snapshots()
+        weights = np.empty((self.count, len(with_snapshots.edges) - 1, with_snapshots.layout.size))
+        self._run(with_snapshots, self._zeros(with_snapshots), weights)
         return weights
 
     def _zeros(self, trajectory: Trajectory) -> Floats:

@@ -6,18 +6,19 @@ as the state is finite.
 
 from llvmlite import ir
 
-from offpolicy.engine.data.trajectory import UNROLL_LIMIT
+from offpolicy.engine.data.kernel_layout import UNROLL_LIMIT
 from offpolicy.engine.llvm.expressions import Stored
 from offpolicy.engine.llvm.history_code import HistoryCode
 from offpolicy.engine.llvm.native import FLOAT, INT, Code, like
 from offpolicy.tracer.graph import Node
 
 
-class SparseDots:
-    """For one step, and the vectors of features that `history` has read."""
+class NonzeroDots:
+    """Emits one step's dot products with the feature vectors that `history` has read."""
 
     def __init__(self, history: HistoryCode, width: int) -> None:
-        self.history, self.f, self.layout, self.width = history, history.f, history.layout, width
+        self.history, self.width = history, width
+        self.f, self.layout = history.f, history.layout
         self.unroll = self.layout.active <= UNROLL_LIMIT
         # Looked up here, once for all groups. LLVM drops the ones that nothing uses.
         listed = history.feature_rows if self.layout.active and history.runs == 1 else {}
@@ -25,7 +26,7 @@ class SparseDots:
         self.entries = {(x, k): self._entry(x, k) for x in listed for k in ahead}
 
     def emit(self, node: Node, state: dict[Node, Stored]) -> Code | None:
-        """None if the node is no such product."""
+        """Returns a node's value if it is such a product with a vector of `state`, or None."""
         if not (self.layout.active and node.op == "dot" and node.rank == 0):
             return None
         if node.args[0] not in state or node.args[1] not in self.history.feature_rows:
@@ -41,14 +42,14 @@ class SparseDots:
         return f.ir.fadd(total, element) if self.layout.binary else f.fma(element, value, total)
 
     def _entry(self, features: Node, k: int | Code) -> tuple[Code, Code]:
-        """The offset in a state vector, and the value, of the k-th non-zero feature."""
+        """Returns the k-th non-zero feature's offset in a state vector, and its value."""
         f, read = self.f, self.history.read
         position = [f.index(self.history.feature_rows[features][0], self.layout.active, k)]
         column = read("active_columns", position, INT)
         return f.index(column, self.width), read("active_values", position, FLOAT)
 
     def _over_list(self, vector: Stored, x: Node) -> tuple[Code, Code]:
-        """The sum, and the first listed feature."""
+        """Returns the sum over x's list of features, and the first listed feature's value."""
         f = self.f
         start = f.at(vector.pointer, vector.offset, vector.kind)
 
@@ -64,7 +65,7 @@ class SparseDots:
         return f.loop(1, self.layout.active, add, [first], self.unroll)[0], value
 
     def _under_mask(self, vector: Stored, x: Node) -> tuple[Code, Code]:
-        """The same terms, where each lane lists other features."""
+        """Returns what `_over_list` does where lanes are runs, each with a different list."""
         f, kind, mask = self.f, vector.kind, self.history.masks[x]
         features, word = self.history.vectors[x], like(kind, INT)
 

@@ -2,26 +2,29 @@
 
 from dataclasses import dataclass
 
-from offpolicy.engine.data.norms import BLOCK, Shape
-from offpolicy.engine.data.trajectory import UNROLL_LIMIT
+from offpolicy.engine.data.kernel_layout import UNROLL_LIMIT
+from offpolicy.engine.data.norms import BLOCK, NormShape
 from offpolicy.engine.llvm.expressions import Stored
 from offpolicy.engine.llvm.native import INT, Code, Function
 
 
 @dataclass(frozen=True)
 class NormCode:
+    """Emits ‖M·w − y‖ from the `indices` and `numbers` that `norms.pack` gave for this shape."""
+
     f: Function
-    shape: Shape
+    shape: NormShape
     indices: Code
     numbers: Stored
     w: Stored
 
     def emit(self) -> Code:
+        """Returns the error in each lane. The method for each form returns its square."""
         forms = {"blocks": self._blocks, "sparse": self._sparse, "absolute": self._absolute}
         return self.f.intrinsic("sqrt", forms.get(self.shape.form, self._triangle)())
 
     def _absolute(self) -> Code:
-        """Squared like the others, so that every measure diverges at one size."""
+        """Returns the squared sum of absolute values, so that all measures diverge at one size."""
         total = self._sparse()
         return self.f.ir.fmul(total, total)
 
@@ -42,6 +45,7 @@ class NormCode:
         return total
 
     def _triangle(self) -> Code:
+        """Returns ‖R·(w, 1)‖², with code for each entry of R."""
         n, gathered = self.shape.columns, self.shape.form == "gathered"
         weights = [self._weight(self._index(j) if gathered else j) for j in range(n)]
         rows, start = [], 0
@@ -55,6 +59,7 @@ class NormCode:
         return self._add_squares(self._number(start), rows[::-1])
 
     def _sparse(self) -> Code:
+        """Returns the sum, over the rows of M·w − y, of their squares or their absolute values."""
         f, length = self.f, self.shape.columns
 
         def add_row(i: Code, total: Code) -> list[Code]:
@@ -71,6 +76,7 @@ class NormCode:
         return f.loop(0, self._index(0), add_row, [self.w.kind(0.0)])[0]
 
     def _blocks(self) -> Code:
+        """Returns ‖R·(w, 1)‖², by loops in which a block of rows shares each load of a weight."""
         f = self.f
 
         def column(cursor: Code) -> list[Code]:

@@ -22,7 +22,7 @@ _ARITHMETIC = {"add": "fadd", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 
 @dataclass(frozen=True)
 class Stored:
-    """A value in memory, as elements of type `kind` from `offset` on."""
+    """Points at a value in memory, whose elements of type `kind` start at `offset`."""
 
     pointer: Code
     offset: int
@@ -88,6 +88,7 @@ class Expressions:
                 chain[node] = length
 
     def _inverse(self, matrix: Node) -> Stored:
+        """Returns a matrix's inverse, in scratch memory."""
         f, size = self.function, self.size
         work, result = self.reserve(2 * size * size), self.reserve(size * size)
 
@@ -112,7 +113,7 @@ class Expressions:
         return result
 
     def keep(self, node: Node) -> Code | Stored:
-        """The value of a prepared node, in a form that later writes to the state leave alone."""
+        """Returns a prepared node's value, in a form that later writes to the state leave alone."""
         if node.rank and (node not in self.known or node.op == "state"):
             copy = self.reserve(self.size**node.rank)
             self._write([(copy, node)], ())
@@ -120,7 +121,7 @@ class Expressions:
         return self.known[node]
 
     def in_registers(self, vector: Node) -> list[Code]:
-        """The same for a prepared vector, as a list of its elements."""
+        """Returns a prepared vector's elements as a list, without storing them."""
         memo: dict[object, Code] = {}
         return [self.element(vector, (i,), memo) for i in range(self.size)]
 
@@ -131,6 +132,7 @@ class Expressions:
                 self._write(batch, ())
 
     def _write(self, batch: list[tuple[Stored, Node]], index: Index) -> None:
+        """Stores each node in its place, by one loop over the axes that `index` leaves open."""
         if len(index) < batch[0][1].rank:
             self.loop(0, self.size, lambda i: self._write(batch, (*index, i)))
             return
@@ -146,6 +148,7 @@ class Expressions:
         return self.function.index(place.offset, 1, flat)
 
     def element(self, node: Node, index: Index, memo: dict[object, Code]) -> Code:
+        """Returns one element of a node, broadcast as in NumPy. `memo` holds those computed."""
         index = index[len(index) - node.rank :]
         key = node, *(i if isinstance(i, int) else i.name for i in index)
         if key not in memo:
@@ -153,6 +156,7 @@ class Expressions:
         return memo[key]
 
     def _compute(self, node: Node, index: Index, memo: dict[object, Code]) -> Code:
+        """Returns one element of a node, from memory or from its arguments' elements."""
         if node in self.known:
             place = self.known[node]
             if isinstance(place, Stored):
@@ -175,6 +179,8 @@ class Expressions:
         return self._operate(node.op, *args)
 
     def _reduce(self, node: Node, index: Index) -> Code:
+        """Returns one element of a dot product, a matrix product, a sum or a maximum."""
+
         def terms(i: int | Code) -> list[Code]:
             memo: dict[object, Code] = {}
             at = [(index[0], i), (i, index[1])] if node.op == "matmul" else [(*index, i)] * 2
@@ -188,6 +194,7 @@ class Expressions:
         return total
 
     def _operate(self, op: str, *args: Code) -> Code:
+        """Returns the result of an operation that works element by element."""
         function, build = self.function, self.function.ir
         if op in _ARITHMETIC:
             return getattr(build, _ARITHMETIC[op])(*args)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from llvmlite import ir
 
 from offpolicy.algorithms.chance import FRACTION_BITS, INCREMENT, ROUNDS
-from offpolicy.engine.data.outcome_table import FIELDS
-from offpolicy.engine.data.trajectory import Layout
+from offpolicy.engine.data.kernel_layout import Layout
+from offpolicy.engine.data.outcome_table import COLUMNS
 from offpolicy.engine.llvm.expressions import Stored
 from offpolicy.engine.llvm.native import FLOAT, INT, Code, Function, like, type_of
 from offpolicy.engine.llvm.side_by_side import feature_record
@@ -17,17 +17,18 @@ _PAIR = ir.VectorType(FLOAT, 2)
 
 
 @dataclass
-class Row:
-    """A row of the table of outcomes for each run, and the fields that have been read."""
+class OutcomeRow:
+    """Holds each run's row number in the table of outcomes, and the fields read so far."""
 
     numbers: list[Code]
     fields: dict[str, Code] = field(default_factory=dict)
 
 
 class HistoryCode:
-    """Reads one run, or else a run for each lane, at the update in one `column` of a stretch.
+    """Emits the dense kernel's reads of a run, for the update in one `column` of a stretch.
 
-    `by_run` says where each run's part of an argument starts. `reserve` gives memory.
+    It reads one run, or else a run for each lane. `by_run` says where each run's part of an
+    argument starts, and `reserve` gives scratch memory.
     """
 
     def __init__(
@@ -38,18 +39,19 @@ class HistoryCode:
         column: Code,
         reserve: Callable[[int], Stored],
     ) -> None:
-        self.f, self.layout, self.by_run, self.reserve = f, layout, by_run, reserve
+        self.f, self.layout = f, layout
+        self.by_run, self.reserve = by_run, reserve
         self.column, self.runs = column, len(by_run["outcomes"])
         self.kind = FLOAT if self.runs == 1 else ir.VectorType(FLOAT, self.runs)
         self.now = self._row_in([column] * self.runs)
-        self.rows: dict[Node, Row] = {}
+        self.rows: dict[Node, OutcomeRow] = {}
         # For each vector of features that was read: its row among them, by run, and its values.
         self.feature_rows: dict[Node, list[Code]] = {}
         self.vectors: dict[Node, Stored] = {}
         self.masks: dict[Node, Code] = {}  # Of the listed features, if lanes are runs.
 
     def leaf(self, node: Node) -> Code | Stored:
-        """A field of this step's transition."""
+        """Returns the value of an attribute of this step's `t`."""
         f, name = self.f, str(node.value)
         if node.rank:
             return self._features(node, self.now)
@@ -59,7 +61,7 @@ class HistoryCode:
         return self.field(name, self.now)
 
     def emit(self, node: Node, args: list[Code]) -> Code | Stored:
-        """One of the `LOOKUPS`."""
+        """Returns the value of a node that is one of the graph's `LOOKUPS`."""
         if node.op == "random":
             return uniform(self.f, self.read("chance_keys", [0] * self.runs, INT), *args)
         if node.op == "field":
@@ -73,20 +75,21 @@ class HistoryCode:
         return self.kind(0.0)  # A row is only ever the argument of another lookup.
 
     def read(self, array: str, positions: list[Code], element: ir.Type) -> Code:
-        """One element of each run's part of an array."""
+        """Returns one element of each run's part of an array."""
         places = zip(self.by_run[array], positions, strict=True)
         return self.f.joined([self.f.load(*place, element) for place in places])
 
-    def field(self, name: str, row: Row) -> Code:
+    def field(self, name: str, row: OutcomeRow) -> Code:
+        """Returns one column of a row. Its neighbour is loaded with it, for later use."""
         if name not in row.fields:
-            f, k = self.f, FIELDS.index(name)
-            starts = [f.at(f.args["table"], f.index(n, len(FIELDS))) for n in row.numbers]
-            k = min(k - k % 2, len(FIELDS) - 2)
-            row.fields = dict(zip(FIELDS[k:], self._pair(starts, k), strict=False)) | row.fields
+            f, k = self.f, COLUMNS.index(name)
+            starts = [f.at(f.args["table"], f.index(n, len(COLUMNS))) for n in row.numbers]
+            k = min(k - k % 2, len(COLUMNS) - 2)
+            row.fields = dict(zip(COLUMNS[k:], self._pair(starts, k), strict=False)) | row.fields
         return row.fields[name]
 
     def _pair(self, starts: list[Code], k: int | Code) -> list[Code]:
-        """Elements k and k + 1 after each run's start. Two at once halve a vector's shuffling."""
+        """Returns elements k and k + 1 after each run's start. Pairs halve the shuffling."""
         f, runs = self.f, self.runs
         if runs == 1:
             return [f.load(starts[0], f.index(1, i, k)) for i in range(2)]
@@ -102,9 +105,11 @@ class HistoryCode:
         firsts = [lane - lane % 2 + runs * (lane % 2) for lane in range(runs)]
         return [f.shuffled(even, odd, [first + i for first in firsts]) for i in range(2)]
 
-    def _features(self, node: Node, row: Row) -> Stored:
-        f, size, is_next = self.f, self.layout.size, int(node.value != "x")
-        rows = [f.load(f.args["rows"], f.index(n, 2, is_next), INT) for n in row.numbers]
+    def _features(self, node: Node, row: OutcomeRow) -> Stored:
+        """Returns a row's x or x′, as the node asks, and notes it for `NonzeroDots`."""
+        f, size = self.f, self.layout.size
+        is_next = int(node.value == "x_next")
+        rows = [f.load(f.args["feature_rows"], f.index(n, 2, is_next), INT) for n in row.numbers]
         if self.runs == 1:
             vector = Stored(f.at(self.by_run["features"][0], f.index(rows[0], size)), 0, FLOAT)
         else:
@@ -113,8 +118,8 @@ class HistoryCode:
         return vector
 
     def _gathered(self, node: Node, rows: list[Code]) -> Stored:
-        """From features as `side_by_side` lays them out."""
-        f, size, length = self.f, self.layout.size, feature_record(self.layout)
+        """Returns each lane's row of the features that `side_by_side` laid out, as vectors."""
+        f, length = self.f, feature_record(self.layout)
         starts = [
             f.at(f.at(self.by_run["features"][0], f.index(row, self.runs * length)), lane * length)
             for lane, row in enumerate(rows)
@@ -127,37 +132,39 @@ class HistoryCode:
 
         f.loop(0, length // 2, copy, unroll=self.layout.unroll)
         if self.layout.active:
-            self.masks[node] = f.load(vector.pointer, size, like(self.kind, INT))
+            self.masks[node] = f.load(vector.pointer, self.layout.size, like(self.kind, INT))
         return vector
 
-    def _row_in(self, columns: list[Code]) -> Row:
+    def _row_in(self, columns: list[Code]) -> OutcomeRow:
+        """Returns the row of the update in each run's column of the stretch."""
         f, places = self.f, zip(self.by_run["outcomes"], columns, strict=True)
-        row = Row(
+        row = OutcomeRow(
             [f.ir.zext(f.load(*place, type_of(self.layout.row_kind)), INT) for place in places]
         )
-        if self.layout.rewards:
+        if self.layout.has_rewards:
             row.fields["r"] = self.read("rewards", columns, FLOAT)
         return row
 
-    def _row_of_update(self, update: Code, now: Code) -> Row:
-        """Any number is safe: one that is no update so far gives the row before the first."""
+    def _row_of_update(self, update: Code, now: Code) -> OutcomeRow:
+        """Returns an earlier update's row. Any other number gives the row before the first."""
         f, build = self.f, self.f.ir
         inside = build.and_(
             build.fcmp_ordered(">=", update, self.kind(0.0)), build.fcmp_ordered("<=", update, now)
         )
         updates = f.lanes(build.fptosi(build.select(inside, update, now), like(self.kind, INT)))
-        row = self._row_in([build.sub(each, f.args["first_update"]) for each in updates])
+        row = self._row_in([build.sub(number, f.args["first_update"]) for number in updates])
         by_run = zip(f.lanes(inside), row.numbers, strict=True)
-        return Row(
-            [build.select(*own, f.args["before_first"]) for own in by_run],
+        return OutcomeRow(
+            [build.select(exists, number, f.args["before_first"]) for exists, number in by_run],
             {name: build.select(inside, v, self.kind(0.0)) for name, v in row.fields.items()},
         )
 
-    def _redrawn(self, row: Row, draws: Code) -> Row:
+    def _redrawn(self, row: OutcomeRow, draws: Code) -> OutcomeRow:
+        """Returns the row that a uniform draw picks among the outcomes of this row's state."""
         f = self.f
 
         def cell(number: Code, name: str) -> Code:
-            return f.load(f.args["table"], f.index(number, len(FIELDS), FIELDS.index(name)))
+            return f.load(f.args["table"], f.index(number, len(COLUMNS), COLUMNS.index(name)))
 
         def search(number: Code, draw: Code) -> Code:
             return f.repeat_while(
@@ -166,12 +173,13 @@ class HistoryCode:
                 [f.ir.fptosi(cell(number, "first_outcome"), INT)],
             )[0]
 
-        return Row(list(map(search, row.numbers, f.lanes(draws))))
+        return OutcomeRow(list(map(search, row.numbers, f.lanes(draws))))
 
 
 def uniform(f: Function, key: Code, step: Code, draw: Code) -> Code:
-    """`algorithms.chance.uniform`"""
-    build, bits, word = f.ir, key, key.type
+    """Emits the hash that `algorithms.chance.uniform` computes, which gives `t.random`."""
+    build, word = f.ir, key.type
+    bits = key
     for number in (step, draw):
         bits = build.add(bits, build.mul(build.fptosi(number, word), word(INCREMENT)))
         for shift, multiplier in ROUNDS:

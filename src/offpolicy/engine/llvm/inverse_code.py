@@ -17,7 +17,7 @@ def invert(f: Function, augmented: Code, size: int, kind: ir.Type) -> None:
 
     def eliminate(pivot: Code) -> None:
         def swap_up_if_larger(row: Code) -> None:
-            sizes = (f.intrinsic("fabs", get(each, pivot)) for each in (row, pivot))
+            sizes = (f.intrinsic("fabs", get(i, pivot)) for i in (row, pivot))
             larger = f.ir.fcmp_ordered(">", *sizes)
 
             def swap(column: Code) -> None:

@@ -23,12 +23,13 @@ Code = Any  # A value in the function being built.
 FLOAT, INT, SHORT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 # The kinds of argument: a pointer to an array of this type, or None for an integer.
 Kind = type[np.number[Any]] | None
+Arguments = dict[str, int]  # Of a call, by name. An array is given by its address.
 _compiling = threading.Lock()
 
 
 @cache
 def host() -> tuple[str, str]:
-    """The CPU's name and features. OFFPOLICY_CPU names an older CPU, to test its code here."""
+    """Returns the CPU's name and features. OFFPOLICY_CPU names an older CPU, to test its code."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     if name := os.environ.get("OFFPOLICY_CPU"):
@@ -41,7 +42,7 @@ def host() -> tuple[str, str]:
 
 @cache
 def _require_executable_memory() -> None:
-    """Hardened systems forbid running code that a process wrote. LLVM would crash there."""
+    """Raises an InputError if this system forbids running compiled code, where LLVM would crash."""
     libc = ctypes.CDLL(None, use_errno=True)
     with mmap.mmap(-1, mmap.PAGESIZE, flags=mmap.MAP_PRIVATE) as page:
         address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(page)))
@@ -55,13 +56,13 @@ def _require_executable_memory() -> None:
 
 
 def register_width() -> int:
-    """How many float64 fit one of the CPU's vector registers."""
+    """Returns how many float64 fit one of the CPU's vector registers."""
     features = host()[1].split(",")
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
 def aligned_zeros(*shape: int) -> Floats:
-    """They start on a cache line."""
+    """Returns an array of zeros that starts on a cache line."""
     count = math.prod(shape)
     raw = np.zeros(count + 8)
     skip = -raw.ctypes.data % 64 // 8
@@ -69,12 +70,12 @@ def aligned_zeros(*shape: int) -> Floats:
 
 
 def works_in_halves() -> bool:
-    """Zen 4 does each operation on a 512-bit register as two of 256 bits."""
+    """Returns whether the CPU does each 512-bit operation as two of 256 bits, as Zen 4 does."""
     return host()[0] == "znver4" and register_width() == 8
 
 
 def type_of(kind: Kind) -> ir.Type:
-    """Of an array's elements."""
+    """Returns LLVM's type for the elements of an array argument."""
     return FLOAT if kind is np.float64 else ir.IntType(8 * np.dtype(kind).itemsize)
 
 
@@ -83,12 +84,12 @@ def _alignment(element: ir.Type) -> int:
 
 
 def like(model: ir.Type, element: ir.Type) -> ir.Type:
-    """The type with as many lanes as `model` has, if any."""
+    """Returns a vector of `element` with as many lanes as `model`, or `element` for a scalar."""
     return ir.VectorType(element, model.count) if isinstance(model, ir.VectorType) else element
 
 
 class Function:
-    """A function under construction, with named arguments and helpers for loops and memory."""
+    """Builds one function with named arguments. Each method adds instructions to it."""
 
     def __init__(self, **kinds: Kind) -> None:
         self.kinds = kinds
@@ -105,7 +106,7 @@ class Function:
         return INT(value) if isinstance(value, int) else value
 
     def index(self, row: int | Code, width: int | Code, column: int | Code = 0) -> int | Code:
-        """row·width + column, worked out now where it can be."""
+        """Returns row·width + column, which is a Python int if all three are."""
         if isinstance(row, int) and isinstance(width, int):
             if isinstance(column, int):
                 return row * width + column
@@ -117,9 +118,11 @@ class Function:
         return self.ir.select(self.ir.icmp_signed("<", a, b), a, b)
 
     def divide_up(self, count: Code, size: int) -> Code:
+        """Returns count / size, rounded up."""
         return self.ir.udiv(self.ir.add(count, INT(size - 1)), INT(size))
 
     def at(self, pointer: Code, index: int | Code, element: ir.Type = FLOAT) -> Code:
+        """Returns the address of `pointer[index]`."""
         return self.ir.gep(pointer, [self.integer(index)], inbounds=True, source_etype=element)
 
     def load(self, pointer: Code, index: int | Code, element: ir.Type = FLOAT) -> Code:
@@ -131,7 +134,7 @@ class Function:
         self.ir.store(value, self.at(pointer, index, value.type), align=_alignment(value.type))
 
     def splat(self, value: Code, kind: ir.Type) -> Code:
-        """`value` in every lane, if `kind` is a vector and it is not one yet."""
+        """Returns `value` in every lane if `kind` is a vector, or else as it is."""
         if value.type == kind:
             return value
         first = self.ir.insert_element(kind(ir.Undefined), value, SHORT(0))
@@ -139,13 +142,13 @@ class Function:
         return self.ir.shuffle_vector(first, kind(ir.Undefined), zeros)
 
     def lanes(self, value: Code) -> list[Code]:
-        """What each lane holds. A scalar is one lane."""
+        """Returns what each lane holds. A scalar is one lane."""
         if not isinstance(value.type, ir.VectorType):
             return [value]
         return [self.ir.extract_element(value, INT(lane)) for lane in range(value.type.count)]
 
     def joined(self, lanes: Sequence[Code]) -> Code:
-        """The inverse of `lanes`."""
+        """Returns the vector of these lanes, or the scalar if there is one."""
         if len(lanes) == 1:
             return lanes[0]
         vector = ir.VectorType(lanes[0].type, len(lanes))(ir.Undefined)
@@ -154,36 +157,42 @@ class Function:
         return vector
 
     def in_any_lane(self, condition: Code) -> Code:
+        """Returns whether a condition is true in at least one lane."""
         if not isinstance(condition.type, ir.VectorType):
             return condition
         bits = self.ir.bitcast(condition, ir.IntType(condition.type.count))
         return self.ir.icmp_signed("!=", bits, bits.type(0))
 
     def shuffled(self, a: Code, b: Code, lanes: Sequence[int]) -> Code:
-        """Some lanes of two vectors that are put end to end."""
+        """Returns the chosen lanes of two vectors that are put end to end."""
         return self.ir.shuffle_vector(a, b, ir.VectorType(SHORT, len(lanes))(list(lanes)))
 
     def intrinsic(self, name: str, *args: Code) -> Code:
+        """Calls one of LLVM's built-in functions, whose result has the type of its arguments."""
         kind = args[0].type
-        lanes, element = (
-            (f"v{kind.count}", kind.element) if isinstance(kind, ir.VectorType) else ("", kind)
-        )
-        full = f"llvm.{name}.{lanes}{element.intrinsic_name}"
-        declared = self.module.globals.get(full) or ir.Function(
-            self.module, ir.FunctionType(kind, [kind] * len(args)), full
-        )
-        return self.ir.call(declared, args)
+        if isinstance(kind, ir.VectorType):
+            return self._call(f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}", kind, args)
+        return self._call(f"llvm.{name}.{kind.intrinsic_name}", kind, args)
 
     def library_call(self, name: str, *args: Code) -> Code:
-        """A function of C's mathematics library, for each lane in turn."""
-        declared = self.module.globals.get(name) or ir.Function(
-            self.module, ir.FunctionType(FLOAT, [FLOAT] * len(args)), name
-        )
+        """Calls a function of C's mathematics library, for each lane in turn."""
         by_lane = zip(*map(self.lanes, args), strict=True)
-        return self.joined([self.ir.call(declared, own) for own in by_lane])
+        return self.joined([self._call(name, FLOAT, scalars) for scalars in by_lane])
+
+    def prefetch(self, pointer: Code, index: int | Code) -> None:
+        """Asks the cache for an element that will soon be written."""
+        to_write, every_cache, is_data = SHORT(1), SHORT(3), SHORT(1)
+        args = [self.at(pointer, index), to_write, every_cache, is_data]
+        self._call("llvm.prefetch.p0", ir.VoidType(), args)
+
+    def _call(self, name: str, result: ir.Type, args: Sequence[Code]) -> Code:
+        """Calls an outside function, which is declared at its first use."""
+        if name not in self.module.globals:
+            ir.Function(self.module, ir.FunctionType(result, [arg.type for arg in args]), name)
+        return self.ir.call(self.module.globals[name], args)
 
     def fma(self, a: Code, b: Code, c: Code) -> Code:
-        """a·b + c, in one rounding where the CPU can. No other fast-math is allowed."""
+        """Returns a·b + c, in one rounding where the CPU can. No other fast-math is allowed."""
         return self.intrinsic("fmuladd", a, b, c)
 
     def repeat_while(
@@ -192,7 +201,7 @@ class Function:
         body: Callable[..., Sequence[Code]],
         carried: Sequence[Code],
     ) -> list[Code]:
-        """`while condition(*carried): carried = body(*carried)`"""
+        """Emits `while condition(*carried): carried = body(*carried)`, and returns `carried`."""
         before = self.ir.block
         test, inside, after = (self.function.append_basic_block() for _ in range(3))
         self.ir.branch(test)
@@ -215,7 +224,7 @@ class Function:
         carried: Sequence[Code] = (),
         unroll: bool = False,
     ) -> list[Code]:
-        """`for i in range(start, stop): carried = body(i, *carried)`"""
+        """Emits `for i in range(start, stop): carried = body(i, *carried)`. Returns `carried`."""
         if unroll:
             for i in range(start, stop):
                 carried = body(i, *carried) or ()
@@ -237,7 +246,7 @@ class Function:
         then: Callable[[], Sequence[Code]],
         otherwise: Callable[[], Sequence[Code]],
     ) -> list[Code]:
-        """`then() if condition else otherwise()`"""
+        """Emits `then() if condition else otherwise()`, and returns the values."""
         ends = []
         with self.ir.if_else(condition) as branches:
             for branch, emit in zip(branches, (then, otherwise), strict=True):
@@ -250,6 +259,7 @@ class Function:
         return merged
 
     def compile(self) -> "Compiled":
+        """Ends the function, and compiles it for this CPU."""
         _require_executable_memory()
         self.ir.ret_void()
         with _compiling:
@@ -264,7 +274,7 @@ class Function:
 
 
 class Compiled:
-    """Machine code. Calls release the GIL."""
+    """Holds a function's machine code. Calls release the GIL."""
 
     def __init__(self, engine: Any, kinds: dict[str, Kind]) -> None:
         self.engine = engine  # Owns the code.
@@ -272,8 +282,8 @@ class Compiled:
         types = [ctypes.c_void_p if kind else ctypes.c_int64 for kind in kinds.values()]
         self.call = ctypes.CFUNCTYPE(None, *types)(engine.get_function_address("main"))
 
-    def bind(self, **arguments: Array | int) -> dict[str, int]:
-        """The arguments as numbers for `call`. The caller keeps the arrays alive."""
+    def bind(self, **arguments: Array | int) -> Arguments:
+        """Checks some arguments, and returns them as numbers. The caller keeps the arrays alive."""
         bound = {}
         for name, value in arguments.items():
             kind = self.kinds[name]
@@ -285,10 +295,10 @@ class Compiled:
                 raise TypeError(f"'{name}' is not a contiguous array of {kind}")
         return bound
 
-    def converted(self, bound: dict[str, int]) -> dict[str, Any]:
+    def converted(self, bound: Arguments) -> dict[str, Any]:
         """Returns the arguments as C's types, which makes many calls with the same ones quicker."""
         types = zip(self.kinds, self.call.argtypes, strict=True)
         return {name: kind(bound[name]) for name, kind in types}
 
-    def __call__(self, bound: dict[str, int]) -> None:
+    def __call__(self, bound: Arguments) -> None:
         self.call(*[bound[name] for name in self.kinds])

@@ -3,26 +3,28 @@
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints
-from offpolicy.engine.data.trajectory import MASK_BITS, Layout
+from offpolicy.engine.data.kernel_layout import MASK_BITS, Layout
 from offpolicy.engine.llvm.native import aligned_zeros
 
 
 def feature_record(layout: Layout) -> int:
-    """How many numbers stand for a state: its features and any mask, made up to whole pairs."""
-    return -(-(layout.size + bool(layout.active)) // 2) * 2
+    """Returns how many numbers a state takes: its features and any mask, made up to whole pairs."""
+    count = layout.size + 1 if layout.active else layout.size
+    return count + count % 2
 
 
 def side_by_side(by_run: dict[str, Array], layout: Layout, turns: Ints) -> dict[str, Array]:
-    """`turns` says which run each lane has in each turn. An array still has a row for each.
+    """Returns the arrays interleaved, so that one load gives a number for every lane.
 
-    A turn's features come state by state and its norms number by number, each for all its lanes.
+    `turns` is turn × lane, and says which run each lane has. Within a turn, features come state by
+    state and norms number by number. An array still has a row for each run.
     """
     arrays = by_run | {"features": _records(by_run, layout)}
     del arrays["active_columns"], arrays["active_values"]
     for name, array in arrays.items():
         is_common = len(array) == 1
         if name == "features" or name.startswith("norm_numbers"):
-            by_lane = array[0 * turns[:1] if is_common else turns].swapaxes(1, 2)
+            by_lane = array[np.zeros_like(turns[:1]) if is_common else turns].swapaxes(1, 2)
             interleaved = aligned_zeros(*by_lane.shape)
             interleaved[:] = by_lane
             arrays[name] = interleaved.reshape(1 if is_common else turns.size, -1)
@@ -32,7 +34,10 @@ def side_by_side(by_run: dict[str, Array], layout: Layout, turns: Ints) -> dict[
 
 
 def _records(by_run: dict[str, Array], layout: Layout) -> Floats:
-    """A mask has a bit for each listed feature, and is negative if they are all 0."""
+    """Returns run × state × record: the features, and a mask with a bit for each listed one.
+
+    The mask is negative if the listed features are all 0.
+    """
     features = by_run["features"]
     records = np.zeros((*features.shape[:2], feature_record(layout)))
     records[..., : layout.size] = features

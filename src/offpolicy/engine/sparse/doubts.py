@@ -1,4 +1,4 @@
-"""Builds the checks by which a lane finds that a step's shortcuts cannot be trusted.
+"""Builds the checks by which a lane finds that a sparse step cannot be trusted.
 
 A *doubt* is a scalar that is 0 while all is well. In a lane where one is anything else, NaN
 included, the kernel takes that step over all features, as NumPy would.
@@ -12,22 +12,24 @@ from offpolicy.tracer.graph import ONE, ZERO, Node, apply, const
 Entry = tuple[str, str]  # Of an idle matrix: the new vector, and the old one.
 # The most that the tables may multiply a vector by.
 HEADROOM = 2.0**200
-# How much of one vector goes into another has the units of the rewards, and need only be finite.
-_LARGEST_SHARE = 1e300
-# The sizes of the coefficients in w + c(w − old) add up to this where c = 1.
+# An entry off the diagonal has the units of the rewards, so it need only stay finite.
+_LARGEST_OFF_DIAGONAL = 1e300
+# The absolute coefficients of w + c(w − old) add up to this at c = 1. More magnifies rounding.
 _LARGEST_FEEDBACK = const(3)
 
 
 def unless_finite(scalar: Node) -> Node:
+    """Returns a doubt that is 0 if the scalar is finite, and NaN otherwise."""
     return apply("mul", scalar, ZERO)
 
 
 def unless_at_most(scalar: Node, limit: Node) -> Node:
+    """Returns a doubt that is 0 if scalar ≤ limit, and 1 otherwise."""
     return apply("eq", apply("le", scalar, limit), ZERO)
 
 
 def changing_entries(idle: dict[Entry, Node], vectors: list[str]) -> list[Entry]:
-    """Returns the entries that a product of idle matrices can have, unlike the identity's."""
+    """Returns the entries in which a product of idle matrices can differ from the identity."""
     feeds = {(new, old) for new, old in idle if new != old}
     for via, new, old in product(vectors, repeat=3):
         if (new, via) in feeds and (via, old) in feeds:
@@ -44,8 +46,8 @@ def growth(idle: dict[Entry, Node], vectors: list[str]) -> tuple[dict[str, Node]
     names = {entry: "{} from {}".format(*entry) for entry in changing_entries(idle, vectors)}
     before = {entry: Node("state", (), 0, name) for entry, name in names.items()}
     for name in vectors:
-        own = before.get((name, name))
-        before[name, name] = apply("max", own, ONE) if own else ONE
+        diagonal = before.get((name, name))
+        before[name, name] = apply("max", diagonal, ONE) if diagonal else ONE
     updates, doubts = {}, []
     for (new, old), name in names.items():
         updates[name] = total(
@@ -53,7 +55,7 @@ def growth(idle: dict[Entry, Node], vectors: list[str]) -> tuple[dict[str, Node]
             for via in vectors
             if (new, via) in idle and (via, old) in before
         )
-        limit = HEADROOM if new == old else _LARGEST_SHARE
+        limit = HEADROOM if new == old else _LARGEST_OFF_DIAGONAL
         doubts.append(unless_at_most(updates[name], const(limit)))
     return updates, doubts
 
@@ -63,7 +65,8 @@ def feedback_doubts(idle: dict[Entry, Node], vectors: list[str]) -> list[Node]:
 
     NumPy's difference may be exactly 0, where the matrix's 11w − 10·old leaves some rounding.
     """
-    feeds, doubts = changing_entries(idle, vectors), []
+    feeds = changing_entries(idle, vectors)
+    doubts = []
     for new in vectors:
         row = {old: idle[new, old] for old in vectors if (new, old) in idle}
         fed_back = [row[old] for old in row if old == new or (old, new) in feeds]

@@ -1,15 +1,15 @@
 """Emits the code that brings a feature's state up to date, however long it has been idle.
 
-That takes the product of the idle matrices since its *stamp*. Time is cut into blocks, and
+A feature's *stamp* is the time at which its state was last right. To catch up, it needs the product
+of all idle matrices since then. Time is cut into blocks, and two tables hold such products:
 
-    within[s]  takes step s to the end of its block, or to now if that is sooner
-    across[b]  takes the end of block b to the start of the present block
+    within[s]  from time s to the end of its block, or to now if that is sooner
+    across[b]  from the end of block b to the start of the present block
 
-so three products do for any stamp. Nothing is inverted, divided or cut off. When the tables are
+So three products do for any stamp. Nothing is inverted, divided or cut off. When the tables are
 full, all features are brought up to date and the clock starts again.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,28 +20,24 @@ from offpolicy.engine.sparse.splitting import SparseRule
 
 _CACHE_LINE = 64
 Values = dict[str, Code]  # One feature's state, by vector.
-Matrix = dict[tuple[str, str], Code]  # Without its zeros, and the ones that never change.
+# By (new vector, old vector). It leaves out the entries that are always 0 or always 1.
+Matrix = dict[tuple[str, str], Code]
 
 
 def block_length(size: int) -> int:
-    """With its cube as the tables' length, this evens out the upkeep of tables and of features."""
+    """Returns the steps in a block, for `size` features. The tables cover its cube in steps.
+
+    This length evens out the work of keeping the tables and that of restarting all features.
+    """
     return 2 ** max(2, round(size.bit_length() / 4))
 
 
-def prefetch(f: Function, pointer: Code, index: Code) -> None:
-    flag = ir.IntType(32)
-    kind = ir.FunctionType(ir.VoidType(), [pointer.type, flag, flag, flag])
-    name = "llvm.prefetch.p0"
-    declared = f.module.globals.get(name) or ir.Function(f.module, kind, name)
-    to_write, every_cache, is_data = flag(1), flag(3), flag(1)
-    f.ir.call(declared, [f.at(pointer, index), to_write, every_cache, is_data])
-
-
-class Lanes:
-    """An array of rows, each with a vector of lanes for each of some names."""
+class LaneArray:
+    """Emits loads and stores of an argument that is row × name × lane."""
 
     def __init__(self, f: Function, array: str, names: list[Any], kind: ir.Type) -> None:
-        self.f, self.pointer, self.names, self.kind = f, f.args[array], names, kind
+        self.f, self.pointer = f, f.args[array]
+        self.names, self.kind = names, kind
 
     def address(self, row: int | Code, position: int = 0) -> Code:
         f = self.f
@@ -53,16 +49,17 @@ class Lanes:
 
     def prefetch(self, row: Code) -> None:
         for offset in range(0, self.row_bytes, _CACHE_LINE):
-            prefetch(self.f, self.pointer, self.f.index(row, self.row_bytes // 8, offset // 8))
+            self.f.prefetch(self.pointer, self.f.index(row, self.row_bytes // 8, offset // 8))
 
     def load(self, row: int | Code) -> dict[Any, Code]:
+        """Returns one row's vector of lanes for each name."""
         return {
             name: self.f.load(self.address(row, k), 0, self.kind)
             for k, name in enumerate(self.names)
         }
 
     def store(self, values: dict[Any, Code], row: int | Code, lanes: Code | None = None) -> None:
-        """Stores the values in some lanes, or else in all."""
+        """Stores values by name in one row: in the lanes of a mask, or else in all."""
         if lanes:
             before = self.load(row)
             values = {n: self.f.ir.select(lanes, v, before[n]) for n, v in values.items()}
@@ -72,26 +69,32 @@ class Lanes:
 
 
 class IdleCode:
-    def __init__(self, f: Function, rule: SparseRule, size: int, state: Lanes) -> None:
-        self.f, self.size, self.state, self.kind = f, size, state, state.kind
+    """Emits the code that keeps the two tables, and that applies them to a feature's state."""
+
+    def __init__(self, f: Function, rule: SparseRule, size: int, state: LaneArray) -> None:
+        self.f, self.size = f, size
+        self.state, self.kind = state, state.kind
         self.vectors, self.entries = rule.vectors, rule.entries
         self.block = block_length(size)
-        self.within = Lanes(f, "within", self.entries, self.kind)
-        self.across = Lanes(f, "across", self.entries, self.kind)
+        self.within = LaneArray(f, "within", self.entries, self.kind)
+        self.across = LaneArray(f, "across", self.entries, self.kind)
         self.identity = {(new, old): self.kind(float(new == old)) for new, old in self.entries}
 
     def start(self) -> None:
+        """Sets the tables to time 0."""
         self.within.store(self.identity, 0)
 
     def clock(self, step: Code) -> Code:
+        """Returns the time at a step of the run. It goes back to 0 when the tables are full."""
         return self.f.ir.and_(step, INT(self.block**3 - 1))
 
     def _block_start(self, now: Code) -> Code:
         return self.f.ir.and_(now, INT(-self.block))
 
     def _applied(self, matrix: Matrix, values: Values) -> Values:
-        """A name that `values` lacks is 0, and None stands for 1."""
-        f, result = self.f, {}
+        """Returns matrix·values. A name that `values` lacks is 0, and None stands for 1."""
+        f = self.f
+        result = {}
         for new in self.vectors:
             terms = [(matrix[new, old], values[old]) for old in values if (new, old) in matrix]
             if (new, new) not in self.entries and new in values:
@@ -103,18 +106,15 @@ class IdleCode:
                     result[new] = f.fma(a, b, result[new]) if new in result else f.ir.fmul(a, b)
         return result
 
-    def _multiply(self, matrix: Matrix, table: Lanes) -> Callable[[Code], None]:
-        def one_row(row: Code) -> None:
-            before = table.load(row)
-            after: Matrix = {}
-            for old in self.vectors:
-                column = {old: None} | {
-                    new: v for (new, source), v in before.items() if source == old
-                }
-                after |= {(new, old): v for new, v in self._applied(matrix, column).items()}
-            table.store({entry: after.get(entry, self.kind(0.0)) for entry in self.entries}, row)
-
-        return one_row
+    def _multiply_row(self, matrix: Matrix, table: LaneArray, row: Code) -> None:
+        """Replaces the matrix T in one row of a table by matrix·T, a column at a time."""
+        before = table.load(row)
+        after: Matrix = {}
+        for old in self.vectors:
+            column = {new: value for (new, source), value in before.items() if source == old}
+            product = self._applied(matrix, {old: None} | column)
+            after |= {(new, old): value for new, value in product.items()}
+        table.store({entry: after.get(entry, self.kind(0.0)) for entry in self.entries}, row)
 
     def stamp(self, feature: Code) -> Code:
         return self.f.load(self.f.args["stamps"], feature, INT)
@@ -123,25 +123,27 @@ class IdleCode:
         self.f.store(time, self.f.args["stamps"], feature)
 
     def caught_up(self, feature: Code, now: Code) -> Values:
-        f, stamp, start = self.f, self.stamp(feature), self._block_start(now)
+        """Returns what a feature's state is now, and stores nothing."""
+        f = self.f
+        stamp, start = self.stamp(feature), self._block_start(now)
         values = self._applied(self.within.load(stamp), self.state.load(feature))
 
         def from_an_earlier_block() -> list[Code]:
             between = self.across.load(f.ir.udiv(stamp, INT(self.block)))
-            return list(
-                self._applied(self.within.load(start), self._applied(between, values)).values()
-            )
+            since_start = self.within.load(start)
+            return list(self._applied(since_start, self._applied(between, values)).values())
 
         is_earlier = f.ir.icmp_signed("<", stamp, start)
         later = f.either(is_earlier, from_an_earlier_block, lambda: list(values.values()))
         return dict(zip(self.vectors, later, strict=True))
 
     def catch_up(self, feature: Code, now: Code) -> None:
+        """Brings a feature's stored state up to date, unless it already is."""
         with self.f.ir.if_then(self.f.ir.icmp_signed("!=", self.stamp(feature), now)):
             self.state.store(self.caught_up(feature, now), feature)
             self.set_stamp(feature, now)
 
-    def settle(self, lanes: Code, now: Code) -> None:
+    def catch_up_all(self, lanes: Code, now: Code) -> None:
         """Brings all features up to date in some lanes, whose tables then hold the identity.
 
         The stamps stay, since the other lanes share them.
@@ -152,19 +154,23 @@ class IdleCode:
         for table, rows in ((self.within, f.index(1, 1, now)), (self.across, blocks)):
             f.loop(0, rows, partial(table.store, self.identity, lanes=lanes))
 
-    def advance(self, matrix: Matrix, now: Code) -> None:
-        """Ends a step whose idle matrix is this."""
-        f, start, then = self.f, self._block_start(now), self.f.index(1, 1, now)
-        f.loop(start, then, self._multiply(matrix, self.within))
-        self.within.store(self.identity, then)
-        with f.ir.if_then(f.ir.icmp_signed("==", self._block_start(then), then)):
+    def record(self, matrix: Matrix, now: Code) -> None:
+        """Ends a step by multiplying its idle matrix into the tables."""
+        f = self.f
+        start, after_step = self._block_start(now), f.index(1, 1, now)
+        f.loop(start, after_step, partial(self._multiply_row, matrix, self.within))
+        self.within.store(self.identity, after_step)
+        ends_block = f.ir.icmp_signed("==", self._block_start(after_step), after_step)
+        with f.ir.if_then(ends_block):
             block = f.ir.udiv(start, INT(self.block))
-            f.loop(0, block, self._multiply(self.within.load(start), self.across))
+            f.loop(0, block, partial(self._multiply_row, self.within.load(start), self.across))
             self.across.store(self.identity, block)
-            with f.ir.if_then(f.ir.icmp_signed("==", then, INT(self.block**3))):
-                f.loop(0, self.size, lambda feature: self._restart(feature, then))
+            are_full = f.ir.icmp_signed("==", after_step, INT(self.block**3))
+            with f.ir.if_then(are_full):
+                f.loop(0, self.size, lambda feature: self._restart(feature, after_step))
                 self.start()
 
     def _restart(self, feature: Code, now: Code) -> None:
+        """Brings a feature up to date, and stamps it with time 0."""
         self.state.store(self.caught_up(feature, now), feature)
         self.set_stamp(feature, INT(0))

@@ -10,29 +10,34 @@ from functools import reduce
 
 from offpolicy.tracer.graph import ONE, ZERO, Node, apply, const
 
+# Operations that give 0 if all their arguments are 0.
 _KEEP_ZERO = ("abs", "sqrt", "tanh", "sin", "tan", "atan", "log1p", "expm1", "lt", "ne")
-# A vector at an idle feature: a coefficient for each state vector. None if it is no such sum.
+# The *form* of a vector is its value at an idle feature, as a coefficient for each state vector.
+# TD's new weights have {"w": 1, "z": αδργλ}. It is {} for 0, and None if it is no such sum.
 Linear = dict[str, Node] | None
 
 
 @dataclass(frozen=True)
 class Condition:
-    """At idle features the node must be finite, and not 0 if it divides."""
+    """Requires a node to be finite at idle features, and not 0 there if it `divides`."""
 
     node: Node
     divides: bool = False
 
 
 def times(a: Node, b: Node) -> Node:
+    """Returns the node for a·b, leaving out a factor of 1."""
     return b if a == ONE else a if b == ONE else apply("mul", a, b)
 
 
 def total(terms: Iterable[Node]) -> Node:
+    """Returns the node for the sum of the terms, from left to right."""
     first, *others = list(terms) or [ZERO]
     return reduce(lambda a, b: apply("add", a, b), others, first)
 
 
 def _plus(a: Linear, b: Linear) -> Linear:
+    """Returns the form of a sum, without the vectors that cancel exactly."""
     if a is None or b is None:
         return None
     both = a | b | {name: apply("add", a[name], b[name]) for name in a if name in b}
@@ -41,13 +46,13 @@ def _plus(a: Linear, b: Linear) -> Linear:
 
 
 class IdleForms:
-    """Remembers the form of each vector that it is asked about."""
+    """Finds the form of each vector that it is asked about, and remembers it."""
 
     def __init__(self) -> None:
         self._forms: dict[Node, Linear] = {}
 
     def of(self, node: Node) -> Linear:
-        """Returns the node at an idle feature. It is {} if the node is 0 there."""
+        """Returns a node's form. A scalar has none, unless it is 0."""
         if not node.rank:
             return {} if node == ZERO else None
         if node not in self._forms:
@@ -56,20 +61,21 @@ class IdleForms:
 
     def conditions(self, vectors: Iterable[Node]) -> list[Condition]:
         """Returns the conditions under which these vectors have their forms."""
-        found: list[Condition] = []
+        conditions: list[Condition] = []
         waiting = list(dict.fromkeys(vectors))
         seen = set(waiting)
         for node in waiting:
             for position, arg in self._read_when_idle(node):
                 divides = (node.op, position) == ("div", 1)
                 if divides or self.of(arg) is None:
-                    found.append(Condition(arg, divides))
+                    conditions.append(Condition(arg, divides))
                 elif arg.rank and arg not in seen:
                     seen.add(arg)
                     waiting.append(arg)
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(conditions))
 
     def _read_when_idle(self, node: Node) -> list[tuple[int, Node]]:
+        """Returns the arguments, with their positions, that decide a node at an idle feature."""
         args = list(enumerate(node.args))
         if node.op != "where":
             return args
@@ -81,6 +87,7 @@ class IdleForms:
         return [*((0, zero) for zero in zeros), args[2]]
 
     def _linear(self, node: Node) -> Linear:
+        """Works out a vector's form from those of its arguments."""
         if node.op == "state":
             return {str(node.value): ONE}
         if not node.args:
@@ -109,6 +116,7 @@ class IdleForms:
         return {} if node.op in _KEEP_ZERO and all(part == {} for part in parts) else None
 
     def _multiplied(self, a: Node, b: Node) -> Linear:
+        """Returns the form of a·b, which has one if a factor is 0 or a scalar."""
         if {} in (self.of(a), self.of(b)):
             return {}
         scale, vector = (b, a) if a.rank else (a, b)
@@ -117,6 +125,7 @@ class IdleForms:
         return {name: times(scale, coefficient) for name, coefficient in linear.items()}
 
     def _chosen(self, condition: Node, yes: Linear, no: Linear) -> Linear:
+        """Returns the form of `where(condition, yes, no)`, given those of its branches."""
         if condition.rank:
             return no if yes == no or self._is_false_when_idle(condition) else None
         if yes is None or no is None:
@@ -127,8 +136,7 @@ class IdleForms:
         }
 
     def _is_false_when_idle(self, condition: Node) -> bool:
-        """Returns whether it is, as `x > 0` is, which replacing traces ask."""
-        compares_zeros = condition.op in ("lt", "ne") and all(
-            self.of(a) == {} for a in condition.args
-        )
-        return compares_zeros or self.of(condition) == {}
+        """Returns whether a condition fails at every idle feature, as a replacing trace's x > 0."""
+        if condition.op in ("lt", "ne") and all(self.of(arg) == {} for arg in condition.args):
+            return True
+        return self.of(condition) == {}

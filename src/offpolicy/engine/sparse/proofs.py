@@ -16,13 +16,15 @@ from offpolicy.tracer.graph import Node, apply, ordered
 
 # All that a proof knows of a parameter is the first of these that holds its value.
 RANGES = (Bounds(POSITIVE.low, 1), FRACTION, Bounds(1), Bounds(high=0), Bounds())
-_NOTHING = Bounds(0, 0)
+_ZERO = Bounds(0, 0)
 _MOST_FACTORS = 32
 
 
 def range_numbers(values: Floats) -> Ints:
     """Returns the position in `RANGES` of each of a parameter's values."""
-    return np.argmax([(each.low <= values) & (values <= each.high) for each in RANGES], axis=0)
+    return np.argmax(
+        [(bounds.low <= values) & (values <= bounds.high) for bounds in RANGES], axis=0
+    )
 
 
 def first_unproved(
@@ -33,7 +35,7 @@ def first_unproved(
     given |= _signs_of_state(updates, given)
     scalars = {n: b for n, b in _bounds(updates.values(), given, FRACTION).items() if not n.rank}
     for condition in conditions:
-        bounds = _bounds([condition.node], given | scalars, _NOTHING)[condition.node]
+        bounds = _bounds([condition.node], given | scalars, _ZERO)[condition.node]
         if not bounds.is_finite or (condition.divides and not bounds.excludes_zero):
             return condition
     return None
@@ -42,16 +44,17 @@ def first_unproved(
 def _signs_of_state(updates: dict[str, Node], given: dict[Node, Bounds]) -> dict[Node, Bounds]:
     """Returns the signs that each variable can have, by induction from its start at 0."""
     leaves = {Node("state", (), node.rank, name): node for name, node in updates.items()}
-    signs = dict.fromkeys(leaves, _NOTHING)
+    signs = dict.fromkeys(leaves, _ZERO)
     while True:
-        found = _bounds(updates.values(), given | signs, FRACTION)
-        widened = {leaf: _widened(signs[leaf], found[node]) for leaf, node in leaves.items()}
+        known = _bounds(updates.values(), given | signs, FRACTION)
+        widened = {leaf: _widened(signs[leaf], known[node]) for leaf, node in leaves.items()}
         if widened == signs:
             return signs
         signs = widened
 
 
 def _widened(before: Bounds, after: Bounds) -> Bounds:
+    """Returns the bounds, each 0 or infinite, that allow every sign of `before` and `after`."""
     if not after.is_finite:
         return Bounds()
     low = -math.inf if min(before.low, after.low) < 0 else 0
@@ -61,31 +64,32 @@ def _widened(before: Bounds, after: Bounds) -> Bounds:
 def _bounds(
     outputs: Iterable[Node], given: dict[Node, Bounds], features: Bounds
 ) -> dict[Node, Bounds]:
-    found = dict(given)
+    """Returns the bounds of every node under the outputs, if x and x′ lie within `features`."""
+    known = dict(given)
     for node in ordered(outputs):
-        if node in found:
+        if node in known:
             continue
         if node.rank and node.op in ("step", "features"):
-            found[node] = features
+            known[node] = features
             continue
-        args = [found[arg] for arg in node.args]
+        args = [known[arg] for arg in node.args]
         if node.op == "fma":
-            bounds = node_bounds(apply("add", *node.args[1:]), [_product(node, found), args[2]])
+            bounds = node_bounds(apply("add", *node.args[1:]), [_product(node, known), args[2]])
         elif node.op == "mul":
-            bounds = _product(node, found)
+            bounds = _product(node, known)
         else:
             bounds = node_bounds(node, args)
-        found[node] = bounds if bounds.is_finite or node.rank else Bounds()
-    return found
+        known[node] = bounds if bounds.is_finite or node.rank else Bounds()
+    return known
 
 
-def _product(node: Node, found: dict[Node, Bounds]) -> Bounds:
-    """Returns the bounds of the first two arguments multiplied, and sees the square in c·g·g."""
+def _product(node: Node, known: dict[Node, Bounds]) -> Bounds:
+    """Returns the bounds of the first two arguments' product. It knows that c·g·g has c's sign."""
     factors = list(node.args[:2])
-    bounds = node_bounds(apply("mul", *factors), [found[factor] for factor in factors])
+    bounds = node_bounds(apply("mul", *factors), [known[factor] for factor in factors])
     while len(factors) < _MOST_FACTORS and (inner := [f for f in factors if f.op == "mul"]):
         factors.remove(inner[0])
         factors += inner[0].args
-    if all(found[factor].low >= 0 or factors.count(factor) % 2 == 0 for factor in factors):
+    if all(known[factor].low >= 0 or factors.count(factor) % 2 == 0 for factor in factors):
         return replace(bounds, low=max(bounds.low, 0))
     return bounds

@@ -1,9 +1,7 @@
-"""Splits a rule's step into work on the features that it lists, and what befalls all the others.
+"""Derives a rule's sparse step, its idle matrix and its full step, or says why it has none.
 
-Where x, x′ and any earlier features are 0, most rules map a feature's state (its w, z, v, …) by
-one small matrix, the same for all such *idle* features. That can be applied later, when the
-feature is next needed. A product of two state vectors, such as v·z, is kept up as a scalar.
-Where such a shortcut is in doubt, a lane takes the step plainly, over all features.
+A parameter that is 0 can make a rule simpler, as λ = 0 removes the trace. So instances are told
+apart by which of their parameters are 0, and each kind gets a separate `SparseRule`.
 """
 
 from collections.abc import Iterator
@@ -30,10 +28,10 @@ from offpolicy.tracer.simplify import simplify
 
 
 @dataclass(frozen=True)
-class Step:
-    """Its leaves of the run are called `name lag`. A `listed` node sums over the lists it names."""
+class StepUpdates:
+    """Holds what each state variable becomes in one step, in the nodes of `rewriting.py`."""
 
-    vectors: dict[str, Node]  # What each becomes, element by element.
+    vectors: dict[str, Node]
     scalars: dict[str, Node]
 
     @property
@@ -43,53 +41,49 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class SparseRule:
-    """A rule's step in two forms. Dense features have only the plain one."""
+    """Holds all that the sparse kernel is emitted from."""
 
-    parameters: tuple[str, ...]
-    plain: Step  # Over all features.
-    quick: Step | None  # Over the listed ones.
-    idle: dict[Entry, Node]  # The quick step's matrix, without its zeros.
-    doubt: Node  # Unless this is 0, the quick step cannot be trusted.
+    parameters: tuple[str, ...]  # Without those that are 0.
+    full_step: StepUpdates
+    sparse_step: StepUpdates | None  # None for dense features, of which none is ever idle.
+    idle_matrix: dict[Entry, Node]  # Without its zeros.
+    doubt: Node  # Unless this is 0, the sparse step cannot be trusted.
     conditions: list[Condition]  # What must be proved of an instance before it may use the rule.
 
     @property
     def vectors(self) -> list[str]:
-        return list(self.plain.vectors)
+        return list(self.full_step.vectors)
 
     @cached_property
     def lag(self) -> int:
-        """How many steps it looks back."""
-        leaves = (node for node in ordered(self.plain.outputs) if node.op == "step")
+        """Returns how many steps the rule looks back."""
+        leaves = (node for node in ordered(self.full_step.outputs) if node.op == "step")
         return max((name_and_lag(leaf)[1] for leaf in leaves), default=0)
 
     @cached_property
     def entries(self) -> list[Entry]:
-        """Those that the tables of idle matrices hold."""
-        return changing_entries(self.idle, self.vectors) if self.quick else []
-
-    @property
-    def is_lazy(self) -> bool:
-        return bool(self.entries)
+        """Returns the entries that the tables of idle matrices need, if idle features change."""
+        return changing_entries(self.idle_matrix, self.vectors) if self.sparse_step else []
 
 
 def sparse_parts(
     program: Program, parameters: Columns, listed: bool
 ) -> Iterator[tuple[SparseRule, Ints, list[Floats]]]:
-    """Each rule that some instances need, with their rows and its parameters' values.
+    """Yields each sparse rule that the instances need, with their rows and its parameters' values.
 
-    Which rule an instance gets depends on its own parameters alone. None may have an obstacle.
+    `listed` says whether the stream lists its features. No instance may have an obstacle.
     """
-    for graph, zeros, rows, free in _kinds(program, parameters):
+    for graph, zeros, rows, free in _by_graph_and_zeros(program, parameters):
         rule = _sparse_rule(graph, zeros, listed)
         yield rule, rows, [free[name] for name in rule.parameters]
 
 
 def sparse_obstacles(program: Program, parameters: Columns, listed: bool) -> Array:
-    """By instance, what keeps it from having a sparse rule, or else the empty text."""
+    """Returns what keeps each instance from the sparse kernel, or else the empty text."""
     if program.obstacle:
         return np.full(instance_count(parameters), "runs uncompiled", object)
     obstacles = np.full(instance_count(parameters), "", object)
-    for graph, zeros, rows, free in _kinds(program, parameters):
+    for graph, zeros, rows, free in _by_graph_and_zeros(program, parameters):
         try:
             if conditions := _sparse_rule(graph, zeros, listed).conditions:
                 obstacles[rows] = _unproved(conditions, _updates(graph, zeros), free, len(rows))
@@ -101,7 +95,7 @@ def sparse_obstacles(program: Program, parameters: Columns, listed: bool) -> Arr
 def is_never_sparse(program: Program) -> bool:
     """Returns whether listed features give no sparse rule even with all parameters but α at 0.
 
-    The answer does not depend on the grid, so it is no for a rule whose graphs do.
+    The answer must not depend on the grid, so it is False for a rule whose graphs do.
     """
     if program.obstacle:
         return True
@@ -115,21 +109,21 @@ def is_never_sparse(program: Program) -> bool:
     return True
 
 
-def _alike(kinds: list[Array], count: int) -> Iterator[tuple[list[int], Ints]]:
+def _equal_rows(columns: list[Array], count: int) -> Iterator[tuple[list[int], Ints]]:
     """Yields each combination of values in some columns of `count` rows, and the rows with it."""
-    table = np.reshape(kinds, (-1, count)).T
-    for pattern in np.unique(table, axis=0) if kinds else table[:1]:
+    table = np.reshape(columns, (-1, count)).T
+    for pattern in np.unique(table, axis=0) if columns else table[:1]:
         yield pattern.tolist(), np.flatnonzero(np.all(table == pattern, axis=1))
 
 
-def _kinds(
+def _by_graph_and_zeros(
     program: Program, parameters: Columns
 ) -> Iterator[tuple[Graph, frozenset[str], Ints, Columns]]:
-    """Yields the instances that share a graph, and the parameters that are 0."""
+    """Yields (graph, parameters that are 0, rows, parameters' values) for each kind of instance."""
     for graph, rows, free in program.parts(parameters):
-        for is_zero, own in _alike([values == 0 for values in free.values()], len(rows)):
+        for is_zero, alike in _equal_rows([values == 0 for values in free.values()], len(rows)):
             zeros = frozenset(compress(free, is_zero))
-            yield graph, zeros, rows[own], {name: values[own] for name, values in free.items()}
+            yield graph, zeros, rows[alike], {name: values[alike] for name, values in free.items()}
 
 
 def _unproved(
@@ -137,53 +131,58 @@ def _unproved(
 ) -> Array:
     """Returns the obstacle of each instance for which a condition may fail, or the empty text."""
     obstacles = np.full(count, "", object)
-    for numbers, own in _alike([range_numbers(values) for values in free.values()], count):
+    for numbers, alike in _equal_rows([range_numbers(values) for values in free.values()], count):
         bounds = {name: RANGES[number] for name, number in zip(free, numbers, strict=True)}
         if condition := first_unproved(conditions, updates, bounds):
             value = "0/0" if condition.divides else "0 times inf"
-            obstacles[own] = f"may give {value} at an inactive feature"
+            obstacles[alike] = f"may give {value} at an inactive feature"
     return obstacles
 
 
 @lru_cache(maxsize=256)
 def _sparse_rule(graph: Graph, zeros: frozenset[str], listed: bool) -> SparseRule:
-    """For instances whose parameters `zeros` are 0. Unless `listed`, no feature is ever idle."""
+    """Returns the rule for instances whose parameters `zeros` are 0, or raises NotSparse."""
     if FAILURE in graph.updates:
         raise NotSparse("can fail, as at an `assert`")
     updates = _updates(graph, zeros)
     if listed:
         updates = with_differences_kept(updates)
     parameters = tuple(name for name in graph.parameters if name not in zeros)
-    plain = _split(Rewriter(updates, skips=False).updates)
+    full = _by_rank(Rewriter(updates, skips_idle=False).updates)
     if not listed:
-        return SparseRule(parameters, plain, None, {}, ZERO, [])
+        return SparseRule(parameters, full, None, {}, ZERO, [])
 
-    rewriter = Rewriter(updates, skips=True)
-    quick = _split(rewriter.updates)
-    idle: dict[Entry, Node] = {}
-    for name, node in quick.vectors.items():
+    rewriter = Rewriter(updates, skips_idle=True)
+    sparse = _by_rank(rewriter.updates)
+    matrix: dict[Entry, Node] = {}
+    for name, node in sparse.vectors.items():
         if (linear := rewriter.forms.of(node)) is None:
             raise NotSparse(f"changes s.{name} of inactive features in a way that is not linear")
-        idle |= {(name, old): coefficient for old, coefficient in linear.items()}
-    growths, growth_doubts = growth(idle, list(quick.vectors))
-    quick.scalars.update(rewriter.products.kept_up(quick.vectors) | growths)
-    plain.scalars.update(rewriter.products.afresh(plain.vectors) | dict.fromkeys(growths, ZERO))
+        matrix |= {(name, old): coefficient for old, coefficient in linear.items()}
+
+    # Both steps keep extra scalars: the running products, and bounds on the tables' growth.
+    growths, growth_doubts = growth(matrix, list(sparse.vectors))
+    sparse.scalars.update(rewriter.products.updated(sparse.vectors) | growths)
+    full.scalars.update(rewriter.products.recomputed(full.vectors) | dict.fromkeys(growths, ZERO))
+
     scalar_doubts, conditions = rewriter.conditions()
-    idle_doubts = [*growth_doubts, *feedback_doubts(idle, list(quick.vectors))]
-    doubt = total([*scalar_doubts, *rewriter.doubts, *idle_doubts])
-    return SparseRule(parameters, plain, quick, idle, doubt, conditions)
+    matrix_doubts = [*growth_doubts, *feedback_doubts(matrix, list(sparse.vectors))]
+    doubt = total([*scalar_doubts, *rewriter.doubts, *matrix_doubts])
+    return SparseRule(parameters, full, sparse, matrix, doubt, conditions)
 
 
-def _split(updates: dict[str, Node]) -> Step:
+def _by_rank(updates: dict[str, Node]) -> StepUpdates:
     vectors = {name: node for name, node in updates.items() if node.rank}
-    return Step(vectors, {name: node for name, node in updates.items() if not node.rank})
+    return StepUpdates(vectors, {name: node for name, node in updates.items() if not node.rank})
 
 
 def _updates(graph: Graph, zeros: frozenset[str]) -> dict[str, Node]:
+    """Returns the updates that matter to the weights when the parameters `zeros` are 0."""
     return _needed(_with_zeros(graph, zeros))
 
 
 def _with_zeros(graph: Graph, zeros: frozenset[str]) -> dict[str, Node]:
+    """Returns every variable's simplified update when the parameters `zeros` are 0."""
     new: dict[Node, Node] = {}
     for node in ordered(graph.updates.values()):
         is_zero = node.op == "parameter" and node.value in zeros
@@ -194,7 +193,7 @@ def _with_zeros(graph: Graph, zeros: frozenset[str]) -> dict[str, Node]:
 
 
 def _needed(updates: dict[str, Node]) -> dict[str, Node]:
-    """The weights, and the state that they depend on. With λ = 0 that leaves out the trace."""
+    """Returns the updates of w and of the state that it depends on. At λ = 0, that is no trace."""
     names = ["w"]
     for name in names:
         read = (str(node.value) for node in ordered([updates[name]]) if node.op == "state")

@@ -5,86 +5,108 @@ It trusts the indices in the steps, which are checked where a stream is read or 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
-from offpolicy.engine.llvm.native import FLOAT, INT, Code, Function
+from offpolicy.engine.data.kernel_layout import UNROLL_LIMIT
+from offpolicy.engine.llvm.native import FLOAT, INT, SHORT, Code, Function
 from offpolicy.engine.sparse.rewriting import name_and_lag
 from offpolicy.tasks.streams.steps import feature_fields, step_type
+from offpolicy.tracer.fields import FIELD_NAMED, STREAM_CONSTANTS
 from offpolicy.tracer.graph import Node
 
-_INDEX, _BYTE = ir.IntType(32), ir.IntType(8)
-_COLUMNS = {"r": "reward", "gamma_next": "gamma", "pi": "pi", "b": "b"}
+_BYTE = ir.IntType(8)
+_INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 
 
 @dataclass(frozen=True)
-class Shape:
-    """What the code depends on, beside the rule."""
+class SparseLayout:
+    """Holds all that a sparse kernel's code depends on, apart from the rule."""
 
-    size: int
-    active: int  # 0 for dense features.
-    width: int
+    size: int  # The number of features.
+    active: int  # The length of a step's lists of features, or 0 if they are dense.
+    width: int  # The number of lanes.
 
 
-class Records:
-    """Reads the step at `position` in the chunk, and those up to `lag` before it."""
+class _EmittedNumber(np.lib.mixins.NDArrayOperatorsMixin):
+    """Stands for a number in a field's formula. Arithmetic on it emits the instruction."""
 
-    def __init__(self, f: Function, shape: Shape, lag: int) -> None:
-        self.f, self.shape, self.lag = f, shape, lag
-        self.dtype = step_type(shape.size, shape.active)
+    def __init__(self, f: Function, code: Code) -> None:
+        self.f, self.code = f, code
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any) -> "_EmittedNumber":
+        build = self.f.ir
+        a, b = (x.code if isinstance(x, _EmittedNumber) else FLOAT(x) for x in operands)
+        if ufunc is np.equal:
+            return _EmittedNumber(self.f, build.uitofp(build.fcmp_ordered("==", a, b), FLOAT))
+        return _EmittedNumber(self.f, getattr(build, _INSTRUCTIONS[ufunc.__name__])(a, b))
+
+
+class StepRecordCode:
+    """Emits reads of the step at `position` in the chunk, and of up to `lag` steps before it."""
+
+    def __init__(self, f: Function, layout: SparseLayout, lag: int) -> None:
+        self.f, self.layout, self.lag = f, layout, lag
+        self.dtype = step_type(layout.size, layout.active)
         self.position: Code = None
 
     def step_number(self, position: Code) -> Code:
+        """Returns the number, within the run, of the step at a position in the chunk."""
         return self.f.ir.add(self.f.args["first_step"], position)
 
-    def column(self, name: str, lag: int) -> Code:
-        """Where a column of an earlier step is. The chunk has earlier rows before its own."""
-        assert self.dtype.fields is not None
-        offset = self.dtype.fields[name][1] + (self.lag - lag) * self.dtype.itemsize
-        f = self.f
-        return f.at(f.args["steps"], f.index(self.position, self.dtype.itemsize, offset), _BYTE)
-
     def field(self, name: str, lag: int) -> Code:
-        f = self.f
-        if name in _COLUMNS:
-            return f.load(self.column(_COLUMNS[name], lag), 0)
-        if name == "rho":
-            return f.ir.fdiv(self.field("pi", lag), self.field("b", lag))
-        if name == "gamma_after":
-            is_cut = f.ir.icmp_signed("!=", self.index(self.column("truncated", lag), 0), INT(0))
-            return f.ir.select(is_cut, FLOAT(0), self.field("gamma_next", lag))
+        """Returns `t.step`, or a field of the step `lag` before this one."""
         if name == "step":
-            return f.ir.sitofp(self.step_number(self.position), FLOAT)
-        return f.load(f.args["psi"], ("psi_0", "psi_max").index(name))
-
-    def index(self, pointer: Code, k: int | Code) -> Code:
-        return self.f.ir.sext(self.f.ir.load(self.f.at(pointer, k, _INDEX), typ=_INDEX), INT)
-
-    def features(self, leaf: Node) -> Code:
-        name, lag = name_and_lag(leaf)
-        return self.column(feature_fields(self.dtype)[name == "x_next"], lag)
+            return self.f.ir.sitofp(self.step_number(self.position), FLOAT)
+        return FIELD_NAMED[name].of_stream(partial(self._read, lag=lag)).code
 
     def element(self, leaf: Node, feature: Code) -> Code:
-        """Returns one feature's value in x or x′."""
-        if self.shape.active:
-            return self.f.ir.uitofp(self.is_in(leaf, feature), FLOAT)
-        return self.f.load(self.features(leaf), feature)
+        """Returns one feature's value in the x or x′ that a leaf stands for."""
+        if self.layout.active:
+            return self.f.ir.uitofp(self.lists(leaf, feature), FLOAT)
+        return self.f.load(self._features(leaf), feature)
 
-    def is_in(self, leaf: Node, feature: Code) -> Code:
-        build, kind = self.f.ir, ir.VectorType(_INDEX, self.shape.active)
-        listed = build.load(self.features(leaf), typ=kind, align=4)
-        equal = build.icmp_signed("==", listed, self.f.splat(build.trunc(feature, _INDEX), kind))
-        bits = ir.IntType(self.shape.active)
-        return build.icmp_signed("!=", build.bitcast(equal, bits), bits(0))
+    def lists(self, leaf: Node, feature: Code) -> Code:
+        """Returns whether the leaf's list has this feature."""
+        f, kind = self.f, ir.VectorType(SHORT, self.layout.active)
+        listed = f.ir.load(self._features(leaf), typ=kind, align=4)
+        wanted = f.splat(f.ir.trunc(feature, SHORT), kind)
+        return f.in_any_lane(f.ir.icmp_signed("==", listed, wanted))
 
-    def each_of(self, leaf: Node, body: Callable[..., Any], carried: list[Code]) -> list[Code]:
-        """`for feature in leaf: carried = body(feature, *carried)`"""
-        f, pointer = self.f, self.features(leaf)
+    def loop_over(self, leaf: Node, body: Callable[..., Any], carried: list[Code]) -> list[Code]:
+        """Emits `for feature in the leaf's list: carried = body(feature, *carried)`."""
+        f, pointer, length = self.f, self._features(leaf), self.layout.active
 
         def visit(k: Code, *values: Code) -> list[Code]:
-            feature = self.index(pointer, k)
-            is_one = f.ir.icmp_signed(">=", feature, INT(0))
-            return f.either(is_one, lambda: body(feature, *values) or [], lambda: values)
+            feature = f.ir.sext(f.load(pointer, k, SHORT), INT)
+            exists = f.ir.icmp_signed(">=", feature, INT(0))  # A short list is padded with -1.
+            return f.either(exists, lambda: body(feature, *values) or [], lambda: values)
 
-        return f.loop(0, self.shape.active, visit, carried, unroll=self.shape.active <= 16)
+        return f.loop(0, length, visit, carried, unroll=length <= UNROLL_LIMIT)
+
+    def _read(self, name: str, lag: int) -> _EmittedNumber:
+        """Returns one of the stream's constants, or a column of the step `lag` before this one."""
+        f = self.f
+        if name in STREAM_CONSTANTS:
+            value = f.load(f.args["psi"], STREAM_CONSTANTS.index(name))
+        elif self.dtype[name].kind == "i":
+            value = f.ir.sitofp(f.load(self._address(name, lag), 0, SHORT), FLOAT)
+        else:
+            value = f.load(self._address(name, lag), 0)
+        return _EmittedNumber(f, value)
+
+    def _features(self, leaf: Node) -> Code:
+        """Returns the address of a leaf's list of features, or of its dense ones."""
+        name, lag = name_and_lag(leaf)
+        x, x_next = feature_fields(self.dtype)
+        return self._address(x if name == "x" else x_next, lag)
+
+    def _address(self, column: str, lag: int) -> Code:
+        """Returns a column's address. The chunk has `self.lag` earlier records in front."""
+        assert self.dtype.fields is not None
+        f, record_bytes = self.f, self.dtype.itemsize
+        offset = self.dtype.fields[column][1] + (self.lag - lag) * record_bytes
+        return f.at(f.args["steps"], f.index(self.position, record_bytes, offset), _BYTE)
