@@ -103,7 +103,7 @@ def errors_by_batch(
     for batch in batches:
         size = scorer.runs_at_once(len(batch[0].edges))
         for first in range(0, len(batch[0].runs), size):
-            runs = [trajectory.of(first, first + size) for trajectory in batch]
+            runs = [trajectory.sliced(first, first + size) for trajectory in batch]
             rule_start = None
             if not_learning:
                 updates = [trajectory.first_update_without_reward() for trajectory in runs]
@@ -113,4 +113,4 @@ def errors_by_batch(
 
 def _one_run_at_a_time(trajectories: list[Trajectory]) -> Iterator[list[Trajectory]]:
     for run in range(len(trajectories[0].runs)):
-        yield [trajectory.of(run, run + 1) for trajectory in trajectories]
+        yield [trajectory.sliced(run, run + 1) for trajectory in trajectories]

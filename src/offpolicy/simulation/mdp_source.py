@@ -12,7 +12,7 @@ from offpolicy.common.arrays import Columns, Floats
 from offpolicy.common.digests import digest
 from offpolicy.engine.data.outcome_table import row_kind
 from offpolicy.engine.data.stretches import reach
-from offpolicy.engine.data.trajectory import Trajectory, record, record_runs
+from offpolicy.engine.data.trajectory import Trajectory, trajectories_of_run, trajectories_of_runs
 from offpolicy.engine.dense.lanes import pack
 from offpolicy.experiment.experiment import MdpData
 from offpolicy.experiment.label import Label
@@ -84,7 +84,9 @@ class MdpSource(Source):
         if runs in self._kept:
             return self._kept[runs]
         sampled = self.sampler.runs(runs)
-        batch = record_runs(self.model, sampled, self.measures.compiled, self.schedule.edges)
+        batch = trajectories_of_runs(
+            self.model, sampled, self.measures.compiled, self.schedule.edges
+        )
         self._made_bytes += len(runs) * self._run_bytes
         if self._made_bytes < _KEPT_BYTES:
             self._kept[runs] = batch
@@ -109,7 +111,7 @@ class MdpSource(Source):
         steps = min(self.schedule.steps, HEAD_STEPS)
         run = self.shortened(steps).sampler.run(0).first(steps)
         edges = np.arange(len(run.outcomes) + 1)
-        trajectories = record(self.model, run, self.measures.compiled[:1], edges)
+        trajectories = trajectories_of_run(self.model, run, self.measures.compiled[:1], edges)
         return TrialRun(trajectories, _steppers_through(trajectories))
 
     def steppers(self, run: int) -> Steppers:
@@ -118,7 +120,7 @@ class MdpSource(Source):
     def whole_run(self, run: int) -> dict[str, Trajectory]:
         whole = self.sampler.run(run)
         edges = np.array([0, len(whole.outcomes)])
-        trajectories = record(self.model, whole, self.measures.compiled, edges)
+        trajectories = trajectories_of_run(self.model, whole, self.measures.compiled, edges)
         return {t.name: each for t, each in zip(self.model.targets, trajectories, strict=True)}
 
     def errors_of(self, target: int, trajectory: Trajectory, weights: Floats) -> Floats:
@@ -146,7 +148,7 @@ class MdpSource(Source):
         if self.sampler.is_long:  # Each tile samples it again. A look far back misses the cache.
             bytes_per_step = self._step_bytes + 12 * _looks_anywhere(program)
             data_bytes += len(tiles) * schedule.steps * bytes_per_step
-        if not example.share.in_step or self.measures.custom:  # Runs then go one at a time.
+        if not example.target.in_step or self.measures.custom:  # Runs then go one at a time.
             calls += (6 + len(tiles) / 2) * len(self.model.targets) + 20 * bool(schedule.episodes)
         operations = updates * sum(packing.cost for packing in packings)
         return Workload(operations, data_bytes, calls, 0, together=max(map(len, tiles)))
@@ -155,14 +157,16 @@ class MdpSource(Source):
     def _empty_trajectory(self) -> Trajectory:
         """Returns a trajectory that is laid out as the real ones are, and has no steps."""
         run = Run(self.sampler.features(0), np.array([0]))
-        trajectory = record(self.model, run, self.measures.compiled, np.array([0, 1]))[0]
-        share = replace(
-            trajectory.share,
-            in_step=trajectory.share.in_step and not self.schedule.episodes,
+        trajectory = trajectories_of_run(self.model, run, self.measures.compiled, np.array([0, 1]))[
+            0
+        ]
+        target = replace(
+            trajectory.target,
+            in_step=trajectory.target.in_step and not self.schedule.episodes,
             is_long=self.sampler.is_long,
             evaluated=self.schedule.evaluations / self.schedule.steps,
         )
-        return replace(trajectory, share=share)
+        return replace(trajectory, target=target)
 
     def memory_bytes(self, labels: Collection[Label], runs: int) -> int:
         steps, programs = self.schedule.steps, [label.program for label in labels]

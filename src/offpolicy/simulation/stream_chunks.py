@@ -7,9 +7,9 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Ints
 from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
-from offpolicy.engine.data.outcome_table import Table
+from offpolicy.engine.data.outcome_table import OutcomeTable
 from offpolicy.engine.data.stretches import stretches_of
-from offpolicy.engine.data.trajectory import TargetData, Trajectory, assemble
+from offpolicy.engine.data.trajectory import TargetData, Trajectory, build_trajectories
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.forms import sampled_measures
 from offpolicy.tasks.mdp.runs import Steps
@@ -101,8 +101,8 @@ def _trajectory(steps: Array, run: ChunkedRun, size: int, evaluated: Ints | None
     rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
     fields = step_fields(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
     whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
-    share = TargetData(
-        Table(fields, np.ascontiguousarray(rows)),
+    target = TargetData(
+        OutcomeTable(fields, np.ascontiguousarray(rows)),
         stretches=lambda _: stretches_of([whole], None, count),
         chance_key=lambda _: run.chance_key,
         make_forms=lambda _: [(m[None], y[None]) for m, y in run.measures.dense_forms(size)],
@@ -111,4 +111,6 @@ def _trajectory(steps: Array, run: ChunkedRun, size: int, evaluated: Ints | None
         skips=evaluated is not None,
     )
     start = np.zeros(size)
-    return assemble([share], 1, features[None], start, run.measures.names, run.edges)[0][0]
+    return build_trajectories([target], 1, features[None], start, run.measures.names, run.edges)[0][
+        0
+    ]

@@ -10,7 +10,7 @@ from offpolicy.algorithms.chance import chance_key
 from offpolicy.common.arrays import Columns, Floats
 from offpolicy.common.errors import InputError, warn
 from offpolicy.engine.data.chunked_run import ChunkedRun
-from offpolicy.engine.data.outcome_table import FIELDS
+from offpolicy.engine.data.outcome_table import COLUMNS
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.sparse.splitting import is_never_sparse
 from offpolicy.engine.uncompiled import working_bytes
@@ -147,7 +147,7 @@ class StreamSource(Source):
         for label in labels:
             routes, ranks = self.routes(label.program, label.parameters), label.program.ranks
             if routes.stepwise.any():  # The rule may look back to any step.
-                history = steps * (self.stream.dtype.itemsize + 8 * len(FIELDS))
+                history = steps * (self.stream.dtype.itemsize + 8 * len(COLUMNS))
                 most = max(most, history + working_bytes(ranks, self.size))
             elif routes.whole.any():
                 state = 1024 * self.size ** max(ranks.values())

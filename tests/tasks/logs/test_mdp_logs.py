@@ -230,7 +230,8 @@ def test_rerun_runs_split_the_files():
     assert np.array_equal([data.sampler.run(k).outcomes for k in range(5)], actions)
     assert [data.sampler.features(k).item() for k in range(5)] == [1, 2, 3, 4, 5]
     study = {"task": BANDIT, "transitions": "log.csv", "rerun_runs": 2, "algorithms": TD} | keys
-    assert set(table(results := run(study), "rerun/runs")["run"]) == {3, 4}
+    results = run(study)
+    assert set(table(results, "rerun/runs")["run"]) == {3, 4}
     assert_repeats(results)
 
     with pytest.warns(UserWarning, match="has 2, too few for the rerun's 4.*`rerun_runs: 2`"):
