@@ -7,14 +7,11 @@ from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 import offpolicy
 from offpolicy.engine.data.chunked_run import step_fields
 from offpolicy.tasks.streams.steps import before_the_first, step_type
-from offpolicy.tracer.bounds import Bounds, node_bounds
-from offpolicy.tracer.fields import CURRENT, FEATURES, FIELD_NAMED, FIELDS, PREVIOUS
-from offpolicy.tracer.graph import Node
+from offpolicy.tracer.fields import CURRENT, FEATURES, FIELDS, PREVIOUS
 
 from support import ROOT, command
 
@@ -71,11 +68,6 @@ def test_a_stream_and_a_finite_task_start_from_the_same_values():
     (row,) = step_fields(before_the_first(step_type(3, 0), 1), psi=np.array([7.0, 7.0]))
     expected = [7 if field.before_first is None else field.before_first for field in FIELDS]
     assert row[: len(FIELDS)].tolist() == expected
-
-
-@pytest.mark.parametrize("name", FIELD_NAMED)
-def test_the_tracer_knows_each_field_s_bounds(name):
-    assert node_bounds(Node("step", (), 0, name), []) == Bounds(*FIELD_NAMED[name].bounds)
 
 
 def test_a_new_row_reaches_the_tracer_both_kernels_and_both_playbacks(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 import offpolicy
 from offpolicy.tracer.tracing import first_giveaway
 from offpolicy.usercode import bytecode
-from offpolicy.usercode.dependencies import Reach
+from offpolicy.usercode.dependencies import Dependencies
 from offpolicy.usercode.purity import require_pure_code
 
 LOADS = ("LOAD_FAST", "LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
@@ -26,7 +26,7 @@ def function(body):
 def require_pure(body):
     """The body is that of a method of an object that outlives the run."""
     keeper = type("Keeper", (), {"__call__": function(body), "kept": [0], "__module__": "mine"})
-    require_pure_code(Reach(keeper()))
+    require_pure_code(Dependencies(keeper()))
 
 
 def test_every_instruction_of_this_python_is_known():

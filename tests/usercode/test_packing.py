@@ -50,4 +50,4 @@ def test_state_is_refused_or_else_each_copy_has_its_own():
 
 def test_a_message_calls_the_function_what_its_caller_does():
     code = pack(schedule("reading").function, "the schedule", must_be_pure=True)
-    assert "line 5: the schedule opens a file" in code.immobile
+    assert "line 5: the schedule opens a file" in code.why_unsendable

@@ -12,7 +12,7 @@ from typing import Any, overload
 import numpy as np
 
 from offpolicy.algorithms.parameters import RANGES
-from offpolicy.common.blame import explain
+from offpolicy.common.blame import explain, place_of
 from offpolicy.common.errors import InputError, suggest
 
 # A NumPy number or array, or the symbol that stands for one while the rule is compiled.
@@ -151,18 +151,9 @@ class Algorithm:
         }
 
     @property
-    def origin(self) -> tuple[str, int | None]:
-        """Returns the file and the line where the rule is defined."""
-        for function in (self.rule, getattr(self.rule, "func", None), self.rule.__call__):
-            if code := getattr(function, "__code__", None):
-                return code.co_filename, code.co_firstlineno
-        return self.name, None
-
-    @property
     def place(self) -> str:
         """Returns the rule's file and line as text, for a message."""
-        file, line = self.origin
-        return f"{file}, line {line}" if line else file
+        return place_of(self.rule)
 
     def failure(self, fault: BaseException) -> InputError:
         """Returns an InputError that explains an error of the rule, with its line."""

@@ -31,7 +31,7 @@ def plain_array(value: Any) -> Any:
     return value.toarray()
 
 
-def own_array(value: Any) -> Array:
+def copied_array(value: Any) -> Array:
     """Returns a new array of what a user gave, which may be lists of sparse matrices."""
     return np.array(_plain_throughout(value))
 

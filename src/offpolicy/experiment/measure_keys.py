@@ -74,8 +74,8 @@ def _custom_measure(entry: Entry, task: Model, features: Floats) -> CustomMeasur
     """Packs a user's measure, and tries it on the first weights and on a few others."""
     given = read_function(entry)
     code = pack(given.function, "the measure", must_be_pure=True)
-    if code.immobile:
-        raise InputError(code.immobile)
+    if code.why_unsendable:
+        raise InputError(code.why_unsendable)
     measured = MeasuredTask(task, 0, features)
     start = initial_weights(task, features)
     weights = np.vstack([start, start + np.random.default_rng(0).normal(size=(7, len(start)))])

@@ -16,7 +16,7 @@ from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import Stream
 from offpolicy.tracer.graph import ordered
 from offpolicy.tracer.program import Program
-from offpolicy.usercode.dependencies import Reach
+from offpolicy.usercode.dependencies import Dependencies
 
 _TIMED_SECONDS = 0.1
 
@@ -43,7 +43,7 @@ def refuse_unfit(stream: Stream, label: Label) -> None:
 def _draws_again(program: Program) -> bool:
     """Tells whether a rule calls `t.again`: from its graphs, or from its code if it has none."""
     if program.obstacle and program.user_rule:
-        functions = Reach(program.user_rule.copy()).functions
+        functions = Dependencies(program.user_rule.copy()).functions
         return any("again" in function.__code__.co_names for function in functions)
     nodes = (node for graph in program.graphs.values() for node in ordered(graph.updates.values()))
     return any(node.op == "redraw" for node in nodes)
@@ -56,7 +56,7 @@ def stepwise_route(stream: Stream, label: Label, routes: Routes) -> SlowRoute | 
         return None
     reason = label.program.obstacle
     reason = reason or f"the sparse kernel, which cannot take a rule that {routes.obstacle}."
-    label.program.require_mobile(reason)
+    label.program.require_sendable(reason)
     return SlowRoute(len(rows), reason, _seconds_per_step(stream, label, rows[0]))
 
 

@@ -55,9 +55,9 @@ def _verified(label: Label, source: Source, runs: int) -> Label:
             f"{label.name} runs uncompiled, which takes about {cost}, because of {program.obstacle}"
         )
         return replace(label, program=replace(program, seconds=trial.seconds_per_update))
-    if program.user_rule and program.user_rule.immobile:
+    if program.user_rule and program.user_rule.why_unsendable:
         warn(
             f"{label.name} is compared with NumPy on its first {HEAD_STEPS} steps alone, "
-            f"because of {program.user_rule.immobile}"
+            f"because of {program.user_rule.why_unsendable}"
         )
     return label

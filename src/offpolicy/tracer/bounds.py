@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from offpolicy.tracer.fields import FIELD_NAMED
 from offpolicy.tracer.graph import BITWISE, COMPARISONS, Node, ordered
 
 
@@ -37,11 +38,8 @@ LONGEST_RUN = 2.0**40
 _MOST_FEATURES = 2.0**21
 _LARGEST_EXPONENT = 700
 _SMALL_POWERS = range(9)  # These are products, which are assumed not to overflow.
-_FIELDS = {
-    **dict.fromkeys(("gamma", "gamma_next", "gamma_after"), FRACTION),
-    **dict.fromkeys(("rho", "rho_prev", "pi", "pi_prev", "reward_noise"), NOT_NEGATIVE),
-    **dict.fromkeys(("b", "b_prev", "psi_0", "psi_max"), POSITIVE),
-}
+_FIELDS = {name: Bounds(*field.bounds) for name, field in FIELD_NAMED.items()}
+_FIELDS["reward_noise"] = NOT_NEGATIVE
 _PARAMETERS = {"alpha": POSITIVE, "lambda_": FRACTION}
 _PASSED_ON = ("amax", "column", "element", "transpose")
 _FINITE_AT_INFINITY = ("min", "max", "amax", "tanh", "atan", "exp", "expm1", "div", "fmod", "pow")

@@ -34,8 +34,6 @@ from offpolicy.tracer.traced import (
     traced_in,
 )
 
-__all__ = ["Effect", "Traced", "as_operand", "evaluate", "tensor_of"]
-
 _PYTHONS = (bool, int, float)  # These raise errors where NumPy's give inf or NaN.
 _MOST_COMBINATIONS = 32
 _SUM_OF_TRUTHS = "these are NumPy's truth values, so True + True is True. To count, multiply by 1."

@@ -29,13 +29,15 @@ class Program:
     def uncompiled(self, obstacle: str) -> "Program":
         """Returns the program without graphs, to be run on NumPy because of `obstacle`."""
         assert self.user_rule is not None, obstacle
-        self.require_mobile(obstacle)
+        self.require_sendable(obstacle)
         return replace(self, digest=self.user_rule.digest, graphs={}, obstacle=obstacle)
 
-    def require_mobile(self, obstacle: str) -> None:
+    def require_sendable(self, obstacle: str) -> None:
         """Raises an InputError if a job could not run the rule as it is written."""
-        if self.user_rule and self.user_rule.immobile:
-            raise InputError(f"{self.user_rule.immobile}\nIt has to run uncompiled, for {obstacle}")
+        if self.user_rule and self.user_rule.why_unsendable:
+            raise InputError(
+                f"{self.user_rule.why_unsendable}\nIt has to run uncompiled, for {obstacle}"
+            )
 
     @property
     def kernel_parameters(self) -> tuple[str, ...]:

@@ -27,7 +27,7 @@ from offpolicy.tracer.symbols import content_of, symbol_of
 from offpolicy.tracer.tensors import as_node
 from offpolicy.tracer.traced import NeedsOneType, NeedsValues, Traced, tensor_of
 from offpolicy.tracer.transition import TracedTransition
-from offpolicy.usercode.dependencies import Reach
+from offpolicy.usercode.dependencies import Dependencies
 from offpolicy.usercode.packing import pack
 from offpolicy.usercode.purity import leaving_no_trace
 from offpolicy.usercode.uses import first_except, first_use
@@ -56,7 +56,7 @@ def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = F
     if user_rule is None:
         return _Tracer(program, algorithm, grids, size).with_graphs(options)
     copy = user_rule.copy()
-    functions = Reach(copy).functions
+    functions = Dependencies(copy).functions
     if catching := first_use(functions, ZeroDivisionError):
         warn(catching.message(_NEVER_RAISED))
     if giveaway := first_giveaway(functions):
@@ -118,11 +118,13 @@ class _Tracer:
             return self.with_graphs(known | need.parameters)
         if all(graph.updates["w"] == Node("state", (), 1, "w") for graph in graphs.values()):
             raise InputError(f"{place}: the rule never changes the weights. Assign to s.w.")
-        if not fixed or (user_rule and user_rule.immobile):
+        if not fixed or (user_rule and user_rule.why_unsendable):
             key = digest([graph.digest for graph in graphs.values()])
         else:
             # By the code, so that one more value in the grid leaves the others' results standing.
-            key = digest((user_rule or Reach(self.algorithm)).digest, fixed, logic_digest(__name__))
+            key = digest(
+                (user_rule or Dependencies(self.algorithm)).digest, fixed, logic_digest(__name__)
+            )
         return replace(self.program, fixed=fixed, graphs=graphs, digest=key)
 
     def _remembered(self, fixed: dict[str, Setting]) -> Graph:
@@ -200,7 +202,7 @@ def _updates(algorithm: Algorithm, parameters: dict[str, Any]) -> dict[str, Node
     leaves = {name: Node("state", (), rank, name) for name, rank in algorithm.ranks.items()}
     state = State(**{name: symbol_of(Traced.of(leaf)) for name, leaf in leaves.items()})
     rule = algorithm.start()
-    before = Reach(rule, every_attribute=True) if algorithm.is_class else None
+    before = Dependencies(rule, every_attribute=True) if algorithm.is_class else None
     try:
         returned = rule(state, TracedTransition.now(), **parameters)
     except Exception as fault:
@@ -210,7 +212,7 @@ def _updates(algorithm: Algorithm, parameters: dict[str, Any]) -> dict[str, Node
     algorithm.check_returned(returned)
     if current_path().printed:
         raise _Obstacle(current_path().printed)
-    if before and (change := before.first_change(Reach(rule, every_attribute=True))):
+    if before and (change := before.first_change(Dependencies(rule, every_attribute=True))):
         raise _Obstacle(change.message(f"'{change.name}' is kept in Python between steps."))
     updates = {}
     for name, rank in algorithm.ranks.items():
@@ -232,6 +234,6 @@ def _require_shared_history(graph: Graph, algorithm: Algorithm) -> None:
     if not rows:
         return
     if steered_by():
-        raise _Obstacle(Reach(algorithm).mention("past").message(_STEERED))
+        raise _Obstacle(Dependencies(algorithm).mention("past").message(_STEERED))
     if parameters := set(filter(steered_by, graph.parameters)):
         raise NeedsValues(parameters)

@@ -9,13 +9,14 @@ from offpolicy.algorithms.chance import DRAWS_PER_CALL
 from offpolicy.algorithms.contract import Size, Transition, Value
 from offpolicy.algorithms.counts import Count
 from offpolicy.common.blame import Untraceable
-from offpolicy.tracer.calls import Traced, as_operand, tensor_of
+from offpolicy.tracer.calls import as_operand
 from offpolicy.tracer.fields import CURRENT, FEATURES, NOW, PREVIOUS
 from offpolicy.tracer.graph import ZERO, Node, apply
 from offpolicy.tracer.paths import bounds, current_path
 from offpolicy.tracer.stops import gives_up_if
 from offpolicy.tracer.symbols import Symbol, content_of, symbol_of
 from offpolicy.tracer.tensors import constant
+from offpolicy.tracer.traced import Traced, tensor_of
 
 
 def _node(scalar: Value) -> Node:

@@ -43,7 +43,7 @@ def undeclared(value: Any) -> Any:
     return value.rule if isinstance(value, Algorithm) else value
 
 
-class Reach:
+class Dependencies:
     """Records all that a value depends on at this moment: attributes, closures and globals.
 
     A user's code counts by all that it holds, and a library's by its name and version. With
@@ -79,7 +79,7 @@ class Reach:
         environ = sorted(os.environ.items()) if self._unnamed else []
         return digest(self._declared_state, [text for _, text in self._descriptions], environ)
 
-    def first_change(self, later: "Reach") -> Mention | None:
+    def first_change(self, later: "Dependencies") -> Mention | None:
         """Returns the first name whose value differs in a later record, or may differ unseen."""
         for before, after in zip_longest(self._descriptions, later._descriptions):
             if before != after:

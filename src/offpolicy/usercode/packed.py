@@ -14,7 +14,7 @@ class PackedCode(Generic[Packed]):
     digest: str  # Changes with any of those.
     pickled: bytes | None  # None if one of them cannot be pickled.
     original: Packed | None  # None outside the process that packed it.
-    immobile: str = ""  # Why a job could not run it, or "" if one could.
+    why_unsendable: str = ""  # Why a job could not run it, or "" if one could.
 
     def copy(self) -> Packed:
         """Returns a copy with separate globals, so that no run can see what another does.

@@ -12,7 +12,7 @@ from offpolicy.common.blame import place_of
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import warn
 from offpolicy.usercode.copies import WholePickler
-from offpolicy.usercode.dependencies import Reach, undeclared
+from offpolicy.usercode.dependencies import Dependencies, undeclared
 from offpolicy.usercode.packed import Packed, PackedCode
 from offpolicy.usercode.purity import require_pure_code
 from offpolicy.usercode.uses import first_use
@@ -30,35 +30,39 @@ def pack(value: Packed, called: str, *, must_be_pure: bool) -> PackedCode[Packed
     """Packs a function or any other value. `called` names it in messages, as in "the rule".
 
     With `must_be_pure`, code that keeps state or draws random numbers raises an InputError. What a
-    job could not run raises nothing, and the result's `immobile` says why.
+    job could not run raises nothing, and the result's `why_unsendable` says why.
     """
-    reach = Reach(value)
+    dependencies = Dependencies(value)
     if must_be_pure:
-        require_pure_code(reach)
-    if lookup := first_use(reach.functions, globals, eval, exec):
-        return PackedCode(reach.digest, None, value, lookup.message(_LOOKS_UP.format(called)))
-    key, functions = reach.digest, reach.functions
+        require_pure_code(dependencies)
+    if lookup := first_use(dependencies.functions, globals, eval, exec):
+        return PackedCode(
+            dependencies.digest, None, value, lookup.message(_LOOKS_UP.format(called))
+        )
+    key, functions = dependencies.digest, dependencies.functions
     try:
-        pickled, unseen = _pickled(value, reach, reach.modules)
+        pickled, unseen = _pickled(value, dependencies, dependencies.modules)
         if unseen:
-            wider = Reach((undeclared(value), unseen))
+            wider = Dependencies((undeclared(value), unseen))
             key, functions = digest(key, wider.digest), functions + wider.functions
-            pickled, _ = _pickled(value, wider, reach.modules | wider.modules)
+            pickled, _ = _pickled(value, wider, dependencies.modules | wider.modules)
         pickle.loads(pickled)
     except Exception as fault:
         problem = f"{called} cannot be sent to a job ({fault}). Do without that."
         if callable(value):
             problem = f"{place_of(undeclared(value))}: {problem}"
-        return PackedCode(reach.digest, None, value, problem)
-    if unnamed := reach.first_unnamed_variable():
+        return PackedCode(dependencies.digest, None, value, problem)
+    if unnamed := dependencies.first_unnamed_variable():
         warn(unnamed.message(UNNAMED))
     if reader := first_use(functions, *_FILE_READERS):
         return PackedCode(key, pickled, value, reader.message(_OPENS_A_FILE.format(called)))
     return PackedCode(key, pickled, value)
 
 
-def _pickled(value: Any, reach: Reach, modules: dict[str, ModuleType]) -> tuple[bytes, list[Any]]:
-    """Returns a pickle that has the code of `modules`, and what it holds that `reach` did not see.
+def _pickled(
+    value: Any, dependencies: Dependencies, modules: dict[str, ModuleType]
+) -> tuple[bytes, list[Any]]:
+    """Returns a pickle with the code of `modules`, and what it holds that was not recorded.
 
     That is the attributes which an object's custom pickling drops, and which arrays share memory.
     """
@@ -67,7 +71,7 @@ def _pickled(value: Any, reach: Reach, modules: dict[str, ModuleType]) -> tuple[
     for module in by_value:
         cloudpickle.register_pickle_by_value(module)
     try:
-        pickler = _JobPickler(buffer := io.BytesIO(), reach)
+        pickler = _JobPickler(buffer := io.BytesIO(), dependencies)
         pickler.dump_whole(value)
     finally:
         for module in by_value:
@@ -77,11 +81,11 @@ def _pickled(value: Any, reach: Reach, modules: dict[str, ModuleType]) -> tuple[
 
 
 class _JobPickler(WholePickler):
-    """Takes from `os.environ`, and from the user's modules, only what `reach` has recorded."""
+    """Takes from `os.environ`, and from the user's modules, only what was recorded."""
 
-    def __init__(self, buffer: io.BytesIO, reach: Reach) -> None:
+    def __init__(self, buffer: io.BytesIO, dependencies: Dependencies) -> None:
         super().__init__(buffer)
-        self._reach = reach
+        self._reach = dependencies
 
     def _new_pickler(self) -> WholePickler:
         return _JobPickler(io.BytesIO(), self._reach)

@@ -17,7 +17,7 @@ import numpy as np
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.errors import InputError
 from offpolicy.usercode.bytecode import instructions_of, is_known, takers
-from offpolicy.usercode.dependencies import Reach
+from offpolicy.usercode.dependencies import Dependencies
 from offpolicy.usercode.uses import Mention, Use, is_among, mention_at, uses_in
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
@@ -44,9 +44,9 @@ Results could not be repeated. Draw from the transition, which the seed decides:
     u = t.past(t.random() * (t.step + 1))     # replay: any transition so far"""
 
 
-def require_pure_code(reach: Reach) -> None:
+def require_pure_code(dependencies: Dependencies) -> None:
     """Raises an InputError if any of the user's functions changes an outside value, or draws."""
-    for function in reach.functions:
+    for function in dependencies.functions:
         outer_names = function.__code__.co_freevars
         for instruction in instructions_of(function):
             if not is_known(instruction):
@@ -56,25 +56,25 @@ def require_pure_code(reach: Reach) -> None:
             )
             if sets_nonlocal or instruction.opname in ("STORE_GLOBAL", "DELETE_GLOBAL"):
                 raise _state_error(mention_at(function, instruction))
-        for use in uses_in(function, reach.bound_to.get(function)):
+        for use in uses_in(function, dependencies.bound_to.get(function)):
             if _is_a_draw(use):
                 problem = f"'{use.mention.name}' draws numbers of its own."
                 raise InputError(use.mention.message(problem) + _CHANCE_CURE)
             if _is_a_change(use):
                 raise _state_error(use.mention)
-    if hidden := reach.first_hidden_state():
+    if hidden := dependencies.first_hidden_state():
         raise _state_error(hidden)
 
 
 @contextmanager
 def leaving_no_trace(algorithm: Algorithm) -> Iterator[None]:
     """Refuses a rule if anything that it depends on changes in the block, even if that fails."""
-    before = Reach(algorithm)
+    before = Dependencies(algorithm)
     try:
         with algorithm.without_global_draws():
             yield
     finally:
-        if change := before.first_change(Reach(algorithm)):
+        if change := before.first_change(Dependencies(algorithm)):
             raise _state_error(change) from None
 
 

@@ -43,7 +43,7 @@ def _check_kernel(assignment: Assignment, winners: Ints, means: Floats) -> None:
     label = experiment.labels[shard.label]
     user_rule = label.program.user_rule
     is_first_part = shard.runs.start == experiment.rerun_range.start
-    if not is_first_part or user_rule is None or user_rule.immobile or label.program.obstacle:
+    if not is_first_part or user_rule is None or user_rule.why_unsendable or label.program.obstacle:
         return
     best, *others = winners[np.argsort(means[winners], kind="stable")].tolist()
     # A kernel that is wrong about an instance may have made it the worst.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Floats, own_array
+from offpolicy.common.arrays import Array, Floats, copied_array
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.tasks.gymnasium.randomness import generator_state, generators_in
 from offpolicy.tasks.gymnasium.simulator import copied
@@ -78,7 +78,7 @@ class TaskFunctions:
         return {key: f for key, f in given if callable(f) and not isinstance(f, Coding)}
 
     def _call(self, key: str, observation: Any) -> Array:
-        return own_array(self.user_functions[key](copied(observation)))
+        return copied_array(self.user_functions[key](copied(observation)))
 
     def _ask(self, key: str, observation: Any) -> Array:
         """Returns a function's answer, and offers it to the sample."""

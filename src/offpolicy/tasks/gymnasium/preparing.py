@@ -17,7 +17,7 @@ from offpolicy.tasks.gymnasium.trial import tried
 from offpolicy.tasks.streams.coding import Box
 from offpolicy.tasks.streams.coding_keys import read_coding
 from offpolicy.tasks.streams.steps import MAX_SIZE
-from offpolicy.usercode.dependencies import Reach
+from offpolicy.usercode.dependencies import Dependencies
 from offpolicy.usercode.files import gives_function, read_function
 from offpolicy.usercode.packing import pack
 from offpolicy.usercode.purity import require_pure_code
@@ -40,8 +40,8 @@ def rolled_out(
     functions = _read_functions(source.keys, source.env)
     gamma = source.keys["gamma"].number(0, 1)
     code = pack((source.env, functions), "the task's code", must_be_pure=False)
-    if code.immobile:
-        raise source.entry.error(code.immobile)
+    if code.why_unsendable:
+        raise source.entry.error(code.why_unsendable)
     states, rollouts = _evaluation(source.keys.get("evaluation"), valued)
     stream = RolledOut(
         name=source.name,
@@ -98,7 +98,7 @@ def _differences(
 def _keeps_state(functions: TaskFunctions) -> bool:
     """Tells whether a policy or the features change something or draw numbers, however seldom."""
     try:
-        require_pure_code(Reach(functions.given))
+        require_pure_code(Dependencies(functions.given))
     except InputError:
         return True
     return False

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from offpolicy.common.arrays import Floats, own_array
+from offpolicy.common.arrays import Floats, copied_array
 from offpolicy.common.blame import explain
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError, quoted, suggest
@@ -116,7 +116,7 @@ def _finite_keys(environment: Any, name: str, env: Entry, entry: Entry) -> dict[
         )
 
     start = getattr(core, "initial_state_distrib", getattr(core, "isd", None))
-    start = None if start is None else own_array(start).astype(float).ravel()
+    start = None if start is None else copied_array(start).astype(float).ravel()
     # A state is terminal if episodes end on every way into it. What `P` lists from there is moot.
     entered = np.zeros(len(states), bool) if start is None else start > 0
     entered[arrival[~ends & (arrival != state)]] = True

@@ -24,7 +24,7 @@ from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
 from offpolicy.tasks.streams.steps import create_steps, feature_fields, writing_steps
 from offpolicy.tasks.streams.stream import Evaluation, generator_of, save_evaluations
 from offpolicy.usercode.copies import whole_copy
-from offpolicy.usercode.dependencies import Reach
+from offpolicy.usercode.dependencies import Dependencies
 
 # The seed gives separate random numbers to runs, to the choice of states, and to their values.
 _RUN, _STATES, _VALUE = range(3)
@@ -137,7 +137,7 @@ class _Pass:
         return [report.value for report in reports]
 
     def _state_of(self, functions: TaskFunctions) -> str | None:
-        return Reach(functions.given).digest if self.must_keep_no_state else None
+        return Dependencies(functions.given).digest if self.must_keep_no_state else None
 
     def _choose_states(self, player: Player, _: int) -> Any:
         """Draws the evaluation states, and returns their features."""

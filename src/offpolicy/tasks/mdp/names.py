@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from offpolicy.common.arrays import Floats, own_array
+from offpolicy.common.arrays import Floats, copied_array
 from offpolicy.common.errors import quoted, suggest
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.cells import cell_number, is_missing, is_number, trimmed
@@ -79,7 +79,7 @@ def real_array(entry: Entry) -> Floats:
     check_unlabelled(entry)
     try:
         is_ready = isinstance(entry.value, np.ndarray) and entry.value.dtype != object
-        array = entry.value if is_ready else own_array(entry.value)  # P can be large.
+        array = entry.value if is_ready else copied_array(entry.value)  # P can be large.
         values = array.astype(float, copy=False) if array.dtype.kind in "biufO" else None
     except (ValueError, TypeError):
         values = None
