@@ -11,7 +11,7 @@ from offpolicy.analysis.exact.fixed_points import Solver, one_step_maps
 from offpolicy.common.formatting import aligned, format_value
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.figures import plots
-from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.drawing import Figure, Panel
 from offpolicy.figures.scales import Scale
 from offpolicy.figures.style import BLACK, GREY, shades
 from offpolicy.simulation.mdp_source import Experience

@@ -1,6 +1,6 @@
 """After an edit, a figure is either drawn again or is byte for byte what it would be."""
 
-from offpolicy.figures.figure import Figure
+from offpolicy.figures.drawing import Figure
 
 from support import SMALL, run
 

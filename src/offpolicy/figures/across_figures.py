@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots
 from offpolicy.figures.across_names import across_names, place_of
-from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.drawing import Figure, Panel
 from offpolicy.figures.fonts import fonts_for
 from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, GREY, Style, distinct_legend, label_styles, shortened

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from offpolicy.figures.names import FORMATS
+from offpolicy.figures.entries import FORMATS
 
 # In the report's order.
 ALL_NAMES = ("aggregate", "comparison", "families", "improvement", "profiles", "one_setting")

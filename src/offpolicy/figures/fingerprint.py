@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.ticker import TickHelper
 
 from offpolicy.common.digests import digest
-from offpolicy.figures.figure import Figure
+from offpolicy.figures.drawing import Figure
 
 
 def fingerprint(figure: Figure) -> str | None:

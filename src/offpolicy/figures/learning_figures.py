@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.formatting import format_error
 from offpolicy.figures import plots
-from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.drawing import Figure, Panel
 from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, Style
 from offpolicy.figures.styled_view import StyledView

@@ -5,8 +5,8 @@ from functools import partial
 from matplotlib.axes import Axes
 
 from offpolicy.common.formatting import Value, spread
-from offpolicy.figures import names, plots
-from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures import entries, plots
+from offpolicy.figures.drawing import Figure, Panel
 from offpolicy.figures.sensitivity_figures import BARS
 from offpolicy.figures.style import Style, shades
 from offpolicy.figures.styled_view import StyledView
@@ -48,7 +48,7 @@ def own_parameters(view: StyledView) -> Figure:
         beside = Figure("", [], legend_of(name, looks), fonts=())
         beside.add_legend(ax, [], loc="upper left", bbox_to_anchor=(1, 1))
 
-    swept = names.own_parameters(view.outline)[:MOST_PANELS]
+    swept = entries.own_parameters(view.outline)[:MOST_PANELS]
     return Figure(
         f"The effect of each parameter, with the others at their best values. {BARS}",
         [Panel(title_of(view, label), partial(draw, label, name)) for label, name in swept],

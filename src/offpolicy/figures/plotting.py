@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Page
 
 from offpolicy.common.errors import InputError
-from offpolicy.figures.figure import Figure
+from offpolicy.figures.drawing import Figure
 
 
 def plot(figure: Figure, name: str, axes: Axes | Sequence[Axes] | None, panel: int | None) -> Page:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from offpolicy.figures import plots
-from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.drawing import Figure, Panel
 from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, Style
 from offpolicy.figures.styled_view import StyledView

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.arrays import Floats, Ints
 from offpolicy.figures import plots
-from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.drawing import Figure, Panel
 from offpolicy.figures.learning_figures import curves_of, zoomed_scale
 from offpolicy.figures.scales import fitted
 from offpolicy.figures.style import BLACK, GREY, Style, shortened

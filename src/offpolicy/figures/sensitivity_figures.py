@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots
-from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.drawing import Figure, Panel
 from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style
 from offpolicy.figures.styled_view import StyledView
 from offpolicy.store.best import Winner

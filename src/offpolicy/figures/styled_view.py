@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from offpolicy.figures import plots
-from offpolicy.figures.figure import Panel
-from offpolicy.figures.names import figure_names
+from offpolicy.figures.drawing import Panel
+from offpolicy.figures.entries import figure_names
 from offpolicy.figures.scales import Scale, alpha_name, sweep_scale
 from offpolicy.figures.style import Style, distinct_legend, label_styles, shortened
 from offpolicy.store.best import Winner

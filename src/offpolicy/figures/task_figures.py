@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from offpolicy.figures import plots
-from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.drawing import Figure, Panel
 from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, shades, shortened
 from offpolicy.figures.styled_view import StyledView
 

@@ -3,10 +3,10 @@
 from offpolicy.analysis.exact.budget import is_solvable
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.figures.across_names import across_names, figure_files
-from offpolicy.figures.names import FORMATS
+from offpolicy.figures.entries import FORMATS
 from offpolicy.papers.collision.recognition import is_papers_study
 from offpolicy.papers.mountain_car.recognition import papers_case
-from offpolicy.papers.names import figure_names
+from offpolicy.papers.registry import figure_names
 from offpolicy.simulation.mdp_source import Experience
 from offpolicy.store.outline import Outline
 from offpolicy.store.task_families import Described, families

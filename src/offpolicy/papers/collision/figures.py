@@ -2,13 +2,13 @@
 
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots, selection_figures
-from offpolicy.figures.figure import Figure
-from offpolicy.figures.gallery import Makers
+from offpolicy.figures.drawing import Figure
 from offpolicy.figures.parameter_figures import MOST_PANELS, legend_of, lines_of, looks_of, title_of
+from offpolicy.figures.saving import Makers
 from offpolicy.figures.sensitivity_figures import BARS
 from offpolicy.figures.style import Style
 from offpolicy.figures.styled_view import StyledView
-from offpolicy.papers.collision import names
+from offpolicy.papers.collision import swept_labels
 
 _DASHED: Style = {"linestyle": (0, (3, 1.5)), "linewidth": 1.1}
 
@@ -27,7 +27,7 @@ def _figure(
 
 
 def emphatic_beta(view: StyledView) -> Figure:
-    labels = names.sweeping(view.outline, "beta", "etd_beta")
+    labels = swept_labels.sweeping(view.outline, "beta", "etd_beta")
     looks = looks_of(view, labels, "beta")
     panels, legend = {}, legend_of("beta", looks)
     for label in labels:
@@ -41,7 +41,7 @@ def emphatic_beta(view: StyledView) -> Figure:
 
 
 def gradient_pairs(view: StyledView) -> Figure:
-    pairs = names.gradient_pairs(view.outline)
+    pairs = swept_labels.gradient_pairs(view.outline)
     every = looks_of(view, [label for pair in pairs for label in pair], "eta")
     looks = dict(list(every.items())[1::2]) if len(every) == 8 else every
     dashed = {eta: look | _DASHED for eta, look in looks.items()}
@@ -56,7 +56,7 @@ def gradient_pairs(view: StyledView) -> Figure:
 
 
 def gradient_eta(view: StyledView) -> Figure:
-    labels = names.eta_labels(view.outline)
+    labels = swept_labels.eta_labels(view.outline)
     looks = looks_of(view, labels, "eta")
     panels = {title_of(view, label): lines_of(view, label, "eta", looks) for label in labels}
     caption = "The effect of η, the ratio of the second step size to the first."
@@ -64,7 +64,7 @@ def gradient_eta(view: StyledView) -> Figure:
 
 
 def tdrc(view: StyledView) -> Figure:
-    labels = names.sweeping(view.outline, "reg", "tdrc")
+    labels = swept_labels.sweeping(view.outline, "reg", "tdrc")
     looks = looks_of(view, labels, "eta")
     panels = {
         f"{title_of(view, label)}, reg = {reg:g}": lines_of(view, label, "eta", looks, reg=reg)

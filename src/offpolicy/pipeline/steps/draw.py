@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib
 
 from offpolicy.common.digests import digest, source_digest
-from offpolicy.figures.gallery import save_figures
+from offpolicy.figures.saving import save_figures
 from offpolicy.papers.gallery import figures_of
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.store.folder import Folder

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from offpolicy.papers.names import figure_names
+from offpolicy.papers.registry import figure_names
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.report.page import write_report
 from offpolicy.store.view import View

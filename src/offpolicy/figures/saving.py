@@ -13,9 +13,9 @@ from offpolicy.figures import (
     sensitivity_figures,
     task_figures,
 )
-from offpolicy.figures.figure import Figure
+from offpolicy.figures.drawing import Figure
+from offpolicy.figures.entries import FORMATS
 from offpolicy.figures.fingerprint import fingerprint
-from offpolicy.figures.names import FORMATS
 from offpolicy.figures.styled_view import StyledView
 
 Makers = dict[str, Callable[[StyledView], Figure]]

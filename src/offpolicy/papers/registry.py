@@ -1,7 +1,7 @@
 """The names of all of a study's figures. Importing this does not load Matplotlib."""
 
-from offpolicy.figures.names import figure_names as general_names
-from offpolicy.papers.collision.names import figure_names as collision_names
+from offpolicy.figures.entries import figure_names as general_names
+from offpolicy.papers.collision.swept_labels import figure_names as collision_names
 from offpolicy.store.outline import Outline
 
 
