@@ -11,7 +11,7 @@ from offpolicy.analysis.exact.fixed_points import Solver, one_step_maps
 from offpolicy.common.formatting import aligned, format_value
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.figures import plots
-from offpolicy.figures.drawing import Figure, Panel
+from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.scales import Scale
 from offpolicy.figures.style import BLACK, GREY, shades
 from offpolicy.simulation.mdp_source import Experience
@@ -143,7 +143,7 @@ def main():
         Panel("learning curves", curves),
         Panel("too low, then too high", offsets),
     ]
-    Figure("Proximal GTD2(0) on Collision.", panels, legend, panel_inches=(3.1, 2.8)).save(
+    Drawing("Proximal GTD2(0) on Collision.", panels, legend, panel_inches=(3.1, 2.8)).save(
         Path("docs/images"), "proximal_gtd2"
     )
     Path("docs/images/proximal_gtd2.pdf").unlink()

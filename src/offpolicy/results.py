@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from offpolicy.figures.drawing import Figure as Drawing
+    from offpolicy.figures.drawing import Drawing
     from offpolicy.simulation.mdp_source import Experience
 
 

@@ -1,6 +1,6 @@
 """After an edit, a figure is either drawn again or is byte for byte what it would be."""
 
-from offpolicy.figures.drawing import Figure
+from offpolicy.figures.drawing import Drawing
 
 from support import SMALL, run
 
@@ -13,8 +13,8 @@ def test_only_the_figures_that_an_edit_changes_are_drawn(monkeypatch):
     edited = study | {"algorithms": ALGORITHMS | {"td": {"alpha": [2**-7, 2**-5]}}}
     fresh = run(edited, figures=True)
 
-    drawn, save = [], Figure.save
-    monkeypatch.setattr(Figure, "save", lambda *a: (drawn.append(a[-1]), save(*a)))
+    drawn, save = [], Drawing.save
+    monkeypatch.setattr(Drawing, "save", lambda *a: (drawn.append(a[-1]), save(*a)))
     again = run(edited, "out", figures=True)
     assert {"sensitivity", "ranking"} <= set(drawn)
     assert not {"gradient_eta", "values"} & set(drawn)

@@ -35,7 +35,7 @@ def view_of(**curves):
         schedule="100 steps",
         scores_of=lambda label, _: scores.iloc[[labels.index(label)]],
         run_scores=lambda ids, _: runs[ids, :, -1],
-        winners=lambda label: [SimpleNamespace(id=labels.index(label), bootstrap=0)],
+        winners=lambda label: [SimpleNamespace(id=labels.index(label), lambda_=0)],
         curves=lambda ids, rerun=False: SimpleNamespace(
             step=100 * TIME, mean=runs.mean(axis=1)[ids], stderr=stderr[ids]
         ),

@@ -13,7 +13,7 @@ import offpolicy
 from offpolicy.cli.main import main
 from offpolicy.report.across_caveats import caveats
 from offpolicy.report.across_findings import findings
-from offpolicy.store.across_tables import Compared
+from offpolicy.store.across_tables import ComparisonView
 
 from support import ROOT, run, table
 
@@ -54,7 +54,7 @@ def plain(folder, name):
 
 
 def said(folder):
-    view = Compared(Path(getattr(folder, "folder", folder)))
+    view = ComparisonView(Path(getattr(folder, "folder", folder)))
     return " ".join([*findings(view), *caveats(view)])
 
 

@@ -27,7 +27,7 @@ _POWER = 0.8
 
 @cache
 def _subsets(size: int) -> Floats:
-    """Member × subset: all subsets, or a seeded sample of them. The first is empty."""
+    """FamilyMember × subset: all subsets, or a seeded sample of them. The first is empty."""
     if size <= np.log2(_SUBSETS):
         return (np.arange(2**size) >> np.arange(size)[:, None] & 1).astype(float)
     members = np.random.default_rng(0).integers(2, size=(size, _SUBSETS)).astype(float)

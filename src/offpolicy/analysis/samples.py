@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from offpolicy.store.statistics import Sample
+from offpolicy.store.statistics import SampleCurve
 from offpolicy.store.view import View
 
 _LEVEL_BINS = 25
@@ -31,7 +31,7 @@ def rebounds(view: View, labels: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, ids)
 
 
-def samples(view: View) -> list[Sample]:
+def samples(view: View) -> list[SampleCurve]:
     best = view.best_winner()
     worst = max(view.winners(), key=lambda winner: winner.sweep_error)
     chosen = {"best": best.id, "worst winner": worst.id}
@@ -49,4 +49,4 @@ def samples(view: View) -> list[Sample]:
     roles: dict[int, str] = {}
     for role, instance in chosen.items():
         roles.setdefault(int(instance), role)
-    return [Sample(role, instance) for instance, role in roles.items()]
+    return [SampleCurve(role, instance) for instance, role in roles.items()]

@@ -11,7 +11,7 @@ from offpolicy.store.best import Winner
 from offpolicy.store.columns import CRITERIA
 from offpolicy.store.statistics import (
     Difference,
-    Sample,
+    SampleCurve,
     Stability,
     Tier,
     WinnerStatistics,
@@ -26,7 +26,7 @@ def write_statistics(view: View, draft: Path) -> None:
     write_rows(draft, Difference, [row for own in comparisons for row in own.differences])
     write_rows(draft, Tier, [row for own in comparisons for row in own.tiers])
     write_rows(draft, Stability, [stability(view, label) for label in view.labels])
-    write_rows(draft, Sample, samples(view))
+    write_rows(draft, SampleCurve, samples(view))
 
 
 def winners(view: View) -> list[WinnerStatistics]:
@@ -97,32 +97,30 @@ class Comparisons:
         overall = pairs.tiers(at_best)
         if worst := view.worst_winners(criterion):
             at_worst = self._compare("worst", worst)
-            if view.worst_cases_count:
+            if view.worst_cases_comparable:
                 # First by what an algorithm can reach, and then by what λ can cost it.
                 overall = pairs.nested_tiers(at_best, at_worst)
         self._add_tiers("overall", best, overall)
-        for bootstrap in view.bootstraps:
-            self._compare("lambda", view.winners_at(bootstrap, criterion), bootstrap)
+        for lambda_ in view.lambdas:
+            self._compare("lambda", view.winners_at(lambda_, criterion), lambda_)
 
-    def _compare(self, at: str, winners: list[Winner], bootstrap: float = np.nan) -> Bools:
+    def _compare(self, at: str, winners: list[Winner], lambda_: float = np.nan) -> Bools:
         if len(winners) == 1:
-            self._add_tiers(at, winners, np.ones(1, int), bootstrap)
+            self._add_tiers(at, winners, np.ones(1, int), lambda_)
             return np.zeros((1, 1), bool)
         scores = np.array([self._scores[winner.id] for winner in winners])
         found = pairs.compare(scores, np.array([winner.learned for winner in winners]))
         for pair in found.pairs.to_dict("records"):
             pair |= {side: winners[pair[side]].label for side in ("better", "worse")}
-            self.differences.append(Difference(winners[0].criterion, at, bootstrap, **pair))
-        self._add_tiers(at, winners, pairs.tiers(found.above), bootstrap)
+            self.differences.append(Difference(winners[0].criterion, at, lambda_, **pair))
+        self._add_tiers(at, winners, pairs.tiers(found.above), lambda_)
         return found.above
 
     def _add_tiers(
-        self, at: str, winners: list[Winner], tiers: Ints, bootstrap: float = np.nan
+        self, at: str, winners: list[Winner], tiers: Ints, lambda_: float = np.nan
     ) -> None:
         for winner, tier in zip(winners, tiers.tolist(), strict=True):
-            self.tiers.append(
-                Tier(winner.criterion, at, bootstrap, winner.label, tier, winner.error)
-            )
+            self.tiers.append(Tier(winner.criterion, at, lambda_, winner.label, tier, winner.error))
 
 
 def stability(view: View, label: str) -> Stability:

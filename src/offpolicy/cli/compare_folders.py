@@ -21,7 +21,7 @@ from offpolicy.pipeline.mismatches import without_mismatches
 from offpolicy.report.across_page import write_overview
 from offpolicy.report.across_terminal import overall
 from offpolicy.simulation.verification import verify_rules
-from offpolicy.store.across_tables import Compared, ComparedTask, task_folders
+from offpolicy.store.across_tables import ComparedTask, ComparisonView, task_folders
 from offpolicy.store.view import View
 
 
@@ -39,7 +39,7 @@ def _compare(folders: list[Path], out: Path) -> None:
     with tempfile.TemporaryDirectory(dir=home, prefix=".draft-") as temporary:
         draft = Path(temporary)
         write_comparison(views, _experiment, home, draft, available_cores())
-        compared = Compared(draft)
+        compared = ComparisonView(draft)
         linked = [study for study, view in views.items() if (view.folder / "report.html").exists()]
         write_overview("Comparison", compared, save_across(draft, draft), linked, draft)
         for file in draft.glob("comparison.*") if home != out else ():

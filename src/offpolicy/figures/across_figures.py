@@ -14,12 +14,12 @@ from matplotlib.axes import Axes
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots
 from offpolicy.figures.across_names import across_names, place_of
-from offpolicy.figures.drawing import Figure, Panel
+from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.fonts import fonts_for
 from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, GREY, Style, distinct_legend, label_styles, shortened
 from offpolicy.measures.catalogue import title_of
-from offpolicy.store.across_tables import Compared, Member
+from offpolicy.store.across_tables import ComparisonView, FamilyMember
 
 _HIGHEST_RATIO = 16
 _MOST_PANELS = 12
@@ -32,7 +32,7 @@ _FAILS = "worse than not learning on some task"
 _NO_RANKING = "no label is on all tasks, or nothing learned"
 
 
-class _Styled(Compared):
+class _Styled(ComparisonView):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
         self.styles = label_styles(self.algorithms)
@@ -73,7 +73,7 @@ def _categories(labels: int) -> tuple[float, float]:
     return 1.5 + 0.5 * labels, 3.6
 
 
-def aggregate(view: _Styled) -> Figure:
+def aggregate(view: _Styled) -> Drawing:
     def draw(ax: Axes) -> None:
         ends = [end for row in view.ranking for end in (row.relative, row.runs_high, row.high)]
         scale = _ratio_axis(ax, "error ÷ each task's lowest", ends)
@@ -93,7 +93,7 @@ def aggregate(view: _Styled) -> Figure:
         marks["over runs and tasks"] = _OVER_TASKS
     if any(row.failures for row in view.ranking):
         marks[_FAILS] = _UNSTABLE
-    return Figure(
+    return Drawing(
         "Each algorithm's error as a multiple of each task's lowest, in the geometric mean over "
         "tasks, with 95% intervals. It is tuned for each task.",
         [Panel("", draw)],
@@ -102,7 +102,7 @@ def aggregate(view: _Styled) -> Figure:
     )
 
 
-def comparison(view: _Styled) -> Figure:
+def comparison(view: _Styled) -> Drawing:
     table, labels = view.table.copy(), view.labels
     # Beside an error of 0 the ratio is infinite, and yet nothing diverged.
     table.loc[np.isfinite(table["error"]), "relative"] = table["relative"].clip(upper=1e300)
@@ -126,9 +126,9 @@ def comparison(view: _Styled) -> Figure:
     by_study = dict(list(table.groupby("study", sort=False)))
     if len(by_study) > _MOST_PANELS:
         panels = [Panel("", all_tasks)]
-        return Figure(f"{caption} A dot is a task.", panels, panel_inches=_categories(len(labels)))
+        return Drawing(f"{caption} A dot is a task.", panels, panel_inches=_categories(len(labels)))
     studies = [task.study for task in view.tasks] or list(by_study)
-    return Figure(
+    return Drawing(
         f"{caption} Bars are one standard error.",
         [Panel(study, partial(one_task, by_study[study])) for study in studies],
         {"worse than not learning": _UNSTABLE | {"color": GREY}} if table["unstable"].any() else {},
@@ -137,8 +137,8 @@ def comparison(view: _Styled) -> Figure:
     )
 
 
-def families(view: _Styled) -> Figure:
-    def draw(members: list[Member], ax: Axes) -> None:
+def families(view: _Styled) -> Drawing:
+    def draw(members: list[FamilyMember], ax: Axes) -> None:
         texts = pd.Series({member.study: member.value for member in members})
         places, categories = pd.to_numeric(texts, errors="coerce"), list(texts.unique())
         if named := places.isna().any():
@@ -166,7 +166,7 @@ def families(view: _Styled) -> Figure:
         groups[member.family, member.parameter].append(member)
     shown = spread(list(groups.values()), _MOST_PANELS)
     studies = {member.study for member in view.members}
-    return Figure(
+    return Drawing(
         "Error against a parameter of the task, with each algorithm tuned at each value. Bars are "
         "one standard error. Tasks that differ only in their seed show as their median."
         + f" These are {len(shown)} of {len(groups)} families."
@@ -178,7 +178,7 @@ def families(view: _Styled) -> Figure:
     )
 
 
-def improvement(view: _Styled) -> Figure:
+def improvement(view: _Styled) -> Drawing:
     labels = view.ordered_labels
     chances = np.full((len(labels), len(labels)), np.nan)
     for (label, other), pair in view.pairs.items():
@@ -197,7 +197,7 @@ def improvement(view: _Styled) -> Figure:
             plots.note(ax, "no two labels share a task on which something learned")
 
     side = 0.42 * min(len(labels), 40)
-    return Figure(
+    return Drawing(
         "The probability, in percent, that a run of the row's algorithm has a lower error than a "
         "run of the column's, on one of the tasks that both have. It says how often, and not by "
         "how much. In brackets, the 95% interval does not exclude 50%.",
@@ -206,7 +206,7 @@ def improvement(view: _Styled) -> Figure:
     )
 
 
-def profiles(view: _Styled) -> Figure:
+def profiles(view: _Styled) -> Drawing:
     labels = [row.label for row in view.ranking]
 
     def draw(ax: Axes) -> None:
@@ -226,7 +226,7 @@ def profiles(view: _Styled) -> Figure:
         if not labels:
             plots.note(ax, _NO_RANKING)
 
-    return Figure(
+    return Drawing(
         "Performance profiles: the share of all runs whose error is within a factor of their "
         "task's lowest mean. Higher is better. Where lines cross, neither is better throughout.",
         [Panel("", draw)],
@@ -235,7 +235,7 @@ def profiles(view: _Styled) -> Figure:
     )
 
 
-def one_setting(view: _Styled) -> Figure:
+def one_setting(view: _Styled) -> Drawing:
     rows = [row for row in view.one_setting.values() if not row.obstacle]
     tuned = {row.label: row for row in view.ranking}
     square: Style = {"marker": "s"}
@@ -256,7 +256,7 @@ def one_setting(view: _Styled) -> Figure:
     marks = {"tuned for each task": _DOT, "one setting for all": _DOT | square}
     if any(row.failures or tuned[row.label].failures for row in rows):
         marks[_FAILS] = _UNSTABLE
-    return Figure(
+    return Drawing(
         "What is lost when one setting must serve all tasks. It is chosen on the sweep's runs and "
         "scored on the rerun's, with a 95% interval over runs.",
         [Panel("", draw)],
@@ -265,13 +265,13 @@ def one_setting(view: _Styled) -> Figure:
     )
 
 
-_MAKERS: dict[str, Callable[[_Styled], Figure]] = {
+_MAKERS: dict[str, Callable[[_Styled], Drawing]] = {
     make.__name__: make
     for make in (aggregate, comparison, families, improvement, profiles, one_setting)
 }
 
 
-def figures_across(folder: Path) -> dict[str, Figure]:
+def figures_across(folder: Path) -> dict[str, Drawing]:
     view = _Styled(folder)
     fonts = fonts_for([*view.labels, *view.table["study"].unique()])
     names = across_names(len(view.tasks), len(view.labels), bool(view.members))

@@ -11,7 +11,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.backends import backend_pdf  # noqa: F401 (Loaded once, before any fork.)
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure as Page
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from offpolicy.common.garbage import collector_paused
@@ -31,7 +31,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Figure:
+class Drawing:
     caption: str
     panels: list[Panel]
     legend: dict[str, Style] = field(default_factory=dict)
@@ -43,7 +43,7 @@ class Figure:
     def _styled(self) -> AbstractContextManager[None]:
         return mpl.rc_context(RC | ({"font.family": list(self.fonts)} if self.fonts else {}))
 
-    def only(self, panel: int) -> "Figure":
+    def only(self, panel: int) -> "Drawing":
         return replace(self, panels=[replace(self.panels[panel], heading="")], widths=None)
 
     def draw(self, axes: Sequence[Axes]) -> None:
@@ -76,7 +76,7 @@ class Figure:
             column += 1
         return cells
 
-    def page(self, page: Page) -> Page:
+    def page(self, page: Figure) -> Figure:
         """Lays the panels and the legend out on an empty figure, and sets its size."""
         cells = self._cells()
         rows, columns = (1 + max(side) for side in zip(*cells, strict=True))
@@ -115,10 +115,10 @@ class Figure:
             page.set_size_inches(width, height + legend_rows * _LEGEND_ROW_INCHES + 0.1)
         return page
 
-    def final_page(self) -> Page:
+    def final_page(self) -> Figure:
         """Laid out once for all files."""
         with self._styled():
-            page = self.page(FigureCanvasAgg(Page(dpi=RC["savefig.dpi"])).figure)
+            page = self.page(FigureCanvasAgg(Figure(dpi=RC["savefig.dpi"])).figure)
             page.set_layout_engine(None)
             layout.fit(page, self._cells(), self.widths)
         return page

@@ -22,7 +22,7 @@ def own_parameters(outline: Outline) -> list[tuple[str, str]]:
 
 def figure_names(outline: Outline) -> list[str]:
     """In the report's order."""
-    task, bootstraps = outline.task, outline.bootstraps
+    task, lambdas = outline.task, outline.lambdas
     several_instances = sum(label.instances for label in outline.labels.values()) > 1
     applies = {
         "ranking": outline.analysed,
@@ -32,10 +32,10 @@ def figure_names(outline: Outline) -> list[str]:
         "distribution": True,
         "waterfall": True,
         "tuning_budget": several_instances,
-        "curves_by_lambda": len(bootstraps) > 2,
-        "bootstrapping": len(bootstraps) > 1,
-        "full_bootstrapping": 0 in bootstraps,
-        "fixed_points": outline.solved and len(bootstraps) > 1,
+        "curves_by_lambda": len(lambdas) > 2,
+        "bootstrapping": len(lambdas) > 1,
+        "full_bootstrapping": 0 in lambdas,
+        "fixed_points": outline.solved and len(lambdas) > 1,
         "own_parameters": bool(own_parameters(outline)),
         "sample_curves": outline.analysed and several_instances,
         "rerun": outline.has_rerun,

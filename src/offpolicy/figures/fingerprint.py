@@ -10,10 +10,10 @@ import pandas as pd
 from matplotlib.ticker import TickHelper
 
 from offpolicy.common.digests import digest
-from offpolicy.figures.drawing import Figure
+from offpolicy.figures.drawing import Drawing
 
 
-def fingerprint(figure: Figure) -> str | None:
+def fingerprint(figure: Drawing) -> str | None:
     """None if a panel does something with its axes that cannot be noted."""
     calls: list[Any] = []
     try:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure as Page
+from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox, ScaledTranslation
 
 from offpolicy.common.arrays import Floats, Ints
@@ -16,7 +16,7 @@ from offpolicy.common.arrays import Floats, Ints
 _PAD_INCHES = 0.06
 
 
-def fit(page: Page, cells: list[tuple[int, int]], widths: Sequence[float] | None) -> None:
+def fit(page: Figure, cells: list[tuple[int, int]], widths: Sequence[float] | None) -> None:
     """Gives each row and column the margins that its names need. `cells` are the panels' places."""
     rows, columns = np.array(cells).T
     pad = _PAD_INCHES * page.dpi

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.formatting import format_error
 from offpolicy.figures import plots
-from offpolicy.figures.drawing import Figure, Panel
+from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, Style
 from offpolicy.figures.styled_view import StyledView
 from offpolicy.store.best import Winner
-from offpolicy.store.statistics import Sample, read_rows
+from offpolicy.store.statistics import SampleCurve, read_rows
 
 _ROUND_LAMBDAS = (0, 0.5, 0.9, 1)
 _BANDS = "Bands are one standard error."
@@ -49,7 +49,7 @@ def zoomed_scale(view: StyledView, curves: Sequence[plots.Curve], start: float =
 
 def _reruns(
     view: StyledView, caption: str, panels: dict[str, list[Winner]], inches: tuple[float, float]
-) -> Figure:
+) -> Drawing:
     """Panels on one scale, with a tick at the right for each fixed point."""
     curves = {
         title: curves_of(view, [w.id for w in own], [view.styles[w.label] for w in own], rerun=True)
@@ -73,21 +73,21 @@ def _reruns(
     if scale.ceiling < view.initial_error:
         caption += f" The curves start above the scale, from {format_error(view.initial_error)}."
     drawn = [Panel(title, partial(draw, title)) for title in panels]
-    return Figure(f"{caption} {_BANDS}", drawn, legend, panel_inches=inches)
+    return Drawing(f"{caption} {_BANDS}", drawn, legend, panel_inches=inches)
 
 
-def learning_curves(view: StyledView) -> Figure:
+def learning_curves(view: StyledView) -> Drawing:
     caption = f"Each algorithm's best setting, {view.scored_on}."
     return _reruns(view, caption, {"": view.best_winners()}, (7.5, 4.4))
 
 
-def other_measure(view: StyledView) -> Figure:
+def other_measure(view: StyledView) -> Drawing:
     """A panel for each measure that did not select."""
     others = [StyledView(view.folder, other) for other in view.measures if other != view.measure]
     inches = (7.5, 3.9) if len(others) == 1 else (4.4, 3.2)
     figures = [_reruns(other, "", {"": view.best_winners()}, inches) for other in others]
     names = ", ".join(other.measure_name for other in others)
-    return Figure(
+    return Drawing(
         f"The same settings, chosen by {view.measure_name} and measured by {names}. {_BANDS}",
         [figure.panels[0] for figure in figures],
         {name: look for figure in figures for name, look in figure.legend.items()},
@@ -100,8 +100,8 @@ def _at(view: StyledView, lambdas: Sequence[float]) -> dict[str, list[Winner]]:
     return {f"λ = {value:g}": view.winners_beside(value) for value in lambdas}
 
 
-def curves_by_lambda(view: StyledView) -> Figure:
-    lambdas = view.bootstraps
+def curves_by_lambda(view: StyledView) -> Drawing:
+    lambdas = view.lambdas
     if len(lambdas) > len(_ROUND_LAMBDAS):
         # The nearest to each round value, and no value twice.
         left, lambdas = lambdas, []
@@ -111,16 +111,16 @@ def curves_by_lambda(view: StyledView) -> Figure:
     return _reruns(view, caption, _at(view, sorted(lambdas)), (2.8, 3.2))
 
 
-def bootstrapping(view: StyledView) -> Figure:
-    lowest, *others = view.bootstraps
+def bootstrapping(view: StyledView) -> Drawing:
+    lowest, *others = view.lambdas
     little = 0.9 if 0.9 in others else others[-1]
     caption = "The best settings with the most bootstrapping (left) and with little (right), "
     caption += f"{view.scored_on}."
     return _reruns(view, caption, _at(view, [lowest, little]), (4.4, 3.4))
 
 
-def sample_curves(view: StyledView) -> Figure:
-    samples, legend = read_rows(view.folder, Sample), {}
+def sample_curves(view: StyledView) -> Drawing:
+    samples, legend = read_rows(view.folder, SampleCurve), {}
     for sample in samples:
         instance = view.instance(sample.instance)
         role = {"worst winner": "worst after tuning"}.get(sample.role, sample.role)
@@ -133,4 +133,4 @@ def sample_curves(view: StyledView) -> Figure:
         plots.learning(ax, zoomed_scale(view, curves, start=0), view.schedule, curves)
 
     caption = f"A few instances of the sweep, to show the range of what can happen. {_BANDS}"
-    return Figure(caption, [Panel("", draw)], legend)
+    return Drawing(caption, [Panel("", draw)], legend)

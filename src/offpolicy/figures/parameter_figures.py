@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.formatting import Value, spread
 from offpolicy.figures import entries, plots
-from offpolicy.figures.drawing import Figure, Panel
+from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.sensitivity_figures import BARS
 from offpolicy.figures.style import Style, shades
 from offpolicy.figures.styled_view import StyledView
@@ -41,15 +41,15 @@ def lines_of(
     return [line for line in lines if len(line.scores)]
 
 
-def own_parameters(view: StyledView) -> Figure:
+def own_parameters(view: StyledView) -> Drawing:
     def draw(label: str, name: str, ax: Axes) -> None:
         looks = looks_of(view, [label], name, most=5)
         view.sensitivity_panel("", lines_of(view, label, name, looks)).draw(ax)
-        beside = Figure("", [], legend_of(name, looks), fonts=())
+        beside = Drawing("", [], legend_of(name, looks), fonts=())
         beside.add_legend(ax, [], loc="upper left", bbox_to_anchor=(1, 1))
 
     swept = entries.own_parameters(view.outline)[:MOST_PANELS]
-    return Figure(
+    return Drawing(
         f"The effect of each parameter, with the others at their best values. {BARS}",
         [Panel(title_of(view, label), partial(draw, label, name)) for label, name in swept],
         view.reference_legend(),

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure as Page
+from matplotlib.figure import Figure
 
 from offpolicy.common.errors import InputError
-from offpolicy.figures.drawing import Figure
+from offpolicy.figures.drawing import Drawing
 
 
-def plot(figure: Figure, name: str, axes: Axes | Sequence[Axes] | None, panel: int | None) -> Page:
+def plot(
+    figure: Drawing, name: str, axes: Axes | Sequence[Axes] | None, panel: int | None
+) -> Figure:
     count = len(figure.panels)
     if panel is not None:
         if not 0 <= panel < count:

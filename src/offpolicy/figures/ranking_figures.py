@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from offpolicy.figures import plots
-from offpolicy.figures.drawing import Figure, Panel
+from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, Style
 from offpolicy.figures.styled_view import StyledView
@@ -30,10 +30,10 @@ def _scale(view: StyledView, winners: list[Winner], *more: float) -> Scale:
     return fitted(view.scale.name, [*(winner.error for winner in shown), *start, *more])
 
 
-def ranking(view: StyledView) -> Figure:
+def ranking(view: StyledView) -> Drawing:
     best = {winner.label: winner for winner in view.best_winners()}
     series = {"at its best setting": (best, _AT_BEST)}
-    if view.worst_cases_count:
+    if view.worst_cases_comparable:
         worst = {winner.label: winner for winner in view.worst_winners()}
         series["at its worst shared λ"] = worst, _AT_WORST
     winners = [winner for by_label, _ in series.values() for winner in by_label.values()]
@@ -63,7 +63,7 @@ def ranking(view: StyledView) -> Figure:
         view.draw_references(ax, scale, rerun=True)
 
     legend = {name: look | {"color": BLACK} for name, (_, look) in series.items()}
-    return Figure(
+    return Drawing(
         f"Each algorithm, {view.scored_on}. Bars are 95% intervals. "
         "A dotted interval cannot be trusted. "
         "What did worse than not learning has no tier.",
@@ -73,7 +73,7 @@ def ranking(view: StyledView) -> Figure:
     )
 
 
-def distribution(view: StyledView) -> Figure:
+def distribution(view: StyledView) -> Drawing:
     winners = sorted(view.best_winners(), key=lambda winner: winner.error)
     runs = view.run_scores([winner.id for winner in winners], rerun=True)
     scale = _scale(view, winners, runs.min(), min(runs.max(), _WORST_RUN * view.initial_error))
@@ -86,7 +86,7 @@ def distribution(view: StyledView) -> Figure:
         plots.name_categories(ax, [view.name(winner.label) for winner in winners])
         plots.apply_scale(ax, scale)
 
-    return Figure(
+    return Drawing(
         f"Each dot is one run of an algorithm's best setting, {view.scored_on}. "
         "A mean far above the "
         "median comes from a few bad runs.",
@@ -96,7 +96,7 @@ def distribution(view: StyledView) -> Figure:
     )
 
 
-def fixed_points(view: StyledView) -> Figure:
+def fixed_points(view: StyledView) -> Drawing:
     exact = view.table("rerun/exact")
     unstable = set(exact["instance"][exact["stable"].isin([False])])
     winners = view.winners(criterion="final")
@@ -109,7 +109,7 @@ def fixed_points(view: StyledView) -> Figure:
     def draw(ax: Axes, solved: bool) -> None:
         for label in view.labels:
             own = view.winners(label, "final")
-            x = np.array([winner.bootstrap for winner in own], float)
+            x = np.array([winner.lambda_ for winner in own], float)
             mean = np.array([winner.error for winner in own])
             stderr = np.array([winner.rerun.stderr["final"] for winner in own])
             if solved:
@@ -131,7 +131,7 @@ def fixed_points(view: StyledView) -> Figure:
         plots.apply_scale(ax, scale)
 
     marks = {"unstable in some run": _UNSTABLE | {"color": BLACK}} if unstable else {}
-    return Figure(
+    return Drawing(
         "Bias, and the rest. Left: the error of each fixed point, solved from the MDP. Right: the "
         "best settings' final error. What it adds is slow learning or noise. It can be lower where "
         "learning stops short of the fixed point, or a large step size moves it.",

@@ -13,14 +13,14 @@ from offpolicy.figures import (
     sensitivity_figures,
     task_figures,
 )
-from offpolicy.figures.drawing import Figure
+from offpolicy.figures.drawing import Drawing
 from offpolicy.figures.entries import FORMATS
 from offpolicy.figures.fingerprint import fingerprint
 from offpolicy.figures.styled_view import StyledView
 
-Makers = dict[str, Callable[[StyledView], Figure]]
+Makers = dict[str, Callable[[StyledView], Drawing]]
 
-_FUNCTIONS: list[Callable[[StyledView], Figure]] = [
+_FUNCTIONS: list[Callable[[StyledView], Drawing]] = [
     ranking_figures.ranking,
     ranking_figures.distribution,
     ranking_figures.fixed_points,
@@ -43,7 +43,7 @@ MAKERS: Makers = {make.__name__: make for make in _FUNCTIONS}
 
 
 def save_figures(
-    figures: dict[str, Figure], folder: Path, cores: int, kept: Path | None = None
+    figures: dict[str, Drawing], folder: Path, cores: int, kept: Path | None = None
 ) -> None:
     """Saves each as PNG and PDF. One that is the same as a figure in `kept` is copied from there.
 

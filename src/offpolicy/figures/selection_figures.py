@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.arrays import Floats, Ints
 from offpolicy.figures import plots
-from offpolicy.figures.drawing import Figure, Panel
+from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.learning_figures import curves_of, zoomed_scale
 from offpolicy.figures.scales import fitted
 from offpolicy.figures.style import BLACK, GREY, Style, shortened
@@ -32,7 +32,7 @@ def expected_best(errors: Floats, tries: Ints) -> Floats:
     return np.array(expected)
 
 
-def tuning_budget(view: StyledView) -> Figure:
+def tuning_budget(view: StyledView) -> Drawing:
     lines = {}
     for label in view.labels:
         scores = view.scores_of(label)
@@ -54,7 +54,7 @@ def tuning_budget(view: StyledView) -> Figure:
         plots.apply_scale(ax, scale)
         view.draw_references(ax, scale)
 
-    return Figure(
+    return Drawing(
         "The lowest error to expect in the sweep, after trying some of an algorithm's settings at "
         "random. A dot marks its whole grid. A setting that did worse than not learning counts as "
         "not learning.",
@@ -64,7 +64,7 @@ def tuning_budget(view: StyledView) -> Figure:
     )
 
 
-def rerun(view: StyledView, example: str | None = None) -> Figure:
+def rerun(view: StyledView, example: str | None = None) -> Drawing:
     """The example is a label: by default, the one with the most settings to choose from."""
     label = example or view.scores["label"].value_counts(sort=False).idxmax()
     winner = view.winners(label, "final")[0]
@@ -94,7 +94,7 @@ def rerun(view: StyledView, example: str | None = None) -> Figure:
         ax.set_ylabel("rerun − sweep")
 
     widths = 3.8, max(3.8, 1.2 + 0.36 * len(view.labels))
-    return Figure(
+    return Drawing(
         "The runs that chose a setting, against its rerun. Right: the change for each algorithm "
         "and λ, as a share of its error and in two parts. Selection bias is what choosing on the "
         "sweep's runs gained. The rest is luck: all settings share their runs, so it moves them "

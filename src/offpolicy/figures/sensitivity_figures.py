@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots
-from offpolicy.figures.drawing import Figure, Panel
+from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style
 from offpolicy.figures.styled_view import StyledView
 from offpolicy.store.best import Winner
@@ -23,7 +23,7 @@ _MOST_LINES = 24
 _WATERFALL = "Each dot is an instance. The percentage is of unstable ones: worse than not learning."
 
 
-def _bootstrap_style(value: float | None) -> tuple[str, Style]:
+def _lambda_style(value: float | None) -> tuple[str, Style]:
     if value is None:
         return "no λ", {"color": BLACK}
     if value in (0, 1):
@@ -36,13 +36,13 @@ def _family(algorithm: str) -> str:
     return _FAMILIES.get(family, family.capitalize())
 
 
-def sensitivity(view: StyledView) -> Figure:
+def sensitivity(view: StyledView) -> Drawing:
     limits = view.exact("fixed_point_error")
-    at_the_ends = [w.id for w in view.winners() if w.bootstrap in (0, 1)]
+    at_the_ends = [w.id for w in view.winners() if w.lambda_ in (0, 1)]
     limits = limits[limits.index.isin(at_the_ends) & (limits >= view.scale.floor)]
 
     def draw(winners: list[Winner], ax: Axes) -> None:
-        looks = [_bootstrap_style(winner.bootstrap)[1] for winner in winners]
+        looks = [_lambda_style(winner.lambda_)[1] for winner in winners]
         lines = list(map(plots.Line, map(view.sensitivity, winners), looks))
         view.sensitivity_panel("", lines).draw(ax)
         for winner, look in zip(winners, looks, strict=True):
@@ -53,16 +53,16 @@ def sensitivity(view: StyledView) -> Figure:
     panels, previous = [], ""
     for label, algorithm in view.algorithms.items():
         winners = spread(view.winners(label), _MOST_LINES)
-        legend |= dict(_bootstrap_style(winner.bootstrap) for winner in winners)
+        legend |= dict(_lambda_style(winner.lambda_) for winner in winners)
         family = _family(algorithm)
         heading = family if family != previous and len(view.labels) > 6 else ""
         panels.append(Panel(view.title(label), partial(draw, winners), heading))
         previous = family
-    unused = "" if any(winner.held == "zeta" for winner in view.winners()) else " or ζ"
+    unused = "" if any(winner.lambda_name == "zeta" for winner in view.winners()) else " or ζ"
     legend = {name.replace(unused, ""): look for name, look in sorted(legend.items())}
     if len(limits):
         legend["fixed point"] = plots.FIXED_POINT | {"color": BLACK}
-    return Figure(
+    return Drawing(
         f"Mean {view.measure_name} over the run against α, with a line for each λ. Other "
         f"parameters are at their best for that λ. {BARS}",
         panels,
@@ -83,8 +83,8 @@ def _waterfall_panel(view: StyledView, by_label: dict[str, pd.DataFrame]) -> Pan
     return Panel("", draw)
 
 
-def waterfall(view: StyledView) -> Figure:
-    return Figure(
+def waterfall(view: StyledView) -> Drawing:
+    return Drawing(
         f"The whole sweep. {_WATERFALL}",
         [_waterfall_panel(view, {label: view.scores_of(label) for label in view.labels})],
         view.reference_legend(),
@@ -92,12 +92,12 @@ def waterfall(view: StyledView) -> Figure:
     )
 
 
-def full_bootstrapping(view: StyledView) -> Figure:
+def full_bootstrapping(view: StyledView) -> Drawing:
     winners = view.winners_beside(0)
     lines = [plots.Line(view.sensitivity(w), view.styles[w.label]) for w in winners]
     by_label = {winner.label: view.rivals(winner) for winner in winners}
     widths = 4.6, 1.2 + 0.4 * len(winners)
-    return Figure(
+    return Drawing(
         f"All algorithms at λ = 0. Left: sensitivity to α. Right: {_WATERFALL}",
         [view.sensitivity_panel("", lines), _waterfall_panel(view, by_label)],
         view.label_legend(list(by_label)) | view.reference_legend(),

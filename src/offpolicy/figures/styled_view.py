@@ -76,6 +76,6 @@ class StyledView(View):
 
         return Panel(title, draw)
 
-    def winners_beside(self, bootstrap: float) -> list[Winner]:
+    def winners_beside(self, lambda_: float) -> list[Winner]:
         """At one λ, with the labels that have no λ, which belong beside any."""
-        return [*self.winners_at(bootstrap), *self.winners_at(None)]
+        return [*self.winners_at(lambda_), *self.winners_at(None)]

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from offpolicy.figures import plots
-from offpolicy.figures.drawing import Figure, Panel
+from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, shades, shortened
 from offpolicy.figures.styled_view import StyledView
 
@@ -18,14 +18,14 @@ _START: Style = {"marker": "o", "linestyle": "none", "color": BLACK, "markerface
 _END: Style = {"marker": "s", "linestyle": "none", "color": GREY, "markersize": 8}
 
 
-def task(view: StyledView) -> Figure:
+def task(view: StyledView) -> Drawing:
     """A diagram, for a task that is small enough to be drawn in a row."""
     table = view.table("task")
     states = table["state"].nunique()
     legend = {"an action of the target": _TAKEN, "start state": _START | {"markersize": 9}}
     legend |= {"an action of the behaviour alone": _NOT_TAKEN} if (table["pi"] == 0).any() else {}
     legend |= {"end of the episode": _END} if table["next_state"].hasnans else {}
-    return Figure(
+    return Drawing(
         "The task. An arrow gives its action, its chance under the behaviour if that is not 1, "
         "and its reward if that is not 0.",
         [Panel("", partial(_diagram, table))],
@@ -87,24 +87,24 @@ def _by_target(table: pd.DataFrame, value: str, group: str, looks: dict[int, Sty
     return [Panel(name if len(targets) > 1 else "", partial(draw, rows)) for name, rows in targets]
 
 
-def values(view: StyledView) -> Figure:
+def values(view: StyledView) -> Drawing:
     table = view.table("values")
     runs = np.unique(table["run"]).tolist()[:100]
     look = {"color": RED, "linewidth": 0.6, "alpha": 0.5} if len(runs) > 1 else {"color": RED}
     sets = f"each of {len(runs)} feature sets" if len(runs) > 1 else "the features"
-    return Figure(
+    return Drawing(
         f"The true values, and the closest that {sets} can come to them.",
         _by_target(table, "best", "run", dict.fromkeys(runs, look)),
         {"true values": plots.TRUE_VALUES, "best approximation": {"color": RED}},
     )
 
 
-def learned_values(view: StyledView) -> Figure:
+def learned_values(view: StyledView) -> Drawing:
     table = view.table("learned_values")
     winner = view.instance(table["instance"].iloc[0])
     looks = {step: {"color": c} for step, c in shades(np.unique(table["step"]).tolist()).items()}
     blown = set(table["step"][np.isinf(table["value"])].tolist())
-    return Figure(
+    return Drawing(
         f"Values as {view.title(winner.label)} ({winner.setting}) learns them, in one run.",
         _by_target(table, "value", "step", looks),
         {"true values": plots.TRUE_VALUES}

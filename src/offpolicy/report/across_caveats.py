@@ -11,12 +11,12 @@ from offpolicy.common.formatting import counted, listed
 from offpolicy.measures.catalogue import title_of
 from offpolicy.report.caveats import UNEVEN_BUDGET
 from offpolicy.report.wording import task_names
-from offpolicy.store.across_tables import Compared, ComparedTask, OnTask
+from offpolicy.store.across_tables import ComparedTask, ComparisonView, OnTask
 
 FEW_TASKS = 10
 
 
-def caveats(view: Compared) -> list[str]:
+def caveats(view: ComparisonView) -> list[str]:
     sentences = (
         *_of_tasks(view),
         *_labels(view),
@@ -31,11 +31,11 @@ def caveats(view: Compared) -> list[str]:
     return [sentence for sentence in sentences if sentence]
 
 
-def _kept(view: Compared) -> list[ComparedTask]:
+def _kept(view: ComparisonView) -> list[ComparedTask]:
     return [task for task in view.tasks if task.counted]
 
 
-def _of_tasks(view: Compared) -> list[str]:
+def _of_tasks(view: ComparisonView) -> list[str]:
     lowest = view.table.groupby("study")["error"].min()
     tests: dict[str, Callable[[ComparedTask], bool]] = {
         "Left out, as nothing learned there: {}.": lambda task: not task.counted,
@@ -61,7 +61,7 @@ def _of_tasks(view: Compared) -> list[str]:
     return [text.format(task_names(*studies)) for text, studies in found.items() if studies]
 
 
-def _labels(view: Compared) -> list[str]:
+def _labels(view: ComparisonView) -> list[str]:
     sentences, ranked = [], {row.label for row in view.ranking}
     if ranked and (others := [label for label in view.labels if label not in ranked]):
         sentences.append(
@@ -76,7 +76,7 @@ def _labels(view: Compared) -> list[str]:
     return sentences
 
 
-def _where(view: Compared, test: Callable[[OnTask], bool]) -> str:
+def _where(view: ComparisonView, test: Callable[[OnTask], bool]) -> str:
     """The labels that pass a test on some task, each with that task or the number of them."""
     found = {x: [row.study for row in view.rows_of(x) if test(row)] for x in view.ordered_labels}
     named = [
@@ -87,7 +87,7 @@ def _where(view: Compared, test: Callable[[OnTask], bool]) -> str:
     return listed(named) if named else ""
 
 
-def _heavy_tails(view: Compared) -> str:
+def _heavy_tails(view: ComparisonView) -> str:
     enough = {task.study for task in view.tasks if task.runs >= FEW_RUNS}
     named = _where(view, lambda row: row.heavy_tailed and row.study in enough and not row.unstable)
     return named and (
@@ -96,7 +96,7 @@ def _heavy_tails(view: Compared) -> str:
     )
 
 
-def _capped(view: Compared) -> str:
+def _capped(view: ComparisonView) -> str:
     named = _where(view, lambda row: row.relative >= CAP)
     return named and (
         f"An error over {CAP} times its task's lowest counts as {CAP} times, so these are worse "
@@ -104,14 +104,14 @@ def _capped(view: Compared) -> str:
     )
 
 
-def _few_tasks(view: Compared) -> str:
+def _few_tasks(view: ComparisonView) -> str:
     has_intervals = any(pair.low < pair.high for pair in view.pairs.values())
     if not (1 < len(view.counted) < FEW_TASKS and has_intervals):
         return ""
     return f"With {len(view.counted)} tasks, the intervals over tasks are rough."
 
 
-def _measures(view: Compared) -> str:
+def _measures(view: ComparisonView) -> str:
     measures = dict.fromkeys(title_of(task.measure) for task in _kept(view))
     budgets = dict.fromkeys(task.budget for task in _kept(view))
     differing = [
@@ -124,7 +124,7 @@ def _measures(view: Compared) -> str:
     return f"The tasks differ in {listed(differing)}. Errors are only divided within a task."
 
 
-def _tuning_budgets(view: Compared) -> str:
+def _tuning_budgets(view: ComparisonView) -> str:
     by_study = defaultdict(list)
     for row in view.by_task.values():
         by_study[row.study].append(row.instances)
@@ -149,7 +149,7 @@ def _is_on_edge(name: str, row: OnTask) -> bool:
     return name in row.on_edge.split(", ") and not row.unstable
 
 
-def _edges(view: Compared) -> str:
+def _edges(view: ComparisonView) -> str:
     names = ", ".join(row.on_edge for row in view.by_task.values()).split(", ")
     sentences = []
     for name in filter(None, dict.fromkeys(names)):
@@ -158,7 +158,7 @@ def _edges(view: Compared) -> str:
     return " ".join([*sentences, "A wider grid may do better."]) if sentences else ""
 
 
-def _one_setting(view: Compared) -> list[str]:
+def _one_setting(view: ComparisonView) -> list[str]:
     by_obstacle, narrowed = defaultdict(list), []
     for label, row in view.one_setting.items():
         if row.obstacle:

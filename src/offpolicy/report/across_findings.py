@@ -10,7 +10,7 @@ from offpolicy.analysis.inference import MARGIN
 from offpolicy.analysis.suite.relative import format_ratio
 from offpolicy.common.formatting import counted, listed
 from offpolicy.report.wording import gap, task_names
-from offpolicy.store.across_tables import Aggregate, Compared, OneSetting, Pair
+from offpolicy.store.across_tables import Aggregate, ComparisonView, OneSetting, Pair
 
 _MOST_OWN_RULES = 3
 _STANDS = {
@@ -23,7 +23,7 @@ _STANDS = {
 }
 
 
-def findings(view: Compared) -> list[str]:
+def findings(view: ComparisonView) -> list[str]:
     if not view.counted:
         return [
             "Nothing learned on any task, so nothing is ranked. Even at their best, all did worse "
@@ -64,7 +64,7 @@ def _by_verdict(pairs: Iterable[Pair]) -> dict[str, list[Pair]]:
     return found
 
 
-def _lowest(view: Compared, first: Aggregate, tied: list[Pair]) -> str:
+def _lowest(view: ComparisonView, first: Aggregate, tied: list[Pair]) -> str:
     name, tasks = view.title(first.label), counted(len(view.counted), "task")
     if first.failures:
         none = "No ranked algorithm learned on every task, so none is a winner."
@@ -93,7 +93,7 @@ def _lowest(view: Compared, first: Aggregate, tied: list[Pair]) -> str:
     return f"In these runs {name} has the lowest overall error on {tasks}{among}: {error}."
 
 
-def _failures(view: Compared, first: Aggregate) -> str:
+def _failures(view: ComparisonView, first: Aggregate) -> str:
     by_tasks = defaultdict(list)
     for row in view.ranking:
         if studies := [own.study for own in view.rows_of(row.label) if own.unstable]:
@@ -110,7 +110,7 @@ def _failures(view: Compared, first: Aggregate) -> str:
     return sentence
 
 
-def _gaps(view: Compared, first: str, against: dict[str, list[Pair]]) -> list[str]:
+def _gaps(view: ComparisonView, first: str, against: dict[str, list[Pair]]) -> list[str]:
     name = view.title(first)
     openings = {
         "worse": f"Shown to be more than {MARGIN:.0%} worse than {name} overall",
@@ -124,7 +124,7 @@ def _gaps(view: Compared, first: str, against: dict[str, list[Pair]]) -> list[st
     ]
 
 
-def _one_task_decides(view: Compared, first: str) -> str:
+def _one_task_decides(view: ComparisonView, first: str) -> str:
     """The clear gaps to the first that would be within the margin, but for a single task."""
     by_task, ours = defaultdict(list), view.rows_of(first)
     for label in (row.label for row in view.ranking[1:]):
@@ -141,7 +141,7 @@ def _one_task_decides(view: Compared, first: str) -> str:
     )
 
 
-def _other_tasks(view: Compared, first: str, worse: list[Pair]) -> str:
+def _other_tasks(view: ComparisonView, first: str, worse: list[Pair]) -> str:
     if not worse or len(view.counted) < 2:
         return ""
     start = "Those verdicts are about these very tasks."
@@ -153,7 +153,7 @@ def _other_tasks(view: Compared, first: str, worse: list[Pair]) -> str:
     return f"{start} They are too few or too unlike to show that any lead holds on others."
 
 
-def _exceptions(view: Compared, first: str) -> str:
+def _exceptions(view: ComparisonView, first: str) -> str:
     """An overall lead or tie can hide a task that goes the other way."""
     rows = [row for row in view.rows_of(first) if row.verdict == "worse"]
     if not rows or len(view.counted) < 2:
@@ -169,7 +169,7 @@ def _exceptions(view: Compared, first: str) -> str:
     )
 
 
-def _own_rule(view: Compared, label: str) -> str:
+def _own_rule(view: ComparisonView, label: str) -> str:
     ranked = {row.label: row for row in view.ranking}
     if label not in ranked or len(ranked) < 2:
         return ""
@@ -187,7 +187,7 @@ def _own_rule(view: Compared, label: str) -> str:
     )
 
 
-def _one_setting(view: Compared) -> list[str]:
+def _one_setting(view: ComparisonView) -> list[str]:
     rows = [row for row in view.one_setting.values() if not row.obstacle]
     chosen = sorted((row for row in rows if row.candidates > 1), key=lambda row: row.loss)
     if not chosen:

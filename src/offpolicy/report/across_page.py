@@ -12,14 +12,14 @@ from offpolicy.report.across_caveats import caveats
 from offpolicy.report.across_findings import findings, ratio_span
 from offpolicy.report.across_terminal import VERDICTS
 from offpolicy.report.html import embedded, write_page
-from offpolicy.store.across_tables import Compared
+from offpolicy.store.across_tables import ComparisonView
 
 # The tables have everything.
 _MOST_PAIRS, _MOST_COLUMNS = 500, 30
 
 
 def write_overview(
-    name: str, view: Compared, figures: list[Path], linked: Collection[str], draft: Path
+    name: str, view: ComparisonView, figures: list[Path], linked: Collection[str], draft: Path
 ) -> None:
     """`linked` are the studies that have a report of their own."""
     order = {label: place for place, label in enumerate(view.ordered_labels)}

@@ -48,13 +48,13 @@ def _intervals(view: View) -> str:
 
 
 def _grids(view: View) -> str:
-    grids = {tuple(label.bootstraps) for label in view.outline.labels.values()}
+    grids = {tuple(label.lambdas) for label in view.outline.labels.values()}
     if len(grids) < 2:
         return ""
-    shared = listed(f"{value:g}" for value in view.shared_bootstraps or [0])
+    shared = listed(f"{value:g}" for value in view.shared_lambdas or [0])
     return "The labels' grids of λ differ, " + (
         f"so worst cases are compared only over the values that all share: {shared}."
-        if view.worst_cases_count
+        if view.worst_cases_comparable
         else "and they do not all share two values, so tiers go by the best setting alone."
     )
 

@@ -106,7 +106,7 @@ def _unsettled(view: View, leader: Winner, pairs: list[Difference]) -> str:
 
 
 def _worst_cases(view: View, learners: list[Winner]) -> str:
-    if len(learners) < 2 or not view.worst_cases_count:
+    if len(learners) < 2 or not view.worst_cases_comparable:
         return ""
     worst = sorted(view.worst_winners(), key=lambda winner: winner.error)
     ends = [f"{format_error(w.error)} for {view.title(w.label)}" for w in (worst[0], worst[-1])]

@@ -75,7 +75,7 @@ def _explorer(view: View, winners: list[Winner]) -> dict[str, Any]:
         has = alpha > 0
         labels[winner.label].append(
             {
-                "lambda": "none" if winner.bootstrap is None else f"{winner.bootstrap:g}",
+                "lambda": "none" if winner.lambda_ is None else f"{winner.lambda_:g}",
                 "summary": f"{winner.setting}: {winner.rerun.shown()}",
                 "sensitivity": points(np.log2(alpha[has]), error[has], noise[has]),
                 "learning": points(curves.step, mean, stderr),

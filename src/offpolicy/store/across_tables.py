@@ -8,12 +8,12 @@ from pathlib import Path
 from offpolicy.algorithms.catalogue import label_title
 from offpolicy.common.formatting import listed
 from offpolicy.store.frames import read_frame
-from offpolicy.store.statistics import Row, read_rows
+from offpolicy.store.statistics import TableRow, read_rows
 from offpolicy.store.view import read_record
 
 
 @dataclass(frozen=True)
-class ComparedTask(Row):
+class ComparedTask(TableRow):
     table = "statistics/tasks"
     study: str
     folder: str
@@ -28,7 +28,7 @@ class ComparedTask(Row):
 
 
 @dataclass(frozen=True)
-class OnTask(Row):
+class OnTask(TableRow):
     table = "statistics/by_task"
     study: str
     label: str
@@ -43,7 +43,7 @@ class OnTask(Row):
 
 
 @dataclass(frozen=True)
-class Aggregate(Row):
+class Aggregate(TableRow):
     table = "statistics/aggregate"
     label: str
     tier: int
@@ -57,7 +57,7 @@ class Aggregate(Row):
 
 
 @dataclass(frozen=True)
-class Pair(Row):
+class Pair(TableRow):
     table = "statistics/pairs"
     label: str
     other: str
@@ -78,7 +78,7 @@ class Pair(Row):
 
 
 @dataclass(frozen=True)
-class Profile(Row):
+class Profile(TableRow):
     table = "statistics/profiles"
     label: str
     factor: float
@@ -86,7 +86,7 @@ class Profile(Row):
 
 
 @dataclass(frozen=True)
-class OneSetting(Row):
+class OneSetting(TableRow):
     table = "statistics/one_setting"
     label: str
     obstacle: str = ""
@@ -105,7 +105,7 @@ class OneSetting(Row):
 
 
 @dataclass(frozen=True)
-class Member(Row):
+class FamilyMember(TableRow):
     table = "statistics/families"
     family: str
     parameter: str
@@ -125,7 +125,7 @@ def task_folders(folder: Path) -> list[Path]:
     return [folder / place for place in read_record(folder).get("tasks", ())]
 
 
-class Compared:
+class ComparisonView:
     """A comparison's folder as its figures and its report read it."""
 
     def __init__(self, folder: Path) -> None:
@@ -140,7 +140,7 @@ class Compared:
         self.pairs = {(row.label, row.other): row for row in read_rows(folder, Pair)}
         self.profiles = read_rows(folder, Profile)
         self.one_setting = {row.label: row for row in read_rows(folder, OneSetting)}
-        self.members = read_rows(folder, Member)
+        self.members = read_rows(folder, FamilyMember)
 
     def title(self, label: str) -> str:
         return label_title(label, self.algorithms[label])

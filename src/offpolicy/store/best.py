@@ -12,7 +12,7 @@ from offpolicy.common.formatting import Value, counted, format_error, format_val
 from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
 from offpolicy.measures.catalogue import title_of
 from offpolicy.store.columns import CRITERIA, of_measure
-from offpolicy.store.outline import BOOTSTRAPS
+from offpolicy.store.outline import LAMBDA_NAMES
 from offpolicy.store.parquet import open_table, read_about
 
 Parameters = dict[str, Value]
@@ -27,18 +27,18 @@ class Instance:
     parameters: Parameters  # Only those that its algorithm has.
 
     @property
-    def held(self) -> str | None:
+    def lambda_name(self) -> str | None:
         """The parameter that selection holds fixed: λ, or else ζ."""
-        return next((name for name in BOOTSTRAPS if name in self.parameters), None)
+        return next((name for name in LAMBDA_NAMES if name in self.parameters), None)
 
     @property
-    def bootstrap(self) -> float | None:
-        return float(self.parameters[self.held]) if self.held else None
+    def lambda_(self) -> float | None:
+        return float(self.parameters[self.lambda_name]) if self.lambda_name else None
 
     @property
     def tuned(self) -> list[str]:
         """The parameters that selection chooses."""
-        return [name for name in self.parameters if name != self.held]
+        return [name for name in self.parameters if name != self.lambda_name]
 
     def without(self, *names: str | None) -> Parameters:
         return {name: value for name, value in self.parameters.items() if name not in names}
@@ -161,8 +161,8 @@ class Best:
             if winner.criterion == criterion and label in (None, winner.label)
         ]
 
-    def winners_at(self, bootstrap: float | None, criterion: str = "auc") -> list[Winner]:
-        return [w for w in self.winners(criterion=criterion) if w.bootstrap == bootstrap]
+    def winners_at(self, lambda_: float | None, criterion: str = "auc") -> list[Winner]:
+        return [w for w in self.winners(criterion=criterion) if w.lambda_ == lambda_]
 
     def best_winner(self, label: str | None = None, criterion: str = "auc") -> Winner:
         """At the best λ, of one label or of all. The sweep decides which that is."""
@@ -173,30 +173,30 @@ class Best:
 
     def worst_winners(self, criterion: str = "auc") -> list[Winner]:
         """Each label at its worst shared λ, so that trying fewer values gains nothing."""
-        eligible = {None, *self.shared_bootstraps}
+        eligible = {None, *self.shared_lambdas}
         by_label = (
-            [w for w in self.winners(label, criterion) if w.bootstrap in eligible]
+            [w for w in self.winners(label, criterion) if w.lambda_ in eligible]
             for label in self.labels
         )
         return [max(own, key=lambda winner: winner.sweep_error) for own in by_label if own]
 
-    def _bootstraps_by_label(self) -> list[set[float]]:
+    def _lambdas_by_label(self) -> list[set[float]]:
         return [
-            {w.bootstrap for w in self.winners(label) if w.bootstrap is not None}
+            {w.lambda_ for w in self.winners(label) if w.lambda_ is not None}
             for label in self.labels
         ]
 
     @property
-    def bootstraps(self) -> list[float]:
+    def lambdas(self) -> list[float]:
         """The values of λ or ζ that some label has."""
-        return sorted(set().union(*self._bootstraps_by_label()))
+        return sorted(set().union(*self._lambdas_by_label()))
 
     @property
-    def shared_bootstraps(self) -> list[float]:
+    def shared_lambdas(self) -> list[float]:
         """The values of λ or ζ that all labels have, leaving out the labels that have none."""
-        return sorted(set(self.bootstraps).intersection(*filter(None, self._bootstraps_by_label())))
+        return sorted(set(self.lambdas).intersection(*filter(None, self._lambdas_by_label())))
 
     @property
-    def worst_cases_count(self) -> bool:
+    def worst_cases_comparable(self) -> bool:
         """Can all labels be compared by what a bad choice of λ costs them?"""
-        return len(self.shared_bootstraps) > 1 and all(self._bootstraps_by_label())
+        return len(self.shared_lambdas) > 1 and all(self._lambdas_by_label())

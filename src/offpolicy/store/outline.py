@@ -8,26 +8,26 @@ import numpy as np
 from offpolicy.common.arrays import Columns
 from offpolicy.experiment.experiment import Experiment
 
-BOOTSTRAPS = ("lambda_", "zeta")
+LAMBDA_NAMES = ("lambda_", "zeta")
 
 
 @dataclass(frozen=True)
 class LabelOutline:
     algorithm: str
     instances: int
-    bootstrap: str | None  # The parameter that selection holds fixed: λ, or else ζ.
-    bootstraps: list[float]  # Its values, rising.
+    lambda_name: str | None  # The parameter that selection holds fixed: λ, or else ζ.
+    lambdas: list[float]  # Its values, rising.
     at_lowest: dict[str, list[Any]]  # Each parameter's values where that one is lowest.
 
     @classmethod
     def of(cls, algorithm: str, parameters: Columns) -> "LabelOutline":
         """`parameters` has a row for each instance."""
-        bootstrap = next((name for name in BOOTSTRAPS if name in parameters), None)
-        bootstraps = np.unique(parameters[bootstrap]).tolist() if bootstrap else []
-        lowest = parameters[bootstrap] == bootstraps[0] if bootstrap else slice(None)
+        lambda_name = next((name for name in LAMBDA_NAMES if name in parameters), None)
+        lambdas = np.unique(parameters[lambda_name]).tolist() if lambda_name else []
+        lowest = parameters[lambda_name] == lambdas[0] if lambda_name else slice(None)
         at_lowest = {name: sorted(set(own[lowest].tolist())) for name, own in parameters.items()}
         instances = max(map(len, parameters.values()), default=1)
-        return cls(algorithm, instances, bootstrap, bootstraps, at_lowest)
+        return cls(algorithm, instances, lambda_name, lambdas, at_lowest)
 
     def sweeps(self, name: str) -> bool:
         return len(self.at_lowest.get(name, ())) > 1
@@ -62,6 +62,6 @@ class Outline:
         return cls(labels, experiment.measures, size, solved, has_rerun=experiment.rerun_runs > 0)
 
     @property
-    def bootstraps(self) -> list[float]:
+    def lambdas(self) -> list[float]:
         """The values of λ or ζ that some label has."""
-        return sorted({value for label in self.labels.values() for value in label.bootstraps})
+        return sorted({value for label in self.labels.values() for value in label.lambdas})

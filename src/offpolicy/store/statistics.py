@@ -16,12 +16,12 @@ from offpolicy.store.parquet import write_table
 
 
 @dataclass(frozen=True)
-class Row:
+class TableRow:
     table: ClassVar[str]
 
 
 @dataclass(frozen=True)
-class WinnerStatistics(Row):
+class WinnerStatistics(TableRow):
     table = "statistics/winners"
     instance: int
     label: str
@@ -49,7 +49,7 @@ class WinnerStatistics(Row):
 
 
 @dataclass(frozen=True)
-class Difference(Row):
+class Difference(TableRow):
     table = "statistics/differences"
     criterion: str
     at: str
@@ -70,7 +70,7 @@ class Difference(Row):
 
 
 @dataclass(frozen=True)
-class Tier(Row):
+class Tier(TableRow):
     table = "statistics/tiers"
     criterion: str
     at: str
@@ -81,7 +81,7 @@ class Tier(Row):
 
 
 @dataclass(frozen=True)
-class Stability(Row):
+class Stability(TableRow):
     table = "statistics/stability"
     label: str
     instances: int
@@ -90,14 +90,14 @@ class Stability(Row):
 
 
 @dataclass(frozen=True)
-class Sample(Row):
+class SampleCurve(TableRow):
     table = "statistics/samples"
     role: str
     instance: int
 
 
 @dataclass(frozen=True)
-class Claim(Row):
+class Claim(TableRow):
     table = "statistics/claims"
     claim: str
     quantity: str
@@ -110,7 +110,7 @@ class Claim(Row):
 
 
 @dataclass(frozen=True)
-class StreamFacts(Row):
+class StreamFacts(TableRow):
     table = "stream"
     features: int
     active: int  # 0 if they are dense.
@@ -120,7 +120,7 @@ class StreamFacts(Row):
     value_stderr: float  # The root mean square over those states.
 
 
-R = TypeVar("R", bound=Row)
+R = TypeVar("R", bound=TableRow)
 
 
 def write_rows(folder: Path, kind: type[R], rows: Sequence[R]) -> None:

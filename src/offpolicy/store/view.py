@@ -78,7 +78,7 @@ class View(Best):
         summary = self.table("summary").set_index("instance")
         plain = {of_measure(self.measure, name): name for name in (*STATISTICS, "unstable")}
         scores = summary[["label", "alpha", "diverged_runs", *plain]].rename(columns=plain)
-        return scores.assign(bootstrap=summary["lambda_"].fillna(summary["zeta"]))
+        return scores.assign(lambda_=summary["lambda_"].fillna(summary["zeta"]))
 
     @cached_property
     def _by_label(self) -> dict[str, tuple[pd.DataFrame, dict[str, Array]]]:

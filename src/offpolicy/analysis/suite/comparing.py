@@ -14,14 +14,14 @@ from offpolicy.algorithms.catalogue import display_order
 from offpolicy.analysis import pairs
 from offpolicy.analysis.inference import is_heavy_tailed
 from offpolicy.analysis.suite import pooling, single_runs
-from offpolicy.analysis.suite.one_setting import ExperimentOf, Trial, scored, try_one_setting
+from offpolicy.analysis.suite.one_setting import ExperimentOf, SettingRerun, scored, try_one_setting
 from offpolicy.analysis.suite.pooling import Ratio, Reruns
 from offpolicy.analysis.suite.relative import CAP, Standing, counts, relative_errors, standings
 from offpolicy.analysis.tuning import edges
 from offpolicy.store.across_tables import (
     Aggregate,
     ComparedTask,
-    Member,
+    FamilyMember,
     OneSetting,
     OnTask,
     Pair,
@@ -68,7 +68,7 @@ def write_comparison(
     write_rows(draft, Pair, all_pairs)
     write_rows(draft, Profile, [row for label in ranked for row in _profile(everywhere, label)])
     write_rows(draft, OneSetting, [scored(trial, tasks) for trial in trials.values()])
-    write_rows(draft, Member, list(_members(views)))
+    write_rows(draft, FamilyMember, list(_members(views)))
 
 
 def _comparison(views: dict[str, View]) -> pd.DataFrame:
@@ -122,7 +122,7 @@ def _verdicts(view: View) -> Verdicts:
 
 
 def _task(study: str, view: View, top: Path) -> ComparedTask:
-    grids = {tuple(w.bootstrap for w in view.winners(label)) for label in view.labels}
+    grids = {tuple(w.lambda_ for w in view.winners(label)) for label in view.labels}
     return ComparedTask(
         study,
         folder=os.path.relpath(view.folder.resolve(), top.resolve()),
@@ -138,7 +138,7 @@ def _task(study: str, view: View, top: Path) -> ComparedTask:
 
 
 def _on_task(
-    study: str, view: View, verdicts: Verdicts, trials: dict[str, Trial]
+    study: str, view: View, verdicts: Verdicts, trials: dict[str, SettingRerun]
 ) -> Iterator[OnTask]:
     winners, relative = view.best_winners(), relative_errors(view)
     ids = [winner.id for winner in winners]
@@ -218,9 +218,9 @@ def _profile(tasks: list[Reruns], label: str) -> list[Profile]:
     return [Profile(label, *point) for point in zip(_FACTORS, shares, strict=True)]
 
 
-def _members(views: dict[str, View]) -> Iterator[Member]:
+def _members(views: dict[str, View]) -> Iterator[FamilyMember]:
     studies = list(views)
     described = [Described(v.record["task"], v.measure, v.schedule) for v in views.values()]
     for title, parameter, values in families(described):
         for position, value in values.items():
-            yield Member(title, parameter, studies[position], value)
+            yield FamilyMember(title, parameter, studies[position], value)

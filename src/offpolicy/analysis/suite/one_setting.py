@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass
-class Trial:
+class SettingRerun:
     """A label's one setting, and its rerun on each task."""
 
     row: OneSetting
@@ -41,17 +41,17 @@ class Trial:
     outcomes: dict[str, Outcome] = field(default_factory=dict)  # By study.
 
 
-def _choose(views: dict[str, View], label: str) -> Trial:
+def _choose(views: dict[str, View], label: str) -> SettingRerun:
     """By the sweep: the fewest tasks not learned, and then the lowest geometric mean error."""
     if len({view.algorithms[label] for view in views.values()}) > 1:
-        return Trial(OneSetting(label, "it is not the same algorithm on all tasks"))
+        return SettingRerun(OneSetting(label, "it is not the same algorithm on all tasks"))
     shared = reduce(pd.Index.intersection, (v.scores_of(label).index for v in views.values()))
     if shared.empty:
-        return Trial(OneSetting(label, "the tasks' grids have no setting in common"))
+        return SettingRerun(OneSetting(label, "the tasks' grids have no setting in common"))
     # A task that no setting learns would only pull the choice towards not learning.
     served = [study for study, view in views.items() if not view.best_winner(label).sweep.unstable]
     if not served:
-        return Trial(OneSetting(label, "it learns on no task"))
+        return SettingRerun(OneSetting(label, "it learns on no task"))
     failures, loss = np.zeros(len(shared)), np.zeros(len(shared))
     for view in map(views.__getitem__, served):
         scores, tuned = view.scores.loc[shared], view.best_winner(label).sweep_error
@@ -59,7 +59,7 @@ def _choose(views: dict[str, View], label: str) -> Trial:
         loss += np.log(capped_ratio(scores["auc_mean"].to_numpy(), tuned, view.initial_error))
     instance = int(shared[np.lexsort((loss, failures))[0]])
     setting = view.instance(instance).setting
-    return Trial(OneSetting(label, "", setting, len(shared), len(served)), instance, served)
+    return SettingRerun(OneSetting(label, "", setting, len(shared), len(served)), instance, served)
 
 
 def _stored(view: View, instance: int) -> Outcome | None:
@@ -85,7 +85,7 @@ def _rerun(view: View, label: str, instance: int, data: Experience) -> Outcome:
 
 def try_one_setting(
     views: dict[str, View], labels: list[str], experiment_of: ExperimentOf, cores: int
-) -> dict[str, Trial]:
+) -> dict[str, SettingRerun]:
     trials = {label: _choose(views, label) for label in labels}
     chosen = {label: trial.instance for label, trial in trials.items() if not trial.row.obstacle}
 
@@ -105,13 +105,13 @@ def try_one_setting(
     outcomes = dict(forked_map(on_task, views, min(cores, len(views))))
     for label, study in itertools.product(chosen, views):
         if isinstance(outcome := outcomes[study][label], str):
-            trials[label] = Trial(OneSetting(label, trials[label].row.obstacle or outcome))
+            trials[label] = SettingRerun(OneSetting(label, trials[label].row.obstacle or outcome))
         elif not trials[label].row.obstacle:
             trials[label].outcomes[study] = outcome
     return trials
 
 
-def scored(trial: Trial, tasks: dict[str, Reruns]) -> OneSetting:
+def scored(trial: SettingRerun, tasks: dict[str, Reruns]) -> OneSetting:
     if trial.row.obstacle:
         return trial.row
     served = [tasks[study] for study in trial.served]

@@ -54,7 +54,7 @@ def gather(view: View, experience: Experience) -> Evidence:
     )
     gtd, gtd2 = (view.scores_of(label, {"lambda_": 0}) for label in ("gtd", "gtd2"))
     stable = ~gtd2["unstable"].to_numpy()
-    abtd = view.scores_of("abtd").query("bootstrap >= 0.5")
+    abtd = view.scores_of("abtd").query("lambda_ >= 0.5")
     gtd_0 = [view.winners("gtd", "final")[0].id]
     return Evidence(
         initial=view.initial_error,
@@ -65,7 +65,7 @@ def gather(view: View, experience: Experience) -> Evidence:
         by_beta=best_by("etd_beta", "beta"),
         by_reg=best_by("tdrc_tuned", "reg"),
         gtd_against_gtd2=(sweep(gtd[stable]), sweep(gtd2[stable])),
-        abtd_upper=abtd.pivot(index="bootstrap", columns="alpha")["auc_mean"].to_numpy(float),
+        abtd_upper=abtd.pivot(index="lambda_", columns="alpha")["auc_mean"].to_numpy(float),
         by_alpha_at_0={x: sweep(view.sensitivity(view.winners(x)[0])) for x in GRADIENT},
         td_1=sweep(view.scores_of("td", {"lambda_": 1})),
         rebounds=rebounds(view, ["proximal_gtd2"]),

@@ -2,7 +2,7 @@
 
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots, selection_figures
-from offpolicy.figures.drawing import Figure
+from offpolicy.figures.drawing import Drawing
 from offpolicy.figures.parameter_figures import MOST_PANELS, legend_of, lines_of, looks_of, title_of
 from offpolicy.figures.saving import Makers
 from offpolicy.figures.sensitivity_figures import BARS
@@ -19,20 +19,20 @@ def _figure(
     panels: dict[str, list[plots.Line]],
     legend: dict[str, Style],
     columns: int = 4,
-) -> Figure:
+) -> Drawing:
     drawn = [view.sensitivity_panel(title, lines) for title, lines in panels.items()]
     inches = (2.7, 2.3) if columns > 2 else (3.7, 2.7)
     legend = legend | view.reference_legend()
-    return Figure(f"{caption} {BARS}", drawn[:MOST_PANELS], legend, columns, inches)
+    return Drawing(f"{caption} {BARS}", drawn[:MOST_PANELS], legend, columns, inches)
 
 
-def emphatic_beta(view: StyledView) -> Figure:
+def emphatic_beta(view: StyledView) -> Drawing:
     labels = swept_labels.sweeping(view.outline, "beta", "etd_beta")
     looks = looks_of(view, labels, "beta")
     panels, legend = {}, legend_of("beta", looks)
     for label in labels:
         lines = panels[title_of(view, label)] = lines_of(view, label, "beta", looks)
-        for winner in view.winners_at(view.winners(label)[0].bootstrap):
+        for winner in view.winners_at(view.winners(label)[0].lambda_):
             if winner.label == "etd":
                 look = legend[view.name("etd")] = view.styles["etd"] | {"linewidth": 2}
                 lines.append(plots.Line(view.sensitivity(winner), look))
@@ -40,7 +40,7 @@ def emphatic_beta(view: StyledView) -> Figure:
     return _figure(view, caption, panels, legend)
 
 
-def gradient_pairs(view: StyledView) -> Figure:
+def gradient_pairs(view: StyledView) -> Drawing:
     pairs = swept_labels.gradient_pairs(view.outline)
     every = looks_of(view, [label for pair in pairs for label in pair], "eta")
     looks = dict(list(every.items())[1::2]) if len(every) == 8 else every
@@ -55,7 +55,7 @@ def gradient_pairs(view: StyledView) -> Figure:
     return _figure(view, caption, panels, legend_of("eta", looks), columns=2)
 
 
-def gradient_eta(view: StyledView) -> Figure:
+def gradient_eta(view: StyledView) -> Drawing:
     labels = swept_labels.eta_labels(view.outline)
     looks = looks_of(view, labels, "eta")
     panels = {title_of(view, label): lines_of(view, label, "eta", looks) for label in labels}
@@ -63,7 +63,7 @@ def gradient_eta(view: StyledView) -> Figure:
     return _figure(view, caption, panels, legend_of("eta", looks), 2 if len(labels) == 4 else 4)
 
 
-def tdrc(view: StyledView) -> Figure:
+def tdrc(view: StyledView) -> Drawing:
     labels = swept_labels.sweeping(view.outline, "reg", "tdrc")
     looks = looks_of(view, labels, "eta")
     panels = {
@@ -74,7 +74,7 @@ def tdrc(view: StyledView) -> Figure:
     return _figure(view, "TDRC for each η and regularisation.", panels, legend_of("eta", looks))
 
 
-def rerun(view: StyledView) -> Figure:
+def rerun(view: StyledView) -> Drawing:
     """The paper's example is GTD(0)."""
     return selection_figures.rerun(view, "gtd" if "gtd" in view.labels else None)
 

@@ -20,7 +20,7 @@ def eta_labels(outline: Outline) -> list[str]:
 
 
 def gradient_pairs(outline: Outline) -> list[tuple[str, str]]:
-    lowest = {x: own.bootstraps[:1] for x, own in outline.labels.items() if own.algorithm == x}
+    lowest = {x: own.lambdas[:1] for x, own in outline.labels.items() if own.algorithm == x}
     return [(a, b) for a, b in _PAIRS if a in lowest and lowest[a] == lowest.get(b)]
 
 

@@ -70,7 +70,7 @@ def only_td_rises(td: Settled, etd: Settled) -> Finding:
 
 def halving_times(view: View, label: str) -> tuple[float, float, float]:
     """When the rerun of the winner at λ = 0 has halved its error: at soonest, likeliest, latest."""
-    (winner,) = (each for each in view.winners(label) if each.bootstrap == 0)
+    (winner,) = (each for each in view.winners(label) if each.lambda_ == 0)
     curves = view.curves([winner.id], rerun=True)
     # A bin's mean is below the level, so the curve crossed it in that bin or in the one before.
     times = np.concatenate([[0], curves.step, [np.inf, np.inf]])

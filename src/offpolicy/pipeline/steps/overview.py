@@ -6,10 +6,10 @@ from pathlib import Path
 from offpolicy.figures.across_figures import save_across
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.report.across_page import write_overview
-from offpolicy.store.across_tables import Compared
+from offpolicy.store.across_tables import ComparisonView
 
 
 def write(name: str, top: Path, benches: Iterator[Workbench], draft: Path, cores: int) -> None:
-    view = Compared(top)
+    view = ComparisonView(top)
     studies = [task.study for task in view.tasks]
     write_overview(name, view, save_across(top, draft), studies, draft)
