@@ -98,10 +98,12 @@ class Results:
 
 
 def _figures(folder: Path) -> dict[str, "Drawing"]:
-    from offpolicy.figures.across_figures import figures_across
-    from offpolicy.papers.gallery import figures_of
+    from offpolicy.figures.saving import make_drawings
+    from offpolicy.figures.styled_view import StyledComparison, StyledView
+    from offpolicy.papers.registry import figures_of
 
-    return figures_across(folder) if is_comparison(folder) else figures_of(_study(folder))
+    view = StyledComparison(folder) if is_comparison(folder) else StyledView(_study(folder))
+    return make_drawings(view, figures_of(view.outline))
 
 
 def _study(folder: Path) -> Path:

@@ -7,9 +7,11 @@ import pytest
 import offpolicy
 from offpolicy.common.errors import InputWarning
 from offpolicy.figures.fonts import USUAL_FONT, fonts_for
+from offpolicy.figures.saving import make_drawings
 from offpolicy.figures.selection_figures import expected_best
 from offpolicy.figures.style import label_styles
-from offpolicy.papers.gallery import figures_of
+from offpolicy.figures.styled_view import StyledView
+from offpolicy.papers.registry import figures_of
 
 from support import SMALL, run
 
@@ -62,7 +64,8 @@ def test_any_experiment_gets_tidy_figures(study):
     assert {path.stem for path in results.folder.glob("figures/*.pdf")} == results.figures.keys()
     assert not {"emphatic_beta", "gradient_pairs", "tdrc"} & results.figures.keys()
     assert ("own_parameters" in results.figures) == study.startswith("own")
-    for name, figure in figures_of(results.folder).items():
+    view = StyledView(results.folder)
+    for name, figure in make_drawings(view, figures_of(view.outline)).items():
         assert_tidy(figure.final_page(), name)
     assert_tidy(results.plot("sensitivity"), "in a notebook")
 

@@ -15,13 +15,14 @@ from offpolicy.common.machine import available_cores
 from offpolicy.common.trust import running_no_stored_code
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.stored import stored_experiment
-from offpolicy.figures.across_figures import save_across
-from offpolicy.figures.across_names import ALL_NAMES, figure_files
+from offpolicy.figures.saving import save_figures
+from offpolicy.figures.styled_view import StyledComparison
+from offpolicy.papers.registry import all_suite_figures, figures_of
 from offpolicy.pipeline.mismatches import without_mismatches
 from offpolicy.report.across_page import write_overview
 from offpolicy.report.across_terminal import overall
 from offpolicy.simulation.verification import verify_rules
-from offpolicy.store.across_tables import ComparedTask, ComparisonView, task_folders
+from offpolicy.store.across_tables import ComparedTask, task_folders
 from offpolicy.store.view import View
 
 
@@ -39,13 +40,15 @@ def _compare(folders: list[Path], out: Path) -> None:
     with tempfile.TemporaryDirectory(dir=home, prefix=".draft-") as temporary:
         draft = Path(temporary)
         write_comparison(views, _experiment, home, draft, available_cores())
-        compared = ComparisonView(draft)
+        compared = StyledComparison(draft)
         linked = [study for study, view in views.items() if (view.folder / "report.html").exists()]
-        write_overview("Comparison", compared, save_across(draft, draft), linked, draft)
+        figures = save_figures(compared, figures_of(compared.outline), draft, available_cores())
+        write_overview("Comparison", compared, figures, linked, draft)
         for file in draft.glob("comparison.*") if home != out else ():
             shutil.copy(file, out)
-        for name in figure_files(ALL_NAMES):
-            (home / name).unlink(missing_ok=True)
+        for entry in all_suite_figures():
+            for name in entry.files:
+                (home / name).unlink(missing_ok=True)
         for file in list(draft.rglob("*.*")):
             (place := home / file.relative_to(draft)).parent.mkdir(exist_ok=True)
             file.replace(place)

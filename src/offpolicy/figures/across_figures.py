@@ -1,10 +1,7 @@
 """The figures of a comparison across tasks."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,13 +10,12 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots
-from offpolicy.figures.across_names import across_names, place_of
 from offpolicy.figures.drawing import Drawing, Panel
-from offpolicy.figures.fonts import fonts_for
 from offpolicy.figures.scales import Scale, fitted
-from offpolicy.figures.style import BLACK, GREY, Style, distinct_legend, label_styles, shortened
+from offpolicy.figures.style import BLACK, GREY, Style, shortened
+from offpolicy.figures.styled_view import StyledComparison
 from offpolicy.measures.catalogue import title_of
-from offpolicy.store.across_tables import ComparisonView, FamilyMember
+from offpolicy.store.across_tables import FamilyMember
 
 _HIGHEST_RATIO = 16
 _MOST_PANELS = 12
@@ -30,23 +26,6 @@ _OVER_RUNS: Style = {"linewidth": 4, "alpha": 0.55, "solid_capstyle": "butt"}
 _OVER_TASKS: Style = {"linewidth": 0.9}
 _FAILS = "worse than not learning on some task"
 _NO_RANKING = "no label is on all tasks, or nothing learned"
-
-
-class _Styled(ComparisonView):
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder)
-        self.styles = label_styles(self.algorithms)
-
-    def names(self, labels: list[str]) -> list[str]:
-        return [shortened(self.title(label)) for label in labels]
-
-    def legend(self, labels: list[str]) -> dict[str, Style]:
-        return distinct_legend(
-            zip(self.names(labels), map(self.styles.__getitem__, labels), strict=True)
-        )
-
-    def colour(self, label: str) -> Style:
-        return {"color": self.styles[label]["color"]}
 
 
 def _ratio_axis(ax: Axes, name: str, ratios: list[float]) -> Scale:
@@ -73,12 +52,12 @@ def _categories(labels: int) -> tuple[float, float]:
     return 1.5 + 0.5 * labels, 3.6
 
 
-def aggregate(view: _Styled) -> Drawing:
+def aggregate(view: StyledComparison) -> Drawing:
     def draw(ax: Axes) -> None:
         ends = [end for row in view.ranking for end in (row.relative, row.runs_high, row.high)]
         scale = _ratio_axis(ax, "error ÷ each task's lowest", ends)
         for x, row in enumerate(view.ranking):
-            colour = view.colour(row.label)
+            colour: Style = {"color": view.colour(row.label)}
             ax.plot([x, x], [row.low, row.high], **_OVER_TASKS | colour)
             ax.plot([x, x], [row.runs_low, row.runs_high], **_OVER_RUNS | colour)
             _point(ax, scale, x, row.relative, **_dot(row.failures) | colour)
@@ -102,7 +81,7 @@ def aggregate(view: _Styled) -> Drawing:
     )
 
 
-def comparison(view: _Styled) -> Drawing:
+def comparison(view: StyledComparison) -> Drawing:
     table, labels = view.table.copy(), view.labels
     # Beside an error of 0 the ratio is infinite, and yet nothing diverged.
     table.loc[np.isfinite(table["error"]), "relative"] = table["relative"].clip(upper=1e300)
@@ -111,7 +90,7 @@ def comparison(view: _Styled) -> Drawing:
         tops = rows["relative"] + rows["relative_stderr"].fillna(0)
         scale = _ratio_axis(ax, "error ÷ lowest", list(tops))
         for row in rows.itertuples():
-            look = _dot(row.unstable) | view.colour(row.label)
+            look = _dot(row.unstable) | {"color": view.colour(row.label)}
             _point(ax, scale, labels.index(row.label), row.relative, row.relative_stderr, **look)
         plots.name_categories(ax, view.names(labels))
 
@@ -119,7 +98,7 @@ def comparison(view: _Styled) -> Drawing:
         scale = _ratio_axis(ax, "error ÷ lowest", list(table["relative"]))
         for label, rows in table.groupby("label"):
             ratios = rows["relative"].to_numpy()
-            plots.dots(ax, scale, labels.index(label), ratios, view.styles[label]["color"])
+            plots.dots(ax, scale, labels.index(label), ratios, view.colour(label))
         plots.name_categories(ax, view.names(labels))
 
     caption = "Each algorithm's rerun error at its best λ, as a multiple of the lowest on its task."
@@ -137,7 +116,7 @@ def comparison(view: _Styled) -> Drawing:
     )
 
 
-def families(view: _Styled) -> Drawing:
+def families(view: StyledComparison) -> Drawing:
     def draw(members: list[FamilyMember], ax: Axes) -> None:
         texts = pd.Series({member.study: member.value for member in members})
         places, categories = pd.to_numeric(texts, errors="coerce"), list(texts.unique())
@@ -172,13 +151,13 @@ def families(view: _Styled) -> Drawing:
         + f" These are {len(shown)} of {len(groups)} families."
         * (len(shown) < len(groups)),
         [Panel(members[0].family, partial(draw, members)) for members in shown],
-        view.legend(list(view.table["label"][view.table["study"].isin(studies)].unique())),
+        view.label_legend(list(view.table["label"][view.table["study"].isin(studies)].unique())),
         columns=3,
         panel_inches=(3.6, 3.0),
     )
 
 
-def improvement(view: _Styled) -> Drawing:
+def improvement(view: StyledComparison) -> Drawing:
     labels = view.ordered_labels
     chances = np.full((len(labels), len(labels)), np.nan)
     for (label, other), pair in view.pairs.items():
@@ -206,7 +185,7 @@ def improvement(view: _Styled) -> Drawing:
     )
 
 
-def profiles(view: _Styled) -> Drawing:
+def profiles(view: StyledComparison) -> Drawing:
     labels = [row.label for row in view.ranking]
 
     def draw(ax: Axes) -> None:
@@ -230,12 +209,12 @@ def profiles(view: _Styled) -> Drawing:
         "Performance profiles: the share of all runs whose error is within a factor of their "
         "task's lowest mean. Higher is better. Where lines cross, neither is better throughout.",
         [Panel("", draw)],
-        view.legend(labels),
+        view.label_legend(labels),
         panel_inches=(6.4, 3.6),
     )
 
 
-def one_setting(view: _Styled) -> Drawing:
+def one_setting(view: StyledComparison) -> Drawing:
     rows = [row for row in view.one_setting.values() if not row.obstacle]
     tuned = {row.label: row for row in view.ranking}
     square: Style = {"marker": "s"}
@@ -244,7 +223,8 @@ def one_setting(view: _Styled) -> Drawing:
         ends = [x for r in rows for x in (r.relative, r.runs_high, tuned[r.label].relative)]
         scale = _ratio_axis(ax, "error ÷ each task's lowest", ends)
         for x, row in enumerate(rows):
-            colour, own = view.colour(row.label), tuned[row.label]
+            colour: Style = {"color": view.colour(row.label)}
+            own = tuned[row.label]
             ax.plot([x - 0.15, x + 0.15], [own.relative, row.relative], lw=0.7, **colour)
             ax.plot([x + 0.15] * 2, [row.runs_low, row.runs_high], **_OVER_RUNS | colour)
             _point(ax, scale, x - 0.15, own.relative, **_dot(own.failures) | colour)
@@ -263,27 +243,3 @@ def one_setting(view: _Styled) -> Drawing:
         {name: look | {"color": BLACK} for name, look in marks.items()},
         panel_inches=_categories(len(rows)),
     )
-
-
-_MAKERS: dict[str, Callable[[_Styled], Drawing]] = {
-    make.__name__: make
-    for make in (aggregate, comparison, families, improvement, profiles, one_setting)
-}
-
-
-def figures_across(folder: Path) -> dict[str, Drawing]:
-    view = _Styled(folder)
-    fonts = fonts_for([*view.labels, *view.table["study"].unique()])
-    names = across_names(len(view.tasks), len(view.labels), bool(view.members))
-    # Release 0.1 wrote no other table.
-    names = names if view.tasks else ["comparison"]
-    return {name: replace(_MAKERS[name](view), fonts=fonts) for name in names}
-
-
-def save_across(folder: Path, draft: Path) -> list[Path]:
-    """Draws from the tables in `folder`, and returns the PNG files."""
-    files = []
-    for name, figure in figures_across(folder).items():
-        files.append(file := draft / f"{place_of(name)}.png")
-        figure.save(file.parent, name)
-    return files

@@ -1,49 +1,106 @@
-"""Which figures a study has, from its outline alone. Importing this does not load Matplotlib."""
+"""Declares each figure: its name, the module that draws it, and when a folder has it.
 
-from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.algorithms.parameters import PARAMETERS
-from offpolicy.store.outline import Outline
+To add a figure, write a function of its name that returns a `Drawing`, and add an entry here or to
+a `Paper`. The planner reads the entries, so they import the drawing code only inside functions.
+A step's digest follows those imports too, so an edit to the drawing code redoes the step.
+"""
 
-FORMATS = ("png", "pdf")
-# The task's diagram puts its states in a row.
-_MOST_STATES, _MOST_ARROWS = 13, 30
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Generic, TypeVar
 
+from offpolicy.store.outline import Outline, SuiteOutline
 
-def own_parameters(outline: Outline) -> list[tuple[str, str]]:
-    """The label and name of each swept parameter that does not have a standard meaning."""
-    return [
-        (label, name)
-        for label, own in outline.labels.items()
-        for name in sorted(own.at_lowest)
-        if own.sweeps(name)
-        and name not in (PARAMETERS if own.algorithm in CATALOGUE else ("alpha", "eta"))
-    ]
+AnyOutline = TypeVar("AnyOutline", Outline, SuiteOutline)
 
 
-def figure_names(outline: Outline) -> list[str]:
-    """In the report's order."""
-    task, lambdas = outline.task, outline.lambdas
-    several_instances = sum(label.instances for label in outline.labels.values()) > 1
-    applies = {
-        "ranking": outline.analysed,
-        "sensitivity": True,
-        "learning_curves": True,
-        "other_measure": len(outline.measures) > 1,
-        "distribution": True,
-        "waterfall": True,
-        "tuning_budget": several_instances,
-        "curves_by_lambda": len(lambdas) > 2,
-        "bootstrapping": len(lambdas) > 1,
-        "full_bootstrapping": 0 in lambdas,
-        "fixed_points": outline.solved and len(lambdas) > 1,
-        "own_parameters": bool(own_parameters(outline)),
-        "sample_curves": outline.analysed and several_instances,
-        "rerun": outline.has_rerun,
-        "task": task is not None
-        and task.targets == 1
-        and task.states <= _MOST_STATES
-        and task.outcomes <= _MOST_ARROWS,
-        "values": outline.solved,
-        "learned_values": task is not None,
-    }
-    return [name for name, applied in applies.items() if applied]
+@dataclass(frozen=True)
+class FigureEntry(Generic[AnyOutline]):
+    """Declares one figure of a study, or of a comparison across tasks."""
+
+    name: str
+    load_module: Callable[[], ModuleType]  # The module's function of that name draws the figure.
+    applies: Callable[[AnyOutline], object] = lambda outline: True  # True if the folder has it.
+    directory: str = "figures/"
+
+    @property
+    def png(self) -> str:
+        return f"{self.directory}{self.name}.png"
+
+    @property
+    def files(self) -> list[str]:
+        """Returns the figure's files, relative to the result folder."""
+        return [self.png, f"{self.directory}{self.name}.pdf"]
+
+
+def _ranking() -> ModuleType:
+    from offpolicy.figures import ranking_figures
+
+    return ranking_figures
+
+
+def _sensitivity() -> ModuleType:
+    from offpolicy.figures import sensitivity_figures
+
+    return sensitivity_figures
+
+
+def _learning() -> ModuleType:
+    from offpolicy.figures import learning_figures
+
+    return learning_figures
+
+
+def _selection() -> ModuleType:
+    from offpolicy.figures import selection_figures
+
+    return selection_figures
+
+
+def _parameter() -> ModuleType:
+    from offpolicy.figures import parameter_figures
+
+    return parameter_figures
+
+
+def _task() -> ModuleType:
+    from offpolicy.figures import task_figures
+
+    return task_figures
+
+
+def _across() -> ModuleType:
+    from offpolicy.figures import across_figures
+
+    return across_figures
+
+
+# Both lists are in the report's order.
+STUDY_FIGURES: list[FigureEntry[Outline]] = [
+    FigureEntry("ranking", _ranking, lambda study: study.analysed),
+    FigureEntry("sensitivity", _sensitivity),
+    FigureEntry("learning_curves", _learning),
+    FigureEntry("other_measure", _learning, lambda study: len(study.measures) > 1),
+    FigureEntry("distribution", _ranking),
+    FigureEntry("waterfall", _sensitivity),
+    FigureEntry("tuning_budget", _selection, lambda study: study.instances > 1),
+    FigureEntry("curves_by_lambda", _learning, lambda study: len(study.lambdas) > 2),
+    FigureEntry("bootstrapping", _learning, lambda study: len(study.lambdas) > 1),
+    FigureEntry("full_bootstrapping", _sensitivity, lambda study: 0 in study.lambdas),
+    FigureEntry("fixed_points", _ranking, lambda study: study.solved and len(study.lambdas) > 1),
+    FigureEntry("own_parameters", _parameter, lambda study: study.other_swept_parameters),
+    FigureEntry("sample_curves", _learning, lambda study: study.analysed and study.instances > 1),
+    FigureEntry("rerun", _selection, lambda study: study.has_rerun),
+    FigureEntry("task", _task, lambda study: study.task and study.task.fits_in_a_row),
+    FigureEntry("values", _task, lambda study: study.solved),
+    FigureEntry("learned_values", _task, lambda study: study.task),
+]
+SUITE_FIGURES: list[FigureEntry[SuiteOutline]] = [
+    FigureEntry("aggregate", _across, lambda suite: suite.tasks > 0),
+    FigureEntry("comparison", _across, directory=""),  # It lies beside comparison.parquet.
+    FigureEntry("families", _across, lambda suite: suite.has_families),
+    FigureEntry("improvement", _across, lambda suite: suite.tasks > 0 and suite.labels > 1),
+    FigureEntry("profiles", _across, lambda suite: suite.tasks > 0),
+    FigureEntry("one_setting", _across, lambda suite: suite.tasks > 1),
+]

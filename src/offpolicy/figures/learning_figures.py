@@ -67,7 +67,7 @@ def _reruns(
                 look: Style = _LIMIT | {"color": view.colour(winner.label)}
                 ax.plot(view.schedule.length, limits[winner.id], clip_on=False, **look)
 
-    legend = view.label_legend() | view.reference_legend(scale, rerun=True)
+    legend = view.label_legend(view.labels) | view.reference_legend(scale, rerun=True)
     if any(winner.id in limits.index for own in panels.values() for winner in own):
         legend["fixed point"] = _LIMIT
     if scale.ceiling < view.initial_error:

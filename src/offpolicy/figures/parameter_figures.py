@@ -5,7 +5,7 @@ from functools import partial
 from matplotlib.axes import Axes
 
 from offpolicy.common.formatting import Value, spread
-from offpolicy.figures import entries, plots
+from offpolicy.figures import plots
 from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.sensitivity_figures import BARS
 from offpolicy.figures.style import Style, shades
@@ -48,7 +48,7 @@ def own_parameters(view: StyledView) -> Drawing:
         beside = Drawing("", [], legend_of(name, looks), fonts=())
         beside.add_legend(ax, [], loc="upper left", bbox_to_anchor=(1, 1))
 
-    swept = entries.own_parameters(view.outline)[:MOST_PANELS]
+    swept = view.outline.other_swept_parameters[:MOST_PANELS]
     return Drawing(
         f"The effect of each parameter, with the others at their best values. {BARS}",
         [Panel(title_of(view, label), partial(draw, label, name)) for label, name in swept],

@@ -58,7 +58,7 @@ def ranking(view: StyledView) -> Drawing:
                 if position:
                     ax.axvline(position - 0.5, color="#DDDDDD", linewidth=0.8, zorder=0)
             previous = tier
-        plots.name_categories(ax, [view.name(row.label) for row in view.ranking])
+        plots.name_categories(ax, view.names(row.label for row in view.ranking))
         plots.apply_scale(ax, scale)
         view.draw_references(ax, scale, rerun=True)
 
@@ -83,7 +83,7 @@ def distribution(view: StyledView) -> Drawing:
             plots.dots(ax, scale, position, scores, view.colour(winner.label))
             ax.plot([position - 0.38, position + 0.38], [np.median(scores)] * 2, **_MEDIAN)
             ax.plot(position, winner.error, **_MEAN)
-        plots.name_categories(ax, [view.name(winner.label) for winner in winners])
+        plots.name_categories(ax, view.names(winner.label for winner in winners))
         plots.apply_scale(ax, scale)
 
     return Drawing(
@@ -139,6 +139,6 @@ def fixed_points(view: StyledView) -> Drawing:
             Panel("fixed point", lambda ax: draw(ax, True)),
             Panel("end of the rerun", lambda ax: draw(ax, False)),
         ],
-        view.label_legend() | view.reference_legend(scale, rerun=True) | marks,
+        view.label_legend(view.labels) | view.reference_legend(scale, rerun=True) | marks,
         panel_inches=(4.4, 3.4),
     )

@@ -59,7 +59,7 @@ def tuning_budget(view: StyledView) -> Drawing:
         "random. A dot marks its whole grid. A setting that did worse than not learning counts as "
         "not learning.",
         [Panel("", draw)],
-        view.label_legend() | view.reference_legend(scale),
+        view.label_legend(view.labels) | view.reference_legend(scale),
         panel_inches=(7.5, 3.9),
     )
 

@@ -76,7 +76,7 @@ def _waterfall_panel(view: StyledView, by_label: dict[str, pd.DataFrame]) -> Pan
         for position, (label, scores) in enumerate(by_label.items()):
             plots.dots(ax, view.scale, position, scores["auc_mean"].to_numpy(), view.colour(label))
             plots.head_category(ax, position, f"{scores['unstable'].mean():.0%}")
-        plots.name_categories(ax, list(map(view.name, by_label)))
+        plots.name_categories(ax, view.names(by_label))
         plots.apply_scale(ax, view.scale)
         view.draw_references(ax)
 
@@ -100,7 +100,7 @@ def full_bootstrapping(view: StyledView) -> Drawing:
     return Drawing(
         f"All algorithms at λ = 0. Left: sensitivity to α. Right: {_WATERFALL}",
         [view.sensitivity_panel("", lines), _waterfall_panel(view, by_label)],
-        view.label_legend(list(by_label)) | view.reference_legend(),
+        view.label_legend(by_label) | view.reference_legend(),
         panel_inches=(sum(widths) / 2, 4.2),
         widths=widths,
     )

@@ -1,7 +1,6 @@
 """One look for every figure."""
 
 import textwrap
-from collections.abc import Iterable
 from typing import Any
 
 import matplotlib as mpl
@@ -45,14 +44,6 @@ def label_styles(algorithms: dict[str, str]) -> dict[str, Style]:
         free = (option for option in options if option not in taken.values())
         taken[label] = next(free, options[len(taken) % len(options)])
     return {label: {"color": taken[label][0], "linestyle": taken[label][1]} for label in algorithms}
-
-
-def distinct_legend(entries: Iterable[tuple[str, Style]]) -> dict[str, Style]:
-    """Names may be alike once they are shortened."""
-    legend: dict[str, Style] = {}
-    for name, look in entries:
-        legend[f"{name} ({len(legend) + 1})" if name in legend else name] = look
-    return legend
 
 
 def shades(values: list[Any]) -> dict[Any, Any]:

@@ -1,7 +1,7 @@
 """What a study's figures share: its scale, its colours and its reference lines."""
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Iterable
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,38 +10,74 @@ from matplotlib.axes import Axes
 
 from offpolicy.figures import plots
 from offpolicy.figures.drawing import Panel
-from offpolicy.figures.entries import figure_names
 from offpolicy.figures.scales import Scale, alpha_name, sweep_scale
-from offpolicy.figures.style import Style, distinct_legend, label_styles, shortened
+from offpolicy.figures.style import Style, label_styles, shortened
+from offpolicy.store.across_tables import ComparisonView
 from offpolicy.store.best import Winner
 from offpolicy.store.columns import of_measure
+from offpolicy.store.labelled import LabelledFolder
 from offpolicy.store.view import View
 
 
-class StyledView(View):
-    def __init__(self, folder: Path, measure: str | None = None) -> None:
-        super().__init__(folder, measure)
-        self.styles = label_styles(self.algorithms)
-        self.scale = sweep_scale(self)
-        self.exact = cache(self._exact)  # Every panel asks.
+class Styled(LabelledFolder):
+    """Gives each label of a result folder its colour, its dashes and a short name."""
 
-    def name(self, label: str) -> str:
-        return shortened(self.title(label), 30)
+    name_letters: int
 
-    def users_words(self) -> list[str]:
-        """The text in figures that is not ours."""
-        words = [*self.labels, *self.parameter_names]
-        drawn = {"task", "learned_values"}.intersection(figure_names(self.outline))
-        for table in (self.parameters, *map(self.table, sorted(drawn))):
-            for _, column in table.select_dtypes(exclude=["number", "bool"]).items():
-                words += map(str, column.dropna().unique())
-        return words
+    @cached_property
+    def styles(self) -> dict[str, Style]:
+        return label_styles(self.algorithms)
 
     def colour(self, label: str) -> str:
         return self.styles[label]["color"]
 
-    def label_legend(self, labels: Sequence[str] = ()) -> dict[str, Style]:
-        return distinct_legend((self.name(x), self.styles[x]) for x in labels or self.labels)
+    def name(self, label: str) -> str:
+        return shortened(self.title(label), self.name_letters)
+
+    def names(self, labels: Iterable[str]) -> list[str]:
+        return [self.name(label) for label in labels]
+
+    def label_legend(self, labels: Iterable[str]) -> dict[str, Style]:
+        """Returns a legend entry for each label. Names that shorten alike get numbers."""
+        legend: dict[str, Style] = {}
+        for label in labels:
+            name = self.name(label)
+            legend[f"{name} ({len(legend) + 1})" if name in legend else name] = self.styles[label]
+        return legend
+
+
+class StyledComparison(ComparisonView, Styled):
+    """Holds what the figures across tasks are drawn from: the tables, and each label's look."""
+
+    name_letters = 26
+
+    def user_texts(self) -> list[str]:
+        """Returns the text in the figures that came from the user, which may need other fonts."""
+        return [*self.labels, *self.table["study"].unique()]
+
+
+class StyledView(View, Styled):
+    """Holds what a study's figures are drawn from: its tables, looks, scale and reference lines."""
+
+    name_letters = 30
+
+    def __init__(self, folder: Path, measure: str | None = None) -> None:
+        super().__init__(folder, measure)
+        self.scale = sweep_scale(self)
+        self.exact = cache(self._exact)  # Every panel asks for the same columns.
+
+    def user_texts(self) -> list[str]:
+        """Returns the text in the figures that came from the user, which may need other fonts."""
+        tables = [self.parameters]
+        if task := self.outline.task:
+            tables.append(self.table("learned_values"))
+            if task.fits_in_a_row:
+                tables.append(self.table("task"))
+        texts = [*self.labels, *self.parameter_names]
+        for table in tables:
+            for _, column in table.select_dtypes(exclude=["number", "bool"]).items():
+                texts += map(str, column.dropna().unique())
+        return texts
 
     def _exact(self, column: str, rerun: bool = False) -> pd.Series:
         """By instance, the mean over runs of a column of the exact analysis, if there is one."""

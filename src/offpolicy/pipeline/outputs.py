@@ -2,13 +2,9 @@
 
 from offpolicy.analysis.exact.budget import is_solvable
 from offpolicy.experiment.experiment import Experiment
-from offpolicy.figures.across_names import across_names, figure_files
-from offpolicy.figures.entries import FORMATS
-from offpolicy.papers.collision.recognition import is_papers_study
-from offpolicy.papers.mountain_car.recognition import papers_case
-from offpolicy.papers.registry import figure_names
+from offpolicy.papers.registry import figures_of, paper_of
 from offpolicy.simulation.mdp_source import Experience
-from offpolicy.store.outline import Outline
+from offpolicy.store.outline import Outline, SuiteOutline
 from offpolicy.store.task_families import Described, families
 
 _STATISTICS = ("winners", "differences", "tiers", "stability", "samples")
@@ -30,11 +26,10 @@ def files_of(step: str, experiment: Experiment) -> list[str]:
         exact = ("exact", "rerun/exact", "values") if is_solvable(Experience(experiment)) else ()
         return [f"{name}.parquet" for name in ("task", "learned_values", *exact)]
     if step == "analyse":
-        claims = ("claims",) if is_papers_study(experiment) or papers_case(experiment) else ()
+        claims = ("claims",) if paper_of(experiment) else ()
         return [f"statistics/{name}.parquet" for name in (*_STATISTICS, *claims)]
     if step == "draw":
-        names = figure_names(outline_of(experiment))
-        return [f"figures/{name}.{suffix}" for name in names for suffix in FORMATS]
+        return [file for entry in figures_of(outline_of(experiment)) for file in entry.files]
     if step == "report":
         return ["report.html", "winners.csv", "winners.tex"]
     raise ValueError(f"no step is called {step!r}")
@@ -48,5 +43,5 @@ def files_across(step: str, experiments: list[Experiment]) -> list[str]:
     described = [
         Described(each.task_description, each.select_by, each.schedule) for each in experiments
     ]
-    names = across_names(len(experiments), len(labels), bool(families(described)))
-    return ["report.html", *figure_files(names)]
+    outline = SuiteOutline(len(experiments), len(labels), bool(families(described)))
+    return ["report.html", *(file for entry in figures_of(outline) for file in entry.files)]

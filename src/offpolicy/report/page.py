@@ -24,14 +24,13 @@ from offpolicy.store.view import View
 _MOST_WINNERS, _MOST_POINTS, _MOST_PAIRS = 1500, 100, 500
 
 
-def write_report(view: View, figures: list[str], draft: Path) -> None:
+def write_report(view: View, figures: list[Path], draft: Path) -> None:
     exports.write_csv(view, draft / "winners.csv")
     exports.write_latex(view, draft / "winners.tex")
     each = max(1, _MOST_WINNERS // len(view.labels))
     winners = [winner for label in view.labels for winner in spread(view.winners(label), each)]
     pairs = read_rows(view.folder, Difference, criterion="auc", at="best")
     claims = read_rows(view.folder, Claim)
-    files = [view.folder / "figures" / f"{name}.png" for name in figures]
     write_page(
         "report.html",
         draft,
@@ -44,7 +43,7 @@ def write_report(view: View, figures: list[str], draft: Path) -> None:
         worst={winner.label: winner for winner in view.worst_winners()},
         stability={row.label: row for row in read_rows(view.folder, Stability)},
         claims=claims,
-        figures=embedded([file for file in files if file.is_file()], view.folder),
+        figures=embedded([file for file in figures if file.is_file()], view.folder),
         winners=winners,
         pairs=pairs[:_MOST_PAIRS],
         explorer=_explorer(view, winners),

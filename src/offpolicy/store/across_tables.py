@@ -1,13 +1,12 @@
 """The tables of a comparison across tasks. docs/many-tasks.md says what each column means."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from offpolicy.algorithms.catalogue import label_title
-from offpolicy.common.formatting import listed
 from offpolicy.store.frames import read_frame
+from offpolicy.store.labelled import LabelledFolder
+from offpolicy.store.outline import SuiteOutline
 from offpolicy.store.statistics import TableRow, read_rows
 from offpolicy.store.view import read_record
 
@@ -125,14 +124,13 @@ def task_folders(folder: Path) -> list[Path]:
     return [folder / place for place in read_record(folder).get("tasks", ())]
 
 
-class ComparisonView:
+class ComparisonView(LabelledFolder):
     """A comparison's folder as its figures and its report read it."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
         self.table = read_frame(folder / "comparison.parquet")
-        self.algorithms = dict(zip(self.table["label"], self.table["algorithm"], strict=True))
-        self.labels = list(self.algorithms)
+        algorithms = zip(self.table["label"], self.table["algorithm"], strict=True)
+        super().__init__(folder, dict(algorithms))
         self.tasks = read_rows(folder, ComparedTask)
         self.counted = [task.study for task in self.tasks if task.counted]
         self.by_task = {(row.study, row.label): row for row in read_rows(folder, OnTask)}
@@ -141,12 +139,7 @@ class ComparisonView:
         self.profiles = read_rows(folder, Profile)
         self.one_setting = {row.label: row for row in read_rows(folder, OneSetting)}
         self.members = read_rows(folder, FamilyMember)
-
-    def title(self, label: str) -> str:
-        return label_title(label, self.algorithms[label])
-
-    def titles(self, labels: Iterable[str]) -> str:
-        return listed(map(self.title, labels))
+        self.outline = SuiteOutline(len(self.tasks), len(self.labels), bool(self.members))
 
     def rows_of(self, label: str) -> list[OnTask]:
         """On the counted tasks that have the label."""

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from offpolicy.algorithms.catalogue import label_title
 from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS
 from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import Value, counted, format_error, format_value
 from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
 from offpolicy.measures.catalogue import title_of
 from offpolicy.store.columns import CRITERIA, of_measure
+from offpolicy.store.labelled import LabelledFolder
 from offpolicy.store.outline import LAMBDA_NAMES
 from offpolicy.store.parquet import open_table, read_about
 
@@ -94,7 +94,7 @@ class Winner(Instance):
         return not self.rerun.unstable
 
 
-class Best:
+class Best(LabelledFolder):
     """A result folder's winners, with their scores by a measure: by default, the selecting one."""
 
     def __init__(self, folder: Path, measure: str | None = None) -> None:
@@ -104,7 +104,6 @@ class Best:
                 f"{folder}: holds no finished results. Make them with `offpolicy run`."
             )
         about = read_about(path)
-        self.folder = folder
         self.measures: tuple[str, ...] = tuple(about["measures"])
         self.measure: str = measure or about["select_by"]
         self.measure_name = title_of(self.measure)
@@ -125,9 +124,7 @@ class Best:
         self.parameter_names = names[names.index(PARAMETERS[0]) : names.index("criterion")]
         self.rerun_features: str = rows[0]["rerun_features"]
         self.all_winners = [self._winner(row) for row in rows]
-        # Each label's algorithm, in display order.
-        self.algorithms = {winner.label: winner.algorithm for winner in self.all_winners}
-        self.labels = list(self.algorithms)
+        super().__init__(folder, {winner.label: winner.algorithm for winner in self.all_winners})
 
     def _winner(self, row: dict[str, Any]) -> Winner:
         def scores(runs: str) -> Scores:
@@ -149,9 +146,6 @@ class Best:
         if self.has_rerun:
             return f"rerun on {counted(self.rerun_runs, 'unseen run')}"
         return "scored optimistically, with no rerun"
-
-    def title(self, label: str) -> str:
-        return label_title(label, self.algorithms[label])
 
     def winners(self, label: str | None = None, criterion: str = "auc") -> list[Winner]:
         """Of one label or of all, in rising λ."""

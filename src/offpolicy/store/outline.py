@@ -5,19 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Columns
 from offpolicy.experiment.experiment import Experiment
 
 LAMBDA_NAMES = ("lambda_", "zeta")
+_MOST_STATES_IN_A_ROW, _MOST_ARROWS = 13, 30
 
 
 @dataclass(frozen=True)
 class LabelOutline:
     algorithm: str
     instances: int
-    lambda_name: str | None  # The parameter that selection holds fixed: λ, or else ζ.
-    lambdas: list[float]  # Its values, rising.
-    at_lowest: dict[str, list[Any]]  # Each parameter's values where that one is lowest.
+    lambdas: list[float]  # The values of λ, or else of ζ, in rising order.
+    at_lowest: dict[str, list[Any]]  # Each parameter's values at the lowest λ.
 
     @classmethod
     def of(cls, algorithm: str, parameters: Columns) -> "LabelOutline":
@@ -27,7 +29,7 @@ class LabelOutline:
         lowest = parameters[lambda_name] == lambdas[0] if lambda_name else slice(None)
         at_lowest = {name: sorted(set(own[lowest].tolist())) for name, own in parameters.items()}
         instances = max(map(len, parameters.values()), default=1)
-        return cls(algorithm, instances, lambda_name, lambdas, at_lowest)
+        return cls(algorithm, instances, lambdas, at_lowest)
 
     def sweeps(self, name: str) -> bool:
         return len(self.at_lowest.get(name, ())) > 1
@@ -39,14 +41,20 @@ class TaskSize:
     outcomes: int
     targets: int
 
+    @property
+    def fits_in_a_row(self) -> bool:
+        """Says whether the task is small enough for a diagram with its states in a row."""
+        is_small = self.states <= _MOST_STATES_IN_A_ROW and self.outcomes <= _MOST_ARROWS
+        return self.targets == 1 and is_small
+
 
 @dataclass(frozen=True)
 class Outline:
     labels: dict[str, LabelOutline]  # In display order.
     measures: tuple[str, ...]
     task: TaskSize | None  # None for a stream, and in a folder that lacks the task's tables.
-    solved: bool  # Has it the exact tables?
-    analysed: bool = True  # Has it the statistics?
+    solved: bool  # Whether the folder has the exact tables.
+    analysed: bool = True  # Whether the folder has the statistics.
     has_rerun: bool = True
 
     @classmethod
@@ -65,3 +73,27 @@ class Outline:
     def lambdas(self) -> list[float]:
         """The values of λ or ζ that some label has."""
         return sorted({value for label in self.labels.values() for value in label.lambdas})
+
+    @property
+    def instances(self) -> int:
+        return sum(label.instances for label in self.labels.values())
+
+    @property
+    def other_swept_parameters(self) -> list[tuple[str, str]]:
+        """Returns the label and name of each swept parameter that has no standard meaning."""
+        return [
+            (name, parameter)
+            for name, label in self.labels.items()
+            for parameter in sorted(label.at_lowest)
+            if label.sweeps(parameter)
+            and parameter not in (PARAMETERS if label.algorithm in CATALOGUE else ("alpha", "eta"))
+        ]
+
+
+@dataclass(frozen=True)
+class SuiteOutline:
+    """Describes a comparison across tasks well enough to say which figures it has."""
+
+    tasks: int  # 0 in a comparison from release 0.1, which has no table of tasks.
+    labels: int
+    has_families: bool

@@ -1,1 +1,39 @@
-"""Ghiassian & Sutton (2021): the claims and the figures of the Collision study."""
+"""Declares the claims and the figures of Ghiassian & Sutton (2021), the Collision study."""
+
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from offpolicy.figures.entries import FigureEntry
+from offpolicy.papers.collision import swept_labels
+from offpolicy.papers.collision.recognition import is_papers_study
+from offpolicy.papers.paper import Paper
+
+if TYPE_CHECKING:
+    from offpolicy.simulation.mdp_source import Experience
+    from offpolicy.store.statistics import Claim
+    from offpolicy.store.view import View
+
+
+def _judge(view: "View", experience: "Experience") -> list["Claim"]:
+    from offpolicy.papers.collision import claims, evidence
+
+    return claims.check(evidence.gather(view, experience))
+
+
+def _figures() -> ModuleType:
+    from offpolicy.papers.collision import figures
+
+    return figures
+
+
+PAPER = Paper(
+    is_papers_study,
+    _judge,
+    study_figures=[
+        FigureEntry("emphatic_beta", _figures, swept_labels.beta_labels),
+        FigureEntry("gradient_pairs", _figures, swept_labels.gradient_pairs),
+        FigureEntry("gradient_eta", _figures, swept_labels.eta_labels),
+        FigureEntry("tdrc", _figures, swept_labels.reg_labels),
+        FigureEntry("rerun", _figures, lambda study: study.has_rerun and "gtd" in study.labels),
+    ],
+)

@@ -4,7 +4,6 @@ from offpolicy.common.formatting import spread
 from offpolicy.figures import plots, selection_figures
 from offpolicy.figures.drawing import Drawing
 from offpolicy.figures.parameter_figures import MOST_PANELS, legend_of, lines_of, looks_of, title_of
-from offpolicy.figures.saving import Makers
 from offpolicy.figures.sensitivity_figures import BARS
 from offpolicy.figures.style import Style
 from offpolicy.figures.styled_view import StyledView
@@ -27,7 +26,7 @@ def _figure(
 
 
 def emphatic_beta(view: StyledView) -> Drawing:
-    labels = swept_labels.sweeping(view.outline, "beta", "etd_beta")
+    labels = swept_labels.beta_labels(view.outline)
     looks = looks_of(view, labels, "beta")
     panels, legend = {}, legend_of("beta", looks)
     for label in labels:
@@ -64,7 +63,7 @@ def gradient_eta(view: StyledView) -> Drawing:
 
 
 def tdrc(view: StyledView) -> Drawing:
-    labels = swept_labels.sweeping(view.outline, "reg", "tdrc")
+    labels = swept_labels.reg_labels(view.outline)
     looks = looks_of(view, labels, "eta")
     panels = {
         f"{title_of(view, label)}, reg = {reg:g}": lines_of(view, label, "eta", looks, reg=reg)
@@ -76,9 +75,4 @@ def tdrc(view: StyledView) -> Drawing:
 
 def rerun(view: StyledView) -> Drawing:
     """The paper's example is GTD(0)."""
-    return selection_figures.rerun(view, "gtd" if "gtd" in view.labels else None)
-
-
-MAKERS: Makers = {
-    make.__name__: make for make in (emphatic_beta, gradient_pairs, gradient_eta, tdrc, rerun)
-}
+    return selection_figures.rerun(view, "gtd")

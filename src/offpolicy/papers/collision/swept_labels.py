@@ -1,34 +1,34 @@
-"""Which of the paper's own figures a study can have, from its outline alone."""
+"""Picks the labels that each of the paper's figures shows, from a study's outline."""
 
 from offpolicy.store.outline import Outline
 
 _PAIRS = (("gtd2", "gtd"), ("proximal_gtd2", "gtd2"), ("htd", "gtd"), ("htd", "tdrc"))
 
 
-def sweeping(outline: Outline, name: str, algorithm: str | None = None) -> list[str]:
-    """The labels, of any algorithm or of one, that have several values of a parameter."""
+def _sweeping(study: Outline, parameter: str, algorithm: str | None = None) -> list[str]:
+    """Returns the labels, of one algorithm or of any, that try several values of a parameter."""
     return [
-        label
-        for label, own in outline.labels.items()
-        if own.sweeps(name) and algorithm in (None, own.algorithm)
+        name
+        for name, label in study.labels.items()
+        if label.sweeps(parameter) and algorithm in (None, label.algorithm)
     ]
 
 
-def eta_labels(outline: Outline) -> list[str]:
-    """TDRC has a figure of its own when its regularisation is swept too."""
-    return [x for x in sweeping(outline, "eta") if x not in sweeping(outline, "reg", "tdrc")]
+def beta_labels(study: Outline) -> list[str]:
+    return _sweeping(study, "beta", "etd_beta")
 
 
-def gradient_pairs(outline: Outline) -> list[tuple[str, str]]:
-    lowest = {x: own.lambdas[:1] for x, own in outline.labels.items() if own.algorithm == x}
+def reg_labels(study: Outline) -> list[str]:
+    return _sweeping(study, "reg", "tdrc")
+
+
+def eta_labels(study: Outline) -> list[str]:
+    """Returns the labels that sweep η, but not those that the figure `tdrc` shows."""
+    return [label for label in _sweeping(study, "eta") if label not in reg_labels(study)]
+
+
+def gradient_pairs(study: Outline) -> list[tuple[str, str]]:
+    """Returns the paper's pairs of Gradient-TD methods that the study has at one lowest λ."""
+    labels = study.labels.items()
+    lowest = {name: label.lambdas[:1] for name, label in labels if label.algorithm == name}
     return [(a, b) for a, b in _PAIRS if a in lowest and lowest[a] == lowest.get(b)]
-
-
-def figure_names(outline: Outline) -> list[str]:
-    shown = {
-        "emphatic_beta": sweeping(outline, "beta", "etd_beta"),
-        "gradient_pairs": gradient_pairs(outline),
-        "gradient_eta": eta_labels(outline),
-        "tdrc": sweeping(outline, "reg", "tdrc"),
-    }
-    return [name for name, labels in shown.items() if labels]

@@ -1,1 +1,20 @@
-"""Ghiassian, Rafiee & Sutton (2017), the first study of Emphatic TD on Mountain Car."""
+"""Declares the claims of Ghiassian, Rafiee & Sutton (2017), on Emphatic TD and Mountain Car."""
+
+from typing import TYPE_CHECKING
+
+from offpolicy.papers.mountain_car.recognition import papers_case
+from offpolicy.papers.paper import Paper
+
+if TYPE_CHECKING:
+    from offpolicy.simulation.mdp_source import Experience
+    from offpolicy.store.statistics import Claim
+    from offpolicy.store.view import View
+
+
+def _judge(view: "View", experience: "Experience") -> list["Claim"]:
+    from offpolicy.papers.mountain_car import claims
+
+    return claims.check(view, papers_case(experience.experiment))
+
+
+PAPER = Paper(papers_case, _judge)

@@ -91,7 +91,7 @@ def much_slower(view: View) -> Finding:
     return Finding(quantity, etd[1] / td[1], np.nan, judged if view.runs > 1 else INCONCLUSIVE)
 
 
-def check(view: View, case: str) -> list[Claim]:
+def check(view: View, case: str | None) -> list[Claim]:
     with np.errstate(all="ignore"):
         if case == ON_POLICY:
             td, etd = settled(view, "td"), settled(view, "etd")

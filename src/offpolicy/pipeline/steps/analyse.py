@@ -3,10 +3,7 @@
 from pathlib import Path
 
 from offpolicy.analysis.study_statistics import write_statistics
-from offpolicy.papers.collision import claims, evidence
-from offpolicy.papers.collision.recognition import is_papers_study
-from offpolicy.papers.mountain_car import claims as mountain_car
-from offpolicy.papers.mountain_car.recognition import papers_case
+from offpolicy.papers.registry import paper_of
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.store.statistics import Claim, write_rows
 from offpolicy.store.view import View
@@ -15,7 +12,5 @@ from offpolicy.store.view import View
 def write(bench: Workbench, draft: Path, cores: int) -> None:
     view = View(bench.folder)
     write_statistics(view, draft)
-    if is_papers_study(bench.experiment):
-        write_rows(draft, Claim, claims.check(evidence.gather(view, bench.experience)))
-    elif case := papers_case(bench.experiment):
-        write_rows(draft, Claim, mountain_car.check(view, case))
+    if paper := paper_of(bench.experiment):
+        write_rows(draft, Claim, paper.judge(view, bench.experience))

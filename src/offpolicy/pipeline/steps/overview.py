@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from offpolicy.figures.across_figures import save_across
+from offpolicy.figures.saving import save_figures
+from offpolicy.figures.styled_view import StyledComparison
+from offpolicy.papers.registry import figures_of
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.report.across_page import write_overview
-from offpolicy.store.across_tables import ComparisonView
 
 
 def write(name: str, top: Path, benches: Iterator[Workbench], draft: Path, cores: int) -> None:
-    view = ComparisonView(top)
+    view = StyledComparison(top)
     studies = [task.study for task in view.tasks]
-    write_overview(name, view, save_across(top, draft), studies, draft)
+    figures = save_figures(view, figures_of(view.outline), draft, cores)
+    write_overview(name, view, figures, studies, draft)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from offpolicy.papers.registry import figure_names
+from offpolicy.papers.registry import figures_of
 from offpolicy.pipeline.workbench import Workbench
 from offpolicy.report.page import write_report
 from offpolicy.store.view import View
@@ -10,4 +10,4 @@ from offpolicy.store.view import View
 
 def write(bench: Workbench, draft: Path, cores: int) -> None:
     view = View(bench.folder)
-    write_report(view, figure_names(view.outline), draft)
+    write_report(view, [bench.folder / entry.png for entry in figures_of(view.outline)], draft)
