@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from offpolicy.analysis import inference, pairs, tuning
+from offpolicy.analysis import inference, pairs, ranking, tuning
 
 from support import SMALL, run, table
 
@@ -80,7 +80,7 @@ def test_the_tests_are_scipy_s():
 def test_tiers_follow_real_gaps():
     levels = np.array([2, 1, 1.03, 4, 2.05, np.inf, np.inf])
     scores = errors(np.random.default_rng(2), 7, 50) * levels[:, None]
-    assert pairs.tiers(compare(scores).above).tolist() == [2, 1, 1, 3, 2, 4, 4]
+    assert ranking.tiers(compare(scores).above).tolist() == [2, 1, 1, 3, 2, 4, 4]
 
 
 @pytest.mark.parametrize("size", [1e4, 1e58, 1e200, np.inf])
@@ -92,7 +92,7 @@ def test_a_blow_up_is_neither_tied_nor_in_tier_1(size):
     verdicts = found.pairs.query("better == 0").set_index("worse")["verdict"]
     assert verdicts[1] == "worse"
     assert verdicts[2] == ("open" if size < np.inf else "worse")
-    assert pairs.tiers(found.above)[1:].min() > 1
+    assert ranking.tiers(found.above)[1:].min() > 1
 
 
 def test_worse_runs_never_improve_a_tier_or_a_verdict():
@@ -110,7 +110,7 @@ def test_worse_runs_never_improve_a_tier_or_a_verdict():
                 trails.map({"tie": 1, "behind": 2, "open": 2, "worse": 3}),
             ]
         ).sort_index()
-        tiers = pairs.tiers(at_best.above), pairs.nested_tiers(at_best.above, at_worst.above)
+        tiers = ranking.tiers(at_best.above), ranking.nested_tiers(at_best.above, at_worst.above)
         return np.array([tiers[0][0], tiers[1][0], *against])
 
     for _ in range(150):

@@ -5,12 +5,11 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+from offpolicy.analysis.ranking import MARGIN
 from offpolicy.common.arrays import Floats
 
 LEVEL = 0.05
 RESAMPLES = 2000
-# Paired runs make tiny differences significant. One counts when it is larger than this share.
-MARGIN = 0.10
 # Fewer runs than this cannot show a heavy tail.
 FEW_RUNS = 10
 TOLERANCE_SHARE = 0.9

@@ -13,11 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from offpolicy.analysis.inference import HUGE, LEVEL, MARGIN, ROUNDING, mean_and_stderr
-from offpolicy.common.arrays import Bools, Floats, Ints
+from offpolicy.analysis.inference import HUGE, LEVEL, ROUNDING, mean_and_stderr
+from offpolicy.analysis.ranking import MARGIN, outranks, verdict_of
+from offpolicy.common.arrays import Bools, Floats
 
-# A mean this many times another's is never in its tier, however few runs made it so.
-BLOW_UP = 3
 _SUBSETS = 4096
 _BLOCKS = 128
 # Ten runs that all agree reach this, so that adding labels does not leave them nothing to show.
@@ -96,23 +95,19 @@ def compare(scores: Floats, learned: Bools) -> Comparison:
     clear |= finite[:, None] & ~finite
     as_good = lower(1 / (1 + MARGIN), level) & finite[:, None]
     identical = np.array([np.all(own == scores, axis=1) for own in scores]) & finite
-    verdict = np.select(
-        [
-            clear[better, worse],
-            (as_good | identical & (scores.shape[1] > 1))[worse, better],
-            lower(1, level / 2)[better, worse] & finite[better],
-        ],
-        ["worse", "tie", "behind"],
-        "open",
-    )
-    pairs = _described(scores[better], scores[worse], level)
-    pairs = pairs.assign(better=better, worse=worse, clear=clear[better, worse], verdict=verdict)
-    pairs.loc[np.isin(verdict, ["worse", "tie"]), "runs_needed"] = np.nan
-    by_size = clear | (BLOW_UP * means[:, None] < means)
-    return Comparison(pairs, np.where(learned[:, None] == learned, by_size, learned[:, None]))
+    close = as_good | identical & (scores.shape[1] > 1)
+    differs = lower(1, level / 2) & finite[:, None]
+    verdicts = [
+        verdict_of(clear[a, b], close[b, a], differs[a, b], is_lower=False)
+        for a, b in zip(better, worse, strict=True)
+    ]
+    pairs = _describe_gaps(scores[better], scores[worse], level)
+    pairs = pairs.assign(better=better, worse=worse, clear=clear[better, worse], verdict=verdicts)
+    pairs.loc[pairs["verdict"].isin(["worse", "tie"]), "runs_needed"] = np.nan
+    return Comparison(pairs, outranks((~learned).astype(int), means, clear))
 
 
-def _described(better: Floats, worse: Floats, level: float) -> pd.DataFrame:
+def _describe_gaps(better: Floats, worse: Floats, level: float) -> pd.DataFrame:
     """Paired t-tests and the size of each gap. Both arrays are pair × run."""
     count, runs = better.shape
     with np.errstate(all="ignore"):
@@ -142,20 +137,3 @@ def _described(better: Floats, worse: Floats, level: float) -> pd.DataFrame:
                 "runs_needed": np.ceil(needed),
             }
         )
-
-
-def tiers(above: Bools) -> Ints:
-    """From 1. Each competitor is one tier below the lowest of those that are above it."""
-    tier = np.ones(len(above), int)
-    for _ in above:
-        tier = 1 + (above * tier[:, None]).max(axis=0)
-    return tier
-
-
-def nested_tiers(first: Bools, second: Bools) -> Ints:
-    """The tiers of one comparison, each split by a second comparison among its own members."""
-    outer, nested = tiers(first), np.zeros(len(first), int)
-    for tier in np.unique(outer):
-        members = np.flatnonzero(outer == tier)
-        nested[members] = nested.max() + tiers(second[np.ix_(members, members)])
-    return nested

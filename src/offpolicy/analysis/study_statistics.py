@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from offpolicy.analysis import inference, pairs, tuning
+from offpolicy.analysis import inference, pairs, ranking, tuning
 from offpolicy.analysis.samples import samples
 from offpolicy.common.arrays import Bools, Floats, Ints
 from offpolicy.store.best import Winner
@@ -94,12 +94,12 @@ class Comparisons:
         self._scores = dict(zip(ids, view.run_scores(ids, criterion, rerun=True), strict=True))
         best = view.best_winners(criterion)
         at_best = self._compare("best", best)
-        overall = pairs.tiers(at_best)
+        overall = ranking.tiers(at_best)
         if worst := view.worst_winners(criterion):
             at_worst = self._compare("worst", worst)
             if view.worst_cases_comparable:
                 # First by what an algorithm can reach, and then by what λ can cost it.
-                overall = pairs.nested_tiers(at_best, at_worst)
+                overall = ranking.nested_tiers(at_best, at_worst)
         self._add_tiers("overall", best, overall)
         for lambda_ in view.lambdas:
             self._compare("lambda", view.winners_at(lambda_, criterion), lambda_)
@@ -113,7 +113,7 @@ class Comparisons:
         for pair in found.pairs.to_dict("records"):
             pair |= {side: winners[pair[side]].label for side in ("better", "worse")}
             self.differences.append(Difference(winners[0].criterion, at, lambda_, **pair))
-        self._add_tiers(at, winners, pairs.tiers(found.above), lambda_)
+        self._add_tiers(at, winners, ranking.tiers(found.above), lambda_)
         return found.above
 
     def _add_tiers(

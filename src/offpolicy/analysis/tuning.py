@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from offpolicy.analysis.inference import MARGIN, ROUNDING, resampled_means
+from offpolicy.analysis.inference import ROUNDING, resampled_means
+from offpolicy.analysis.ranking import MARGIN
 from offpolicy.common.arrays import Floats
 from offpolicy.store.best import Winner
 from offpolicy.store.view import View

@@ -20,7 +20,7 @@ from offpolicy.figures.styled_view import StyledComparison
 from offpolicy.papers.registry import all_suite_figures, figures_of
 from offpolicy.pipeline.mismatches import without_mismatches
 from offpolicy.report.across_page import write_overview
-from offpolicy.report.across_terminal import overall
+from offpolicy.report.terminal import overall
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.across_tables import ComparedTask, task_folders
 from offpolicy.store.view import View

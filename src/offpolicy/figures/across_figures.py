@@ -215,7 +215,7 @@ def profiles(view: StyledComparison) -> Drawing:
 
 
 def one_setting(view: StyledComparison) -> Drawing:
-    rows = [row for row in view.one_setting.values() if not row.obstacle]
+    rows = view.scored_settings
     tuned = {row.label: row for row in view.ranking}
     square: Style = {"marker": "s"}
 

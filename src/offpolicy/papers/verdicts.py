@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from offpolicy.analysis.inference import MARGIN
 from offpolicy.analysis.pairs import p_lower
+from offpolicy.analysis.ranking import MARGIN
 from offpolicy.common.arrays import Floats
 from offpolicy.store.statistics import Claim
 

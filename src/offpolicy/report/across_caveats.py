@@ -4,14 +4,14 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-from offpolicy.algorithms.parameters import SYMBOLS
-from offpolicy.analysis.inference import FEW_RUNS, MARGIN
+from offpolicy.analysis.inference import FEW_RUNS
+from offpolicy.analysis.ranking import MARGIN
 from offpolicy.analysis.suite.relative import CAP
 from offpolicy.common.formatting import counted, listed
 from offpolicy.measures.catalogue import title_of
-from offpolicy.report.caveats import UNEVEN_BUDGET
-from offpolicy.report.wording import task_names
-from offpolicy.store.across_tables import ComparedTask, ComparisonView, OnTask
+from offpolicy.report.caveats import MORE_RUNS, UNEVEN_BUDGET
+from offpolicy.report.wording import WIDER_GRID, on_edge, task_names
+from offpolicy.store.across_tables import ComparisonView, OnTask
 
 FEW_TASKS = 10
 
@@ -31,34 +31,34 @@ def caveats(view: ComparisonView) -> list[str]:
     return [sentence for sentence in sentences if sentence]
 
 
-def _kept(view: ComparisonView) -> list[ComparedTask]:
-    return [task for task in view.tasks if task.counted]
-
-
 def _of_tasks(view: ComparisonView) -> list[str]:
+    """Returns a warning for each way in which some tasks fall short, with the tasks' names."""
     lowest = view.table.groupby("study")["error"].min()
-    tests: dict[str, Callable[[ComparedTask], bool]] = {
-        "Left out, as nothing learned there: {}.": lambda task: not task.counted,
-        "No rerun on {}: the scores there are from the runs that chose them, and are optimistic.": (
-            lambda task: task.counted and not task.has_rerun
-        ),
-        f"Too few runs on {{}}: with under {FEW_RUNS}, no interval can be trusted and little can "
-        f"be told apart. Set `rerun_runs` to {FEW_RUNS} at the least, and better 50.": (
-            lambda task: task.counted and task.has_rerun and task.runs < FEW_RUNS
-        ),
+    kept = [task for task in view.tasks if task.counted]
+    affected = {
+        "Left out, as nothing learned there: {}.": [t for t in view.tasks if not t.counted],
+        "No rerun on {}: the scores there are from the runs that chose them, and are optimistic.": [
+            task for task in kept if not task.has_rerun
+        ],
+        f"Too few runs on {{}}: with under {FEW_RUNS}, {MORE_RUNS}": [
+            task for task in kept if task.has_rerun and task.runs < FEW_RUNS
+        ],
         f"Even the lowest error is within {MARGIN:.0%} of not learning on {{}}, so all that do "
-        "not blow up look alike there.": (
-            lambda task: task.counted and lowest[task.study] > (1 - MARGIN) * task.not_learning
-        ),
-        "The rerun reuses the sweep's features on {}.": lambda task: task.reused_features,
-        "The labels' grids of λ differ on {}. Each is compared at the best of its own.": (
-            lambda task: not task.same_lambdas
-        ),
+        "not blow up look alike there.": [
+            task for task in kept if lowest[task.study] > (1 - MARGIN) * task.not_learning
+        ],
+        "The rerun reuses the sweep's features on {}.": [
+            task for task in view.tasks if task.reused_features
+        ],
+        "The labels' grids of λ differ on {}. Each is compared at the best of its own.": [
+            task for task in view.tasks if not task.same_lambdas
+        ],
     }
-    found = {
-        text: [task.study for task in view.tasks if test(task)] for text, test in tests.items()
-    }
-    return [text.format(task_names(*studies)) for text, studies in found.items() if studies]
+    return [
+        warning.format(task_names(*(task.study for task in tasks)))
+        for warning, tasks in affected.items()
+        if tasks
+    ]
 
 
 def _labels(view: ComparisonView) -> list[str]:
@@ -78,19 +78,20 @@ def _labels(view: ComparisonView) -> list[str]:
 
 def _where(view: ComparisonView, test: Callable[[OnTask], bool]) -> str:
     """The labels that pass a test on some task, each with that task or the number of them."""
-    found = {x: [row.study for row in view.rows_of(x) if test(row)] for x in view.ordered_labels}
-    named = [
-        f"{view.title(label)} ({f'{len(studies)} tasks' if studies[1:] else task_names(*studies)})"
-        for label, studies in found.items()
-        if studies
-    ]
+    named = []
+    for label in view.ordered_labels:
+        if studies := [row.study for row in view.rows_of(label) if test(row)]:
+            where = f"{len(studies)} tasks" if len(studies) > 1 else task_names(*studies)
+            named.append(f"{view.title(label)} ({where})")
     return listed(named) if named else ""
 
 
 def _heavy_tails(view: ComparisonView) -> str:
     enough = {task.study for task in view.tasks if task.runs >= FEW_RUNS}
     named = _where(view, lambda row: row.heavy_tailed and row.study in enough and not row.unstable)
-    return named and (
+    if not named:
+        return ""
+    return (
         f"Heavy tails: {named}. Rare bad runs can make the true error higher than its interval "
         "says, and the others' ratios to it lower. Quote the typical run beside it."
     )
@@ -98,7 +99,9 @@ def _heavy_tails(view: ComparisonView) -> str:
 
 def _capped(view: ComparisonView) -> str:
     named = _where(view, lambda row: row.relative >= CAP)
-    return named and (
+    if not named:
+        return ""
+    return (
         f"An error over {CAP} times its task's lowest counts as {CAP} times, so these are worse "
         f"than their numbers say: {named}."
     )
@@ -112,8 +115,9 @@ def _few_tasks(view: ComparisonView) -> str:
 
 
 def _measures(view: ComparisonView) -> str:
-    measures = dict.fromkeys(title_of(task.measure) for task in _kept(view))
-    budgets = dict.fromkeys(task.budget for task in _kept(view))
+    kept = [task for task in view.tasks if task.counted]
+    measures = dict.fromkeys(title_of(task.measure) for task in kept)
+    budgets = dict.fromkeys(task.budget for task in kept)
     differing = [
         f"{name} ({listed(values)})"
         for name, values in (("measure", measures), ("length", budgets))
@@ -154,8 +158,8 @@ def _edges(view: ComparisonView) -> str:
     sentences = []
     for name in filter(None, dict.fromkeys(names)):
         if named := _where(view, partial(_is_on_edge, name)):
-            sentences.append(f"{SYMBOLS.get(name, name)} is on the edge of its grid for {named}.")
-    return " ".join([*sentences, "A wider grid may do better."]) if sentences else ""
+            sentences.append(on_edge(name, named))
+    return " ".join([*sentences, WIDER_GRID]) if sentences else ""
 
 
 def _one_setting(view: ComparisonView) -> list[str]:

@@ -1,26 +1,18 @@
 """The findings across tasks, in plain sentences worked out from the tables."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable
 from statistics import geometric_mean
 
 from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.analysis.inference import MARGIN
+from offpolicy.analysis.ranking import MARGIN
 from offpolicy.analysis.suite.relative import format_ratio
 from offpolicy.common.formatting import counted, listed
-from offpolicy.report.wording import gap, task_names
+from offpolicy.report.verdict_words import VERDICTS, verdict_sentence
+from offpolicy.report.wording import NOT_LEARNING, gap, ratio_span, task_names
 from offpolicy.store.across_tables import Aggregate, ComparisonView, OneSetting, Pair
 
-_MOST_OWN_RULES = 3
-_STANDS = {
-    "better": f"is over {MARGIN:.0%} better than {{}}",
-    "ahead": "is ahead of {} by an unknown margin",
-    "tie": "ties with {}",
-    "behind": "is behind {} by an unknown margin",
-    "worse": f"is over {MARGIN:.0%} worse than {{}}",
-    "open": "cannot be told from {}",
-}
+_MOST_USER_RULES = 3
 
 
 def findings(view: ComparisonView) -> list[str]:
@@ -38,23 +30,21 @@ def findings(view: ComparisonView) -> list[str]:
     # One that failed more often is behind whatever its mean.
     rivals = [row.label for row in view.ranking[1:] if row.failures == first.failures]
     against = _by_verdict(view.pairs[label, first.label] for label in rivals)
-    own = [label for label, algorithm in view.algorithms.items() if algorithm not in CATALOGUE]
+    tied = [pair.label for pair in against["tie"]]
+    user_labels = [label for label in view.labels if view.algorithms[label] not in CATALOGUE]
+    if len(user_labels) > _MOST_USER_RULES:
+        user_labels = []
     sentences = (
-        _lowest(view, first, against["tie"]),
+        _no_winner(view, first, tied) if first.failures else _lowest(view, first, tied),
         _failures(view, first),
         *_gaps(view, first.label, against),
         _one_task_decides(view, first.label),
         _other_tasks(view, first.label, against["worse"]),
         _exceptions(view, first.label),
-        *(_own_rule(view, label) for label in own if len(own) <= _MOST_OWN_RULES),
+        *(_user_rule(view, label) for label in user_labels),
         *_one_setting(view),
     )
     return [sentence for sentence in sentences if sentence]
-
-
-def ratio_span(low: float, high: float) -> str:
-    """Empty if there is no such interval."""
-    return "" if math.isnan(low) else f"{format_ratio(low)} to {format_ratio(high)}"
 
 
 def _by_verdict(pairs: Iterable[Pair]) -> dict[str, list[Pair]]:
@@ -64,31 +54,35 @@ def _by_verdict(pairs: Iterable[Pair]) -> dict[str, list[Pair]]:
     return found
 
 
-def _lowest(view: ComparisonView, first: Aggregate, tied: list[Pair]) -> str:
+def _no_winner(view: ComparisonView, first: Aggregate, tied: list[str]) -> str:
+    sentence = "No ranked algorithm learned on every task, so none is a winner."
+    if len(view.ranking) == 1:
+        return sentence
+    ties = f", and {VERDICTS['tie'].clause.format(view.titles(tied))}" if tied else ""
+    name = view.title(first.label)
+    return f"{sentence} Of those that failed least often, {name} has the lowest error{ties}."
+
+
+def _lowest(view: ComparisonView, first: Aggregate, tied: list[str]) -> str:
+    """Names the label that ranks first, with its overall error and the labels that tie with it."""
     name, tasks = view.title(first.label), counted(len(view.counted), "task")
-    if first.failures:
-        none = "No ranked algorithm learned on every task, so none is a winner."
-        ties = f", and ties with {view.titles(pair.label for pair in tied)}" if tied else ""
-        least = f" Of those that failed least often, {name} has the lowest error{ties}."
-        return none + least * (len(view.ranking) > 1)
     if not view.pairs:
         return f"{name} did better than not learning on {tasks}, and has nothing to compare with."
-    span = ratio_span(first.runs_low, first.runs_high)
     error = f"{format_ratio(first.relative)} times each task's lowest"
-    doubt = ", which rare bad runs may exceed" * any(
-        row.heavy_tailed for row in view.rows_of(first.label)
-    )
-    error += f" (95% interval over runs {span}{doubt})" * bool(span)
+    if interval := ratio_span(first.runs_low, first.runs_high):
+        if any(row.heavy_tailed for row in view.rows_of(first.label)):
+            interval += ", which rare bad runs may exceed"
+        error += f" (95% interval over runs {interval})"
     if len(view.ranking) == 1:
         return f"{name} alone is on all tasks. Over {tasks}, its error is {error}."
-    among = ", among those that always learn" * any(
-        row.relative < first.relative for row in view.ranking
-    )
+    among = ""
+    if any(row.relative < first.relative for row in view.ranking):
+        among = ", among those that always learn"
     if tied:
+        within = VERDICTS["tie"].finding.format(f"the lowest overall error{among}")
         return (
-            f"{view.titles([first.label, *(pair.label for pair in tied)])} tie over {tasks}: each "
-            f"is shown to be within {MARGIN:.0%} of the lowest overall error{among}. {name} has "
-            f"that: {error}."
+            f"{view.titles([first.label, *tied])} tie over {tasks}: each is {within}. "
+            f"{name} has that: {error}."
         )
     return f"In these runs {name} has the lowest overall error on {tasks}{among}: {error}."
 
@@ -101,7 +95,7 @@ def _failures(view: ComparisonView, first: Aggregate) -> str:
     if not by_tasks:
         return ""
     named = "; ".join(f"{view.titles(labels)} on {tasks}" for tasks, labels in by_tasks.items())
-    sentence = f"Worse than not learning, even at the best setting: {named}."
+    sentence = NOT_LEARNING.format(named)
     if lower := [row.label for row in view.ranking if row.relative < first.relative]:
         sentence += (
             f" That alone puts {view.titles(lower)} below {view.title(first.label)}, whose "
@@ -111,17 +105,12 @@ def _failures(view: ComparisonView, first: Aggregate) -> str:
 
 
 def _gaps(view: ComparisonView, first: str, against: dict[str, list[Pair]]) -> list[str]:
-    name = view.title(first)
-    openings = {
-        "worse": f"Shown to be more than {MARGIN:.0%} worse than {name} overall",
-        "behind": f"Behind {name}, but the runs cannot tell whether by more than {MARGIN:.0%}",
-        "open": f"The runs cannot tell whether these are as good as {name}",
-    }
-    return [
-        f"{opening}: {listed(f'{view.title(p.label)} ({gap(p.ratio)})' for p in against[verdict])}."
-        for verdict, opening in openings.items()
-        if against[verdict]
-    ]
+    sentences = []
+    for verdict in ("worse", "behind", "open"):
+        leader = f"{view.title(first)} overall" if verdict == "worse" else view.title(first)
+        if names := [f"{view.title(pair.label)} ({gap(pair.ratio)})" for pair in against[verdict]]:
+            sentences.append(verdict_sentence(verdict, leader, names))
+    return sentences
 
 
 def _one_task_decides(view: ComparisonView, first: str) -> str:
@@ -163,24 +152,24 @@ def _exceptions(view: ComparisonView, first: str) -> str:
         f"{task_names(row.study)} ({gap(row.relative)}, against {view.title(lowest[row.study])})"
         for row in sorted(rows, key=lambda row: -row.relative)
     )
-    return (
-        f"On {len(rows)} of the {len(view.counted)} tasks, {view.title(first)} is shown to be more "
-        f"than {MARGIN:.0%} worse than another: {named}."
-    )
+    worse = VERDICTS["worse"].finding.format("another")
+    tasks = f"{len(rows)} of the {len(view.counted)} tasks"
+    return f"On {tasks}, {view.title(first)} is {worse}: {named}."
 
 
-def _own_rule(view: ComparisonView, label: str) -> str:
+def _user_rule(view: ComparisonView, label: str) -> str:
     ranked = {row.label: row for row in view.ranking}
     if label not in ranked or len(ranked) < 2:
         return ""
     against = _by_verdict(view.pairs[label, other] for other in ranked if other != label)
     clauses = [
-        "it " + stands.format(view.titles(pair.other for pair in against[verdict]))
-        for verdict, stands in _STANDS.items()
+        "it " + words.clause.format(view.titles(pair.other for pair in against[verdict]))
+        for verdict, words in VERDICTS.items()
         if against[verdict]
     ]
-    failures = ranked[label].failures
-    failed = f"did worse than not learning on {counted(failures, 'task')}, and " * bool(failures)
+    failed = ""
+    if failures := ranked[label].failures:
+        failed = f"did worse than not learning on {counted(failures, 'task')}, and "
     return (
         f"Your rule {view.title(label)} {failed}is in tier {ranked[label].tier} of "
         f"{max(row.tier for row in view.ranking)}. By overall error, {'; '.join(clauses)}."
@@ -188,14 +177,15 @@ def _own_rule(view: ComparisonView, label: str) -> str:
 
 
 def _one_setting(view: ComparisonView) -> list[str]:
-    rows = [row for row in view.one_setting.values() if not row.obstacle]
+    rows = view.scored_settings
     chosen = sorted((row for row in rows if row.candidates > 1), key=lambda row: row.loss)
     if not chosen:
         return []
 
     def loss(row: OneSetting) -> str:
         span = ratio_span(row.loss_low, row.loss_high)
-        return f"{format_ratio(row.loss)}{f' ({span})' * bool(span)} for {view.title(row.label)}"
+        interval = f" ({span})" if span else ""
+        return f"{format_ratio(row.loss)}{interval} for {view.title(row.label)}"
 
     size = (
         f"from {loss(chosen[0])} to {loss(chosen[-1])}" if chosen[1:] else f"of {loss(chosen[0])}"
@@ -203,7 +193,7 @@ def _one_setting(view: ComparisonView) -> list[str]:
     sentence = f"When one setting must serve all tasks, the error changes by a factor {size}."
     if len(rows) > 1 and (learning := [row for row in rows if not row.failures]):
         best = min(learning, key=lambda row: row.relative)
-        among = ", of those that still learn everywhere," * (len(learning) < len(rows))
+        among = ", of those that still learn everywhere," if len(learning) < len(rows) else ""
         sentence += (
             f" In these runs the lowest overall error{among} is then that of "
             f"{view.title(best.label)}: {format_ratio(best.relative)}, with {best.parameters}."

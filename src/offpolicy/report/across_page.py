@@ -9,9 +9,9 @@ from offpolicy.analysis.suite.relative import format_ratio
 from offpolicy.common.formatting import counted
 from offpolicy.measures.catalogue import title_of
 from offpolicy.report.across_caveats import caveats
-from offpolicy.report.across_findings import findings, ratio_span
-from offpolicy.report.across_terminal import VERDICTS
+from offpolicy.report.across_findings import findings
 from offpolicy.report.html import embedded, write_page
+from offpolicy.report.wording import ratio_span
 from offpolicy.store.across_tables import ComparisonView
 
 # The tables have everything.
@@ -27,7 +27,6 @@ def write_overview(
     pairs.sort(key=lambda pair: (order[pair.label], order[pair.other]))
     links = {t.study: quote(f"{t.folder}/report.html") for t in view.tasks if t.study in linked}
     columns = view.ordered_labels[:_MOST_COLUMNS]
-    settings = [row for row in view.one_setting.values() if not row.obstacle]
     write_page(
         "across.html",
         draft,
@@ -37,7 +36,6 @@ def write_overview(
         ratio=format_ratio,
         span=ratio_span,
         counted=counted,
-        verdicts=VERDICTS,
         title_of=title_of,
         findings=findings(view),
         warnings=caveats(view),
@@ -45,7 +43,7 @@ def write_overview(
         pairs=pairs[:_MOST_PAIRS],
         columns=columns,
         titles=list(map(view.title, columns)),
-        settings=sorted(settings, key=lambda row: (row.failures, row.relative)),
+        settings=sorted(view.scored_settings, key=lambda row: (row.failures, row.relative)),
         lowest=view.table.groupby("study")["error"].min().to_dict(),
         links=links,
     )

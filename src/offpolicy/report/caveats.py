@@ -2,14 +2,17 @@
 
 from collections import defaultdict
 
-from offpolicy.algorithms.parameters import SYMBOLS
 from offpolicy.analysis.inference import FEW_RUNS
 from offpolicy.common.formatting import listed
-from offpolicy.report.wording import titles
+from offpolicy.report.wording import WIDER_GRID, on_edge, titles
 from offpolicy.store.best import Winner
 from offpolicy.store.view import View
 
-UNEVEN_BUDGET = 2
+UNEVEN_BUDGET = 2  # One label tried at least this many times the settings of another.
+MORE_RUNS = (
+    "no interval can be trusted and little can be told apart. "
+    f"Set `rerun_runs` to {FEW_RUNS} at the least, and better 50."
+)
 _NO_RERUN = (
     "No rerun: the stream has no runs beyond the sweep's, so each winner is scored on the runs "
     "that chose it. Its score is optimistic, and so is its interval. Set `runs` to half of the "
@@ -34,10 +37,7 @@ def _intervals(view: View) -> str:
     if view.rerun_runs < FEW_RUNS and not view.has_rerun:
         return f"Too few runs: with {view.runs}, no interval can be trusted."
     if view.rerun_runs < FEW_RUNS:
-        return (
-            f"Too few runs: with {view.rerun_runs} in the rerun, no interval can be trusted and "
-            f"little can be told apart. Set `rerun_runs` to {FEW_RUNS} at the least, and better 50."
-        )
+        return f"Too few runs: with {view.rerun_runs} in the rerun, {MORE_RUNS}"
     heavy = [w for w in view.best_winners() if w.learned and view.statistics(w).heavy_tailed]
     if not heavy:
         return ""
@@ -65,12 +65,12 @@ def _budgets(view: View) -> str:
     if most < UNEVEN_BUDGET * fewest:
         return ""
 
-    def those(count: int) -> str:
-        return listed(view.title(label) for label in tried if tried[label] == count)
+    def titles_with(count: int) -> str:
+        return view.titles(label for label in tried if tried[label] == count)
 
     return (
-        f"Tuning budgets differ: {most:,} settings for {those(most)}, and {fewest:,} for "
-        f"{those(fewest)}. The figure `tuning_budget` compares them at equal effort."
+        f"Tuning budgets differ: {most:,} settings for {titles_with(most)}, and {fewest:,} for "
+        f"{titles_with(fewest)}. The figure `tuning_budget` compares them at equal effort."
     )
 
 
@@ -81,7 +81,7 @@ def _edges(view: View) -> list[str]:
         for name in filter(None, view.statistics(winner).on_edge.split(", ")):
             at_edge[name].append(winner)
     return [
-        f"{SYMBOLS.get(name, name)} is on the edge of its grid for {len(own)} of {len(winners)} "
-        f"winners ({titles(view, own)}). A wider grid may do better."
-        for name, own in at_edge.items()
+        on_edge(name, f"{len(group)} of {len(winners)} winners ({titles(view, group)})")
+        + f" {WIDER_GRID}"
+        for name, group in at_edge.items()
     ]

@@ -1,14 +1,24 @@
 """The findings in plain sentences, worked out from the tables. The largest effects come first."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 
-from offpolicy.analysis.inference import MARGIN
+from offpolicy.analysis.ranking import MARGIN
 from offpolicy.common.formatting import counted, format_error, listed
 from offpolicy.figures.scales import alpha_name
-from offpolicy.report.wording import about_runs, barely_learns, gap, rounded, share, span, titles
+from offpolicy.report.verdict_words import VERDICTS, verdict_sentence
+from offpolicy.report.wording import (
+    NOT_LEARNING,
+    about_runs,
+    barely_learns,
+    gap,
+    rounded,
+    share,
+    span,
+    titles,
+)
 from offpolicy.store.best import Winner
 from offpolicy.store.statistics import Claim, Difference
 from offpolicy.store.view import View
@@ -21,18 +31,17 @@ def findings(view: View, pairs: list[Difference], claims: list[Claim]) -> list[s
     if not learners:
         return [_not_learning(view, ranked), _stability(view)]
     leader = learners[0]
-    against = {pair.worse: pair for pair in pairs if pair.better == leader.label}
-    by_verdict: dict[str, list[Winner]] = {"tie": [], "worse": [], "behind": [], "open": []}
+    gaps = {pair.worse: pair for pair in pairs if pair.better == leader.label}
+    against: dict[str, list[Difference]] = defaultdict(list)
     for winner in learners[1:]:
-        by_verdict[against[winner.label].verdict].append(winner)
+        against[gaps[winner.label].verdict].append(gaps[winner.label])
+    worse = {pair.worse for pair in against["worse"]}
     sentences = (
-        _lowest(view, leader, by_verdict["tie"]),
+        _lowest(view, leader, [pair.worse for pair in against["tie"]]),
         _not_learning(view, ranked),
-        _clearly_worse(view, leader, by_verdict["worse"]),
-        _unsettled(view, leader, [against[w.label] for w in by_verdict["behind"]]),
-        _unsettled(view, leader, [against[w.label] for w in by_verdict["open"]]),
+        *(_gaps(view, leader, against[verdict]) for verdict in ("worse", "behind", "open")),
         _worst_cases(view, learners),
-        _good_alphas(view, [w for w in learners if w not in by_verdict["worse"]]),
+        _good_alphas(view, [winner for winner in learners if winner.label not in worse]),
         _stability(view),
         _selection(view),
         _claims(claims),
@@ -40,16 +49,17 @@ def findings(view: View, pairs: list[Difference], claims: list[Claim]) -> list[s
     return [sentence for sentence in sentences if sentence]
 
 
-def _lowest(view: View, leader: Winner, tied: list[Winner]) -> str:
+def _lowest(view: View, leader: Winner, tied: list[str]) -> str:
     found, name = view.statistics(leader), view.title(leader.label)
     interval = span(found.low, found.high)
     doubt = ", which cannot be trusted" if found.heavy_tailed else ""
     sure = f"95% interval {interval}{doubt}" if interval else "from one run alone"
     error = f"{format_error(found.mean)} ({sure}), with {leader.setting}"
     if tied:
+        within = VERDICTS["tie"].finding.format(f"the lowest mean {view.measure_name}")
         return (
-            f"{titles(view, [leader, *tied])} tie: at its best setting, each is shown to be within "
-            f"{MARGIN:.0%} of the lowest mean {view.measure_name}. {name} has that: {error}."
+            f"{view.titles([leader.label, *tied])} tie: at its best setting, each is {within}. "
+            f"{name} has that: {error}."
         )
     if len(view.labels) == 1:
         return f"{name} has a mean {view.measure_name} of {error}."
@@ -65,7 +75,7 @@ def _not_learning(view: View, ranked: list[Winner]) -> str:
             f"Nothing learned, so nothing is ranked. Even at their best, all did worse than "
             f"keeping the starting {start}: {named}. Try smaller step sizes."
         )
-    sentences = [f"Worse than not learning, even at the best setting: {named}."] if failed else []
+    sentences = [NOT_LEARNING.format(named)] if failed else []
     if slow := [winner for winner in ranked if barely_learns(view, winner)]:
         sentences.append(
             f"Barely learning, with an error that ends within {MARGIN:.0%} of the starting "
@@ -74,35 +84,20 @@ def _not_learning(view: View, ranked: list[Winner]) -> str:
     return " ".join(sentences)
 
 
-def _gap(view: View, leader: Winner, label: str) -> str:
-    return gap(view.best_winner(label).error / leader.error if leader.error else math.inf)
-
-
-def _clearly_worse(view: View, leader: Winner, worse: list[Winner]) -> str:
-    if not worse:
-        return ""
-    named = listed(f"{view.title(w.label)} ({_gap(view, leader, w.label)})" for w in worse)
-    return f"Shown to be more than {MARGIN:.0%} worse than {view.title(leader.label)}: {named}."
-
-
-def _unsettled(view: View, leader: Winner, pairs: list[Difference]) -> str:
-    """The pairs have one verdict."""
+def _gaps(view: View, leader: Winner, pairs: list[Difference]) -> str:
+    """Names the labels that have one verdict against the leader, each with its gap."""
     if not pairs:
         return ""
 
-    def described(pair: Difference) -> str:
+    def describe(pair: Difference) -> str:
+        ratio = view.best_winner(pair.worse).error / leader.error if leader.error else math.inf
         needed = "" if math.isnan(pair.runs_needed) else f", {about_runs(pair.runs_needed)} runs"
-        return f"{view.title(pair.worse)} ({_gap(view, leader, pair.worse)}{needed})"
+        return f"{view.title(pair.worse)} ({gap(ratio)}{needed})"
 
-    name = view.title(leader.label)
-    opening = (
-        f"Behind {name}, but the runs cannot tell whether by more than {MARGIN:.0%}"
-        if pairs[0].verdict == "behind"
-        else f"The runs cannot tell whether these are as good as {name}"
-    )
-    cure = " That many `rerun_runs` would settle it, if the gap stays as it is."
-    counted = any(not math.isnan(pair.runs_needed) for pair in pairs)
-    return f"{opening}: {listed(map(described, pairs))}.{cure * counted}"
+    sentence = verdict_sentence(pairs[0].verdict, view.title(leader.label), map(describe, pairs))
+    if any(not math.isnan(pair.runs_needed) for pair in pairs):
+        sentence += " That many `rerun_runs` would settle it, if the gap stays as it is."
+    return sentence
 
 
 def _worst_cases(view: View, learners: list[Winner]) -> str:
@@ -132,14 +127,14 @@ def _good_alphas(view: View, contenders: list[Winner]) -> str:
         return ""
     widest, narrowest = max(octaves.values()), min(octaves.values())
 
-    def those(width: float) -> str:
-        return listed(view.title(label) for label in octaves if octaves[label] == width)
+    def titles_with(width: float) -> str:
+        return view.titles(label for label in octaves if octaves[label] == width)
 
     narrow = f"a factor of {2**narrowest:.3g}" if narrowest else "a single value"
     return (
         f"Among those not shown to be worse, the step sizes within {MARGIN:.0%} of an algorithm's "
-        f"best span a factor of {2**widest:.3g} for {those(widest)}, and {narrow} for "
-        f"{those(narrowest)}."
+        f"best span a factor of {2**widest:.3g} for {titles_with(widest)}, and {narrow} for "
+        f"{titles_with(narrowest)}."
     )
 
 

@@ -9,10 +9,10 @@ import jinja2
 import numpy as np
 from PIL import Image
 
-from offpolicy.analysis.inference import MARGIN
-from offpolicy.analysis.pairs import BLOW_UP
+from offpolicy.analysis.ranking import BLOW_UP, MARGIN
 from offpolicy.common.formatting import format_error, format_value
 from offpolicy.report import wording
+from offpolicy.report.verdict_words import VERDICTS
 
 _IMAGE_BYTES = 7 << 20
 
@@ -31,6 +31,7 @@ def write_page(template: str, draft: Path, **values: object) -> None:
         "about_runs": wording.about_runs,
         "value": format_value,
         "shown": _shown,
+        "verdict": lambda verdict: VERDICTS[verdict].cell,
     }
     page = templates.get_template(template).render(margin=MARGIN, blow_up=BLOW_UP, **values)
     (draft / "report.html").write_text(page, encoding="utf-8")

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
-from offpolicy.common.formatting import aligned
-from offpolicy.report.across_terminal import overall
+from offpolicy.analysis.suite.relative import format_ratio, is_counted, relative_errors, standings
+from offpolicy.common.formatting import aligned, counted, listed
+from offpolicy.report.verdict_words import VERDICTS
 from offpolicy.store.best import Best
 from offpolicy.store.columns import CRITERIA
+from offpolicy.store.parquet import read_columns
 
 
 def winners(folder: Path) -> str:
@@ -33,3 +35,45 @@ def winners_across(top: Path, folders: dict[str, Path]) -> str:
 def _where(folder: Path) -> str:
     report = f"\nOpen {folder / 'report.html'}" if (folder / "report.html").exists() else ""
     return f"\nResults are in {folder}{report}"
+
+
+def overall(tasks: dict[str, Best], top: Path) -> str:
+    """`top` has the tables across these tasks, unless the run stopped before them."""
+    kept = {study: task for study, task in tasks.items() if is_counted(task)}
+    ranked = standings(list(kept.values()))
+    if not kept:
+        return "Nothing learned on any task, so nothing is ranked."
+    if not ranked:
+        return "No label is on all tasks, so none is ranked."
+    first = next(iter(ranked))
+    verdicts = _verdicts_against(first, top)
+    relative = {study: relative_errors(task) for study, task in kept.items()}
+    rows = [["label", "overall", f"against {first}" if verdicts else "", "worst task"]]
+    for label, (failures, error) in ranked.items():
+        worst = max(kept, key=lambda study: relative[study][label])
+        at_worst = format_ratio(relative[worst][label])
+        if relative[worst][label] > 1:
+            at_worst += f" on {worst}"
+        if failures:
+            failed = [study for study, task in kept.items() if not task.best_winner(label).learned]
+            where = counted(failures, "task") if failures > 2 else listed(failed)
+            at_worst = f"worse than not learning on {where}"
+        rows.append([label, format_ratio(error), verdicts.get(label, ""), at_worst])
+    labels = dict.fromkeys(label for task in kept.values() for label in task.labels)
+    notes = {
+        "Not on all tasks": [label for label in labels if label not in ranked],
+        "Left out, as nothing learned there": [study for study in tasks if study not in kept],
+        "Optimistic, as there is no rerun": [s for s, task in kept.items() if not task.has_rerun],
+    }
+    heading = (
+        f"Error over each task's lowest, in the geometric mean of {counted(len(kept), 'task')}:"
+    )
+    remarks = [f"{note}: {listed(names)}." for note, names in notes.items() if names]
+    return "\n\n".join([heading, aligned(rows), *remarks])
+
+
+def _verdicts_against(label: str, top: Path) -> dict[str, str]:
+    if not (path := top / "statistics/pairs.parquet").is_file():
+        return {}
+    rows = zip(*read_columns(path, ["label", "other", "verdict"]).values(), strict=True)
+    return {one: VERDICTS[verdict].cell for one, other, verdict in rows if other == label}

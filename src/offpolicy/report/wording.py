@@ -5,13 +5,23 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from offpolicy.analysis.inference import MARGIN
+from offpolicy.algorithms.parameters import SYMBOLS
+from offpolicy.analysis.ranking import MARGIN
+from offpolicy.analysis.suite.relative import format_ratio
 from offpolicy.common.formatting import format_error, listed
 from offpolicy.store.best import Best, Winner
 
+# The phrases that the report on one study and the report across tasks both use.
+NOT_LEARNING = "Worse than not learning, even at the best setting: {}."
+WIDER_GRID = "A wider grid may do better."
+
 
 def titles(best: Best, winners: Iterable[Winner]) -> str:
-    return listed(map(best.title, dict.fromkeys(winner.label for winner in winners)))
+    return best.titles(winner.label for winner in winners)
+
+
+def on_edge(parameter: str, whom: str) -> str:
+    return f"{SYMBOLS.get(parameter, parameter)} is on the edge of its grid for {whom}."
 
 
 def task_names(*studies: str) -> str:
@@ -25,6 +35,11 @@ def task_names(*studies: str) -> str:
 def span(low: float, high: float) -> str:
     """Empty if there is no such interval."""
     return f"{format_error(low)} to {format_error(high)}" if math.isfinite(low) else ""
+
+
+def ratio_span(low: float, high: float) -> str:
+    """Returns an interval of ratios in words, or nothing if there is no such interval."""
+    return "" if math.isnan(low) else f"{format_ratio(low)} to {format_ratio(high)}"
 
 
 def share(value: float) -> str:

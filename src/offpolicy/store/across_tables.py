@@ -138,6 +138,7 @@ class ComparisonView(LabelledFolder):
         self.pairs = {(row.label, row.other): row for row in read_rows(folder, Pair)}
         self.profiles = read_rows(folder, Profile)
         self.one_setting = {row.label: row for row in read_rows(folder, OneSetting)}
+        self.scored_settings = [row for row in self.one_setting.values() if not row.obstacle]
         self.members = read_rows(folder, FamilyMember)
         self.outline = SuiteOutline(len(self.tasks), len(self.labels), bool(self.members))
 

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from offpolicy.algorithms.catalogue import display_order
-from offpolicy.analysis import pairs
+from offpolicy.analysis import pairs, ranking
 from offpolicy.analysis.inference import is_heavy_tailed
 from offpolicy.analysis.suite import pooling, single_runs
 from offpolicy.analysis.suite.one_setting import ExperimentOf, SettingRerun, scored, try_one_setting
 from offpolicy.analysis.suite.pooling import Ratio, Reruns
-from offpolicy.analysis.suite.relative import CAP, Standing, counts, relative_errors, standings
+from offpolicy.analysis.suite.relative import CAP, Standing, is_counted, relative_errors, standings
 from offpolicy.analysis.tuning import edges
 from offpolicy.store.across_tables import (
     Aggregate,
@@ -51,7 +51,7 @@ def write_comparison(
     views: dict[str, View], experiment_of: ExperimentOf, top: Path, draft: Path, cores: int
 ) -> None:
     """Writes in `draft` the tables that will be in `top`."""
-    counted = {study: view for study, view in views.items() if counts(view)}
+    counted = {study: view for study, view in views.items() if is_counted(view)}
     tasks = _reruns(counted)
     verdicts = {study: _verdicts(view) for study, view in views.items()}
     ranked = standings(list(views.values()))
@@ -133,7 +133,7 @@ def _task(study: str, view: View, top: Path) -> ComparedTask:
         reused_features=view.rerun_features == "reused",
         same_lambdas=len(grids) == 1,
         not_learning=view.initial_error,
-        counted=counts(view),
+        counted=is_counted(view),
     )
 
 
@@ -199,14 +199,10 @@ def _ranking(
     if not ranked:
         return
     better = {(pair.label, pair.other) for pair in all_pairs if pair.verdict == "better"}
-
-    def is_above(label: str, other: str) -> bool:
-        ours, theirs = ranked[label], ranked[other]
-        if ours.failures != theirs.failures:
-            return ours.failures < theirs.failures
-        return (label, other) in better or pairs.BLOW_UP * ours.relative < theirs.relative
-
-    tiers = pairs.tiers(np.array([[is_above(a, b) for b in ranked] for a in ranked]))
+    clearly_better = np.array([[(a, b) in better for b in ranked] for a in ranked])
+    failures = np.array([standing.failures for standing in ranked.values()])
+    errors = np.array([standing.relative for standing in ranked.values()])
+    tiers = ranking.tiers(ranking.outranks(failures, errors, clearly_better))
     for (label, standing), tier in zip(ranked.items(), tiers.tolist(), strict=True):
         found = pooling.aggregate(tasks, [task.scores[label] for task in tasks])
         typical = single_runs.typical_ratio(tasks, label)

@@ -12,8 +12,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from offpolicy.analysis.inference import HUGE, LEVEL, MARGIN, ROUNDING, mean_reach
+from offpolicy.analysis.inference import HUGE, LEVEL, ROUNDING, mean_reach
 from offpolicy.analysis.pairs import subset_sums
+from offpolicy.analysis.ranking import MARGIN, verdict_of
 from offpolicy.analysis.suite.relative import CAP, capped_ratio
 from offpolicy.common.arrays import Floats
 
@@ -143,11 +144,11 @@ def verdict(ours: Ratio, theirs: Ratio, level: float, other_tasks: bool = False)
 
     margin = np.log1p(MARGIN)
     is_same = len(gap.by_subset) > 2 and not np.nan_to_num(gap.by_subset).any() and not other_tasks
-    if is_shown(margin, np.inf, level):
-        return "worse" if sign > 0 else "better"
     # What lies past the cap is not known to be close.
-    if (is_same or is_shown(-np.inf, margin, level)) and not (ours.is_capped or theirs.is_capped):
-        return "tie"
-    if is_shown(0, np.inf, level / 2):
-        return "behind" if sign > 0 else "ahead"
-    return "open"
+    is_capped = ours.is_capped or theirs.is_capped
+    return verdict_of(
+        beyond_margin=is_shown(margin, np.inf, level),
+        within_margin=(is_same or is_shown(-np.inf, margin, level)) and not is_capped,
+        differs=is_shown(0, np.inf, level / 2),
+        is_lower=sign < 0,
+    )

@@ -25,7 +25,7 @@ def capped_ratio(error: ArrayLike, reference: ArrayLike, not_learning: float) ->
     return np.where(np.isinf(error), CAP, np.clip(ratio, 1 / CAP, CAP))
 
 
-def counts(best: Best) -> bool:
+def is_counted(best: Best) -> bool:
     """Where nothing learned, the lowest error is no standard to measure by."""
     return any(winner.learned for winner in best.best_winners())
 
@@ -44,7 +44,7 @@ class Standing(NamedTuple):
 
 def standings(tasks: list[Best]) -> dict[str, Standing]:
     """For the labels that all counted tasks have, from the best."""
-    counted = [task for task in tasks if counts(task)]
+    counted = [task for task in tasks if is_counted(task)]
     relative = list(map(relative_errors, counted))
     found = {
         label: Standing(

@@ -8,7 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from offpolicy.analysis.inference import MARGIN, mean_and_stderr
+from offpolicy.analysis.inference import mean_and_stderr
+from offpolicy.analysis.ranking import MARGIN
 from offpolicy.common.arrays import Floats
 from offpolicy.papers.collision.evidence import Evidence
 from offpolicy.papers.collision.recognition import BOTTOM, ELEVEN, EMPHATIC, GRADIENT, MIDDLE
