@@ -31,12 +31,9 @@ STUDIES = {
 
 
 def coverage(view, runs, generator):
-    """Winner × trial: was the interval flagged, and did it hold the mean of the whole rerun?"""
+    """Returns, as winner × trial, whether an interval was flagged and whether it held the truth."""
     ids = [winner.id for winner in view.all_winners]
-    sweeps, reruns = (
-        np.stack([view.run_scores(ids, criterion, rerun) for criterion in CRITERIA], axis=1)
-        for rerun in (False, True)
-    )
+    sweeps, reruns = view.scores_by_criterion(ids), view.scores_by_criterion(ids, rerun=True)
     flagged, covered = np.zeros((2, len(ids), TRIALS), bool)
     for row, winner in enumerate(view.all_winners):
         criterion = CRITERIA.index(winner.criterion)
@@ -52,7 +49,7 @@ def coverage(view, runs, generator):
 
 
 def selection_bias(view, runs, generator):
-    """Winner × trial: what choosing on a few runs gained, as the others show and as estimated."""
+    """Returns, as winner × trial, the true gain from choosing on a few runs, and its estimate."""
     true, estimated = np.zeros((2, len(view.winners()), TRIALS // 4))
     for row, winner in enumerate(view.winners()):
         scores = view.run_scores(view.rivals(winner)["auc_mean"].nsmallest(40).index.to_numpy())
@@ -68,6 +65,7 @@ def selection_bias(view, runs, generator):
 
 
 def main(top):
+    """Runs the studies in `top` if they are not there, and prints both measurements."""
     generator = np.random.default_rng(0)
     rows = [["study", "runs", "all cover", "flagged", "unflagged cover"]]
     for name, experiment in STUDIES.items():

@@ -1,4 +1,4 @@
-"""How often the intervals across tasks hold the truth. It prints the table in docs/many-tasks.md.
+"""Measures how often the intervals across tasks hold the truth, for docs/many-tasks.md.
 
 A large rerun stands for the truth. Tasks and runs are drawn from it, the same runs on every task.
 """
@@ -15,7 +15,6 @@ from offpolicy.analysis.inference import is_heavy_tailed
 from offpolicy.analysis.suite import pooling, single_runs
 from offpolicy.common.formatting import aligned
 from offpolicy.store.across_tables import task_folders
-from offpolicy.store.columns import CRITERIA
 from offpolicy.store.view import View
 
 DRAWS, TRUTH = 100, 500
@@ -30,37 +29,39 @@ generator = np.random.default_rng(0)
 
 
 class Task:
+    """Holds the scores of one task's winners, from which a few runs can be drawn."""
+
     def __init__(self, folder):
         view = View(folder)
         winners = view.best_winners()
         ids = [winner.id for winner in winners]
         self.labels, self.not_learning = view.labels, view.initial_error
         self.favourite = view.best_winner().label
-        # Label × criterion × run.
-        self.sweep, self.rerun = (
-            np.stack([view.run_scores(ids, criterion, again) for criterion in CRITERIA], axis=1)
-            for again in (False, True)
-        )
+        self.sweep = view.scores_by_criterion(ids)
+        self.rerun = view.scores_by_criterion(ids, rerun=True)
         self.truth = [part[:, 0] for part in estimates([self], np.arange(TRUTH))]
 
     def on(self, runs):
+        """Returns the task's rerun as if it had only these runs."""
         scores = dict(zip(self.labels, self.rerun[:, 0, runs], strict=True))
         return pooling.Reruns(scores, self.not_learning, self.favourite, 0, len(runs))
 
     def flags(self, runs):
+        """Returns whether each label would be flagged as heavy-tailed on these runs."""
         both = np.concatenate([self.sweep, self.rerun[..., runs]], axis=2)
-        return [is_heavy_tailed(own, 0, len(runs), self.not_learning) for own in both]
+        return [is_heavy_tailed(scores, 0, len(runs), self.not_learning) for scores in both]
 
 
 def estimates(tasks, runs):
-    """Each label's overall error, and each pair's probability of improvement."""
+    """Returns each label's overall error, and each pair's probability of improvement."""
     drawn, labels = [task.on(runs) for task in tasks], tasks[0].labels
-    overall = [pooling.aggregate(drawn, [own.scores[x] for own in drawn]) for x in labels]
+    overall = [pooling.aggregate(drawn, [rerun.scores[x] for rerun in drawn]) for x in labels]
     chances = [single_runs.improvement(drawn, *pair) for pair in itertools.combinations(labels, 2)]
     return np.array(overall), np.array(chances)
 
 
 def truth(tasks):
+    """Returns the same two estimates as `estimates`, from all runs of the large rerun."""
     overall, chances = zip(*(task.truth for task in tasks), strict=True)
     return np.exp(np.log(overall).mean(axis=0)), np.mean(chances, axis=0)
 
@@ -70,6 +71,7 @@ def holds(ends, value):
 
 
 def shares(population, count, size):
+    """Returns a row of the table, for draws of `count` tasks with `size` runs each."""
     over_runs, over_both, of_chances, flagged = [], [], [], []
     for _ in range(DRAWS):
         tasks, runs = generator.choice(population, count), generator.integers(TRUTH, size=size)
@@ -79,8 +81,8 @@ def shares(population, count, size):
         of_chances += list(holds(chances[:, 1:3], true_chances))
         flagged += list(np.any([task.flags(runs) for task in tasks], axis=0))
     unflagged = np.array(over_runs)[~np.array(flagged)]
-    found = over_runs, over_both, flagged, unflagged, of_chances
-    return [f"{np.mean(own):.0%}" if len(own) else "–" for own in found]
+    columns = over_runs, over_both, flagged, unflagged, of_chances
+    return [f"{np.mean(column):.0%}" if len(column) else "–" for column in columns]
 
 
 header = ["over runs", "over runs and tasks", "flagged", "unflagged, over runs", "probability"]

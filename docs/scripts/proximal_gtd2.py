@@ -37,7 +37,7 @@ SCALE = Scale("√VE", 0.8)
 
 @cache
 def expected_step(algorithm, alpha, eta):
-    """For each feature set, the mean of the matrices that take (w, v, 1) one step on."""
+    """Returns, for each feature set, the mean of the matrices that take (w, v, 1) one step on."""
     parameters = {"alpha": alpha, "lambda_": 0, "eta": eta}
     maps = (one_step_maps(algorithm, parameters, TASK, features) for features in FEATURES)
     return np.array([np.tensordot(FREQUENCY, by_outcome, 1) for by_outcome in maps])
@@ -48,6 +48,7 @@ def misfit(weights):
 
 
 def after(step, count):
+    """Returns each state's misfit after `count` expected steps from zero weights."""
     with np.errstate(all="ignore"):
         return misfit(np.linalg.matrix_power(step, count)[:, :SIZE, -1])
 
@@ -62,7 +63,7 @@ def offset(by_state):
 
 
 def with_independent_samples(alpha, eta):
-    """Proximal GTD2's expected step if its two half-steps had a sample each."""
+    """Returns Proximal GTD2's expected step if its two half-steps had a sample each."""
     identity = np.eye(2 * SIZE + 1)
     change = expected_step(rules.gtd2, alpha, eta) - identity
     return identity + change + change @ change
@@ -75,11 +76,12 @@ def simulated(algorithm, alpha, eta):
 
 
 def limits(td_error, ax):
+    """Draws the error at which Proximal GTD2 ends, against κ and for each η."""
     kappas = SQUARED_NORM * np.array(PRODUCTS)
     for eta, colour in shades(list(ETAS)).items():
         instances = [(rules.proximal_gtd2, product / eta, eta) for product in PRODUCTS]
-        found = np.array([error(after(expected_step(*i), FOR_EVER)) for i in instances])
-        plots.errors_against(ax, SCALE, kappas, found, found * np.nan, color=colour)
+        errors = np.array([error(after(expected_step(*i), FOR_EVER)) for i in instances])
+        plots.errors_against(ax, SCALE, kappas, errors, errors * np.nan, color=colour)
     ax.axhline(td_error, **plots.BEST_POSSIBLE)
     ax.set(xscale="log", xlabel="κ = αη‖x‖²")
     plots.apply_scale(ax, SCALE)
@@ -87,6 +89,7 @@ def limits(td_error, ax):
 
 
 def curves(ax):
+    """Draws the examples' simulated learning curves, and those of their expected updates."""
     drawn = []
     for name, instance in EXAMPLES.items():
         table = simulated(*instance)[0]
@@ -101,10 +104,11 @@ def curves(ax):
         )
         expected = [error(after(expected_step(*instance), t)) for t in TIMES]
         ax.plot(TIMES, expected, color=COLOURS[name], linestyle="--")
-    plots.learning(ax, SCALE, STEPS, drawn)
+    plots.learning(ax, SCALE, EXPERIMENT.schedule, drawn)
 
 
 def offsets(ax):
+    """Draws how far the examples' expected values lie above the true ones, over time."""
     for name, instance in EXAMPLES.items():
         means = [offset(after(expected_step(*instance), t)) for t in TIMES]
         ax.plot(TIMES, means, color=COLOURS[name], linestyle="--")
@@ -114,6 +118,7 @@ def offsets(ax):
 
 
 def main():
+    """Prints the table and saves the figure."""
     td = misfit(Solver(TASK, TASK.targets[0], FEATURES).solve("td", {"lambda_": 0}).weights)
     print(f"TD(0)'s fixed point: √VE {error(td):.3f}, offset {offset(td):+.3f}\n")
     rows = [["α", "η", "κ", "limit", "offset", "independent", "at step 20,000", "simulated"]]

@@ -1,1 +1,1 @@
-"""What the tables mean: statistics and exact solutions."""
+"""Works out statistics and exact solutions from the tables."""

@@ -1,4 +1,4 @@
-"""What one instance's runs say, after Patterson et al., Empirical Design in RL (2024)."""
+"""Works out what one instance's runs show, after Patterson et al. (2024)."""
 
 from functools import cache
 
@@ -8,29 +8,33 @@ from scipy import special
 from offpolicy.analysis.ranking import MARGIN
 from offpolicy.common.arrays import Floats
 
-LEVEL = 0.05
+LEVEL = 0.05  # The chance of error that a test or an interval allows.
 RESAMPLES = 2000
 # Fewer runs than this cannot show a heavy tail.
 FEW_RUNS = 10
-TOLERANCE_SHARE = 0.9
-ROUNDING = 1e-12
-# A diverged run that a resample leaves out must count as 0, which 0 · inf is not.
+TOLERANCE_SHARE = 0.9  # The share of single runs that a tolerance interval aims to hold.
+ROUNDING = 1e-12  # A relative difference below this is rounding.
+# Stands for a diverged run's score. Left out of a resample it must add 0, and 0 · inf is NaN.
 HUGE = 1e250
 
 
 @cache
 def _resamples(runs: int) -> Floats:
-    """Run × resample: each run's weight. Seeded, so the same tables give the same statistics."""
+    """Returns each run's weight in each resample. They are seeded, so statistics repeat."""
     count = min(RESAMPLES, max(200, 10**7 // runs))
     return np.random.default_rng(0).multinomial(runs, np.full(runs, 1 / runs), count).T / runs
 
 
 def resampled_means(scores: Floats) -> Floats:
+    """Returns the mean over the last axis in each resample of the runs."""
     return np.minimum(scores, HUGE) @ _resamples(scores.shape[-1])
 
 
 def mean_and_stderr(samples: Floats) -> tuple[Floats, Floats]:
-    """Along the last axis. The standard error is NaN for one run, or if a run diverged."""
+    """Returns the mean and its standard error along the last axis.
+
+    The standard error is NaN for one run, or if a run diverged.
+    """
     runs = samples.shape[-1]
     with np.errstate(all="ignore"):
         mean = samples.mean(axis=-1)
@@ -39,6 +43,7 @@ def mean_and_stderr(samples: Floats) -> tuple[Floats, Floats]:
 
 
 def _skewness(scores: Floats) -> float:
+    """Returns the skewness of the scores, or 0 if they differ by rounding alone."""
     deviations = scores - scores.mean()
     largest = np.abs(deviations).max()
     if largest <= 1e3 * ROUNDING * abs(scores.mean()):
@@ -48,9 +53,9 @@ def _skewness(scores: Floats) -> float:
 
 
 def mean_reach(samples: Floats) -> tuple[float, float]:
-    """How far the mean's 95% interval goes below it and above it.
+    """Returns how far the mean's 95% interval goes below the mean, and how far above.
 
-    It is Student's, lengthened towards the longer tail by its Edgeworth term.
+    The interval is Student's, lengthened towards the longer tail by its Edgeworth term.
     """
     count = len(samples)
     if count < 2:
@@ -62,6 +67,7 @@ def mean_reach(samples: Floats) -> tuple[float, float]:
 
 
 def mean_interval(scores: Floats) -> tuple[float, float]:
+    """Returns the 95% interval for a mean error. Both ends are infinite if a run diverged."""
     if not np.isfinite(scores).all():
         return np.inf, np.inf
     mean, (below, above) = float(scores.mean()), mean_reach(scores)
@@ -69,7 +75,7 @@ def mean_interval(scores: Floats) -> tuple[float, float]:
 
 
 def is_heavy_tailed(scores: Floats, criterion: int, runs: int, not_learning: float) -> bool:
-    """Must the interval for a criterion's mean over a rerun of so many runs be distrusted?
+    """Says whether to distrust the interval for a criterion's mean over a rerun of `runs` runs.
 
     An interval misses when its runs happen to lack the tail, so any sign of one counts. `scores`
     is criterion × run, with `auc` first, and has the sweep's runs beside the rerun's.
@@ -81,12 +87,13 @@ def is_heavy_tailed(scores: Floats, criterion: int, runs: int, not_learning: flo
         return True  # Some runs learn and others get worse, and rarer ones may get far worse.
     # Cochran's rule allows a skewness of √runs / 5, but a sample understates its own.
     limit = max(1, np.sqrt(runs) / 10)
-    skewness = [abs(_skewness(own)) for own in scores]
+    skewness = [abs(_skewness(row)) for row in scores]
     return skewness[criterion] > limit or max(skewness) > 2.5 * limit
 
 
 def interquartile_mean(scores: Floats) -> float:
-    """
+    """Returns the mean of the middle half of the scores.
+
     >>> interquartile_mean(np.array([1.0, 2, 4, np.inf]))
     3.0
     """
@@ -95,7 +102,7 @@ def interquartile_mean(scores: Floats) -> float:
 
 
 def tolerance_interval(scores: Floats) -> tuple[float, float, float]:
-    """Two of the runs, and the share of all possible runs between them, with 95% confidence.
+    """Returns two scores, and the share of possible runs between them with 95% confidence.
 
     It assumes no distribution (Wilks 1941). Under 46 runs, even the extremes hold less than 90%.
     """

@@ -26,7 +26,10 @@ _POWER = 0.8
 
 @cache
 def _subsets(size: int) -> Floats:
-    """FamilyMember × subset: all subsets, or a seeded sample of them. The first is empty."""
+    """Returns which members each subset has, as member × subset. The first subset is empty.
+
+    Where there are too many subsets, it returns a seeded sample of them.
+    """
     if size <= np.log2(_SUBSETS):
         return (np.arange(2**size) >> np.arange(size)[:, None] & 1).astype(float)
     members = np.random.default_rng(0).integers(2, size=(size, _SUBSETS)).astype(float)
@@ -35,18 +38,22 @@ def _subsets(size: int) -> Floats:
 
 
 def subset_sums(scores: Floats) -> Floats:
-    """Many runs are first added up in blocks, which bounds the work."""
+    """Returns the sum over the last axis in each subset of the runs.
+
+    Many runs are first added up in blocks, which bounds the work.
+    """
     runs = scores.shape[-1]
     starts = np.unique(np.arange(_BLOCKS) * runs // _BLOCKS)
     return np.add.reduceat(np.minimum(scores, HUGE), starts, axis=-1) @ _subsets(len(starts))
 
 
 def _p_of_sums(low: Floats, high: Floats) -> Floats:
+    """Returns the share of subsets in which `low` fails to be below `high`."""
     return np.count_nonzero(high <= low * (1 + ROUNDING), axis=-1) / low.shape[-1]
 
 
 def p_lower(low: Floats, high: Floats) -> float:
-    """The one-sided p-value for `low` having a lower mean than `high`.
+    """Returns the one-sided p-value for `low` having a lower mean than `high`.
 
     >>> p_lower(np.array([1.0, 1, 1]), np.array([2, 3, 1e58]))
     0.125
@@ -55,7 +62,7 @@ def p_lower(low: Floats, high: Floats) -> float:
 
 
 def holm(p: Floats) -> Floats:
-    """P-values adjusted so that the chance of any false positive stays below the level.
+    """Adjusts p-values so that the chance of any false positive stays below the level.
 
     >>> holm(np.array([0.01, 0.04, 0.03])).round(2).tolist()
     [0.03, 0.06, 0.06]
@@ -68,18 +75,26 @@ def holm(p: Floats) -> Floats:
 
 
 def level_among(competitors: int) -> float:
-    """For each pair. Bonferroni, since Holm would let its verdict depend on the others' scores."""
+    """Returns the level at which each pair of so many competitors is tested.
+
+    The correction is Bonferroni's, since Holm's would let a verdict depend on other pairs' scores.
+    """
     return max(LEVEL / max(math.comb(competitors, 2), 1), _LOWEST_LEVEL)
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """Holds the verdict on each pair of competitors, and which belong above which."""
+
     pairs: pd.DataFrame  # A row for every two competitors, which are numbered as they were given.
     above: Bools  # [a, b]: a belongs in a higher tier than b.
 
 
 def compare(scores: Floats, learned: Bools) -> Comparison:
-    """`scores` is competitor × run. In each pair, `better` has the lower mean."""
+    """Compares every two competitors, given their scores as competitor × run.
+
+    In each pair, `better` has the lower mean. `learned` says which did no worse than not learning.
+    """
     means = scores.mean(axis=1)
     order = np.argsort(means, kind="stable")
     better, worse = (order[side] for side in np.triu_indices(len(scores), 1))
@@ -87,14 +102,14 @@ def compare(scores: Floats, learned: Bools) -> Comparison:
     sums = subset_sums(scores)
 
     def lower(factor: float, level: float) -> Bools:
-        """[a, b]: is factor · a shown to be below b?"""
-        return np.array([_p_of_sums(factor * own, sums) for own in sums]) <= level
+        """Returns a matrix whose [a, b] says that factor · a is shown to be below b."""
+        return np.array([_p_of_sums(factor * row, sums) for row in sums]) <= level
 
     finite = np.isfinite(means)
     clear = lower(1 + MARGIN, level) & ((1 + MARGIN) * means[:, None] < means)
     clear |= finite[:, None] & ~finite
     as_good = lower(1 / (1 + MARGIN), level) & finite[:, None]
-    identical = np.array([np.all(own == scores, axis=1) for own in scores]) & finite
+    identical = np.array([np.all(row == scores, axis=1) for row in scores]) & finite
     close = as_good | identical & (scores.shape[1] > 1)
     differs = lower(1, level / 2) & finite[:, None]
     verdicts = [
@@ -108,7 +123,7 @@ def compare(scores: Floats, learned: Bools) -> Comparison:
 
 
 def _describe_gaps(better: Floats, worse: Floats, level: float) -> pd.DataFrame:
-    """Paired t-tests and the size of each gap. Both arrays are pair × run."""
+    """Returns paired t-tests and the size of each gap. Both arrays are pair × run."""
     count, runs = better.shape
     with np.errstate(all="ignore"):
         differences = worse - better

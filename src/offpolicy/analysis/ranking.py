@@ -40,7 +40,7 @@ def outranks(failures: Ints, errors: Floats, clearly_better: Bools) -> Bools:
 
 
 def tiers(above: Bools) -> Ints:
-    """From 1. Each competitor is one tier below the lowest of those that are above it."""
+    """Returns each label's tier, from 1: one below the lowest of the labels that outrank it."""
     tier = np.ones(len(above), int)
     for _ in above:
         tier = 1 + (above * tier[:, None]).max(axis=0)
@@ -48,7 +48,7 @@ def tiers(above: Bools) -> Ints:
 
 
 def nested_tiers(first: Bools, second: Bools) -> Ints:
-    """The tiers of one comparison, each split by a second comparison among its own members."""
+    """Returns the tiers of one comparison, each split by a second comparison of its members."""
     outer, nested = tiers(first), np.zeros(len(first), int)
     for tier in np.unique(outer):
         members = np.flatnonzero(outer == tier)

@@ -11,7 +11,10 @@ _MOST_CURVES = 5000
 
 
 def rebounds(view: View, labels: list[str]) -> pd.DataFrame:
-    """By instance that learns at its label's lowest λ: its error's dip, and the rise after that."""
+    """Returns, by instance, the lowest point of its learning curve and the rise after that.
+
+    It covers the instances that learn, at the lowest λ of each of the labels.
+    """
     scores = pd.concat(view.rivals(view.winners(label)[0]) for label in labels)
     ids = scores.index[scores["final_mean"] < view.initial_error][:_MOST_CURVES]
     if ids.empty:
@@ -32,6 +35,7 @@ def rebounds(view: View, labels: list[str]) -> pd.DataFrame:
 
 
 def samples(view: View) -> list[SampleCurve]:
+    """Picks the best instance, the worst winner, and a slow, an unstable and a bouncing one."""
     best = view.best_winner()
     worst = max(view.winners(), key=lambda winner: winner.sweep_error)
     chosen = {"best": best.id, "worst winner": worst.id}
@@ -42,8 +46,8 @@ def samples(view: View) -> list[SampleCurve]:
         chosen["too slow"] = slow.index[-1]
     if len(wild := view.sensitivity(worst).query("unstable")):
         chosen["unstable"] = wild.index[0]
-    found = rebounds(view, view.labels)
-    sure_rise = (found["rise"] - 2 * found["noise"].fillna(0)) * found["levels_off"]
+    rebound = rebounds(view, view.labels)
+    sure_rise = (rebound["rise"] - 2 * rebound["noise"].fillna(0)) * rebound["levels_off"]
     if sure_rise.max() > 0.02 * view.initial_error:
         chosen["bounce"] = sure_rise.idxmax()
     roles: dict[int, str] = {}

@@ -1,4 +1,4 @@
-"""The tables under statistics/."""
+"""Works out the tables under statistics/ for one study."""
 
 from pathlib import Path
 
@@ -21,21 +21,21 @@ from offpolicy.store.view import View
 
 
 def write_statistics(view: View, draft: Path) -> None:
+    """Writes each of the tables in `draft`."""
     comparisons = [Comparisons(view, criterion) for criterion in CRITERIA]
     write_rows(draft, WinnerStatistics, winners(view))
-    write_rows(draft, Difference, [row for own in comparisons for row in own.differences])
-    write_rows(draft, Tier, [row for own in comparisons for row in own.tiers])
+    write_rows(
+        draft, Difference, [row for comparison in comparisons for row in comparison.differences]
+    )
+    write_rows(draft, Tier, [row for comparison in comparisons for row in comparison.tiers])
     write_rows(draft, Stability, [stability(view, label) for label in view.labels])
     write_rows(draft, SampleCurve, samples(view))
 
 
 def winners(view: View) -> list[WinnerStatistics]:
-    """A row for each row of `best`."""
+    """Returns the statistics of each row of `best`, in that table's order."""
     ids = [winner.id for winner in view.all_winners]
-    sweep, rerun = (
-        np.stack([view.run_scores(ids, criterion, again) for criterion in CRITERIA], axis=1)
-        for again in (False, True)
-    )
+    sweep, rerun = view.scores_by_criterion(ids), view.scores_by_criterion(ids, rerun=True)
     rivals = {criterion: tuning.rival_scores(view, criterion) for criterion in CRITERIA}
     return [
         _winner(view, winner, sweep[row], rerun[row], rivals[winner.criterion][winner.id])
@@ -46,9 +46,10 @@ def winners(view: View) -> list[WinnerStatistics]:
 def _winner(
     view: View, winner: Winner, sweep: Floats, rerun: Floats, rivals: Floats
 ) -> WinnerStatistics:
-    """`sweep` and `rerun` are criterion × run."""
+    """Returns one winner's statistics. `sweep` and `rerun` are its scores as criterion × run."""
     criterion = winner.criterion
-    row, both = CRITERIA.index(criterion), np.hstack([rerun, sweep]) if view.has_rerun else sweep
+    row = CRITERIA.index(criterion)
+    both = np.hstack([rerun, sweep]) if view.has_rerun else sweep
     heavy_tailed = inference.is_heavy_tailed(both, row, view.rerun_runs, view.initial_error)
     sweep, rerun = sweep[row], rerun[row]
     low, high = inference.mean_interval(rerun)
@@ -85,7 +86,7 @@ def _winner(
 
 
 class Comparisons:
-    """Paired differences and tiers: at each label's best λ, at its worst, and at each λ."""
+    """Works out differences and tiers at the best λ, at the worst, and at each value of λ."""
 
     def __init__(self, view: View, criterion: str) -> None:
         self.differences: list[Difference] = []
@@ -105,16 +106,17 @@ class Comparisons:
             self._compare("lambda", view.winners_at(lambda_, criterion), lambda_)
 
     def _compare(self, at: str, winners: list[Winner], lambda_: float = np.nan) -> Bools:
+        """Adds the differences and tiers of some winners, and returns which outrank which."""
         if len(winners) == 1:
             self._add_tiers(at, winners, np.ones(1, int), lambda_)
             return np.zeros((1, 1), bool)
         scores = np.array([self._scores[winner.id] for winner in winners])
-        found = pairs.compare(scores, np.array([winner.learned for winner in winners]))
-        for pair in found.pairs.to_dict("records"):
+        comparison = pairs.compare(scores, np.array([winner.learned for winner in winners]))
+        for pair in comparison.pairs.to_dict("records"):
             pair |= {side: winners[pair[side]].label for side in ("better", "worse")}
             self.differences.append(Difference(winners[0].criterion, at, lambda_, **pair))
-        self._add_tiers(at, winners, ranking.tiers(found.above), lambda_)
-        return found.above
+        self._add_tiers(at, winners, ranking.tiers(comparison.above), lambda_)
+        return comparison.above
 
     def _add_tiers(
         self, at: str, winners: list[Winner], tiers: Ints, lambda_: float = np.nan
@@ -124,6 +126,7 @@ class Comparisons:
 
 
 def stability(view: View, label: str) -> Stability:
+    """Returns how much of a label's sweep was unstable or diverged."""
     scores = view.scores_of(label)
     diverged_share = scores["diverged_runs"].mean() / view.runs
     return Stability(label, len(scores), scores["unstable"].mean(), diverged_share)

@@ -1,4 +1,4 @@
-"""How a winner was found: its good range of α, its grid's edges, and what choosing it gained."""
+"""Examines how a winner was tuned: its good range of α, its grid's edges and selection bias."""
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ _NATURAL_BOUNDS = {"beta": (0, 1), "eta": (0,), "reg": (0,), "n": (0, 1)}
 
 
 def good_alphas(curve: pd.DataFrame, criterion: str = "auc") -> Floats:
-    """The unbroken run of step sizes around the best, with an error within the margin of it."""
+    """Returns the unbroken range of step sizes whose error is within the margin of the best."""
     alpha, error = curve["alpha"].to_numpy(), curve[f"{criterion}_mean"].to_numpy()
     best = error.argmin()
     if not np.isfinite(error[best]) or np.isnan(alpha[best]):
@@ -26,8 +26,8 @@ def good_alphas(curve: pd.DataFrame, criterion: str = "auc") -> Floats:
 
 
 def edges(view: View, winner: Winner) -> list[str]:
-    """The parameters that the winner has at an end of their grid, where that made a difference."""
-    found = []
+    """Returns the parameters that the winner has at an end of their grid, where that mattered."""
+    names = []
     for name in winner.tuned:
         value = winner.parameters[name]
         if isinstance(value, str | bool) or value in _NATURAL_BOUNDS.get(name, ()):
@@ -37,12 +37,12 @@ def edges(view: View, winner: Winner) -> list[str]:
         errors = line[f"{winner.criterion}_mean"].to_numpy()
         end = {line.index[0]: errors[:2], line.index[-1]: errors[-2:]}.get(winner.id)
         if end is not None and not np.isclose(end[0], end[-1], rtol=1e-9, atol=0):
-            found.append(name)
-    return found
+            names.append(name)
+    return names
 
 
 def rival_scores(view: View, criterion: str) -> dict[int, Floats]:
-    """By winner, the instance × run scores of the strongest instances that it was chosen from."""
+    """Returns, by winner, the instance × run scores of the strongest that it was chosen from."""
     beaten_by = pd.concat(
         pd.Series(winner.id, view.rivals(winner).index)
         for winner in view.winners(criterion=criterion)
@@ -51,10 +51,10 @@ def rival_scores(view: View, criterion: str) -> dict[int, Floats]:
     for ids, scores in view.batches("runs", criterion):
         winners = beaten_by.loc[ids].to_numpy()
         for winner in np.unique(winners).tolist():
-            own = np.vstack([kept.get(winner, scores[:0]), scores[winners == winner]])
-            if len(own) > _RIVALS:
-                own = own[np.argsort(np.median(own, axis=1))[:_RIVALS]]
-            kept[winner] = own
+            rivals = np.vstack([kept.get(winner, scores[:0]), scores[winners == winner]])
+            if len(rivals) > _RIVALS:
+                rivals = rivals[np.argsort(np.median(rivals, axis=1))[:_RIVALS]]
+            kept[winner] = rivals
     return kept
 
 

@@ -1,1 +1,1 @@
-"""Figures, drawn from tables alone."""
+"""Draws figures from the stored tables alone."""

@@ -1,4 +1,4 @@
-"""The figures of a comparison across tasks."""
+"""Draws the figures of a comparison across tasks."""
 
 from collections import defaultdict
 from functools import partial
@@ -29,6 +29,7 @@ _NO_RANKING = "no label is on all tasks, or nothing learned"
 
 
 def _ratio_axis(ax: Axes, name: str, ratios: list[float]) -> Scale:
+    """Gives the axes a logarithmic scale that holds the ratios and 1, and returns that scale."""
     highest = min(np.nanmax([1, *ratios]), _HIGHEST_RATIO)
     scale = Scale(name, max(1.15 * highest, 1.3), min(np.nanmin([1, *ratios]), 1) / 1.08, log=True)
     plots.apply_scale(ax, scale)
@@ -48,11 +49,14 @@ def _dot(failures: int) -> Style:
     return _UNSTABLE if failures else _DOT
 
 
-def _categories(labels: int) -> tuple[float, float]:
+def _panel_inches(labels: int) -> tuple[float, float]:
+    """Returns the size in inches of a panel with a column for each of so many labels."""
     return 1.5 + 0.5 * labels, 3.6
 
 
 def aggregate(view: StyledComparison) -> Drawing:
+    """Draws each ranked label's overall error, with its intervals."""
+
     def draw(ax: Axes) -> None:
         ends = [end for row in view.ranking for end in (row.relative, row.runs_high, row.high)]
         scale = _ratio_axis(ax, "error ÷ each task's lowest", ends)
@@ -77,11 +81,12 @@ def aggregate(view: StyledComparison) -> Drawing:
         "tasks, with 95% intervals. It is tuned for each task.",
         [Panel("", draw)],
         {name: look | {"color": BLACK} for name, look in marks.items()},
-        panel_inches=_categories(len(view.ranking)),
+        panel_inches=_panel_inches(len(view.ranking)),
     )
 
 
 def comparison(view: StyledComparison) -> Drawing:
+    """Draws each label's relative error, with a panel for each task or, for many, a dot."""
     table, labels = view.table.copy(), view.labels
     # Beside an error of 0 the ratio is infinite, and yet nothing diverged.
     table.loc[np.isfinite(table["error"]), "relative"] = table["relative"].clip(upper=1e300)
@@ -105,7 +110,9 @@ def comparison(view: StyledComparison) -> Drawing:
     by_study = dict(list(table.groupby("study", sort=False)))
     if len(by_study) > _MOST_PANELS:
         panels = [Panel("", all_tasks)]
-        return Drawing(f"{caption} A dot is a task.", panels, panel_inches=_categories(len(labels)))
+        return Drawing(
+            f"{caption} A dot is a task.", panels, panel_inches=_panel_inches(len(labels))
+        )
     studies = [task.study for task in view.tasks] or list(by_study)
     return Drawing(
         f"{caption} Bars are one standard error.",
@@ -117,6 +124,8 @@ def comparison(view: StyledComparison) -> Drawing:
 
 
 def families(view: StyledComparison) -> Drawing:
+    """Draws error against the parameter that varies, with a panel for each family of tasks."""
+
     def draw(members: list[FamilyMember], ax: Axes) -> None:
         texts = pd.Series({member.study: member.value for member in members})
         places, categories = pd.to_numeric(texts, errors="coerce"), list(texts.unique())
@@ -127,8 +136,8 @@ def families(view: StyledComparison) -> Drawing:
         measure = rows["measure"].iloc[0]
         shown = rows if rows["unstable"].all() else rows[~rows["unstable"]]
         scale = fitted(f"mean {title_of(measure)}", shown["error"])
-        for label, own in rows.groupby("label", sort=False):
-            by_place = own.groupby("place")
+        for label, label_rows in rows.groupby("label", sort=False):
+            by_place = label_rows.groupby("place")
             error, stderr = by_place["error"].median(), by_place["stderr"].first()
             bars = stderr.where(by_place.size() == 1).to_numpy()
             look = view.styles[label] | {"marker": "o", "markersize": 3}
@@ -145,11 +154,14 @@ def families(view: StyledComparison) -> Drawing:
         groups[member.family, member.parameter].append(member)
     shown = spread(list(groups.values()), _MOST_PANELS)
     studies = {member.study for member in view.members}
-    return Drawing(
+    caption = (
         "Error against a parameter of the task, with each algorithm tuned at each value. Bars are "
         "one standard error. Tasks that differ only in their seed show as their median."
-        + f" These are {len(shown)} of {len(groups)} families."
-        * (len(shown) < len(groups)),
+    )
+    if len(shown) < len(groups):
+        caption += f" These are {len(shown)} of {len(groups)} families."
+    return Drawing(
+        caption,
         [Panel(members[0].family, partial(draw, members)) for members in shown],
         view.label_legend(list(view.table["label"][view.table["study"].isin(studies)].unique())),
         columns=3,
@@ -158,14 +170,16 @@ def families(view: StyledComparison) -> Drawing:
 
 
 def improvement(view: StyledComparison) -> Drawing:
+    """Draws a matrix of the chance that a run of one label beats a run of another."""
     labels = view.ordered_labels
     chances = np.full((len(labels), len(labels)), np.nan)
     for (label, other), pair in view.pairs.items():
         chances[labels.index(label), labels.index(other)] = pair.probability
+    numbered = view.pairs if len(labels) <= _MOST_NUMBERED else {}
 
     def draw(ax: Axes) -> None:
         ax.imshow(chances, cmap="RdBu", vmin=-0.25, vmax=1.25, aspect="auto")
-        for (label, other), pair in view.pairs.items() if len(labels) <= _MOST_NUMBERED else ():
+        for (label, other), pair in numbered.items():
             is_shown = pair.probability_low > 0.5 or pair.probability_high < 0.5
             text = f"{100 * pair.probability:.0f}"
             place = labels.index(other), labels.index(label)
@@ -186,6 +200,7 @@ def improvement(view: StyledComparison) -> Drawing:
 
 
 def profiles(view: StyledComparison) -> Drawing:
+    """Draws each ranked label's performance profile."""
     labels = [row.label for row in view.ranking]
 
     def draw(ax: Axes) -> None:
@@ -215,6 +230,7 @@ def profiles(view: StyledComparison) -> Drawing:
 
 
 def one_setting(view: StyledComparison) -> Drawing:
+    """Draws each label's overall error when tuned for each task, and with one setting."""
     rows = view.scored_settings
     tuned = {row.label: row for row in view.ranking}
     square: Style = {"marker": "s"}
@@ -224,10 +240,10 @@ def one_setting(view: StyledComparison) -> Drawing:
         scale = _ratio_axis(ax, "error ÷ each task's lowest", ends)
         for x, row in enumerate(rows):
             colour: Style = {"color": view.colour(row.label)}
-            own = tuned[row.label]
-            ax.plot([x - 0.15, x + 0.15], [own.relative, row.relative], lw=0.7, **colour)
+            per_task = tuned[row.label]
+            ax.plot([x - 0.15, x + 0.15], [per_task.relative, row.relative], lw=0.7, **colour)
             ax.plot([x + 0.15] * 2, [row.runs_low, row.runs_high], **_OVER_RUNS | colour)
-            _point(ax, scale, x - 0.15, own.relative, **_dot(own.failures) | colour)
+            _point(ax, scale, x - 0.15, per_task.relative, **_dot(per_task.failures) | colour)
             _point(ax, scale, x + 0.15, row.relative, **_dot(row.failures) | square | colour)
         plots.name_categories(ax, view.names([row.label for row in rows]))
         if not rows:
@@ -241,5 +257,5 @@ def one_setting(view: StyledComparison) -> Drawing:
         "scored on the rerun's, with a 95% interval over runs.",
         [Panel("", draw)],
         {name: look | {"color": BLACK} for name, look in marks.items()},
-        panel_inches=_categories(len(rows)),
+        panel_inches=_panel_inches(len(rows)),
     )

@@ -14,7 +14,7 @@ font_manager.fontManager.addfont(FILE)
 
 
 def fonts_for(texts: Iterable[str]) -> tuple[str, ...]:
-    """The usual font and the fallbacks that the texts need. Warns of letters that none has."""
+    """Returns the usual font and the fallbacks that the texts need. Warns of letters in none."""
     texts = list(texts)
     missing = {letter for text in texts for letter in text if letter.isprintable()}
     # Matplotlib's Last Resort font has every letter, as a box.

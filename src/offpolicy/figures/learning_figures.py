@@ -1,4 +1,4 @@
-"""Figures of error against time."""
+"""Draws the figures of error against time."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -26,17 +26,17 @@ _START = 0.08
 def curves_of(
     view: StyledView, ids: list[int], looks: list[Style], rerun: bool = False
 ) -> list[plots.Curve]:
-    """Learning curves, which start from the error at step 0."""
-    found = view.curves(ids, rerun)
-    step = np.append(0, found.step)
+    """Returns the instances' learning curves, each starting from the error at step 0."""
+    stored = view.curves(ids, rerun)
+    step = np.append(0, stored.step)
     return [
         plots.Curve(step, np.append(view.initial_error, mean), np.append(0, stderr), look)
-        for mean, stderr, look in zip(found.mean, found.stderr, looks, strict=True)
+        for mean, stderr, look in zip(stored.mean, stored.stderr, looks, strict=True)
     ]
 
 
 def zoomed_scale(view: StyledView, curves: Sequence[plots.Curve], start: float = _START) -> Scale:
-    """Holds the later part of the curves that end below their start, or of all if none does."""
+    """Returns a scale for the later part of the curves that fall, or of all if none does."""
     learning = [curve for curve in curves if curve.mean[-1] <= curve.mean[0]]
     errors = np.concatenate([c.mean[int(start * len(c.mean)) :] for c in learning or curves])
     if learning:
@@ -50,12 +50,14 @@ def zoomed_scale(view: StyledView, curves: Sequence[plots.Curve], start: float =
 def _reruns(
     view: StyledView, caption: str, panels: dict[str, list[Winner]], inches: tuple[float, float]
 ) -> Drawing:
-    """Panels on one scale, with a tick at the right for each fixed point."""
+    """Draws the winners' reruns in panels on one scale, with a tick for each fixed point."""
     curves = {
-        title: curves_of(view, [w.id for w in own], [view.styles[w.label] for w in own], rerun=True)
-        for title, own in panels.items()
+        title: curves_of(
+            view, [w.id for w in group], [view.styles[w.label] for w in group], rerun=True
+        )
+        for title, group in panels.items()
     }
-    scale = zoomed_scale(view, [curve for own in curves.values() for curve in own])
+    scale = zoomed_scale(view, [curve for group in curves.values() for curve in group])
     limits = view.exact("fixed_point_error", rerun=True)
     limits = limits[limits.between(scale.floor, scale.ceiling)]
 
@@ -68,7 +70,7 @@ def _reruns(
                 ax.plot(view.schedule.length, limits[winner.id], clip_on=False, **look)
 
     legend = view.label_legend(view.labels) | view.reference_legend(scale, rerun=True)
-    if any(winner.id in limits.index for own in panels.values() for winner in own):
+    if any(winner.id in limits.index for group in panels.values() for winner in group):
         legend["fixed point"] = _LIMIT
     if scale.ceiling < view.initial_error:
         caption += f" The curves start above the scale, from {format_error(view.initial_error)}."
@@ -77,12 +79,13 @@ def _reruns(
 
 
 def learning_curves(view: StyledView) -> Drawing:
+    """Draws the learning curve of each label's best setting."""
     caption = f"Each algorithm's best setting, {view.scored_on}."
     return _reruns(view, caption, {"": view.best_winners()}, (7.5, 4.4))
 
 
 def other_measure(view: StyledView) -> Drawing:
-    """A panel for each measure that did not select."""
+    """Draws the best settings' learning curves in each measure that did not select them."""
     others = [StyledView(view.folder, other) for other in view.measures if other != view.measure]
     inches = (7.5, 3.9) if len(others) == 1 else (4.4, 3.2)
     figures = [_reruns(other, "", {"": view.best_winners()}, inches) for other in others]
@@ -96,11 +99,12 @@ def other_measure(view: StyledView) -> Drawing:
     )
 
 
-def _at(view: StyledView, lambdas: Sequence[float]) -> dict[str, list[Winner]]:
+def _panels_at(view: StyledView, lambdas: Sequence[float]) -> dict[str, list[Winner]]:
     return {f"λ = {value:g}": view.winners_beside(value) for value in lambdas}
 
 
 def curves_by_lambda(view: StyledView) -> Drawing:
+    """Draws the winners' learning curves at up to four values of λ."""
     lambdas = view.lambdas
     if len(lambdas) > len(_ROUND_LAMBDAS):
         # The nearest to each round value, and no value twice.
@@ -108,19 +112,22 @@ def curves_by_lambda(view: StyledView) -> Drawing:
         for wanted in _ROUND_LAMBDAS:
             lambdas.append(left.pop(np.abs(np.subtract(left, wanted)).argmin()))
     caption = f"The best settings at several values of λ, {view.scored_on}."
-    return _reruns(view, caption, _at(view, sorted(lambdas)), (2.8, 3.2))
+    return _reruns(view, caption, _panels_at(view, sorted(lambdas)), (2.8, 3.2))
 
 
 def bootstrapping(view: StyledView) -> Drawing:
+    """Draws the winners' learning curves at the lowest λ, and at a high one."""
     lowest, *others = view.lambdas
     little = 0.9 if 0.9 in others else others[-1]
     caption = "The best settings with the most bootstrapping (left) and with little (right), "
     caption += f"{view.scored_on}."
-    return _reruns(view, caption, _at(view, [lowest, little]), (4.4, 3.4))
+    return _reruns(view, caption, _panels_at(view, [lowest, little]), (4.4, 3.4))
 
 
 def sample_curves(view: StyledView) -> Drawing:
-    samples, legend = read_rows(view.folder, SampleCurve), {}
+    """Draws the curves that the analysis picked to show the range of what can happen."""
+    samples = read_rows(view.folder, SampleCurve)
+    legend = {}
     for sample in samples:
         instance = view.instance(sample.instance)
         role = {"worst winner": "worst after tuning"}.get(sample.role, sample.role)

@@ -1,4 +1,4 @@
-"""Error against α at a label's lowest λ, with a line for each value of another parameter."""
+"""Draws error against α at a label's lowest λ, with a line for each value of a parameter."""
 
 from functools import partial
 
@@ -17,6 +17,7 @@ Looks = dict[Value, Style]
 
 
 def looks_of(view: StyledView, labels: list[str], name: str, most: int = 8) -> Looks:
+    """Returns a colour for each of up to `most` values that the labels try for a parameter."""
     values = {value for label in labels for value in view.outline.labels[label].at_lowest[name]}
     return {value: {"color": c} for value, c in shades(spread(sorted(values), most)).items()}
 
@@ -26,6 +27,7 @@ def legend_of(name: str, looks: Looks) -> dict[str, Style]:
 
 
 def title_of(view: StyledView, label: str) -> str:
+    """Returns a panel's title: the label's name, and its lowest λ if it has λ."""
     winner = view.winners(label)[0]
     return ", ".join(
         filter(None, [view.name(label), format_setting(winner.without(*winner.tuned))])
@@ -35,13 +37,18 @@ def title_of(view: StyledView, label: str) -> str:
 def lines_of(
     view: StyledView, label: str, name: str, looks: Looks, **fixed: Value
 ) -> list[plots.Line]:
-    """Parameters that are not `fixed` have the winner's values."""
+    """Returns a line of error against α for each of the parameter's values in `looks`.
+
+    Other parameters have the values in `fixed`, or else those of the winner at the lowest λ.
+    """
     others = view.winners(label)[0].without("alpha") | fixed
     lines = (plots.Line(view.scores_of(label, others | {name: v}), looks[v]) for v in looks)
     return [line for line in lines if len(line.scores)]
 
 
 def own_parameters(view: StyledView) -> Drawing:
+    """Draws a panel for each swept parameter that has no standard meaning."""
+
     def draw(label: str, name: str, ax: Axes) -> None:
         looks = looks_of(view, [label], name, most=5)
         view.sensitivity_panel("", lines_of(view, label, name, looks)).draw(ax)

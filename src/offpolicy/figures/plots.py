@@ -1,4 +1,4 @@
-"""The few general plots that all figures are made of. None drops a point that is off the scale."""
+"""Draws the few general plots that all figures are made of. None drops a point off the scale."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -26,13 +26,15 @@ _BREAK = np.full((3, 1), np.nan)
 
 
 class Line(NamedTuple):
-    """Some rows of `View.scores`, and how to draw them."""
+    """Holds some rows of `View.scores`, and how to draw them."""
 
     scores: pd.DataFrame
     look: Style
 
 
 class Curve(NamedTuple):
+    """Holds one learning curve, and how to draw it."""
+
     step: Floats
     mean: Floats
     stderr: Floats
@@ -40,6 +42,7 @@ class Curve(NamedTuple):
 
 
 def apply_scale(ax: Axes, scale: Scale) -> None:
+    """Sets the range, ticks and name of the y axis."""
     if scale.log:
         ax.set_yscale("log")
         if scale.ceiling < 300 * scale.floor:
@@ -53,11 +56,12 @@ def apply_scale(ax: Axes, scale: Scale) -> None:
 
 
 def note(ax: Axes, text: str) -> None:
-    """Says why a panel has little in it."""
+    """Writes in a panel why it has little to show."""
     ax.text(0.5, 0.6, text, transform=ax.transAxes, ha="center", fontsize=8.5, color="#555555")
 
 
 def mark_outliers(ax: Axes, scale: Scale, x: Array, y: Floats, colour: object) -> None:
+    """Marks at the top of the panel each point that is above the scale, or diverged."""
     for where, look in ((np.isfinite(y) & (y > scale.ceiling), OFF_SCALE), (np.isinf(y), DIVERGED)):
         if where.any():
             top = np.full(where.sum(), scale.ceiling)
@@ -67,7 +71,7 @@ def mark_outliers(ax: Axes, scale: Scale, x: Array, y: Floats, colour: object) -
 def errors_against(
     ax: Axes, scale: Scale, x: Floats, mean: Floats, stderr: Floats, **look: Any
 ) -> None:
-    """A line through points with bars of one standard error. It breaks where the mean is NaN."""
+    """Draws a line through points with bars of one standard error. It breaks at a NaN."""
     shown = np.clip(mean, scale.floor, scale.ceiling)
     # The line rises to the ceiling, and does not run along it.
     above = np.pad(~(mean <= scale.ceiling), 1, constant_values=True)
@@ -84,6 +88,7 @@ def errors_against(
 
 
 def _points(scores: pd.DataFrame, ends: Floats) -> Floats:
+    """Returns α, mean and standard error as rows. With no α, the mean is put at both `ends`."""
     x, mean, stderr = (scores[name].to_numpy() for name in ("alpha", "auc_mean", "auc_stderr"))
     if np.isnan(x).all():
         x, mean, stderr = ends, mean.repeat(2), stderr.repeat(2)
@@ -91,7 +96,7 @@ def _points(scores: pd.DataFrame, ends: Floats) -> Floats:
 
 
 def sensitivity(ax: Axes, scale: Scale, lines: Sequence[Line], alpha_name: str) -> None:
-    """Mean error against α. An algorithm without α is level across the panel."""
+    """Draws mean error against α. An algorithm without α is level across the panel."""
     ax.set_xscale("log", base=2)
     alphas = np.concatenate([[], *(line.scores["alpha"].to_numpy() for line in lines)])
     exponents = np.log2(alphas[alphas > 0])
@@ -112,7 +117,7 @@ def sensitivity(ax: Axes, scale: Scale, lines: Sequence[Line], alpha_name: str) 
 
 
 def learning(ax: Axes, scale: Scale, schedule: Schedule, curves: Sequence[Curve]) -> None:
-    """Error against time, with a band of one standard error."""
+    """Draws error against time, with a band of one standard error."""
     for step, mean, stderr, look in curves:
         inside = mean <= scale.ceiling
         line = np.clip(mean, scale.floor, 100 * scale.ceiling)
@@ -134,7 +139,7 @@ def learning(ax: Axes, scale: Scale, schedule: Schedule, curves: Sequence[Curve]
 
 
 def dots(ax: Axes, scale: Scale, position: float, errors: Floats, colour: object) -> None:
-    """A column of dots. A few marks on the ceiling stand for those that are above it."""
+    """Draws a column of dots. A few marks on the ceiling stand for the errors above it."""
     errors = np.sort(errors)[::-1][:: -(-len(errors) // _MOST_DOTS)]
     x = position + np.random.default_rng(0).uniform(-0.33, 0.33, len(errors))
     inside = errors <= scale.ceiling
@@ -147,12 +152,13 @@ def dots(ax: Axes, scale: Scale, position: float, errors: Floats, colour: object
 
 
 def head_category(ax: Axes, position: float, text: str, align: str = "center") -> None:
-    """A few words above the panel."""
+    """Writes a few words above the panel, at one position on the x axis."""
     where = ax.get_xaxis_transform()
     ax.annotate(text, (position, 1), (0, 5), where, "offset points", ha=align, fontsize=8)
 
 
 def name_categories(ax: Axes, names: list[str]) -> None:
+    """Puts the names along the x axis, at 0, 1, 2 and so on."""
     ax.set_xlim(-0.6, len(names) - 0.4)
     ax.set_xticks(
         range(len(names)), names, rotation=40, ha="right", rotation_mode="anchor", parse_math=False
@@ -162,6 +168,7 @@ def name_categories(ax: Axes, names: list[str]) -> None:
 def values(
     ax: Axes, states: Array, true: Floats, estimates: Sequence[tuple[Floats, Style]]
 ) -> None:
+    """Draws estimates of each state's value, with the true values on top."""
     for estimate, look in estimates:
         ax.plot(states, np.where(np.isfinite(estimate), estimate, np.nan), **look)
     ax.plot(states, true, **TRUE_VALUES)

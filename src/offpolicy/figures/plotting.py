@@ -11,20 +11,21 @@ from offpolicy.figures.drawing import Drawing
 
 
 def plot(
-    figure: Drawing, name: str, axes: Axes | Sequence[Axes] | None, panel: int | None
+    drawing: Drawing, name: str, axes: Axes | Sequence[Axes] | None, panel: int | None
 ) -> Figure:
-    count = len(figure.panels)
+    """Draws all panels or one, on `axes` or else on a new page, and returns the page."""
+    count = len(drawing.panels)
     if panel is not None:
         if not 0 <= panel < count:
             raise InputError(f"'{name}' has no panel {panel}. Give one from 0 to {count - 1}.")
-        figure = figure.only(panel)
+        drawing = drawing.only(panel)
     if axes is None:
         from matplotlib import pyplot
 
-        return figure.page(pyplot.figure())
+        return drawing.page(pyplot.figure())
     flat = list(np.ravel(np.array(axes, object)))
-    if len(flat) < len(figure.panels):
+    if len(flat) < len(drawing.panels):
         raise InputError(f"'{name}' has {count} panels. Give as many axes, or choose a `panel`.")
-    figure.draw(flat)
-    figure.add_legend(flat[len(figure.panels) - 1], flat, fontsize="small")
+    drawing.draw(flat)
+    drawing.add_legend(flat[len(drawing.panels) - 1], flat, fontsize="small")
     return flat[0].figure.figure  # The whole page, even for axes in a subfigure.

@@ -1,10 +1,11 @@
-"""Figures that compare the winners, and explain their errors."""
+"""Draws the figures that compare the winners, and explain their errors."""
 
 from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from offpolicy.common.arrays import Floats
 from offpolicy.figures import plots
 from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.scales import Scale, fitted
@@ -17,6 +18,7 @@ _AT_WORST: Style = _AT_BEST | {"markerfacecolor": "white"}
 _UNSTABLE: Style = {"marker": "s", "linestyle": "none", "markersize": 5, "markerfacecolor": "none"}
 _MEAN: Style = {"marker": "D", "linestyle": "none", "markersize": 4, "color": BLACK}
 _MEDIAN: Style = {"color": BLACK, "linewidth": 1.2}
+_OVER_THE_AXIS: Style = {"clip_on": False, "in_layout": False, "zorder": 3}
 # Relative to the error at step 0: a fixed point's error below this is rounding.
 _ZERO = 1e-9
 # A run this many times worse than not learning is off the scale.
@@ -24,13 +26,14 @@ _WORST_RUN = 100
 
 
 def _scale(view: StyledView, winners: list[Winner], *more: float) -> Scale:
-    """Holds the winners that learned, or all if none did."""
+    """Returns a scale for `more` and the winners that learned, or all winners if none did."""
     shown = [winner for winner in winners if winner.learned] or winners
     start = [] if all(winner.learned for winner in winners) else [view.initial_error]
     return fitted(view.scale.name, [*(winner.error for winner in shown), *start, *more])
 
 
 def ranking(view: StyledView) -> Drawing:
+    """Draws each label's error with its interval, grouped by tier."""
     best = {winner.label: winner for winner in view.best_winners()}
     series = {"at its best setting": (best, _AT_BEST)}
     if view.worst_cases_comparable:
@@ -45,13 +48,19 @@ def ranking(view: StyledView) -> Drawing:
         for position, row in enumerate(view.ranking):
             colour = view.colour(row.label)
             for side, (by_label, look) in enumerate(series.values()):
-                found = view.statistics(by_label[row.label])
+                statistics = view.statistics(by_label[row.label])
                 x = position + 0.24 * (side - (len(series) - 1) / 2)
-                plots.mark_outliers(ax, scale, np.array([x]), np.array([found.mean]), colour)
-                if found.mean <= scale.ceiling:
-                    dashes = ":" if found.heavy_tailed else "-"
-                    ax.plot([x, x], [found.low, found.high], dashes, color=colour, linewidth=1.2)
-                    ax.plot(x, max(found.mean, scale.floor), color=colour, **look)
+                plots.mark_outliers(ax, scale, np.array([x]), np.array([statistics.mean]), colour)
+                if statistics.mean <= scale.ceiling:
+                    dashes = ":" if statistics.heavy_tailed else "-"
+                    ax.plot(
+                        [x, x],
+                        [statistics.low, statistics.high],
+                        dashes,
+                        color=colour,
+                        linewidth=1.2,
+                    )
+                    ax.plot(x, max(statistics.mean, scale.floor), color=colour, **look)
             tier = f"tier {row.tier}" if best[row.label].learned else "no tier"
             if tier != previous:
                 plots.head_category(ax, position - 0.45, tier, "left")
@@ -74,6 +83,7 @@ def ranking(view: StyledView) -> Drawing:
 
 
 def distribution(view: StyledView) -> Drawing:
+    """Draws every run of each label's best setting, with their mean and median."""
     winners = sorted(view.best_winners(), key=lambda winner: winner.error)
     runs = view.run_scores([winner.id for winner in winners], rerun=True)
     scale = _scale(view, winners, runs.min(), min(runs.max(), _WORST_RUN * view.initial_error))
@@ -88,8 +98,7 @@ def distribution(view: StyledView) -> Drawing:
 
     return Drawing(
         f"Each dot is one run of an algorithm's best setting, {view.scored_on}. "
-        "A mean far above the "
-        "median comes from a few bad runs.",
+        "A mean far above the median comes from a few bad runs.",
         [Panel("", draw)],
         {"mean": _MEAN, "median": _MEDIAN},
         panel_inches=(1.5 + 0.55 * len(winners), 3.9),
@@ -97,6 +106,7 @@ def distribution(view: StyledView) -> Drawing:
 
 
 def fixed_points(view: StyledView) -> Drawing:
+    """Draws each fixed point's error against λ, beside the error at the end of the rerun."""
     exact = view.table("rerun/exact")
     unstable = set(exact["instance"][exact["stable"].isin([False])])
     winners = view.winners(criterion="final")
@@ -106,39 +116,44 @@ def fixed_points(view: StyledView) -> Drawing:
     # A little room below 0, so that a line at 0 shows.
     scale = replace(scale, name=view.measure_name, floor=scale.floor or -0.04 * scale.ceiling)
 
-    def draw(ax: Axes, solved: bool) -> None:
-        for label in view.labels:
-            own = view.winners(label, "final")
-            x = np.array([winner.lambda_ for winner in own], float)
-            mean = np.array([winner.error for winner in own])
-            stderr = np.array([winner.rerun.stderr["final"] for winner in own])
-            if solved:
-                mean, stderr = limits[[w.id for w in own]].to_numpy(), np.full(len(own), np.nan)
-                repels = [winner.id in unstable for winner in own]
-                y = np.maximum(mean[repels], scale.floor)
-                ax.plot(x[repels], y, color=view.colour(label), **_UNSTABLE)
-            if np.isnan(x[0]):
-                x, mean, stderr = np.array([0.0, 1.0]), mean.repeat(2), stderr.repeat(2)
-            on_the_floor: Style = (
-                {"clip_on": False, "in_layout": False, "zorder": 3} if solved else {}
-            )
-            plots.errors_against(ax, scale, x, mean, stderr, **view.styles[label] | on_the_floor)
-        if solved and above_zero.empty:
-            none_known = limits.isna().all()
-            plots.note(ax, "none is known" if none_known else "every fixed point has an error of 0")
+    def draw_line(ax: Axes, label: str, mean: Floats, stderr: Floats, **look: object) -> None:
+        x = np.array([winner.lambda_ for winner in view.winners(label, "final")], float)
+        if np.isnan(x[0]):  # A label with no λ is level across the panel.
+            x, mean, stderr = np.array([0.0, 1.0]), mean.repeat(2), stderr.repeat(2)
+        plots.errors_against(ax, scale, x, mean, stderr, **view.styles[label] | look)
+
+    def draw_frame(ax: Axes) -> None:
         view.draw_references(ax, scale, rerun=True)
         ax.set(xlim=(-0.03, 1.03), xlabel="λ or ζ")
         plots.apply_scale(ax, scale)
+
+    def draw_solved(ax: Axes) -> None:
+        for label in view.labels:
+            by_lambda = view.winners(label, "final")
+            errors = limits[[winner.id for winner in by_lambda]].to_numpy()
+            repels = [winner.id in unstable for winner in by_lambda]
+            x = np.array([winner.lambda_ for winner in by_lambda], float)[repels]
+            y = np.maximum(errors[repels], scale.floor)
+            ax.plot(x, y, color=view.colour(label), **_UNSTABLE)
+            draw_line(ax, label, errors, np.full(len(errors), np.nan), **_OVER_THE_AXIS)
+        if above_zero.empty:
+            none_known = limits.isna().all()
+            plots.note(ax, "none is known" if none_known else "every fixed point has an error of 0")
+        draw_frame(ax)
+
+    def draw_final(ax: Axes) -> None:
+        for label in view.labels:
+            by_lambda = view.winners(label, "final")
+            errors = np.array([winner.error for winner in by_lambda])
+            draw_line(ax, label, errors, np.array([w.rerun.stderr["final"] for w in by_lambda]))
+        draw_frame(ax)
 
     marks = {"unstable in some run": _UNSTABLE | {"color": BLACK}} if unstable else {}
     return Drawing(
         "Bias, and the rest. Left: the error of each fixed point, solved from the MDP. Right: the "
         "best settings' final error. What it adds is slow learning or noise. It can be lower where "
         "learning stops short of the fixed point, or a large step size moves it.",
-        [
-            Panel("fixed point", lambda ax: draw(ax, True)),
-            Panel("end of the rerun", lambda ax: draw(ax, False)),
-        ],
+        [Panel("fixed point", draw_solved), Panel("end of the rerun", draw_final)],
         view.label_legend(view.labels) | view.reference_legend(scale, rerun=True) | marks,
         panel_inches=(4.4, 3.4),
     )

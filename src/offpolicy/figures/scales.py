@@ -17,7 +17,7 @@ _HIGHEST = 1e200
 
 @dataclass(frozen=True)
 class Scale:
-    """Whatever is above `ceiling` is marked on it."""
+    """Describes an axis of errors. A point above `ceiling` is marked on the ceiling."""
 
     name: str
     ceiling: float
@@ -26,7 +26,7 @@ class Scale:
 
 
 def fitted(name: str, errors: Iterable[float], from_zero: bool = True) -> Scale:
-    """Holds all of the errors that are finite.
+    """Returns a scale that holds all of the errors that are finite.
 
     >>> fitted("", [0.1, 0.7]).log, fitted("", [0.001, 0.7, np.inf]).log
     (False, True)
@@ -45,7 +45,7 @@ def fitted(name: str, errors: Iterable[float], from_zero: bool = True) -> Scale:
 
 
 def sweep_scale(best: Best) -> Scale:
-    """From the lowest error up to that of not learning, and beyond if a label is all above."""
+    """Returns a scale that holds each label's best error in the sweep, and that of not learning."""
     errors = [winner.sweep_error for winner in best.best_winners()]
     if min(errors) <= best.initial_error:
         # One label's blow-up must not flatten the rest.
@@ -54,7 +54,7 @@ def sweep_scale(best: Best) -> Scale:
 
 
 def alpha_name(algorithms: Iterable[str]) -> str:
-    """What α is to these algorithms.
+    """Returns the name of α for these algorithms, for an axis.
 
     >>> alpha_name(["td", "mine"]), alpha_name(["td", "lstd"])
     ('step size α', 'step size or inverse ridge α')

@@ -1,4 +1,4 @@
-"""Figures of what tuning costs, and of how much it flatters."""
+"""Draws the figures of what tuning costs, and of how much it flatters."""
 
 import numpy as np
 from matplotlib import ticker
@@ -18,7 +18,7 @@ _LUCK: Style = _SELECTION | {"color": "#999999", "markerfacecolor": "none"}
 
 
 def expected_best(errors: Floats, tries: Ints) -> Floats:
-    """The mean of the lowest error among so many, drawn at random without replacement.
+    """Returns the expected lowest error among each number of tries, drawn without replacement.
 
     >>> expected_best(np.array([3.0, 1, 2]), np.array([1, 2, 3])).round(3).tolist()
     [2.0, 1.333, 1.0]
@@ -33,6 +33,7 @@ def expected_best(errors: Floats, tries: Ints) -> Floats:
 
 
 def tuning_budget(view: StyledView) -> Drawing:
+    """Draws the lowest error to expect, against the number of settings tried at random."""
     lines = {}
     for label in view.labels:
         scores = view.scores_of(label)
@@ -65,10 +66,13 @@ def tuning_budget(view: StyledView) -> Drawing:
 
 
 def rerun(view: StyledView, example: str | None = None) -> Drawing:
-    """The example is a label: by default, the one with the most settings to choose from."""
-    label = example or view.scores["label"].value_counts(sort=False).idxmax()
-    winner = view.winners(label, "final")[0]
-    looks = {"sweep": {"color": GREY}, "rerun": view.styles[label]}
+    """Draws one winner's sweep beside its rerun, and every winner's change between the two.
+
+    `example` is the label of the one winner. By default, it is the label with the most settings.
+    """
+    example_label = example or view.scores["label"].value_counts(sort=False).idxmax()
+    winner = view.winners(example_label, "final")[0]
+    looks = {"sweep": {"color": GREY}, "rerun": view.styles[example_label]}
 
     def curves(ax: Axes) -> None:
         both = curves_of(view, [winner.id], [looks["sweep"]])
@@ -79,8 +83,8 @@ def rerun(view: StyledView, example: str | None = None) -> Drawing:
         rows = read_rows(view.folder, WinnerStatistics, criterion="auc")
         selection = {row.instance: row.selection_bias for row in rows}
         ax.axhline(0, color=GREY, linewidth=0.7)
-        for position, own in enumerate(view.labels):
-            shown = [w for w in view.winners(own) if w.learned and 0 < w.sweep_error < np.inf]
+        for position, label in enumerate(view.labels):
+            shown = [w for w in view.winners(label) if w.learned and 0 < w.sweep_error < np.inf]
             sweep = np.array([w.sweep_error for w in shown])
             change = np.array([w.error for w in shown]) - sweep
             bias = np.array([selection.get(w.id, np.nan) for w in shown])
@@ -89,7 +93,7 @@ def rerun(view: StyledView, example: str | None = None) -> Drawing:
             ax.plot(x, bias / sweep, **_SELECTION)
         if not any(winner.learned for winner in view.winners()):
             plots.note(ax, "no setting did better than not learning")
-        plots.name_categories(ax, [shortened(view.title(own), 20) for own in view.labels])
+        plots.name_categories(ax, [shortened(view.title(label), 20) for label in view.labels])
         ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
         ax.set_ylabel("rerun − sweep")
 
@@ -100,7 +104,7 @@ def rerun(view: StyledView, example: str | None = None) -> Drawing:
         "sweep's runs gained. The rest is luck: all settings share their runs, so it moves them "
         "together, either way.",
         [
-            Panel(f"{view.name(label)}: {winner.setting}", curves),
+            Panel(f"{view.name(example_label)}: {winner.setting}", curves),
             Panel("selection and luck", changes),
         ],
         looks | {"selection bias": _SELECTION, "luck of the runs": _LUCK},

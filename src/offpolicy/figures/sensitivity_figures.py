@@ -1,4 +1,4 @@
-"""Figures of the whole sweep: error against α, and every instance as a dot."""
+"""Draws the figures of the whole sweep: error against α, and every instance as a dot."""
 
 from functools import partial
 
@@ -24,6 +24,7 @@ _WATERFALL = "Each dot is an instance. The percentage is of unstable ones: worse
 
 
 def _lambda_style(value: float | None) -> tuple[str, Style]:
+    """Returns the legend's name and the look for a line at this λ."""
     if value is None:
         return "no λ", {"color": BLACK}
     if value in (0, 1):
@@ -32,11 +33,13 @@ def _lambda_style(value: float | None) -> tuple[str, Style]:
 
 
 def _family(algorithm: str) -> str:
+    """Returns the heading under which an algorithm's panel is grouped."""
     family = CATALOGUE[algorithm].family if algorithm in CATALOGUE else "own rules"
     return _FAMILIES.get(family, family.capitalize())
 
 
 def sensitivity(view: StyledView) -> Drawing:
+    """Draws error against α, with a panel for each label and a line for each λ."""
     limits = view.exact("fixed_point_error")
     at_the_ends = [w.id for w in view.winners() if w.lambda_ in (0, 1)]
     limits = limits[limits.index.isin(at_the_ends) & (limits >= view.scale.floor)]
@@ -72,6 +75,8 @@ def sensitivity(view: StyledView) -> Drawing:
 
 
 def _waterfall_panel(view: StyledView, by_label: dict[str, pd.DataFrame]) -> Panel:
+    """Returns a panel with a column of dots for each label, under its share of unstable ones."""
+
     def draw(ax: Axes) -> None:
         for position, (label, scores) in enumerate(by_label.items()):
             plots.dots(ax, view.scale, position, scores["auc_mean"].to_numpy(), view.colour(label))
@@ -84,6 +89,7 @@ def _waterfall_panel(view: StyledView, by_label: dict[str, pd.DataFrame]) -> Pan
 
 
 def waterfall(view: StyledView) -> Drawing:
+    """Draws the error of every instance of the sweep as a dot."""
     return Drawing(
         f"The whole sweep. {_WATERFALL}",
         [_waterfall_panel(view, {label: view.scores_of(label) for label in view.labels})],
@@ -93,6 +99,7 @@ def waterfall(view: StyledView) -> Drawing:
 
 
 def full_bootstrapping(view: StyledView) -> Drawing:
+    """Draws the sensitivity to α and the waterfall of all labels at λ = 0."""
     winners = view.winners_beside(0)
     lines = [plots.Line(view.sensitivity(w), view.styles[w.label]) for w in winners]
     by_label = {winner.label: view.rivals(winner) for winner in winners}

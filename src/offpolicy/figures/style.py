@@ -1,4 +1,4 @@
-"""One look for every figure."""
+"""Defines the colours, dashes and text sizes that all figures share."""
 
 import textwrap
 from typing import Any
@@ -30,14 +30,17 @@ RED, BLUE, GREY, BLACK = "#CC3311", "#0077BB", "#AAAAAA", "#222222"
 # No dozen colours are distinct to every reader, so each family has a dash of its own too.
 _DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
 _FAMILY_DASHES = {"variable λ": _DASHES[1], "least squares": _DASHES[2]}
-_OWN_COLOURS = ("#EE3377", "#117733", "#663333", *(entry.colour for entry in CATALOGUE.values()))
+_SPARE_COLOURS = ("#EE3377", "#117733", "#663333", *(entry.colour for entry in CATALOGUE.values()))
 
 
 def label_styles(algorithms: dict[str, str]) -> dict[str, Style]:
-    """A built-in algorithm has its colour in every study. No two labels share colour and dash."""
+    """Returns a distinct colour and dash for each label, given each label's algorithm.
+
+    A built-in algorithm has the same colour in every study.
+    """
     taken: dict[str, tuple[str, Any]] = {}
     for label, algorithm in sorted(algorithms.items(), key=lambda pair: pair[0] != pair[1]):
-        options = [(colour, dash) for dash in _DASHES for colour in _OWN_COLOURS]
+        options = [(colour, dash) for dash in _DASHES for colour in _SPARE_COLOURS]
         if algorithm in CATALOGUE:
             usual = _FAMILY_DASHES.get(CATALOGUE[algorithm].family, "-")
             options[:0] = [(CATALOGUE[algorithm].colour, dash) for dash in (usual, _DASHES[-1])]
@@ -47,13 +50,13 @@ def label_styles(algorithms: dict[str, str]) -> dict[str, Style]:
 
 
 def shades(values: list[Any]) -> dict[Any, Any]:
-    """Dark to light, for the ordered values of a parameter."""
+    """Returns a colour for each of a parameter's ordered values, from dark to light."""
     colours = mpl.colormaps["viridis"](np.linspace(0, 0.88, len(values)))
     return dict(zip(values, map(tuple, colours), strict=True))
 
 
 def shortened(label: str, width: int = 26, lines: int = 1) -> str:
-    """Keeps both ends, where labels tend to differ."""
+    """Cuts the middle out of a name that is too long, since names tend to differ at their ends."""
     if len(label) > width * lines:
         half = (width * lines - 1) // 2
         label = f"{label[:half]}…{label[-half:]}"

@@ -1,4 +1,4 @@
-"""What a study's figures share: its scale, its colours and its reference lines."""
+"""Adds to a folder's tables what its figures share: colours, a scale and reference lines."""
 
 from collections.abc import Iterable
 from functools import cache, cached_property
@@ -80,14 +80,14 @@ class StyledView(View, Styled):
         return texts
 
     def _exact(self, column: str, rerun: bool = False) -> pd.Series:
-        """By instance, the mean over runs of a column of the exact analysis, if there is one."""
+        """Returns each instance's mean over runs in a column of `exact`, if there is that table."""
         name = "rerun/exact" if rerun else "exact"
         if not self.has(name):
             return pd.Series(dtype=float)
         return self.table(name).groupby("instance")[of_measure(self.measure, column)].mean()
 
     def references(self, scale: Scale, rerun: bool = False) -> dict[str, tuple[float, Style]]:
-        """The levels to measure errors against, where the scale shows them."""
+        """Returns the best possible error and that of not learning, if the scale shows them."""
         lowest = scale.floor if scale.log else max(scale.floor, scale.ceiling / 200)
         levels = {
             "best possible": (self.exact("best_error", rerun).mean(), plots.BEST_POSSIBLE),
@@ -96,14 +96,16 @@ class StyledView(View, Styled):
         return {name: line for name, line in levels.items() if lowest < line[0] < scale.ceiling}
 
     def reference_legend(self, scale: Scale | None = None, rerun: bool = False) -> dict[str, Style]:
-        found = self.references(scale or self.scale, rerun)
-        return {name: look for name, (_, look) in found.items()}
+        lines = self.references(scale or self.scale, rerun)
+        return {name: look for name, (_, look) in lines.items()}
 
     def draw_references(self, ax: Axes, scale: Scale | None = None, rerun: bool = False) -> None:
         for level, look in self.references(scale or self.scale, rerun).values():
             ax.axhline(level, **look)
 
     def sensitivity_panel(self, title: str, lines: list[plots.Line]) -> Panel:
+        """Returns a panel of error against α, on the study's scale and with its reference lines."""
+
         def draw(ax: Axes) -> None:
             with_alpha = (x.scores for x in lines if not np.isnan(x.scores["alpha"].iloc[0]))
             name = alpha_name(self.algorithms[scores["label"].iloc[0]] for scores in with_alpha)
@@ -113,5 +115,5 @@ class StyledView(View, Styled):
         return Panel(title, draw)
 
     def winners_beside(self, lambda_: float) -> list[Winner]:
-        """At one λ, with the labels that have no λ, which belong beside any."""
+        """Returns the winners at one λ, and those of the labels that have no λ."""
         return [*self.winners_at(lambda_), *self.winners_at(None)]

@@ -1,6 +1,7 @@
-"""Figures of the task and its values."""
+"""Draws the figures of the task and its values."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +20,14 @@ _END: Style = {"marker": "s", "linestyle": "none", "color": GREY, "markersize": 
 
 
 def task(view: StyledView) -> Drawing:
-    """A diagram, for a task that is small enough to be drawn in a row."""
+    """Draws a diagram of a task that is small enough for its states to fit in a row."""
     table = view.table("task")
     states = table["state"].nunique()
     legend = {"an action of the target": _TAKEN, "start state": _START | {"markersize": 9}}
-    legend |= {"an action of the behaviour alone": _NOT_TAKEN} if (table["pi"] == 0).any() else {}
-    legend |= {"end of the episode": _END} if table["next_state"].hasnans else {}
+    if (table["pi"] == 0).any():
+        legend["an action of the behaviour alone"] = _NOT_TAKEN
+    if table["next_state"].hasnans:
+        legend["end of the episode"] = _END
     return Drawing(
         "The task. An arrow gives its action, its chance under the behaviour if that is not 1, "
         "and its reward if that is not 0.",
@@ -35,18 +38,18 @@ def task(view: StyledView) -> Drawing:
 
 
 def _diagram(table: pd.DataFrame, ax: Axes) -> None:
+    """Draws the states in a row, with an arrow for each outcome in the table `task`."""
     place = {state: x for x, state in enumerate(np.unique(table["state"]).tolist())}
-    named, ends = len(set(table["action"])) > 1, dict.fromkeys(place, 0)
+    has_choices = len(set(table["action"])) > 1
+    ends = dict.fromkeys(place, 0)  # How many ends of the episode each state has off the row.
     # Ends go below the row, unless long arrows back are there.
     side = 1.0 if (table["state"] - table["next_state"]).max() > 1 else -1.0
     left, right = -0.5, len(place) - 0.5
     for row in table.itertuples():
-        x, chance = place[row.state], row.b * row.probability
+        x = place[row.state]
         start: Style = {} if row.start else {"markerfacecolor": "white"}
         ax.plot(x, 0, **_START | start, markersize=24, zorder=3)
         ax.text(x, 0, shortened(row.state_name, 5), ha="center", va="center", zorder=4, fontsize=8)
-        words = [shortened(row.action, 9)] * named + [f"{chance:.2g}"] * (chance < 1)
-        words += [f"r = {row.reward:g}"] * (row.reward != 0)
         to = None if pd.isna(row.next_state) else int(row.next_state)
         bend, tail = 0.0, (float(x), 0.0)
         if to is None:
@@ -63,20 +66,32 @@ def _diagram(table: pd.DataFrame, ax: Axes) -> None:
         else:
             hop, head = place[to] - x, (place[to], 0.0)
             returns = np.any((table["state"] == to) & (table["next_state"] == row.state))
-            bend = -0.45 * bool(abs(hop) > 1 or returns)
+            bend = -0.45 if abs(hop) > 1 or returns else 0.0
             above = hop > 0 or not bend
             text = (x + hop / 2, (0.1 - bend * abs(hop) * 0.6) * (1 if above else -1))
             align = "bottom" if above else "top"
         arrow = {"arrowstyle": "-|>", "shrinkA": 12, "shrinkB": 5 if to is None else 12}
         arrow |= {"connectionstyle": f"arc3,rad={bend}"} | (_TAKEN if row.pi else _NOT_TAKEN)
         ax.annotate("", head, tail, arrowprops=arrow)
-        ax.text(*text, "\n".join(words), ha="center", va=align, fontsize=7.5)
+        ax.text(*text, _arrow_text(row, has_choices), ha="center", va=align, fontsize=7.5)
         left, right = min(left, head[0] - 0.4), max(right, head[0] + 0.4)
     ax.set(xlim=(left, right), ylim=(-1.7, 1.2) if side < 0 else (-1.2, 1.7))
     ax.set_axis_off()
 
 
+def _arrow_text(outcome: Any, has_choices: bool) -> str:
+    """Returns an outcome's action, chance and reward, each only if it tells something."""
+    lines = [shortened(outcome.action, 9)] if has_choices else []
+    if (chance := outcome.b * outcome.probability) < 1:
+        lines.append(f"{chance:.2g}")
+    if outcome.reward != 0:
+        lines.append(f"r = {outcome.reward:g}")
+    return "\n".join(lines)
+
+
 def _by_target(table: pd.DataFrame, value: str, group: str, looks: dict[int, Style]) -> list[Panel]:
+    """Returns a panel for each target, with a line of `value` for each `group` in `looks`."""
+
     def draw(rows: pd.DataFrame, ax: Axes) -> None:
         estimates = rows.pivot(index="state", columns=group, values=value)
         true = rows.groupby("state")["true"].first()
@@ -88,6 +103,7 @@ def _by_target(table: pd.DataFrame, value: str, group: str, looks: dict[int, Sty
 
 
 def values(view: StyledView) -> Drawing:
+    """Draws the true values, and the closest that the features can come to them."""
     table = view.table("values")
     runs = np.unique(table["run"]).tolist()[:100]
     look = {"color": RED, "linewidth": 0.6, "alpha": 0.5} if len(runs) > 1 else {"color": RED}
@@ -100,13 +116,16 @@ def values(view: StyledView) -> Drawing:
 
 
 def learned_values(view: StyledView) -> Drawing:
+    """Draws the best instance's values at a few times in one run."""
     table = view.table("learned_values")
     winner = view.instance(table["instance"].iloc[0])
     looks = {step: {"color": c} for step, c in shades(np.unique(table["step"]).tolist()).items()}
     blown = set(table["step"][np.isinf(table["value"])].tolist())
+    legend = {"true values": plots.TRUE_VALUES}
+    for step, look in looks.items():
+        legend[f"step {step:,} (diverged)" if step in blown else f"step {step:,}"] = look
     return Drawing(
         f"Values as {view.title(winner.label)} ({winner.setting}) learns them, in one run.",
         _by_target(table, "value", "step", looks),
-        {"true values": plots.TRUE_VALUES}
-        | {f"step {step:,}{' (diverged)' * (step in blown)}": look for step, look in looks.items()},
+        legend,
     )

@@ -1,1 +1,1 @@
-"""All that is about one publication, in a folder for each."""
+"""Holds all that is about one publication, in a folder for each."""

@@ -29,31 +29,36 @@ def verdict(holds: bool, fails: bool) -> str:
 
 
 def judge(inequalities: Iterable[Inequality]) -> str:
+    """Returns the verdict on a statement that consists of these inequalities."""
     parts = list(inequalities)
     # Any one part can fail the statement, so they share the level.
-    each = max(LEVEL / max(len(parts), 1), _LOWEST_LEVEL)
+    level = max(LEVEL / max(len(parts), 1), _LOWEST_LEVEL)
     holds = bool(parts) and all(p_lower(low, high) <= LEVEL for low, high in parts)
-    return verdict(holds, any(p_lower(high, low) <= each for low, high in parts))
+    return verdict(holds, any(p_lower(high, low) <= level for low, high in parts))
 
 
 def about(level: float, scores: Floats) -> list[Inequality]:
-    """The mean is within the margin of the level."""
+    """Returns the inequalities that say that the scores' mean is within the margin of a level."""
     levels = np.full(len(scores), level)
     return [((1 - MARGIN) * levels, scores), (scores, (1 + MARGIN) * levels)]
 
 
 def no_worse(scores: Floats, reference: Floats) -> Inequality:
+    """Returns the inequality that says that scores are at most the margin above a reference."""
     return scores, (1 + MARGIN) * reference
 
 
 @dataclass(frozen=True)
 class Finding:
+    """Holds the verdict on one claim, and the quantity that was measured for it."""
+
     quantity: str
     value: float
     stderr: float  # 0 for what is exact, NaN for a count or a single run.
     verdict: str
 
     def row(self, claim: str) -> Claim:
+        """Returns the finding as a row of the table of claims."""
         measured = f"{self.value:.4g}" if np.isnan(self.stderr) else f"{self.value:.4f}"
         measured += f" ± {self.stderr:.4f}" if self.stderr > 0 else ""
         return Claim(claim, measured=measured, holds=self.verdict == HOLDS, **vars(self))

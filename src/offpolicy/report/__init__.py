@@ -1,1 +1,1 @@
-"""The report and the exported table of winners."""
+"""Writes the report, the terminal's summary and the exported table of winners."""

@@ -1,4 +1,4 @@
-"""What a reader must know before quoting a comparison across tasks."""
+"""Words the warnings that a reader needs before quoting a comparison across tasks."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -17,6 +17,7 @@ FEW_TASKS = 10
 
 
 def caveats(view: ComparisonView) -> list[str]:
+    """Returns the warnings that apply. Each helper returns no text where its warning does not."""
     sentences = (
         *_of_tasks(view),
         *_labels(view),
@@ -62,6 +63,7 @@ def _of_tasks(view: ComparisonView) -> list[str]:
 
 
 def _labels(view: ComparisonView) -> list[str]:
+    """Warns of labels that are not on all tasks, or that stand for different algorithms."""
     sentences, ranked = [], {row.label for row in view.ranking}
     if ranked and (others := [label for label in view.labels if label not in ranked]):
         sentences.append(
@@ -77,7 +79,7 @@ def _labels(view: ComparisonView) -> list[str]:
 
 
 def _where(view: ComparisonView, test: Callable[[OnTask], bool]) -> str:
-    """The labels that pass a test on some task, each with that task or the number of them."""
+    """Names the labels that pass a test on some task, each with that task or their number."""
     named = []
     for label in view.ordered_labels:
         if studies := [row.study for row in view.rows_of(label) if test(row)]:
@@ -87,6 +89,7 @@ def _where(view: ComparisonView, test: Callable[[OnTask], bool]) -> str:
 
 
 def _heavy_tails(view: ComparisonView) -> str:
+    """Warns of labels whose runs are too uneven for their intervals to be trusted."""
     enough = {task.study for task in view.tasks if task.runs >= FEW_RUNS}
     named = _where(view, lambda row: row.heavy_tailed and row.study in enough and not row.unstable)
     if not named:
@@ -98,6 +101,7 @@ def _heavy_tails(view: ComparisonView) -> str:
 
 
 def _capped(view: ComparisonView) -> str:
+    """Warns of labels whose relative error is past the cap on some task."""
     named = _where(view, lambda row: row.relative >= CAP)
     if not named:
         return ""
@@ -115,6 +119,7 @@ def _few_tasks(view: ComparisonView) -> str:
 
 
 def _measures(view: ComparisonView) -> str:
+    """Warns if the tasks differ in their measure or their length."""
     kept = [task for task in view.tasks if task.counted]
     measures = dict.fromkeys(title_of(task.measure) for task in kept)
     budgets = dict.fromkeys(task.budget for task in kept)
@@ -129,6 +134,7 @@ def _measures(view: ComparisonView) -> str:
 
 
 def _tuning_budgets(view: ComparisonView) -> str:
+    """Warns if some labels tried many more settings than others, and names the worst case."""
     by_study = defaultdict(list)
     for row in view.by_task.values():
         by_study[row.study].append(row.instances)
@@ -154,6 +160,7 @@ def _is_on_edge(name: str, row: OnTask) -> bool:
 
 
 def _edges(view: ComparisonView) -> str:
+    """Warns of best settings that lie on the edge of their grid."""
     names = ", ".join(row.on_edge for row in view.by_task.values()).split(", ")
     sentences = []
     for name in filter(None, dict.fromkeys(names)):
@@ -163,11 +170,12 @@ def _edges(view: ComparisonView) -> str:
 
 
 def _one_setting(view: ComparisonView) -> list[str]:
+    """Warns of labels that have no one setting, or whose grids differ between tasks."""
     by_obstacle, narrowed = defaultdict(list), []
     for label, row in view.one_setting.items():
         if row.obstacle:
             by_obstacle[row.obstacle].append(label)
-        elif any(own.instances > row.candidates for own in view.rows_of(label)):
+        elif any(on_task.instances > row.candidates for on_task in view.rows_of(label)):
             narrowed.append(label)
     sentences = [
         f"There is no one setting for {view.titles(labels)}: {obstacle}."

@@ -1,4 +1,4 @@
-"""The findings across tasks, in plain sentences worked out from the tables."""
+"""Words the findings across tasks as plain sentences, worked out from the tables."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -16,6 +16,7 @@ _MOST_USER_RULES = 3
 
 
 def findings(view: ComparisonView) -> list[str]:
+    """Returns the findings. Each helper returns no text where it has nothing to say."""
     if not view.counted:
         return [
             "Nothing learned on any task, so nothing is ranked. Even at their best, all did worse "
@@ -48,13 +49,14 @@ def findings(view: ComparisonView) -> list[str]:
 
 
 def _by_verdict(pairs: Iterable[Pair]) -> dict[str, list[Pair]]:
-    found = defaultdict(list)
+    groups = defaultdict(list)
     for pair in pairs:
-        found[pair.verdict].append(pair)
-    return found
+        groups[pair.verdict].append(pair)
+    return groups
 
 
 def _no_winner(view: ComparisonView, first: Aggregate, tied: list[str]) -> str:
+    """Says that every label failed somewhere, and names the one that ranks first anyway."""
     sentence = "No ranked algorithm learned on every task, so none is a winner."
     if len(view.ranking) == 1:
         return sentence
@@ -88,9 +90,10 @@ def _lowest(view: ComparisonView, first: Aggregate, tied: list[str]) -> str:
 
 
 def _failures(view: ComparisonView, first: Aggregate) -> str:
+    """Names the labels that did worse than not learning, and the tasks where they did."""
     by_tasks = defaultdict(list)
     for row in view.ranking:
-        if studies := [own.study for own in view.rows_of(row.label) if own.unstable]:
+        if studies := [result.study for result in view.rows_of(row.label) if result.unstable]:
             by_tasks[task_names(*studies)].append(row.label)
     if not by_tasks:
         return ""
@@ -105,6 +108,7 @@ def _failures(view: ComparisonView, first: Aggregate) -> str:
 
 
 def _gaps(view: ComparisonView, first: str, against: dict[str, list[Pair]]) -> list[str]:
+    """Names the labels that are not tied with the first, in a sentence for each verdict."""
     sentences = []
     for verdict in ("worse", "behind", "open"):
         leader = f"{view.title(first)} overall" if verdict == "worse" else view.title(first)
@@ -114,7 +118,7 @@ def _gaps(view: ComparisonView, first: str, against: dict[str, list[Pair]]) -> l
 
 
 def _one_task_decides(view: ComparisonView, first: str) -> str:
-    """The clear gaps to the first that would be within the margin, but for a single task."""
+    """Names the labels that would be within the margin of the first, but for a single task."""
     by_task, ours = defaultdict(list), view.rows_of(first)
     for label in (row.label for row in view.ranking[1:]):
         if len(ours) < 3 or view.pairs[label, first].verdict != "worse":
@@ -131,6 +135,7 @@ def _one_task_decides(view: ComparisonView, first: str) -> str:
 
 
 def _other_tasks(view: ComparisonView, first: str, worse: list[Pair]) -> str:
+    """Says whether the first label's lead is shown to hold on other tasks like these."""
     if not worse or len(view.counted) < 2:
         return ""
     start = "Those verdicts are about these very tasks."
@@ -143,7 +148,7 @@ def _other_tasks(view: ComparisonView, first: str, worse: list[Pair]) -> str:
 
 
 def _exceptions(view: ComparisonView, first: str) -> str:
-    """An overall lead or tie can hide a task that goes the other way."""
+    """Names the tasks on which the first label is clearly worse than another."""
     rows = [row for row in view.rows_of(first) if row.verdict == "worse"]
     if not rows or len(view.counted) < 2:
         return ""
@@ -158,6 +163,7 @@ def _exceptions(view: ComparisonView, first: str) -> str:
 
 
 def _user_rule(view: ComparisonView, label: str) -> str:
+    """Says which tier a user's rule is in, and how it stands to each other label."""
     ranked = {row.label: row for row in view.ranking}
     if label not in ranked or len(ranked) < 2:
         return ""
@@ -177,6 +183,7 @@ def _user_rule(view: ComparisonView, label: str) -> str:
 
 
 def _one_setting(view: ComparisonView) -> list[str]:
+    """Says what the labels lose when one setting must serve all tasks."""
     rows = view.scored_settings
     chosen = sorted((row for row in rows if row.candidates > 1), key=lambda row: row.loss)
     if not chosen:

@@ -1,4 +1,4 @@
-"""The report.html of a comparison across tasks."""
+"""Writes the report.html of a comparison across tasks."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -14,14 +14,14 @@ from offpolicy.report.html import embedded, write_page
 from offpolicy.report.wording import ratio_span
 from offpolicy.store.across_tables import ComparisonView
 
-# The tables have everything.
+# These keep the page small. The stored tables have everything.
 _MOST_PAIRS, _MOST_COLUMNS = 500, 30
 
 
 def write_overview(
     name: str, view: ComparisonView, figures: list[Path], linked: Collection[str], draft: Path
 ) -> None:
-    """`linked` are the studies that have a report of their own."""
+    """Writes the page in `draft`, with the PNGs in `figures` and links to the `linked` studies."""
     order = {label: place for place, label in enumerate(view.ordered_labels)}
     pairs = [pair for pair in view.pairs.values() if order[pair.label] < order[pair.other]]
     pairs.sort(key=lambda pair: (order[pair.label], order[pair.other]))

@@ -1,11 +1,10 @@
-"""What a reader must know before quoting a study's numbers."""
+"""Words the warnings that a reader needs before quoting a study's numbers."""
 
 from collections import defaultdict
 
 from offpolicy.analysis.inference import FEW_RUNS
 from offpolicy.common.formatting import listed
-from offpolicy.report.wording import WIDER_GRID, on_edge, titles
-from offpolicy.store.best import Winner
+from offpolicy.report.wording import WIDER_GRID, on_edge
 from offpolicy.store.view import View
 
 UNEVEN_BUDGET = 2  # One label tried at least this many times the settings of another.
@@ -21,6 +20,7 @@ _NO_RERUN = (
 
 
 def caveats(view: View) -> list[str]:
+    """Returns the warnings that apply. Each helper returns no text where its warning does not."""
     reused = "The rerun reuses the sweep's features, as the file has no others."
     sentences = (
         "" if view.has_rerun else _NO_RERUN,
@@ -34,20 +34,22 @@ def caveats(view: View) -> list[str]:
 
 
 def _intervals(view: View) -> str:
+    """Warns of too few runs or of heavy tails, which make intervals unreliable."""
     if view.rerun_runs < FEW_RUNS and not view.has_rerun:
         return f"Too few runs: with {view.runs}, no interval can be trusted."
     if view.rerun_runs < FEW_RUNS:
         return f"Too few runs: with {view.rerun_runs} in the rerun, {MORE_RUNS}"
-    heavy = [w for w in view.best_winners() if w.learned and view.statistics(w).heavy_tailed]
+    heavy = [w.label for w in view.best_winners() if w.learned and view.statistics(w).heavy_tailed]
     if not heavy:
         return ""
     return (
-        f"Heavy tails: the runs of {titles(view, heavy)} are too uneven for the mean's interval "
+        f"Heavy tails: the runs of {view.titles(heavy)} are too uneven for the mean's interval "
         "to be trusted. Rare bad runs can make the true mean higher. Quote the median beside it."
     )
 
 
 def _grids(view: View) -> str:
+    """Warns if the labels tried different values of λ."""
     grids = {tuple(label.lambdas) for label in view.outline.labels.values()}
     if len(grids) < 2:
         return ""
@@ -60,6 +62,7 @@ def _grids(view: View) -> str:
 
 
 def _budgets(view: View) -> str:
+    """Warns if some labels tried many more settings than others."""
     tried = {name: label.instances for name, label in view.outline.labels.items()}
     most, fewest = max(tried.values()), min(tried.values())
     if most < UNEVEN_BUDGET * fewest:
@@ -75,13 +78,14 @@ def _budgets(view: View) -> str:
 
 
 def _edges(view: View) -> list[str]:
+    """Warns of each parameter that some winners have on the edge of its grid."""
     winners = [winner for winner in view.winners() if winner.learned]
-    at_edge: dict[str, list[Winner]] = defaultdict(list)
+    at_edge: dict[str, list[str]] = defaultdict(list)
     for winner in winners:
         for name in filter(None, view.statistics(winner).on_edge.split(", ")):
-            at_edge[name].append(winner)
+            at_edge[name].append(winner.label)
     return [
-        on_edge(name, f"{len(group)} of {len(winners)} winners ({titles(view, group)})")
+        on_edge(name, f"{len(group)} of {len(winners)} winners ({view.titles(group)})")
         + f" {WIDER_GRID}"
         for name, group in at_edge.items()
     ]

@@ -1,4 +1,4 @@
-"""The table of winners as CSV and LaTeX."""
+"""Writes the table of winners as CSV and LaTeX."""
 
 import re
 from pathlib import Path
@@ -29,7 +29,8 @@ _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 
 
 def latex(text: str) -> str:
-    r"""
+    r"""Returns text with LaTeX's special characters escaped, and symbols as mathematics.
+
     >>> print(latex("td_1 & α = 2⁻⁷"))
     td\_1 \& $\alpha$ = 2$^{-7}$
     """
@@ -38,7 +39,7 @@ def latex(text: str) -> str:
 
 
 def write_csv(view: View, path: Path) -> None:
-    """Every row of `best`, with its statistics."""
+    """Writes every row of `best`, with its statistics."""
     best = view.table("best")
     statistics = view.table("statistics/winners")
     statistics = statistics.drop(columns=["instance", "label", "lambda_", "zeta", "criterion"])
@@ -52,18 +53,19 @@ def write_csv(view: View, path: Path) -> None:
 
 
 def _defused(value: object) -> object:
-    """A spreadsheet would run a label that starts like a formula."""
+    """Puts a quote before text that a spreadsheet would run as a formula."""
     is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value
 
 
 def write_latex(view: View, path: Path) -> None:
-    """Each label at its best λ. It needs the booktabs package."""
+    """Writes a table of each label at its best λ, which needs the booktabs package."""
 
     def line(*cells: str) -> str:
         return " & ".join(map(latex, cells)) + r" \\"
 
-    rows, notes = [], set() if view.has_rerun else {"No rerun: the errors are optimistic"}
+    rows = []
+    notes = set() if view.has_rerun else {"No rerun: the errors are optimistic"}
     for ranked in view.ranking:
         winner = view.best_winner(ranked.label)
         mean, final = map(winner.rerun.shown, CRITERIA)

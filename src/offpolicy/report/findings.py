@@ -1,4 +1,4 @@
-"""The findings in plain sentences, worked out from the tables. The largest effects come first."""
+"""Words a study's findings as plain sentences, worked out from the tables."""
 
 import math
 from collections import Counter, defaultdict
@@ -17,7 +17,6 @@ from offpolicy.report.wording import (
     rounded,
     share,
     span,
-    titles,
 )
 from offpolicy.store.best import Winner
 from offpolicy.store.statistics import Claim, Difference
@@ -25,7 +24,10 @@ from offpolicy.store.view import View
 
 
 def findings(view: View, pairs: list[Difference], claims: list[Claim]) -> list[str]:
-    """`pairs` compares the labels at their best."""
+    """Returns the findings, largest effects first. `pairs` compares the labels at their best.
+
+    Each helper returns no text where it has nothing to say.
+    """
     ranked = sorted(view.best_winners(), key=lambda winner: winner.error)
     learners = [winner for winner in ranked if winner.learned]
     if not learners:
@@ -50,11 +52,12 @@ def findings(view: View, pairs: list[Difference], claims: list[Claim]) -> list[s
 
 
 def _lowest(view: View, leader: Winner, tied: list[str]) -> str:
-    found, name = view.statistics(leader), view.title(leader.label)
-    interval = span(found.low, found.high)
-    doubt = ", which cannot be trusted" if found.heavy_tailed else ""
+    """Names the label with the lowest error, and the labels that tie with it."""
+    statistics, name = view.statistics(leader), view.title(leader.label)
+    interval = span(statistics.low, statistics.high)
+    doubt = ", which cannot be trusted" if statistics.heavy_tailed else ""
     sure = f"95% interval {interval}{doubt}" if interval else "from one run alone"
-    error = f"{format_error(found.mean)} ({sure}), with {leader.setting}"
+    error = f"{format_error(statistics.mean)} ({sure}), with {leader.setting}"
     if tied:
         within = VERDICTS["tie"].finding.format(f"the lowest mean {view.measure_name}")
         return (
@@ -67,6 +70,7 @@ def _lowest(view: View, leader: Winner, tied: list[str]) -> str:
 
 
 def _not_learning(view: View, ranked: list[Winner]) -> str:
+    """Names the labels that did worse than not learning, and those that barely learn."""
     start = f"{view.measure_name} of {format_error(view.initial_error)}"
     failed = [winner for winner in ranked if not winner.learned]
     named = listed(f"{view.title(w.label)} ({format_error(w.error)})" for w in failed or ranked)
@@ -76,10 +80,10 @@ def _not_learning(view: View, ranked: list[Winner]) -> str:
             f"keeping the starting {start}: {named}. Try smaller step sizes."
         )
     sentences = [NOT_LEARNING.format(named)] if failed else []
-    if slow := [winner for winner in ranked if barely_learns(view, winner)]:
+    if slow := [winner.label for winner in ranked if barely_learns(view, winner)]:
         sentences.append(
             f"Barely learning, with an error that ends within {MARGIN:.0%} of the starting "
-            f"{start} or above it: {titles(view, slow)}."
+            f"{start} or above it: {view.titles(slow)}."
         )
     return " ".join(sentences)
 
@@ -101,13 +105,14 @@ def _gaps(view: View, leader: Winner, pairs: list[Difference]) -> str:
 
 
 def _worst_cases(view: View, learners: list[Winner]) -> str:
+    """Gives the range of errors at each label's worst λ, and the tiers that follow."""
     if len(learners) < 2 or not view.worst_cases_comparable:
         return ""
     worst = sorted(view.worst_winners(), key=lambda winner: winner.error)
     ends = [f"{format_error(w.error)} for {view.title(w.label)}" for w in (worst[0], worst[-1])]
     tiers = {row.label: row.tier for row in view.ranking}
     count = max(tiers[winner.label] for winner in learners)
-    top = titles(view, (winner for winner in learners if tiers[winner.label] == 1))
+    top = view.titles(winner.label for winner in learners if tiers[winner.label] == 1)
     return f"At each one's worst shared λ, errors run from {ends[0]} to {ends[1]}. " + (
         f"With that counted there are {count} tiers, and the first has {top}."
         if count > 1
@@ -116,7 +121,10 @@ def _worst_cases(view: View, learners: list[Winner]) -> str:
 
 
 def _good_alphas(view: View, contenders: list[Winner]) -> str:
-    """A wide range is no merit in an algorithm that is poor all over it."""
+    """Names the widest and narrowest range of good step sizes among the contenders.
+
+    Clearly worse labels are no contenders, since a wide range of poor errors is no merit.
+    """
     octaves = {
         winner.label: view.statistics(winner).good_alpha_octaves
         for winner in contenders
@@ -139,6 +147,7 @@ def _good_alphas(view: View, contenders: list[Winner]) -> str:
 
 
 def _stability(view: View) -> str:
+    """Says how much of the sweep was unstable or diverged."""
     diverged = view.scores["diverged_runs"].mean() / view.runs
     return (
         f"{share(view.scores['unstable'].mean())} of the sweep's settings were unstable: they did "
@@ -148,6 +157,7 @@ def _stability(view: View) -> str:
 
 
 def _selection(view: View) -> str:
+    """Says how much choosing the winners on the sweep's runs flattered them."""
     chosen = [w for w in view.winners() if w.learned and len(view.rivals(w)) > 1]
     if not chosen:
         return "No setting that learned was chosen over another, so there is no selection bias."
@@ -168,6 +178,7 @@ def _selection(view: View) -> str:
 
 
 def _claims(claims: list[Claim]) -> str:
+    """Counts the paper's claims by verdict."""
     if not claims:
         return ""
     count = Counter(claim.verdict for claim in claims)

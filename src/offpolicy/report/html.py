@@ -18,6 +18,7 @@ _IMAGE_BYTES = 7 << 20
 
 
 def write_page(template: str, draft: Path, **values: object) -> None:
+    """Fills in a template with `values`, and writes it as report.html in `draft`."""
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
@@ -42,7 +43,10 @@ def _shown(value: float, style: str) -> str:
 
 
 def embedded(files: list[Path], folder: Path) -> list[dict[str, Any]]:
-    """Each PNG carries its caption. All shrink together if they are too large."""
+    """Returns what a page needs of each PNG: its caption, size, bytes and the path of its PDF.
+
+    The caption is in the file's metadata. All images shrink alike if together they are too large.
+    """
     shrink = int(np.ceil(np.sqrt(sum(file.stat().st_size for file in files) / _IMAGE_BYTES)))
     figures = []
     for file in files:

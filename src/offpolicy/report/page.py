@@ -1,4 +1,4 @@
-"""The report.html of one study."""
+"""Writes the report.html of one study."""
 
 import math
 from functools import partial
@@ -25,10 +25,11 @@ _MOST_WINNERS, _MOST_POINTS, _MOST_PAIRS = 1500, 100, 500
 
 
 def write_report(view: View, figures: list[Path], draft: Path) -> None:
+    """Writes the page and the exported winners in `draft`. `figures` are the PNG files."""
     exports.write_csv(view, draft / "winners.csv")
     exports.write_latex(view, draft / "winners.tex")
-    each = max(1, _MOST_WINNERS // len(view.labels))
-    winners = [winner for label in view.labels for winner in spread(view.winners(label), each)]
+    per_label = max(1, _MOST_WINNERS // len(view.labels))
+    winners = [winner for label in view.labels for winner in spread(view.winners(label), per_label)]
     pairs = read_rows(view.folder, Difference, criterion="auc", at="best")
     claims = read_rows(view.folder, Claim)
     write_page(
@@ -52,6 +53,7 @@ def write_report(view: View, figures: list[Path], draft: Path) -> None:
 
 
 def _remark(view: View, winner: Winner) -> str:
+    """Returns a few words of caution for a winner's row, or none."""
     if not winner.learned:
         return "worse than not learning"
     remarks = ["barely learns"] if wording.barely_learns(view, winner) else []
@@ -61,8 +63,10 @@ def _remark(view: View, winner: Winner) -> str:
 
 
 def _explorer(view: View, winners: list[Winner]) -> dict[str, Any]:
+    """Returns the curves and scales that the page's script draws under Explore."""
+
     def points(*columns: Floats) -> list[list[float | None]]:
-        """JSON has no inf, so null stands for diverged."""
+        """Returns some rows of the columns, with None for infinity, which JSON lacks."""
         rows = spread(np.column_stack(columns).tolist(), _MOST_POINTS)
         return [[float(f"{x:.5g}") if math.isfinite(x) else None for x in row] for row in rows]
 
@@ -89,7 +93,7 @@ def _explorer(view: View, winners: list[Winner]) -> dict[str, Any]:
         "steps": view.schedule.length,
         "unit": view.schedule.unit,
         "labels": [
-            {"title": view.title(x), "alpha": alpha_name([view.algorithms[x]]), "winners": own}
-            for x, own in labels.items()
+            {"title": view.title(x), "alpha": alpha_name([view.algorithms[x]]), "winners": entries}
+            for x, entries in labels.items()
         ],
     }

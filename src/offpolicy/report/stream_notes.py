@@ -6,6 +6,8 @@ from offpolicy.store.view import View
 
 
 def what_was_measured(view: View) -> list[str]:
+    """Returns sentences on how a stream's errors were estimated, or none for a finite task."""
+
     def named(need: Need) -> str:
         return " and ".join(map(title_of, needing(need, view.measures)))
 

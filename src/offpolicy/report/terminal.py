@@ -1,4 +1,4 @@
-"""The winners as a run prints them. It loads no dataframe library, so that runs end quickly."""
+"""Words what a run prints at its end. It loads no dataframe library, so that runs end quickly."""
 
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from offpolicy.store.parquet import read_columns
 
 
 def winners(folder: Path) -> str:
+    """Returns the table of one study's winners, and where its results are."""
     best = Best(folder)
     ranked = sorted(best.best_winners(), key=lambda winner: winner.error)
     runs = best.scored_on + (" (± one standard error)" if best.rerun_runs > 1 else "")
@@ -27,7 +28,7 @@ def winners(folder: Path) -> str:
 
 
 def winners_across(top: Path, folders: dict[str, Path]) -> str:
-    """`folders` are those of the tasks, by name."""
+    """Returns the ranking across tasks, and where the results are. `folders` is by task."""
     tasks = {name: Best(folder) for name, folder in folders.items()}
     return f"\n{overall(tasks, top)}\n{_where(top)}"
 
@@ -38,7 +39,7 @@ def _where(folder: Path) -> str:
 
 
 def overall(tasks: dict[str, Best], top: Path) -> str:
-    """`top` has the tables across these tasks, unless the run stopped before them."""
+    """Returns the ranking across tasks as text, with verdicts if `top` has their table yet."""
     kept = {study: task for study, task in tasks.items() if is_counted(task)}
     ranked = standings(list(kept.values()))
     if not kept:
@@ -73,6 +74,7 @@ def overall(tasks: dict[str, Best], top: Path) -> str:
 
 
 def _verdicts_against(label: str, top: Path) -> dict[str, str]:
+    """Returns how each other label stands to this one, in words."""
     if not (path := top / "statistics/pairs.parquet").is_file():
         return {}
     rows = zip(*read_columns(path, ["label", "other", "verdict"]).values(), strict=True)

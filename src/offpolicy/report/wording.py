@@ -1,7 +1,6 @@
-"""Small phrases that the findings, the warnings and the page share."""
+"""Holds the small phrases that the findings, the warnings and the pages share."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,16 +15,13 @@ NOT_LEARNING = "Worse than not learning, even at the best setting: {}."
 WIDER_GRID = "A wider grid may do better."
 
 
-def titles(best: Best, winners: Iterable[Winner]) -> str:
-    return best.titles(winner.label for winner in winners)
-
-
 def on_edge(parameter: str, whom: str) -> str:
     return f"{SYMBOLS.get(parameter, parameter)} is on the edge of its grid for {whom}."
 
 
 def task_names(*studies: str) -> str:
-    """
+    """Returns the tasks' names as a list in words, with quotes around those that have spaces.
+
     >>> task_names("boyan", "walk, states=9")
     'boyan and “walk, states=9”'
     """
@@ -33,7 +29,7 @@ def task_names(*studies: str) -> str:
 
 
 def span(low: float, high: float) -> str:
-    """Empty if there is no such interval."""
+    """Returns an interval of errors in words, or nothing if there is no such interval."""
     return f"{format_error(low)} to {format_error(high)}" if math.isfinite(low) else ""
 
 
@@ -43,7 +39,8 @@ def ratio_span(low: float, high: float) -> str:
 
 
 def share(value: float) -> str:
-    """
+    """Returns a share as a percentage, which is never rounded up to 100%.
+
     >>> [share(x) for x in (0, 0.0004, 0.034, 0.5, 0.999, 1)]
     ['0%', '0.04%', '3.4%', '50%', 'over 99%', '100%']
     """
@@ -53,7 +50,8 @@ def share(value: float) -> str:
 
 
 def gap(ratio: float) -> str:
-    """
+    """Returns a ratio of errors as a percentage more, or from 2 on as a multiple.
+
     >>> gap(1.25), gap(12.34)
     ('+25%', '12.3 times')
     """
@@ -61,7 +59,8 @@ def gap(ratio: float) -> str:
 
 
 def rounded(value: float) -> str:
-    """
+    """Returns a number to one significant digit, with no exponent.
+
     >>> rounded(0.000087)
     '0.00009'
     """
@@ -69,7 +68,7 @@ def rounded(value: float) -> str:
 
 
 def about_runs(runs: float) -> str:
-    """Rounded up to two digits.
+    """Returns a number of runs in words, rounded up to two digits.
 
     >>> about_runs(1234), about_runs(3e9)
     ('about 1,300', 'over 100,000')
@@ -81,5 +80,5 @@ def about_runs(runs: float) -> str:
 
 
 def barely_learns(best: Best, winner: Winner) -> bool:
-    """It is no worse than not learning, but is never much below the starting error."""
+    """Says whether a winner is no worse than not learning, but never much better either."""
     return winner.learned and min(winner.rerun.mean.values()) > (1 - MARGIN) * best.initial_error

@@ -1,1 +1,1 @@
-"""The result folder: its schemas, reading, writing and versions."""
+"""Reads and writes the result folder, and defines its tables and their versions."""

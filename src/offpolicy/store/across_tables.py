@@ -1,4 +1,4 @@
-"""The tables of a comparison across tasks. docs/many-tasks.md says what each column means."""
+"""Defines and reads the tables across tasks. docs/many-tasks.md says what each column means."""
 
 import math
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from offpolicy.store.view import read_record
 
 @dataclass(frozen=True)
 class ComparedTask(TableRow):
+    """Describes one task of the comparison, and how it was run."""
+
     table = "statistics/tasks"
     study: str
     folder: str
@@ -23,11 +25,13 @@ class ComparedTask(TableRow):
     reused_features: bool
     same_lambdas: bool
     not_learning: float
-    counted: bool
+    counted: bool  # False if nothing learned on the task, which leaves it out of the ranking.
 
 
 @dataclass(frozen=True)
 class OnTask(TableRow):
+    """Holds one label's result on one task."""
+
     table = "statistics/by_task"
     study: str
     label: str
@@ -43,6 +47,8 @@ class OnTask(TableRow):
 
 @dataclass(frozen=True)
 class Aggregate(TableRow):
+    """Holds one ranked label's tier and overall error."""
+
     table = "statistics/aggregate"
     label: str
     tier: int
@@ -57,6 +63,8 @@ class Aggregate(TableRow):
 
 @dataclass(frozen=True)
 class Pair(TableRow):
+    """Says how one label stands to another, on the tasks that have both."""
+
     table = "statistics/pairs"
     label: str
     other: str
@@ -78,6 +86,8 @@ class Pair(TableRow):
 
 @dataclass(frozen=True)
 class Profile(TableRow):
+    """Holds one point of a label's performance profile."""
+
     table = "statistics/profiles"
     label: str
     factor: float
@@ -86,9 +96,11 @@ class Profile(TableRow):
 
 @dataclass(frozen=True)
 class OneSetting(TableRow):
+    """Holds a label's result when one setting serves all tasks, or why it has none."""
+
     table = "statistics/one_setting"
     label: str
-    obstacle: str = ""
+    obstacle: str = ""  # Why the label has no one setting, or empty if it has.
     parameters: str = ""
     candidates: int = 0
     tasks: int = 0
@@ -105,6 +117,8 @@ class OneSetting(TableRow):
 
 @dataclass(frozen=True)
 class FamilyMember(TableRow):
+    """Places a task in a family, whose members differ in one parameter."""
+
     table = "statistics/families"
     family: str
     parameter: str
@@ -113,11 +127,12 @@ class FamilyMember(TableRow):
 
 
 def is_comparison(folder: Path) -> bool:
+    """Says whether the folder compares several tasks, and is not itself a study."""
     return (folder / "comparison.parquet").is_file() and not (folder / "best.parquet").is_file()
 
 
 def task_folders(folder: Path) -> list[Path]:
-    """Those of an experiment with `tasks`, if this is its top folder."""
+    """Returns the tasks' folders if this is the top folder of many tasks, or else none."""
     record = folder / "resolved.yaml"
     if (folder / "best.parquet").is_file() or not record.is_file():
         return []
@@ -125,7 +140,7 @@ def task_folders(folder: Path) -> list[Path]:
 
 
 class ComparisonView(LabelledFolder):
-    """A comparison's folder as its figures and its report read it."""
+    """Reads the tables of a comparison across tasks, for its figures and its report."""
 
     def __init__(self, folder: Path) -> None:
         self.table = read_frame(folder / "comparison.parquet")
@@ -143,10 +158,10 @@ class ComparisonView(LabelledFolder):
         self.outline = SuiteOutline(len(self.tasks), len(self.labels), bool(self.members))
 
     def rows_of(self, label: str) -> list[OnTask]:
-        """On the counted tasks that have the label."""
+        """Returns the label's results on the counted tasks that have it."""
         return [self.by_task[s, label] for s in self.counted if (s, label) in self.by_task]
 
     @property
     def ordered_labels(self) -> list[str]:
-        """The ranked ones first."""
+        """Returns the ranked labels from the best, and then the others."""
         return list(dict.fromkeys([*(row.label for row in self.ranking), *self.labels]))

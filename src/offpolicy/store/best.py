@@ -1,4 +1,4 @@
-"""The table `best` as typed rows. Reading it takes no dataframe library, so a run ends quickly."""
+"""Reads the table `best` as typed rows. It loads no dataframe library, so a run ends quickly."""
 
 import math
 from dataclasses import dataclass
@@ -21,35 +21,41 @@ _DECIMAL = ("lambda_", "zeta", "beta")
 
 @dataclass(frozen=True)
 class Instance:
+    """Identifies a label's algorithm at one setting of its parameters."""
+
     id: int
     label: str
     algorithm: str
-    parameters: Parameters  # Only those that its algorithm has.
+    parameters: Parameters  # Only the parameters that the algorithm has.
 
     @property
     def lambda_name(self) -> str | None:
-        """The parameter that selection holds fixed: λ, or else ζ."""
+        """Returns the name of the parameter that selection holds fixed: λ, or else ζ."""
         return next((name for name in LAMBDA_NAMES if name in self.parameters), None)
 
     @property
     def lambda_(self) -> float | None:
+        """Returns the value of λ, or else of ζ, or None if the algorithm has neither."""
         return float(self.parameters[self.lambda_name]) if self.lambda_name else None
 
     @property
     def tuned(self) -> list[str]:
-        """The parameters that selection chooses."""
+        """Returns the names of the parameters that selection chooses."""
         return [name for name in self.parameters if name != self.lambda_name]
 
     def without(self, *names: str | None) -> Parameters:
+        """Returns the instance's parameters, leaving out the named ones."""
         return {name: value for name, value in self.parameters.items() if name not in names}
 
     @property
     def setting(self) -> str:
+        """Returns the parameters as a reader sees them."""
         return format_setting(self.parameters) or "no parameters"
 
 
 def format_setting(parameters: Parameters) -> str:
-    """
+    """Returns parameters as text, with Greek letters and powers of two.
+
     >>> format_setting({"alpha": 0.125, "lambda_": 0.125, "double": True})
     'α = 2⁻³, λ = 0.125, double = true'
     """
@@ -61,20 +67,21 @@ def format_setting(parameters: Parameters) -> str:
 
 @dataclass(frozen=True)
 class Scores:
-    """An instance's results over the runs of the sweep, or of the rerun."""
+    """Holds an instance's results over the runs of the sweep, or of the rerun."""
 
     mean: dict[str, float]  # By criterion.
     stderr: dict[str, float]
     diverged_runs: int
-    unstable: bool
+    unstable: bool  # The mean error is above the error at the start.
 
     def shown(self, criterion: str = "auc") -> str:
+        """Returns the mean and its standard error as text."""
         return format_error(self.mean[criterion], self.stderr[criterion])
 
 
 @dataclass(frozen=True)
 class Winner(Instance):
-    """The sweep's best instance for one label, λ and criterion."""
+    """Holds the sweep's best instance for one label, λ and criterion, with its scores."""
 
     criterion: str
     sweep: Scores
@@ -82,7 +89,7 @@ class Winner(Instance):
 
     @property
     def error(self) -> float:
-        """Whatever is reported comes from the rerun."""
+        """Returns the mean error in the rerun, which is the one that is reported."""
         return self.rerun.mean[self.criterion]
 
     @property
@@ -91,11 +98,15 @@ class Winner(Instance):
 
     @property
     def learned(self) -> bool:
+        """Says whether the rerun did no worse than keeping the starting weights."""
         return not self.rerun.unstable
 
 
 class Best(LabelledFolder):
-    """A result folder's winners, with their scores by a measure: by default, the selecting one."""
+    """Reads a finished study's winners from its table `best`, with the study's sizes.
+
+    Scores are in one measure, which by default is the one that selected the winners.
+    """
 
     def __init__(self, folder: Path, measure: str | None = None) -> None:
         path = folder / "best.parquet"
@@ -127,6 +138,8 @@ class Best(LabelledFolder):
         super().__init__(folder, {winner.label: winner.algorithm for winner in self.all_winners})
 
     def _winner(self, row: dict[str, Any]) -> Winner:
+        """Makes a winner from a row of the table."""
+
         def scores(runs: str) -> Scores:
             def cell(name: str) -> Any:
                 value = row[f"{runs}_{of_measure(self.measure, name)}"]
@@ -143,12 +156,13 @@ class Best(LabelledFolder):
 
     @property
     def scored_on(self) -> str:
+        """Returns a phrase that says which runs the reported errors come from."""
         if self.has_rerun:
             return f"rerun on {counted(self.rerun_runs, 'unseen run')}"
         return "scored optimistically, with no rerun"
 
     def winners(self, label: str | None = None, criterion: str = "auc") -> list[Winner]:
-        """Of one label or of all, in rising λ."""
+        """Returns the winners of one label or of all, in rising λ."""
         return [
             winner
             for winner in self.all_winners
@@ -156,23 +170,30 @@ class Best(LabelledFolder):
         ]
 
     def winners_at(self, lambda_: float | None, criterion: str = "auc") -> list[Winner]:
+        """Returns the winners at one λ. For None, returns those of the labels that have no λ."""
         return [w for w in self.winners(criterion=criterion) if w.lambda_ == lambda_]
 
     def best_winner(self, label: str | None = None, criterion: str = "auc") -> Winner:
-        """At the best λ, of one label or of all. The sweep decides which that is."""
+        """Returns the winner with the lowest error in the sweep, of one label or of all."""
         return min(self.winners(label, criterion), key=lambda winner: winner.sweep_error)
 
     def best_winners(self, criterion: str = "auc") -> list[Winner]:
+        """Returns each label's winner at its best λ."""
         return [self.best_winner(label, criterion) for label in self.labels]
 
     def worst_winners(self, criterion: str = "auc") -> list[Winner]:
-        """Each label at its worst shared λ, so that trying fewer values gains nothing."""
+        """Returns each label's winner at its worst λ, among those that all labels share.
+
+        Only shared values count, so that a label gains nothing by trying fewer.
+        """
         eligible = {None, *self.shared_lambdas}
         by_label = (
             [w for w in self.winners(label, criterion) if w.lambda_ in eligible]
             for label in self.labels
         )
-        return [max(own, key=lambda winner: winner.sweep_error) for own in by_label if own]
+        return [
+            max(winners, key=lambda winner: winner.sweep_error) for winners in by_label if winners
+        ]
 
     def _lambdas_by_label(self) -> list[set[float]]:
         return [
@@ -182,15 +203,15 @@ class Best(LabelledFolder):
 
     @property
     def lambdas(self) -> list[float]:
-        """The values of λ or ζ that some label has."""
+        """Returns the values of λ or ζ that some label has."""
         return sorted(set().union(*self._lambdas_by_label()))
 
     @property
     def shared_lambdas(self) -> list[float]:
-        """The values of λ or ζ that all labels have, leaving out the labels that have none."""
+        """Returns the values of λ or ζ that all labels have, ignoring labels with neither."""
         return sorted(set(self.lambdas).intersection(*filter(None, self._lambdas_by_label())))
 
     @property
     def worst_cases_comparable(self) -> bool:
-        """Can all labels be compared by what a bad choice of λ costs them?"""
+        """Says whether all labels can be compared by what a bad choice of λ costs them."""
         return len(self.shared_lambdas) > 1 and all(self._lambdas_by_label())

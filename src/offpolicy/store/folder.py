@@ -1,4 +1,4 @@
-"""The output folder: its lock, and the receipts that say which files are ours and current."""
+"""Manages the output folder: its lock, and the receipts that say which files are current."""
 
 import errno
 import fcntl
@@ -19,11 +19,11 @@ from typing import IO, Any
 from offpolicy.common.errors import InputError
 
 PRIVATE = ".offpolicy"
-_held: set[IO[str]] = set()
+_held: set[IO[str]] = set()  # The lock files that this process holds.
 
 
 def _let_go_of_locks() -> None:
-    """Or a forked job would keep the folder locked after its run has died."""
+    """Closes a fork's copy of each lock, which would otherwise outlive a run that died."""
     while _held:
         _held.pop().close()
 
@@ -32,6 +32,7 @@ os.register_at_fork(after_in_child=_let_go_of_locks)
 
 
 def _stamp(file: Path) -> list[int] | None:
+    """Returns a file's size and time of change, or None if it is missing."""
     try:
         status = file.stat()
     except OSError:
@@ -40,6 +41,7 @@ def _stamp(file: Path) -> list[int] | None:
 
 
 def _checksum(file: Path) -> int | None:
+    """Returns a file's CRC-32, or None if it cannot be read."""
     checksum = 0
     try:
         with file.open("rb") as stream:
@@ -51,7 +53,7 @@ def _checksum(file: Path) -> int | None:
 
 
 def _is_alive(owner: str) -> bool:
-    """Only a process on this machine can be asked."""
+    """Says whether the process named in a lock file still runs on this machine."""
     match = re.fullmatch(r"process (\d+) on (.*)", owner)
     if not match or match[2] != socket.gethostname() or int(match[1]) == os.getpid():
         return False
@@ -63,10 +65,15 @@ def _is_alive(owner: str) -> bool:
 
 
 class Folder:
+    """Locks a result folder, and publishes each step's files in it with a receipt.
+
+    A receipt lists the files that a step wrote, and the key that says what they were made from.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         self.private = self.path / PRIVATE
-        self.retired = self.private / "retired"
+        self.retired = self.private / "retired"  # Shards that an undone edit would need again.
         self.drawn = self.private / "drawn"  # Copies of the latest figures.
         self.receipts = self.private / "receipts"
 
@@ -77,6 +84,7 @@ class Folder:
         )
 
     def create(self) -> None:
+        """Makes the folder, or raises an InputError if it cannot be written."""
         try:
             self.private.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -84,7 +92,7 @@ class Folder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The system frees the lock when its process dies, so a dead run leaves none."""
+        """Holds the folder for one run. The system frees the lock if the process dies."""
         self.create()
         try:
             lock = (self.private / "lock").open("a+")
@@ -115,30 +123,32 @@ class Folder:
                     lock.truncate(0)
 
     def new_workspace(self) -> Path:
-        """A name for one run's plan and unfinished files."""
+        """Returns an unused path for one run's plan and unfinished files."""
         return self.private / f"run-{uuid.uuid4().hex[:12]}"
 
     def remove_workspaces(self) -> None:
-        """Every file is published from a workspace, so this also stops a dead run's orphans."""
+        """Removes every workspace, so that a dead run's leftover jobs cannot publish."""
         for workspace in list(self.private.glob("run-*")):
             shutil.rmtree(workspace.rename(self.new_workspace()), ignore_errors=True)
 
     def published(self) -> list[str]:
-        """The stages that have a receipt."""
+        """Returns the steps that have a receipt."""
         return sorted(file.stem for file in self.receipts.glob("*.json"))
 
-    def receipt(self, stage: str) -> dict[str, Any]:
+    def receipt(self, step: str) -> dict[str, Any]:
+        """Returns a step's receipt, or an empty one if the step has published nothing."""
         try:
-            return json.loads((self.receipts / f"{stage}.json").read_text())
+            return json.loads((self.receipts / f"{step}.json").read_text())
         except (OSError, ValueError):
             return {"key": None, "files": {}, "shards": {}}
 
-    def is_current(self, stage: str, key: str) -> bool:
-        receipt = self.receipt(stage)
+    def is_current(self, step: str, key: str) -> bool:
+        """Says whether a step's files were made under this key, and are unchanged since."""
+        receipt = self.receipt(step)
         return receipt["key"] == key and all(self._is_intact(receipt, f) for f in receipt["files"])
 
     def _is_intact(self, receipt: dict[str, Any], name: str) -> bool:
-        """A file that was only touched or copied still is. Its time stamp saves reading it."""
+        """Says whether a file is as its receipt says. It is read only if its stamp changed."""
         file = self.path / name
         if _stamp(file) == receipt["files"][name]:
             return True
@@ -156,17 +166,17 @@ class Folder:
 
     @cached_property
     def reduced_shards(self) -> dict[str, list[int]]:
-        """The shards that the tables were last made from."""
+        """Returns the stamp of each shard that the tables were last made from."""
         return self.receipt("reduce")["shards"]
 
     def vouches_for(self, shard: Path) -> bool:
-        """Is the shard untouched since it was last read in full?"""
+        """Says whether a shard is untouched since it was last read in full."""
         return self.reduced_shards.get(str(shard.relative_to(self.path))) == _stamp(shard)
 
-    def withdraw(self, stage: str) -> None:
-        """Removes what a stage published, and nothing else."""
-        self.remove(self.receipt(stage)["files"])
-        (self.receipts / f"{stage}.json").unlink(missing_ok=True)
+    def withdraw(self, step: str) -> None:
+        """Removes what a step published, and nothing else."""
+        self.remove(self.receipt(step)["files"])
+        (self.receipts / f"{step}.json").unlink(missing_ok=True)
 
     def remove(self, names: Iterable[str | Path]) -> None:
         """Removes files, and their directories if that empties them."""
@@ -177,7 +187,7 @@ class Folder:
 
     @contextmanager
     def draft(self, workspace: Path) -> Iterator[Path]:
-        """An empty directory on the same file system, whose name no other process has."""
+        """Yields a new, empty directory in the workspace, and removes it afterwards."""
         directory = Path(tempfile.mkdtemp(dir=workspace))
         try:
             yield directory
@@ -185,15 +195,15 @@ class Folder:
             shutil.rmtree(directory, ignore_errors=True)
 
     def place(self, file: Path, name: str) -> None:
-        """Gives a finished file its name, in one step."""
+        """Moves a finished file to its name in the folder, atomically."""
         (self.path / name).parent.mkdir(parents=True, exist_ok=True)
         file.replace(self.path / name)
 
     @contextmanager
     def publishing(
-        self, workspace: Path, stage: str, key: str, shards: tuple[str, ...] = ()
+        self, workspace: Path, step: str, key: str, shards: tuple[str, ...] = ()
     ) -> Iterator[Path]:
-        """Yields a draft, whose files then replace the stage's earlier ones."""
+        """Yields a draft, whose files then replace the step's earlier ones."""
         with self.draft(workspace) as draft:
             yield draft
             files = {str(f.relative_to(draft)): f for f in sorted(draft.rglob("*")) if f.is_file()}
@@ -204,8 +214,8 @@ class Folder:
                 "shards": {name: _stamp(self.path / name) for name in shards},
             }
             (draft / PRIVATE).write_text(json.dumps(receipt))
-            self.remove(self.receipt(stage)["files"].keys() - files.keys())
+            self.remove(self.receipt(step)["files"].keys() - files.keys())
             # The receipt goes first, so that a crash leaves no file that nothing accounts for.
-            self.place(draft / PRIVATE, f"{PRIVATE}/receipts/{stage}.json")
+            self.place(draft / PRIVATE, f"{PRIVATE}/receipts/{step}.json")
             for name, file in files.items():
                 self.place(file, name)

@@ -1,4 +1,4 @@
-"""Tables as pandas dataframes."""
+"""Reads and writes tables as pandas dataframes."""
 
 from pathlib import Path
 
@@ -14,6 +14,7 @@ def read_frame(path: Path, columns: list[str] | None = None) -> pd.DataFrame:
 
 
 def write_frame(path: Path, frame: pd.DataFrame) -> None:
+    """Writes a dataframe as one of our tables, without its index."""
     table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
     # Our tables have plain strings, whichever kind this version of pandas holds.
     fields = [

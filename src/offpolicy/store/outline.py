@@ -1,4 +1,4 @@
-"""What a study consists of, without its scores: enough to say which files it has."""
+"""Describes a study or a comparison without its scores, which is enough to name its files."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,8 @@ _MOST_STATES_IN_A_ROW, _MOST_ARROWS = 13, 30
 
 @dataclass(frozen=True)
 class LabelOutline:
+    """Describes the grid of one label."""
+
     algorithm: str
     instances: int
     lambdas: list[float]  # The values of λ, or else of ζ, in rising order.
@@ -23,20 +25,25 @@ class LabelOutline:
 
     @classmethod
     def of(cls, algorithm: str, parameters: Columns) -> "LabelOutline":
-        """`parameters` has a row for each instance."""
+        """Makes the outline from columns of parameters, with a row for each instance."""
         lambda_name = next((name for name in LAMBDA_NAMES if name in parameters), None)
         lambdas = np.unique(parameters[lambda_name]).tolist() if lambda_name else []
         lowest = parameters[lambda_name] == lambdas[0] if lambda_name else slice(None)
-        at_lowest = {name: sorted(set(own[lowest].tolist())) for name, own in parameters.items()}
+        at_lowest = {
+            name: sorted(set(values[lowest].tolist())) for name, values in parameters.items()
+        }
         instances = max(map(len, parameters.values()), default=1)
         return cls(algorithm, instances, lambdas, at_lowest)
 
     def sweeps(self, name: str) -> bool:
+        """Says whether the label tries several values of a parameter at its lowest λ."""
         return len(self.at_lowest.get(name, ())) > 1
 
 
 @dataclass(frozen=True)
 class TaskSize:
+    """Counts the states, outcomes and target policies of a finite task."""
+
     states: int
     outcomes: int
     targets: int
@@ -50,6 +57,11 @@ class TaskSize:
 
 @dataclass(frozen=True)
 class Outline:
+    """Describes one study well enough to say which figures it has.
+
+    The planner makes one from the experiment, and `View` makes an equal one from the results.
+    """
+
     labels: dict[str, LabelOutline]  # In display order.
     measures: tuple[str, ...]
     task: TaskSize | None  # None for a stream, and in a folder that lacks the task's tables.
@@ -71,7 +83,7 @@ class Outline:
 
     @property
     def lambdas(self) -> list[float]:
-        """The values of λ or ζ that some label has."""
+        """Returns the values of λ or ζ that some label has."""
         return sorted({value for label in self.labels.values() for value in label.lambdas})
 
     @property

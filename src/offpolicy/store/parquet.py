@@ -1,4 +1,4 @@
-"""Parquet files, and the passage between Arrow and NumPy.
+"""Reads and writes Parquet files, and converts between Arrow and NumPy.
 
 Arrays cross as raw buffers, because Arrow's own converters import pandas where it is installed,
 which takes longer than a small job's work.
@@ -25,7 +25,7 @@ def _bitmap(flags: Array) -> Any:
 
 
 def to_arrow(values: Array) -> Any:
-    """NaN, None and masked values become null, and each row of a matrix becomes a list."""
+    """Converts an array. NaN, None and masked values become null, and a matrix's rows lists."""
     if values.ndim > 1:
         offsets = to_arrow(np.arange(len(values) + 1, dtype=np.int32) * np.int32(values.shape[1]))
         return pa.ListArray.from_arrays(offsets, to_arrow(values.reshape(-1, *values.shape[2:])))
@@ -51,7 +51,7 @@ def to_arrow(values: Array) -> Any:
 
 
 def to_numpy(array: Any) -> Array:
-    """The inverse of `to_arrow`."""
+    """Converts an Arrow array to NumPy, as the inverse of `to_arrow`."""
     if isinstance(array, pa.ChunkedArray):
         array = array.combine_chunks()
     if pa.types.is_list(array.type):
@@ -90,6 +90,7 @@ class TableWriter:
         self.writer: Any = None
 
     def write(self, columns: Columns) -> None:
+        """Appends rows. The first call decides the table's schema."""
         arrays = [to_arrow(values) for values in columns.values()]
         table = pa.Table.from_arrays(arrays, names=list(columns), metadata=self.metadata)
         if self.writer is None:
@@ -116,7 +117,7 @@ def write_table(path: Path, columns: Columns, about: dict[str, Any] | None = Non
 
 
 def open_table(path: Path) -> Any:
-    """A Parquet file whose format this release knows."""
+    """Opens a Parquet file, or raises an InputError if this release does not know its format."""
     file = pq.ParquetFile(pa.OSFile(str(path)), page_checksum_verification=True)
     version = (file.metadata.metadata or {}).get(_VERSION_KEY)
     if version is None:
@@ -132,22 +133,21 @@ def read_columns(path: Path, names: list[str] | None = None) -> Columns:
 
 
 def read_about(path: Path) -> dict[str, Any]:
+    """Returns what a table's writer put in its metadata as `about`."""
     with open_table(path) as file:
         return json.loads(file.metadata.metadata[_ABOUT_KEY])
 
 
 def take(columns: Columns, rows: Any) -> Columns:
+    """Returns the same rows of every column."""
     return {name: values[rows] for name, values in columns.items()}
 
 
 def concatenate(parts: list[Columns]) -> Columns:
+    """Joins tables that have the same columns, one below the other."""
+
     def joined(arrays: list[Array]) -> Array:
         masked = any(map(np.ma.isMaskedArray, arrays))
         return np.ma.concatenate(arrays) if masked else np.concatenate(arrays)
 
     return {name: joined([part[name] for part in parts]) for name in parts[0]}
-
-
-def from_rows(rows: list[dict[str, Any]], **kinds: type) -> Columns:
-    """`kinds` names the columns and their types, so that a table without rows has them too."""
-    return {name: np.array([row[name] for row in rows], kind) for name, kind in kinds.items()}

@@ -1,4 +1,4 @@
-"""The rows of the tables under statistics/. docs/results.md says what each column means.
+"""Defines the rows of the tables under statistics/. docs/results.md explains each column.
 
 A field with a default is one that older folders lack.
 """
@@ -17,11 +17,15 @@ from offpolicy.store.parquet import write_table
 
 @dataclass(frozen=True)
 class TableRow:
-    table: ClassVar[str]
+    """Stands for a row of a stored table. A subclass's fields are the table's columns."""
+
+    table: ClassVar[str]  # The path in the result folder, without its suffix.
 
 
 @dataclass(frozen=True)
 class WinnerStatistics(TableRow):
+    """Holds what the runs say about one winner."""
+
     table = "statistics/winners"
     instance: int
     label: str
@@ -50,10 +54,12 @@ class WinnerStatistics(TableRow):
 
 @dataclass(frozen=True)
 class Difference(TableRow):
+    """Compares two labels run by run. `better` has the lower mean."""
+
     table = "statistics/differences"
     criterion: str
-    at: str
-    bootstrap: float
+    at: str  # Which λ each label is taken at.
+    bootstrap: float  # The value of λ, where all labels are taken at one.
     better: str
     worse: str
     difference: float
@@ -71,10 +77,12 @@ class Difference(TableRow):
 
 @dataclass(frozen=True)
 class Tier(TableRow):
+    """Holds one label's tier in one comparison."""
+
     table = "statistics/tiers"
     criterion: str
-    at: str
-    bootstrap: float
+    at: str  # Which λ each label is taken at.
+    bootstrap: float  # The value of λ, where all labels are taken at one.
     label: str
     tier: int
     mean: float
@@ -82,6 +90,8 @@ class Tier(TableRow):
 
 @dataclass(frozen=True)
 class Stability(TableRow):
+    """Says how much of a label's sweep was unstable or diverged."""
+
     table = "statistics/stability"
     label: str
     instances: int
@@ -91,6 +101,8 @@ class Stability(TableRow):
 
 @dataclass(frozen=True)
 class SampleCurve(TableRow):
+    """Names an instance whose learning curve the figure `sample_curves` shows."""
+
     table = "statistics/samples"
     role: str
     instance: int
@@ -98,6 +110,8 @@ class SampleCurve(TableRow):
 
 @dataclass(frozen=True)
 class Claim(TableRow):
+    """Holds one claim of a paper, with its verdict and what was measured for it."""
+
     table = "statistics/claims"
     claim: str
     quantity: str
@@ -111,26 +125,32 @@ class Claim(TableRow):
 
 @dataclass(frozen=True)
 class StreamFacts(TableRow):
+    """Says what a stream's errors were measured on."""
+
     table = "stream"
     features: int
-    active: int  # 0 if they are dense.
+    active: int  # How many features a step lists, or 0 if they are dense.
     evaluate_every: int
-    held_out: int  # Steps of each run.
+    held_out: int  # How many steps of each run are held out.
     evaluation_states: int
-    value_stderr: float  # The root mean square over those states.
+    value_stderr: float  # The root mean square of the evaluation states' standard errors.
 
 
 R = TypeVar("R", bound=TableRow)
 
 
 def write_rows(folder: Path, kind: type[R], rows: Sequence[R]) -> None:
+    """Writes rows as their kind's table in the folder."""
     types: dict[str, Any] = {f.name: object if f.type is str else f.type for f in fields(kind)}
     columns = {name: np.array([getattr(row, name) for row in rows], types[name]) for name in types}
     write_table(folder / f"{kind.table}.parquet", columns)
 
 
 def read_rows(folder: Path, kind: type[R], **values: str) -> list[R]:
-    """Those with these values, and none if the folder lacks the table. Null is read as NaN."""
+    """Returns the rows that have the given values, or none if the folder lacks the table.
+
+    Null is read as NaN.
+    """
     path = folder / f"{kind.table}.parquet"
     if not path.is_file():
         return []

@@ -9,15 +9,19 @@ from offpolicy.tasks.task import TASK_NAMES, task_parameters
 
 
 class Described(NamedTuple):
+    """Holds what decides whether a task belongs to a family."""
+
     task: Any  # The value of `task` in the record.
     measure: str
     schedule: Schedule
 
 
 class Family(NamedTuple):
+    """Holds the tasks that differ in one parameter alone."""
+
     title: str
     parameter: str
-    values: dict[int, str]  # By the task's position.
+    values: dict[int, str]  # The parameter's value, by the task's position.
 
 
 def _text(value: Any) -> str:
@@ -27,7 +31,10 @@ def _text(value: Any) -> str:
 
 
 def _built_in(tasks: Sequence[Described]) -> Iterator[tuple[int, str, dict[str, str]]]:
-    """Each one's position, name and parameters. A seed only draws another task of the kind."""
+    """Yields each built-in task's position, name and parameters.
+
+    The seed is left out, since it only draws another task of the same kind.
+    """
     for position, (task, _, _) in enumerate(tasks):
         keys = dict(task) if isinstance(task, Mapping) else {"name": task}
         if isinstance(name := keys.pop("name", None), str) and name in TASK_NAMES:
@@ -36,7 +43,7 @@ def _built_in(tasks: Sequence[Described]) -> Iterator[tuple[int, str, dict[str, 
 
 
 def families(tasks: Sequence[Described]) -> list[Family]:
-    """Members differ in one parameter, and have the same measure and budget.
+    """Returns the groups of tasks that differ in one parameter, and share measure and length.
 
     >>> tasks = ["collision", "boyan", {"name": "collision", "length": 12}]
     >>> families([Described(task, "ve", Schedule(100)) for task in tasks])
@@ -50,11 +57,11 @@ def families(tasks: Sequence[Described]) -> list[Family]:
         for key, value in (parameters | scoring).items():
             seen[name, key].add(value)
             if key in parameters:
-                held = tuple(item for item in (parameters | scoring).items() if item[0] != key)
-                groups[name, key, held][position] = value
-    found = []
-    for (name, parameter, held), values in groups.items():
+                fixed = tuple(item for item in (parameters | scoring).items() if item[0] != key)
+                groups[name, key, fixed][position] = value
+    varied = []
+    for (name, parameter, fixed), values in groups.items():
         if len(set(values.values())) > 1:
-            told_apart = [f"{key} {value}" for key, value in held if len(seen[name, key]) > 1]
-            found.append(Family(", ".join([name, *told_apart]), parameter, values))
-    return found
+            told_apart = [f"{key} {value}" for key, value in fixed if len(seen[name, key]) > 1]
+            varied.append(Family(", ".join([name, *told_apart]), parameter, values))
+    return varied

@@ -1,4 +1,4 @@
-"""A result folder as analysis, figures and the report read it: by the measure that selected."""
+"""Reads a finished study's tables, for the analysis, the figures and the report."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ import yaml
 
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.store.best import Best, Instance, Parameters, Winner
-from offpolicy.store.columns import STATISTICS, of_measure
+from offpolicy.store.columns import CRITERIA, STATISTICS, of_measure
 from offpolicy.store.frames import read_frame
 from offpolicy.store.outline import LabelOutline, Outline, TaskSize
 from offpolicy.store.parquet import open_table, to_numpy
@@ -23,18 +23,24 @@ Ids = Sequence[int] | Ints
 
 @dataclass(frozen=True)
 class Curves:
+    """Holds the learning curves of some instances."""
+
     step: Floats  # The centre of each bin, in steps or episodes.
     mean: Floats  # Instance × bin.
     stderr: Floats
 
 
 def read_record(folder: Path) -> dict[str, Any]:
+    """Returns the contents of a folder's resolved.yaml."""
     text = (folder / "resolved.yaml").read_text(encoding="utf-8")
     return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
 
 
 class View(Best):
-    """Scores and parameters are in separate frames, so a parameter may have any name."""
+    """Reads all of a finished study's tables with pandas, where `Best` reads only the winners.
+
+    Scores and parameters are in separate frames, so a parameter may have any name.
+    """
 
     def __init__(self, folder: Path, measure: str | None = None) -> None:
         super().__init__(folder, measure)
@@ -44,7 +50,7 @@ class View(Best):
         return (self.folder / f"{name}.parquet").is_file()
 
     def table(self, name: str) -> pd.DataFrame:
-        """As it is stored."""
+        """Returns a table as it is stored, and reads it only once."""
         if name not in self._tables:
             self._tables[name] = read_frame(self.folder / f"{name}.parquet")
         return self._tables[name]
@@ -55,6 +61,7 @@ class View(Best):
 
     @cached_property
     def outline(self) -> Outline:
+        """Returns the study's outline, worked out from the tables."""
         labels = {}
         for label, algorithm in self.algorithms.items():
             labels[label] = LabelOutline.of(algorithm, self._by_label[label][1])
@@ -69,12 +76,15 @@ class View(Best):
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
-        """By instance."""
+        """Returns the parameters of the whole sweep, indexed by instance."""
         return self.table("summary").set_index("instance")[self.parameter_names]
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """The sweep by instance, with the measure's columns under √VE's names."""
+        """Returns the sweep's scores by instance, with the measure's columns under √VE's names.
+
+        The column `lambda_` holds ζ for an algorithm that has ζ in place of λ.
+        """
         summary = self.table("summary").set_index("instance")
         plain = {of_measure(self.measure, name): name for name in (*STATISTICS, "unstable")}
         scores = summary[["label", "alpha", "diverged_runs", *plain]].rename(columns=plain)
@@ -82,16 +92,17 @@ class View(Best):
 
     @cached_property
     def _by_label(self) -> dict[str, tuple[pd.DataFrame, dict[str, Array]]]:
-        found = {}
+        """Returns each label's rows of `scores`, and its parameters as arrays."""
+        by_label = {}
         for label, rows in self.scores.groupby("label", sort=False).indices.items():
             names = self.winners(label)[0].parameters
             parameters = {name: self.parameters[name].iloc[rows].to_numpy() for name in names}
             # Rows are taken from these many times, and Arrow's strings are slow at that.
-            found[label] = self.scores.iloc[rows].astype({"label": object}).copy(), parameters
-        return found
+            by_label[label] = self.scores.iloc[rows].astype({"label": object}).copy(), parameters
+        return by_label
 
     def scores_of(self, label: str, fixed: Parameters | None = None) -> pd.DataFrame:
-        """A label's rows of `scores`, or those that have some values of its parameters."""
+        """Returns a label's rows of `scores`, or only those with the `fixed` parameters."""
         scores, parameters = self._by_label[label]
         wanted = np.ones(len(scores), bool)
         for name, value in (fixed or {}).items():
@@ -99,44 +110,54 @@ class View(Best):
         return scores.take(np.flatnonzero(wanted))
 
     def rivals(self, winner: Winner) -> pd.DataFrame:
-        """The instances that a winner was chosen from, itself included."""
+        """Returns the scores of the instances that a winner was chosen from, itself included."""
         return self.scores_of(winner.label, winner.without(*winner.tuned))
 
     def sensitivity(self, instance: Instance) -> pd.DataFrame:
-        """The instances that differ from one in α alone."""
+        """Returns the scores of an instance and of those that differ from it in α alone."""
         return self.scores_of(instance.label, instance.without("alpha"))
 
     def instance(self, id_: int) -> Instance:
+        """Returns the instance of the sweep that has this id."""
         label = self.scores.at[id_, "label"]
         parameters = self.parameters.loc[[id_]].dropna(axis="columns").to_dict("list")
         values = {name: value for name, (value,) in parameters.items()}
         return Instance(id_, label, self.algorithms[label], values)
 
     def batches(self, table: str, *names: str, ids: Ids | None = None) -> Iterator[list[Array]]:
-        """The ids and some columns of a long table, as instance × run or bin, a part at a time."""
+        """Reads a table of runs or curves one row group at a time, for some instances or all.
+
+        Yields the instances' ids, and then each named column as a matrix with a row for each id.
+        """
         columns = [of_measure(self.measure, name) for name in names]
         with open_table(self.folder / f"{table}.parquet") as file:
             for group in range(file.num_row_groups):
-                held = to_numpy(file.read_row_group(group, ["instance"], use_threads=False)[0])
-                width = np.count_nonzero(held == held[0])
-                wanted = np.isin(held[::width], held[::width] if ids is None else ids)
+                row_ids = to_numpy(file.read_row_group(group, ["instance"], use_threads=False)[0])
+                width = np.count_nonzero(row_ids == row_ids[0])
+                wanted = np.isin(row_ids[::width], row_ids[::width] if ids is None else ids)
                 if wanted.any():
                     part = file.read_row_group(group, columns, use_threads=False)
                     matrices = (to_numpy(part[name]).reshape(-1, width) for name in columns)
-                    yield [held[::width][wanted], *(matrix[wanted] for matrix in matrices)]
+                    yield [row_ids[::width][wanted], *(matrix[wanted] for matrix in matrices)]
 
     def _matrices(self, table: str, ids: Ids, *names: str) -> list[Array]:
+        """Returns named columns of a table of runs or curves, with a row for each id in turn."""
         parts = zip(*self.batches(table, *names, ids=ids), strict=True)
-        found, *matrices = map(np.concatenate, parts)
-        order = pd.Index(found).get_indexer(ids)
+        stored_ids, *matrices = map(np.concatenate, parts)
+        order = pd.Index(stored_ids).get_indexer(ids)
         return [matrix[order] for matrix in matrices]
 
     def run_scores(self, ids: Ids, criterion: str = "auc", rerun: bool = False) -> Floats:
-        """Instance × run."""
+        """Returns the score of each run in the sweep or the rerun, as instance × run."""
         table = "rerun/runs" if rerun and self.has_rerun else "runs"
         return self._matrices(table, ids, criterion)[0]
 
+    def scores_by_criterion(self, ids: Ids, rerun: bool = False) -> Floats:
+        """Returns the score of each run, as instance × criterion × run."""
+        return np.stack([self.run_scores(ids, criterion, rerun) for criterion in CRITERIA], axis=1)
+
     def curves(self, ids: Ids, rerun: bool = False) -> Curves:
+        """Returns the instances' mean learning curves in the sweep or the rerun."""
         table = "rerun/curves" if rerun and self.has_rerun else "curves"
         mean, stderr = self._matrices(table, ids, "mean", "stderr")
         edges, time_of = self.schedule.bin_edges, self.schedule.time_of
@@ -144,7 +165,7 @@ class View(Best):
 
     @cached_property
     def ranking(self) -> list[Tier]:
-        """The labels by tier, and then by error."""
+        """Returns the labels' overall tiers, sorted by tier and then by error."""
         tiers = read_rows(self.folder, Tier, criterion="auc", at="overall")
         return sorted(tiers, key=lambda row: (row.tier, row.mean))
 

@@ -1,1 +1,1 @@
-"""The statistics that compare labels across many tasks."""
+"""Works out the statistics that compare labels across many tasks."""

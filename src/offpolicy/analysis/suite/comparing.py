@@ -1,4 +1,4 @@
-"""The tables that compare result folders, each relative to its own lowest error."""
+"""Works out the tables that compare studies, with each error relative to its task's lowest."""
 
 import itertools
 import os
@@ -27,7 +27,6 @@ from offpolicy.store.across_tables import (
     Pair,
     Profile,
 )
-from offpolicy.store.columns import CRITERIA
 from offpolicy.store.frames import write_frame
 from offpolicy.store.statistics import write_rows
 from offpolicy.store.task_families import Described, families
@@ -35,12 +34,12 @@ from offpolicy.store.view import View
 
 # A profile's factors, with 16 to an octave.
 _FACTORS = 2 ** np.arange(-3, np.log2(CAP), 1 / 16)
-# One task's own verdicts, by the labels of lower and of higher error.
+# The verdicts on one task, by the pair of labels: the one with the lower error, and the other.
 Verdicts = dict[tuple[str, str], str]
 
 
 def named_views(folders: list[Path]) -> dict[str, View]:
-    """By the name of each study, or by its folder where names repeat. A folder counts once."""
+    """Opens each folder once, by the name of its study, or by its path where names repeat."""
     distinct = {folder.resolve(): folder for folder in folders}
     views = [View(folder) for folder in distinct.values()]
     names = Counter(view.record["name"] for view in views)
@@ -50,28 +49,30 @@ def named_views(folders: list[Path]) -> dict[str, View]:
 def write_comparison(
     views: dict[str, View], experiment_of: ExperimentOf, top: Path, draft: Path, cores: int
 ) -> None:
-    """Writes in `draft` the tables that will be in `top`."""
+    """Writes the tables across the studies in `draft`, with paths that are relative to `top`."""
     counted = {study: view for study, view in views.items() if is_counted(view)}
     tasks = _reruns(counted)
     verdicts = {study: _verdicts(view) for study, view in views.items()}
     ranked = standings(list(views.values()))
-    trials = try_one_setting(
+    settings = try_one_setting(
         counted, list(ranked) if len(counted) > 1 else [], experiment_of, cores
     )
-    everywhere, all_pairs = list(tasks.values()), list(_pairs(tasks, verdicts))
-    on_tasks = (_on_task(study, view, verdicts[study], trials) for study, view in views.items())
+    all_tasks = list(tasks.values())
+    all_pairs = list(_pairs(tasks, verdicts))
+    on_tasks = (_on_task(study, view, verdicts[study], settings) for study, view in views.items())
 
     write_frame(draft / "comparison.parquet", _comparison(views))
     write_rows(draft, ComparedTask, [_task(study, view, top) for study, view in views.items()])
     write_rows(draft, OnTask, list(itertools.chain(*on_tasks)))
-    write_rows(draft, Aggregate, list(_ranking(everywhere, ranked, all_pairs)))
+    write_rows(draft, Aggregate, list(_ranking(all_tasks, ranked, all_pairs)))
     write_rows(draft, Pair, all_pairs)
-    write_rows(draft, Profile, [row for label in ranked for row in _profile(everywhere, label)])
-    write_rows(draft, OneSetting, [scored(trial, tasks) for trial in trials.values()])
+    write_rows(draft, Profile, [row for label in ranked for row in _profile(all_tasks, label)])
+    write_rows(draft, OneSetting, [scored(setting, tasks) for setting in settings.values()])
     write_rows(draft, FamilyMember, list(_members(views)))
 
 
 def _comparison(views: dict[str, View]) -> pd.DataFrame:
+    """Returns the table `comparison`, which has each label's best error on each study."""
     rows = [
         {
             "study": study,
@@ -99,29 +100,32 @@ def _comparison(views: dict[str, View]) -> pd.DataFrame:
 
 
 def _reruns(views: dict[str, View]) -> dict[str, Reruns]:
+    """Returns each study's rerun scores, with its runs numbered so that they can be pooled."""
     first_runs = {study: view.runs if view.has_rerun else 0 for study, view in views.items()}
-    found = {}
+    reruns = {}
     earliest = min(first_runs.values(), default=0)
     most = max((view.rerun_runs for view in views.values()), default=0)
     for study, view in views.items():
         winners = view.best_winners()
         scores = view.run_scores([winner.id for winner in winners], rerun=True)
-        by_label, favourite = dict(zip(view.labels, scores, strict=True)), view.best_winner().label
+        by_label = dict(zip(view.labels, scores, strict=True))
+        favourite = view.best_winner().label
         first = first_runs[study] - earliest
-        found[study] = Reruns(by_label, view.initial_error, favourite, first, most)
-    return found
+        reruns[study] = Reruns(by_label, view.initial_error, favourite, first, most)
+    return reruns
 
 
 def _verdicts(view: View) -> Verdicts:
-    """Those of the task's own report."""
+    """Returns the verdicts among one study's labels, as that study's report has them."""
     winners, labels = view.best_winners(), np.array(view.labels, object)
     scores = view.run_scores([winner.id for winner in winners], rerun=True)
-    found = pairs.compare(scores, np.array([winner.learned for winner in winners])).pairs
-    sides = zip(labels[found["better"]], labels[found["worse"]], strict=True)
-    return dict(zip(sides, found["verdict"], strict=True))
+    table = pairs.compare(scores, np.array([winner.learned for winner in winners])).pairs
+    sides = zip(labels[table["better"]], labels[table["worse"]], strict=True)
+    return dict(zip(sides, table["verdict"], strict=True))
 
 
 def _task(study: str, view: View, top: Path) -> ComparedTask:
+    """Returns a study's row of the table `statistics/tasks`."""
     grids = {tuple(w.lambda_ for w in view.winners(label)) for label in view.labels}
     return ComparedTask(
         study,
@@ -138,16 +142,18 @@ def _task(study: str, view: View, top: Path) -> ComparedTask:
 
 
 def _on_task(
-    study: str, view: View, verdicts: Verdicts, trials: dict[str, SettingRerun]
+    study: str, view: View, verdicts: Verdicts, settings: dict[str, SettingRerun]
 ) -> Iterator[OnTask]:
+    """Yields each label's result on one study."""
     winners, relative = view.best_winners(), relative_errors(view)
     ids = [winner.id for winner in winners]
-    reruns = (True, False) if view.has_rerun else (False,)
-    all_runs = [np.hstack([view.run_scores(ids, c, rerun) for rerun in reruns]) for c in CRITERIA]
+    all_runs = view.scores_by_criterion(ids)
+    if view.has_rerun:
+        all_runs = np.dstack([view.scores_by_criterion(ids, rerun=True), all_runs])
     beaten = {higher for _, higher in verdicts}
     lowest = next(label for label in view.labels if label not in beaten)
-    for winner, runs in zip(winners, np.stack(all_runs, axis=1), strict=True):
-        outcomes = trials[winner.label].outcomes if winner.label in trials else {}
+    for winner, runs in zip(winners, all_runs, strict=True):
+        outcomes = settings[winner.label].outcomes if winner.label in settings else {}
         scores, unstable = outcomes.get(study, (np.nan, False))
         yield OnTask(
             study,
@@ -164,7 +170,7 @@ def _on_task(
 
 
 def _pairs(tasks: dict[str, Reruns], verdicts: dict[str, Verdicts]) -> Iterator[Pair]:
-    """Each two labels, both ways round, on the tasks that have both."""
+    """Yields each two labels' comparison, both ways round, on the tasks that have both."""
 
     @cache
     def ratio(label: str, studies: tuple[str, ...]) -> Ratio:
@@ -196,6 +202,7 @@ def _pairs(tasks: dict[str, Reruns], verdicts: dict[str, Verdicts]) -> Iterator[
 def _ranking(
     tasks: list[Reruns], ranked: dict[str, Standing], all_pairs: list[Pair]
 ) -> Iterator[Aggregate]:
+    """Yields each ranked label's tier and overall error, from the best."""
     if not ranked:
         return
     better = {(pair.label, pair.other) for pair in all_pairs if pair.verdict == "better"}
@@ -204,9 +211,9 @@ def _ranking(
     errors = np.array([standing.relative for standing in ranked.values()])
     tiers = ranking.tiers(ranking.outranks(failures, errors, clearly_better))
     for (label, standing), tier in zip(ranked.items(), tiers.tolist(), strict=True):
-        found = pooling.aggregate(tasks, [task.scores[label] for task in tasks])
+        overall = pooling.aggregate(tasks, [task.scores[label] for task in tasks])
         typical = single_runs.typical_ratio(tasks, label)
-        yield Aggregate(label, tier, standing.failures, *found, typical)
+        yield Aggregate(label, tier, standing.failures, *overall, typical)
 
 
 def _profile(tasks: list[Reruns], label: str) -> list[Profile]:

@@ -1,4 +1,4 @@
-"""What a label loses when one setting must serve all tasks (Adkins et al. 2024)."""
+"""Measures what a label loses when one setting must serve all tasks (Adkins et al. 2024)."""
 
 import itertools
 from collections.abc import Callable
@@ -27,13 +27,15 @@ _AGREEMENT = 1e-6
 
 
 class Outcome(NamedTuple):
+    """Holds the rerun of one instance on one task."""
+
     scores: Floats  # By run.
     unstable: bool
 
 
 @dataclass
 class SettingRerun:
-    """A label's one setting, and its rerun on each task."""
+    """Holds a label's one setting, and its rerun on each task."""
 
     row: OneSetting
     instance: int = 0
@@ -42,7 +44,10 @@ class SettingRerun:
 
 
 def _choose(views: dict[str, View], label: str) -> SettingRerun:
-    """By the sweep: the fewest tasks not learned, and then the lowest geometric mean error."""
+    """Picks the setting that fails on the fewest tasks' sweeps, and then has the lowest error.
+
+    The error is the geometric mean over tasks, relative to that of tuning for each.
+    """
     if len({view.algorithms[label] for view in views.values()}) > 1:
         return SettingRerun(OneSetting(label, "it is not the same algorithm on all tasks"))
     shared = reduce(pd.Index.intersection, (v.scores_of(label).index for v in views.values()))
@@ -63,6 +68,7 @@ def _choose(views: dict[str, View], label: str) -> SettingRerun:
 
 
 def _stored(view: View, instance: int) -> Outcome | None:
+    """Returns an instance's rerun if the folder already holds it."""
     unstable = {winner.id: not winner.learned for winner in view.all_winners}
     if not view.has_rerun:
         unstable[instance] = bool(view.scores.at[instance, "unstable"])
@@ -72,11 +78,14 @@ def _stored(view: View, instance: int) -> Outcome | None:
 
 
 def _rerun(view: View, label: str, instance: int, data: Experience) -> Outcome:
-    """The winner is run beside it, to show that these are the folder's own runs and rule."""
-    winner, own = view.best_winner(label), data.experiment.labels[label]
-    rows = own.rows_of(np.array([instance, winner.id]))
+    """Simulates an instance on the rerun's runs.
+
+    The label's winner is run beside it, to check that the runs and the rule are the folder's.
+    """
+    winner, grid = view.best_winner(label), data.experiment.labels[label]
+    rows = grid.rows_of(np.array([instance, winner.id]))
     if rows.min() >= 0:
-        columns, _ = simulate(data, own, rows, data.experiment.rerun_range)
+        columns, _ = simulate(data, grid, rows, data.experiment.rerun_range)
         scores, unstable = (columns[of_measure(view.measure, x)] for x in ("auc", "unstable"))
         if np.isclose(scores[1].mean(), winner.error, _AGREEMENT, 1e-9 * view.initial_error):
             return Outcome(scores[0], bool(unstable[0]))
@@ -86,47 +95,53 @@ def _rerun(view: View, label: str, instance: int, data: Experience) -> Outcome:
 def try_one_setting(
     views: dict[str, View], labels: list[str], experiment_of: ExperimentOf, cores: int
 ) -> dict[str, SettingRerun]:
-    trials = {label: _choose(views, label) for label in labels}
-    chosen = {label: trial.instance for label, trial in trials.items() if not trial.row.obstacle}
+    """Chooses each label's one setting, and reruns it on every task."""
+    settings = {label: _choose(views, label) for label in labels}
+    chosen = {
+        label: setting.instance for label, setting in settings.items() if not setting.row.obstacle
+    }
 
     def on_task(study: str) -> tuple[str, dict[str, Outcome | str]]:
-        """Each label's outcome, or else why it has none."""
+        """Returns the study, with each label's outcome there or the reason that it has none."""
         view, experience_of = views[study], lru_cache(1)(Experience)
-        found: dict[str, Outcome | str] = {}
+        by_label: dict[str, Outcome | str] = {}
         for label, instance in chosen.items():
             try:
-                found[label] = _stored(view, instance) or _rerun(
+                by_label[label] = _stored(view, instance) or _rerun(
                     view, label, instance, experience_of(experiment_of(view, label))
                 )
             except InputError as error:
-                found[label] = f"{study} was not run again, as {str(error).rstrip('.')}"
-        return study, found
+                by_label[label] = f"{study} was not run again, as {str(error).rstrip('.')}"
+        return study, by_label
 
     outcomes = dict(forked_map(on_task, views, min(cores, len(views))))
     for label, study in itertools.product(chosen, views):
         if isinstance(outcome := outcomes[study][label], str):
-            trials[label] = SettingRerun(OneSetting(label, trials[label].row.obstacle or outcome))
-        elif not trials[label].row.obstacle:
-            trials[label].outcomes[study] = outcome
-    return trials
+            settings[label] = SettingRerun(
+                OneSetting(label, settings[label].row.obstacle or outcome)
+            )
+        elif not settings[label].row.obstacle:
+            settings[label].outcomes[study] = outcome
+    return settings
 
 
-def scored(trial: SettingRerun, tasks: dict[str, Reruns]) -> OneSetting:
-    if trial.row.obstacle:
-        return trial.row
-    served = [tasks[study] for study in trial.served]
-    one = Ratio.of(served, [trial.outcomes[study].scores for study in trial.served])
-    losses = one.over(Ratio.of(served, [task.scores[trial.row.label] for task in served]))
+def scored(setting: SettingRerun, tasks: dict[str, Reruns]) -> OneSetting:
+    """Returns the setting's row, with its overall error and its loss against tuning each task."""
+    if setting.row.obstacle:
+        return setting.row
+    served = [tasks[study] for study in setting.served]
+    one = Ratio.of(served, [setting.outcomes[study].scores for study in setting.served])
+    losses = one.over(Ratio.of(served, [task.scores[setting.row.label] for task in served]))
     loss = losses.interval()
-    overall = aggregate(list(tasks.values()), [trial.outcomes[study].scores for study in tasks])
+    overall = aggregate(list(tasks.values()), [setting.outcomes[study].scores for study in tasks])
     return replace(
-        trial.row,
-        failures=sum(outcome.unstable for outcome in trial.outcomes.values()),
+        setting.row,
+        failures=sum(outcome.unstable for outcome in setting.outcomes.values()),
         loss=loss.value,
         loss_low=loss.runs_low,
         loss_high=loss.runs_high,
         worst_loss=float(np.exp(losses.by_task.max())),
-        worst_study=trial.served[losses.by_task.argmax()],
+        worst_study=setting.served[losses.by_task.argmax()],
         relative=overall.value,
         runs_low=overall.runs_low,
         runs_high=overall.runs_high,

@@ -1,4 +1,4 @@
-"""Geometric means over tasks, with their intervals and verdicts.
+"""Works out geometric means over tasks, with their intervals and verdicts.
 
 Each is worked out again on many subsets of the runs, which gives its interval (Hartigan 1969). On
 one task that is the sign-flip test of `pairs`, so a blow-up can only count against its owner. A
@@ -23,16 +23,16 @@ _LOG_CAP = np.log(CAP) - ROUNDING
 
 @dataclass(frozen=True, eq=False)
 class Reruns:
-    """One task's rerun of each label's best setting."""
+    """Holds one task's rerun of each label's best setting."""
 
     scores: dict[str, Floats]  # By label and run.
-    not_learning: float
+    not_learning: float  # The error of the starting weights.
     favourite: str  # The label that did best in the sweep.
-    first_run: int
-    most_runs: int  # Of any task that it is pooled with.
+    first_run: int  # The number of its first run, counted from the earliest of any task.
+    most_runs: int  # The most runs that any of the pooled tasks has.
 
     def by_number(self, values: Floats) -> Floats:
-        """Places a value for each run so that runs of one number meet, whatever their task."""
+        """Returns the runs' values placed by run number, so that they line up across tasks."""
         placed = np.zeros(self.most_runs)
         placed[(self.first_run + np.arange(len(values))) % self.most_runs] = values
         return placed
@@ -42,59 +42,67 @@ class Reruns:
         return subset_sums(self.by_number(np.ones_like(self.scores[self.favourite])))
 
     def means(self, scores: Floats) -> Floats:
-        """Over all runs, and then over each subset. NaN where that has none of this task's."""
+        """Returns the mean over all runs, and then over each subset (NaN where that is empty)."""
         with np.errstate(invalid="ignore"):
             of_subsets = subset_sums(self.by_number(scores)) / self._sizes
         return np.append(np.minimum(scores, HUGE).mean(), of_subsets)
 
     @cached_property
     def lowest(self) -> Floats:
-        return np.min([self.means(own) for own in self.scores.values()], axis=0)
+        """Returns the lowest of the labels' means, over all runs and then over each subset."""
+        return np.min([self.means(runs) for runs in self.scores.values()], axis=0)
 
 
 class Interval(NamedTuple):
+    """Holds a ratio with its two 95% intervals."""
+
     value: float
-    runs_low: float  # For these very tasks.
+    runs_low: float  # The interval over runs, which is for these very tasks.
     runs_high: float
-    low: float  # For tasks like these. NaN with one task.
+    low: float  # The interval over runs and tasks, which is NaN with one task.
     high: float
 
 
 @dataclass(frozen=True)
 class Ratio:
-    """A geometric mean over tasks, as logarithms."""
+    """Holds the logarithm of a ratio of errors on each task, and its mean by subset of the runs."""
 
     by_task: Floats
     by_subset: Floats
 
     @classmethod
     def of(cls, tasks: Sequence[Reruns], scores: Sequence[Floats], favourite: bool = False) -> Self:
-        """Of a competitor's error over each task's lowest, or else over its favourite's."""
+        """Returns a competitor's error over each task's lowest, or over that of its favourite."""
         by_task, total = [], np.zeros(1)
-        for task, own in zip(tasks, scores, strict=True):
+        for task, runs in zip(tasks, scores, strict=True):
             standard = task.means(task.scores[task.favourite]) if favourite else task.lowest
-            logs = np.log(capped_ratio(task.means(own), standard, task.not_learning))
+            logs = np.log(capped_ratio(task.means(runs), standard, task.not_learning))
             by_task.append(logs[0])
             total = total + logs[1:]
         return cls(np.array(by_task), total / len(tasks))
 
     def over(self, other: Self) -> Self:
+        """Returns this ratio divided by another."""
         return type(self)(self.by_task - other.by_task, self.by_subset - other.by_subset)
 
     @property
     def is_capped(self) -> bool:
+        """Says whether the ratio reaches the cap on some task."""
         return bool(self.by_task.max() > _LOG_CAP)
 
     @property
     def shortfall(self) -> float:
-        """A mean's logarithm is too low, the more so the noisier its runs, and unlike the noise
-        that does not average out over tasks. A subset has half the runs, and twice the shortfall.
+        """Estimates by how much noise makes the mean logarithm too low.
+
+        The logarithm of a noisy mean is too low, and unlike the noise that does not average out
+        over tasks. A subset has half the runs, and so twice the shortfall.
         """
         if np.isnan(self.by_subset).all():
             return 0
         return (self.by_task.mean() - np.nanmean(self.by_subset)) * (1 - 1 / len(self.by_task))
 
     def interval(self) -> Interval:
+        """Returns the geometric mean over tasks, with its intervals."""
         centre = self.by_task.mean()
         # A subset with nothing to say might have fallen on either side.
         ordered = np.sort(self.by_subset[~np.isnan(self.by_subset)])
@@ -110,23 +118,24 @@ class Ratio:
 
 
 def aggregate(tasks: Sequence[Reruns], scores: Sequence[Floats]) -> Interval:
-    """The geometric mean of a competitor's error over each task's lowest.
+    """Returns the geometric mean of a competitor's error over each task's lowest.
 
     The lowest of several noisy means is too low, on every task alike. So the lower ends are
     taken against the sweep's favourite, which these runs did not choose.
     """
-    found = Ratio.of(tasks, scores).interval()
+    overall = Ratio.of(tasks, scores).interval()
     cautious = Ratio.of(tasks, scores, favourite=True).interval()
     # Nothing is below the lowest, but a setting that serves all tasks may be.
-    least = 1 if found.value >= 1 else 0
-    runs_low, low = np.clip([cautious.runs_low, cautious.low], least, found.value).tolist()
-    return found._replace(runs_low=runs_low, low=low)
+    least = 1 if overall.value >= 1 else 0
+    runs_low, low = np.clip([cautious.runs_low, cautious.low], least, overall.value).tolist()
+    return overall._replace(runs_low=runs_low, low=low)
 
 
 def verdict(ours: Ratio, theirs: Ratio, level: float, other_tasks: bool = False) -> str:
-    """How a label stands to another: better, ahead, tie, behind, worse or open.
+    """Returns how one label stands to another: better, ahead, tie, behind, worse or open.
 
-    For `other_tasks` like these, subsets of the tasks must show it too.
+    With `other_tasks`, the verdict is for tasks like these, so subsets of the tasks must show it
+    too.
     """
     gap = ours.over(theirs)
     # The shortfall is itself noisy, so a verdict must hold with it and without.
@@ -138,9 +147,9 @@ def verdict(ours: Ratio, theirs: Ratio, level: float, other_tasks: bool = False)
     sign = np.sign(gap.by_task.mean()) or 1
 
     def is_shown(low: float, high: float, level: float) -> bool:
-        """Does the size of the gap lie between these?"""
-        inside = [(low + ROUNDING < sign * own) & (sign * own < high) for own in samples]
-        return all(1 - own.mean() <= level for own in inside)
+        """Says whether the subsets show the size of the gap to lie between `low` and `high`."""
+        inside = [(low + ROUNDING < sign * sample) & (sign * sample < high) for sample in samples]
+        return all(1 - sample.mean() <= level for sample in inside)
 
     margin = np.log1p(MARGIN)
     is_same = len(gap.by_subset) > 2 and not np.nan_to_num(gap.by_subset).any() and not other_tasks

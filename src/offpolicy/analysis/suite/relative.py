@@ -15,7 +15,8 @@ _ZERO = 1e-9
 
 
 def capped_ratio(error: ArrayLike, reference: ArrayLike, not_learning: float) -> Floats:
-    """
+    """Returns error over reference, kept between 1 / CAP and CAP. Two zeros give 1.
+
     >>> capped_ratio([0, 3, np.inf], 2, 1).tolist(), capped_ratio([0, 3], 0, 1).tolist()
     ([0.01, 1.5, 100.0], [1.0, 100.0])
     """
@@ -26,39 +27,44 @@ def capped_ratio(error: ArrayLike, reference: ArrayLike, not_learning: float) ->
 
 
 def is_counted(best: Best) -> bool:
-    """Where nothing learned, the lowest error is no standard to measure by."""
+    """Says whether a task counts in the ranking, which it does if something learned on it."""
     return any(winner.learned for winner in best.best_winners())
 
 
 def relative_errors(best: Best) -> dict[str, float]:
-    """Each label's rerun error, as a multiple of the task's lowest."""
+    """Returns each label's rerun error, as a multiple of the task's lowest."""
     errors = [winner.error for winner in best.best_winners()]
     ratios = capped_ratio(errors, min(errors), best.initial_error)
     return dict(zip(best.labels, ratios.tolist(), strict=True))
 
 
 class Standing(NamedTuple):
+    """Holds the two numbers that order a label across tasks. Lower is better."""
+
     failures: int  # Tasks on which it did worse than not learning.
     relative: float  # The geometric mean of its relative errors.
 
 
 def standings(tasks: list[Best]) -> dict[str, Standing]:
-    """For the labels that all counted tasks have, from the best."""
+    """Returns the standing of each label that all counted tasks have, from the best."""
     counted = [task for task in tasks if is_counted(task)]
+    if not counted:
+        return {}
     relative = list(map(relative_errors, counted))
-    found = {
+    by_label = {
         label: Standing(
             sum(not task.best_winner(label).learned for task in counted),
             float(np.exp(np.mean([np.log(errors[label]) for errors in relative]))),
         )
-        for label in (relative[0] if relative else ())
+        for label in counted[0].labels
         if all(label in errors for errors in relative)
     }
-    return dict(sorted(found.items(), key=lambda item: item[1]))
+    return dict(sorted(by_label.items(), key=lambda item: item[1]))
 
 
 def format_ratio(ratio: float) -> str:
-    """
+    """Returns a ratio as text, and marks one that has reached the cap.
+
     >>> [format_ratio(x) for x in (1, 12.34, 100, np.nan)]
     ['1.00', '12.3', '≥ 100', '–']
     """

@@ -1,4 +1,4 @@
-"""What single runs do, over all tasks, after Agarwal et al. (2021). Every task weighs alike."""
+"""Describes single runs over all tasks, after Agarwal et al. (2021). Every task weighs alike."""
 
 from collections.abc import Sequence
 
@@ -20,14 +20,14 @@ def _rounded(scores: Floats) -> Floats:
 
 
 def _wins(scores: Floats, rivals: Floats) -> Floats:
-    """For each score, the number of rivals that are higher. A tie counts as a half."""
+    """Returns, for each score, the number of rivals that are higher. A tie counts as a half."""
     ordered = np.sort(rivals)
     lower, not_higher = (np.searchsorted(ordered, scores, side) for side in ("left", "right"))
     return len(rivals) - (lower + not_higher) / 2
 
 
 def _chance_of_lower(ours: Floats, theirs: Floats) -> tuple[float, Floats]:
-    """Mann and Whitney's statistic, and each run's part in its jackknife standard error.
+    """Returns Mann and Whitney's statistic, and each run's part in its jackknife error.
 
     Two scores from one run are not independent, so those pairs are left out.
     """
@@ -42,10 +42,14 @@ def _chance_of_lower(ours: Floats, theirs: Floats) -> tuple[float, Floats]:
 
 
 def improvement(tasks: Sequence[Reruns], label: str, other: str) -> tuple[float, float, float]:
-    """The chance that a run of one label has a lower error than a run of another, on one of
-    these tasks, with its 95% interval over runs."""
-    found = [_chance_of_lower(_rounded(t.scores[label]), _rounded(t.scores[other])) for t in tasks]
-    chances, parts = zip(*found, strict=True)
+    """Returns the chance that a run of one label beats a run of another, with its 95% interval.
+
+    The two runs are on the same task, picked at random from `tasks`. The interval is over runs.
+    """
+    by_task = [
+        _chance_of_lower(_rounded(t.scores[label]), _rounded(t.scores[other])) for t in tasks
+    ]
+    chances, parts = zip(*by_task, strict=True)
     chance, fewest = np.mean(chances), min(map(len, parts))
     stderr = np.linalg.norm(np.mean(list(map(Reruns.by_number, tasks, parts)), axis=0))
     # Runs that all agree have no spread, yet another might differ. This is that one run's worth.
@@ -59,13 +63,13 @@ def _ratios(task: Reruns, label: str) -> Floats:
 
 
 def profile(tasks: Sequence[Reruns], label: str, factors: Floats) -> Floats:
-    """The share of runs within each factor of their task's lowest mean."""
+    """Returns the share of runs within each factor of their task's lowest mean."""
     ratios = (_ratios(task, label)[:, None] for task in tasks)
-    return np.mean([((own <= factors) & (own < CAP)).mean(axis=0) for own in ratios], axis=0)
+    return np.mean([((ratio <= factors) & (ratio < CAP)).mean(axis=0) for ratio in ratios], axis=0)
 
 
 def typical_ratio(tasks: Sequence[Reruns], label: str) -> float:
-    """The interquartile mean of the runs, each over its task's lowest mean."""
+    """Returns the interquartile mean of the runs' errors, each over its task's lowest mean."""
     most = tasks[0].most_runs
     shares = (np.arange(most) + 0.5) / most  # As many from each task, however many it has.
     by_task = [np.quantile(_ratios(t, label), shares, method="inverted_cdf") for t in tasks]

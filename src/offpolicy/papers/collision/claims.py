@@ -1,4 +1,4 @@
-"""The quantitative claims of Ghiassian & Sutton (2021), each with the words that set its rule.
+"""Judges the claims of Ghiassian & Sutton (2021), each beside the paper's words for it.
 
 "About", "≈", "similar" and "negligible" mean within 10%. "Lower" and "better" take no margin.
 """
@@ -34,22 +34,24 @@ def _estimate(scores: Floats) -> tuple[float, float]:
 
 
 def _about(level: float, scores: dict[str, Floats], labels: Iterable[str]) -> Finding:
-    """Reports the label that is farthest from the level."""
-    found = {label: _estimate(scores[label]) for label in labels}
-    label = max(found, key=lambda label: abs(found[label][0] - level))
-    judged = judge(part for label in found for part in about(level, scores[label]))
-    return Finding(label if len(found) == 1 else f"farthest: {label}", *found[label], judged)
+    """Judges that each label's mean is about the level, and reports the farthest from it."""
+    estimates = {label: _estimate(scores[label]) for label in labels}
+    label = max(estimates, key=lambda label: abs(estimates[label][0] - level))
+    judged = judge(part for label in estimates for part in about(level, scores[label]))
+    return Finding(
+        label if len(estimates) == 1 else f"farthest: {label}", *estimates[label], judged
+    )
 
 
 def _lower(pairs: _Pairs) -> Finding:
-    """In each pair, the first is lower."""
+    """Judges that in each pair the first is lower, and reports the smallest gap."""
     gaps = {name: _estimate(b - a) for name, (a, b) in pairs.items()}
     name = min(gaps, key=lambda name: gaps[name][0])
     return Finding(f"smallest gap: {name}", *gaps[name], judge(pairs.values()))
 
 
 def _same(pairs: _Pairs) -> Finding:
-    """In each pair, the second is no worse."""
+    """Judges that in each pair the second is no worse, and reports the largest gap."""
     gaps = {name: _estimate(b - a) for name, (a, b) in pairs.items()}
     name = max(gaps, key=lambda name: gaps[name][0])
     judged = judge(no_worse(b, a) for a, b in pairs.values())
@@ -57,6 +59,7 @@ def _same(pairs: _Pairs) -> Finding:
 
 
 def _pairs(scores: dict[str, Floats], firsts: Iterable[str], seconds: Iterable[str]) -> _Pairs:
+    """Returns the scores of each of `firsts` beside those of each of `seconds`."""
     return {f"{b} − {a}": (scores[a], scores[b]) for a in firsts for b in seconds if a != b}
 
 
@@ -65,6 +68,7 @@ def _named(symbol: str, scores: dict[float, Floats]) -> dict[str, Floats]:
 
 
 def _sure_and_possible(verdicts: list[str]) -> tuple[int, int]:
+    """Returns how many statements are shown to hold, and how many are not shown to fail."""
     return verdicts.count(HOLDS), len(verdicts) - verdicts.count(FAILS)
 
 
@@ -74,7 +78,7 @@ def _start(e: Evidence) -> Finding:
 
 
 def _gtd_never_worse(e: Evidence) -> Finding:
-    """Where GTD2 did worse than not learning, there is no error to compare with."""
+    """Judges that GTD is no worse than GTD2, at each setting at which GTD2 learns."""
     parts = [no_worse(gtd, gtd2) for gtd, gtd2 in zip(*e.gtd_against_gtd2, strict=True)]
     sure, possible = _sure_and_possible([judge([part]) for part in parts])
     quantity = f"of {len(parts)} stable settings of gtd2, those with gtd worse ({sure} no worse)"
@@ -82,41 +86,42 @@ def _gtd_never_worse(e: Evidence) -> Finding:
 
 
 def _sweet_spot(e: Evidence) -> Finding:
+    """Judges that TD(1) has an error of about 0.1 for at least four step sizes."""
     sure, possible = _sure_and_possible([judge(about(0.1, scores)) for scores in e.td_1])
     quantity = f"step sizes shown to be at that level (at most {possible} can be)"
     return Finding(quantity, sure, np.nan, verdict(sure >= 4, possible < 4))
 
 
 def _widest(e: Evidence) -> Finding:
-    """A good step size is one that is no worse than the algorithm's best."""
+    """Judges that no rival has more good step sizes than TDRC: those no worse than its best."""
     sure, possible = {}, {}
     for label, by_alpha in e.by_alpha_at_0.items():
         best = by_alpha[by_alpha.mean(axis=1).argmin()]
         verdicts = [judge([no_worse(scores, best)]) for scores in by_alpha]
         sure[label], possible[label] = _sure_and_possible(verdicts)
-    own_sure, own_possible = sure.pop("tdrc"), possible.pop("tdrc")
+    tdrc_sure, tdrc_possible = sure.pop("tdrc"), possible.pop("tdrc")
     rival = max(sure, key=lambda label: (possible[label], sure[label]))
-    judged = verdict(own_sure >= possible[rival], own_possible < max(sure.values()))
+    judged = verdict(tdrc_sure >= possible[rival], tdrc_possible < max(sure.values()))
     quantity = (
-        f"step sizes shown to be good (at most {own_possible}; "
+        f"step sizes shown to be good (at most {tdrc_possible}; "
         f"{rival} has {sure[rival]}, at most {possible[rival]})"
     )
-    return Finding(quantity, own_sure, np.nan, judged)
+    return Finding(quantity, tdrc_sure, np.nan, judged)
 
 
 def _bounce(e: Evidence) -> Finding:
-    """Some instance must level off more than 10% above its dip."""
-    found = e.rebounds
-    excess, reach = found["rise"] - MARGIN * found["dip"], STANDARD_ERRORS * found["noise"]
-    shown = (excess - reach).where(found["levels_off"]).fillna(-np.inf)
+    """Judges that some instance levels off more than 10% above its dip."""
+    rebounds = e.rebounds
+    excess, reach = rebounds["rise"] - MARGIN * rebounds["dip"], STANDARD_ERRORS * rebounds["noise"]
+    shown = (excess - reach).where(rebounds["levels_off"]).fillna(-np.inf)
     judged = verdict(shown.max() > 0, (excess + reach < 0).all())
-    clearest = found.loc[shown.idxmax()]
+    clearest = rebounds.loc[shown.idxmax()]
     quantity = "clearest rise from the dip to the end"
     return Finding(quantity, clearest["rise"], clearest["noise"], judged)
 
 
 def _rerun(e: Evidence) -> Finding:
-    """Not finding a difference is no evidence, so the two must be shown to be within 10%."""
+    """Judges that sweep and rerun are within 10%, since finding no difference shows nothing."""
     (sweep, sweep_stderr), (rerun, rerun_stderr) = map(_estimate, e.gtd_0_final)
     gap, stderr = rerun - sweep, float(np.hypot(sweep_stderr, rerun_stderr))
     excess, reach = abs(gap) - MARGIN * rerun, STANDARD_ERRORS * stderr
@@ -125,12 +130,14 @@ def _rerun(e: Evidence) -> Finding:
 
 
 def _abtd(e: Evidence) -> Finding:
+    """Judges that ABTD's errors are the same for every ζ from 0.5 up."""
     differing = int(np.sum(~np.isclose(e.abtd_upper, e.abtd_upper[0], rtol=1e-9, atol=0)))
     judged = verdict(differing == 0, differing > 0)
     return Finding("instances that differ from ζ = 0.5", differing, np.nan, judged)
 
 
 def _beta_lowers(e: Evidence) -> Finding:
+    """Judges that each value of β, but for the last, does better than the one before."""
     scores = _named("β", e.by_beta)
     names = list(scores)
     return _lower({f"{a} − {b}": (scores[b], scores[a]) for a, b in pairwise(names[:-1])})

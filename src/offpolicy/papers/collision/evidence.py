@@ -17,24 +17,26 @@ from offpolicy.store.view import View
 
 @dataclass
 class Evidence:
-    """Arrays of scores have one for each run, on their last axis."""
+    """Holds the numbers that the claims are judged on. The last axis of scores is the run."""
 
-    initial: float
-    best_possible: Floats
+    initial: float  # The error at step 0.
+    best_possible: Floats  # The lowest error that each run's features allow.
     best: dict[str, Floats]  # Rerun, each label at its best λ.
     at_0: dict[str, Floats]  # Rerun, λ = 0.
-    at_1: dict[str, Floats]
+    at_1: dict[str, Floats]  # Rerun, λ = 1.
     by_beta: dict[float, Floats]  # Sweep, λ = 0, at each β's best α.
-    by_reg: dict[float, Floats]
+    by_reg: dict[float, Floats]  # Sweep, λ = 0: TDRC at each regularisation's best setting.
     gtd_against_gtd2: tuple[Floats, Floats]  # Sweep, λ = 0: (α, η) × run, where GTD2 is stable.
     abtd_upper: Floats  # Sweep's means: ζ ≥ 0.5 × α.
     by_alpha_at_0: dict[str, Floats]  # Sweep: α × run, with the winner's other parameters.
-    td_1: Floats  # Sweep: α × run.
-    rebounds: pd.DataFrame  # Proximal GTD2(0)'s.
-    gtd_0_final: tuple[Floats, Floats]  # Sweep and rerun.
+    td_1: Floats  # Sweep: TD(1) as α × run.
+    rebounds: pd.DataFrame  # The dip and the rise of each curve of Proximal GTD2(0).
+    gtd_0_final: tuple[Floats, Floats]  # The final errors of GTD(0)'s winner: sweep, rerun.
 
 
 def gather(view: View, experience: Experience) -> Evidence:
+    """Reads the evidence from the tables, and solves for the best possible errors."""
+
     def rerun(winners: list[Winner]) -> dict[str, Floats]:
         ids = {winner.label: winner.id for winner in winners if winner.label in ELEVEN}
         return dict(zip(ids, view.run_scores(list(ids.values()), rerun=True), strict=True))

@@ -1,4 +1,4 @@
-"""The paper's closer looks at λ = 0, for any study that sweeps the same parameters."""
+"""Draws the paper's closer looks at λ = 0, for any study that sweeps the same parameters."""
 
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots, selection_figures
@@ -19,6 +19,7 @@ def _figure(
     legend: dict[str, Style],
     columns: int = 4,
 ) -> Drawing:
+    """Returns a drawing of error against α, with a panel for each title and its lines."""
     drawn = [view.sensitivity_panel(title, lines) for title, lines in panels.items()]
     inches = (2.7, 2.3) if columns > 2 else (3.7, 2.7)
     legend = legend | view.reference_legend()
@@ -26,6 +27,7 @@ def _figure(
 
 
 def emphatic_beta(view: StyledView) -> Drawing:
+    """Draws the sensitivity of Emphatic TD(λ, β) for each β, beside plain Emphatic TD."""
     labels = swept_labels.beta_labels(view.outline)
     looks = looks_of(view, labels, "beta")
     panels, legend = {}, legend_of("beta", looks)
@@ -40,6 +42,7 @@ def emphatic_beta(view: StyledView) -> Drawing:
 
 
 def gradient_pairs(view: StyledView) -> Drawing:
+    """Draws the sensitivity of two Gradient-TD methods in each panel, for several η."""
     pairs = swept_labels.gradient_pairs(view.outline)
     every = looks_of(view, [label for pair in pairs for label in pair], "eta")
     looks = dict(list(every.items())[1::2]) if len(every) == 8 else every
@@ -55,6 +58,7 @@ def gradient_pairs(view: StyledView) -> Drawing:
 
 
 def gradient_eta(view: StyledView) -> Drawing:
+    """Draws the sensitivity of each label that sweeps η, with a line for each value."""
     labels = swept_labels.eta_labels(view.outline)
     looks = looks_of(view, labels, "eta")
     panels = {title_of(view, label): lines_of(view, label, "eta", looks) for label in labels}
@@ -63,6 +67,7 @@ def gradient_eta(view: StyledView) -> Drawing:
 
 
 def tdrc(view: StyledView) -> Drawing:
+    """Draws TDRC's sensitivity, with a panel for each regularisation and a line for each η."""
     labels = swept_labels.reg_labels(view.outline)
     looks = looks_of(view, labels, "eta")
     panels = {
@@ -74,5 +79,5 @@ def tdrc(view: StyledView) -> Drawing:
 
 
 def rerun(view: StyledView) -> Drawing:
-    """The paper's example is GTD(0)."""
+    """Draws the general figure `rerun` with the paper's example, which is GTD(0)."""
     return selection_figures.rerun(view, "gtd")

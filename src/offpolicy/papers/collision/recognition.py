@@ -18,17 +18,17 @@ _GRID: _Grid = {
     "eta": tuple(2.0**k for k in range(-6, 9)),
     "beta": (0, 0.2, 0.4, 0.6, 0.8, 1),
 }
-_OWN_GRIDS: dict[str, _Grid] = {
+_GRIDS_BY_LABEL: dict[str, _Grid] = {
     "tdrc": {"eta": (1,), "reg": (1,)},
     "tdrc_tuned": {"eta": _GRID["eta"][::2], "reg": (0.01, 0.1, 1)},
 }
 
 
 def is_papers_study(experiment: Experiment) -> bool:
-    """Whatever its seed, data or number of runs, and whatever other labels it has."""
+    """Says whether this is the paper's study, whatever its seed, data, runs and other labels."""
 
     def has(name: str) -> bool:
-        label, papers = experiment.labels.get(name), _GRID | _OWN_GRIDS.get(name, {})
+        label, papers = experiment.labels.get(name), _GRID | _GRIDS_BY_LABEL.get(name, {})
         if label is None or label.algorithm != name.removesuffix("_tuned") or len(label.grids) > 1:
             return False
         return all(

@@ -1,4 +1,4 @@
-"""The three claims of the paper's abstract, each with the rule that judges it.
+"""Judges the three claims of the paper's abstract.
 
 Where a method "ends" is where its error has stopped moving, since a run that stops in TD's dip
 has not ended. "Much slower" means more than twice as long.
@@ -15,7 +15,7 @@ from offpolicy.papers.verdicts import INCONCLUSIVE, STANDARD_ERRORS, Finding, ju
 from offpolicy.store.statistics import Claim
 from offpolicy.store.view import View
 
-PAPER = "Ghiassian, Rafiee & Sutton (2017)"
+_CITATION = "Ghiassian, Rafiee & Sutton (2017)"
 # A curve has settled if its last three quarters are within this of each other. A rise is more.
 _STILL = 0.02
 _MUCH = 2
@@ -24,7 +24,7 @@ _UNSETTLED = Finding("a method has settled at no α", np.nan, np.nan, INCONCLUSI
 
 @dataclass(frozen=True)
 class Settled:
-    """A method at λ = 0 in the sweep, at the α that ends lowest of those that have settled."""
+    """Holds a method's sweep at λ = 0, for the α that ends lowest of those that have settled."""
 
     finals: Floats  # By run.
     curve: Floats
@@ -32,13 +32,14 @@ class Settled:
 
     @property
     def rise(self) -> tuple[float, float]:
-        """From the curve's lowest point to its end, as a share, and the standard error of that."""
+        """Returns the relative rise from the curve's lowest point to its end, and its error."""
         lowest, (end, end_stderr) = np.argmin(self.curve), mean_and_stderr(self.finals)
         stderr = np.hypot(end_stderr, self.stderr[lowest])
         return float(end / self.curve[lowest] - 1), float(stderr / self.curve[lowest])
 
 
 def settled(view: View, label: str) -> Settled | None:
+    """Returns the label's lowest-ending curve that has stopped moving, if it has one."""
     scores = view.scores_of(label, {"lambda_": 0}).sort_values("final_mean")
     # A step size that learns nothing is still too.
     ids = scores.index[scores["final_mean"] < view.initial_error / 2].to_numpy()
@@ -53,12 +54,15 @@ def settled(view: View, label: str) -> Settled | None:
 
 
 def ends_lower(td: Settled, etd: Settled) -> Finding:
+    """Judges that Emphatic TD ends with a lower error than TD."""
     gap, stderr = mean_and_stderr(td.finals - etd.finals)
     quantity = f"final √VE once settled: TD {td.finals.mean():.2f} − ETD {etd.finals.mean():.2f}"
     return Finding(quantity, float(gap), float(stderr), judge([(etd.finals, td.finals)]))
 
 
 def only_td_rises(td: Settled, etd: Settled) -> Finding:
+    """Judges that TD's error rises after its lowest point, and that Emphatic TD's does not."""
+
     def is_shown(method: Settled, sign: int) -> bool:
         rise, stderr = method.rise
         return sign * (rise - _STILL) > STANDARD_ERRORS * stderr
@@ -69,8 +73,8 @@ def only_td_rises(td: Settled, etd: Settled) -> Finding:
 
 
 def halving_times(view: View, label: str) -> tuple[float, float, float]:
-    """When the rerun of the winner at λ = 0 has halved its error: at soonest, likeliest, latest."""
-    (winner,) = (each for each in view.winners(label) if each.lambda_ == 0)
+    """Returns the soonest, likeliest and latest time for the λ = 0 winner to halve its error."""
+    (winner,) = (winner for winner in view.winners(label) if winner.lambda_ == 0)
     curves = view.curves([winner.id], rerun=True)
     # A bin's mean is below the level, so the curve crossed it in that bin or in the one before.
     times = np.concatenate([[0], curves.step, [np.inf, np.inf]])
@@ -84,6 +88,7 @@ def halving_times(view: View, label: str) -> tuple[float, float, float]:
 
 
 def much_slower(view: View) -> Finding:
+    """Judges that Emphatic TD takes over twice as long as TD to halve its error."""
     td, etd = halving_times(view, "td"), halving_times(view, "etd")
     judged = verdict(etd[0] > _MUCH * td[2], etd[2] < _MUCH * td[0])
     etd_time, td_time = (f"{t:,.0f}" if t < np.inf else "never" for t in (etd[1], td[1]))
@@ -92,6 +97,7 @@ def much_slower(view: View) -> Finding:
 
 
 def check(view: View, case: str | None) -> list[Claim]:
+    """Judges the claims that belong to the on-policy case, or else to the off-policy one."""
     with np.errstate(all="ignore"):
         if case == ON_POLICY:
             td, etd = settled(view, "td"), settled(view, "etd")
@@ -104,4 +110,4 @@ def check(view: View, case: str | None) -> list[Claim]:
             }
         else:
             findings = {"Off-policy, ETD(0) is much slower than TD(0)": much_slower(view)}
-    return [replace(finding.row(claim), paper=PAPER) for claim, finding in findings.items()]
+    return [replace(finding.row(claim), paper=_CITATION) for claim, finding in findings.items()]

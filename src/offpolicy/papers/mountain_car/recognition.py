@@ -7,7 +7,10 @@ _EPSILONS = {ON_POLICY: 0, OFF_POLICY: 0.1}
 
 
 def papers_case(experiment: Experiment) -> str | None:
-    """Whatever its seed, its length, its step sizes and its other labels."""
+    """Returns which of the paper's two experiments this is, if either.
+
+    The seed, the length, the step sizes and any other labels make no difference.
+    """
 
     def has(name: str) -> bool:
         label = experiment.labels.get(name)
