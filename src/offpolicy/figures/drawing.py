@@ -1,5 +1,6 @@
 """Describes a figure as a list of panels, to draw on a page of its own or on a user's axes."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -12,10 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.backends import backend_pdf  # noqa: F401 (Loaded once, before any fork.)
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 
 from offpolicy.common.garbage import collector_paused
-from offpolicy.figures import layout, plots
+from offpolicy.figures import plots
 from offpolicy.figures.fonts import USUAL_FONT
 from offpolicy.figures.style import BLACK, RC, Style, shortened
 
@@ -104,8 +106,8 @@ class Drawing:
             entries = self._legend_entries(axes)
             entry_inches = 0.65 + _LETTER_INCHES * max(map(len, entries), default=0)
             width = max(width, entry_inches + 0.2)
-            legend_rows = -(-len(entries) // max(1, int(width / entry_inches)))
-            across = -(-len(entries) // max(1, legend_rows))
+            legend_rows = math.ceil(len(entries) / max(1, int(width / entry_inches)))
+            across = math.ceil(len(entries) / max(1, legend_rows))
             self.add_legend(page, axes, loc="outside lower center", ncols=max(1, across))
             page.set_size_inches(width, height + legend_rows * _LEGEND_ROW_INCHES + 0.1)
         return page
@@ -114,8 +116,8 @@ class Drawing:
         """Returns a new Matplotlib figure with a fixed layout, so that saving does not redo it."""
         with self._styled():
             page = self.page(FigureCanvasAgg(Figure(dpi=RC["savefig.dpi"])).figure)
+            ConstrainedLayoutEngine().execute(page)
             page.set_layout_engine(None)
-            layout.fit(page, self._cells(), self.widths)
         return page
 
     def save(self, folder: Path, name: str) -> None:

@@ -1,5 +1,6 @@
 """Draws the few general plots that all figures are made of. None drops a point off the scale."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -109,7 +110,9 @@ def sensitivity(ax: Axes, scale: Scale, lines: Sequence[Line], alpha_name: str) 
         x, mean, stderr = np.hstack(parts[1:])
         errors_against(ax, scale, x, mean, stderr, **look)
     ax.set_xlim(*ends)
-    ticks = range(high, low - 1, -max(1, -(-(high - low) // 5))) if len(exponents) else range(0)
+    ticks = (
+        range(high, low - 1, -max(1, math.ceil((high - low) / 5))) if len(exponents) else range(0)
+    )
     ax.set_xticks([2.0**k for k in ticks], [power_of_two(k) for k in ticks])
     ax.xaxis.set_minor_locator(ticker.NullLocator())
     ax.set_xlabel(alpha_name if len(exponents) else "has no α")
@@ -140,14 +143,14 @@ def learning(ax: Axes, scale: Scale, schedule: Schedule, curves: Sequence[Curve]
 
 def dots(ax: Axes, scale: Scale, position: float, errors: Floats, colour: object) -> None:
     """Draws a column of dots. A few marks on the ceiling stand for the errors above it."""
-    errors = np.sort(errors)[::-1][:: -(-len(errors) // _MOST_DOTS)]
+    errors = np.sort(errors)[::-1][:: math.ceil(len(errors) / _MOST_DOTS)]
     x = position + np.random.default_rng(0).uniform(-0.33, 0.33, len(errors))
     inside = errors <= scale.ceiling
     faint = float(np.clip(12 / np.sqrt(len(errors)), 0.25, 0.9))
     look: Style = {"markersize": 2.4 if len(errors) > 30 else 4, "markeredgewidth": 0}
     y = np.maximum(errors[inside], scale.floor)
     ax.plot(x[inside], y, "o", color=colour, alpha=faint, rasterized=len(y) > 200, **look)
-    few = slice(None, None, -(-max(1, (~inside).sum()) // 8))
+    few = slice(None, None, math.ceil(max(1, (~inside).sum()) / 8))
     mark_outliers(ax, scale, x[~inside][few], errors[~inside][few], colour)
 
 
@@ -175,5 +178,7 @@ def values(
     ax.xaxis.set_major_locator(
         ticker.MaxNLocator(8, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     )
+    # The default ticks change with the panel's height, and may then outgrow their margin.
+    ax.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     ax.set_xlabel("state")
     ax.set_ylabel("value")

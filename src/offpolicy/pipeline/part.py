@@ -1,6 +1,5 @@
 """One folder of a suite, whose receipts say which of its steps are left to do."""
 
-import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from functools import cached_property
@@ -68,8 +67,6 @@ class Part(ABC):
 
     def tidy(self, workspace: Path) -> None:
         """Leaves nothing stale in the folder, and the record of this experiment."""
-        if self.redo:
-            shutil.rmtree(self.folder.drawn, ignore_errors=True)
         for step in self.stale:
             self.folder.withdraw(step)
         if not self.folder.is_current(RECORDING, key := self.keys[RECORDING]):
@@ -91,4 +88,3 @@ class Part(ABC):
         for step in self.folder.published():
             self.folder.withdraw(step)
         self.folder.remove([*self.shards_present(), *shard_files(self.folder.retired)])
-        shutil.rmtree(self.folder.drawn, ignore_errors=True)

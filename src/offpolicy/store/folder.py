@@ -74,7 +74,6 @@ class Folder:
         self.path = path.absolute()
         self.private = self.path / PRIVATE
         self.retired = self.private / "retired"  # Shards that an undone edit would need again.
-        self.drawn = self.private / "drawn"  # Copies of the latest figures.
         self.receipts = self.private / "receipts"
 
     def _unwritable(self, error: OSError) -> InputError:

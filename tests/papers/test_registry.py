@@ -1,0 +1,46 @@
+"""One entry adds a paper with its figures, to the planner, the steps and the pages alike."""
+
+import sys
+
+from offpolicy.common.digests import imported_by
+from offpolicy.experiment.reading import read_experiment
+from offpolicy.figures.drawing import Drawing, Panel
+from offpolicy.figures.entries import FigureEntry
+from offpolicy.papers import registry
+from offpolicy.papers.paper import Paper
+from offpolicy.papers.verdicts import Finding
+from offpolicy.pipeline.outputs import files_across, files_of
+
+from support import SMALL, run, table
+
+STUDY = SMALL | {"algorithms": {"td": {"alpha": 0.01, "lambda": 0}}}
+
+
+def label_count(view):
+    return Drawing("How many labels.", [Panel("", lambda ax: ax.bar(0, len(view.labels)))])
+
+
+def test_a_paper_adds_its_claims_and_figures(monkeypatch):
+    entry = FigureEntry("label_count", lambda: sys.modules[__name__])
+    claim = Finding("labels", 1, 0, "holds").row("There is a label")
+    paper = Paper(lambda experiment: True, lambda view, runs: [claim], [entry], [entry])
+    monkeypatch.setattr(registry, "PAPERS", [paper])
+
+    experiment = read_experiment(STUDY)
+    assert "statistics/claims.parquet" in files_of("analyse", experiment)
+    assert "figures/label_count.pdf" in files_of("draw", experiment)
+    assert "figures/label_count.pdf" in files_across("overview", [experiment])
+
+    keys = {key: value for key, value in STUDY.items() if key != "task"}
+    top = run(keys | {"tasks": ["boyan"]}, "out", figures=True).folder
+    assert table(top / "boyan", "statistics/claims")["claim"].tolist() == ["There is a label"]
+    for folder in (top, top / "boyan"):
+        assert (folder / "figures/label_count.pdf").is_file()
+        assert "How many labels." in (folder / "report.html").read_text()
+
+
+def test_the_digests_of_the_drawing_steps_cover_each_figure_s_code():
+    by_step = {"draw": registry.all_study_figures(), "overview": registry.all_suite_figures()}
+    for step, entries in by_step.items():
+        covered = set(map(str, imported_by(f"offpolicy.pipeline.steps.{step}")))
+        assert {entry.load_module().__file__ for entry in entries} <= covered
