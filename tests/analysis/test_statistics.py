@@ -1,4 +1,4 @@
-"""The intervals and tests, on synthetic data whose truth is known."""
+"""Checks the intervals and tests, on synthetic data whose truth is known."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ SLACK = 3 * np.sqrt(0.05 * 0.95 / TRIALS)
 
 
 def errors(generator, competitors, runs):
-    """Skewed, and correlated through the runs that they share, as real errors are."""
+    """Returns errors that are skewed, and correlated through shared runs, as real ones are."""
     return generator.gamma(5, 0.02, runs) * generator.lognormal(0, 0.15, (competitors, runs))
 
 
@@ -99,7 +99,7 @@ def test_worse_runs_never_improve_a_tier_or_a_verdict():
     generator, moved = np.random.default_rng(4), 0
 
     def standing(best, worst):
-        """Of the first competitor: all of these are better when they are lower."""
+        """Returns the first competitor's tiers and verdicts as numbers, where lower is better."""
         at_best, at_worst = compare(best, start=0.4), compare(worst, start=0.4)
         found = at_best.pairs
         leads = found.query("better == 0").set_index("worse")["verdict"]
@@ -117,9 +117,9 @@ def test_worse_runs_never_improve_a_tier_or_a_verdict():
         runs = generator.choice([3, 10, 30])
         scores = [errors(generator, 6, runs) * generator.uniform(1, 2, (6, 1)) for _ in range(2)]
         before = standing(*scores)
-        for own in scores:
+        for matrix in scores:
             hit = generator.random(runs) < generator.random()
-            own[0, hit] *= generator.choice([1, 1.05, 1.3, 2, 1e6, np.inf])
+            matrix[0, hit] *= generator.choice([1, 1.05, 1.3, 2, 1e6, np.inf])
         after = standing(*scores)
         assert (after >= before).all()
         moved += (after > before).any()

@@ -47,7 +47,7 @@ STUDIES = {
 
 
 def assert_tidy(figure, name):
-    """Nothing leaves the page, and no two panels or legends touch."""
+    """Checks that nothing leaves the page, and that no two panels or legends touch."""
     figure.draw_without_rendering()
     boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
     page = figure.bbox.padded(1)

@@ -1,4 +1,4 @@
-"""The paper's study at full size, on this project's own seed."""
+"""Checks the paper's study at full size, on this project's own seed."""
 
 import copy
 import re

@@ -24,7 +24,7 @@ def dipping(to):
 
 
 def view_of(**curves):
-    """One instance of each label, with 30 runs around its curve."""
+    """Returns a stand-in view with one instance of each label, and 30 runs around its curve."""
     noise = np.random.default_rng(0).normal(0, 0.1, (len(curves), 30, 1))
     runs, labels = np.array(list(curves.values()))[:, None] + noise, list(curves)
     scores = pd.DataFrame({"final_mean": runs[..., -1].mean(axis=1)})

@@ -1,4 +1,4 @@
-"""The shipped replications against the published numbers, as docs/replications.md has them."""
+"""Checks the shipped replications against the published numbers in docs/replications.md."""
 
 import shutil
 from pathlib import Path
@@ -24,7 +24,7 @@ def part_of(name, task, labels=None, **changes):
 
 
 def assert_agrees(mean, stderr, published, published_stderr):
-    """Within three standard errors of the difference, and the rounding to three decimals."""
+    """Checks agreement within three standard errors, and the rounding to three decimals."""
     assert abs(mean - published) < 3 * np.hypot(stderr, published_stderr) + 0.0005
 
 

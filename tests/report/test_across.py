@@ -1,4 +1,4 @@
-"""The report across tasks, against its tasks' own tables."""
+"""Checks the report across tasks against its tasks' tables."""
 
 import html
 import shutil
@@ -45,7 +45,7 @@ def folders(results):
 
 
 def plain(folder, name):
-    """With the selecting measure under √VE's names."""
+    """Returns a table with the selecting measure under √VE's names."""
     frame = table(folder, name)
     if folder.name != "baird":
         return frame
@@ -60,7 +60,7 @@ def said(folder):
 
 def test_the_overall_error(results):
     best = [plain(folder, "best").query("criterion == 'auc'") for folder in folders(results)]
-    errors = pd.DataFrame([own.set_index("label")["rerun_auc_mean"] for own in best])
+    errors = pd.DataFrame([frame.set_index("label")["rerun_auc_mean"] for frame in best])
     relative = errors.div(errors.min(axis=1), axis=0).clip(upper=100)
     found = table(results, "statistics/aggregate").set_index("label")
     np.testing.assert_allclose(found["relative"][errors.columns], stats.gmean(relative))
@@ -72,10 +72,10 @@ def test_one_setting_is_chosen_on_the_sweep_and_scored_on_unseen_runs(results):
     sweeps = [
         plain(f, "summary").query("label == 'tdrc'").set_index("alpha") for f in folders(results)
     ]
-    score = pd.DataFrame({"fails": sum(own["unstable"].astype(int) for own in sweeps)})
-    score["error"] = sum(np.log(own["auc_mean"]) for own in sweeps)
+    score = pd.DataFrame({"fails": sum(sweep["unstable"].astype(int) for sweep in sweeps)})
+    score["error"] = sum(np.log(sweep["auc_mean"]) for sweep in sweeps)
     alpha = score.sort_values(["fails", "error"]).index[0]
-    assert len({own["auc_mean"].idxmin() for own in sweeps}) > 1
+    assert len({sweep["auc_mean"].idxmin() for sweep in sweeps}) > 1
     # Where it is the only setting it wins, and is rerun.
     alone = run(STUDY | {"algorithms": {"tdrc": {"alpha": alpha}}})
     errors, tuned = (

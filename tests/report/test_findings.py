@@ -1,4 +1,4 @@
-"""Small studies that invite a wrong conclusion."""
+"""Checks the findings of small studies that invite a wrong conclusion."""
 
 import re
 
@@ -14,7 +14,7 @@ from support import SMALL, run, table
 
 
 def report(results):
-    """The ranking and the findings, as text."""
+    """Returns the ranking and the findings as text."""
     write_report(View(results.folder), [], results.folder)
     page = (results.folder / "report.html").read_text(encoding="utf-8")
     part = page[page.index('<section id="ranking">') : page.index('<section id="figures">')]

@@ -20,7 +20,7 @@ def results():
 
 @pytest.fixture
 def page(results, tmp_path):
-    """The report alone in a folder, on a phone. Fails on any error or request."""
+    """Opens the report alone in a folder, at the size of a phone. Fails on any error or request."""
     if not CHROMIUM:
         pytest.skip("Chromium is not on the PATH")
     address = shutil.copy(results.folder / "report.html", tmp_path)

@@ -1,4 +1,4 @@
-"""What the tables mean, and who can read them."""
+"""Checks what the tables mean, and which libraries can read them."""
 
 from pathlib import Path
 

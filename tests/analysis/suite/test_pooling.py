@@ -1,4 +1,4 @@
-"""Statistics over tasks, on made-up runs whose truth is known."""
+"""Checks the statistics over tasks, on made-up runs whose truth is known."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ SEEDS = st.integers(0, 10**6)
 
 
 def tasks_of(scores):
-    """From task × label × run, with the labels a, b and c."""
+    """Returns reruns from scores given as task × label × run, with the labels a, b and c."""
     most = max(len(own[0]) for own in scores)
     return [Reruns(dict(zip("abc", own, strict=False)), 10.0, "a", 0, most) for own in scores]
 
@@ -38,8 +38,8 @@ def noisy(means, runs, generator, spread=0.2):
 @settings(max_examples=60)
 def test_one_task_has_the_verdict_of_its_own_report(seed, runs, gap):
     scores = noisy([[1, gap]], runs, np.random.default_rng(seed), 0.1)
-    (own,) = pairs.compare(scores[0], np.ones(2, bool)).pairs.itertuples()
-    assert b_against_a(scores[:, [own.better, own.worse]]) == own.verdict
+    (alone,) = pairs.compare(scores[0], np.ones(2, bool)).pairs.itertuples()
+    assert b_against_a(scores[:, [alone.better, alone.worse]]) == alone.verdict
 
 
 @given(SEEDS)
