@@ -1,11 +1,11 @@
-"""The intervals and tests, on synthetic data whose truth is known."""
+"""Checks the intervals and tests, on synthetic data whose truth is known."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
-from offpolicy.analysis import inference, pairs, tuning
+from offpolicy.analysis import inference, pairs, ranking, tuning
 
 from support import SMALL, run, table
 
@@ -15,7 +15,7 @@ SLACK = 3 * np.sqrt(0.05 * 0.95 / TRIALS)
 
 
 def errors(generator, competitors, runs):
-    """Skewed, and correlated through the runs that they share, as real errors are."""
+    """Returns errors that are skewed, and correlated through shared runs, as real ones are."""
     return generator.gamma(5, 0.02, runs) * generator.lognormal(0, 0.15, (competitors, runs))
 
 
@@ -80,7 +80,7 @@ def test_the_tests_are_scipy_s():
 def test_tiers_follow_real_gaps():
     levels = np.array([2, 1, 1.03, 4, 2.05, np.inf, np.inf])
     scores = errors(np.random.default_rng(2), 7, 50) * levels[:, None]
-    assert pairs.tiers(compare(scores).above).tolist() == [2, 1, 1, 3, 2, 4, 4]
+    assert ranking.tiers(compare(scores).above).tolist() == [2, 1, 1, 3, 2, 4, 4]
 
 
 @pytest.mark.parametrize("size", [1e4, 1e58, 1e200, np.inf])
@@ -92,14 +92,14 @@ def test_a_blow_up_is_neither_tied_nor_in_tier_1(size):
     verdicts = found.pairs.query("better == 0").set_index("worse")["verdict"]
     assert verdicts[1] == "worse"
     assert verdicts[2] == ("open" if size < np.inf else "worse")
-    assert pairs.tiers(found.above)[1:].min() > 1
+    assert ranking.tiers(found.above)[1:].min() > 1
 
 
 def test_worse_runs_never_improve_a_tier_or_a_verdict():
     generator, moved = np.random.default_rng(4), 0
 
     def standing(best, worst):
-        """Of the first competitor: all of these are better when they are lower."""
+        """Returns the first competitor's tiers and verdicts as numbers, where lower is better."""
         at_best, at_worst = compare(best, start=0.4), compare(worst, start=0.4)
         found = at_best.pairs
         leads = found.query("better == 0").set_index("worse")["verdict"]
@@ -110,16 +110,16 @@ def test_worse_runs_never_improve_a_tier_or_a_verdict():
                 trails.map({"tie": 1, "behind": 2, "open": 2, "worse": 3}),
             ]
         ).sort_index()
-        tiers = pairs.tiers(at_best.above), pairs.nested_tiers(at_best.above, at_worst.above)
+        tiers = ranking.tiers(at_best.above), ranking.nested_tiers(at_best.above, at_worst.above)
         return np.array([tiers[0][0], tiers[1][0], *against])
 
     for _ in range(150):
         runs = generator.choice([3, 10, 30])
         scores = [errors(generator, 6, runs) * generator.uniform(1, 2, (6, 1)) for _ in range(2)]
         before = standing(*scores)
-        for own in scores:
+        for matrix in scores:
             hit = generator.random(runs) < generator.random()
-            own[0, hit] *= generator.choice([1, 1.05, 1.3, 2, 1e6, np.inf])
+            matrix[0, hit] *= generator.choice([1, 1.05, 1.3, 2, 1e6, np.inf])
         after = standing(*scores)
         assert (after >= before).all()
         moved += (after > before).any()

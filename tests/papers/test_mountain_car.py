@@ -24,7 +24,7 @@ def dipping(to):
 
 
 def view_of(**curves):
-    """One instance of each label, with 30 runs around its curve."""
+    """Returns a stand-in view with one instance of each label, and 30 runs around its curve."""
     noise = np.random.default_rng(0).normal(0, 0.1, (len(curves), 30, 1))
     runs, labels = np.array(list(curves.values()))[:, None] + noise, list(curves)
     scores = pd.DataFrame({"final_mean": runs[..., -1].mean(axis=1)})
@@ -35,7 +35,7 @@ def view_of(**curves):
         schedule="100 steps",
         scores_of=lambda label, _: scores.iloc[[labels.index(label)]],
         run_scores=lambda ids, _: runs[ids, :, -1],
-        winners=lambda label: [SimpleNamespace(id=labels.index(label), bootstrap=0)],
+        winners=lambda label: [SimpleNamespace(id=labels.index(label), lambda_=0)],
         curves=lambda ids, rerun=False: SimpleNamespace(
             step=100 * TIME, mean=runs.mean(axis=1)[ids], stderr=stderr[ids]
         ),

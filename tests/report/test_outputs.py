@@ -2,13 +2,14 @@
 
 import importlib
 import sys
-from types import SimpleNamespace
 
 import pytest
 
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.pipeline.outputs import files_of, outline_of
-from offpolicy.simulation.kinds import source_of
+from offpolicy.pipeline.assignment import Assignment
+from offpolicy.pipeline.outputs import of_draw, outline_of
+from offpolicy.pipeline.plan import Plan, StudyPlan, WorkItem, module_of
+from offpolicy.pipeline.step_table import STEPS
 from offpolicy.store.view import View
 
 from support import SMALL, command, run
@@ -34,17 +35,15 @@ def test_declared_files_are_written(study, tmp_path):
     experiment = read_experiment(SMALL | STUDIES[study])
     results = run(SMALL | STUDIES[study])
     assert View(results.folder).outline == outline_of(experiment)
-    bench = SimpleNamespace(
-        folder=results.folder, experiment=experiment, experience=source_of(experiment)
-    )
+    plan = Plan("study", {".": StudyPlan(experiment, [], [])}, {}, (), 1)
     for step in ("solve", "analyse", "report"):
         (draft := tmp_path / step).mkdir()
-        module = importlib.import_module(f"offpolicy.pipeline.steps.{step}")
-        module.write(bench, draft, 1)
+        assignment = Assignment(plan, WorkItem(step, ".", 0, 0, []), results.folder, draft, 1)
+        importlib.import_module(module_of(step)).write(assignment)
         written = {str(file.relative_to(draft)) for file in draft.rglob("*.*")}
-        assert written == set(files_of(step, experiment))
+        assert written == set(STEPS[step].files(experiment))
     figures = {f"figures/{name}.{suffix}" for name in results.figures for suffix in ("png", "pdf")}
-    assert figures == set(files_of("draw", experiment))
+    assert figures == set(of_draw(experiment))
     assert all(results.figures.values()), "each has a panel"
     assert ("values" in results.figures) == (study != "too large to solve")
 
@@ -54,11 +53,12 @@ def test_forked_processes_draw_the_declared_files(tmp_path):
     results = run(keys)
     code = (
         "import sys, pathlib, types, offpolicy.pipeline.steps.draw as draw;"
-        "draw.write(types.SimpleNamespace(folder=pathlib.Path(sys.argv[1])), pathlib.Path(), 2)"
+        "folder, draft = pathlib.Path(sys.argv[1]), pathlib.Path();"
+        "draw.write(types.SimpleNamespace(folder=folder, draft=draft, cores=2))"
     )
     command("-c", code, results.folder, program=[sys.executable])
     written = {str(file.relative_to(tmp_path)) for file in tmp_path.glob("figures/*")}
-    assert written == set(files_of("draw", read_experiment(keys)))
+    assert written == set(of_draw(read_experiment(keys)))
 
 
 def test_declaring_files_loads_no_heavy_library():

@@ -1,17 +1,17 @@
-"""The tables under statistics/."""
+"""Works out the tables under statistics/ for one study."""
 
 from pathlib import Path
 
 import numpy as np
 
-from offpolicy.analysis import inference, pairs, tuning
+from offpolicy.analysis import inference, pairs, ranking, tuning
 from offpolicy.analysis.samples import samples
 from offpolicy.common.arrays import Bools, Floats, Ints
 from offpolicy.store.best import Winner
 from offpolicy.store.columns import CRITERIA
 from offpolicy.store.statistics import (
     Difference,
-    Sample,
+    SampleCurve,
     Stability,
     Tier,
     WinnerStatistics,
@@ -21,21 +21,21 @@ from offpolicy.store.view import View
 
 
 def write_statistics(view: View, draft: Path) -> None:
+    """Writes each of the tables in `draft`."""
     comparisons = [Comparisons(view, criterion) for criterion in CRITERIA]
     write_rows(draft, WinnerStatistics, winners(view))
-    write_rows(draft, Difference, [row for own in comparisons for row in own.differences])
-    write_rows(draft, Tier, [row for own in comparisons for row in own.tiers])
+    write_rows(
+        draft, Difference, [row for comparison in comparisons for row in comparison.differences]
+    )
+    write_rows(draft, Tier, [row for comparison in comparisons for row in comparison.tiers])
     write_rows(draft, Stability, [stability(view, label) for label in view.labels])
-    write_rows(draft, Sample, samples(view))
+    write_rows(draft, SampleCurve, samples(view))
 
 
 def winners(view: View) -> list[WinnerStatistics]:
-    """A row for each row of `best`."""
+    """Returns the statistics of each row of `best`, in that table's order."""
     ids = [winner.id for winner in view.all_winners]
-    sweep, rerun = (
-        np.stack([view.run_scores(ids, criterion, again) for criterion in CRITERIA], axis=1)
-        for again in (False, True)
-    )
+    sweep, rerun = view.scores_by_criterion(ids), view.scores_by_criterion(ids, rerun=True)
     rivals = {criterion: tuning.rival_scores(view, criterion) for criterion in CRITERIA}
     return [
         _winner(view, winner, sweep[row], rerun[row], rivals[winner.criterion][winner.id])
@@ -46,9 +46,10 @@ def winners(view: View) -> list[WinnerStatistics]:
 def _winner(
     view: View, winner: Winner, sweep: Floats, rerun: Floats, rivals: Floats
 ) -> WinnerStatistics:
-    """`sweep` and `rerun` are criterion × run."""
+    """Returns one winner's statistics. `sweep` and `rerun` are its scores as criterion × run."""
     criterion = winner.criterion
-    row, both = CRITERIA.index(criterion), np.hstack([rerun, sweep]) if view.has_rerun else sweep
+    row = CRITERIA.index(criterion)
+    both = np.hstack([rerun, sweep]) if view.has_rerun else sweep
     heavy_tailed = inference.is_heavy_tailed(both, row, view.rerun_runs, view.initial_error)
     sweep, rerun = sweep[row], rerun[row]
     low, high = inference.mean_interval(rerun)
@@ -85,7 +86,7 @@ def _winner(
 
 
 class Comparisons:
-    """Paired differences and tiers: at each label's best λ, at its worst, and at each λ."""
+    """Works out differences and tiers at the best λ, at the worst, and at each value of λ."""
 
     def __init__(self, view: View, criterion: str) -> None:
         self.differences: list[Difference] = []
@@ -94,38 +95,38 @@ class Comparisons:
         self._scores = dict(zip(ids, view.run_scores(ids, criterion, rerun=True), strict=True))
         best = view.best_winners(criterion)
         at_best = self._compare("best", best)
-        overall = pairs.tiers(at_best)
+        overall = ranking.tiers(at_best)
         if worst := view.worst_winners(criterion):
             at_worst = self._compare("worst", worst)
-            if view.worst_cases_count:
+            if view.worst_cases_comparable:
                 # First by what an algorithm can reach, and then by what λ can cost it.
-                overall = pairs.nested_tiers(at_best, at_worst)
+                overall = ranking.nested_tiers(at_best, at_worst)
         self._add_tiers("overall", best, overall)
-        for bootstrap in view.bootstraps:
-            self._compare("lambda", view.winners_at(bootstrap, criterion), bootstrap)
+        for lambda_ in view.lambdas:
+            self._compare("lambda", view.winners_at(lambda_, criterion), lambda_)
 
-    def _compare(self, at: str, winners: list[Winner], bootstrap: float = np.nan) -> Bools:
+    def _compare(self, at: str, winners: list[Winner], lambda_: float = np.nan) -> Bools:
+        """Adds the differences and tiers of some winners, and returns which outrank which."""
         if len(winners) == 1:
-            self._add_tiers(at, winners, np.ones(1, int), bootstrap)
+            self._add_tiers(at, winners, np.ones(1, int), lambda_)
             return np.zeros((1, 1), bool)
         scores = np.array([self._scores[winner.id] for winner in winners])
-        found = pairs.compare(scores, np.array([winner.learned for winner in winners]))
-        for pair in found.pairs.to_dict("records"):
+        comparison = pairs.compare(scores, np.array([winner.learned for winner in winners]))
+        for pair in comparison.pairs.to_dict("records"):
             pair |= {side: winners[pair[side]].label for side in ("better", "worse")}
-            self.differences.append(Difference(winners[0].criterion, at, bootstrap, **pair))
-        self._add_tiers(at, winners, pairs.tiers(found.above), bootstrap)
-        return found.above
+            self.differences.append(Difference(winners[0].criterion, at, lambda_, **pair))
+        self._add_tiers(at, winners, ranking.tiers(comparison.above), lambda_)
+        return comparison.above
 
     def _add_tiers(
-        self, at: str, winners: list[Winner], tiers: Ints, bootstrap: float = np.nan
+        self, at: str, winners: list[Winner], tiers: Ints, lambda_: float = np.nan
     ) -> None:
         for winner, tier in zip(winners, tiers.tolist(), strict=True):
-            self.tiers.append(
-                Tier(winner.criterion, at, bootstrap, winner.label, tier, winner.error)
-            )
+            self.tiers.append(Tier(winner.criterion, at, lambda_, winner.label, tier, winner.error))
 
 
 def stability(view: View, label: str) -> Stability:
+    """Returns how much of a label's sweep was unstable or diverged."""
     scores = view.scores_of(label)
     diverged_share = scores["diverged_runs"].mean() / view.runs
     return Stability(label, len(scores), scores["unstable"].mean(), diverged_share)

@@ -1,10 +1,7 @@
-"""The figures of a comparison across tasks."""
+"""Draws the figures of a comparison across tasks."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,13 +10,12 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots
-from offpolicy.figures.across_names import across_names, place_of
-from offpolicy.figures.figure import Figure, Panel
-from offpolicy.figures.fonts import fonts_for
+from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.scales import Scale, fitted
-from offpolicy.figures.style import BLACK, GREY, Style, distinct_legend, label_styles, shortened
+from offpolicy.figures.style import BLACK, GREY, Style, shortened
+from offpolicy.figures.styled_view import StyledComparison
 from offpolicy.measures.catalogue import title_of
-from offpolicy.store.across_tables import Compared, Member
+from offpolicy.store.across_tables import FamilyMember
 
 _HIGHEST_RATIO = 16
 _MOST_PANELS = 12
@@ -32,24 +28,8 @@ _FAILS = "worse than not learning on some task"
 _NO_RANKING = "no label is on all tasks, or nothing learned"
 
 
-class _Styled(Compared):
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder)
-        self.styles = label_styles(self.algorithms)
-
-    def names(self, labels: list[str]) -> list[str]:
-        return [shortened(self.title(label)) for label in labels]
-
-    def legend(self, labels: list[str]) -> dict[str, Style]:
-        return distinct_legend(
-            zip(self.names(labels), map(self.styles.__getitem__, labels), strict=True)
-        )
-
-    def colour(self, label: str) -> Style:
-        return {"color": self.styles[label]["color"]}
-
-
 def _ratio_axis(ax: Axes, name: str, ratios: list[float]) -> Scale:
+    """Gives the axes a logarithmic scale that holds the ratios and 1, and returns that scale."""
     highest = min(np.nanmax([1, *ratios]), _HIGHEST_RATIO)
     scale = Scale(name, max(1.15 * highest, 1.3), min(np.nanmin([1, *ratios]), 1) / 1.08, log=True)
     plots.apply_scale(ax, scale)
@@ -69,16 +49,19 @@ def _dot(failures: int) -> Style:
     return _UNSTABLE if failures else _DOT
 
 
-def _categories(labels: int) -> tuple[float, float]:
+def _panel_inches(labels: int) -> tuple[float, float]:
+    """Returns the size in inches of a panel with a column for each of so many labels."""
     return 1.5 + 0.5 * labels, 3.6
 
 
-def aggregate(view: _Styled) -> Figure:
+def aggregate(view: StyledComparison) -> Drawing:
+    """Draws each ranked label's overall error, with its intervals."""
+
     def draw(ax: Axes) -> None:
         ends = [end for row in view.ranking for end in (row.relative, row.runs_high, row.high)]
         scale = _ratio_axis(ax, "error ÷ each task's lowest", ends)
         for x, row in enumerate(view.ranking):
-            colour = view.colour(row.label)
+            colour: Style = {"color": view.colour(row.label)}
             ax.plot([x, x], [row.low, row.high], **_OVER_TASKS | colour)
             ax.plot([x, x], [row.runs_low, row.runs_high], **_OVER_RUNS | colour)
             _point(ax, scale, x, row.relative, **_dot(row.failures) | colour)
@@ -93,16 +76,17 @@ def aggregate(view: _Styled) -> Figure:
         marks["over runs and tasks"] = _OVER_TASKS
     if any(row.failures for row in view.ranking):
         marks[_FAILS] = _UNSTABLE
-    return Figure(
+    return Drawing(
         "Each algorithm's error as a multiple of each task's lowest, in the geometric mean over "
         "tasks, with 95% intervals. It is tuned for each task.",
         [Panel("", draw)],
         {name: look | {"color": BLACK} for name, look in marks.items()},
-        panel_inches=_categories(len(view.ranking)),
+        panel_inches=_panel_inches(len(view.ranking)),
     )
 
 
-def comparison(view: _Styled) -> Figure:
+def comparison(view: StyledComparison) -> Drawing:
+    """Draws each label's relative error, with a panel for each task or, for many, a dot."""
     table, labels = view.table.copy(), view.labels
     # Beside an error of 0 the ratio is infinite, and yet nothing diverged.
     table.loc[np.isfinite(table["error"]), "relative"] = table["relative"].clip(upper=1e300)
@@ -111,7 +95,7 @@ def comparison(view: _Styled) -> Figure:
         tops = rows["relative"] + rows["relative_stderr"].fillna(0)
         scale = _ratio_axis(ax, "error ÷ lowest", list(tops))
         for row in rows.itertuples():
-            look = _dot(row.unstable) | view.colour(row.label)
+            look = _dot(row.unstable) | {"color": view.colour(row.label)}
             _point(ax, scale, labels.index(row.label), row.relative, row.relative_stderr, **look)
         plots.name_categories(ax, view.names(labels))
 
@@ -119,16 +103,18 @@ def comparison(view: _Styled) -> Figure:
         scale = _ratio_axis(ax, "error ÷ lowest", list(table["relative"]))
         for label, rows in table.groupby("label"):
             ratios = rows["relative"].to_numpy()
-            plots.dots(ax, scale, labels.index(label), ratios, view.styles[label]["color"])
+            plots.dots(ax, scale, labels.index(label), ratios, view.colour(label))
         plots.name_categories(ax, view.names(labels))
 
     caption = "Each algorithm's rerun error at its best λ, as a multiple of the lowest on its task."
     by_study = dict(list(table.groupby("study", sort=False)))
     if len(by_study) > _MOST_PANELS:
         panels = [Panel("", all_tasks)]
-        return Figure(f"{caption} A dot is a task.", panels, panel_inches=_categories(len(labels)))
+        return Drawing(
+            f"{caption} A dot is a task.", panels, panel_inches=_panel_inches(len(labels))
+        )
     studies = [task.study for task in view.tasks] or list(by_study)
-    return Figure(
+    return Drawing(
         f"{caption} Bars are one standard error.",
         [Panel(study, partial(one_task, by_study[study])) for study in studies],
         {"worse than not learning": _UNSTABLE | {"color": GREY}} if table["unstable"].any() else {},
@@ -137,8 +123,10 @@ def comparison(view: _Styled) -> Figure:
     )
 
 
-def families(view: _Styled) -> Figure:
-    def draw(members: list[Member], ax: Axes) -> None:
+def families(view: StyledComparison) -> Drawing:
+    """Draws error against the parameter that varies, with a panel for each family of tasks."""
+
+    def draw(members: list[FamilyMember], ax: Axes) -> None:
         texts = pd.Series({member.study: member.value for member in members})
         places, categories = pd.to_numeric(texts, errors="coerce"), list(texts.unique())
         if named := places.isna().any():
@@ -148,8 +136,8 @@ def families(view: _Styled) -> Figure:
         measure = rows["measure"].iloc[0]
         shown = rows if rows["unstable"].all() else rows[~rows["unstable"]]
         scale = fitted(f"mean {title_of(measure)}", shown["error"])
-        for label, own in rows.groupby("label", sort=False):
-            by_place = own.groupby("place")
+        for label, label_rows in rows.groupby("label", sort=False):
+            by_place = label_rows.groupby("place")
             error, stderr = by_place["error"].median(), by_place["stderr"].first()
             bars = stderr.where(by_place.size() == 1).to_numpy()
             look = view.styles[label] | {"marker": "o", "markersize": 3}
@@ -166,27 +154,32 @@ def families(view: _Styled) -> Figure:
         groups[member.family, member.parameter].append(member)
     shown = spread(list(groups.values()), _MOST_PANELS)
     studies = {member.study for member in view.members}
-    return Figure(
+    caption = (
         "Error against a parameter of the task, with each algorithm tuned at each value. Bars are "
         "one standard error. Tasks that differ only in their seed show as their median."
-        + f" These are {len(shown)} of {len(groups)} families."
-        * (len(shown) < len(groups)),
+    )
+    if len(shown) < len(groups):
+        caption += f" These are {len(shown)} of {len(groups)} families."
+    return Drawing(
+        caption,
         [Panel(members[0].family, partial(draw, members)) for members in shown],
-        view.legend(list(view.table["label"][view.table["study"].isin(studies)].unique())),
+        view.label_legend(list(view.table["label"][view.table["study"].isin(studies)].unique())),
         columns=3,
         panel_inches=(3.6, 3.0),
     )
 
 
-def improvement(view: _Styled) -> Figure:
+def improvement(view: StyledComparison) -> Drawing:
+    """Draws a matrix of the chance that a run of one label beats a run of another."""
     labels = view.ordered_labels
     chances = np.full((len(labels), len(labels)), np.nan)
     for (label, other), pair in view.pairs.items():
         chances[labels.index(label), labels.index(other)] = pair.probability
+    numbered = view.pairs if len(labels) <= _MOST_NUMBERED else {}
 
     def draw(ax: Axes) -> None:
         ax.imshow(chances, cmap="RdBu", vmin=-0.25, vmax=1.25, aspect="auto")
-        for (label, other), pair in view.pairs.items() if len(labels) <= _MOST_NUMBERED else ():
+        for (label, other), pair in numbered.items():
             is_shown = pair.probability_low > 0.5 or pair.probability_high < 0.5
             text = f"{100 * pair.probability:.0f}"
             place = labels.index(other), labels.index(label)
@@ -197,7 +190,7 @@ def improvement(view: _Styled) -> Figure:
             plots.note(ax, "no two labels share a task on which something learned")
 
     side = 0.42 * min(len(labels), 40)
-    return Figure(
+    return Drawing(
         "The probability, in percent, that a run of the row's algorithm has a lower error than a "
         "run of the column's, on one of the tasks that both have. It says how often, and not by "
         "how much. In brackets, the 95% interval does not exclude 50%.",
@@ -206,7 +199,8 @@ def improvement(view: _Styled) -> Figure:
     )
 
 
-def profiles(view: _Styled) -> Figure:
+def profiles(view: StyledComparison) -> Drawing:
+    """Draws each ranked label's performance profile."""
     labels = [row.label for row in view.ranking]
 
     def draw(ax: Axes) -> None:
@@ -226,17 +220,18 @@ def profiles(view: _Styled) -> Figure:
         if not labels:
             plots.note(ax, _NO_RANKING)
 
-    return Figure(
+    return Drawing(
         "Performance profiles: the share of all runs whose error is within a factor of their "
         "task's lowest mean. Higher is better. Where lines cross, neither is better throughout.",
         [Panel("", draw)],
-        view.legend(labels),
+        view.label_legend(labels),
         panel_inches=(6.4, 3.6),
     )
 
 
-def one_setting(view: _Styled) -> Figure:
-    rows = [row for row in view.one_setting.values() if not row.obstacle]
+def one_setting(view: StyledComparison) -> Drawing:
+    """Draws each label's overall error when tuned for each task, and with one setting."""
+    rows = view.scored_settings
     tuned = {row.label: row for row in view.ranking}
     square: Style = {"marker": "s"}
 
@@ -244,10 +239,11 @@ def one_setting(view: _Styled) -> Figure:
         ends = [x for r in rows for x in (r.relative, r.runs_high, tuned[r.label].relative)]
         scale = _ratio_axis(ax, "error ÷ each task's lowest", ends)
         for x, row in enumerate(rows):
-            colour, own = view.colour(row.label), tuned[row.label]
-            ax.plot([x - 0.15, x + 0.15], [own.relative, row.relative], lw=0.7, **colour)
+            colour: Style = {"color": view.colour(row.label)}
+            per_task = tuned[row.label]
+            ax.plot([x - 0.15, x + 0.15], [per_task.relative, row.relative], lw=0.7, **colour)
             ax.plot([x + 0.15] * 2, [row.runs_low, row.runs_high], **_OVER_RUNS | colour)
-            _point(ax, scale, x - 0.15, own.relative, **_dot(own.failures) | colour)
+            _point(ax, scale, x - 0.15, per_task.relative, **_dot(per_task.failures) | colour)
             _point(ax, scale, x + 0.15, row.relative, **_dot(row.failures) | square | colour)
         plots.name_categories(ax, view.names([row.label for row in rows]))
         if not rows:
@@ -256,34 +252,10 @@ def one_setting(view: _Styled) -> Figure:
     marks = {"tuned for each task": _DOT, "one setting for all": _DOT | square}
     if any(row.failures or tuned[row.label].failures for row in rows):
         marks[_FAILS] = _UNSTABLE
-    return Figure(
+    return Drawing(
         "What is lost when one setting must serve all tasks. It is chosen on the sweep's runs and "
         "scored on the rerun's, with a 95% interval over runs.",
         [Panel("", draw)],
         {name: look | {"color": BLACK} for name, look in marks.items()},
-        panel_inches=_categories(len(rows)),
+        panel_inches=_panel_inches(len(rows)),
     )
-
-
-_MAKERS: dict[str, Callable[[_Styled], Figure]] = {
-    make.__name__: make
-    for make in (aggregate, comparison, families, improvement, profiles, one_setting)
-}
-
-
-def figures_across(folder: Path) -> dict[str, Figure]:
-    view = _Styled(folder)
-    fonts = fonts_for([*view.labels, *view.table["study"].unique()])
-    names = across_names(len(view.tasks), len(view.labels), bool(view.members))
-    # Release 0.1 wrote no other table.
-    names = names if view.tasks else ["comparison"]
-    return {name: replace(_MAKERS[name](view), fonts=fonts) for name in names}
-
-
-def save_across(folder: Path, draft: Path) -> list[Path]:
-    """Draws from the tables in `folder`, and returns the PNG files."""
-    files = []
-    for name, figure in figures_across(folder).items():
-        files.append(file := draft / f"{place_of(name)}.png")
-        figure.save(file.parent, name)
-    return files

@@ -1,4 +1,4 @@
-"""Figures of error against time."""
+"""Draws the figures of error against time."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 
 from offpolicy.common.formatting import format_error
 from offpolicy.figures import plots
-from offpolicy.figures.figure import Figure, Panel
+from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, Style
 from offpolicy.figures.styled_view import StyledView
 from offpolicy.store.best import Winner
-from offpolicy.store.statistics import Sample, read_rows
+from offpolicy.store.statistics import SampleCurve, read_rows
 
 _ROUND_LAMBDAS = (0, 0.5, 0.9, 1)
 _BANDS = "Bands are one standard error."
@@ -26,17 +26,17 @@ _START = 0.08
 def curves_of(
     view: StyledView, ids: list[int], looks: list[Style], rerun: bool = False
 ) -> list[plots.Curve]:
-    """Learning curves, which start from the error at step 0."""
-    found = view.curves(ids, rerun)
-    step = np.append(0, found.step)
+    """Returns the instances' learning curves, each starting from the error at step 0."""
+    stored = view.curves(ids, rerun)
+    step = np.append(0, stored.step)
     return [
         plots.Curve(step, np.append(view.initial_error, mean), np.append(0, stderr), look)
-        for mean, stderr, look in zip(found.mean, found.stderr, looks, strict=True)
+        for mean, stderr, look in zip(stored.mean, stored.stderr, looks, strict=True)
     ]
 
 
 def zoomed_scale(view: StyledView, curves: Sequence[plots.Curve], start: float = _START) -> Scale:
-    """Holds the later part of the curves that end below their start, or of all if none does."""
+    """Returns a scale for the later part of the curves that fall, or of all if none does."""
     learning = [curve for curve in curves if curve.mean[-1] <= curve.mean[0]]
     errors = np.concatenate([c.mean[int(start * len(c.mean)) :] for c in learning or curves])
     if learning:
@@ -49,13 +49,15 @@ def zoomed_scale(view: StyledView, curves: Sequence[plots.Curve], start: float =
 
 def _reruns(
     view: StyledView, caption: str, panels: dict[str, list[Winner]], inches: tuple[float, float]
-) -> Figure:
-    """Panels on one scale, with a tick at the right for each fixed point."""
+) -> Drawing:
+    """Draws the winners' reruns in panels on one scale, with a tick for each fixed point."""
     curves = {
-        title: curves_of(view, [w.id for w in own], [view.styles[w.label] for w in own], rerun=True)
-        for title, own in panels.items()
+        title: curves_of(
+            view, [w.id for w in group], [view.styles[w.label] for w in group], rerun=True
+        )
+        for title, group in panels.items()
     }
-    scale = zoomed_scale(view, [curve for own in curves.values() for curve in own])
+    scale = zoomed_scale(view, [curve for group in curves.values() for curve in group])
     limits = view.exact("fixed_point_error", rerun=True)
     limits = limits[limits.between(scale.floor, scale.ceiling)]
 
@@ -67,27 +69,28 @@ def _reruns(
                 look: Style = _LIMIT | {"color": view.colour(winner.label)}
                 ax.plot(view.schedule.length, limits[winner.id], clip_on=False, **look)
 
-    legend = view.label_legend() | view.reference_legend(scale, rerun=True)
-    if any(winner.id in limits.index for own in panels.values() for winner in own):
+    legend = view.label_legend(view.labels) | view.reference_legend(scale, rerun=True)
+    if any(winner.id in limits.index for group in panels.values() for winner in group):
         legend["fixed point"] = _LIMIT
     if scale.ceiling < view.initial_error:
         caption += f" The curves start above the scale, from {format_error(view.initial_error)}."
     drawn = [Panel(title, partial(draw, title)) for title in panels]
-    return Figure(f"{caption} {_BANDS}", drawn, legend, panel_inches=inches)
+    return Drawing(f"{caption} {_BANDS}", drawn, legend, panel_inches=inches)
 
 
-def learning_curves(view: StyledView) -> Figure:
+def learning_curves(view: StyledView) -> Drawing:
+    """Draws the learning curve of each label's best setting."""
     caption = f"Each algorithm's best setting, {view.scored_on}."
     return _reruns(view, caption, {"": view.best_winners()}, (7.5, 4.4))
 
 
-def other_measure(view: StyledView) -> Figure:
-    """A panel for each measure that did not select."""
+def other_measure(view: StyledView) -> Drawing:
+    """Draws the best settings' learning curves in each measure that did not select them."""
     others = [StyledView(view.folder, other) for other in view.measures if other != view.measure]
     inches = (7.5, 3.9) if len(others) == 1 else (4.4, 3.2)
     figures = [_reruns(other, "", {"": view.best_winners()}, inches) for other in others]
     names = ", ".join(other.measure_name for other in others)
-    return Figure(
+    return Drawing(
         f"The same settings, chosen by {view.measure_name} and measured by {names}. {_BANDS}",
         [figure.panels[0] for figure in figures],
         {name: look for figure in figures for name, look in figure.legend.items()},
@@ -96,31 +99,35 @@ def other_measure(view: StyledView) -> Figure:
     )
 
 
-def _at(view: StyledView, lambdas: Sequence[float]) -> dict[str, list[Winner]]:
+def _panels_at(view: StyledView, lambdas: Sequence[float]) -> dict[str, list[Winner]]:
     return {f"λ = {value:g}": view.winners_beside(value) for value in lambdas}
 
 
-def curves_by_lambda(view: StyledView) -> Figure:
-    lambdas = view.bootstraps
+def curves_by_lambda(view: StyledView) -> Drawing:
+    """Draws the winners' learning curves at up to four values of λ."""
+    lambdas = view.lambdas
     if len(lambdas) > len(_ROUND_LAMBDAS):
         # The nearest to each round value, and no value twice.
         left, lambdas = lambdas, []
         for wanted in _ROUND_LAMBDAS:
             lambdas.append(left.pop(np.abs(np.subtract(left, wanted)).argmin()))
     caption = f"The best settings at several values of λ, {view.scored_on}."
-    return _reruns(view, caption, _at(view, sorted(lambdas)), (2.8, 3.2))
+    return _reruns(view, caption, _panels_at(view, sorted(lambdas)), (2.8, 3.2))
 
 
-def bootstrapping(view: StyledView) -> Figure:
-    lowest, *others = view.bootstraps
+def bootstrapping(view: StyledView) -> Drawing:
+    """Draws the winners' learning curves at the lowest λ, and at a high one."""
+    lowest, *others = view.lambdas
     little = 0.9 if 0.9 in others else others[-1]
     caption = "The best settings with the most bootstrapping (left) and with little (right), "
     caption += f"{view.scored_on}."
-    return _reruns(view, caption, _at(view, [lowest, little]), (4.4, 3.4))
+    return _reruns(view, caption, _panels_at(view, [lowest, little]), (4.4, 3.4))
 
 
-def sample_curves(view: StyledView) -> Figure:
-    samples, legend = read_rows(view.folder, Sample), {}
+def sample_curves(view: StyledView) -> Drawing:
+    """Draws the curves that the analysis picked to show the range of what can happen."""
+    samples = read_rows(view.folder, SampleCurve)
+    legend = {}
     for sample in samples:
         instance = view.instance(sample.instance)
         role = {"worst winner": "worst after tuning"}.get(sample.role, sample.role)
@@ -133,4 +140,4 @@ def sample_curves(view: StyledView) -> Figure:
         plots.learning(ax, zoomed_scale(view, curves, start=0), view.schedule, curves)
 
     caption = f"A few instances of the sweep, to show the range of what can happen. {_BANDS}"
-    return Figure(caption, [Panel("", draw)], legend)
+    return Drawing(caption, [Panel("", draw)], legend)

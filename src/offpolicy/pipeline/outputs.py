@@ -2,12 +2,8 @@
 
 from offpolicy.analysis.exact.budget import is_solvable
 from offpolicy.experiment.experiment import Experiment
-from offpolicy.figures.across_names import across_names, figure_files
-from offpolicy.figures.names import FORMATS
-from offpolicy.papers.collision.recognition import is_papers_study
-from offpolicy.papers.mountain_car.recognition import papers_case
-from offpolicy.papers.names import figure_names
-from offpolicy.store.outline import Outline
+from offpolicy.papers.registry import figures_of, paper_of
+from offpolicy.store.outline import Outline, SuiteOutline
 from offpolicy.store.task_families import Described, families
 
 _STATISTICS = ("winners", "differences", "tiers", "stability", "samples")
@@ -46,13 +42,12 @@ def of_solve(experiment: Experiment) -> list[str]:
 
 
 def of_analyse(experiment: Experiment) -> list[str]:
-    claims = ("claims",) if is_papers_study(experiment) or papers_case(experiment) else ()
+    claims = ("claims",) if paper_of(experiment) else ()
     return [f"statistics/{name}.parquet" for name in (*_STATISTICS, *claims)]
 
 
 def of_draw(experiment: Experiment) -> list[str]:
-    names = figure_names(outline_of(experiment))
-    return [f"figures/{name}.{suffix}" for name in names for suffix in FORMATS]
+    return [file for entry in figures_of(outline_of(experiment)) for file in entry.files]
 
 
 def of_compare(*experiments: Experiment) -> list[str]:
@@ -66,5 +61,5 @@ def of_overview(*experiments: Experiment) -> list[str]:
         Described(each.record.keys["task"], each.measures.select_by, each.schedule)
         for each in experiments
     ]
-    names = across_names(len(experiments), len(labels), bool(families(described)))
-    return ["report.html", *figure_files(names)]
+    outline = SuiteOutline(len(experiments), len(labels), bool(families(described)))
+    return ["report.html", *(file for entry in figures_of(outline) for file in entry.files)]

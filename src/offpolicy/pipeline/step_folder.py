@@ -1,6 +1,5 @@
 """Tells from a folder's receipts which of its steps are left to do."""
 
-import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from functools import cached_property
@@ -73,8 +72,6 @@ class StepFolder(ABC):
 
     def tidy(self, workspace: Path) -> None:
         """Removes all that is stale, and writes the record of this experiment."""
-        if self.redo:
-            shutil.rmtree(self.folder.drawn, ignore_errors=True)
         if self.folder.is_current(RECORDING, self.keys[RECORDING]):
             self._withdraw_stale()
             return
@@ -102,4 +99,3 @@ class StepFolder(ABC):
         for step in self.folder.published():
             self.folder.withdraw(step)
         self.folder.remove([*self.shards_present(), *shard_files(self.folder.retired)])
-        shutil.rmtree(self.folder.drawn, ignore_errors=True)

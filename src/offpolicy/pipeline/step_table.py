@@ -117,6 +117,7 @@ _ROWS = [
         works_on="suite",
         files=outputs.of_overview,
         seconds=lambda studies: 4,
+        most_cores=4,
         report_category="All tasks",
     ),
 ]

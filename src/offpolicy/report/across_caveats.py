@@ -1,22 +1,23 @@
-"""What a reader must know before quoting a comparison across tasks."""
+"""Words the warnings that a reader needs before quoting a comparison across tasks."""
 
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-from offpolicy.algorithms.parameters import SYMBOLS
-from offpolicy.analysis.inference import FEW_RUNS, MARGIN
+from offpolicy.analysis.inference import FEW_RUNS
+from offpolicy.analysis.ranking import MARGIN
 from offpolicy.analysis.suite.relative import CAP
 from offpolicy.common.formatting import counted, listed
 from offpolicy.measures.catalogue import title_of
-from offpolicy.report.caveats import UNEVEN_BUDGET
-from offpolicy.report.wording import task_names
-from offpolicy.store.across_tables import Compared, ComparedTask, OnTask
+from offpolicy.report.caveats import MORE_RUNS, UNEVEN_BUDGET
+from offpolicy.report.wording import WIDER_GRID, on_edge, task_names
+from offpolicy.store.across_tables import ComparisonView, OnTask
 
 FEW_TASKS = 10
 
 
-def caveats(view: Compared) -> list[str]:
+def caveats(view: ComparisonView) -> list[str]:
+    """Returns the warnings that apply. Each helper returns no text where its warning does not."""
     sentences = (
         *_of_tasks(view),
         *_labels(view),
@@ -31,37 +32,38 @@ def caveats(view: Compared) -> list[str]:
     return [sentence for sentence in sentences if sentence]
 
 
-def _kept(view: Compared) -> list[ComparedTask]:
-    return [task for task in view.tasks if task.counted]
-
-
-def _of_tasks(view: Compared) -> list[str]:
+def _of_tasks(view: ComparisonView) -> list[str]:
+    """Returns a warning for each way in which some tasks fall short, with the tasks' names."""
     lowest = view.table.groupby("study")["error"].min()
-    tests: dict[str, Callable[[ComparedTask], bool]] = {
-        "Left out, as nothing learned there: {}.": lambda task: not task.counted,
-        "No rerun on {}: the scores there are from the runs that chose them, and are optimistic.": (
-            lambda task: task.counted and not task.has_rerun
-        ),
-        f"Too few runs on {{}}: with under {FEW_RUNS}, no interval can be trusted and little can "
-        f"be told apart. Set `rerun_runs` to {FEW_RUNS} at the least, and better 50.": (
-            lambda task: task.counted and task.has_rerun and task.runs < FEW_RUNS
-        ),
+    kept = [task for task in view.tasks if task.counted]
+    affected = {
+        "Left out, as nothing learned there: {}.": [t for t in view.tasks if not t.counted],
+        "No rerun on {}: the scores there are from the runs that chose them, and are optimistic.": [
+            task for task in kept if not task.has_rerun
+        ],
+        f"Too few runs on {{}}: with under {FEW_RUNS}, {MORE_RUNS}": [
+            task for task in kept if task.has_rerun and task.runs < FEW_RUNS
+        ],
         f"Even the lowest error is within {MARGIN:.0%} of not learning on {{}}, so all that do "
-        "not blow up look alike there.": (
-            lambda task: task.counted and lowest[task.study] > (1 - MARGIN) * task.not_learning
-        ),
-        "The rerun reuses the sweep's features on {}.": lambda task: task.reused_features,
-        "The labels' grids of λ differ on {}. Each is compared at the best of its own.": (
-            lambda task: not task.same_lambdas
-        ),
+        "not blow up look alike there.": [
+            task for task in kept if lowest[task.study] > (1 - MARGIN) * task.not_learning
+        ],
+        "The rerun reuses the sweep's features on {}.": [
+            task for task in view.tasks if task.reused_features
+        ],
+        "The labels' grids of λ differ on {}. Each is compared at the best of its own.": [
+            task for task in view.tasks if not task.same_lambdas
+        ],
     }
-    found = {
-        text: [task.study for task in view.tasks if test(task)] for text, test in tests.items()
-    }
-    return [text.format(task_names(*studies)) for text, studies in found.items() if studies]
+    return [
+        warning.format(task_names(*(task.study for task in tasks)))
+        for warning, tasks in affected.items()
+        if tasks
+    ]
 
 
-def _labels(view: Compared) -> list[str]:
+def _labels(view: ComparisonView) -> list[str]:
+    """Warns of labels that are not on all tasks, or that stand for different algorithms."""
     sentences, ranked = [], {row.label for row in view.ranking}
     if ranked and (others := [label for label in view.labels if label not in ranked]):
         sentences.append(
@@ -76,44 +78,51 @@ def _labels(view: Compared) -> list[str]:
     return sentences
 
 
-def _where(view: Compared, test: Callable[[OnTask], bool]) -> str:
-    """The labels that pass a test on some task, each with that task or the number of them."""
-    found = {x: [row.study for row in view.rows_of(x) if test(row)] for x in view.ordered_labels}
-    named = [
-        f"{view.title(label)} ({f'{len(studies)} tasks' if studies[1:] else task_names(*studies)})"
-        for label, studies in found.items()
-        if studies
-    ]
+def _where(view: ComparisonView, test: Callable[[OnTask], bool]) -> str:
+    """Names the labels that pass a test on some task, each with that task or their number."""
+    named = []
+    for label in view.ordered_labels:
+        if studies := [row.study for row in view.rows_of(label) if test(row)]:
+            where = f"{len(studies)} tasks" if len(studies) > 1 else task_names(*studies)
+            named.append(f"{view.title(label)} ({where})")
     return listed(named) if named else ""
 
 
-def _heavy_tails(view: Compared) -> str:
+def _heavy_tails(view: ComparisonView) -> str:
+    """Warns of labels whose runs are too uneven for their intervals to be trusted."""
     enough = {task.study for task in view.tasks if task.runs >= FEW_RUNS}
     named = _where(view, lambda row: row.heavy_tailed and row.study in enough and not row.unstable)
-    return named and (
+    if not named:
+        return ""
+    return (
         f"Heavy tails: {named}. Rare bad runs can make the true error higher than its interval "
         "says, and the others' ratios to it lower. Quote the typical run beside it."
     )
 
 
-def _capped(view: Compared) -> str:
+def _capped(view: ComparisonView) -> str:
+    """Warns of labels whose relative error is past the cap on some task."""
     named = _where(view, lambda row: row.relative >= CAP)
-    return named and (
+    if not named:
+        return ""
+    return (
         f"An error over {CAP} times its task's lowest counts as {CAP} times, so these are worse "
         f"than their numbers say: {named}."
     )
 
 
-def _few_tasks(view: Compared) -> str:
+def _few_tasks(view: ComparisonView) -> str:
     has_intervals = any(pair.low < pair.high for pair in view.pairs.values())
     if not (1 < len(view.counted) < FEW_TASKS and has_intervals):
         return ""
     return f"With {len(view.counted)} tasks, the intervals over tasks are rough."
 
 
-def _measures(view: Compared) -> str:
-    measures = dict.fromkeys(title_of(task.measure) for task in _kept(view))
-    budgets = dict.fromkeys(task.budget for task in _kept(view))
+def _measures(view: ComparisonView) -> str:
+    """Warns if the tasks differ in their measure or their length."""
+    kept = [task for task in view.tasks if task.counted]
+    measures = dict.fromkeys(title_of(task.measure) for task in kept)
+    budgets = dict.fromkeys(task.budget for task in kept)
     differing = [
         f"{name} ({listed(values)})"
         for name, values in (("measure", measures), ("length", budgets))
@@ -124,7 +133,8 @@ def _measures(view: Compared) -> str:
     return f"The tasks differ in {listed(differing)}. Errors are only divided within a task."
 
 
-def _tuning_budgets(view: Compared) -> str:
+def _tuning_budgets(view: ComparisonView) -> str:
+    """Warns if some labels tried many more settings than others, and names the worst case."""
     by_study = defaultdict(list)
     for row in view.by_task.values():
         by_study[row.study].append(row.instances)
@@ -149,21 +159,23 @@ def _is_on_edge(name: str, row: OnTask) -> bool:
     return name in row.on_edge.split(", ") and not row.unstable
 
 
-def _edges(view: Compared) -> str:
+def _edges(view: ComparisonView) -> str:
+    """Warns of best settings that lie on the edge of their grid."""
     names = ", ".join(row.on_edge for row in view.by_task.values()).split(", ")
     sentences = []
     for name in filter(None, dict.fromkeys(names)):
         if named := _where(view, partial(_is_on_edge, name)):
-            sentences.append(f"{SYMBOLS.get(name, name)} is on the edge of its grid for {named}.")
-    return " ".join([*sentences, "A wider grid may do better."]) if sentences else ""
+            sentences.append(on_edge(name, named))
+    return " ".join([*sentences, WIDER_GRID]) if sentences else ""
 
 
-def _one_setting(view: Compared) -> list[str]:
+def _one_setting(view: ComparisonView) -> list[str]:
+    """Warns of labels that have no one setting, or whose grids differ between tasks."""
     by_obstacle, narrowed = defaultdict(list), []
     for label, row in view.one_setting.items():
         if row.obstacle:
             by_obstacle[row.obstacle].append(label)
-        elif any(own.instances > row.candidates for own in view.rows_of(label)):
+        elif any(on_task.instances > row.candidates for on_task in view.rows_of(label)):
             narrowed.append(label)
     sentences = [
         f"There is no one setting for {view.titles(labels)}: {obstacle}."

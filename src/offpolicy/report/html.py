@@ -9,15 +9,16 @@ import jinja2
 import numpy as np
 from PIL import Image
 
-from offpolicy.analysis.inference import MARGIN
-from offpolicy.analysis.pairs import BLOW_UP
+from offpolicy.analysis.ranking import BLOW_UP, MARGIN
 from offpolicy.common.formatting import format_error, format_value
 from offpolicy.report import wording
+from offpolicy.report.verdict_words import VERDICTS
 
 _IMAGE_BYTES = 7 << 20
 
 
 def write_page(template: str, draft: Path, **values: object) -> None:
+    """Fills in a template with `values`, and writes it as report.html in `draft`."""
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
@@ -31,6 +32,7 @@ def write_page(template: str, draft: Path, **values: object) -> None:
         "about_runs": wording.about_runs,
         "value": format_value,
         "shown": _shown,
+        "verdict": lambda verdict: VERDICTS[verdict].cell,
     }
     page = templates.get_template(template).render(margin=MARGIN, blow_up=BLOW_UP, **values)
     (draft / "report.html").write_text(page, encoding="utf-8")
@@ -41,7 +43,10 @@ def _shown(value: float, style: str) -> str:
 
 
 def embedded(files: list[Path], folder: Path) -> list[dict[str, Any]]:
-    """Each PNG carries its caption. All shrink together if they are too large."""
+    """Returns what a page needs of each PNG: its caption, size, bytes and the path of its PDF.
+
+    The caption is in the file's metadata. All images shrink alike if together they are too large.
+    """
     shrink = int(np.ceil(np.sqrt(sum(file.stat().st_size for file in files) / _IMAGE_BYTES)))
     figures = []
     for file in files:

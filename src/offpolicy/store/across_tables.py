@@ -1,19 +1,20 @@
-"""The tables of a comparison across tasks. docs/many-tasks.md says what each column means."""
+"""Defines and reads the tables across tasks. docs/many-tasks.md says what each column means."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from offpolicy.algorithms.catalogue import label_title
-from offpolicy.common.formatting import listed
 from offpolicy.store.frames import read_frame
-from offpolicy.store.statistics import Row, read_rows
+from offpolicy.store.labelled import LabelledFolder
+from offpolicy.store.outline import SuiteOutline
+from offpolicy.store.statistics import TableRow, read_rows
 from offpolicy.store.view import read_record
 
 
 @dataclass(frozen=True)
-class ComparedTask(Row):
+class ComparedTask(TableRow):
+    """Describes one task of the comparison, and how it was run."""
+
     table = "statistics/tasks"
     study: str
     folder: str
@@ -24,11 +25,13 @@ class ComparedTask(Row):
     reused_features: bool
     same_lambdas: bool
     not_learning: float
-    counted: bool
+    counted: bool  # False if nothing learned on the task, which leaves it out of the ranking.
 
 
 @dataclass(frozen=True)
-class OnTask(Row):
+class OnTask(TableRow):
+    """Holds one label's result on one task."""
+
     table = "statistics/by_task"
     study: str
     label: str
@@ -43,7 +46,9 @@ class OnTask(Row):
 
 
 @dataclass(frozen=True)
-class Aggregate(Row):
+class Aggregate(TableRow):
+    """Holds one ranked label's tier and overall error."""
+
     table = "statistics/aggregate"
     label: str
     tier: int
@@ -57,7 +62,9 @@ class Aggregate(Row):
 
 
 @dataclass(frozen=True)
-class Pair(Row):
+class Pair(TableRow):
+    """Says how one label stands to another, on the tasks that have both."""
+
     table = "statistics/pairs"
     label: str
     other: str
@@ -78,7 +85,9 @@ class Pair(Row):
 
 
 @dataclass(frozen=True)
-class Profile(Row):
+class Profile(TableRow):
+    """Holds one point of a label's performance profile."""
+
     table = "statistics/profiles"
     label: str
     factor: float
@@ -86,10 +95,12 @@ class Profile(Row):
 
 
 @dataclass(frozen=True)
-class OneSetting(Row):
+class OneSetting(TableRow):
+    """Holds a label's result when one setting serves all tasks, or why it has none."""
+
     table = "statistics/one_setting"
     label: str
-    obstacle: str = ""
+    obstacle: str = ""  # Why the label has no one setting, or empty if it has.
     parameters: str = ""
     candidates: int = 0
     tasks: int = 0
@@ -105,7 +116,9 @@ class OneSetting(Row):
 
 
 @dataclass(frozen=True)
-class Member(Row):
+class FamilyMember(TableRow):
+    """Places a task in a family, whose members differ in one parameter."""
+
     table = "statistics/families"
     family: str
     parameter: str
@@ -114,25 +127,25 @@ class Member(Row):
 
 
 def is_comparison(folder: Path) -> bool:
+    """Says whether the folder compares several tasks, and is not itself a study."""
     return (folder / "comparison.parquet").is_file() and not (folder / "best.parquet").is_file()
 
 
 def task_folders(folder: Path) -> list[Path]:
-    """Those of an experiment with `tasks`, if this is its top folder."""
+    """Returns the tasks' folders if this is the top folder of many tasks, or else none."""
     record = folder / "resolved.yaml"
     if (folder / "best.parquet").is_file() or not record.is_file():
         return []
     return [folder / place for place in read_record(folder).get("tasks", ())]
 
 
-class Compared:
-    """A comparison's folder as its figures and its report read it."""
+class ComparisonView(LabelledFolder):
+    """Reads the tables of a comparison across tasks, for its figures and its report."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
         self.table = read_frame(folder / "comparison.parquet")
-        self.algorithms = dict(zip(self.table["label"], self.table["algorithm"], strict=True))
-        self.labels = list(self.algorithms)
+        algorithms = zip(self.table["label"], self.table["algorithm"], strict=True)
+        super().__init__(folder, dict(algorithms))
         self.tasks = read_rows(folder, ComparedTask)
         self.counted = [task.study for task in self.tasks if task.counted]
         self.by_task = {(row.study, row.label): row for row in read_rows(folder, OnTask)}
@@ -140,19 +153,15 @@ class Compared:
         self.pairs = {(row.label, row.other): row for row in read_rows(folder, Pair)}
         self.profiles = read_rows(folder, Profile)
         self.one_setting = {row.label: row for row in read_rows(folder, OneSetting)}
-        self.members = read_rows(folder, Member)
-
-    def title(self, label: str) -> str:
-        return label_title(label, self.algorithms[label])
-
-    def titles(self, labels: Iterable[str]) -> str:
-        return listed(map(self.title, labels))
+        self.scored_settings = [row for row in self.one_setting.values() if not row.obstacle]
+        self.members = read_rows(folder, FamilyMember)
+        self.outline = SuiteOutline(len(self.tasks), len(self.labels), bool(self.members))
 
     def rows_of(self, label: str) -> list[OnTask]:
-        """On the counted tasks that have the label."""
+        """Returns the label's results on the counted tasks that have it."""
         return [self.by_task[s, label] for s in self.counted if (s, label) in self.by_task]
 
     @property
     def ordered_labels(self) -> list[str]:
-        """The ranked ones first."""
+        """Returns the ranked labels from the best, and then the others."""
         return list(dict.fromkeys([*(row.label for row in self.ranking), *self.labels]))

@@ -1,4 +1,4 @@
-"""The rows of the tables under statistics/. docs/results.md says what each column means.
+"""Defines the rows of the tables under statistics/. docs/results.md explains each column.
 
 A field with a default is one that older folders lack.
 """
@@ -16,12 +16,16 @@ from offpolicy.store.parquet import write_table
 
 
 @dataclass(frozen=True)
-class Row:
-    table: ClassVar[str]
+class TableRow:
+    """Stands for a row of a stored table. A subclass's fields are the table's columns."""
+
+    table: ClassVar[str]  # The path in the result folder, without its suffix.
 
 
 @dataclass(frozen=True)
-class WinnerStatistics(Row):
+class WinnerStatistics(TableRow):
+    """Holds what the runs say about one winner."""
+
     table = "statistics/winners"
     instance: int
     label: str
@@ -49,11 +53,13 @@ class WinnerStatistics(Row):
 
 
 @dataclass(frozen=True)
-class Difference(Row):
+class Difference(TableRow):
+    """Compares two labels run by run. `better` has the lower mean."""
+
     table = "statistics/differences"
     criterion: str
-    at: str
-    bootstrap: float
+    at: str  # Which λ each label is taken at.
+    bootstrap: float  # The value of λ, where all labels are taken at one.
     better: str
     worse: str
     difference: float
@@ -70,18 +76,22 @@ class Difference(Row):
 
 
 @dataclass(frozen=True)
-class Tier(Row):
+class Tier(TableRow):
+    """Holds one label's tier in one comparison."""
+
     table = "statistics/tiers"
     criterion: str
-    at: str
-    bootstrap: float
+    at: str  # Which λ each label is taken at.
+    bootstrap: float  # The value of λ, where all labels are taken at one.
     label: str
     tier: int
     mean: float
 
 
 @dataclass(frozen=True)
-class Stability(Row):
+class Stability(TableRow):
+    """Says how much of a label's sweep was unstable or diverged."""
+
     table = "statistics/stability"
     label: str
     instances: int
@@ -90,14 +100,18 @@ class Stability(Row):
 
 
 @dataclass(frozen=True)
-class Sample(Row):
+class SampleCurve(TableRow):
+    """Names an instance whose learning curve the figure `sample_curves` shows."""
+
     table = "statistics/samples"
     role: str
     instance: int
 
 
 @dataclass(frozen=True)
-class Claim(Row):
+class Claim(TableRow):
+    """Holds one claim of a paper, with its verdict and what was measured for it."""
+
     table = "statistics/claims"
     claim: str
     quantity: str
@@ -110,27 +124,33 @@ class Claim(Row):
 
 
 @dataclass(frozen=True)
-class StreamFacts(Row):
+class StreamFacts(TableRow):
+    """Says what a stream's errors were measured on."""
+
     table = "stream"
     features: int
-    active: int  # 0 if they are dense.
+    active: int  # How many features a step lists, or 0 if they are dense.
     evaluate_every: int
-    held_out: int  # Steps of each run.
+    held_out: int  # How many steps of each run are held out.
     evaluation_states: int
-    value_stderr: float  # The root mean square over those states.
+    value_stderr: float  # The root mean square of the evaluation states' standard errors.
 
 
-R = TypeVar("R", bound=Row)
+R = TypeVar("R", bound=TableRow)
 
 
 def write_rows(folder: Path, kind: type[R], rows: Sequence[R]) -> None:
+    """Writes rows as their kind's table in the folder."""
     types: dict[str, Any] = {f.name: object if f.type is str else f.type for f in fields(kind)}
     columns = {name: np.array([getattr(row, name) for row in rows], types[name]) for name in types}
     write_table(folder / f"{kind.table}.parquet", columns)
 
 
 def read_rows(folder: Path, kind: type[R], **values: str) -> list[R]:
-    """Those with these values, and none if the folder lacks the table. Null is read as NaN."""
+    """Returns the rows that have the given values, or none if the folder lacks the table.
+
+    Null is read as NaN.
+    """
     path = folder / f"{kind.table}.parquet"
     if not path.is_file():
         return []

@@ -1,4 +1,4 @@
-"""What a label loses when one setting must serve all tasks (Adkins et al. 2024)."""
+"""Measures what a label loses when one setting must serve all tasks (Adkins et al. 2024)."""
 
 import itertools
 from collections.abc import Callable
@@ -28,13 +28,15 @@ _AGREEMENT = 1e-6
 
 
 class Outcome(NamedTuple):
+    """Holds the rerun of one instance on one task."""
+
     scores: Floats  # By run.
     unstable: bool
 
 
 @dataclass
-class Trial:
-    """A label's one setting, and its rerun on each task."""
+class SettingRerun:
+    """Holds a label's one setting, and its rerun on each task."""
 
     row: OneSetting
     instance: int = 0
@@ -42,17 +44,20 @@ class Trial:
     outcomes: dict[str, Outcome] = field(default_factory=dict)  # By study.
 
 
-def _choose(views: dict[str, View], label: str) -> Trial:
-    """By the sweep: the fewest tasks not learned, and then the lowest geometric mean error."""
+def _choose(views: dict[str, View], label: str) -> SettingRerun:
+    """Picks the setting that fails on the fewest tasks' sweeps, and then has the lowest error.
+
+    The error is the geometric mean over tasks, relative to that of tuning for each.
+    """
     if len({view.algorithms[label] for view in views.values()}) > 1:
-        return Trial(OneSetting(label, "it is not the same algorithm on all tasks"))
+        return SettingRerun(OneSetting(label, "it is not the same algorithm on all tasks"))
     shared = reduce(pd.Index.intersection, (v.scores_of(label).index for v in views.values()))
     if shared.empty:
-        return Trial(OneSetting(label, "the tasks' grids have no setting in common"))
+        return SettingRerun(OneSetting(label, "the tasks' grids have no setting in common"))
     # A task that no setting learns would only pull the choice towards not learning.
     served = [study for study, view in views.items() if not view.best_winner(label).sweep.unstable]
     if not served:
-        return Trial(OneSetting(label, "it learns on no task"))
+        return SettingRerun(OneSetting(label, "it learns on no task"))
     failures, loss = np.zeros(len(shared)), np.zeros(len(shared))
     for view in map(views.__getitem__, served):
         scores, tuned = view.scores.loc[shared], view.best_winner(label).sweep_error
@@ -60,10 +65,11 @@ def _choose(views: dict[str, View], label: str) -> Trial:
         loss += np.log(capped_ratio(scores["auc_mean"].to_numpy(), tuned, view.initial_error))
     instance = int(shared[np.lexsort((loss, failures))[0]])
     setting = view.instance(instance).setting
-    return Trial(OneSetting(label, "", setting, len(shared), len(served)), instance, served)
+    return SettingRerun(OneSetting(label, "", setting, len(shared), len(served)), instance, served)
 
 
 def _stored(view: View, instance: int) -> Outcome | None:
+    """Returns an instance's rerun if the folder already holds it."""
     unstable = {winner.id: not winner.learned for winner in view.all_winners}
     if not view.has_rerun:
         unstable[instance] = bool(view.scores.at[instance, "unstable"])
@@ -75,11 +81,14 @@ def _stored(view: View, instance: int) -> Outcome | None:
 def _rerun(
     view: View, label: str, instance: int, experiment: Experiment, source: Source
 ) -> Outcome:
-    """The winner is run beside it, to show that these are the folder's own runs and rule."""
-    winner, own = view.best_winner(label), experiment.labels[label]
-    rows = own.rows_of(np.array([instance, winner.id]))
+    """Simulates an instance on the rerun's runs.
+
+    The label's winner is run beside it, to check that the runs and the rule are the folder's.
+    """
+    winner, grid = view.best_winner(label), experiment.labels[label]
+    rows = grid.rows_of(np.array([instance, winner.id]))
     if rows.min() >= 0:
-        columns, _ = simulate(source, own, rows, experiment.rerun_range)
+        columns, _ = simulate(source, grid, rows, experiment.rerun_range)
         scores, unstable = (columns[of_measure(view.measure, x)] for x in ("auc", "unstable"))
         if np.isclose(scores[1].mean(), winner.error, _AGREEMENT, 1e-9 * view.initial_error):
             return Outcome(scores[0], bool(unstable[0]))
@@ -88,14 +97,17 @@ def _rerun(
 
 def try_one_setting(
     views: dict[str, View], labels: list[str], experiment_of: ExperimentOf, cores: int
-) -> dict[str, Trial]:
-    trials = {label: _choose(views, label) for label in labels}
-    chosen = {label: trial.instance for label, trial in trials.items() if not trial.row.obstacle}
+) -> dict[str, SettingRerun]:
+    """Chooses each label's one setting, and reruns it on every task."""
+    settings = {label: _choose(views, label) for label in labels}
+    chosen = {
+        label: setting.instance for label, setting in settings.items() if not setting.row.obstacle
+    }
 
     def on_task(study: str) -> tuple[str, dict[str, Outcome | str]]:
-        """Each label's outcome, or else why it has none."""
+        """Returns the study, with each label's outcome there or the reason that it has none."""
         view, open_source = views[study], lru_cache(1)(source_of)
-        found: dict[str, Outcome | str] = {}
+        by_label: dict[str, Outcome | str] = {}
         for label, instance in chosen.items():
             try:
                 outcome = _stored(view, instance)
@@ -103,36 +115,39 @@ def try_one_setting(
                     experiment = experiment_of(view, label)
                     source = open_source(experiment, view.folder)
                     outcome = _rerun(view, label, instance, experiment, source)
-                found[label] = outcome
+                by_label[label] = outcome
             except InputError as error:
-                found[label] = f"{study} was not run again, as {str(error).rstrip('.')}"
-        return study, found
+                by_label[label] = f"{study} was not run again, as {str(error).rstrip('.')}"
+        return study, by_label
 
     outcomes = dict(forked_map(on_task, views, min(cores, len(views))))
     for label, study in itertools.product(chosen, views):
         if isinstance(outcome := outcomes[study][label], str):
-            trials[label] = Trial(OneSetting(label, trials[label].row.obstacle or outcome))
-        elif not trials[label].row.obstacle:
-            trials[label].outcomes[study] = outcome
-    return trials
+            settings[label] = SettingRerun(
+                OneSetting(label, settings[label].row.obstacle or outcome)
+            )
+        elif not settings[label].row.obstacle:
+            settings[label].outcomes[study] = outcome
+    return settings
 
 
-def scored(trial: Trial, tasks: dict[str, Reruns]) -> OneSetting:
-    if trial.row.obstacle:
-        return trial.row
-    served = [tasks[study] for study in trial.served]
-    one = Ratio.of(served, [trial.outcomes[study].scores for study in trial.served])
-    losses = one.over(Ratio.of(served, [task.scores[trial.row.label] for task in served]))
+def scored(setting: SettingRerun, tasks: dict[str, Reruns]) -> OneSetting:
+    """Returns the setting's row, with its overall error and its loss against tuning each task."""
+    if setting.row.obstacle:
+        return setting.row
+    served = [tasks[study] for study in setting.served]
+    one = Ratio.of(served, [setting.outcomes[study].scores for study in setting.served])
+    losses = one.over(Ratio.of(served, [task.scores[setting.row.label] for task in served]))
     loss = losses.interval()
-    overall = aggregate(list(tasks.values()), [trial.outcomes[study].scores for study in tasks])
+    overall = aggregate(list(tasks.values()), [setting.outcomes[study].scores for study in tasks])
     return replace(
-        trial.row,
-        failures=sum(outcome.unstable for outcome in trial.outcomes.values()),
+        setting.row,
+        failures=sum(outcome.unstable for outcome in setting.outcomes.values()),
         loss=loss.value,
         loss_low=loss.runs_low,
         loss_high=loss.runs_high,
         worst_loss=float(np.exp(losses.by_task.max())),
-        worst_study=trial.served[losses.by_task.argmax()],
+        worst_study=setting.served[losses.by_task.argmax()],
         relative=overall.value,
         runs_low=overall.runs_low,
         runs_high=overall.runs_high,

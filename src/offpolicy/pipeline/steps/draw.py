@@ -1,21 +1,11 @@
 """Draws the figures from the tables."""
 
-import matplotlib
-
-from offpolicy.common.digests import digest, source_digest
-from offpolicy.figures.gallery import save_figures
-from offpolicy.papers.gallery import figures_of
+from offpolicy.figures.saving import save_figures
+from offpolicy.figures.styled_view import StyledView
+from offpolicy.papers.registry import figures_of
 from offpolicy.pipeline.assignment import Assignment
-from offpolicy.store.folder import Folder
 
 
 def write(assignment: Assignment) -> None:
-    # Most edits leave some figures as they were, so long as the code that draws them is the same.
-    code = digest(source_digest(__name__), matplotlib.__version__)
-    folder = assignment.folder
-    save_figures(
-        figures_of(folder),
-        assignment.draft / "figures",
-        assignment.cores,
-        Folder(folder).drawn / code,
-    )
+    view = StyledView(assignment.folder)
+    save_figures(view, figures_of(view.outline), assignment.draft, assignment.cores)

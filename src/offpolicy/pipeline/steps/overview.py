@@ -1,13 +1,14 @@
 """Writes the one report on all the tasks, with its figures."""
 
-from offpolicy.figures.across_figures import save_across
+from offpolicy.figures.saving import save_figures
+from offpolicy.figures.styled_view import StyledComparison
+from offpolicy.papers.registry import figures_of
 from offpolicy.pipeline.assignment import Assignment
 from offpolicy.report.across_page import write_overview
-from offpolicy.store.across_tables import Compared
 
 
 def write(assignment: Assignment) -> None:
-    top, draft = assignment.folder, assignment.draft
-    view = Compared(top)
+    view = StyledComparison(assignment.folder)
+    figures = save_figures(view, figures_of(view.outline), assignment.draft, assignment.cores)
     studies = [task.study for task in view.tasks]
-    write_overview(assignment.plan.name, view, save_across(top, draft), studies, draft)
+    write_overview(assignment.plan.name, view, figures, studies, assignment.draft)

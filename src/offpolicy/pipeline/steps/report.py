@@ -1,6 +1,6 @@
 """Writes the page, and the table of winners."""
 
-from offpolicy.papers.names import figure_names
+from offpolicy.papers.registry import figures_of
 from offpolicy.pipeline.assignment import Assignment
 from offpolicy.report.page import write_report
 from offpolicy.store.view import View
@@ -8,4 +8,5 @@ from offpolicy.store.view import View
 
 def write(assignment: Assignment) -> None:
     view = View(assignment.folder)
-    write_report(view, figure_names(view.outline), assignment.draft)
+    figures = [assignment.folder / entry.png for entry in figures_of(view.outline)]
+    write_report(view, figures, assignment.draft)
