@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
+from offpolicy.common.arrow import to_arrow
 from offpolicy.common.errors import InputError, suggest
 from offpolicy.common.trust import running_no_stored_code
 from offpolicy.store.across_tables import is_comparison, task_folders
-from offpolicy.store.parquet import open_table, read_columns, to_arrow
+from offpolicy.store.parquet import open_table, read_columns
 from offpolicy.store.view import View
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from offpolicy.common.arrays import Ints
+from offpolicy.common.arrow import to_arrow
 from offpolicy.common.digests import digest
 from offpolicy.experiment.experiment import RECORDED_INPUTS, Files, MdpData, TaskRecord
 from offpolicy.inputs.yaml_file import to_yaml
-from offpolicy.store.parquet import to_arrow
 from offpolicy.tasks.mdp.description import Description
 from offpolicy.tasks.mdp.model import Model, RandomFeatures
 from offpolicy.tasks.mdp.outcomes import Outcomes

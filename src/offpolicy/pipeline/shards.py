@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from offpolicy.common.arrays import Ints
+from offpolicy.common.arrow import to_numpy
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError
 from offpolicy.experiment.experiment import Experiment
@@ -21,7 +22,7 @@ from offpolicy.pipeline.costs import Costs
 from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, Shard, module_of
 from offpolicy.pipeline.run_parts import run_parts
 from offpolicy.store.folder import Folder
-from offpolicy.store.parquet import FORMAT_VERSION, open_table, to_numpy
+from offpolicy.store.parquet import FORMAT_VERSION, open_table
 
 _SHARD_NAME = re.compile(r"[a-z0-9_]*-[0-9a-f]{16}-[0-9a-f]{16}\.parquet")
 # A shard is what a crash can lose, and what a process holds in memory.

@@ -11,11 +11,12 @@ import pandas as pd
 import yaml
 
 from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.common.arrow import to_numpy
 from offpolicy.store.best import Best, Instance, Parameters, Winner
 from offpolicy.store.columns import CRITERIA, STATISTICS, of_measure
 from offpolicy.store.frames import read_frame
 from offpolicy.store.outline import LabelOutline, Outline, TaskSize
-from offpolicy.store.parquet import open_table, to_numpy
+from offpolicy.store.parquet import open_table
 from offpolicy.store.statistics import Tier, WinnerStatistics, read_rows
 
 Ids = Sequence[int] | Ints
