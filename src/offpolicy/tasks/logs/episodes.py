@@ -13,7 +13,7 @@ from offpolicy.inputs.cells import cell_flag, trimmed
 from offpolicy.inputs.sheets import Sheet
 from offpolicy.tasks.logs.matching import Moves, Steps, refuse
 from offpolicy.tasks.mdp.model import END
-from offpolicy.tasks.mdp.names import UNKNOWN
+from offpolicy.tasks.mdp.state_names import UNKNOWN
 
 FLAGS = ("done", "terminated", "truncated")
 _SAY_WHICH = "Log `terminated` and `truncated` to say which it is."

@@ -7,7 +7,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.tasks.mdp.model import END, Model
-from offpolicy.tasks.mdp.names import UNKNOWN
+from offpolicy.tasks.mdp.state_names import UNKNOWN
 
 
 @dataclass(frozen=True, eq=False)

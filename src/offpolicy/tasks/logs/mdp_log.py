@@ -15,8 +15,8 @@ from offpolicy.tasks.logs.episodes import Endings, Episodes
 from offpolicy.tasks.logs.matching import Contradiction, Moves, Steps, refuse
 from offpolicy.tasks.logs.side_columns import SIDE_COLUMNS, check_side_columns
 from offpolicy.tasks.mdp.model import END, Model
-from offpolicy.tasks.mdp.names import COUNT_FROM_ZERO, UNKNOWN, numbering
 from offpolicy.tasks.mdp.plausibility import warn_if_implausible
+from offpolicy.tasks.mdp.state_names import COUNT_FROM_ZERO, UNKNOWN, numbering
 from offpolicy.tasks.run_column import rows_by_run
 
 _BY_POSITION = ("run", "state", "action", "next_state")

@@ -12,8 +12,8 @@ from offpolicy.common.arrays import Bools, Floats
 from offpolicy.common.errors import InputError
 from offpolicy.inputs.cells import is_number
 from offpolicy.inputs.entry import Entry
-from offpolicy.tasks.mdp.names import Names, sized
 from offpolicy.tasks.mdp.outcomes import SUM_TOLERANCE
+from offpolicy.tasks.mdp.state_names import Names, sized
 
 Rewrites = dict[str, Any]  # By an entry's path.
 

@@ -21,8 +21,8 @@ from offpolicy.tasks.mdp.model import (
     reachable,
     stranded,
 )
-from offpolicy.tasks.mdp.names import Names, sized
 from offpolicy.tasks.mdp.outcomes import Outcomes, check_count, read_outcomes, settled
+from offpolicy.tasks.mdp.state_names import Names, sized
 
 MAX_STATES = 5000
 MAX_ACTIONS = 1000

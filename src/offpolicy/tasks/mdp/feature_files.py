@@ -14,7 +14,7 @@ from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.formats import read_data
 from offpolicy.inputs.sheets import Column, Sheet, warn_ignored
 from offpolicy.tasks.mdp.feature_families import MAX_FEATURES
-from offpolicy.tasks.mdp.names import COUNT_FROM_ZERO, numbering, real_array
+from offpolicy.tasks.mdp.state_names import COUNT_FROM_ZERO, numbering, real_array
 from offpolicy.tasks.run_column import rows_by_run
 
 _KEYS = ("run", "state")

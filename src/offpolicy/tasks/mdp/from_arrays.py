@@ -6,8 +6,8 @@ import numpy as np
 
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.mdp.description import MAX_ACTIONS, MAX_STATES, given_keys
-from offpolicy.tasks.mdp.names import Names, real_array
 from offpolicy.tasks.mdp.outcomes import Outcomes, check_count
+from offpolicy.tasks.mdp.state_names import Names, real_array
 
 
 def array_keys(p: Any, r: Any, entry: Entry) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from offpolicy.common.errors import InputError, quoted
 from offpolicy.inputs.cells import cell_flag
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.formats import read_data
-from offpolicy.inputs.records import Records
+from offpolicy.inputs.mapping_list import MappingList
 from offpolicy.inputs.sheets import Sheet
 from offpolicy.tasks.mdp.model import END
-from offpolicy.tasks.mdp.names import UNKNOWN, Names, numbering
+from offpolicy.tasks.mdp.state_names import UNKNOWN, Names, numbering
 
 MAX_OUTCOMES = 10_000_000
 # Lets thirds be written as 0.333333.
@@ -69,7 +69,7 @@ def _from_list(entry: Entry, states: Names, actions: Names) -> tuple[Outcomes, B
         return END if ends else states.find(member)
 
     aliases = {alias: name for name, others in _COLUMNS.items() for alias in others}
-    rows = Records(entry, _COLUMNS, ("state", "action"), **aliases)
+    rows = MappingList(entry, _COLUMNS, ("state", "action"), **aliases)
     if not rows.items:
         raise entry.error("is empty. Add at least one transition.")
     outcomes = Outcomes(

@@ -13,7 +13,7 @@ from offpolicy.inputs.entry import Entry
 _ABSENT = object()
 
 
-class Records:
+class MappingList:
     """Says what `Entry.keys` would say of each item, but makes entries only for the messages."""
 
     def __init__(
