@@ -51,7 +51,7 @@ SAVERS = {
 
 
 def read(name):
-    return formats.read_data(Path(name), ["state"])
+    return formats.read_data(Path(name), sheets.KnownColumns.named("state"))
 
 
 @pytest.mark.parametrize("name", SAVERS)
@@ -155,7 +155,8 @@ def test_libraries_are_imported_only_for_their_formats():
 import pathlib, sys
 import offpolicy.experiment.reading
 from offpolicy.inputs.formats import read_data
-read_data(pathlib.Path("t.parquet"), ())
+from offpolicy.inputs.sheets import KnownColumns
+read_data(pathlib.Path("t.parquet"), KnownColumns.named())
 print(*{"openpyxl", "scipy", "gymnasium", "pandas"} & sys.modules.keys())
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""

@@ -1,4 +1,7 @@
-"""Decides which steps of a logged stream make the runs of the sweep, and of the rerun."""
+"""Decides which steps of a logged stream make the runs of the sweep, and of the rerun.
+
+A file with several runs gives each of them as it is. A file that is one long run is cut into runs.
+"""
 
 import bisect
 from dataclasses import dataclass
@@ -15,114 +18,150 @@ _FEWEST_TO_SHARE = 4
 
 @dataclass(frozen=True)
 class RunRequest:
-    """What the experiment gives, and None for what it leaves open."""
+    """Holds the sizes that an experiment asks for, with None for each that it leaves open."""
 
     runs: int | None
     rerun_runs: int | None
     steps: int | None
-    holds_out: bool
+    holds_out: bool  # Does a measure need steps that nothing learns from?
     default_runs: int
 
     def length(self, steps: int) -> int:
-        """Of a run whose last quarter is held out, if a measure needs that."""
-        return steps + (max(1, steps // 3) if self.holds_out else 0)
+        """Returns the length of a run that learns for `steps`, with any held-out last quarter."""
+        return steps + max(1, steps // 3) if self.holds_out else steps
 
     def wanted(self, otherwise: int) -> int:
+        """Returns the sweep's and the rerun's runs together. `otherwise` is a default `runs`."""
         runs = self.runs or otherwise
         return runs + (runs if self.rerun_runs is None else self.rerun_runs)
 
 
 @dataclass(frozen=True)
 class StreamCuts:
+    """Says where in a log the runs are. The sweep's come first, and then the rerun's."""
+
     runs: int
     rerun_runs: int  # 0 if the sweep takes them all.
-    steps: int
-    length: int  # With the steps that can be held out.
-    starts: Ints
+    steps: int  # How many of a run's steps are learned from.
+    length: int  # How many it has, with those that can be held out.
+    starts: Ints  # Where each run begins among the log's steps.
     of_file: Ints  # Which of the file's runs each comes from.
 
 
 def logged_runs(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> StreamCuts:
-    is_one = len(log.lengths) == 1
-    steps = asked.steps or (_steps_of_pieces if is_one else _steps_of_runs)(log, asked, keys)
-    fitting = np.flatnonzero(log.lengths >= steps + asked.holds_out)
-    if not steps or not len(fitting):
+    """Returns the runs that a log gives an experiment. `keys` only give messages their place."""
+    if len(log.lengths) == 1:
+        steps = asked.steps or _most_steps_when_cut(log, asked, keys)
+        _check_some_run_fits(log, steps, asked, keys)
+        length = min(asked.length(steps), int(log.lengths[0]))
+        starts = _cut(log, length, most=asked.wanted(asked.default_runs))
+        of_file = np.zeros(len(starts), int)
+    else:
+        steps = asked.steps or _most_steps_in_every_run(log.lengths, asked, keys["task"])
+        _check_some_run_fits(log, steps, asked, keys)
+        of_file = np.flatnonzero(log.lengths >= _shortest_length(steps, asked))
+        if short := len(log.lengths) - len(of_file):
+            keys["task"].warn(f"ignored {short} runs that are too short for {steps:,} steps.")
+        length = int(log.lengths[of_file].min()) if asked.holds_out else steps
+        starts = (np.cumsum(log.lengths) - log.lengths)[of_file]
+    runs, rerun_runs = _sweep_and_rerun(len(starts), steps, asked, keys)
+    used = runs + rerun_runs
+    return StreamCuts(runs, rerun_runs, steps, length, starts[:used], of_file[:used])
+
+
+def _shortest_length(steps: int, asked: RunRequest) -> int:
+    """Returns the fewest steps that a run can do with: one held-out step is enough."""
+    return steps + 1 if asked.holds_out else steps
+
+
+def _check_some_run_fits(
+    log: LogFile, steps: int, asked: RunRequest, keys: dict[str, Entry]
+) -> None:
+    longest = log.lengths.max()
+    if not steps or longest < _shortest_length(steps, asked):
         rest = ", and the error is estimated on those after `steps`" if asked.holds_out else ""
         raise keys.get("steps", keys["task"]).error(
-            f"the longest run of {log.path.name} has {log.lengths.max():,} steps{rest}. "
+            f"the longest run of {log.path.name} has {longest:,} steps{rest}. "
             "Lower `steps`, or leave it out."
         )
-    if short := len(log.lengths) - len(fitting):
-        keys["task"].warn(f"ignored {short} runs that are too short for {steps:,} steps.")
-    if is_one:
-        length = min(asked.length(steps), int(log.lengths[0]))
-        starts = _cut(log, length, asked.wanted(asked.default_runs))
-        fitting = np.zeros(len(starts), int)
-    else:
-        length = int(log.lengths[fitting].min()) if asked.holds_out else steps
-        starts = (np.cumsum(log.lengths) - log.lengths)[fitting]
-    runs, rerun_runs = _shared_out(len(starts), steps, asked, keys)
-    used = runs + rerun_runs
-    return StreamCuts(runs, rerun_runs, steps, length, starts[:used], fitting[:used])
 
 
 def _cut(log: LogFile, length: int, most: int) -> Ints:
-    """The starts of pieces of one long log. Each begins with an episode, and none overlap."""
+    """Cuts a one-run log into up to `most` runs, and returns where they start.
+
+    Each run starts with the first episode that does not overlap the run before.
+    """
     starts: list[int] = []
-    begins, position = log.episode_starts, 0
-    while len(starts) < most and position < len(begins):
-        if (start := int(begins[position])) + length > log.lengths[0]:
+    episode = 0
+    while len(starts) < most and episode < len(log.episode_starts):
+        start = int(log.episode_starts[episode])
+        if start + length > log.lengths[0]:
             break
         starts.append(start)
-        position = int(np.searchsorted(begins, start + length))
+        episode = int(np.searchsorted(log.episode_starts, start + length))
     return np.array(starts, int)
 
 
-def _steps_of_pieces(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> int:
-    """The most at which the log still gives as many runs as are wanted."""
-    is_whole = asked.runs in (None, 1) and not asked.rerun_runs
-    for count in (1,) if is_whole else (asked.wanted(asked.rerun_runs or 1), asked.runs or 1):
+def _most_steps_when_cut(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> int:
+    """Returns the most `steps` at which a one-run log can be cut into the runs that are wanted."""
 
-        def are_too_many(steps: int, count: int = count) -> bool:
-            return len(_cut(log, asked.length(steps), count)) < count
+    def most_steps(runs: int) -> int:
+        def is_too_long(steps: int) -> bool:
+            return len(_cut(log, asked.length(steps), runs)) < runs
 
-        if steps := bisect.bisect(range(1, log.lengths[0] + 1), False, key=are_too_many):
-            return steps
-    if is_whole:
-        return 0
+        # This counts the candidates that come before the first that is too long.
+        return bisect.bisect(range(1, log.lengths[0] + 1), False, key=is_too_long)
+
+    if asked.runs in (None, 1) and not asked.rerun_runs:
+        return most_steps(1)
+    if steps := most_steps(asked.wanted(asked.rerun_runs or 1)):
+        return steps
+    if steps := most_steps(asked.runs or 1):  # There is enough for the sweep, but no rerun.
+        return steps
     raise keys.get("runs", keys["task"]).error(
         f"{log.path.name} is one run, and has too few episodes to be cut into so many. A cut needs "
         "a row whose gamma is 0, or that is `truncated`. Lower `runs`, or add a column 'run'."
     )
 
 
-def _steps_of_runs(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> int:
-    shortest, longest = int(log.lengths.min()), int(log.lengths.max())
+def _most_steps_in_every_run(lengths: Ints, asked: RunRequest, task: Entry) -> int:
+    """Returns the most `steps` that the file's shortest run holds, beside its held-out steps."""
+    shortest, longest = int(lengths.min()), int(lengths.max())
     if longest > shortest:
-        keys["task"].warn(
+        task.warn(
             f"its runs have from {shortest:,} to {longest:,} steps, and only the first "
             f"{shortest:,} of each are used. Set `steps` to confirm that."
         )
+    # This counts the candidates whose length is at most the shortest run's.
     return bisect.bisect(range(1, shortest + 1), shortest, key=asked.length)
 
 
-def _shared_out(
-    held: int, steps: int, asked: RunRequest, keys: dict[str, Entry]
+def _sweep_and_rerun(
+    available: int, steps: int, asked: RunRequest, keys: dict[str, Entry]
 ) -> tuple[int, int]:
-    if asked.rerun_runs is not None:
-        otherwise = max(1, held - asked.rerun_runs)
-    else:
-        otherwise = held - held // 2 if held >= _FEWEST_TO_SHARE else held
-    runs = asked.runs or min(otherwise, asked.default_runs)
-    if runs + (asked.rerun_runs or 0) > held:
-        key = "runs" if runs > held else "rerun_runs"
+    """Returns how many of the available runs go to the sweep, and how many to the rerun."""
+    runs = asked.runs or min(_default_sweep(available, asked.rerun_runs), asked.default_runs)
+    if runs + (asked.rerun_runs or 0) > available:
+        key = "runs" if runs > available else "rerun_runs"
+        rerun = f" and {asked.rerun_runs} in the rerun" if asked.rerun_runs else ""
         raise keys[key].error(
-            f"the stream gives {held} runs of {steps:,} steps, too few for {runs} in the sweep"
-            f"{f' and {asked.rerun_runs} in the rerun' if asked.rerun_runs else ''}. Lower `{key}`."
+            f"the stream gives {available} runs of {steps:,} steps, too few for {runs} in the "
+            f"sweep{rerun}. Lower `{key}`."
         )
-    if asked.rerun_runs is None and held == runs:
+    if asked.rerun_runs is not None:
+        return runs, asked.rerun_runs
+    if runs == available:
         keys["task"].warn(
             "no run is left for the rerun, so the winners' scores are optimistic. Set `runs` to "
             "half of a file's runs, or to the number to cut from each half of one long log."
         )
-    return runs, min(runs, held - runs) if asked.rerun_runs is None else asked.rerun_runs
+    return runs, min(runs, available - runs)
+
+
+def _default_sweep(available: int, rerun_runs: int | None) -> int:
+    """Returns how many runs the sweep may take if the experiment does not give `runs`."""
+    if rerun_runs is not None:
+        return max(1, available - rerun_runs)
+    if available < _FEWEST_TO_SHARE:
+        return available
+    return available - available // 2

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.sheets import (
     Column,
+    KnownColumns,
     ListColumn,
     Sheet,
     check_size,
@@ -20,11 +21,8 @@ from offpolicy.inputs.sheets import (
     warn_ignored,
 )
 
-# The names of columns that hold a list in each row. Their arrays have one more axis.
-_LISTS = ("x", "x_next", "next_x", "active", "active_next", "next_active")
 
-
-def from_numpy(path: Path, data: bytes, known: Collection[str]) -> Sheet | Array:
+def from_numpy(path: Path, data: bytes, known: KnownColumns) -> Sheet | Array:
     loaded = np.load(io.BytesIO(data), allow_pickle=False)
     if not isinstance(loaded, np.ndarray):
         check_size(path, sum(member.file_size for member in loaded.zip.infolist()) // 8)
@@ -40,7 +38,7 @@ def from_numpy(path: Path, data: bytes, known: Collection[str]) -> Sheet | Array
     return loaded
 
 
-def numpy_batches(path: Path, known: Collection[str], numbers: int) -> Iterator[Sheet] | None:
+def numpy_batches(path: Path, known: KnownColumns, numbers: int) -> Iterator[Sheet] | None:
     """Each has about so many numbers. None unless the file is one array of records."""
     mapped = np.load(path, mmap_mode="r", allow_pickle=False)
     if not (mapped.dtype.names and mapped.ndim == 1):
@@ -54,7 +52,7 @@ def numpy_batches(path: Path, known: Collection[str], numbers: int) -> Iterator[
     return (from_arrays(path, {name: b[name] for name in dtype.names}, known) for b in batches)
 
 
-def from_matlab(path: Path, data: bytes, known: Collection[str]) -> Sheet | Array:
+def from_matlab(path: Path, data: bytes, known: KnownColumns) -> Sheet | Array:
     from scipy.io import matlab
 
     def plain(array: Any) -> Array:
@@ -91,11 +89,12 @@ def _matlab_variables(path: Path, data: bytes) -> list[str]:
     return [name for name, _, _ in variables]
 
 
-def from_arrays(path: Path, arrays: dict[str, Array], known: Collection[str]) -> Sheet:
+def from_arrays(path: Path, arrays: dict[str, Array], known: KnownColumns) -> Sheet:
     """A column from each array. The `known` ones set the shape, and others must have it too."""
     shapes = {name: array.squeeze().shape for name, array in arrays.items()}
-    needed = [name for name in arrays if plain_name(name) in known]
-    lists = [name for name in needed if plain_name(name) in _LISTS]
+    used = known.used_of([*map(plain_name, arrays)])
+    needed = [name for name in arrays if plain_name(name) in used]
+    lists = [name for name in needed if plain_name(name) in known.lists]
     plain = [name for name in needed if name not in lists and shapes[name]]
     for name in lists:
         if not plain or shapes[name] != shapes[plain[0]]:

@@ -4,7 +4,7 @@ import gzip
 import io
 import itertools
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +24,7 @@ from offpolicy.inputs.arrow_files import (
 from offpolicy.inputs.headers import from_text
 from offpolicy.inputs.sheets import (
     MAX_BYTES,
+    KnownColumns,
     Sheet,
     check_size,
     check_unpacked,
@@ -67,7 +68,7 @@ _SUFFIXES = {
 }
 
 
-def read_data(path: Path, known: Collection[str]) -> Sheet | Array:
+def read_data(path: Path, known: KnownColumns) -> Sheet | Array:
     """A table, or a file's one plain array. `known` names mark a row as the header."""
     data = read_bytes(path, MAX_BYTES)
     with _refusing(path):
@@ -79,7 +80,7 @@ def read_data(path: Path, known: Collection[str]) -> Sheet | Array:
         return _read(_format(name, data), path, data, known)
 
 
-def read_batches(path: Path, known: Collection[str]) -> Iterator[Sheet]:
+def read_batches(path: Path, known: KnownColumns) -> Iterator[Sheet]:
     """A table in parts. Parquet, Feather and arrays of records may then be of any size."""
     with _refusing(path):
         with path.open("rb") as file:
@@ -124,14 +125,14 @@ def _format(path: Path, data: bytes) -> str:
     return by_suffix
 
 
-def _read(format_name: str, path: Path, data: bytes, known: Collection[str]) -> Sheet | Array:
+def _read(format_name: str, path: Path, data: bytes, known: KnownColumns) -> Sheet | Array:
     match format_name:
         case "CSV":
-            return from_text(path, decode(data), known)
+            return from_text(path, decode(data), known.names)
         case "JSON Lines":
             return _from_json_lines(path, decode(data))
         case "Excel":
-            return from_workbook(path, data, known)
+            return from_workbook(path, data, known.names)
         case "Parquet":
             return from_parquet(path, data)
         case "Feather":

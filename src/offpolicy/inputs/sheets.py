@@ -116,7 +116,30 @@ class TextCoder:
 
 
 @dataclass(frozen=True)
+class KnownColumns:
+    """Names the columns that a caller looks for, which helps to find the table in a file."""
+
+    aliases: Mapping[str, tuple[str, ...]]  # By each column's main name.
+    lists: tuple[str, ...] = ()  # The names under which a column has a list in each row.
+
+    @classmethod
+    def named(cls, *names: str) -> Self:
+        return cls(dict.fromkeys(names, ()))
+
+    @property
+    def names(self) -> set[str]:
+        return {*self.aliases, *itertools.chain.from_iterable(self.aliases.values())}
+
+    def used_of(self, written: Collection[str]) -> set[str]:
+        """Returns the written names that are known, but for aliases of a name that is written."""
+        unused = [aliases for name, aliases in self.aliases.items() if name in written]
+        return self.names.intersection(written).difference(*unused)
+
+
+@dataclass(frozen=True)
 class Sheet:
+    """Holds a table that was read from a user's file, or one batch of its rows."""
+
     path: Path
     columns: dict[str, Column]  # By plain name; by position if the file has no header.
     indexes: list[Column] = field(default_factory=list)  # Saved row indexes.
@@ -160,6 +183,11 @@ class Sheet:
 
     def error(self, row: Any, problem: str) -> InputError:
         return InputError(f"{self.place(row)}: {problem}")
+
+    def refuse(self, wrong: Array, problem: str) -> None:
+        """Raises an error at the first wrong row, if there is one."""
+        if wrong.any():
+            raise self.error(wrong.argmax(), problem)
 
     def cell(self, name: str, row: Any) -> str:
         """For a message."""

@@ -18,6 +18,9 @@ class RunNames:
         self._first_rows: dict[int, int] = {}
 
     def codes(self, sheet: Sheet) -> Ints:
+        """Returns the code of each row's run, which is 0 if the table has no `run` column."""
+        if "run" not in sheet:
+            return np.zeros(len(sheet), np.int64)
         if self.numbered is None:
             self.numbered = any(map(is_number, sheet.columns["run"].coded[0]))
         codes = sheet.read("run", self._identify)

@@ -1,210 +1,212 @@
-"""Where a log's episodes end, and where a time limit only cuts them.
+"""Decides where a log's episodes stop and why, for finite tasks and for streams.
 
-After an end nothing follows. After a cut the value of the next state still counts, so that state
-has to be known, though many programs log the reset state in its place.
+An episode stops at an *end*, after which nothing follows, or at a *cut*, such as a time limit.
+After a cut the next state's value still counts, so that state has to be known.
+
+A back end gives the `LogRows`, and the `Facts` that it knows of each. It leaves out the
+`reset_rows`, and then asks `read_endings` about the rest.
 """
 
 from dataclasses import dataclass
+from enum import IntEnum, auto
 
 import numpy as np
 
 from offpolicy.common.arrays import Bools, Ints
-from offpolicy.inputs.cells import cell_flag, trimmed
-from offpolicy.inputs.sheets import Sheet
-from offpolicy.tasks.logs.matching import Moves, Steps, refuse
-from offpolicy.tasks.mdp.model import END
-from offpolicy.tasks.mdp.state_names import UNKNOWN
+from offpolicy.tasks.logs.log_rows import FLAGS, LogRows, Notes
 
-FLAGS = ("done", "terminated", "truncated")
+COULD_BE_THE_RESET = (
+    "the next state is read as where the cut episode was, though it could be the reset state. "
+    "Log the episode's last state as `{}` to say which."
+)
 _SAY_WHICH = "Log `terminated` and `truncated` to say which it is."
 
 
 @dataclass(frozen=True, eq=False)
+class Facts:
+    """Holds what a back end knows of each row, from the task's model or from the features."""
+
+    logs_next_state: bool  # If not, a step leads to the next row's state.
+    last_state_column: str  # Where a user should log the state in which an episode stopped.
+    may_hide_resets: bool  # Could a logged next state be where the environment was reset to?
+
+    is_rewarded: Bools  # Is the logged reward other than 0?
+    leaves_start: Bools  # Can an episode start in the row's state?
+    reaches_start: Bools  # Can an episode start in its next state?
+    joins_next_row: Bools  # Does the next row start where this one arrived?
+    next_is_empty: Bools  # Does the row leave its next state empty?
+    is_possible: Bools  # Can the step happen as it is written?
+    must_end: Bools  # Is its next state terminal?
+    can_end: Bools  # Can its action end the episode, with that reward?
+    ways_on: Ints  # How many states can its action lead to without ending: 0, 1, or 2 for more?
+
+
+class Verdict(IntEnum):
+    """Says what happens to the episode after a step."""
+
+    GOES_ON = auto()
+    END = auto()
+    CUT = auto()
+    LIKELY_END = auto()
+    LIKELY_CUT = auto()
+
+
+@dataclass(frozen=True, eq=False)
 class Endings:
-    after: Ints  # By step: the next state, END, or UNKNOWN.
+    """Marks the rows after which an episode stops."""
+
+    stops: Bools  # A flag or `episode` says that the episode stops here.
+    ended: Bools
     cut: Bools
-    lost: Bools  # The log does not say where the step led.
+    hidden: Bools  # The row does not show where the step led.
+    lost: Bools  # Nor can that be worked out, so the step is left out.
+    cut_early: Bools  # The next step is lost, so its cut comes here.
 
 
-class Episodes:
-    """`notes` gathers what the user should hear, if this reading of the log stands."""
+def reset_rows(rows: LogRows, facts: Facts, notes: Notes) -> Bools:
+    """Marks the rows that are no steps: vector environments write one for each reset.
 
-    def __init__(self, sheet: Sheet, moves: Moves, notes: list[str]) -> None:
-        self.sheet, self.moves, self.notes = sheet, moves, notes
-        self.flags = {name: sheet.read(name, cell_flag) for name in FLAGS if name in sheet}
-        # With `final_state`, the log says outright where each episode stopped.
-        self.may_hide_resets = "next_state" in sheet and "final_state" not in sheet
+    Such a row leads from an episode's last state to the next one's first. A log has one after
+    every flag, or has none.
+    """
+    after_flag = rows.following(rows.is_flagged)
+    looks_like_a_reset = (
+        rows.following(facts.joins_next_row)
+        & facts.reaches_start
+        & ~facts.is_rewarded
+        & ~rows.is_flagged
+    )
+    could_be_a_step = facts.leaves_start & facts.is_possible
+    if (
+        facts.may_hide_resets
+        and looks_like_a_reset[after_flag].all()
+        and not could_be_a_step[after_flag].all()
+    ):
+        notes.add(rows.row[after_flag], "ignored, as the reset that follows an episode.")
+        return after_flag
+    return np.zeros_like(after_flag)
 
-    def _flag(self, steps: Steps, *names: str) -> Bools:
-        given = [self.flags[name][steps.row] for name in names if name in self.flags]
-        return np.any([np.zeros(len(steps.row), bool), *given], axis=0)
 
-    def _note(self, steps: Steps, where: Bools, text: str) -> None:
-        if count := int(where.sum()):
-            more = f" and {count - 1:,} more" * (count > 1)
-            self.notes.append(f"{self.sheet.place(steps.row[where].min())}{more}: {text}")
+def read_endings(rows: LogRows, facts: Facts, notes: Notes) -> Endings:
+    """Returns where the episodes end and where they are cut, and notes each guess."""
+    stops = _stops(rows, facts, notes)
 
-    def without_reset_rows(self, steps: Steps) -> Steps:
-        """Vector environments spend a step on each reset, from the last state to the first."""
-        stops = self._flag(steps, *FLAGS)
-        follows = np.roll(stops & ~steps.last, 1)
-        resets = steps.take(follows)
-        could_be_steps = (
-            self.moves.is_start(resets.state) & self.moves.match(resets, resets.arrival).fits
-        )
-        if (
-            self.may_hide_resets
-            and np.array_equal(resets.state, np.roll(steps.arrival, 1)[follows])
-            and not could_be_steps.all()
-            and self.moves.is_start(resets.arrival).all()
-            and not stops[follows].any()
-            and (resets.reward is None or not resets.reward.any())
-        ):
-            self._note(steps, follows, "ignored, as the reset that follows an episode.")
-            return steps.take(~follows)
-        return steps
+    # Does the row show where the step led?
+    blank = facts.next_is_empty if facts.logs_next_state else stops | rows.is_last
+    goes_on_as_written = facts.is_possible & ~blank & ~facts.must_end
+    may_show_resets = _may_show_resets(rows, facts, stops)
+    # A step that cannot have led to the next episode's first state gives the habit away.
+    shows_resets = may_show_resets and bool(np.any(rows.terminated | (stops & ~goes_on_as_written)))
+    hidden = (stops & (blank | shows_resets)) | (rows.is_last & blank)
 
-    def endings(self, steps: Steps) -> Endings:
-        moves = self.moves
-        stops = self._flag(steps, *FLAGS) | self._new_episode(steps)
-        if "next_state" in self.sheet:
-            blank = steps.arrival == END
-            after = np.where(moves.is_terminal(steps.arrival), END, steps.arrival)
-        else:
-            blank = stops | steps.last
-            after = np.roll(steps.state, -1)
-        if not self.flags and "episode" not in self.sheet:
-            return Endings(after, stops, stops)
-        fits = moves.match(steps, after).fits
-        if not self.flags:  # A run's last episode has no next one to mark its end.
-            stops |= steps.last & ~fits
-        self._check_flags(steps, stops)
+    # Did the episode end, or was it cut?
+    verdict = _verdicts(rows, facts, stops, np.where(hidden, facts.ways_on > 0, goes_on_as_written))
+    at_time_limit = _review_guesses(rows, facts, verdict, notes)
+    ended = np.isin(verdict, (Verdict.END, Verdict.LIKELY_END)) & ~at_time_limit
+    cut = stops & ~ended
 
-        goes_on = fits & ~blank & (after != END)
-        could_be_resets, are_resets = self._shows_resets(steps, stops, goes_on)
-        hidden = (stops & (blank | are_resets)) | (steps.last & blank)
-        way_on = moves.only_way_on(steps)
-        if "terminated" in self.flags:
-            ended = self._flag(steps, "terminated")
-        else:
-            goes_on = np.where(hidden, way_on != END, goes_on)
-            ended, undecided = self._infer_ends(steps, stops, goes_on)
-            way_on[undecided] = UNKNOWN
-        cut = stops & ~ended
-        after = np.where(ended, END, np.where(hidden, way_on, after))
-        refuse(
-            steps,
-            ~ended & (after == END),
-            "action {action} in state {state} must end the episode, but the log says otherwise",
-        )
+    # If a hidden next state matters, is there only one that it can be?
+    is_open = (facts.ways_on > 1) | at_time_limit
+    lost = hidden & ~ended & is_open
+    notes.add(
+        rows.row[lost],
+        "ignored, and the episode is cut a step earlier, because the log does not say where "
+        f"this step led. Log the last state of each episode as `{facts.last_state_column}`.",
+    )
+    if may_show_resets and not shows_resets and np.any(stops & ~rows.is_last):
+        notes.add(rows.row[cut & is_open], COULD_BE_THE_RESET.format(facts.last_state_column))
+    return Endings(stops, ended, cut, hidden, lost, cut_early=rows.preceding(lost & cut))
 
-        lost = hidden & (after == UNKNOWN)
-        self._note(
-            steps,
-            lost,
-            "ignored, and the episode is cut a step earlier, because the log does not say where "
-            "this step led. Log the last state of each episode as `final_state`.",
-        )
-        if could_be_resets and not are_resets:
-            self._note(
-                steps,
-                cut & (way_on == UNKNOWN),
-                "the next state is read as where the cut episode was, though it could be the reset "
-                "state. Log the episode's last state as `final_state` to say which.",
-            )
-        return Endings(after, cut, lost)
 
-    def _new_episode(self, steps: Steps) -> Bools:
-        """Is the next step in another episode?"""
-        if "episode" not in self.sheet:
-            return np.zeros(len(steps.row), bool)
-        seen: dict[str, int] = {}
-        episode = self.sheet.read("episode", lambda c: seen.setdefault(trimmed(c), len(seen)))
-        episode = steps.run * len(seen) + episode[steps.row]
-        changes = (episode != np.roll(episode, -1)) & ~steps.last
-        marked = (
-            self._flag(steps, *FLAGS)
-            | (steps.arrival == END)
-            | self.moves.is_terminal(steps.arrival)
-        )
-        final_step = np.zeros(len(episode), bool)
-        final_step[-1 - np.unique(episode[::-1], return_index=True)[1]] = True
-        refuse(
-            steps,
-            changes & ~marked & ~final_step,
-            "episode {episode} goes on after another has begun",
-            "Put its rows together, or give each environment a `run`.",
-        )
-        self._note(
-            steps,
-            marked & ~changes & ~steps.last,
-            "the episode stops, though `episode` stays the same. If that column numbers runs, "
-            "head it `run`.",
-        )
-        return changes
+def _verdicts(rows: LogRows, facts: Facts, stops: Bools, can_go_on: Bools) -> Ints:
+    """Returns each row's `Verdict`. The first line of the table that fits a row decides."""
+    logs_terminated = "terminated" in rows.columns
+    logs_truncated = "truncated" in rows.columns
+    writes_its_ends = np.any((facts.must_end | facts.next_is_empty) & ~rows.truncated)
+    table = [
+        # The log says what happened.
+        (rows.terminated | facts.must_end, Verdict.END),
+        (~stops & facts.next_is_empty, Verdict.END),
+        (~stops, Verdict.GOES_ON),
+        # The episode stops, and another flag rules out one of the two reasons.
+        (stops & logs_terminated, Verdict.CUT),
+        (rows.done & ~rows.truncated & logs_truncated, Verdict.END),
+        # The task rules out one of them. An end can fall on the time limit, so it comes first.
+        (facts.can_end & ~can_go_on, Verdict.END),
+        (rows.truncated, Verdict.CUT),
+        (~facts.can_end, Verdict.LIKELY_CUT),
+        # Both are possible. A log that writes some ends in its next states writes them all.
+        (~facts.next_is_empty & writes_its_ends, Verdict.LIKELY_CUT),
+        (stops, Verdict.LIKELY_END),
+    ]
+    return np.select([fits for fits, _ in table], [verdict for _, verdict in table])
 
-    def _shows_resets(self, steps: Steps, stops: Bools, goes_on: Bools) -> tuple[bool, bool]:
-        """Could each stop's next state be the next episode's first? And must it be?"""
-        inner = stops & ~steps.last
-        could = (
-            self.may_hide_resets
-            and bool(self.moves.is_start(steps.arrival[stops]).all())
-            and np.array_equal(steps.arrival[inner], np.roll(steps.state, -1)[inner])
-        )
-        must = could and bool(np.any(stops & ~goes_on | self._flag(steps, "terminated")))
-        return could and bool(inner.any()), must
 
-    def _check_flags(self, steps: Steps, stops: Bools) -> None:
-        terminated = self._flag(steps, "terminated")
-        ends = (
-            terminated | self.moves.is_terminal(steps.arrival) | ((steps.arrival == END) & ~stops)
-        )
-        for name, marked in (
-            ("terminated", terminated),
-            ("done", self._flag(steps, "done", "truncated")),
-        ):
-            if name in self.flags:
-                problem = f"the episode ends here, but `{name}` is false"
-                refuse(steps, ends & ~marked, problem, "Make the columns agree.")
+def _stops(rows: LogRows, facts: Facts, notes: Notes) -> Bools:
+    """Marks the rows where a flag is set or `episode` changes."""
+    if "episode" not in rows.columns:
+        return rows.is_flagged
+    _check_episode_column(rows, facts, notes)
+    if rows.columns.isdisjoint(FLAGS):
+        # A run's last episode has no next one to show that it stopped.
+        return rows.episode_changes | (rows.is_last & ~facts.is_possible)
+    return rows.episode_changes | rows.is_flagged
 
-    def _infer_ends(self, steps: Steps, stops: Bools, goes_on: Bools) -> tuple[Bools, Bools]:
-        """Without `terminated`: the steps that end an episode, and those that may or may not.
 
-        `goes_on` says whether the task lets each step continue its episode.
-        """
-        truncated = self._flag(steps, "truncated")
-        terminal = self.moves.is_terminal(steps.arrival)
-        written = terminal | (steps.arrival == END)
-        can_end = self.moves.match(steps, np.full(len(steps.row), END)).fits
-        # A log that writes some of its ends in `next_state` writes them all.
-        looks_cut = goes_on & (truncated | (~written & np.any(written & ~truncated)))
-        ended = terminal | (written & ~stops) | (stops & can_end & ~looks_cut)
-        undecided = np.zeros_like(ended)
-        if "truncated" in self.flags and "done" in self.flags:
-            return ended | (self._flag(steps, "done") & ~truncated), undecided
+def _check_episode_column(rows: LogRows, facts: Facts, notes: Notes) -> None:
+    """Checks that each episode's rows are together, and that each stop starts a new episode."""
+    shows_a_stop = rows.is_flagged | facts.next_is_empty | facts.must_end
+    episode = rows.run.astype(np.int64) * (int(rows.episode.max()) + 1) + rows.episode
+    is_last_of_episode = np.zeros(len(episode), bool)
+    is_last_of_episode[-1 - np.unique(episode[::-1], return_index=True)[1]] = True
+    rows.refuse(
+        rows.episode_changes & ~shows_a_stop & ~is_last_of_episode,
+        "episode {episode} goes on after another has begun",
+        "Put its rows together, or give each environment a `run`.",
+    )
+    notes.add(
+        rows.row[shows_a_stop & ~rows.episode_changes & ~rows.is_last],
+        "the episode stops, though `episode` stays the same. If that column numbers runs, "
+        "head it `run`.",
+    )
 
-        doubtful = ended & stops & goes_on & ~terminal
-        surely_cut = stops & ~ended & ~truncated
-        length = _episode_lengths(stops | ended | steps.last)
-        if surely_cut.any() and np.all(length[surely_cut] == length.max()):
-            # That is the time limit, so shorter episodes did end.
-            undecided = doubtful & (length == length.max())
-        elif surely_cut.any() or "done" not in self.flags:
-            self._note(
-                steps,
-                doubtful & (surely_cut.any() | ~written),
-                f"read as the episode's end, though it could be a time limit. {_SAY_WHICH}",
-            )
-        self._note(
-            steps,
-            surely_cut | undecided,
-            f"read as a time limit, which bootstraps, and not as the episode's end. {_SAY_WHICH}",
-        )
-        return ended & ~undecided, undecided
+
+def _may_show_resets(rows: LogRows, facts: Facts, stops: Bools) -> bool:
+    """Says whether the next state of every stop could be the next episode's first state."""
+    could_be_the_reset = facts.reaches_start & (facts.joins_next_row | rows.is_last)
+    return facts.may_hide_resets and bool(could_be_the_reset[stops].all())
+
+
+def _review_guesses(rows: LogRows, facts: Facts, verdict: Ints, notes: Notes) -> Bools:
+    """Notes the verdicts that are guesses, and marks the likely ends that are cuts after all.
+
+    If only the longest episodes were cut, their length is the time limit. Any other episode of
+    that length is then read as cut too, and the shorter ones did end.
+    """
+    likely_end = verdict == Verdict.LIKELY_END
+    likely_cut = verdict == Verdict.LIKELY_CUT
+    at_time_limit = np.zeros_like(likely_end)
+    if {"done", "truncated"} <= rows.columns:
+        return at_time_limit
+    lengths = _episode_lengths((verdict != Verdict.GOES_ON) | rows.is_last)
+    is_longest = lengths == lengths.max()
+    doubt = f"read as the episode's end, though it could be a time limit. {_SAY_WHICH}"
+    if likely_cut.any() and is_longest[likely_cut].all():
+        at_time_limit = likely_end & is_longest
+    elif likely_cut.any():
+        notes.add(rows.row[likely_end], doubt)
+    elif "done" not in rows.columns:
+        notes.add(rows.row[likely_end & ~facts.next_is_empty], doubt)
+    notes.add(
+        rows.row[likely_cut | at_time_limit],
+        f"read as a time limit, which bootstraps, and not as the episode's end. {_SAY_WHICH}",
+    )
+    return at_time_limit
 
 
 def _episode_lengths(stops: Bools) -> Ints:
-    """At each episode's last step, and 0 elsewhere."""
-    lengths, lasts = np.zeros(len(stops), int), np.flatnonzero(stops)
-    lengths[lasts] = np.diff(lasts, prepend=-1)
+    """Returns each episode's length at its last row, and 0 at all other rows."""
+    lengths = np.zeros(len(stops), int)
+    last_rows = np.flatnonzero(stops)
+    lengths[last_rows] = np.diff(last_rows, prepend=-1)
     return lengths

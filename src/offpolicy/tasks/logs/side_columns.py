@@ -1,47 +1,25 @@
-"""Columns of a log that repeat what the task says, and are only checked against it."""
+"""Checks the columns of a finite task's log that only repeat what the task says."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from offpolicy.common.arrays import Bools, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.inputs.sheets import Sheet
-from offpolicy.tasks.logs.matching import Contradiction, Steps
-from offpolicy.tasks.mdp.model import END, Model
-
-# Each column, and its other names.
-SIDE_COLUMNS = {
-    "behaviour_prob": (
-        *("b", "behavior_prob", "behaviour_probability", "behavior_probability", "b_prob", "mu"),
-        *("action_prob", "action_probs", "action_probability", "propensity", "pscore"),
-    ),
-    "log_prob": ("logp", "logprob", "log_probs", "action_logp", "action_log_prob"),
-    "prob": ("probability", "p"),
-    "target_prob": ("pi", "target_probability", "pi_prob"),
-    "rho": (),
-    "gamma": ("discount",),
-    "step": ("t", "timestep", "time_step"),
-}
+from offpolicy.tasks.logs.log_rows import Contradiction
+from offpolicy.tasks.logs.matching import LoggedSteps
+from offpolicy.tasks.mdp.model import END, Model, Target
 
 
 def check_side_columns(
-    sheet: Sheet, model: Model, steps: Steps, outcomes: Ints, cuts: Bools
+    sheet: Sheet, model: Model, steps: LoggedSteps, outcomes: Ints, cuts: Bools
 ) -> list[str]:
     """Refuses a log from another behaviour, and returns warnings for the other columns."""
-    if sheet.columns.keys().isdisjoint(SIDE_COLUMNS):
-        return []
     b = model.taken(model.behaviour)[outcomes]
     stops = cuts | (model.next_state[outcomes] == END)
-
-    def first_wrong(name: str, *readings: Floats) -> int | None:
-        """The first step that differs from the first reading, unless some reading fits all."""
-        if name not in sheet:
-            return None
-        logged = sheet.numbers(name, if_empty=np.nan)[steps.row]
-        agreements = [_agrees(logged, expected) for expected in readings]
-        return None if any(map(np.all, agreements)) else int(agreements[0].argmin())
-
     for name, expected in (("behaviour_prob", b), ("log_prob", np.log(b))):
-        if (k := first_wrong(name, expected)) is not None:
+        if name in sheet and (k := _first_wrong(sheet, name, steps.row, [expected])) is not None:
             raise Contradiction(
                 steps.row[k],
                 f"{name} is {{{name}}}, but the task's behaviour takes action {{action}} in state "
@@ -50,17 +28,21 @@ def check_side_columns(
                 "If the column means something else, rename it.",
             )
 
-    # A log stays valid under another target or discount. Gymnasium's `prob` is the outcome's.
-    harmless = {
-        "prob": ("the action's probability", [b, model.probability[outcomes]]),
-        "target_prob": ("π", [model.taken(t.policy)[outcomes] for t in model.targets]),
-        "rho": ("ρ", [model.rho(t)[outcomes] for t in model.targets]),
-        "gamma": ("γ", [np.where(stops, np.nan, t.discount[outcomes]) for t in model.targets]),
+    # A log stays valid under another target or discount, so these get only a warning. Each has
+    # a symbol, and the values that it may have for a target. Gymnasium's `prob` is the outcome's.
+    harmless: dict[str, tuple[str, Callable[[Target], list[Floats]]]] = {
+        "prob": ("the action's probability", lambda _: [b, model.probability[outcomes]]),
+        "target_prob": ("π", lambda target: [model.taken(target.policy)[outcomes]]),
+        "rho": ("ρ", lambda target: [model.rho(target)[outcomes]]),
+        "gamma": ("γ", lambda target: [np.where(stops, np.nan, target.discount[outcomes])]),
     }
     notes = _check_counter(sheet, steps, stops)
-    for name, (what, readings) in harmless.items():
+    for name, (what, values_for) in harmless.items():
+        if name not in sheet:
+            continue
+        readings = [values for target in model.targets for values in values_for(target)]
         try:
-            k = first_wrong(name, *readings)
+            k = _first_wrong(sheet, name, steps.row, readings)
         except InputError as fault:
             notes.append(f"{fault} Until then the column is ignored.")
             continue
@@ -73,8 +55,15 @@ def check_side_columns(
     return notes
 
 
+def _first_wrong(sheet: Sheet, name: str, rows: Ints, readings: list[Floats]) -> int | None:
+    """Returns None if a column fits some reading, or else the first step that misses the first."""
+    logged = sheet.numbers(name, if_empty=np.nan)[rows]
+    agreements = [_agrees(logged, expected) for expected in readings]
+    return None if any(map(np.all, agreements)) else int(agreements[0].argmin())
+
+
 def _agrees(logged: Floats, expected: Floats) -> Bools:
-    """Allows for rounding to two or more decimals. NaN on either side says nothing."""
+    """Marks the values that agree if rounded to two or more decimals. NaN agrees with all."""
     agrees = np.isnan(logged) | np.isnan(expected) | np.isclose(logged, expected, 1e-4, 1e-6)
     for decimals in range(2, 6):
         is_rounded = abs(logged - logged.round(decimals)) < 1e-9
@@ -83,14 +72,17 @@ def _agrees(logged: Floats, expected: Floats) -> Bools:
     return agrees
 
 
-def _check_counter(sheet: Sheet, steps: Steps, stops: Bools) -> list[str]:
+def _check_counter(sheet: Sheet, steps: LoggedSteps, stops: Bools) -> list[str]:
+    """Returns a warning if the `step` column does not rise within an episode."""
     if "step" not in sheet:
         return []
     if (counter := sheet.columns["step"].numbers()) is None:
         return [f"{sheet.path}: ignored 'step', which has cells that are not numbers."]
-    falls_back = (np.diff(counter[steps.row]) <= 0) & ~(stops | steps.last)[:-1]
+    falls_back = (np.diff(counter[steps.row]) <= 0) & ~(stops | steps.is_last)[:-1]
+    if not falls_back.any():
+        return []
     return [
-        f"{sheet.place(row)}: the step does not rise, but the episode is read as going on. If a "
-        "new one starts here, add an `episode` column; if not, sort the rows."
-        for row in steps.row[1:][falls_back][:1]
+        f"{sheet.place(steps.row[1:][falls_back][0])}: the step does not rise, but the episode is "
+        "read as going on. If a new one starts here, add an `episode` column; if not, sort the "
+        "rows."
     ]

@@ -1,14 +1,18 @@
-"""Checks the columns of a stream's tables, and names the first bad row."""
+"""Reads a stream's tables in batches, and checks their columns of features."""
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
 from offpolicy.common.arrays import Array, Bools, Floats
-from offpolicy.common.errors import InputError, warn
+from offpolicy.common.errors import InputError, InputWarning, warn
+from offpolicy.inputs.formats import read_batches
 from offpolicy.inputs.lists import list_column, with_lists_joined
-from offpolicy.inputs.sheets import Sheet
+from offpolicy.inputs.sheets import NumberColumn, Sheet
+from offpolicy.tasks.logs.log_columns import Kind, UsedBy, known_columns
 from offpolicy.tasks.streams.coding import Coding
 from offpolicy.tasks.streams.indices import COUNTED_ONCE, are_flags, drop_repeats
 from offpolicy.tasks.streams.steps import (
@@ -20,58 +24,50 @@ from offpolicy.tasks.streams.steps import (
     no_features,
 )
 
-Meanings = dict[str, tuple[str, ...]]  # Each column's other names.
-_ROUNDING = 1e-6  # Of a probability that was summed in float32.
+
+def named_batches(path: Path, file: UsedBy, required: tuple[str, ...]) -> Iterator[Sheet]:
+    """Yields a file's batches, with each column under its main name. Features are required too."""
+    for sheet in read_batches(path, known_columns(file)):
+        with warnings.catch_warnings():
+            if sheet.rows_before:  # The first batch has given the same warnings.
+                warnings.simplefilter("ignore", InputWarning)
+            sheet = _under_main_names(sheet, file, required)
+        if sheet.shape and "run" not in sheet:
+            sheet.columns["run"] = NumberColumn(np.arange(len(sheet)) // sheet.shape[-1])
+        yield sheet
 
 
-def known_names(meanings: Meanings) -> list[str]:
-    return [*meanings, *(other for others in meanings.values() for other in others)]
-
-
-def under_their_names(
-    sheet: Sheet, features: tuple[Meanings, Meanings], others: Meanings, required: tuple[str, ...]
-) -> Sheet:
-    """`features` are the columns of dense ones, and of lists of active ones."""
-    dense, listed = features
-    sheet = replace(sheet, columns=with_lists_joined(sheet, tuple(known_names(dense | listed))))
-    own = listed if "active" in sheet else dense
+def _under_main_names(sheet: Sheet, file: UsedBy, required: tuple[str, ...]) -> Sheet:
+    sheet = replace(sheet, columns=with_lists_joined(sheet, known_columns(file).lists))
     if sheet.shape and "run" not in sheet and len(sheet.shape) > 2:
         raise InputError(
             f"{sheet.path}: its arrays have the shape {sheet.shape}. Save runs × rows."
         )
-    return sheet.using(own | others, (*own, *required))
-
-
-def refuse(sheet: Sheet, bad: Any, problem: str) -> None:
-    if bad.any():
-        raise sheet.error(np.argmax(bad), problem)
-
-
-def shares(sheet: Sheet, name: str) -> Floats:
-    """A column of numbers from 0 to 1."""
-    values = sheet.numbers(name)
-    if (bad := (values < 0) | (values > 1 + _ROUNDING)).any():
-        problem = f"{name} is {values[bad][0]:g}, which is out of range. Give a number from 0 to 1."
-        refuse(sheet, bad, problem)
-    return values
+    known = known_columns(file, without=Kind.VECTOR if "active" in sheet else Kind.INDICES)
+    features = [name for name in known.aliases if name in known.lists]
+    return sheet.using(known.aliases, (*features, *required))
 
 
 class FeatureColumns:
     """Reads the features of one task's tables, which must all be of one kind and width."""
 
     def __init__(self, coding: Coding | None, size: int | None) -> None:
-        self.coding, self.limit = coding, size or MAX_SIZE
-        self.width = len(coding.box) if coding else size  # Of a dense row in the file.
+        self.coding = coding
+        self.limit = size or MAX_SIZE  # A listed index must be below this.
+        self.width = len(coding.box) if coding else size  # How many numbers a dense cell has.
         self.listed: bool | None = None
         self.has_repeats = False
-        self.size, self.active = (coding.size, coding.active) if coding else (size or 1, 0)
+        # The number of features, and the most that a row lists, grow as batches are read.
+        self.size = coding.size if coding else size or 1
+        self.active = coding.active if coding else 0
 
     def read(self, sheet: Sheet, suffix: str = "", may_be_empty: Bools | None = None) -> Array:
+        """Returns the features in the column `x` or `active` that has this suffix."""
         listed = "active" in sheet
         if self.listed not in (None, listed):
-            ours, theirs = ("active", "x") if listed else ("x", "active")
+            written, expected = ("active", "x") if listed else ("x", "active")
             raise InputError(
-                f"{sheet.path}: has '{ours}', but the stream has '{theirs}'. Use that."
+                f"{sheet.path}: has '{written}', but the stream has '{expected}'. Use that."
             )
         if listed and self.coding:
             raise InputError(
@@ -87,6 +83,7 @@ class FeatureColumns:
         return rows
 
     def _dense(self, sheet: Sheet, name: str, may_be_empty: Bools | None) -> tuple[Floats, Bools]:
+        """Returns a dense column as a matrix, and marks the rows that were left empty."""
         column = list_column(sheet, name)
         lengths = column.lengths
         self.width = width = self.width or max(1, int(lengths[0]))
@@ -101,14 +98,15 @@ class FeatureColumns:
         empty &= False if may_be_empty is None else may_be_empty
         if (changed := (lengths != width) & ~empty).any():
             problem = f"'{name}' has {lengths[changed][0]} numbers where {width} are expected."
-            refuse(sheet, changed, f"{problem} Give every row as many.")
+            sheet.refuse(changed, f"{problem} Give every row as many.")
         rows = np.zeros((len(sheet), width))
         rows[~empty] = column.values[~empty[row_of]].reshape(-1, width)
         problem = f"'{name}' has a number that is missing or not finite. Correct it."
-        refuse(sheet, np.any(~np.isfinite(rows), axis=1), problem)
+        sheet.refuse(np.any(~np.isfinite(rows), axis=1), problem)
         return rows, empty
 
     def _listed(self, sheet: Sheet, name: str) -> Array:
+        """Returns a column of indices as sorted rows that are filled up with NONE."""
         column = list_column(sheet, name)
         values, lengths = column.values, column.lengths
         if (fillers := (values == NONE) | (values != values)).any():
@@ -123,7 +121,7 @@ class FeatureColumns:
                 f"'{name}' has {values[bad][0]}. List whole numbers from 0 to {self.limit - 1:,}.",
             )
         problem = f"'{name}' lists more features than the limit of {MAX_ACTIVE}. Use dense ones."
-        refuse(sheet, lengths > MAX_ACTIVE, problem)
+        sheet.refuse(lengths > MAX_ACTIVE, problem)
         self.size = max(self.size, int(values.max(initial=0)) + 1)
         self.active = max(self.active, int(lengths.max()), 1)
         rows = left_packed(values, lengths, self.active)

@@ -1,22 +1,24 @@
 """Reads a logged stream in batches: once to check it, and again to copy it into a result folder."""
 
 import warnings
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Bools, Floats, Ints
+from offpolicy.common.arrays import Array, Ints
 from offpolicy.common.digests import digest
-from offpolicy.common.errors import InputError, InputWarning, quoted, warn
-from offpolicy.inputs.cells import cell_flag
+from offpolicy.common.errors import InputError, InputWarning, warn
 from offpolicy.inputs.entry import Entry
-from offpolicy.inputs.formats import read_batches
-from offpolicy.inputs.sheets import NumberColumn, Sheet
-from offpolicy.tasks.logs import stream_columns as columns
-from offpolicy.tasks.logs.stream_columns import FeatureColumns, Meanings, refuse, shares
+from offpolicy.inputs.sheets import Sheet
+from offpolicy.tasks.logs.evaluation_file import read_evaluations
+from offpolicy.tasks.logs.log_columns import UsedBy, read_column
+from offpolicy.tasks.logs.stream_columns import FeatureColumns, named_batches
+from offpolicy.tasks.logs.stream_episodes import Corrections, corrections_of
+from offpolicy.tasks.logs.stream_stops import StopFinder
 from offpolicy.tasks.run_column import RunName, RunNames, rows_by_code
 from offpolicy.tasks.streams.coding_keys import read_coding
 from offpolicy.tasks.streams.steps import (
@@ -24,184 +26,141 @@ from offpolicy.tasks.streams.steps import (
     create_steps,
     ends_episode,
     feature_fields,
+    is_steps_file,
     likelier_range,
     no_features,
+    same_features,
     step_type,
     widened,
     writing_steps,
 )
 from offpolicy.tasks.streams.stream import HEAD_STEPS, Evaluation
 
-MAX_EVALUATION_BYTES = 200 << 20
-_STEP_FEATURES: tuple[Meanings, Meanings] = (
-    {"x": (), "x_next": ("next_x",)},
-    {"active": (), "active_next": ("next_active",)},
-)
-_STEP: Meanings = {
-    "reward": ("r",),
-    "gamma": ("gamma_next", "discount"),
-    "pi": (),
-    "b": (),
-    "run": (),
-    "terminated": ("terminal",),
-    "truncated": ("timeout",),
-    "done": (),
-}
-_STATE_FEATURES: tuple[Meanings, Meanings] = {"x": ()}, {"active": ()}
-_STATE: Meanings = {"value": (), "weight": (), "stderr": (), "run": ()}
 
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Holds some steps as rules will see them, with their rows in `sheet`."""
 
-def _batches(
-    path: Path, features: tuple[Meanings, Meanings], others: Meanings, required: tuple[str, ...]
-) -> Iterator[Sheet]:
-    known = columns.known_names(features[0] | features[1] | others)
-    for sheet in read_batches(path, known):
-        with warnings.catch_warnings():
-            if sheet.rows_before:  # The first batch has said it all.
-                warnings.simplefilter("ignore", InputWarning)
-            sheet = columns.under_their_names(sheet, features, others, required)
-        if sheet.shape and "run" not in sheet:
-            sheet.columns["run"] = NumberColumn(np.arange(len(sheet)) // sheet.shape[-1])
-        yield sheet
-
-
-def _codes(sheet: Sheet, names: RunNames) -> Ints:
-    return names.codes(sheet) if "run" in sheet else np.zeros(len(sheet), np.int64)
-
-
-def _ends(sheet: Sheet) -> tuple[Floats, Bools]:
-    """Each step's γ′, and whether a time limit cut its episode."""
-    terminated, truncated, done = (
-        sheet.read(name, cell_flag) if name in sheet else np.zeros(len(sheet), bool)
-        for name in ("terminated", "truncated", "done")
-    )
-    gamma = np.where(terminated, 0.0, shares(sheet, "gamma"))
-    refuse(
-        sheet,
-        done & (gamma > 0) & ~truncated,
-        "is 'done' with a gamma above 0, which may be an end or a time limit. Call the column "
-        "'terminated' or 'truncated', or log both.",
-    )
-    return gamma, truncated
+    sheet: Sheet
+    rows: Ints
+    steps: Array
 
 
 class LogFile:
-    """Making one checks every row, and keeps what deciding on runs takes."""
+    """Checks every row of a logged stream, and keeps only what is needed to plan its runs."""
 
     def __init__(self, entry: Entry) -> None:
         keys = entry.keys(("stream", "evaluation", "features", "name"), ("stream",))
-        self.keys = keys = {key: member for key, member in keys.items() if member.value is not None}
+        keys = {key: member for key, member in keys.items() if member.value is not None}
         self.path = keys["stream"].file().absolute()
         self.name = keys["name"].text() if "name" in keys else self.path.stem
         given = keys.get("features")
         self._coding = read_coding(given, None) if given and given.is_mapping else None
         self._size = given.integer(1, MAX_SIZE) if given and not given.is_mapping else None
-        features = FeatureColumns(self._coding, self._size)
-        self._survey(features)
-        self.evaluations = self._evaluations(features) if "evaluation" in keys else []
-        self.size = features.size
+
+        self._corrections = Corrections()
+        stops = StopFinder()
+        # A result folder's copy has been corrected already, and must repeat its study as it is.
+        survey = self._survey(None if is_steps_file(self.path) else stops)
+        self._corrections = corrections_of(stops)
+        if self._corrections:
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                survey = self._survey()
+        survey.warn_of_gaps()
+
+        self.runs: dict[RunName, int] = survey.names.in_order() or {0: 0}  # Each run's code.
+        self.lengths = np.array([survey.lengths[code] for code in self.runs.values()])
+        self.episode_starts = np.concatenate(survey.episode_starts)  # If the log is one run.
+        self.active = survey.features.active
+        self.head = _as_type(survey.head, step_type(survey.features.size, self.active), self.active)
+        self.likelier = min(survey.likelier), max(survey.likelier)
+        self._digests = survey.digests
+        self.contents = digest(survey.digests, list(self.runs.values()))
+        self.evaluations: list[Evaluation] = []
+        if "evaluation" in keys:
+            file = keys["evaluation"].file()
+            self.evaluations = read_evaluations(file, survey.features, self.path, list(self.runs))
+        self.size = survey.features.size
 
     def __repr__(self) -> str:
         return f"LogFile({self.name!r}, {self.contents}, {digest(self.size, self.evaluations)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        """Jobs have the copy in the result folder."""
+        """Leaves the data out of a pickle, since jobs read the copy in the result folder."""
         return {"name": self.name, "contents": self.contents, "size": self.size, "evaluations": []}
 
-    def _steps(self, features: FeatureColumns, names: RunNames) -> Iterator[tuple[Sheet, Array]]:
-        for sheet in _batches(self.path, _STEP_FEATURES, _STEP, ("reward", "gamma", "pi", "b")):
-            (gamma, truncated), b = _ends(sheet), shares(sheet, "b")
-            refuse(sheet, b < 1e-300, "b is 0, yet the action was taken. Log its true probability.")
-            x, x_next = features.read(sheet), features.read(sheet, "_next", gamma == 0)
-            x_next[gamma == 0] = no_features(x_next)  # Logs often have the reset state there.
-            steps = np.zeros(len(sheet), step_type(features.size, features.active))
-            for name, rows in zip(feature_fields(steps.dtype), (x, x_next), strict=True):
-                steps[name] = widened(rows, features.active)
-            steps["reward"], steps["gamma"] = sheet.numbers("reward"), gamma
-            steps["pi"], steps["b"], steps["run"] = shares(sheet, "pi"), b, _codes(sheet, names)
-            steps["truncated"] = truncated
-            yield sheet, steps
+    def _batches(
+        self, features: FeatureColumns, names: RunNames, stops: StopFinder | None = None
+    ) -> Iterator[_Batch]:
+        """Yields the file's steps, checked and corrected. `stops` sees them uncorrected."""
+        for sheet in named_batches(self.path, UsedBy.STREAM, ("reward", "gamma", "pi", "b")):
+            steps = _steps_as_written(sheet, features, names)
+            if stops:
+                stops.add(sheet, steps)
+            rows = np.arange(len(steps))
+            if self._corrections:
+                is_kept = self._corrections.apply(steps, sheet.rows_before + rows)
+                rows, steps = rows[is_kept], steps[is_kept]
+            x_next = steps[feature_fields(steps.dtype)[1]]
+            x_next[steps["gamma"] == 0] = no_features(x_next)  # Logs often have the reset there.
+            if len(steps):
+                yield _Batch(sheet, rows, steps)
 
-    def _survey(self, features: FeatureColumns) -> None:
-        names, breaks = RunNames(), _Breaks()
-        counts: dict[int, int] = defaultdict(int)
-        ranges: list[float] = []
-        digests, ends = [], []
-        for sheet, steps in self._steps(features, names):
-            if not sheet.rows_before:
-                head = steps[steps["run"] == steps["run"][0]][:HEAD_STEPS].copy()
-            digests.append(digest(steps))
-            ranges += likelier_range(steps)
-            ends.append(sheet.rows_before + np.flatnonzero(ends_episode(steps)))
-            for code, rows in rows_by_code(steps["run"]).items():
-                counts[code] += len(rows)
-                breaks.add(sheet, rows, steps)
-        breaks.warn()
-        self.runs: dict[RunName, int] = names.in_order() or {0: 0}
-        self.lengths = np.array([counts[code] for code in self.runs.values()])
-        self.episode_starts = np.concatenate([[-1], *ends]) + 1  # Of a log that is one run.
-        self.active = features.active
-        self.head = _as_type(head, steps.dtype, self.active)
-        self.likelier = min(ranges), max(ranges)
-        self._digests = digests
-        self.contents = digest(digests, list(self.runs.values()))
-
-    def _evaluations(self, features: FeatureColumns) -> list[Evaluation]:
-        path, names = self.keys["evaluation"].file(), RunNames()
-        parts, held = [], 0
-        for sheet in _batches(path, _STATE_FEATURES, _STATE, ("value",)):
-            weights = sheet.numbers("weight") if "weight" in sheet else np.ones(len(sheet))
-            refuse(sheet, weights < 0, "the weight is negative. Give 0 or more.")
-            stderrs = sheet.numbers("stderr") if "stderr" in sheet else np.zeros(len(sheet))
-            numbers = sheet.numbers("value"), weights, stderrs, _codes(sheet, names)
-            parts.append((features.read(sheet), *numbers))
-            if (held := held + sum(part.nbytes for part in parts[-1])) > MAX_EVALUATION_BYTES:
-                raise InputError(
-                    f"{path}: is past the limit of {MAX_EVALUATION_BYTES >> 20} MB. Shorten it."
-                )
-        x = np.concatenate([widened(part[0], features.active) for part in parts])
-        values, weights, stderrs, codes = map(np.concatenate, list(zip(*parts, strict=True))[1:])
-        by_code, wanted = rows_by_code(codes), [0]
-        if len(names.seen) > 1 or (names.seen and len(self.runs) > 1):
-            for name in self.runs.keys() ^ names.seen.keys():
-                lacks = path if name in self.runs else self.path
-                raise InputError(
-                    f"{lacks}: has no run {quoted(name)}. Give both files the same runs."
-                )
-            wanted = [names.seen[name] for name in self.runs]
-        if not all(weights[rows].any() for rows in by_code.values()):
-            raise InputError(f"{path}: all the weights of a run are 0. Give some state a weight.")
-        return [
-            Evaluation(x[rows], values[rows], weights[rows], stderrs[rows])
-            for rows in map(by_code.__getitem__, wanted)
-        ]
+    def _survey(self, stops: StopFinder | None = None) -> "_Survey":
+        survey = _Survey(FeatureColumns(self._coding, self._size))
+        for batch in self._batches(survey.features, survey.names, stops):
+            survey.add(batch)
+        if not survey.digests:
+            raise InputError(f"{self.path}: has no step with a next state. Record more.")
+        return survey
 
     def copy_steps(self, file: Path) -> None:
-        """One run after another, each under its number."""
+        """Writes the steps to a `.npy` file, one run after another, numbered from 0."""
         dtype = step_type(self.size, self.active)
-        number = {code: k for k, code in enumerate(self.runs.values())}
-        position = np.cumsum(self.lengths) - self.lengths
+        numbers = {code: number for number, code in enumerate(self.runs.values())}
+        positions = np.cumsum(self.lengths) - self.lengths
         create_steps(file, dtype, int(self.lengths.sum()))
-        with warnings.catch_warnings(), writing_steps(file) as writer:
-            warnings.simplefilter("ignore", InputWarning)  # Checking has said it all.
-            left = self._digests[::-1]
-            for _, steps in self._steps(FeatureColumns(self._coding, self._size), RunNames()):
-                if not left or left.pop() != digest(steps):
-                    raise self._changed()
-                steps = _as_type(steps, dtype, self.active)
+        changed = InputError(
+            f"{self.path}: changed while it was read. Run again once it is complete."
+        )
+        digests = iter(self._digests)
+        with (
+            warnings.catch_warnings(action="ignore", category=InputWarning),
+            writing_steps(file) as writer,
+        ):
+            for batch in self._batches(FeatureColumns(self._coding, self._size), RunNames()):
+                if next(digests, None) != digest(batch.steps):
+                    raise changed
+                steps = _as_type(batch.steps, dtype, self.active)
                 for code, rows in rows_by_code(steps["run"]).items():
-                    own = steps[rows]
-                    own["run"] = run = number[code]
-                    writer.write(int(position[run]), own)
-                    position[run] += len(rows)
-        if left:
-            raise self._changed()
+                    run, of_run = numbers[code], steps[rows]
+                    of_run["run"] = run
+                    writer.write(int(positions[run]), of_run)
+                    positions[run] += len(rows)
+        if next(digests, None):
+            raise changed
 
-    def _changed(self) -> InputError:
-        return InputError(f"{self.path}: changed while it was read. Run again once it is complete.")
+
+def _steps_as_written(sheet: Sheet, features: FeatureColumns, names: RunNames) -> Array:
+    """Checks a batch's cells, and returns its rows as steps."""
+    gamma = np.where(read_column(sheet, "terminated"), 0.0, read_column(sheet, "gamma"))
+    b = read_column(sheet, "b")
+    sheet.refuse(b < 1e-300, "b is 0, yet the action was taken. Log its true probability.")
+    x = features.read(sheet)
+    x_next = features.read(sheet, "_next", may_be_empty=gamma == 0)
+    steps = np.zeros(len(sheet), step_type(features.size, features.active))
+    for name, values in zip(feature_fields(steps.dtype), (x, x_next), strict=True):
+        steps[name] = widened(values, features.active)
+    for name in ("reward", "pi", "truncated"):
+        steps[name] = read_column(sheet, name)
+    steps["gamma"] = gamma
+    steps["b"] = b
+    steps["run"] = names.codes(sheet)
+    return steps
 
 
 def _as_type(steps: Array, dtype: np.dtype[Any], active: int) -> Array:
+    """Returns the steps with room for `active` features in each list."""
     if steps.dtype == dtype:
         return steps
     wider = np.zeros(len(steps), dtype)
@@ -210,24 +169,40 @@ def _as_type(steps: Array, dtype: np.dtype[Any], active: int) -> Array:
     return wider
 
 
-class _Breaks:
-    """Counts the steps inside an episode whose next features are not the next step's."""
+class _Survey:
+    """Sums up a stream, batch by batch."""
 
-    def __init__(self) -> None:
-        self.count, self.first = 0, ""
+    def __init__(self, features: FeatureColumns) -> None:
+        self.features = features
+        self.names = RunNames()
+        self.lengths: Counter[int] = Counter()  # By each run's code.
+        self.episode_starts = [np.zeros(1, np.int64)]
+        self.likelier: list[float] = []  # The lowest and highest max(π, b) of each batch.
+        self.digests: list[str] = []
+        # A gap is a step inside an episode whose next features are not the next step's.
+        self.gaps = 0
+        self.first_gap = ""
 
-    def add(self, sheet: Sheet, rows: Ints, steps: Array) -> None:
-        x, x_next = (steps[name][rows] for name in feature_fields(steps.dtype))
-        # Floats may have been rounded twice.
-        same = x_next[:-1] == x[1:] if x.dtype.kind == "i" else np.isclose(x_next[:-1], x[1:])
-        broken = rows[:-1][~same.all(axis=1) & ~ends_episode(steps)[rows[:-1]]]
-        if len(broken):
-            self.count, self.first = self.count + len(broken), self.first or sheet.place(broken[0])
+    def add(self, batch: _Batch) -> None:
+        steps = batch.steps
+        if not self.digests:
+            self.head = steps[steps["run"] == steps["run"][0]][:HEAD_STEPS].copy()
+        self.digests.append(digest(steps))
+        self.likelier += likelier_range(steps)
+        stops = ends_episode(steps)
+        self.episode_starts.append(self.lengths.total() + np.flatnonzero(stops) + 1)
+        x, x_next = (steps[name] for name in feature_fields(steps.dtype))
+        for code, rows in rows_by_code(steps["run"]).items():
+            self.lengths[code] += len(rows)
+            gaps = rows[:-1][~same_features(x_next[rows[:-1]], x[rows[1:]]) & ~stops[rows[:-1]]]
+            if len(gaps) and not self.gaps:
+                self.first_gap = batch.sheet.place(batch.rows[gaps[0]])
+            self.gaps += len(gaps)
 
-    def warn(self) -> None:
-        if self.count:
+    def warn_of_gaps(self) -> None:
+        if self.gaps:
             warn(
-                f"{self.first}: its next features are not the following row's, though gamma is "
-                f"above 0 ({self.count:,} such rows). Traces carry on across these. If episodes "
+                f"{self.first_gap}: its next features are not the following row's, though gamma is "
+                f"above 0 ({self.gaps:,} such rows). Traces carry on across these. If episodes "
                 "were cut off there, mark the rows in a column 'truncated'."
             )

@@ -12,7 +12,7 @@ from offpolicy.common.text import plain_name
 from offpolicy.inputs.cells import is_missing, is_number
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.formats import read_data
-from offpolicy.inputs.sheets import Column, Sheet, warn_ignored
+from offpolicy.inputs.sheets import Column, KnownColumns, Sheet, warn_ignored
 from offpolicy.tasks.mdp.feature_families import MAX_FEATURES
 from offpolicy.tasks.mdp.state_names import COUNT_FROM_ZERO, numbering, real_array
 from offpolicy.tasks.run_column import rows_by_run
@@ -23,7 +23,7 @@ _LIKE_KEYS = ("s", "states", "state_id", "obs", "id", "run_id", "runs", "seed")
 
 def read_features(path: Path, states: tuple[str, ...]) -> Floats:
     """Run × state × feature, or state × feature if the file has one set for all runs."""
-    data = read_data(path, _KEYS)
+    data = read_data(path, KnownColumns.named(*_KEYS))
     features = _feature_rows(data, states) if isinstance(data, Sheet) else data
     return _checked(features, states, lambda problem: InputError(f"{path}: {problem}"))
 

@@ -12,7 +12,7 @@ from offpolicy.inputs.cells import cell_flag
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.formats import read_data
 from offpolicy.inputs.mapping_list import MappingList
-from offpolicy.inputs.sheets import Sheet
+from offpolicy.inputs.sheets import KnownColumns, Sheet
 from offpolicy.tasks.mdp.model import END
 from offpolicy.tasks.mdp.state_names import UNKNOWN, Names, numbering
 
@@ -88,7 +88,7 @@ def _from_list(entry: Entry, states: Names, actions: Names) -> tuple[Outcomes, B
 def _from_table(
     entry: Entry, states: Names, actions: Names, terminal: Bools
 ) -> tuple[Outcomes, Blame]:
-    table = read_data(entry.file(), ("state", "action", "next", "next_state"))
+    table = read_data(entry.file(), KnownColumns.named("state", "action", "next", "next_state"))
     if not isinstance(table, Sheet):
         raise entry.error(f"is a bare array. Save a table with the columns {', '.join(_COLUMNS)}.")
     sheet = table.using(_COLUMNS | {"terminated": ("done",)}, ("state", "action", "next"))

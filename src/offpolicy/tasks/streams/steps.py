@@ -41,6 +41,12 @@ def no_features(features: Array) -> int:
     return NONE if are_listed(features) else 0
 
 
+def same_features(x: Array, y: Array) -> Bools:
+    """Marks the rows in which the features agree. Floats may have been rounded twice."""
+    agree: Array = x == y if are_listed(x) else np.isclose(x, y)
+    return np.asarray(agree.all(axis=1))
+
+
 def before_the_first(dtype: np.dtype[Any], count: int) -> Array:
     """What a rule sees when it looks back past the start of a run."""
     steps = np.zeros(count, dtype)
@@ -84,6 +90,16 @@ def widened(features: Array, active: int) -> Array:
 
 def chunk_rows(dtype: np.dtype[Any]) -> int:
     return max(1, CHUNK_BYTES // dtype.itemsize)
+
+
+def is_steps_file(file: Path) -> bool:
+    """Says whether a file holds records of exactly the type that a result folder's steps have."""
+    try:
+        dtype = np.lib.format.open_memmap(file, "r").dtype
+        width = dtype[feature_fields(dtype)[0]].shape[0]
+    except (OSError, ValueError, KeyError, IndexError):
+        return False
+    return dtype in (step_type(width, active=0), step_type(width, active=width))
 
 
 def read_steps(file: Path, start: int, stop: int) -> Iterator[Array]:

@@ -1,0 +1,206 @@
+"""Tells `episodes.py` what a stream's features and gamma show, and lists the rows to correct."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Bools, Ints
+from offpolicy.common.errors import warn
+from offpolicy.inputs.sheets import Sheet
+from offpolicy.tasks.logs.episodes import (
+    COULD_BE_THE_RESET,
+    Endings,
+    Facts,
+    read_endings,
+    reset_rows,
+)
+from offpolicy.tasks.logs.log_rows import Contradiction, LogRows, Notes
+from offpolicy.tasks.logs.stream_stops import FEWEST_ROWS, OrdinaryRows, RowsNearStops, StopFinder
+
+
+def _no_rows() -> Ints:
+    return np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """Lists the rows of a stream's file that are not to be taken as they are written."""
+
+    dropped: Ints = field(default_factory=_no_rows)
+    ended: Ints = field(default_factory=_no_rows)
+    cut: Ints = field(default_factory=_no_rows)
+    discounted: Ints = field(default_factory=_no_rows)  # Their γ′ is `gamma`, and not 0.
+    gamma: float = 0.0
+
+    def __bool__(self) -> bool:
+        return any(map(len, (self.dropped, self.ended, self.cut, self.discounted)))
+
+    def apply(self, steps: Array, rows: Ints) -> Bools:
+        """Corrects the steps of these rows in place, and marks the ones to keep."""
+        steps["gamma"][np.isin(rows, self.ended)] = 0
+        steps["gamma"][np.isin(rows, self.discounted)] = self.gamma
+        steps["truncated"][np.isin(rows, self.cut)] = True
+        return ~np.isin(rows, self.dropped)
+
+
+def corrections_of(stops: StopFinder) -> Corrections:
+    """Reads a stream's episodes, warns of each guess, and returns what has to change."""
+    written, ordinary = stops.rows(), stops.ordinary
+    if stops.sheet is None or not len(written.row):
+        return Corrections()
+    notes = Notes(stops.sheet.place)
+    resets = reset_rows(written, _facts(written, ordinary), notes)
+    rows = replace(written.without(resets), may_hide_resets=False) if resets.any() else written
+    endings = _endings(rows, ordinary, list(stops.marks.episode_codes), notes)
+    _check_done(rows, endings.cut, stops.sheet)
+    discounted = endings.cut & rows.zero_gamma & ~endings.lost
+    _note_zero_gammas(rows, discounted, ordinary, notes)
+    if not endings.lost.any():
+        _note_unproven_resets(rows, endings.cut, ordinary, notes)
+    for message in notes.messages:
+        warn(message)
+    bootstraps = discounted | ~(rows.zero_gamma | endings.ended)
+    return Corrections(
+        dropped=np.concatenate([written.row[resets], rows.row[endings.lost]]),
+        ended=rows.row[endings.ended & ~rows.zero_gamma],
+        cut=rows.row[(endings.cut | endings.cut_early) & bootstraps & ~rows.truncated],
+        discounted=rows.row[discounted],
+        gamma=max(ordinary.gammas, default=0.0),
+    )
+
+
+def _facts(rows: RowsNearStops, ordinary: OrdinaryRows) -> Facts:
+    """Returns what the features and gamma say of each row. With no model, any step is possible."""
+    stops = rows.is_flagged | rows.episode_changes
+    # If a log's one gamma is 0 at a time limit, it was multiplied by 1 − done.
+    zeroed = _zero_gamma_at_limits(rows, ordinary) & (len(ordinary.gammas) == 1)
+    must_end = stops & rows.zero_gamma & ~zeroed
+    cuts_jump_back = _jump_back(rows, stops & ~must_end & ~rows.is_last, ordinary)
+    return Facts(
+        logs_next_state=True,
+        last_state_column=_next_features_column(rows),
+        may_hide_resets=rows.may_hide_resets,
+        is_rewarded=rows.is_rewarded,
+        leaves_start=np.zeros_like(stops),
+        reaches_start=(stops & cuts_jump_back) | _seeming_resets(rows, ordinary),
+        joins_next_row=rows.preceding(rows.joins_last_row),
+        next_is_empty=zeroed & rows.next_is_zero,
+        is_possible=np.ones_like(stops),
+        must_end=must_end,
+        can_end=must_end,
+        ways_on=np.full(len(stops), 2, np.int8),
+    )
+
+
+def _next_features_column(rows: LogRows) -> str:
+    return "active_next" if "active" in rows.columns else "x_next"
+
+
+def _jump_back(rows: RowsNearStops, marked: Bools, ordinary: OrdinaryRows) -> bool:
+    """Says whether the marked rows jump back far more often than ordinary rows do."""
+    return ordinary.jumps_back.is_far_below(rows.jumps_back[marked & rows.is_away])
+
+
+def _seeming_resets(rows: RowsNearStops, ordinary: OrdinaryRows) -> Bools:
+    """Marks the rows that follow a flag, if together they seem to lead to starts."""
+    after_flag = rows.following(rows.is_flagged)
+    jumps = rows.jumps_back[after_flag].sum()
+    # If the flagged rows jump back, they show the reset, and true first steps follow them.
+    jumps_at_flags = rows.jumps_back[rows.preceding(after_flag)].sum()
+    by_jumps = _jump_back(rows, after_flag, ordinary) and jumps > 3 * jumps_at_flags + FEWEST_ROWS
+    # Where starts are many, few resets jump back. A reward of 0 that is rare elsewhere shows them.
+    unrewarded = ~rows.is_rewarded[after_flag & rows.moves & rows.is_away]
+    by_rewards = ordinary.unrewarded.is_far_below(unrewarded) and jumps >= jumps_at_flags
+    return after_flag & (by_jumps or by_rewards)
+
+
+def _zero_gamma_at_limits(rows: RowsNearStops, ordinary: OrdinaryRows) -> Bools:
+    """Marks the flagged rows whose gamma is 0 though `terminated` is false.
+
+    If ordinary rows have a gamma of 0 too, it is the task's, and none is marked.
+    """
+    is_telling = "terminated" in rows.columns and min(ordinary.gammas, default=0) > 0
+    return rows.is_flagged & rows.zero_gamma & ~rows.terminated & is_telling
+
+
+def _endings(
+    rows: RowsNearStops, ordinary: OrdinaryRows, episode_labels: list[str], notes: Notes
+) -> Endings:
+    """Reads the endings, without the `episode` column if the steps contradict it."""
+    unflagged = rows.episode_changes & ~rows.is_flagged & ~rows.zero_gamma
+    joins = rows.preceding(rows.joins_last_row)
+    if unflagged.any() and joins[unflagged].all() and not _jump_back(rows, unflagged, ordinary):
+        notes.add(
+            rows.row[unflagged],
+            "`episode` changes, but the next row goes on from here, so the column is ignored. "
+            "To restart traces here, set `truncated`.",
+        )
+    else:
+        try:
+            return read_endings(rows, _facts(rows, ordinary), notes)
+        except Contradiction as fault:  # A stream's rows may be shuffled, so this is no error.
+            is_wrong = rows.row == fault.row
+            problem = fault.problem.format(episode=episode_labels[rows.episode[is_wrong][0]])
+            cure = f"{fault.cure} Until then the column is ignored."
+            notes.add(rows.row[is_wrong], f"{problem}. {cure}")
+    rows = replace(rows, columns=rows.columns - {"episode"}, episode=np.zeros_like(rows.episode))
+    return read_endings(rows, _facts(rows, ordinary), notes)
+
+
+def _check_done(rows: RowsNearStops, cut: Bools, sheet: Sheet) -> None:
+    """Refuses a `done` that no other column explains, since no model can settle it."""
+    if "terminated" in sheet and "truncated" not in sheet:
+        return
+    if (unexplained := cut & rows.done & ~rows.truncated & ~rows.zero_gamma).any():
+        raise sheet.error(
+            rows.row[unexplained].min(),
+            "is 'done' with a gamma above 0, which may be an end or a time limit. Call the "
+            "column 'terminated' or 'truncated', or log both.",
+        )
+
+
+def _note_zero_gammas(
+    rows: RowsNearStops, discounted: Bools, ordinary: OrdinaryRows, notes: Notes
+) -> None:
+    """Says how a gamma of 0 at a time limit was read."""
+    if len(ordinary.gammas) == 1:
+        marked = discounted
+        reading = f"a time limit, which bootstraps with gamma {max(ordinary.gammas):g}"
+    else:
+        marked = _zero_gamma_at_limits(rows, ordinary)
+        reading = "the episode's end, as the other rows have no one gamma"
+    notes.add(
+        rows.row[marked],
+        f"gamma is 0, though `terminated` is false. It is read as {reading}. Log the true gamma "
+        "at a time limit, or set `terminated` at an end.",
+    )
+
+
+def _note_unproven_resets(
+    rows: RowsNearStops, cut: Bools, ordinary: OrdinaryRows, notes: Notes
+) -> None:
+    """Warns if the log goes straight on from its ends, and the features do not show how.
+
+    Each end's next state is then the reset state, or the next row is the reset.
+    """
+    if not rows.may_hide_resets or not np.any(rows.terminated & ~rows.is_last):
+        return
+    column = _next_features_column(rows)
+    after_flag = rows.following(rows.is_flagged)
+    if (
+        np.sum(after_flag & rows.moves & rows.is_away) >= FEWEST_ROWS
+        and not np.any(after_flag & (rows.is_rewarded | rows.is_flagged))
+        and not _jump_back(rows, rows.preceding(after_flag), ordinary)
+    ):
+        notes.add(
+            rows.row[after_flag],
+            "read as an episode's first step, though it could be the reset that follows an "
+            f"episode. Remove such rows if they are resets; if not, empty `{column}` at ends.",
+        )
+    inner_cuts = cut & ~rows.is_last
+    if (
+        np.any(inner_cuts & rows.moves)
+        and rows.preceding(rows.joins_last_row)[inner_cuts].all()
+        and not _jump_back(rows, inner_cuts, ordinary)
+    ):
+        notes.add(rows.row[cut], COULD_BE_THE_RESET.format(column))

@@ -1,0 +1,179 @@
+"""Gathers the rows around a stream's stops, batch by batch, since a stream is too long to hold.
+
+A stream has no model to say which states are starts. But a run's first state is one, so a reset
+tends to *jump back*: it lands nearer to that state than to the state that it left.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Bools
+from offpolicy.inputs.sheets import Sheet
+from offpolicy.tasks.logs.log_rows import FLAGS, LogRows, MarkReader, marks_episodes
+from offpolicy.tasks.run_column import rows_by_code
+from offpolicy.tasks.streams.steps import (
+    are_listed,
+    feature_fields,
+    no_features,
+    same_features,
+    widened,
+)
+
+FEWEST_ROWS = 4  # No habit of a logger is inferred from fewer.
+_ODDS = 1e4  # Luck passes for a habit in at most one log of this many.
+_CLUES = (
+    *("zero_gamma", "is_rewarded", "next_is_zero"),
+    *("moves", "joins_last_row", "is_away", "jumps_back"),
+)
+_RECORD = np.dtype(
+    [("row", "i8"), ("run", "i4"), ("episode", "i4"), *((name, "?") for name in FLAGS + _CLUES)]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class RowsNearStops(LogRows):
+    """Holds a stream's stops, with the row before and the row after each."""
+
+    may_hide_resets: bool  # Does the next row start where each flagged row arrived?
+    zero_gamma: Bools
+    is_rewarded: Bools
+    next_is_zero: Bools  # Are its gamma and all of its next features 0?
+    moves: Bools  # Do its next features differ from its features?
+    joins_last_row: Bools  # Does it start where the last row arrived?
+    is_away: Bools  # Do its features differ from its run's first? Only then can it jump back.
+    jumps_back: Bools
+
+
+@dataclass
+class Frequency:
+    """Counts how often something happens."""
+
+    hits: int = 1  # One imagined hit and one miss keep the frequency away from 0 and 1.
+    rows: int = 2
+
+    def add(self, happened: Bools) -> None:
+        self.hits += int(happened.sum())
+        self.rows += len(happened)
+
+    def is_far_below(self, happened: Bools) -> bool:
+        """Says whether it happened over twice as often in other rows, and not by luck."""
+        usual = self.hits / self.rows
+        hits, misses = int(happened.sum()), int(np.sum(~happened))
+        if hits < FEWEST_ROWS or (seen := hits / len(happened)) <= 2 * usual:
+            return False
+        # By Chernoff's bound, luck gives so many hits with a probability below exp(−evidence).
+        evidence = hits * np.log(seen / usual)
+        if misses:
+            evidence += misses * np.log((1 - seen) / (1 - usual))
+        return bool(evidence > np.log(_ODDS))
+
+
+@dataclass
+class OrdinaryRows:
+    """Sums up the rows inside episodes, with which the rows at stops are compared."""
+
+    jumps_back: Frequency = field(default_factory=Frequency)
+    unrewarded: Frequency = field(default_factory=Frequency)
+    gammas: set[float] = field(default_factory=set)  # Each batch's lowest and highest.
+
+
+@dataclass
+class _RunSoFar:
+    """Holds what the next batch needs to know of a run. Features are matrices of one row."""
+
+    first_features: Array
+    last_arrival: Array
+    last_records: Array
+
+
+class StopFinder:
+    """Takes a stream's batches one by one, and keeps the rows that may need correcting."""
+
+    def __init__(self) -> None:
+        self.sheet: Sheet | None = None  # The first batch, which names columns and rows.
+        self.marks = MarkReader()
+        self.ordinary = OrdinaryRows()
+        self._runs: dict[int, _RunSoFar] = {}
+        self._kept = [np.zeros(0, _RECORD)]
+        self._may_hide_resets = True
+
+    def add(self, sheet: Sheet, steps: Array) -> None:
+        """Looks at a batch, whose `steps` still have their next features as they were written."""
+        if not marks_episodes(sheet):
+            return
+        if self.sheet is None:
+            self.sheet = sheet
+        x, x_next = (steps[name] for name in feature_fields(steps.dtype))
+        records = np.zeros(len(steps), _RECORD)
+        for name, values in self.marks.read(sheet).items():
+            records[name] = values
+        records["row"] = sheet.rows_before + np.arange(len(steps))
+        records["run"] = steps["run"]
+        records["zero_gamma"] = zero_gamma = steps["gamma"] == 0
+        records["is_rewarded"] = steps["reward"] != 0
+        records["next_is_zero"][zero_gamma] = np.all(x_next[zero_gamma] == no_features(x), axis=1)
+        if len(gammas := steps["gamma"][~_is_flagged(records)]):
+            self.ordinary.gammas |= {float(gammas.min()), float(gammas.max())}
+
+        for code, rows in rows_by_code(steps["run"]).items():
+            if code not in self._runs:
+                self._runs[code] = _RunSoFar(x[rows[:1]], x[rows[:1]], np.zeros(0, _RECORD))
+            run, of_run = self._runs[code], records[rows]
+            if self._may_hide_resets or "episode" in sheet:
+                _compare_features(of_run, x[rows], x_next[rows], run)
+            self._keep_rows_near_stops(of_run, run, sheet)
+
+    def _keep_rows_near_stops(self, new: Array, run: _RunSoFar, sheet: Sheet) -> None:
+        """Keeps those of a run's new rows that are near a stop, and counts the ordinary ones."""
+        records = np.concatenate([run.last_records, new])
+        run.last_records = records[-2:].copy()
+        stops = _is_flagged(records)
+        if np.any(stops[:-1] & ~records["joins_last_row"][1:]):
+            self._may_hide_resets = False
+        stops[:-1] |= records["episode"][:-1] != records["episode"][1:]
+
+        is_ordinary = (~stops & ~np.append(False, stops[:-1]))[-len(new) :]
+        self.ordinary.jumps_back.add(new["jumps_back"][is_ordinary & new["is_away"]])
+        self.ordinary.unrewarded.add(~new["is_rewarded"][is_ordinary])
+
+        if not self._may_hide_resets and "episode" not in sheet:
+            # Most stops are then right as they are written, and need take no memory.
+            is_plain_end = records["terminated" if "terminated" in sheet else "zero_gamma"]
+            is_plain_cut = records["truncated"] & ~records["zero_gamma"]
+            stops &= ~is_plain_end & ~is_plain_cut
+        is_near = stops | np.append(False, stops[:-1]) | np.append(stops[1:], False)
+        self._kept.append(records[is_near])
+
+    def rows(self) -> RowsNearStops:
+        """Returns the rows that were kept, one run after another."""
+        records = np.concatenate(self._kept)
+        records = records[np.unique(records["row"], return_index=True)[1]]  # Batches overlap.
+        records = records[np.argsort(records["run"], kind="stable")]
+        return RowsNearStops(
+            columns=frozenset(self.sheet.columns if self.sheet else ()),
+            may_hide_resets=self._may_hide_resets,
+            **{name: records[name] for name in _RECORD.names or ()},
+        )
+
+
+def _is_flagged(records: Array) -> Bools:
+    return records["done"] | records["terminated"] | records["truncated"]
+
+
+def _compare_features(records: Array, x: Array, x_next: Array, run: _RunSoFar) -> None:
+    """Fills in the clues that the features give, for the next rows of one run."""
+    width = x.shape[1]  # Lists may have grown since the last batch.
+    came_from = np.concatenate([widened(run.last_arrival, width), x_next[:-1]])
+    first = widened(run.first_features, width)
+    stride = _distance(x, x_next)
+    records["joins_last_row"] = same_features(came_from, x)
+    records["moves"] = stride > 0
+    records["is_away"] = np.any(x != first, axis=1)
+    records["jumps_back"] = _distance(first, x_next) < stride
+    run.last_arrival = x_next[-1:].copy()
+
+
+def _distance(x: Array, y: Array) -> Array:
+    """Returns how far apart features are, row by row. For lists, it counts the differences."""
+    return (x != y if are_listed(x) else abs(x - y)).sum(axis=1)
