@@ -1,4 +1,4 @@
-"""NumPy and MATLAB files, which hold one array or one for each column."""
+"""Reads NumPy and MATLAB files, which hold one array or one for each column."""
 
 import io
 import math
@@ -23,6 +23,7 @@ from offpolicy.inputs.sheets import (
 
 
 def from_numpy(path: Path, data: bytes, known: KnownColumns) -> Sheet | Array:
+    """Returns a `.npy` or `.npz` file's table, or its one plain array."""
     loaded = np.load(io.BytesIO(data), allow_pickle=False)
     if not isinstance(loaded, np.ndarray):
         check_size(path, sum(member.file_size for member in loaded.zip.infolist()) // 8)
@@ -39,7 +40,7 @@ def from_numpy(path: Path, data: bytes, known: KnownColumns) -> Sheet | Array:
 
 
 def numpy_batches(path: Path, known: KnownColumns, numbers: int) -> Iterator[Sheet] | None:
-    """Each has about so many numbers. None unless the file is one array of records."""
+    """Returns batches of about so many numbers, or None unless the file is an array of records."""
     mapped = np.load(path, mmap_mode="r", allow_pickle=False)
     if not (mapped.dtype.names and mapped.ndim == 1):
         return None
@@ -53,6 +54,7 @@ def numpy_batches(path: Path, known: KnownColumns, numbers: int) -> Iterator[She
 
 
 def from_matlab(path: Path, data: bytes, known: KnownColumns) -> Sheet | Array:
+    """Returns a `.mat` file's table, or its one plain array."""
     from scipy.io import matlab
 
     def plain(array: Any) -> Array:
@@ -77,6 +79,7 @@ def _as_text(cell: Array) -> str | None:
 
 
 def _matlab_variables(path: Path, data: bytes) -> list[str]:
+    """Returns the names of a file's variables, after checking that they can be read."""
     from scipy.io import matlab
 
     variables = matlab.whosmat(io.BytesIO(data))
@@ -90,7 +93,10 @@ def _matlab_variables(path: Path, data: bytes) -> list[str]:
 
 
 def from_arrays(path: Path, arrays: dict[str, Array], known: KnownColumns) -> Sheet:
-    """A column from each array. The `known` ones set the shape, and others must have it too."""
+    """Returns a table with a column for each array.
+
+    The known arrays must have one shape. Any other array is ignored if its shape differs.
+    """
     shapes = {name: array.squeeze().shape for name, array in arrays.items()}
     used = known.used_of([*map(plain_name, arrays)])
     needed = [name for name in arrays if plain_name(name) in used]

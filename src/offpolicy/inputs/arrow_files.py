@@ -1,4 +1,4 @@
-"""What Arrow reads: Parquet, Feather, and delimited text with no irregular line."""
+"""Reads Parquet, Feather, and delimited text with no irregular line, through Arrow."""
 
 import math
 import re
@@ -40,7 +40,7 @@ def from_feather(path: Path, data: bytes) -> Sheet:
 
 
 def parquet_batches(path: Path, numbers: int) -> Iterator[Sheet]:
-    """Each has about so many numbers."""
+    """Yields a Parquet file in batches of about so many numbers."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -56,7 +56,7 @@ def parquet_batches(path: Path, numbers: int) -> Iterator[Sheet]:
 
 
 def feather_batches(path: Path) -> Iterator[Sheet]:
-    """As they were saved."""
+    """Yields a Feather file in the batches in which it was saved."""
     import pyarrow as pa
 
     with pa.OSFile(str(path)) as source:
@@ -66,6 +66,7 @@ def feather_batches(path: Path) -> Iterator[Sheet]:
 
 
 def _from_arrow(path: Path, table: Any) -> Sheet:
+    """Returns an Arrow table as a sheet, with any index that pandas saved beside it."""
     names, columns = table.column_names, [arrow_column(chunks) for chunks in table.columns]
     # pandas keeps an evenly spaced index out of the columns.
     for index in (table.schema.pandas_metadata or {}).get("index_columns", []):
@@ -80,7 +81,7 @@ def _from_arrow(path: Path, table: Any) -> Sheet:
 
 
 def arrow_column(chunks: Any) -> Column:
-    """Arrays cross by DLPack, because Arrow's own converters import pandas."""
+    """Converts an Arrow column. It uses DLPack, as Arrow's converters import pandas."""
     import pyarrow as pa
 
     if pa.types.is_dictionary(chunks.type):
@@ -109,7 +110,7 @@ def _is_numeric(array: Any) -> bool:
 
 
 def regular_columns(text: str, delimiter: str, width: int) -> list[Column] | None:
-    """The columns of lines that all have `width` cells, and no quotes or comments. Else None."""
+    """Returns the columns, or None if a line has quotes, a comment or not `width` cells."""
     import pyarrow as pa
     from pyarrow import csv
 

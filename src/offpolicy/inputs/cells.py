@@ -1,4 +1,4 @@
-"""What one cell of a table says. Faults are `ValueError`s that give the cure."""
+"""Reads one cell of a table. A bad cell raises a `ValueError` that gives the cure."""
 
 from offpolicy.common.errors import quoted
 from offpolicy.common.text import QUOTES
@@ -12,6 +12,7 @@ _TRUE, _FALSE = (
 
 
 def trimmed(cell: str) -> str:
+    """Returns a cell without the spaces and quotes around it."""
     return cell.strip().strip(QUOTES).strip()
 
 
@@ -20,7 +21,7 @@ def is_missing(cell: str) -> bool:
 
 
 def cell_number(cell: str) -> float:
-    """A number, which may have a decimal comma.
+    """Returns a cell's number, which may have a decimal comma.
 
     >>> cell_number("0,5"), cell_number("1/4"), cell_number("True")
     (0.5, 0.25, 1.0)
@@ -42,7 +43,7 @@ def is_number(cell: str) -> bool:
 
 
 def cell_flag(cell: str) -> bool:
-    """True or false. An empty cell is false, as where only the true ones are marked."""
+    """Returns a cell as true or false. An empty cell is false."""
     word = trimmed(cell).lower()
     if word in _TRUE or word in _FALSE or is_missing(cell):
         return word in _TRUE

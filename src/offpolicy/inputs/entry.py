@@ -1,4 +1,4 @@
-"""A value from a YAML file or from Python that knows where it stands, for error messages."""
+"""Wraps a value from YAML or from Python with its place, so that errors can point at it."""
 
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -18,8 +18,9 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    """`value` is None, a scalar, a sequence or a mapping; its members may be entries already.
+    """Holds a user's value with its place, and reads it as text, numbers, a list or keys.
 
+    `value` is None, a scalar, a sequence or a mapping, whose members may be entries already.
     Scalars from YAML stay text until asked for as numbers, so a label `no` or `1e3` is itself.
     """
 
@@ -36,18 +37,15 @@ class Entry:
 
     @property
     def place(self) -> str:
-        """The file, the line and the key, as a message starts with them."""
+        """Returns the file, the line and the key, as a message starts with them."""
         line = f", line {self.line}" if self.line else ""
         return self.source + line + (f": {self.path}" if self.path else "")
 
-    def _placed(self, problem: str) -> str:
-        return f"{self.place}: {problem}"
-
     def error(self, problem: str) -> InputError:
-        return InputError(self._placed(problem))
+        return InputError(f"{self.place}: {problem}")
 
     def warn(self, problem: str) -> None:
-        warn(self._placed(problem))
+        warn(f"{self.place}: {problem}")
 
     @property
     def is_mapping(self) -> bool:
@@ -62,57 +60,61 @@ class Entry:
         )
 
     def member(self, value: Any, path: str) -> "Entry":
+        """Returns an entry for a value that stands inside this one, at `path`."""
         if isinstance(value, Entry):
             return Entry(value.value, value.source, value.line, path)
         return Entry(value, self.source, self.line, path)
 
     def members(self) -> dict[str, "Entry"]:
-        """A mapping's members under their keys as written. An empty value has none."""
+        """Returns a mapping's members under their keys as written. An empty value has none."""
         if self.value is None:
             return {}
         if not self.is_mapping:
             raise self.error("expected keys with values. Write `key: value`, one to a line.")
         prefix = self.path + "." if self.path else ""
-        found = {str(key): self.member(item, f"{prefix}{key}") for key, item in self.value.items()}
-        if len(found) < len(self.value):
+        members = {
+            str(key): self.member(item, f"{prefix}{key}") for key, item in self.value.items()
+        }
+        if len(members) < len(self.value):
             raise self.error("has a key twice, as a number and as text. Keep one of them.")
-        return found
+        return members
 
     def keys(
         self, known: Iterable[str], required: Iterable[str] = (), **aliases: str
     ) -> dict[str, "Entry"]:
-        """A mapping's members under the `known` names that their keys spell."""
+        """Returns a mapping's members under their `known` names, and refuses other keys."""
         names = {plain_name(name): name for name in known}
-        found: dict[str, Entry] = {}
+        members: dict[str, Entry] = {}
         for key, member in self.members().items():
             name = names.get(plain_name(key)) or names.get(aliases.get(plain_name(key), ""))
             if name is None:
                 raise member.error(f"unknown key. {suggest(plain_name(key), names)}")
-            if name in found:
-                raise member.error(f"repeats {quoted(found[name].path)}. Keep one of them.")
-            found[name] = member
+            if name in members:
+                raise member.error(f"repeats {quoted(members[name].path)}. Keep one of them.")
+            members[name] = member
         for name in required:
-            if name not in found or found[name].value is None:
-                raise found.get(name, self).error(f"'{name}' is missing. Add `{name}: …`.")
-        return found
+            if name not in members or members[name].value is None:
+                raise members.get(name, self).error(f"'{name}' is missing. Add `{name}: …`.")
+        return members
 
     @property
     def folder(self) -> Path:
-        """What paths are relative to: the entry's file, or else the current folder."""
+        """Returns the folder that paths start from: the entry's file's, or the current one."""
         return Path(self.source).parent
 
     def file(self) -> Path:
-        """The existing file that the entry names."""
+        """Returns the existing file that the entry names."""
         return self.file_named(self.text())
 
     def file_named(self, name: str) -> Path:
+        """Returns the existing file of this name, relative to the entry's folder."""
         for spelling in (name, name.replace("\\", "/")):
             if os.path.isfile(path := self.folder / os.path.expanduser(spelling)):  # noqa: PTH111, PTH113
                 return path
         raise self.error(f"there is no file {path}. Paths are relative to the file they are in.")
 
     def items(self) -> list["Entry"]:
-        """A list's members. Anything else is a list of one."""
+        """Returns a list's members. Anything else counts as a list of one."""
         if not self.is_list:
             return [self]
         if hasattr(self.value, "columns"):  # A dataframe would list its headers, or its columns.
@@ -139,6 +141,7 @@ class Entry:
         return self
 
     def text(self) -> str:
+        """Returns the value as text, and refuses a list, a mapping or an empty value."""
         if self.is_list or self.is_mapping:
             raise self.error("expected one value, not a list or keys. Give one, or quote it.")
         if self.value is None or self.value == "":
@@ -146,6 +149,7 @@ class Entry:
         return str(self.value)
 
     def choice(self, choices: Iterable[str], what: str, **aliases: str) -> str:
+        """Returns the choice that the value spells. `what` names such a thing in the error."""
         names = list(choices)
         name = plain_name(self.text())
         name = aliases.get(name, name)
@@ -167,6 +171,7 @@ class Entry:
         return value
 
     def numbers(self) -> list[float]:
+        """Returns the numbers in one piece of text, which may list several or a range."""
         return self._parsed(numerals.numbers)
 
     def integer(self, low: int, high: int) -> int:
@@ -179,7 +184,10 @@ class Entry:
         return value
 
     def plain(self, instead: Mapping[str, Any] | None = None) -> Any:
-        """The value as dicts, lists and scalars that YAML can write. `instead` goes by path."""
+        """Returns the value as dicts, lists and scalars that YAML can write.
+
+        `instead` gives values that replace the members at some paths.
+        """
         if instead and self.path in instead:
             return instead[self.path]
         if self.is_mapping:
@@ -193,7 +201,7 @@ class Entry:
         return self.value if is_plain else str(self.value)
 
     def overridden(self, other: "Entry", meaning: Callable[[str], str]) -> "Entry":
-        """This entry with `other` laid over it, at every depth. Keys match by their `meaning`."""
+        """Returns this entry with `other` laid over it. Keys match by their `meaning`."""
         if not (self.is_mapping and other.is_mapping):
             return other
         members = self.members()

@@ -69,7 +69,7 @@ _SUFFIXES = {
 
 
 def read_data(path: Path, known: KnownColumns) -> Sheet | Array:
-    """A table, or a file's one plain array. `known` names mark a row as the header."""
+    """Returns a file's table, or its one plain array."""
     data = read_bytes(path, MAX_BYTES)
     with _refusing(path):
         name = path
@@ -81,7 +81,7 @@ def read_data(path: Path, known: KnownColumns) -> Sheet | Array:
 
 
 def read_batches(path: Path, known: KnownColumns) -> Iterator[Sheet]:
-    """A table in parts. Parquet, Feather and arrays of records may then be of any size."""
+    """Yields a table in batches. Parquet, Feather and arrays of records may be of any size."""
     with _refusing(path):
         with path.open("rb") as file:
             start = file.read(400)
@@ -105,6 +105,7 @@ def read_batches(path: Path, known: KnownColumns) -> Iterator[Sheet]:
 
 @contextmanager
 def _refusing(path: Path) -> Iterator[None]:
+    """Turns any error that a format's library raises into an `InputError`."""
     try:
         yield
     except InputError:
@@ -114,6 +115,7 @@ def _refusing(path: Path) -> Iterator[None]:
 
 
 def _format(path: Path, data: bytes) -> str:
+    """Returns the name of a file's format, from its first bytes or else from its suffix."""
     for mark, name in _MARKS.items():
         if data.startswith(mark):
             return name
@@ -126,6 +128,7 @@ def _format(path: Path, data: bytes) -> str:
 
 
 def _read(format_name: str, path: Path, data: bytes, known: KnownColumns) -> Sheet | Array:
+    """Hands a file to its format's reader, or refuses the format by name."""
     match format_name:
         case "CSV":
             return from_text(path, decode(data), known.names)
@@ -146,6 +149,7 @@ def _read(format_name: str, path: Path, data: bytes, known: KnownColumns) -> She
 
 
 def _from_json_lines(path: Path, text: str) -> Sheet:
+    """Returns the table in text that has one JSON object on each line."""
     # Arrow's reader would refuse a column of mixed kinds, such as states and "end".
     records, lines = [], []
     for number, line in enumerate(text.split("\n"), 1):

@@ -23,6 +23,7 @@ _ROWS_AT_ONCE = 500
 
 
 def from_text(path: Path, text: str, known: Collection[str]) -> Sheet:
+    """Returns the table in delimited text. A row with `known` names is its header."""
     text = re.sub(r'\A"?sep=.\"?$', "", text, count=1, flags=re.MULTILINE)  # Excel's hint.
     delimiter, width = _delimiter(text)
 
@@ -33,14 +34,14 @@ def from_text(path: Path, text: str, known: Collection[str]) -> Sheet:
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank."""
+    """Yields the rows that are not blank."""
     lines = (match[0].strip(" \n") for match in re.finditer(r"[^\n]*\n?", text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     return ((reader.line_num, row) for row in reader if "".join(row).strip())
 
 
 def _delimiter(text: str) -> tuple[str, int]:
-    """The delimiter that splits the most lines alike, and into how many cells."""
+    """Returns the delimiter that splits the most lines, and their usual number of cells."""
     best = (0, ",", 1)
     for delimiter in "\t;,| ":
         sample = itertools.islice(_rows(text, delimiter), LINES_TO_SNIFF)
@@ -51,7 +52,7 @@ def _delimiter(text: str) -> tuple[str, int]:
 
 
 def _find_header(rows: list[list[str]], width: int, known: Collection[str]) -> tuple[int, bool]:
-    """Where the table starts, under any title, and whether that row is a header."""
+    """Returns the row where the table starts, and whether that row is a header."""
     filled = [[cell for cell in row if cell.strip()] for row in rows]
     names_in = [
         len({*map(plain_name, cells)}.intersection(known)) if 2 * len(cells) >= width else 0
@@ -70,7 +71,7 @@ def _find_header(rows: list[list[str]], width: int, known: Collection[str]) -> t
             if unnamed and rows[-1][0].strip():
                 return position, True
             above = position > 0 and len(filled[position - 1]) >= max(len(cells) - 1, 1)
-            return position - above, above
+            return (position - 1, True) if above else (position, False)
     return 0, True
 
 
@@ -81,7 +82,7 @@ def from_rows(
     known: Collection[str],
     at_once: Callable[[int, int], list[Column] | None] | None = None,
 ) -> Sheet:
-    """`width` is the usual number of cells in a row. `known` names mark a row as the header.
+    """Returns the table in rows that usually have `width` cells. `known` names mark the header.
 
     `at_once(line, width)` may give the columns from that line on, faster than `rows` does.
     """
@@ -117,7 +118,7 @@ def from_rows(
 def _row_by_row(
     path: Path, body: Iterator[Row], names: list[str], remarks: list[Row]
 ) -> tuple[list[Column], Ints]:
-    """The columns, and each row's line. Comments go to `remarks`."""
+    """Returns the columns and each row's line number, and adds comments to `remarks`."""
     width, coders = len(names), [TextCoder() for _ in names]
     lines: list[int] = []
     short: list[int] = []
@@ -133,7 +134,8 @@ def _row_by_row(
                         f"{path}, line {line}: has {len(row)} cells where other rows have "
                         f"{width}. Remove the extra ones."
                     )
-                short += [line] * any(names[len(row) :])
+                if any(names[len(row) :]):
+                    short.append(line)
                 row[:] = (row + [""] * width)[:width]
             lines.append(line)
             rows.append(row)

@@ -1,4 +1,4 @@
-"""A list of numbers in each row of a table: one column of lists, or columns that are numbered."""
+"""Reads a list of numbers from each row of a table: from one column, or from numbered ones."""
 
 import re
 
@@ -14,7 +14,7 @@ _SEPARATOR = re.compile(r"[\s,;|]+")
 
 
 def with_lists_joined(sheet: Sheet, names: tuple[str, ...]) -> dict[str, Column]:
-    """The columns, with `x_0`, `x_1`, … made one column `x` for each of these names."""
+    """Returns the columns, with `x_0`, `x_1`, … joined as `x` for each of these names."""
     columns = dict(sheet.columns)
     for name in names:
         matches = (re.fullmatch(rf"{name}_?(\d+)", written) for written in sheet.columns)
@@ -32,7 +32,7 @@ def with_lists_joined(sheet: Sheet, names: tuple[str, ...]) -> dict[str, Column]
 
 
 def list_column(sheet: Sheet, name: str) -> ListColumn:
-    """A column as lists. Text such as `[1, 2]` or `1 2` is one, and so is a lone number."""
+    """Returns a column as lists. Text such as `[1, 2]` or `1 2` is one, as is a lone number."""
     column = sheet.columns[name]
     if isinstance(column, ListColumn):
         return column
@@ -44,12 +44,13 @@ def list_column(sheet: Sheet, name: str) -> ListColumn:
             lists.append(_parsed(cell))
         except ValueError as fault:
             raise sheet.error(np.argmax(codes == code), f"column {quoted(name)}: {fault}") from None
-    lengths = np.array([len(each) for each in lists])[codes]
+    lengths = np.array([len(numbers) for numbers in lists])[codes]
     return ListColumn(np.array([number for code in codes for number in lists[code]]), lengths)
 
 
 def _parsed(cell: str) -> list[float]:
-    """
+    """Returns the numbers in a cell, however the list is written.
+
     >>> _parsed("[1, 2.5]"), _parsed("[ 3  4]"), _parsed("")
     ([1.0, 2.5], [3.0, 4.0], [])
     """

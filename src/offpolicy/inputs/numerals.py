@@ -1,4 +1,4 @@
-"""Numbers and ranges as people write them. Faults are `ValueError`s that give the cure."""
+"""Reads numbers as people write them. Bad text raises a `ValueError` that gives the cure."""
 
 import math
 import re
@@ -17,6 +17,7 @@ _LONGEST_RANGE = 1000
 
 
 def _plain(text: str) -> str:
+    """Returns the text in lower case, with plain signs, `^` for powers and no needless spaces."""
     text = _SUPERSCRIPTS.sub(lambda match: "^" + match[0], text)
     text = unicodedata.normalize("NFKC", text).translate(_SIGNS).lower().replace("**", "^")
     text = re.sub(r"(?<=\d)_(?=\d)", "", text)
@@ -24,7 +25,7 @@ def _plain(text: str) -> str:
 
 
 def number(text: str) -> float:
-    """One finite number.
+    """Returns the one finite number that the text spells.
 
     >>> [number(text) for text in ("2^-5", "2**-5", "1/32", "2⁻⁵", "3.125e−2")]
     [0.03125, 0.03125, 0.03125, 0.03125, 0.03125]
@@ -51,6 +52,7 @@ def number(text: str) -> float:
 
 
 def _factor(text: str) -> float:
+    """Returns the value of a decimal or of one power, such as 2^-5."""
     if power := _POWER.fullmatch(text):
         sign = -1 if text.startswith("-") else 1
         return sign * math.pow(abs(float(power[1])), float(power[2]))
@@ -60,7 +62,7 @@ def _factor(text: str) -> float:
 
 
 def integer(text: str) -> int:
-    """A whole number.
+    """Returns the whole number that the text spells.
 
     >>> integer("2e4"), integer("20,000"), integer("9007199254740993")
     (20000, 20000, 9007199254740993)
@@ -77,7 +79,7 @@ def integer(text: str) -> int:
 
 
 def numbers(text: str) -> list[float]:
-    """One number, several with commas and spaces between, or a range of powers.
+    """Returns the numbers and the ranges of powers in text that has ", " between them.
 
     >>> numbers("2^-2 .. 2^0, 3")
     [0.25, 0.5, 1.0, 3.0]
@@ -86,6 +88,7 @@ def numbers(text: str) -> list[float]:
 
 
 def _range(text: str) -> list[float]:
+    """Returns all the powers in a range such as 2^-2 .. 2^0, or else the text's one number."""
     ends = re.split(r"\s*\.{2,3}\s*", _plain(text))
     if len(ends) == 1:
         return [number(text)]

@@ -1,4 +1,4 @@
-"""A table of users' data, whatever its format was."""
+"""Holds a table of a user's data in one form, whatever its file format was."""
 
 import itertools
 import re
@@ -25,7 +25,7 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 class Column:
-    """Text: the distinct cells as they were written, and which of them each row has."""
+    """Holds a column of text. `coded` is its distinct cells, and which of them each row has."""
 
     def __init__(self, cells: list[str], codes: Array) -> None:
         self.coded = cells, codes
@@ -34,7 +34,7 @@ class Column:
         return len(self.coded[1])
 
     def numbers(self) -> Floats | None:
-        """The column at once, if each cell is a finite number in plain form."""
+        """Returns the column as numbers, or None unless all are finite and plainly written."""
         cells, codes = self.coded
         with suppress(ValueError):
             values = np.fromiter(map(float, cells), float, len(cells))
@@ -48,7 +48,7 @@ class Column:
 
     @property
     def counts_rows(self) -> bool:
-        """Does it count from 0 or 1, and maybe start again, as in tables that were joined?"""
+        """Says whether it counts from 0 or 1. It may start again, as in joined tables."""
         values = self.numbers()
         if values is None or not len(values) or values[0] not in (0, 1):
             return not len(self)
@@ -56,7 +56,7 @@ class Column:
 
 
 class NumberColumn(Column):
-    """Numbers from a format that has them, with NaN for an empty cell. Text is made on demand."""
+    """Holds a column of numbers, with NaN for an empty cell. Text is made on demand."""
 
     def __init__(self, values: Array) -> None:
         self.values = values
@@ -74,7 +74,7 @@ class NumberColumn(Column):
 
 
 class ListColumn(Column):
-    """A list of numbers in each row: all of them end to end, and how many each row has."""
+    """Holds a list of numbers for each row: all the numbers end to end, and each row's count."""
 
     def __init__(self, values: Array, lengths: Ints) -> None:
         self.values, self.lengths = values, lengths
@@ -89,7 +89,7 @@ class ListColumn(Column):
 
 
 def column_of(values: Array | Sequence[Any]) -> Column:
-    """From an array, or from Python's values with None for an empty cell."""
+    """Returns a column from an array, or from Python values with None for an empty cell."""
     if isinstance(values, np.ndarray):
         if values.dtype.kind in "biuf":
             return NumberColumn(values)
@@ -117,7 +117,7 @@ class TextCoder:
 
 @dataclass(frozen=True)
 class KnownColumns:
-    """Names the columns that a caller looks for, which helps to find the table in a file."""
+    """Lists the columns that a caller looks for, which helps to find the table in a file."""
 
     aliases: Mapping[str, tuple[str, ...]]  # By each column's main name.
     lists: tuple[str, ...] = ()  # The names under which a column has a list in each row.
@@ -178,6 +178,7 @@ class Sheet:
         return name in self.columns
 
     def place(self, row: Any) -> str:
+        """Returns the file, the row and the line, as a message starts with them."""
         line = f" (line {self.lines[row]})" if self.lines is not None else ""
         return f"{self.path}, row {self.rows_before + row + 1}{line}"
 
@@ -190,13 +191,13 @@ class Sheet:
             raise self.error(wrong.argmax(), problem)
 
     def cell(self, name: str, row: Any) -> str:
-        """For a message."""
+        """Returns a cell as a message shows it."""
         cells, codes = self.columns[name].coded
         cell = trimmed(cells[codes[row]])
         return "(empty)" if cell in ("", "nan") else cell
 
     def read(self, name: str, convert: Callable[[str], Any]) -> Array:
-        """A column with `convert` applied, whose `ValueError` is reported at the first row."""
+        """Returns a column with `convert` applied. Its `ValueError` is reported with the row."""
         (cells, codes), values = self.columns[name].coded, []
         for code, cell in enumerate(cells):
             try:
@@ -207,6 +208,8 @@ class Sheet:
         return np.array(values)[codes]
 
     def numbers(self, name: str, if_empty: float | None = None) -> Floats:
+        """Returns a column as numbers. An empty cell is an error unless `if_empty` is given."""
+
         def number(cell: str) -> float:
             return if_empty if if_empty is not None and is_missing(cell) else cell_number(cell)
 
@@ -222,36 +225,38 @@ class Sheet:
             )
         return values
 
-    def using(self, meanings: Mapping[str, Collection[str]], required: Iterable[str]) -> Self:
-        """The columns under the names in `meanings`, which lists the other names of each.
+    def using(self, aliases: Mapping[str, Collection[str]], required: Iterable[str]) -> Self:
+        """Returns the columns under their main names. `aliases` lists the other names of each.
 
         Any other column is named in a warning.
         """
-        found: dict[str, str] = {}
-        for name, others in meanings.items():
+        main_names: dict[str, str] = {}
+        for name, others in aliases.items():
             written = [name] if name in self else [other for other in others if other in self]
             if len(written) > 1:
                 raise InputError(
                     f"{self.path}: either {quoted(written[0])} or {quoted(written[1])} could be "
                     f"the column '{name}'. Rename the right one."
                 )
-            found |= dict.fromkeys(written, name)
+            main_names |= dict.fromkeys(written, name)
         required = list(required)
         for name in required:
-            if name not in found.values():
+            if name not in main_names.values():
                 raise InputError(
                     f"{self.path}: has no column '{name}'. It has: "
                     f"{', '.join(list(self.columns)[:12])}. Head the columns {', '.join(required)}."
                 )
         if not len(self):
             raise InputError(f"{self.path}: has a header and no rows. Save the data in it.")
-        ignored = [quoted(name) for name in self.columns if name not in found]
-        ignored += ["the row index"] * any(not index.counts_rows for index in self.indexes)
-        warn_ignored(self.path, ignored, f"The columns that are read: {', '.join(meanings)}.")
-        return replace(self, columns={found[name]: self.columns[name] for name in found})
+        ignored = [quoted(name) for name in self.columns if name not in main_names]
+        if not all(index.counts_rows for index in self.indexes):
+            ignored.append("the row index")
+        warn_ignored(self.path, ignored, f"The columns that are read: {', '.join(aliases)}.")
+        return replace(self, columns={main_names[name]: self.columns[name] for name in main_names})
 
 
 def _is_index(name: str, column: Column, leads: bool) -> bool:
+    """Says whether a column is a saved row index. `leads` means that no data come before it."""
     if name == "x":  # R's name for an index that it has read back, or a user's for a feature.
         is_plain = leads and not isinstance(column, ListColumn)
         return is_plain and column.coded[0] == [str(row + 1) for row in range(len(column))]
@@ -264,6 +269,7 @@ def check_size(path: Path, cells: int) -> None:
 
 
 def check_unpacked(path: Path, size: int) -> None:
+    """Refuses a compressed file that unpacks to too many bytes."""
     if size > MAX_BYTES:
         raise InputError(
             f"{path}: unpacks to more than the limit of {MAX_BYTES >> 20} MB. Save it as Parquet."
@@ -271,6 +277,7 @@ def check_unpacked(path: Path, size: int) -> None:
 
 
 def warn_ignored(path: Path, parts: Sequence[str], why: str) -> None:
+    """Warns that these parts of a file are ignored, if there are any."""
     if parts:
         more = f" and {len(parts) - 12} more" if len(parts) > 12 else ""
         warn(f"{path}: ignored {', '.join(parts[:12])}{more}. {why}")

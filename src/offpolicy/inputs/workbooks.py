@@ -1,4 +1,4 @@
-"""Excel workbooks."""
+"""Reads Excel workbooks."""
 
 import io
 import itertools
@@ -18,6 +18,7 @@ from offpolicy.inputs.sheets import (
 
 
 def from_workbook(path: Path, data: bytes, known: Collection[str]) -> Sheet:
+    """Returns the table on the one sheet that has `known` names, or that has any data."""
     import zipfile
 
     import openpyxl
@@ -37,8 +38,8 @@ def from_workbook(path: Path, data: bytes, known: Collection[str]) -> Sheet:
         filled = [title for title, top in tops.items() if top]
         chosen = [title for title in filled if has_header(tops[title])] or filled
         if len(chosen) != 1:
-            found = f"the sheets {', '.join(map(quoted, chosen))}" if chosen else "no sheet"
-            raise InputError(f"{path}: has data on {found}. Save the table on one sheet.")
+            where = f"the sheets {', '.join(map(quoted, chosen))}" if chosen else "no sheet"
+            raise InputError(f"{path}: has data on {where}. Save the table on one sheet.")
         (title,) = chosen
         others = [f"the sheet {quoted(other)}" for other in filled if other != title]
         warn_ignored(path, others, f"The table is on {quoted(title)}.")

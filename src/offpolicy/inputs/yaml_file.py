@@ -22,11 +22,12 @@ _TYPOGRAPHIC_QUOTES = ("“”", "‘’", "„“", "«»")
 
 
 def read_yaml(path: Path, scale: int = 1) -> Entry:
-    """The file's one document. `scale` multiplies the limits on its size."""
+    """Returns a file's one document. `scale` multiplies the limits on its size."""
     return parse_yaml(decode(read_bytes(path, MAX_BYTES * scale)), str(path), scale)
 
 
 def parse_yaml(text: str, source: str, scale: int = 1) -> Entry:
+    """Returns the one document in some text. `source` names the text in messages."""
     # Events, not yaml.load: they carry line numbers, and limits apply before anything is built.
     try:
         return _Composer(yaml.parse(text, _LOADER), source, MAX_VALUES * scale).document()
@@ -43,6 +44,8 @@ def parse_yaml(text: str, source: str, scale: int = 1) -> Entry:
 
 
 class _Dumper(yaml.SafeDumper):
+    """Writes a repeated value out in full, where PyYAML would write an alias."""
+
     def ignore_aliases(self, data: Any) -> bool:
         return True
 
@@ -54,6 +57,8 @@ def to_yaml(keys: dict[str, Any]) -> str:
 
 
 class _Composer:
+    """Builds entries from PyYAML's events, and stops at the limits of size and depth."""
+
     def __init__(self, events: Iterator[Any], source: str, max_values: int) -> None:
         self.events = events
         self.source = source
@@ -64,6 +69,7 @@ class _Composer:
         self.anchors: dict[str, tuple[Entry, int, int]] = {}
 
     def document(self) -> Entry:
+        """Returns the one document that is not empty."""
         documents = [
             self.entry(next(self.events), 0)
             for event in self.events
@@ -75,6 +81,7 @@ class _Composer:
         return filled[0] if filled else Entry(None, self.source, 1)
 
     def entry(self, event: Any, depth: int) -> Entry:
+        """Returns the value that starts with this event, and consumes the rest of its events."""
         here = Entry(None, self.source, event.start_mark.line + 1)
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
@@ -99,6 +106,7 @@ class _Composer:
         return entry
 
     def count(self, here: Entry, values: int, depth: int) -> None:
+        """Adds to the count of values, and checks it and the depth against their limits."""
         self.values += values
         self.deepest = max(self.deepest, depth)
         if depth > MAX_DEPTH:
@@ -110,11 +118,13 @@ class _Composer:
             )
 
     def entries(self, end: type, depth: int) -> Iterator[Entry]:
+        """Yields the values up to the next event of the type `end`."""
         while not isinstance(event := next(self.events), end):
             yield self.entry(event, depth)
 
     @staticmethod
     def scalar(event: Any) -> str | None:
+        """Returns a scalar's text without any quotes, or None for a null."""
         text: str = event.value
         if event.style:
             return text.strip()
@@ -123,22 +133,25 @@ class _Composer:
         return text[1:-1] if text[0] + text[-1] in _TYPOGRAPHIC_QUOTES else text
 
     def mapping(self, depth: int) -> dict[str, Entry]:
-        own: dict[str, Entry] = {}
+        """Returns the members of the mapping that has just begun, with `<<` merged in."""
+        members: dict[str, Entry] = {}
         merged: dict[str, Entry] = {}
         flat = self.entries(yaml.MappingEndEvent, depth)
         for key, value in zip(flat, flat, strict=True):
             name = key.value if isinstance(key.value, str) and key.value else key.text()
             if name == "<<":
                 for base in value.items():
-                    merged = _under(merged, base.members())
-            elif name in own:
-                raise key.error(f"{quoted(name)} repeats line {own[name].line}. Keep one of them.")
+                    merged = _with_defaults(merged, base.members())
+            elif name in members:
+                raise key.error(
+                    f"{quoted(name)} repeats line {members[name].line}. Keep one of them."
+                )
             else:
-                own[name] = value if value.line == key.line else replace(value, line=key.line)
-        return _under(own, merged) if merged else own
+                members[name] = value if value.line == key.line else replace(value, line=key.line)
+        return _with_defaults(members, merged) if merged else members
 
 
-def _under(own: dict[str, Entry], merged: dict[str, Entry]) -> dict[str, Entry]:
-    """`own`, with the keys of `merged` that it lacks in any spelling."""
-    written = set(map(plain_name, own)) if merged else set()
-    return {key: item for key, item in merged.items() if plain_name(key) not in written} | own
+def _with_defaults(members: dict[str, Entry], defaults: dict[str, Entry]) -> dict[str, Entry]:
+    """Returns `members`, with the keys of `defaults` that it lacks in any spelling."""
+    written = set(map(plain_name, members))
+    return {key: item for key, item in defaults.items() if plain_name(key) not in written} | members

@@ -1,1 +1,1 @@
-"""Tasks as data: finite MDPs, their exact solutions, and the runs drawn from them."""
+"""Holds the tasks that algorithms learn: finite MDPs, streams, and the readers of both."""

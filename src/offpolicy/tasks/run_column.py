@@ -1,4 +1,4 @@
-"""The `run` column, which files of features, of transitions and of streams share."""
+"""Reads the `run` column, which files of features, of transitions and of streams share."""
 
 import numpy as np
 
@@ -38,18 +38,20 @@ class RunNames:
         return self.seen.setdefault(name, len(self.seen))
 
     def in_order(self) -> dict[RunName, int]:
-        """Each run's code. Runs go in the order of their numbers, or else as they appear."""
+        """Returns each run's code. Runs go by their numbers, or else as they appear."""
         key = None if self.numbered else lambda name: self._first_rows[self.seen[name]]
         return {name: self.seen[name] for name in sorted(self.seen, key=key)}
 
 
 def rows_by_code(codes: Ints) -> dict[int, Ints]:
+    """Returns the rows that have each code, in their order in the table."""
     order = np.argsort(codes, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
     return {int(codes[rows[0]]): rows for rows in groups}
 
 
 def rows_by_run(sheet: Sheet) -> list[Ints]:
+    """Returns the rows of each run, with the runs in order."""
     if "run" not in sheet:
         return [np.arange(len(sheet))]
     names = RunNames()

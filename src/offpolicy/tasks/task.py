@@ -1,4 +1,4 @@
-"""A task, wherever it comes from: a built-in name, a file, arrays or Gymnasium."""
+"""Reads a task from wherever it comes: a built-in name, a file, arrays, a log or Gymnasium."""
 
 import inspect
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
 from offpolicy.tasks.gymnasium.reading_environments import environment_keys
 from offpolicy.tasks.logs.stream_log import LogFile
 from offpolicy.tasks.mdp.builtin import TASKS
-from offpolicy.tasks.mdp.description import MAX_ACTIONS, MAX_STATES, Description, Reading
+from offpolicy.tasks.mdp.description import MAX_ACTIONS, MAX_STATES, Description, TaskReader
 from offpolicy.tasks.mdp.feature_families import MAX_FEATURES, read_family
 from offpolicy.tasks.mdp.from_arrays import array_keys
 from offpolicy.tasks.mdp.model import Model, feature_count
@@ -39,12 +39,12 @@ _BOUNDS = {
 _ALIASES = {"turn_away": "turnaway"}
 TASK_NAMES = (*TASKS, CarKeys.name)
 StreamKeys = LogFile | CarKeys | EnvironmentKeys
-# A finite task with a value that stands for it anywhere, or else a stream.
+# A task that has been read: a model with the description that would build it again, or a stream.
 Read = tuple[Model, str | Mapping[str, Any] | Description] | StreamKeys
 
 
 class Task:
-    """A finite MDP with policies and features, or a stream. Keywords are a task file's.
+    """Holds a finite MDP with policies and features, or a stream. Keywords are a task file's.
 
     >>> Task(
     ...     states=1, actions=["stay"], gamma=0.5, start=0,
@@ -59,7 +59,7 @@ class Task:
 
     @classmethod
     def from_arrays(cls, P: ArrayLike, R: ArrayLike, **keys: Any) -> Self:
-        """From P[state, action, next], and R by state, by state and action, or like P.
+        """Makes a task from P[state, action, next], and R by state, by action too, or like P.
 
         Other keywords are a task file's. Unless `terminal` is given, it is the states that are
         never left and pay nothing.
@@ -75,7 +75,7 @@ class Task:
 
     @classmethod
     def from_gymnasium(cls, env: Any, **keys: Any) -> Self:
-        """From an environment with discrete actions, or its id.
+        """Makes a task from an environment with discrete actions, or from its id.
 
         With a table `P` it is a finite task, and other keywords are a task file's. Otherwise it is
         a stream, whose policies and features are functions of the observation.
@@ -86,6 +86,7 @@ class Task:
 
     @classmethod
     def _of(cls, read: Read) -> Self:
+        """Wraps a task that has been read already."""
         task = cls.__new__(cls)
         task._read = read
         return task
@@ -106,14 +107,14 @@ class Task:
 
 
 def task_parameters(name: str) -> dict[str, float]:
-    """A built-in task's numeric parameters, with their defaults."""
+    """Returns a built-in task's numeric parameters, with their defaults."""
     if name == CarKeys.name:
         return CAR_PARAMETERS
     return {key: p.default for key, p in inspect.signature(TASKS[name]).parameters.items()}
 
 
 def scalar_parameters(entry: Entry) -> dict[str, Entry]:
-    """The members of a `task` that are a built-in task's parameters, under their keys as written.
+    """Returns the members of a `task` that are a built-in task's parameters, as written.
 
     None of them takes a list. A described task, whose keys do, has no such members.
 
@@ -127,13 +128,14 @@ def scalar_parameters(entry: Entry) -> dict[str, Entry]:
 
 
 def builtin_task(name: str, **parameters: Any) -> Model:
+    """Returns the model of a built-in finite task."""
     read = _builtin(Entry({"name": name, **parameters}, f"task {name}"))
     assert isinstance(read, tuple)
     return read[0]
 
 
 def read_task(entry: Entry) -> Read:
-    """The task that an experiment names."""
+    """Returns the task that an experiment's `task` names or describes."""
     if isinstance(entry.value, Task):
         return entry.value._read
     if entry.is_mapping:
@@ -156,19 +158,22 @@ def _by_plain_name(entry: Entry) -> dict[str, Entry]:
 
 
 def _is_described(entry: Entry) -> bool:
+    """Says whether the keys spell a task out, and do not just name a built-in one."""
     return not _by_plain_name(entry).keys().isdisjoint(("transitions", "gymnasium", "stream"))
 
 
 def _described(entry: Entry, default_name: str) -> Read:
+    """Returns the task that the keys spell out: an environment, a log or a list of transitions."""
     if env := _by_plain_name(entry).get("gymnasium"):
         return _of_environment(env, entry, default_name)
     if "stream" in _by_plain_name(entry):
         return LogFile(entry)
-    reading = Reading(entry, default_name)
+    reading = TaskReader(entry, default_name)
     return reading.model, reading.description()
 
 
 def _of_environment(env: Entry, entry: Entry, default_name: str) -> Read:
+    """Returns a finite task if the environment has a table, and otherwise a stream."""
     keys = environment_keys(env, entry)
     if isinstance(keys, EnvironmentKeys):
         return keys
@@ -176,7 +181,7 @@ def _of_environment(env: Entry, entry: Entry, default_name: str) -> Read:
 
 
 def _parameters(entry: Entry) -> tuple[str, dict[str, Entry]]:
-    """A built-in task's name, and the parameters that the entry gives it."""
+    """Returns a built-in task's name, and the parameters that the entry gives it."""
     if (named := _by_plain_name(entry).get("name")) is None:
         raise entry.error("'name' is missing. Write `task: {name: collision, length: 12}`.")
     name = named.choice(TASK_NAMES, "task")
@@ -184,20 +189,20 @@ def _parameters(entry: Entry) -> tuple[str, dict[str, Entry]]:
     return name, {key: member for key, member in keys.items() if key != "name"}
 
 
+def _names_a_family(features: Entry) -> bool:
+    return features.is_mapping or features.text()[0].isalpha()
+
+
 def _builtin(entry: Entry) -> Read:
+    """Returns a built-in task, with its name and any parameters that differ from the defaults."""
     name, given = _parameters(entry)
     if name == CarKeys.name:
         return car_keys(given)
     defaults = task_parameters(name)
-    # Any task takes a family of features in place of its own.
+    # Any task takes a family as `features`. Collision also takes a number of random ones.
     family = given.get("features")
-    if (
-        family
-        and "features" in defaults
-        and not family.is_mapping
-        and not family.text()[0].isalpha()
-    ):
-        family = None  # Collision's number of random features.
+    if family and "features" in defaults and not _names_a_family(family):
+        family = None
     changed: dict[str, Any] = {}
     for key, member in given.items():
         if member is not family:
@@ -216,5 +221,5 @@ def _builtin(entry: Entry) -> Read:
                 "Give as many features."
             )
         keys["features"], changed["features"] = family, family.plain()
-    model = Reading(replace(entry, value=keys), name).model
+    model = TaskReader(replace(entry, value=keys), name).model
     return model, {"name": name, **changed} if changed else name

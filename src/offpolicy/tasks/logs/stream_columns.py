@@ -38,6 +38,7 @@ def named_batches(path: Path, file: UsedBy, required: tuple[str, ...]) -> Iterat
 
 
 def _under_main_names(sheet: Sheet, file: UsedBy, required: tuple[str, ...]) -> Sheet:
+    """Joins numbered columns into lists, and puts each column under its main name."""
     sheet = replace(sheet, columns=with_lists_joined(sheet, known_columns(file).lists))
     if sheet.shape and "run" not in sheet and len(sheet.shape) > 2:
         raise InputError(

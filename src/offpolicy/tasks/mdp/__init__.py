@@ -1,1 +1,1 @@
-"""Finite MDPs: how they are described, checked and solved."""
+"""Describes, checks and solves finite MDPs."""

@@ -1,4 +1,4 @@
-"""The built-in tasks, each written in the keys of a task file.
+"""Describes the built-in tasks. Each function returns the keys of a task file.
 
 A `ValueError` says why some parameters make no task.
 """
@@ -16,13 +16,14 @@ Keys = dict[str, Any]
 
 
 def _move(state: int, action: str, to: int | str, **more: float) -> Keys:
+    """Returns one item of a task file's `transitions`."""
     return {"state": state, "action": action, "next": to, **more}
 
 
 def collision(
     length: int = 8, turnaway: float = 0.5, gamma: float = 0.9, features: int = 6
 ) -> Keys:
-    """A vehicle drives at a wall, and may turn away on the track's second half."""
+    """Describes a vehicle that drives at a wall, and may turn away on the track's second half."""
     far, near = range(length // 2), range(length // 2, length)
     return {
         "states": length,
@@ -70,24 +71,26 @@ Cell = tuple[int, int]
 
 
 def _neighbour(cell: Cell, action: str) -> Cell:
+    """Returns the cell that an action leads to, which is the same cell at a wall."""
     ahead = cell[0] + _MOVES[action][0], cell[1] + _MOVES[action][1]
     return ahead if ahead in _CELLS else cell
 
 
 def _distances(origin: Cell, through: Callable[[Cell], bool]) -> dict[Cell, int]:
-    """Steps from `origin` to each cell that paths over `through` cells can reach."""
+    """Returns the steps from `origin` to each cell that paths over `through` cells reach."""
     distance = {origin: 0}
     queue = [origin]
     for cell in queue:
         for ahead in (_neighbour(cell, action) for action in _MOVES):
             if ahead not in distance:
                 distance[ahead] = distance[cell] + 1
-                queue += [ahead] if through(ahead) else []
+                if through(ahead):
+                    queue.append(ahead)
     return distance
 
 
 def rooms() -> Keys:
-    """Four rooms, with eight targets: each takes a shortest path to a hallway of its room."""
+    """Describes four rooms with eight targets. Each takes a shortest path to a hallway."""
     number = {cell: index for index, cell in enumerate(_CELLS)}
     targets = {}
     for room_name, corner in _CORNERS.items():
@@ -126,7 +129,7 @@ def rooms() -> Keys:
 
 
 def high_variance_rooms() -> Keys:
-    """Rooms, where the behaviour almost always goes one way in four cells."""
+    """Describes the rooms with a behaviour that almost always goes one way in four cells."""
     favoured = {(1, 1): "left", (1, 8): "left", (8, 1): "right", (8, 8): "right"}
     skewed: dict[Any, Any] = {
         list(_CELLS).index(cell): {action: 0.97 if action == way else 0.01 for action in _MOVES}
@@ -136,7 +139,7 @@ def high_variance_rooms() -> Keys:
 
 
 def baird(dashed: float = 0.0) -> Keys:
-    """Baird's counterexample, on which off-policy TD diverges. `dashed` is the target's chance."""
+    """Describes Baird's counterexample. `dashed` is the target's chance of the dashed action."""
     features = np.hstack([2 * np.eye(7), np.ones((7, 1))])
     features[6, 6:] = 1, 2
     return {
@@ -156,7 +159,7 @@ def baird(dashed: float = 0.0) -> Keys:
 
 
 def boyan() -> Keys:
-    """Boyan's chain: on-policy, with features that can represent the values exactly."""
+    """Describes Boyan's chain, which is on-policy, with features that fit the values exactly."""
     return {
         "states": 13,
         "actions": ["on"],
@@ -180,7 +183,10 @@ def boyan() -> Keys:
 
 
 def random_walk(states: int = 5, right: float = 0.5) -> Keys:
-    """States in a row, with −1 off the left end and +1 off the right. `right` is the target's."""
+    """Describes states in a row, with −1 off the left end and +1 off the right.
+
+    `right` is the target's chance of going right.
+    """
     if states % 2 == 0:
         raise ValueError(f"{states} states have no centre to start in. Give an odd number.")
     return {
@@ -201,13 +207,14 @@ def random_walk(states: int = 5, right: float = 0.5) -> Keys:
 
 
 def _leaning_walk(features: str) -> Keys:
+    """Describes a walk on five states whose target goes right 60% of the time."""
     return random_walk(5, 0.6) | {"features": features}
 
 
 def random_mdp(
     states: int = 10, actions: int = 2, branching: int = 3, gamma: float = 0.9, seed: int = 0
 ) -> Keys:
-    """Each state and action leads to `branching` different states, and it never ends."""
+    """Describes an endless task in which each action leads to `branching` random states."""
     if branching > states:
         raise ValueError(f"{states} states are too few for `branching` {branching}. Lower it.")
     if states * actions * branching > MAX_OUTCOMES:
@@ -240,7 +247,7 @@ def random_mdp(
 
 
 def two_state() -> Keys:
-    """The values w and 2w. The target always goes to the second, and off-policy TD diverges."""
+    """Describes two states with the values w and 2w, on which off-policy TD diverges."""
     return {
         "states": 2,
         "actions": ["first", "second"],

@@ -1,4 +1,4 @@
-"""Sets of states, start distributions and policies, in each form that a task file allows.
+"""Reads sets of states, start distributions and policies, in each form that a task file allows.
 
 Where states and actions are numbers, some lists fit two forms. The first form stands, with a
 warning, and `unambiguous` gets a way to write the same thing that needs none.
@@ -15,11 +15,11 @@ from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.mdp.outcomes import SUM_TOLERANCE
 from offpolicy.tasks.mdp.state_names import Names, sized
 
-Rewrites = dict[str, Any]  # By an entry's path.
+Rewrites = dict[str, Any]  # What to write in place of the entry at each path.
 
 
 def _scalars(entry: Entry) -> list[str] | None:
-    """The members' text, unless some are lists, mappings or empty."""
+    """Returns the members' text, or None if some are lists, mappings or empty."""
     members = list(entry.members().values()) if entry.is_mapping else entry.items()
     if any(member.is_list or member.is_mapping or member.value is None for member in members):
         return None
@@ -27,6 +27,7 @@ def _scalars(entry: Entry) -> list[str] | None:
 
 
 def _normalised(shares: Floats, entry: Entry, what: str) -> Floats:
+    """Returns the probabilities scaled to sum to 1, and refuses them if they are far off."""
     if abs(shares.sum() - 1) > SUM_TOLERANCE:
         raise entry.error(
             f"the probabilities of {what} sum to {shares.sum():.6g}. Make them sum to 1."
@@ -35,6 +36,7 @@ def _normalised(shares: Floats, entry: Entry, what: str) -> Floats:
 
 
 def _listed(entry: Entry, states: Names) -> Bools:
+    """Marks the states that an entry lists."""
     return np.isin(np.arange(len(states)), [states.find(item) for item in entry.items()])
 
 
@@ -43,7 +45,7 @@ def _names(chosen: Bools, states: Names) -> list[str]:
 
 
 def read_subset(entry: Entry, states: Names, unambiguous: Rewrites) -> Bools:
-    """A list of states, or true or false for each."""
+    """Marks the states that an entry lists, or for which it has true."""
     entry = entry.as_vector()
     written = _scalars(entry) or []
     are_flags = written and {*map(str.lower, written)} <= {"true", "false"}
@@ -62,7 +64,10 @@ def read_subset(entry: Entry, states: Names, unambiguous: Rewrites) -> Bools:
 
 
 def read_start(entry: Entry, states: Names, terminal: Bools, unambiguous: Rewrites) -> Floats:
-    """Equally likely states, `uniform`, {state: probability}, or a probability for each state."""
+    """Returns the start distribution.
+
+    It is written as equally likely states, `uniform`, {state: probability}, or a list of those.
+    """
     entry = entry.as_vector()
     written = _scalars(entry) or []
     one_each = entry.is_list and len(written) == len(states) and all(map(is_number, written))
@@ -92,13 +97,13 @@ def read_start(entry: Entry, states: Names, terminal: Bools, unambiguous: Rewrit
             )
     else:
         raise entry.error("is empty. List the states that an episode can start in.")
-    for state in np.flatnonzero(start * terminal):
-        raise entry.error(f"{states.called(state)} is terminal. Start somewhere else.")
+    if (ended := np.flatnonzero(start * terminal)).size:
+        raise entry.error(f"{states.called(ended[0])} is terminal. Start somewhere else.")
     return start
 
 
 class Policies:
-    """`available` says which actions each state has."""
+    """Reads a task's policies. `available` marks the actions that each state has."""
 
     def __init__(
         self, states: Names, actions: Names, available: Bools, unambiguous: Rewrites
@@ -107,7 +112,10 @@ class Policies:
         self.unambiguous = unambiguous
 
     def read(self, entry: Entry, needed: Bools) -> Floats:
-        """One choice for all states, a list with one for each, or a mapping with a `default`."""
+        """Returns a policy as state × action, with a row for each `needed` state.
+
+        It is written as one choice for all states, a list with one for each, or a mapping.
+        """
         if getattr(entry.value, "shape", None) != self.available.shape:
             entry = entry.as_vector()
         if not (entry.is_list or entry.is_mapping):
@@ -133,7 +141,7 @@ class Policies:
         return by_state
 
     def _is_shaped_as_a_choice(self, entry: Entry) -> bool:
-        """Is it a number for each action, or for some by name?"""
+        """Says whether the entry could be the probabilities of the actions."""
         written = _scalars(entry)
         if not written or not all(map(is_number, written)):
             return False
@@ -142,6 +150,7 @@ class Policies:
         return len(written) == len(self.actions) or not all(x in self.actions for x in written)
 
     def _by_state(self, entry: Entry, needed: Bools) -> Floats:
+        """Reads the entry as a list or a mapping with a choice for each state."""
         if entry.is_list:
             choices = dict(enumerate(sized(entry, len(self.states), "state")))
             return self._policy(entry, choices, None, needed)
@@ -156,6 +165,7 @@ class Policies:
     def _policy(
         self, entry: Entry, choices: dict[int, Entry], default: Entry | None, needed: Bools
     ) -> Floats:
+        """Returns the policy that makes these choices, and `default` in other states."""
         policy = np.zeros(self.available.shape)
         for state in np.flatnonzero(needed).tolist():
             choice = choices.get(state, default)
@@ -167,6 +177,7 @@ class Policies:
         return policy
 
     def _choice(self, entry: Entry, state: int) -> Floats:
+        """Returns the probability of each action in one state."""
         entry = entry.as_vector()
         if entry.is_mapping:
             row = self.actions.weights(entry)
@@ -176,7 +187,8 @@ class Policies:
             row = self.available[state] / self.available[state].sum()
         else:
             row = (np.arange(len(self.actions)) == self.actions.find(entry)).astype(float)
-        for action in np.flatnonzero(row * ~self.available[state]):
+        if (lacking := np.flatnonzero(row * ~self.available[state])).size:
+            action = lacking[0]
             raise entry.error(
                 f"{self.states.called(state)} has no transition for {self.actions.called(action)}. "
                 "Add one, or give the action probability 0."

@@ -36,9 +36,9 @@ ALIASES = {"behavior": "behaviour", "discount": "gamma"}
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """A task that needs no other file, library or warning to be built again, bit for bit.
+    """Holds all that is needed to build a task again, bit for bit and with no warning.
 
-    What can be large is not among the `keys`.
+    The outcomes and a matrix of features can be large, so they are not among the `keys`.
     """
 
     keys: dict[str, Any]
@@ -47,11 +47,12 @@ class Description:
 
 
 def given_keys(entry: Entry, required: tuple[str, ...] = ()) -> dict[str, Entry]:
+    """Returns the keys of a task file that have a value."""
     keys = entry.keys(KEYS, required, **ALIASES)
     return {key: member for key, member in keys.items() if member.value is not None}
 
 
-class Reading:
+class TaskReader:
     """Reads the keys of a task into its `model`."""
 
     def __init__(self, entry: Entry, default_name: str) -> None:
@@ -72,7 +73,8 @@ class Reading:
         self.outcomes = outcomes = settled(self.written, blame, states, actions, terminal, gamma)
         available = np.zeros((len(states), len(actions)), bool)
         available[outcomes.state, outcomes.action] = True
-        for stuck in np.flatnonzero(~available.any(axis=1) & ~terminal):
+        if (is_stuck := ~available.any(axis=1) & ~terminal).any():
+            stuck = is_stuck.argmax()
             raise keys["transitions"].error(
                 f"{states.called(stuck)} has no transitions. Add one, or list it under `terminal`."
             )
@@ -105,6 +107,7 @@ class Reading:
             _check_target(model, target, targets[target.name]["policy"])
 
     def _target(self, name: str, keys: dict[str, Entry]) -> Target:
+        """Reads one target's policy, active states and rewards."""
         active: Bools = ~self.terminal
         if "active" in keys:
             active &= read_subset(keys["active"], self.states, self.unambiguous)
@@ -117,6 +120,7 @@ class Reading:
         return Target(name, self.policies.read(keys["policy"], active), active, reward, discount)
 
     def description(self) -> Description:
+        """Returns the task in a form that a result folder can keep."""
         features = self.model.features
         is_matrix = not _is_family(self.keys["features"], self.states)
         large = ("transitions", "features") if is_matrix else ("transitions",)
@@ -126,6 +130,7 @@ class Reading:
 
 
 def _targets(entry: Entry, keys: dict[str, Entry]) -> dict[str, dict[str, Entry]]:
+    """Returns each target's keys by its name, whether `target` or `targets` was given."""
     if ("target" in keys) == ("targets" in keys):
         raise entry.error("give either `target`, one policy, or `targets`, several.")
     if "target" in keys:
@@ -137,18 +142,20 @@ def _targets(entry: Entry, keys: dict[str, Entry]) -> dict[str, dict[str, Entry]
 
 
 def _is_family(entry: Entry, states: Names) -> bool:
+    """Says whether `features` names a family, and does not give vectors or a file."""
     if entry.is_mapping:
         return any(plain_name(key) in WITH_A_COUNT for key in entry.members() if key not in states)
     return not entry.is_list and not Path(entry.text()).suffix
 
 
 def _features(entry: Entry, states: Names) -> Floats | RandomFeatures:
+    """Reads `features` as a family, a vector for each state, or a file."""
     if _is_family(entry, states):
         return read_family(entry, len(states))
     if entry.is_mapping:
         by_state = {states.find(row, name): row for name, row in entry.members().items()}
-        for state in set(range(len(states))) - by_state.keys():
-            raise entry.error(f"{states.called(state)} is missing. Add its features.")
+        if missing := set(range(len(states))) - by_state.keys():
+            raise entry.error(f"{states.called(min(missing))} is missing. Add its features.")
         rows = [by_state[state] for state in range(len(states))]
     elif entry.is_list:
         rows = sized(entry, len(states), "state")
@@ -163,6 +170,7 @@ def _features(entry: Entry, states: Names) -> Floats | RandomFeatures:
 
 
 def _vector(entry: Entry, count: int) -> Floats:
+    """Returns a list of one number for each feature."""
     entry = entry.as_vector()
     value = entry.value
     is_ready = isinstance(value, np.ndarray) and value.shape == (count,)
@@ -172,8 +180,10 @@ def _vector(entry: Entry, count: int) -> Floats:
 
 
 def _check_distribution(model: Model, entry: Entry) -> None:
+    """Checks that all runs of the behaviour settle in one set of states."""
     home = model.states[model.recurrent.argmax()]
-    for state in np.flatnonzero(stranded(model.chain > 0, model.start > 0)):
+    if (is_stranded := stranded(model.chain > 0, model.start > 0)).any():
+        state = is_stranded.argmax()
         raise entry.error(
             f"from state {model.states[state]} the behaviour never reaches state {home}, nor the "
             "other way, so runs have no one state distribution. Connect the two, or end the "
@@ -187,7 +197,9 @@ def _check_distribution(model: Model, entry: Entry) -> None:
 
 
 def _check_target(model: Model, target: Target, entry: Entry) -> None:
-    for state, action in np.argwhere((target.policy > 0) & (model.behaviour == 0)):
+    """Checks that the behaviour covers the target, and that the target's values exist."""
+    if (uncovered := np.argwhere((target.policy > 0) & (model.behaviour == 0))).size:
+        state, action = uncovered[0]
         raise entry.error(
             f"in state {model.states[state]} the target takes action {model.actions[action]}, "
             "which the behaviour never does. Give it some probability under the behaviour."
@@ -196,7 +208,8 @@ def _check_target(model: Model, target: Target, entry: Entry) -> None:
         raise entry.error("the behaviour does not stay in any active state. Add states it visits.")
     discounted = model.per_state(model.taken(target.policy) * (target.discount < 1)) > 0
     endless = target.active & ~reachable(model.bellman(target)[0].T > 0, discounted)
-    for state in np.flatnonzero(endless):
+    if endless.any():
+        state = endless.argmax()
         raise entry.error(
             f"state {model.states[state]} has no value: from there the target goes on for ever, "
             "undiscounted. Make gamma less than 1, or let the episode end."

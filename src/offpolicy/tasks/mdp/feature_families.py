@@ -1,4 +1,4 @@
-"""Families of features that fit any number of states."""
+"""Makes the families of features that fit any number of states."""
 
 from collections.abc import Callable
 
@@ -13,30 +13,31 @@ MAX_FEATURES = 5000
 
 
 def _unit_rows(features: Floats) -> Floats:
+    """Returns the rows scaled to length 1."""
     lengths = np.linalg.norm(features, axis=1, keepdims=True)
     return features / np.where(lengths > 0, lengths, 1)
 
 
 def _inverted(states: int) -> Floats:
-    """Every feature but the state's own."""
+    """Returns features in which state s has every feature but number s."""
     return _unit_rows(1 - np.eye(states))
 
 
 def _dependent(states: int) -> Floats:
-    """About half as many features as states, each on in a stretch of neighbours."""
+    """Returns about half as many features as states, each on for a stretch of neighbours."""
     count = states // 2 + 1
     behind = np.arange(states)[:, None] - np.arange(count)
     return _unit_rows(((behind >= 0) & (behind < count)).astype(float))
 
 
 def _binary(states: int) -> Floats:
-    """The bits of s + 1, the highest first."""
+    """Returns the bits of s + 1 as the features of state s, the highest first."""
     bits = np.arange(1, states + 1)[:, None] >> np.arange(states.bit_length())[::-1] & 1
     return _unit_rows(bits.astype(float))
 
 
 def _aggregation(states: int, groups: int) -> Floats:
-    """A feature for each group of consecutive states. Groups differ in size by one at most."""
+    """Returns a feature for each group of consecutive states, in groups of even size."""
     return np.eye(groups)[np.arange(states) * groups // states]
 
 
@@ -50,7 +51,7 @@ WITH_A_COUNT = ("random_binary", "random_normal", "random_uniform", "aggregation
 
 
 def read_family(entry: Entry, states: int) -> Floats | RandomFeatures:
-    """From a name, or from {name: count}."""
+    """Returns the features that a name, or {name: count}, stands for."""
     counted = ", ".join(f"{{{name}: 4}}" for name in WITH_A_COUNT)
     if not entry.is_mapping:
         if plain_name(entry.text()) in WITH_A_COUNT:

@@ -22,7 +22,7 @@ _LIKE_KEYS = ("s", "states", "state_id", "obs", "id", "run_id", "runs", "seed")
 
 
 def read_features(path: Path, states: tuple[str, ...]) -> Floats:
-    """Run × state × feature, or state × feature if the file has one set for all runs."""
+    """Returns run × state × feature, or state × feature if the file has one set for all."""
     data = read_data(path, KnownColumns.named(*_KEYS))
     features = _feature_rows(data, states) if isinstance(data, Sheet) else data
     return _checked(features, states, lambda problem: InputError(f"{path}: {problem}"))
@@ -38,6 +38,7 @@ def given_features(entry: Entry, states: tuple[str, ...]) -> Floats:
 def _checked(
     features: Array, states: tuple[str, ...], error: Callable[[str], InputError]
 ) -> Floats:
+    """Returns the features as floats, after checking their shape and values."""
     if features.dtype.kind not in "biuf" or features.ndim not in (2, 3) or not features.size:
         raise error(
             f"holds {features.dtype} of shape {features.shape}. "
@@ -48,7 +49,8 @@ def _checked(
             f"has features for {features.shape[-2]} states, but the task has "
             f"{len(states)}. Give a row for each state."
         )
-    for *run, state, feature in np.argwhere(~np.isfinite(features)):
+    if (bad := np.argwhere(~np.isfinite(features))).size:
+        *run, state, feature = bad[0]
         place = f"{f'run {run[0]}, ' if run else ''}state {state}, feature {feature}"
         raise error(f"{place} is not finite. Give a number.")
     if features.shape[-1] > MAX_FEATURES:
@@ -57,6 +59,7 @@ def _checked(
 
 
 def _feature_rows(sheet: Sheet, states: tuple[str, ...]) -> Floats:
+    """Returns the features in a table that has a row for each state of each run."""
     if sheet.shape is not None:
         raise InputError(
             f"{sheet.path}: has several matrices, which could be runs or features. Save one "
@@ -96,10 +99,12 @@ def _feature_rows(sheet: Sheet, states: tuple[str, ...]) -> Floats:
 def _warn_of_other_readings(
     sheet: Sheet, names: list[str], values: Floats, states: tuple[str, ...]
 ) -> None:
+    """Warns if a feature's column looks like labels, or the table transposed."""
     doubtful = [name for name in names if name in _LIKE_KEYS]
     if not sheet.has_header and min(values.shape) > 1 and len(states) > 2:
         counts_states = np.array_equal(values[: len(states), 0] - values[0, 0], range(len(states)))
-        doubtful += names[:1] * counts_states
+        if counts_states:
+            doubtful.append(names[0])
     for name in doubtful:
         warn(
             f"{sheet.path}: the column {quoted(name)} is read as a feature. If it says which state "
@@ -114,6 +119,7 @@ def _warn_of_other_readings(
 
 
 def _is_text(column: Column) -> bool:
+    """Says whether a column has words and no numbers."""
     return (
         column.numbers() is None
         and not column.is_empty
@@ -122,7 +128,7 @@ def _is_text(column: Column) -> bool:
 
 
 def _without_labels(sheet: Sheet, states: tuple[str, ...]) -> Sheet:
-    """Text is no feature. A column or index of states' names is the `state` column."""
+    """Drops the columns of text. One that names the states becomes the `state` column."""
     labels = {quoted(n): c for n, c in sheet.columns.items() if n not in _KEYS and _is_text(c)}
     columns = {
         name: column for name, column in sheet.columns.items() if column not in labels.values()
@@ -147,7 +153,7 @@ def _without_labels(sheet: Sheet, states: tuple[str, ...]) -> Sheet:
 
 
 def _check_index(path: Path, index: Column, runs: Ints, states: tuple[str, ...]) -> None:
-    """An index of numbers must not say that the rows are in another order."""
+    """Checks that an index of numbers does not put the rows in another order."""
     cells, codes = index.coded
     in_order = np.arange(len(states))
     for shift in (0, 1):
@@ -168,13 +174,15 @@ def _check_index(path: Path, index: Column, runs: Ints, states: tuple[str, ...])
 
 
 def _by_state(sheet: Sheet, runs: list[Ints], states: tuple[str, ...]) -> list[Ints]:
+    """Returns each run's rows, sorted by the `state` column."""
     state = sheet.read("state", numbering(states))
-    for row in np.flatnonzero(state < 0):
+    if (state < 0).any():
+        row = np.argmax(state < 0)
         from_one = (sheet.read("state", numbering(states, shift=1)) >= 0).all()
         cure = COUNT_FROM_ZERO.format("states") if from_one else "Use the task's states."
         raise sheet.error(row, f"unknown state {quoted(sheet.cell('state', row))}. {cure}")
     runs = [rows[np.argsort(state[rows], kind="stable")] for rows in runs]
     for rows in runs:
-        for row in rows[1:][np.diff(state[rows]) == 0]:
-            raise sheet.error(row, "this state is repeated. Give one row for each state.")
+        if (repeats := rows[1:][np.diff(state[rows]) == 0]).size:
+            raise sheet.error(repeats[0], "this state is repeated. Give one row for each state.")
     return runs

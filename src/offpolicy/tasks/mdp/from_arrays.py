@@ -1,4 +1,4 @@
-"""An MDP that is given as the arrays P and R, in the keys of a task file."""
+"""Turns an MDP that is given as the arrays P and R into the keys of a task file."""
 
 from typing import Any
 
@@ -11,10 +11,10 @@ from offpolicy.tasks.mdp.state_names import Names, real_array
 
 
 def array_keys(p: Any, r: Any, entry: Entry) -> dict[str, Any]:
-    """`entry` has the other keys."""
+    """Returns the keys of the task with these P and R. `entry` has the user's other keys."""
     p_entry, r_entry = entry.member(p, "P"), entry.member(r, "R")
     # NumPy cannot swap the axes of a list of sparse matrices.
-    is_sparse = isinstance(p, list | tuple) and any(hasattr(each, "toarray") for each in p)
+    is_sparse = isinstance(p, list | tuple) and any(hasattr(matrix, "toarray") for matrix in p)
     swap = "np.stack([m.toarray() for m in P], axis=1)" if is_sparse else "np.swapaxes(P, 0, 1)"
     p, r = real_array(p_entry), real_array(r_entry)
     if p.ndim != 3 or p.shape[0] != p.shape[2] or not p.size:
@@ -46,16 +46,18 @@ def array_keys(p: Any, r: Any, entry: Entry) -> dict[str, Any]:
     if moves_on.any():
         keys.setdefault("terminal", ~moves_on)
     if r.ndim < 3:
-        for lost in np.flatnonzero(~p.any(axis=(1, 2)) & r.reshape(len(p), -1).any(axis=1)):
+        never_paid = ~p.any(axis=(1, 2)) & r.reshape(len(p), -1).any(axis=1)
+        if never_paid.any():
             raise r_entry.error(
-                f"state {lost} has a reward, but is never left, and rewards are paid on leaving. "
-                "To pay on arrival, pass np.broadcast_to(R, P.shape) for R by state."
+                f"state {never_paid.argmax()} has a reward, but is never left, and rewards are "
+                "paid on leaving. To pay on arrival, pass np.broadcast_to(R, P.shape) for R by "
+                "state."
             )
     return keys
 
 
 def sized_keys(entry: Entry, states: range, actions: range, outcomes: Outcomes) -> dict[str, Any]:
-    """The user's keys with these transitions. `states` and `actions` may give names."""
+    """Returns the user's keys with these outcomes, and with states and actions to match."""
     keys: dict[str, Any] = given_keys(entry)
     if "transitions" in keys:
         raise keys["transitions"].error("are given already. Remove this key.")

@@ -1,4 +1,4 @@
-"""A task as arrays, and what is solved from them: true values and the distribution μ_b."""
+"""Holds a finite task as arrays, and solves for its true values and its distribution μ_b."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,19 +12,20 @@ END = -1  # The next state of an outcome that ends the episode.
 
 @dataclass(frozen=True)
 class RandomFeatures:
-    """`count` features for each state, drawn anew for each run."""
+    """Describes `count` features for each state, which are drawn anew for each run."""
 
     kind: str  # random_binary, random_normal or random_uniform
     count: int
     active: int  # How many binary features are 1.
 
     def draw(self, states: int, generator: "np.random.Generator") -> Floats:
+        """Returns one run's features, as state × feature."""
         if self.kind == "random_normal":
             return generator.standard_normal((states, self.count))
         return self.from_uniform(generator.random((states, self.count)))
 
     def from_uniform(self, draws: Floats) -> Floats:
-        """Binary or uniform ones, from a draw for each."""
+        """Returns binary or uniform features, given a uniform draw for each."""
         if self.kind == "random_uniform":
             return draws
         return (draws.argsort(axis=-1) < self.active).astype(float)
@@ -32,7 +33,7 @@ class RandomFeatures:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """One value function to learn. It learns only in its `active` states."""
+    """Holds one value function to learn. It is learned only in its `active` states."""
 
     name: str
     policy: Floats  # state × action
@@ -43,7 +44,7 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A finite MDP, listed by *outcome*: a state, an action and one thing that can follow.
+    """Holds a finite MDP as a list of *outcomes*: a state, an action and one thing that can follow.
 
     Outcomes are sorted by state, so a task's runs do not depend on the order it was written in.
     """
@@ -65,30 +66,31 @@ class Model:
 
     @cached_property
     def next_state(self) -> Ints:
-        """By outcome: END if it ends the episode."""
+        """Returns each outcome's next state, or END if it ends the episode."""
         ends = self.terminal[self.arrival]
         return np.where(ends, END, self.arrival) if ends.any() else self.arrival
 
     @cached_property
     def reward(self) -> Floats | None:
-        """By outcome, if all targets have the same."""
+        """Returns each outcome's reward, or None if the targets' rewards differ."""
         first, *others = (target.reward for target in self.targets)
         return first if all(np.array_equal(first, other) for other in others) else None
 
     def taken(self, policy: Floats) -> Floats:
-        """The probability of each outcome's action under `policy`."""
+        """Returns the probability of each outcome's action under `policy`."""
         return policy[self.state, self.action]
 
     def rho(self, target: Target) -> Floats:
+        """Returns π/b for each outcome, or 0 where the behaviour never takes its action."""
         b = self.taken(self.behaviour)
         return np.divide(self.taken(target.policy), b, out=np.zeros_like(b), where=b > 0)
 
     def per_state(self, weight: Floats) -> Floats:
-        """Σ p·weight over each state's outcomes."""
+        """Returns Σ p·weight over each state's outcomes."""
         return np.bincount(self.state, self.probability * weight, len(self.states)).astype(float)
 
     def per_state_pair(self, weight: Floats) -> Floats:
-        """Σ p·weight over the outcomes that lead from one state to another."""
+        """Returns Σ p·weight over the outcomes that lead from each state to each other."""
         size, on = len(self.states), self.next_state != END
         pair = (self.state * size + self.next_state)[on]
         sums = np.bincount(pair, (self.probability * weight)[on], size * size)
@@ -96,19 +98,19 @@ class Model:
 
     @cached_property
     def chain(self) -> Floats:
-        """The behaviour's Markov chain, where an episode's end leads to the next one's start."""
+        """Returns the behaviour's Markov chain, in which an episode's end leads to a start."""
         b = self.taken(self.behaviour)
         ends = self.per_state(b * (self.next_state == END))
         return self.per_state_pair(b) + np.outer(ends, self.start)
 
     @cached_property
     def recurrent(self) -> Bools:
-        """The states that the behaviour keeps coming back to."""
+        """Marks the states that the behaviour keeps coming back to."""
         return _closed_class(self.chain > 0, self.start > 0)
 
     @cached_property
     def mu(self) -> Floats:
-        """μ_b: the long-run share of steps in each state."""
+        """Returns μ_b, the long-run share of steps in each state."""
         inner = self.chain[np.ix_(self.recurrent, self.recurrent)]
         equations = np.eye(len(inner)) - inner.T
         equations[-1] = 1
@@ -117,25 +119,25 @@ class Model:
         return np.maximum(mu, 0)
 
     def weighting(self, target: Target) -> Floats:
-        """μ_b normalised over the target's active states."""
+        """Returns μ_b normalised over the target's active states."""
         mu = self.mu * target.active
         return mu / mu.sum()
 
     def bellman(self, target: Target) -> tuple[Floats, Floats]:
-        """(P, r) of the target's Bellman equation v = r + Pv. P includes the discount."""
+        """Returns P and r of the target's equation v = r + Pv. P includes the discount."""
         pi = self.taken(target.policy) * target.active[self.state]
         return self.per_state_pair(pi * target.discount), self.per_state(pi * target.reward)
 
     @cached_property
     def values(self) -> Floats:
-        """v_π, target × state."""
+        """Returns the true values v_π, as target × state."""
         identity = np.eye(len(self.states))
         return np.array(
             [np.linalg.solve(identity - p, r) for p, r in map(self.bellman, self.targets)]
         )
 
     def psi(self, target: Target) -> tuple[float, float]:
-        """ABTD's ψ_0 and ψ_max, over the actions that either policy can take."""
+        """Returns ABTD's ψ_0 and ψ_max, over the actions that either policy can take."""
         likelier = np.maximum(self.behaviour, target.policy * target.active[:, None])
         return 1 / likelier.max(), 1 / likelier[likelier > 0].min()
 
@@ -150,7 +152,7 @@ def feature_count(features: Floats | RandomFeatures) -> int:
 
 
 def reachable(edges: Bools, origins: Bools) -> Bools:
-    """The states on any path from `origins`, themselves included."""
+    """Marks the states on any path from `origins`, themselves included."""
     seen, frontier = origins.copy(), origins
     while frontier.any():
         frontier = edges[frontier].any(axis=0) & ~seen
@@ -159,7 +161,7 @@ def reachable(edges: Bools, origins: Bools) -> Bools:
 
 
 def _closed_class(edges: Bools, origins: Bools) -> Bools:
-    """States that lead to each other and nowhere else, on some path from `origins`."""
+    """Marks one set of states that `origins` lead to, and that lead only to each other."""
     candidates = origins
     while True:
         origin = np.arange(len(edges)) == np.flatnonzero(candidates)[-1]
@@ -170,5 +172,5 @@ def _closed_class(edges: Bools, origins: Bools) -> Bools:
 
 
 def stranded(edges: Bools, origins: Bools) -> Bools:
-    """None, if all paths from `origins` settle in one set of states. Else those that miss it."""
+    """Marks the states that `origins` lead to and that miss the set where other paths settle."""
     return reachable(edges, origins) & ~reachable(edges.T, _closed_class(edges, origins))

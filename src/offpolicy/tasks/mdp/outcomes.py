@@ -1,4 +1,4 @@
-"""A task's `transitions`, from a list, a table or arrays."""
+"""Reads and checks a task's `transitions`, from a list, a table or arrays."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -28,19 +28,22 @@ _COLUMNS = {
     "gamma": ("discount",),
 }
 
-Blame = Callable[[Any, str], InputError]  # The error for a problem with a row.
+Blame = Callable[[Any, str], InputError]  # Makes the error for a row and its problem.
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
+    """Holds a task's transitions, with one item in each array for each of them."""
+
     state: Ints
     action: Ints
     arrival: Ints  # The next state as written: a terminal state is still itself.
     probability: Floats
     reward: Floats
-    gamma: Floats | None = None  # NaN or None for the task's.
+    gamma: Floats | None = None  # NaN or None stands for the task's gamma.
 
     def take(self, rows: Array) -> "Outcomes":
+        """Returns the outcomes at these positions."""
         if np.array_equal(rows, np.arange(len(self.state))):
             return self  # A dense task is too large to hold twice.
         columns = (getattr(self, field.name) for field in fields(self))
@@ -55,7 +58,7 @@ def check_count(entry: Entry, count: int) -> None:
 def read_outcomes(
     entry: Entry, states: Names, actions: Names, terminal: Bools
 ) -> tuple[Outcomes, Blame]:
-    """As they were written."""
+    """Returns the outcomes as they were written, and a way to blame one of them."""
     if isinstance(entry.value, Outcomes):
         return entry.value, lambda _, problem: entry.error(problem)
     if entry.is_list or entry.is_mapping:
@@ -64,6 +67,8 @@ def read_outcomes(
 
 
 def _from_list(entry: Entry, states: Names, actions: Names) -> tuple[Outcomes, Blame]:
+    """Reads outcomes from a list of mappings."""
+
     def arrival(member: Entry) -> int:
         ends = member.value is None or states.is_keyword(member.text(), "end")
         return END if ends else states.find(member)
@@ -80,7 +85,8 @@ def _from_list(entry: Entry, states: Names, actions: Names) -> tuple[Outcomes, B
         rows.numbers("reward", 0.0),
         rows.numbers("gamma", np.nan) if rows.has("gamma") else None,
     )
-    for row in np.flatnonzero(outcomes.arrival == UNKNOWN):
+    if (outcomes.arrival == UNKNOWN).any():
+        row = np.argmax(outcomes.arrival == UNKNOWN)
         raise rows.error(row, "'next' is missing. Add a state, or `next: end` to end the episode.")
     return outcomes, rows.error
 
@@ -88,14 +94,17 @@ def _from_list(entry: Entry, states: Names, actions: Names) -> tuple[Outcomes, B
 def _from_table(
     entry: Entry, states: Names, actions: Names, terminal: Bools
 ) -> tuple[Outcomes, Blame]:
+    """Reads outcomes from the file that the entry names."""
     table = read_data(entry.file(), KnownColumns.named("state", "action", "next", "next_state"))
     if not isinstance(table, Sheet):
         raise entry.error(f"is a bare array. Save a table with the columns {', '.join(_COLUMNS)}.")
     sheet = table.using(_COLUMNS | {"terminated": ("done",)}, ("state", "action", "next"))
 
-    def found(column: str, names: Names) -> Ints:
+    def numbered(column: str, names: Names) -> Ints:
         numbers = sheet.read(column, numbering(names.names))
-        for row in np.flatnonzero(numbers == UNKNOWN if column == "next" else numbers < 0):
+        is_unknown = numbers == UNKNOWN if column == "next" else numbers < 0
+        if is_unknown.any():
+            row = is_unknown.argmax()
             cell = quoted(sheet.cell(column, row))
             raise sheet.error(row, f"unknown {names.what} {cell}. Use a name, or a number from 0.")
         return numbers
@@ -103,12 +112,12 @@ def _from_table(
     def optional(column: str, default: float) -> Floats:
         return sheet.numbers(column, default) if column in sheet else np.full(len(sheet), default)
 
-    arrival = found("next", states)
+    arrival = numbered("next", states)
     if "terminated" in sheet:
         arrival[sheet.read("terminated", cell_flag) & ~terminal[arrival]] = END
     outcomes = Outcomes(
-        found("state", states),
-        found("action", actions),
+        numbered("state", states),
+        numbered("action", actions),
         arrival,
         optional("probability", 1.0),
         optional("reward", 0.0),
@@ -120,20 +129,24 @@ def _from_table(
 def settled(
     written: Outcomes, blame: Blame, states: Names, actions: Names, terminal: Bools, gamma: float
 ) -> Outcomes:
-    """Checked and sorted, each outcome once, with probabilities that sum to 1 and a discount."""
+    """Returns the outcomes checked, sorted and merged, each with its discount."""
     discount = np.full(len(written.state), gamma)
     if written.gamma is not None:
         discount = np.where(np.isnan(written.gamma), gamma, written.gamma)
     written = replace(written, gamma=discount)
-    for row in np.flatnonzero(np.isnan(discount)):
+    if np.isnan(discount).any():
+        row = np.isnan(discount).argmax()
         raise blame(row, "has no discount. Add `gamma` to the task, or to every transition.")
-    for name, values in (("probability", written.probability), ("gamma", discount)):
-        # Arithmetic can leave a sure thing a hair above 1.
-        for row in np.flatnonzero((values < 0) | (values > 1 + 1e-12 * (name != "gamma"))):
+    # Arithmetic can leave a sure thing a hair above 1.
+    ranges = (("probability", written.probability, 1 + 1e-12), ("gamma", discount, 1))
+    for name, values, highest in ranges:
+        if (is_outside := (values < 0) | (values > highest)).any():
+            row = is_outside.argmax()
             raise blame(row, f"{name} {values[row]:g} is out of range. Give a number from 0 to 1.")
 
     idle = (written.reward == 0) & ((written.arrival == written.state) | (written.arrival == END))
-    for row in np.flatnonzero(terminal[written.state] & ~idle & (written.probability > 0)):
+    if (leaves_terminal := terminal[written.state] & ~idle & (written.probability > 0)).any():
+        row = leaves_terminal.argmax()
         raise blame(
             row,
             f"{states.called(written.state[row])} is terminal, so it can only stay where it is, "
@@ -157,7 +170,7 @@ def settled(
 
 
 def _in_order(outcomes: Outcomes, states: int, actions: int) -> Ints:
-    """The rows, sorted by every column. This order decides which run a seed gives."""
+    """Returns the rows sorted by every column. This order decides which run a seed gives."""
     move = (outcomes.state * actions + outcomes.action) * (states + 1) + outcomes.arrival
     if np.all(np.diff(move) > 0):
         return np.arange(len(move))
@@ -166,7 +179,7 @@ def _in_order(outcomes: Outcomes, states: int, actions: int) -> Ints:
 
 
 def _merged(outcomes: Outcomes) -> Outcomes:
-    """Identical neighbours become one outcome, which leaves each seed's run as it is."""
+    """Merges identical neighbours into one outcome, which leaves each seed's run as it is."""
     assert outcomes.gamma is not None
     is_new = np.arange(len(outcomes.state)) == 0
     for column in (

@@ -17,6 +17,7 @@ _lgamma = np.vectorize(math.lgamma, otypes=[float])
 
 
 def warn_if_implausible(path: Path, model: Model, outcomes: Array, rewards: Floats | None) -> None:
+    """Warns if a log's actions, next states or noisy rewards do not suit the task."""
     counts = np.bincount(outcomes.ravel(), minlength=len(model.state))
     pair = model.state * len(model.actions) + model.action
     _check_actions(path, model, np.bincount(pair, counts, model.behaviour.size))
@@ -40,11 +41,13 @@ def warn_if_implausible(path: Path, model: Model, outcomes: Array, rewards: Floa
 
 
 def _move(model: Model, outcome: int | np.integer) -> str:
+    """Returns the words with which a message names an outcome's state and action."""
     action, state = model.actions[model.action[outcome]], model.states[model.state[outcome]]
     return f"Action {action} in state {state}"
 
 
 def _check_actions(path: Path, model: Model, taken: Array) -> None:
+    """Warns if the counts of the actions taken do not suit the behaviour."""
     taken = taken.reshape(model.behaviour.shape)
     # States with one policy are pooled too, as each may have too few visits to tell.
     _, first, alike = np.unique(model.behaviour, axis=0, return_index=True, return_inverse=True)
@@ -65,7 +68,7 @@ def _check_actions(path: Path, model: Model, taken: Array) -> None:
 
 
 def least_plausible(group: Ints, counts: Array, chances: Array) -> int | None:
-    """The count that is most in excess, if the counts cannot well be draws with these chances.
+    """Returns the position of the count most in excess, or None if all suit their chances.
 
     Chances sum to 1 in each group. The rival draws a group's chances from a Dirichlet around them.
     Its likelihood ratio is a martingale, so by Ville's inequality it reaches k with a probability
@@ -89,6 +92,7 @@ def least_plausible(group: Ints, counts: Array, chances: Array) -> int | None:
 
 
 def _check_rewards(path: Path, model: Model, outcomes: Array, rewards: Floats) -> None:
+    """Warns if the logged rewards have another mean or spread than the task's."""
     if not len(outcomes):
         return
     means, noise = model.targets[0].reward, model.reward_noise

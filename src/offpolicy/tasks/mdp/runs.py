@@ -1,4 +1,4 @@
-"""The runs that every instance learns from: one held whole, or several that come in pieces."""
+"""Holds the runs that instances learn from: one run whole, or several that come in pieces."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -10,16 +10,16 @@ from offpolicy.common.arrays import Array, Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """Consecutive steps of some runs, as run × step."""
+    """Holds consecutive steps of some runs, as run × step."""
 
     outcomes: Array  # Which of the task's outcomes happened.
-    # Where the outcome does not tell all.
-    rewards: Floats | None  # In place of the task's.
+    rewards: Floats | None  # Noisy rewards, which take the place of the task's.
     cuts: Bools | None  # The episode stops after this step, though it has not ended.
     evaluated: Ints | None  # The steps before which the error is taken, if not all of them.
-    is_last: bool
+    is_last: bool  # No steps of these runs follow.
 
     def of(self, runs: Ints) -> "Steps":
+        """Returns the steps of the runs at these positions."""
         return replace(
             self,
             outcomes=self.outcomes[runs],
@@ -30,22 +30,24 @@ class Steps:
 
 @dataclass(frozen=True, eq=False)
 class Runs:
+    """Describes a batch of runs, whose steps are made when they are asked for."""
+
     features: Floats  # run × state × feature, with a single run if all have the same
     seed: int
     numbers: range
-    # Those of the runs at some positions. It is asked for one at a time unless `in_step`.
+    # Gives the steps of the runs at some positions: of one run at a time, unless `in_step`.
     steps: Callable[[Ints], Iterable[Steps]]
-    in_step: bool  # All are equally long, and are evaluated at the same steps.
-    is_long: bool  # Its steps come in more than one piece.
+    in_step: bool  # The runs are equally long, and are evaluated at the same steps.
+    is_long: bool  # A run's steps come in more than one piece.
     skips: bool  # The error is not taken before every step.
-    evaluated: float  # About what share of steps it is taken before.
+    evaluated: float  # About what share of the steps the error is taken before.
     has_rewards: bool
     has_cuts: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One run, whole. The arrays are by step, and mean what they do in `Steps`."""
+    """Holds one whole run. Its arrays are by step, and mean what they do in `Steps`."""
 
     features: Floats  # state × feature
     outcomes: Ints
@@ -55,6 +57,7 @@ class Run:
     cuts: Bools | None = None
 
     def first(self, steps: int) -> "Run":
+        """Returns the run cut down to its first steps."""
         return replace(
             self,
             outcomes=self.outcomes[:steps],
@@ -63,6 +66,7 @@ class Run:
         )
 
     def as_runs(self, evaluated: Ints | None) -> Runs:
+        """Returns a batch of this run alone, whose error is taken before the `evaluated` steps."""
         rewards = None if self.rewards is None else self.rewards[np.newaxis]
         cuts = None if self.cuts is None else self.cuts[np.newaxis]
         steps = Steps(self.outcomes[np.newaxis], rewards, cuts, evaluated, is_last=True)

@@ -1,4 +1,4 @@
-"""A task's states or actions, and the ways that task files and tables refer to them."""
+"""Finds a task's states and actions by the names or numbers that users write for them."""
 
 import unicodedata
 from collections.abc import Callable
@@ -17,7 +17,7 @@ COUNT_FROM_ZERO = "The file seems to count {} from 1, but they count from 0. Sub
 
 
 class Names:
-    """The states or the actions: a count, which numbers them from 0, or a list of names."""
+    """Holds the names of the states or of the actions. A count names them 0, 1, 2 and so on."""
 
     def __init__(self, entry: Entry, what: str, limit: int) -> None:
         self.what = what
@@ -36,21 +36,22 @@ class Names:
         return name in self.numbers
 
     def called(self, number: int | np.integer) -> str:
-        """For a message, as in `state low`."""
+        """Returns the words with which a message names one of them, as in `state low`."""
         return f"{self.what} {self.names[number]}"
 
     def is_keyword(self, written: str, keyword: str) -> bool:
-        """A name of the user's own comes before a keyword."""
+        """Says whether a word spells the keyword, and is not one of the user's names."""
         return written not in self and plain_name(written) == keyword
 
     def find(self, entry: Entry, name: str | None = None) -> int:
+        """Returns the number of `name`, or of the entry's text. The entry places any error."""
         name = entry.text() if name is None else name
         if name not in self:
             raise entry.error(f"unknown {self.what} {quoted(name)}. {suggest(name, self.names)}")
         return self.numbers[name]
 
     def weights(self, entry: Entry, low: float = 0, high: float = 1) -> Floats:
-        """A mapping from names to numbers, as an array with 0 for the names left out."""
+        """Returns a mapping from names to numbers as an array, with 0 for names left out."""
         weights = np.zeros(len(self))
         for name, member in entry.members().items():
             weights[self.find(member, name)] = member.number(low, high)
@@ -58,7 +59,7 @@ class Names:
 
 
 def check_unlabelled(entry: Entry) -> None:
-    """For what is read by position. A pandas object may have labels that say otherwise."""
+    """Refuses a pandas object whose labels could contradict the order of its items."""
     if any(list(axis) != list(range(len(axis))) for axis in getattr(entry.value, "axes", ())):
         raise entry.error(
             "could be read by position or by index. Pass an array in the task's order."
@@ -66,7 +67,7 @@ def check_unlabelled(entry: Entry) -> None:
 
 
 def sized(entry: Entry, size: int, what: str) -> list[Entry]:
-    """A list's items, which go by position."""
+    """Returns a list's items, after checking that there is one for each `what`."""
     items = entry.items()
     if len(items) != size:
         raise entry.error(f"has {len(items)} items. Give {size}, one for each {what}.")
@@ -75,7 +76,7 @@ def sized(entry: Entry, size: int, what: str) -> list[Entry]:
 
 
 def real_array(entry: Entry) -> Floats:
-    """Returns an array of finite numbers that go by position. It may be the user's own."""
+    """Returns an array of finite numbers that go by position. It may not be a copy."""
     check_unlabelled(entry)
     try:
         is_ready = isinstance(entry.value, np.ndarray) and entry.value.dtype != object
@@ -85,8 +86,8 @@ def real_array(entry: Entry) -> Floats:
         values = None
     if values is None:
         raise entry.error("is not an array of real numbers. Pass a NumPy or SciPy array.")
-    for place in np.argwhere(~np.isfinite(values))[:1]:
-        raise entry.error(f"the value at {place.tolist()} is not finite. Give a number.")
+    if len(places := np.argwhere(~np.isfinite(values))):
+        raise entry.error(f"the value at {places[0].tolist()} is not finite. Give a number.")
     return values
 
 
@@ -95,7 +96,7 @@ def _folded(name: str) -> str:
 
 
 def numbering(names: tuple[str, ...], shift: int = 0) -> Callable[[str], int]:
-    """Finds a table's cell among `names`, or else gives END or UNKNOWN.
+    """Returns a function that finds a table's cell among `names`, or gives END or UNKNOWN.
 
     A cell is a name, or, if the names are words, a position. Numbers are taken less `shift`.
 

@@ -1,1 +1,1 @@
-"""Tasks with no MDP: streams of transitions, logged or simulated."""
+"""Holds the tasks that have no MDP: streams of transitions, logged or simulated."""

@@ -16,6 +16,8 @@ _MOST_EPSILON = 0.9
 
 @dataclass(frozen=True)
 class CarKeys:
+    """Holds the settings of Mountain Car, with the keys that would repeat them."""
+
     coding: Coding
     epsilon: float
     description: dict[str, Any]
@@ -23,6 +25,7 @@ class CarKeys:
 
 
 def car_keys(given: dict[str, Entry]) -> CarKeys:
+    """Checks the keys that a user gave, and fills in the defaults."""
     values = CAR_PARAMETERS.copy()
     if "epsilon" in given:
         values["epsilon"] = given["epsilon"].number(0, _MOST_EPSILON)

@@ -1,4 +1,4 @@
-"""Features for continuous states: tile coding and radial basis functions."""
+"""Makes features for continuous states, by tile coding or radial basis functions."""
 
 import itertools
 import math
@@ -11,6 +11,8 @@ from offpolicy.common.arrays import Array, Floats
 
 @dataclass(frozen=True)
 class Box:
+    """Holds the lowest and the highest value of each coordinate of a state."""
+
     low: tuple[float, ...]
     high: tuple[float, ...]
 
@@ -18,13 +20,13 @@ class Box:
         return len(self.low)
 
     def shares(self, states: Floats) -> Floats:
-        """Each coordinate as a share of the way from low to high."""
+        """Returns each coordinate as a share of the way from low to high."""
         return (states - self.low) / np.subtract(self.high, self.low)
 
 
 @dataclass(frozen=True)
 class Tiles:
-    """`tilings` offset grids of `tiles` a side, each of which covers the box.
+    """Codes states by `tilings` offset grids of `tiles` a side, each of which covers the box.
 
     >>> Tiles(Box((0,), (1,)), tilings=2, tiles=2)(np.array([[0.0], [0.5], [1.0]])).tolist()
     [[0, 2], [0, 3], [1, 3]]
@@ -43,7 +45,7 @@ class Tiles:
         return self.tilings
 
     def __call__(self, states: Floats) -> Array:
-        """State × tiling: the active features. A state outside the box is on its edge."""
+        """Returns each state's active features. A state outside the box is on its edge."""
         # In units of the smallest offset, of which a tile has `tilings`.
         span = self.tilings * (self.tiles - 1) + 1
         fine = np.clip(self.box.shares(states) * span, 0, span - 1).astype(np.int32)
@@ -60,7 +62,7 @@ class Tiles:
 
 @dataclass(frozen=True)
 class Radial:
-    """Gaussians on a grid of `centres` a side. Their deviation is `width` times its spacing."""
+    """Codes states by Gaussians on a grid of `centres` a side, `width` spacings wide."""
 
     box: Box
     centres: int
@@ -72,6 +74,7 @@ class Radial:
         return self.centres ** len(self.box)
 
     def __call__(self, states: Floats) -> Array:
+        """Returns each state's dense features."""
         features = np.ones((len(states), 1))
         for place in self.box.shares(states).T * (self.centres - 1):
             along = np.exp(-0.5 * ((place[:, None] - np.arange(self.centres)) / self.width) ** 2)

@@ -11,7 +11,7 @@ _UNBOUNDED = 1e30  # Gymnasium stands for no bound by inf, or by the largest flo
 
 
 def read_coding(entry: Entry, box: Box | None) -> Coding:
-    """`box` is where the states lie, if that is known."""
+    """Returns the coding that an entry describes. `box` is where the states lie, if known."""
     keys = entry.keys(("tilings", "tiles", "radial", "width", "low", "high"), rbf="radial")
     kind = keys.keys() - {"low", "high"}
     coding: Coding
@@ -29,6 +29,8 @@ def read_coding(entry: Entry, box: Box | None) -> Coding:
 
 
 def _box(entry: Entry, keys: dict[str, Entry], known: Box | None) -> Box:
+    """Returns the box that `low` and `high` give, with the `known` one's corners as defaults."""
+
     def corner(name: str) -> tuple[float, ...]:
         if name in keys:
             return tuple(item.number() for item in keys[name].items())

@@ -1,4 +1,4 @@
-"""A stream that a user logged, as jobs read it from the result folder."""
+"""Gives jobs the runs of a stream that a user logged."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,10 +13,12 @@ STEPS_FILE, EVALUATION_FILE = "resolved/stream.npy", "resolved/evaluation.npy"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LoggedStream(Stream):
+    """Reads a logged stream's runs from their copy in the result folder."""
+
     contents: str  # A digest of the steps.
-    likelier: tuple[float, float]
+    likelier: tuple[float, float]  # The lowest and highest max(π, b).
     starts: Ints  # Where each run begins in the file.
-    length: int  # Of a run, with its held-out steps.
+    length: int  # How many steps a run has, with the held-out ones.
     evaluations: list[Evaluation]  # One for each run, one for all, or none.
 
     @property

@@ -1,4 +1,4 @@
-"""Mountain Car, with Gymnasium's dynamics and no time limit. Many episodes are driven at once."""
+"""Simulates Mountain Car with Gymnasium's dynamics and no time limit, many episodes at once."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _EVALUATION_STATES = 500
 
 
 def move(position: Floats, velocity: Floats, action: Ints) -> tuple[Floats, Floats, Bools]:
-    """The next position and velocity, and whether that is the goal."""
+    """Returns the next position and velocity, and whether that is the goal."""
     velocity = velocity + ((action - 1) * _FORCE - _GRAVITY * np.cos(3 * position))
     velocity = np.minimum(np.maximum(velocity, BOX.low[1]), BOX.high[1])
     position = np.minimum(np.maximum(position + velocity, BOX.low[0]), BOX.high[0])
@@ -30,15 +30,16 @@ def move(position: Floats, velocity: Floats, action: Ints) -> tuple[Floats, Floa
 
 
 def target_action(velocity: Floats) -> Ints:
+    """Returns the action that pushes along the velocity, or coasts if that is 0."""
     return 1 + np.sign(velocity).astype(np.int64)
 
 
 def drive(
     position: Floats, velocity: Floats, epsilon: float, generator: np.random.Generator
 ) -> tuple[Floats, Bools, Ints]:
-    """An episode from each start, end to end.
+    """Drives an episode from each start, and puts the episodes end to end.
 
-    Gives each step's state, whether its action was the target's, and each episode's length.
+    Returns each step's state, whether its action was the target's, and each episode's length.
     """
     episode, ticks = np.arange(len(position)), []
     while len(episode):
@@ -56,31 +57,36 @@ def drive(
 
 
 def _episodes(epsilon: float, generator: np.random.Generator) -> tuple[Floats, Bools, Ints]:
+    """Drives a batch of episodes from random starts, and returns what `drive` does."""
     position = generator.uniform(-0.6, -0.4, _EPISODES_AT_ONCE)
     return drive(position, np.zeros(_EPISODES_AT_ONCE), epsilon, generator)
 
 
 def driven_steps(coding: Coding, epsilon: float, generator: np.random.Generator) -> Iterator[Array]:
-    """Without end, in chunks."""
+    """Yields the behaviour's steps in chunks, without end."""
     dtype = step_type(coding.size, coding.active)
     name = "active" if coding.active else "x"
     while True:
         states, followed, lengths = _episodes(epsilon, generator)
-        states, gamma = np.vstack([states, states[:1]]), np.ones(len(states))
+        states = np.vstack([states, states[:1]])  # The last step needs some next state.
+        gamma = np.ones(len(followed))
         gamma[np.cumsum(lengths) - 1] = 0
         for first in range(0, len(followed), rows := chunk_rows(dtype)):
             features = coding(states[first : first + rows + 1])
-            steps, own = np.zeros(len(features) - 1, dtype), slice(first, first + rows)
-            steps["reward"], steps["gamma"], steps["pi"] = -1, gamma[own], followed[own]
-            steps["b"] = epsilon / _ACTIONS + (1 - epsilon) * followed[own]
+            chunk = slice(first, first + rows)
+            steps = np.zeros(len(features) - 1, dtype)
+            steps["reward"] = -1
+            steps["gamma"] = gamma[chunk]
+            steps["pi"] = followed[chunk]
+            steps["b"] = epsilon / _ACTIONS + (1 - epsilon) * followed[chunk]
             steps[name], steps[f"{name}_next"] = features[:-1], features[1:]
-            steps[f"{name}_next"][gamma[own] == 0] = no_features(features)
+            steps[f"{name}_next"][gamma[chunk] == 0] = no_features(features)
             yield steps
 
 
 @lru_cache(maxsize=4)
 def valued_states(epsilon: float, seed: int) -> tuple[Floats, Floats]:
-    """States from the behaviour's long run. The target is deterministic, so values are exact."""
+    """Returns states from the behaviour's long run, and their exact values under the target."""
     generator = generator_of(seed)
     states = generator.choice(_episodes(epsilon, generator)[0], _EVALUATION_STATES, replace=False)
     return states, -drive(states[:, 0], states[:, 1], 0, generator)[2].astype(float)
@@ -88,7 +94,7 @@ def valued_states(epsilon: float, seed: int) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MountainCar(Stream):
-    """Its runs are quicker to drive again than to store."""
+    """Drives each run anew when it is asked for, which is quicker than storing it."""
 
     coding: Coding
     epsilon: float

@@ -1,4 +1,4 @@
-"""The steps of a stream, as an array of records in memory and in a `.npy` file.
+"""Holds a stream's steps as an array of records, in memory and in a `.npy` file.
 
 Features are rows of floats, or rows of the indices of the active ones, filled up with NONE.
 """
@@ -21,7 +21,7 @@ CHUNK_BYTES = 8 << 20
 
 
 def step_type(size: int, active: int) -> np.dtype[Any]:
-    """`active` is 0 for dense features. Its fields are the columns of a stream's file."""
+    """Returns the record type of a step. `active` is 0 for dense features."""
     numbers = [(name, "<f8") for name in ("reward", "gamma", "pi", "b")]
     name, kind, width = ("active", "<i4", active) if active else ("x", "<f8", size)
     features = [(name, kind, (width,)), (f"{name}_next", kind, (width,))]
@@ -29,15 +29,17 @@ def step_type(size: int, active: int) -> np.dtype[Any]:
 
 
 def feature_fields(dtype: np.dtype[Any]) -> tuple[str, str]:
+    """Returns the names of the fields that hold a step's features and its next features."""
     return ("active", "active_next") if "active" in (dtype.names or ()) else ("x", "x_next")
 
 
 def are_listed(features: Array) -> bool:
+    """Says whether features are indices of the active ones, and not dense."""
     return features.dtype.kind == "i"
 
 
 def no_features(features: Array) -> int:
-    """What fills a row that stands for x = 0."""
+    """Returns the value that fills a row which stands for x = 0."""
     return NONE if are_listed(features) else 0
 
 
@@ -48,7 +50,7 @@ def same_features(x: Array, y: Array) -> Bools:
 
 
 def before_the_first(dtype: np.dtype[Any], count: int) -> Array:
-    """What a rule sees when it looks back past the start of a run."""
+    """Returns the steps that a rule sees when it looks back past the start of a run."""
     steps = np.zeros(count, dtype)
     steps["pi"] = steps["b"] = 1
     for name in feature_fields(dtype):
@@ -57,16 +59,18 @@ def before_the_first(dtype: np.dtype[Any], count: int) -> Array:
 
 
 def ends_episode(steps: Array) -> Bools:
+    """Marks the steps after which traces restart, at an end or at a cut."""
     return (steps["gamma"] == 0) | (steps["truncated"] != 0)
 
 
 def likelier_range(steps: Array) -> tuple[float, float]:
-    """Of max(π, b), from which ABTD's constants come."""
+    """Returns the lowest and highest max(π, b), from which ABTD's constants come."""
     likelier = np.maximum(steps["pi"], steps["b"])
     return float(likelier.min()), float(likelier.max())
 
 
 def dense(features: Array, size: int) -> Floats:
+    """Returns features as rows of `size` floats, however they are stored."""
     if not are_listed(features):
         return np.ascontiguousarray(features)
     rows = np.zeros((len(features), size + 1))  # NONE points at the extra column.
@@ -75,20 +79,21 @@ def dense(features: Array, size: int) -> Floats:
 
 
 def left_packed(values: Array, lengths: Array, width: int) -> Array:
-    """Lists of indices, given end to end, as rows."""
+    """Returns lists of indices, which are given end to end, as rows filled up with NONE."""
     rows = np.full((len(lengths), width), NONE, np.int32)
     rows[np.arange(width) < lengths[:, None]] = values
     return rows
 
 
 def widened(features: Array, active: int) -> Array:
-    """Lists that were read before a longer one was met."""
+    """Returns lists filled up with NONE to a length of `active`. Dense rows stay as they are."""
     if features.shape[1] >= active:
         return features
     return np.pad(features, ((0, 0), (0, active - features.shape[1])), constant_values=NONE)
 
 
 def chunk_rows(dtype: np.dtype[Any]) -> int:
+    """Returns how many steps of this type make a chunk."""
     return max(1, CHUNK_BYTES // dtype.itemsize)
 
 
@@ -103,7 +108,7 @@ def is_steps_file(file: Path) -> bool:
 
 
 def read_steps(file: Path, start: int, stop: int) -> Iterator[Array]:
-    """In chunks. They are read, since mapped pages would count as the process's memory."""
+    """Yields a file's steps in chunks. Mapping them would count as the process's memory."""
     mapped = np.load(file, mmap_mode="r")
     for first in range(start, stop, rows := chunk_rows(mapped.dtype)):
         offset = mapped.offset + first * mapped.itemsize
@@ -111,10 +116,13 @@ def read_steps(file: Path, start: int, stop: int) -> Iterator[Array]:
 
 
 def create_steps(file: Path, dtype: np.dtype[Any], count: int) -> None:
+    """Creates a file with room for `count` steps."""
     np.lib.format.open_memmap(file, "w+", dtype, (count,))
 
 
 class StepWriter:
+    """Writes steps at any position in an open file."""
+
     def __init__(self, stream: BinaryIO, offset: int) -> None:
         self.stream, self.offset = stream, offset
 
@@ -125,6 +133,6 @@ class StepWriter:
 
 @contextmanager
 def writing_steps(file: Path) -> Iterator[StepWriter]:
-    """For a file that `create_steps` made."""
+    """Opens a file that `create_steps` made, for writing."""
     with file.open("r+b") as stream:
         yield StepWriter(stream, np.load(file, mmap_mode="r").offset)

@@ -1,4 +1,4 @@
-"""What a job knows of a task that has no model."""
+"""Says what a job can ask of a task that has no model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -19,28 +19,31 @@ _WHOLE_RUN_BYTES = 500 << 20
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The states on which the error is measured."""
+    """Holds the states on which the error is measured."""
 
     features: Array
     values: Floats
-    weights: Floats  # In any unit.
-    stderrs: Floats  # Of the values.
+    weights: Floats  # How much each state counts, in any unit.
+    stderrs: Floats  # The standard error of each value.
 
     @property
     def shares(self) -> Floats:
+        """Returns the weights scaled to sum to 1."""
         return self.weights / self.weights.sum()
 
 
 def save_evaluations(file: Path, by_run: list[Evaluation]) -> None:
-    """As a table that a user could have written."""
+    """Saves the states as a table that a user could have written."""
     tables = []
-    for run, each in enumerate(by_run):
-        x = "active" if are_listed(each.features) else "x"
-        columns = {x: each.features, "value": each.values, "weight": each.weights}
-        columns["stderr"] = each.stderrs
+    for run, states in enumerate(by_run):
+        x = "active" if are_listed(states.features) else "x"
+        columns = {x: states.features, "value": states.values, "weight": states.weights}
+        columns["stderr"] = states.stderrs
         if len(by_run) > 1:
-            columns["run"] = np.full(len(each.values), run)
-        table = np.zeros(len(each.values), [(k, v.dtype, v.shape[1:]) for k, v in columns.items()])
+            columns["run"] = np.full(len(states.values), run)
+        table = np.zeros(
+            len(states.values), [(k, v.dtype, v.shape[1:]) for k, v in columns.items()]
+        )
         for name, values in columns.items():
             table[name] = values
         tables.append(table)
@@ -48,12 +51,13 @@ def save_evaluations(file: Path, by_run: list[Evaluation]) -> None:
 
 
 def generator_of(seed: int, *purpose: int) -> np.random.Generator:
+    """Returns a random generator that is independent of those for other purposes."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=purpose))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stream(ABC):
-    """Its large data are in the result folder, and never in the plan."""
+    """Gives the runs of a task with no model. Its large data stay in the result folder."""
 
     name: str
     size: int
@@ -71,24 +75,25 @@ class Stream(ABC):
         return self.size > _NARROW
 
     def whole_run_bytes(self, steps: int) -> int:
-        """Of a run with dense features, and the copies that are made of them."""
+        """Returns the memory that a run takes with dense features, copies included."""
         return steps * (250 + 80 * self.size)
 
     def is_long(self, steps: int) -> bool:
+        """Says whether a run of so many steps is too large to hold whole."""
         return self.whole_run_bytes(steps) > _WHOLE_RUN_BYTES
 
     @property
     @abstractmethod
     def key(self) -> str:
-        """A digest of all that decides its runs and its evaluation states."""
+        """Returns a digest of all that decides the runs and the evaluation states."""
 
     @abstractmethod
     def chunks(self, run: int) -> Iterator[Array]:
-        """A run's steps in order, and maybe more after its last."""
+        """Yields a run's steps in order, and maybe more after its last."""
 
     @abstractmethod
     def evaluation(self, run: int) -> Evaluation: ...
 
     @abstractmethod
     def likelier_range(self) -> tuple[float, float]:
-        """The lowest and highest max(π, b), whose inverses are ABTD's ψ_max and ψ_0."""
+        """Returns the lowest and highest max(π, b), which are ABTD's 1/ψ_max and 1/ψ_0."""
