@@ -37,6 +37,7 @@ class Facts:
     next_is_empty: Bools  # Does the row leave its next state empty?
     is_possible: Bools  # Can the step happen as it is written?
     must_end: Bools  # Is its next state terminal?
+    # These two are read only where the episode may stop.
     can_end: Bools  # Can its action end the episode, with that reward?
     ways_on: Ints  # How many states can its action lead to without ending: 0, 1, or 2 for more?
 
@@ -186,7 +187,7 @@ def _review_guesses(rows: LogRows, facts: Facts, verdict: Ints, notes: Notes) ->
     likely_end = verdict == Verdict.LIKELY_END
     likely_cut = verdict == Verdict.LIKELY_CUT
     at_time_limit = np.zeros_like(likely_end)
-    if {"done", "truncated"} <= rows.columns:
+    if "terminated" in rows.columns or {"done", "truncated"} <= rows.columns:
         return at_time_limit
     lengths = _episode_lengths((verdict != Verdict.GOES_ON) | rows.is_last)
     is_longest = lengths == lengths.max()

@@ -65,7 +65,13 @@ class Moves:
 
     def facts(self, steps: LoggedSteps) -> Facts:
         """Returns what the task's model says of each step, for the reading of episodes."""
-        count, way_on = len(steps.row), self.only_way_on(steps)
+        count = len(steps.row)
+        # Two facts take a search, and matter only where an episode may stop.
+        may_stop = steps.is_flagged | steps.episode_changes | steps.is_last
+        at_stops = steps.without(~may_stop)
+        can_end, way_on = np.zeros(count, bool), np.full(count, UNKNOWN)
+        can_end[may_stop] = self.match(at_stops, np.full(len(at_stops.row), END)).fits
+        way_on[may_stop] = self.only_way_on(at_stops)
         return Facts(
             logs_next_state="next_state" in steps.columns,
             last_state_column="final_state",
@@ -77,7 +83,7 @@ class Moves:
             next_is_empty=steps.arrival == END,
             is_possible=self.match(steps, self.next_as_written(steps)).fits,
             must_end=self.is_terminal(steps.arrival),
-            can_end=self.match(steps, np.full(count, END)).fits,
+            can_end=can_end,
             ways_on=np.select([way_on == END, way_on == UNKNOWN], [0, 2], default=1),
         )
 

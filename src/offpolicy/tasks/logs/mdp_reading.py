@@ -102,11 +102,10 @@ def _check_flags(steps: LoggedSteps, stops: Bools, moves: Moves) -> None:
 
 def _next_states(steps: LoggedSteps, endings: Endings, moves: Moves) -> Ints:
     """Returns where each step really led: a state, END, or UNKNOWN."""
-    after = np.select(
-        [endings.ended, endings.lost, endings.hidden],
-        [END, UNKNOWN, moves.only_way_on(steps)],
-        default=moves.next_as_written(steps),
-    )
+    after = moves.next_as_written(steps)
+    after[endings.hidden] = moves.only_way_on(steps.without(~endings.hidden))
+    after[endings.lost] = UNKNOWN
+    after[endings.ended] = END
     steps.refuse(
         ~endings.ended & (after == END),
         "action {action} in state {state} must end the episode, but the log says otherwise",

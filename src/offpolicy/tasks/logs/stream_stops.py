@@ -119,9 +119,9 @@ class StopFinder:
         for code, rows in rows_by_code(steps["run"]).items():
             if code not in self._runs:
                 self._runs[code] = _RunSoFar(x[rows[:1]], x[rows[:1]], np.zeros(0, _RECORD))
-            run, of_run = self._runs[code], records[rows]
+            run, of_run = self._runs[code], records.take(rows)
             if self._may_hide_resets or "episode" in sheet:
-                _compare_features(of_run, x[rows], x_next[rows], run)
+                _compare_features(of_run, x.take(rows, 0), x_next.take(rows, 0), run)
             self._keep_rows_near_stops(of_run, run, sheet)
 
     def _keep_rows_near_stops(self, new: Array, run: _RunSoFar, sheet: Sheet) -> None:
