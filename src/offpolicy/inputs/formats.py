@@ -4,7 +4,7 @@ import gzip
 import io
 import itertools
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +24,7 @@ from offpolicy.inputs.arrow_files import (
 from offpolicy.inputs.headers import from_text
 from offpolicy.inputs.sheets import (
     MAX_BYTES,
+    KnownColumns,
     Sheet,
     check_size,
     check_unpacked,
@@ -67,8 +68,8 @@ _SUFFIXES = {
 }
 
 
-def read_data(path: Path, known: Collection[str]) -> Sheet | Array:
-    """A table, or a file's one plain array. `known` names mark a row as the header."""
+def read_data(path: Path, known: KnownColumns) -> Sheet | Array:
+    """Returns a file's table, or its one plain array."""
     data = read_bytes(path, MAX_BYTES)
     with _refusing(path):
         name = path
@@ -79,8 +80,8 @@ def read_data(path: Path, known: Collection[str]) -> Sheet | Array:
         return _read(_format(name, data), path, data, known)
 
 
-def read_batches(path: Path, known: Collection[str]) -> Iterator[Sheet]:
-    """A table in parts. Parquet, Feather and arrays of records may then be of any size."""
+def read_batches(path: Path, known: KnownColumns) -> Iterator[Sheet]:
+    """Yields a table in batches. Parquet, Feather and arrays of records may be of any size."""
     with _refusing(path):
         with path.open("rb") as file:
             start = file.read(400)
@@ -104,6 +105,7 @@ def read_batches(path: Path, known: Collection[str]) -> Iterator[Sheet]:
 
 @contextmanager
 def _refusing(path: Path) -> Iterator[None]:
+    """Turns any error that a format's library raises into an `InputError`."""
     try:
         yield
     except InputError:
@@ -113,6 +115,7 @@ def _refusing(path: Path) -> Iterator[None]:
 
 
 def _format(path: Path, data: bytes) -> str:
+    """Returns the name of a file's format, from its first bytes or else from its suffix."""
     for mark, name in _MARKS.items():
         if data.startswith(mark):
             return name
@@ -124,14 +127,15 @@ def _format(path: Path, data: bytes) -> str:
     return by_suffix
 
 
-def _read(format_name: str, path: Path, data: bytes, known: Collection[str]) -> Sheet | Array:
+def _read(format_name: str, path: Path, data: bytes, known: KnownColumns) -> Sheet | Array:
+    """Hands a file to its format's reader, or refuses the format by name."""
     match format_name:
         case "CSV":
-            return from_text(path, decode(data), known)
+            return from_text(path, decode(data), known.names)
         case "JSON Lines":
             return _from_json_lines(path, decode(data))
         case "Excel":
-            return from_workbook(path, data, known)
+            return from_workbook(path, data, known.names)
         case "Parquet":
             return from_parquet(path, data)
         case "Feather":
@@ -145,6 +149,7 @@ def _read(format_name: str, path: Path, data: bytes, known: Collection[str]) -> 
 
 
 def _from_json_lines(path: Path, text: str) -> Sheet:
+    """Returns the table in text that has one JSON object on each line."""
     # Arrow's reader would refuse a column of mixed kinds, such as states and "end".
     records, lines = [], []
     for number, line in enumerate(text.split("\n"), 1):
