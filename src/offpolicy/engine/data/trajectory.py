@@ -198,7 +198,7 @@ def trajectories_of_run(
         raise ValueError("edges must end at the number of evaluations")
     if run.outcomes.min() < 0 or run.outcomes.max() >= len(model.state):
         raise ValueError("an outcome is not one of the task's")
-    return trajectories_of_runs(model, run.as_runs(None), measures, edges)[0]
+    return trajectories_of_runs(model, run.as_runs(), measures, edges)[0]
 
 
 def trajectories_of_runs(

@@ -85,10 +85,6 @@ class LogFile:
     def __repr__(self) -> str:
         return f"LogFile({self.name!r}, {self.contents}, {digest(self.size, self.evaluations)})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leaves the data out of a pickle, since jobs read the copy in the result folder."""
-        return {"name": self.name, "contents": self.contents, "size": self.size, "evaluations": []}
-
     def _batches(
         self, features: FeatureColumns, names: RunNames, stops: StopFinder | None = None
     ) -> Iterator[_Batch]:

@@ -65,11 +65,11 @@ class Run:
             cuts=None if self.cuts is None else self.cuts[:steps],
         )
 
-    def as_runs(self, evaluated: Ints | None) -> Runs:
-        """Returns a batch of this run alone, whose error is taken before the `evaluated` steps."""
+    def as_runs(self) -> Runs:
+        """Returns a batch of this run alone, whose error is taken before every step."""
         rewards = None if self.rewards is None else self.rewards[np.newaxis]
         cuts = None if self.cuts is None else self.cuts[np.newaxis]
-        steps = Steps(self.outcomes[np.newaxis], rewards, cuts, evaluated, is_last=True)
+        steps = Steps(self.outcomes[np.newaxis], rewards, cuts, evaluated=None, is_last=True)
         return Runs(
             self.features[np.newaxis],
             self.seed,
@@ -77,8 +77,8 @@ class Run:
             lambda runs: [steps.of(runs)],
             in_step=True,
             is_long=False,
-            skips=evaluated is not None,
-            evaluated=1 if evaluated is None else len(evaluated) / len(self.outcomes),
+            skips=False,
+            evaluated=1,
             has_rewards=rewards is not None,
             has_cuts=cuts is not None,
         )
