@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import offpolicy
-from offpolicy.algorithms.chance import DRAWS_PER_CALL, uniform
+from offpolicy.algorithms.random_numbers import DRAWS_PER_CALL, uniform
 from offpolicy.engine.data.chunked_run import ChunkedRun
 from offpolicy.measures.forms import sampled_measures
 from offpolicy.tasks.streams.steps import step_type

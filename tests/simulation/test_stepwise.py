@@ -8,7 +8,7 @@ from stream_support import chunked_run, one_hot, plain_weights, save, study, wal
 
 import offpolicy
 from offpolicy.algorithms import rules
-from offpolicy.algorithms.chance import chance_key
+from offpolicy.algorithms.random_numbers import chance_key
 from offpolicy.common.errors import InputError, InputWarning
 from offpolicy.engine.playback import StreamPlayback
 from offpolicy.engine.uncompiled import run_uncompiled

@@ -12,9 +12,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from offpolicy.algorithms.chance import DRAWS_PER_CALL, uniform
 from offpolicy.algorithms.contract import Size, Transition, Value
 from offpolicy.algorithms.counts import Count
+from offpolicy.algorithms.random_numbers import DRAWS_PER_CALL, uniform
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.chance import mix
 from offpolicy.algorithms.parameters import Grid
+from offpolicy.algorithms.random_numbers import mix
 from offpolicy.common.arrays import Array, Columns, Ints
 from offpolicy.common.digests import digest
 from offpolicy.tracer.program import Program, instance_count

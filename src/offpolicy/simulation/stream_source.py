@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from offpolicy.algorithms.chance import chance_key
+from offpolicy.algorithms.random_numbers import chance_key
 from offpolicy.common.arrays import Columns, Floats
 from offpolicy.common.errors import InputError, warn
 from offpolicy.engine.data.chunked_run import ChunkedRun

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.chance import DRAWS_PER_CALL
 from offpolicy.algorithms.contract import Size, Transition, Value
 from offpolicy.algorithms.counts import Count
+from offpolicy.algorithms.random_numbers import DRAWS_PER_CALL
 from offpolicy.common.blame import Untraceable
 from offpolicy.tracer.calls import as_operand
 from offpolicy.tracer.fields import CURRENT, FEATURES, NOW, PREVIOUS

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.chance import chance_key
+from offpolicy.algorithms.random_numbers import chance_key
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.engine.data import norms
 from offpolicy.engine.data.kernel_layout import MASK_BITS, UNROLL_LIMIT, Layout, sparsity

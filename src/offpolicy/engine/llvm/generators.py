@@ -11,7 +11,7 @@ from itertools import count, pairwise
 import numpy as np
 from llvmlite import ir
 
-from offpolicy.algorithms.chance import FRACTION_BITS
+from offpolicy.algorithms.random_numbers import FRACTION_BITS
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.engine.llvm.native import FLOAT, INT, Code, Compiled, Function, like
 

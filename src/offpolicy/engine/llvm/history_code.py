@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from llvmlite import ir
 
-from offpolicy.algorithms.chance import FRACTION_BITS, INCREMENT, ROUNDS
+from offpolicy.algorithms.random_numbers import FRACTION_BITS, INCREMENT, ROUNDS
 from offpolicy.engine.data.kernel_layout import Layout
 from offpolicy.engine.data.outcome_table import COLUMNS
 from offpolicy.engine.llvm.expressions import Stored
@@ -177,7 +177,7 @@ class HistoryCode:
 
 
 def uniform(f: Function, key: Code, step: Code, draw: Code) -> Code:
-    """Emits the hash that `algorithms.chance.uniform` computes, which gives `t.random`."""
+    """Emits the hash that `algorithms.random_numbers.uniform` computes, which gives `t.random`."""
     build, word = f.ir, key.type
     bits = key
     for number in (step, draw):

@@ -5,7 +5,7 @@ from functools import cache, lru_cache, partial
 
 import numpy as np
 
-from offpolicy.algorithms.chance import FRACTION_BITS
+from offpolicy.algorithms.random_numbers import FRACTION_BITS
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.engine.data.outcome_table import row_kind
 from offpolicy.engine.llvm.generators import LANES, Generators, draw
