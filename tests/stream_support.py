@@ -65,7 +65,7 @@ def td_weights(steps, alpha, lambda_):
     return np.array(history)
 
 
-def plain_weights(algorithm, steps, size, chance_key=0, **values):
+def plain_weights(algorithm, steps, size, random_key=0, **values):
     """Returns a rule's weights before each listed step and after the last. -1 lists nothing."""
     goes_on = 1 - steps.get("truncated", np.zeros(len(steps["b"])))
 
@@ -81,7 +81,7 @@ def plain_weights(algorithm, steps, size, chance_key=0, **values):
         return t
 
     def draws(k):
-        return (uniform(chance_key, k, call * DRAWS_PER_CALL) for call in count())
+        return (uniform(random_key, k, call * DRAWS_PER_CALL) for call in count())
 
     s = SimpleNamespace(**{name: np.zeros((size,) * r)[()] for name, r in algorithm.ranks.items()})
     rule, history = algorithm.start(), [s.w.copy()]

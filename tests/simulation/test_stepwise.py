@@ -8,7 +8,7 @@ from stream_support import chunked_run, one_hot, plain_weights, save, study, wal
 
 import offpolicy
 from offpolicy.algorithms import rules
-from offpolicy.algorithms.random_numbers import chance_key
+from offpolicy.algorithms.random_numbers import random_key
 from offpolicy.common.errors import InputError, InputWarning
 from offpolicy.engine.playback import StreamPlayback
 from offpolicy.engine.uncompiled import run_uncompiled
@@ -85,7 +85,7 @@ def test_gives_what_a_plain_loop_does_and_states_the_cost(rule, monkeypatch):
     with pytest.warns(InputWarning, match=r"mine runs uncompiled.* of CPU time \([\d,]+ µs a step"):
         summary = table(study(**keys_of(rule, steps, **values)), "summary")
     written = rules.lstd if rule == "lstd" else rule
-    weights = plain_weights(written, steps, SIZE, chance_key(0, 0, 0), alpha=0.02, **values)
+    weights = plain_weights(written, steps, SIZE, random_key(0, 0, 0), alpha=0.02, **values)
     assert summary["auc_mean"].item() == pytest.approx(errors_of(weights[:-1:7]).mean(), rel=1e-12)
     if rule is optimistic:
         assert summary["auc_mean"].item() > errors_of(weights[:1]).item()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from offpolicy.algorithms import expected, rules
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.algorithms.expected import Expected
-from offpolicy.algorithms.parameters import FRACTION, NOT_NEGATIVE, Range, whole
+from offpolicy.algorithms.parameters import FRACTION, NOT_NEGATIVE, Range, integer_range
 from offpolicy.common.text import plain_name
 
 
@@ -33,14 +33,14 @@ _LISTINGS = (
             {"beta": FRACTION}, aliases=("ETDLB", "ETD(λ, β)", "ETDB")),
     Listing(rules.true_online_etd, "True online ETD(λ)", "emphatic", "#994455", expected.etd),
     Listing(rules.truncated_etd, "Truncated ETD", "emphatic", "#997700", expected.truncated_etd,
-            {"n": whole(0, _LONGEST)}),
+            {"n": integer_range(0, _LONGEST)}),
     Listing(rules.gem_etd, "GEM-ETD", "emphatic", "#EE99AA", None,
             {"gem_alpha": NOT_NEGATIVE, "gem_beta": NOT_NEGATIVE}),
 
     Listing(rules.td, "Off-policy TD(λ)", "gradient", "#000000", expected.td),
     Listing(rules.true_online_td, "True online TD(λ)", "gradient", "#555555", expected.td),
     Listing(rules.nstep_td, "n-step TD", "gradient", "#225555", expected.nstep_td,
-            {"n": whole(1, _LONGEST)}),
+            {"n": integer_range(1, _LONGEST)}),
     Listing(rules.gtd, "GTD(λ)", "gradient", "#0072B2", expected.tdrc, _ETA, aliases=("TDC",)),
     Listing(rules.gtd2, "GTD2(λ)", "gradient", "#56B4E9", expected.gtd2, _ETA),
     Listing(rules.htd, "HTD(λ)", "gradient", "#009E73", expected.htd, _ETA),

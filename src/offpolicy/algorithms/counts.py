@@ -1,4 +1,4 @@
-"""Gives a rule whole numbers with which `range(n)` and `memory[t.step % n]` work."""
+"""Gives a rule integers with which `range(n)` and `memory[t.step % n]` work."""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -12,18 +12,18 @@ from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.algorithms.truths import Truth, is_symbol
 
 
-def _is_whole(value: Any) -> bool:
+def _is_integer(value: Any) -> bool:
     return isinstance(value, int | np.integer | Count) and not is_symbol(value)
 
 
-def _staying_whole(name: str) -> Callable[..., Any]:
-    """Returns the arithmetic method of this name, which gives a Count for two whole numbers."""
+def _staying_integer(name: str) -> Callable[..., Any]:
+    """Returns the arithmetic method of this name, which gives a Count for two integers."""
 
     def operate(self: "Count", other: Any) -> Any:
         if is_symbol(other):
             return NotImplemented
         result = getattr(np.float64, name)(self, other)
-        return Count(result) if _is_whole(other) else result
+        return Count(result) if _is_integer(other) else result
 
     return operate
 
@@ -32,7 +32,7 @@ def _on_bits(name: str) -> Callable[..., Any]:
     """Returns the bitwise method of this name, which works as it does on ints."""
 
     def operate(self: "Count", other: Any) -> Any:
-        if not _is_whole(other):
+        if not _is_integer(other):
             return NotImplemented
         return Count(getattr(int, name)(int(self), operator.index(other)))
 
@@ -60,7 +60,7 @@ class Count(np.float64):
 
 for _name in ("add", "sub", "mul", "mod", "floordiv"):
     for _method in (f"__{_name}__", f"__r{_name}__"):
-        setattr(Count, _method, _staying_whole(_method))
+        setattr(Count, _method, _staying_integer(_method))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
     setattr(Count, f"__{_name}__", _compared(f"__{_name}__"))
 for _name in ("and", "or", "xor", "lshift", "rshift"):

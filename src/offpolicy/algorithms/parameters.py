@@ -1,14 +1,16 @@
-"""Names the parameters that are usual in the literature, and the values that they can take."""
+"""Names the parameters that are usual in the literature, and defines ranges for their values."""
 
 import math
 from dataclasses import dataclass
 
-# Columns of every table, whether or not an algorithm has the parameter.
+# The results have a column for each of these, whether or not an algorithm has it: the step size,
+# the trace decay, the ratio of the second step size to α, the emphasis's decay, ABTD's ζ, and
+# TDRC's regularisation.
 PARAMETERS = ("alpha", "lambda_", "eta", "beta", "zeta", "reg")
 SYMBOLS = {"alpha": "α", "lambda_": "λ", "eta": "η", "beta": "β", "zeta": "ζ"}
 
-Setting = float | bool | str
-Grid = dict[str, tuple[Setting, ...]]
+ParameterValue = float | bool | str  # Integers are held as floats.
+Grid = dict[str, tuple[ParameterValue, ...]]
 
 
 @dataclass(frozen=True)
@@ -18,19 +20,20 @@ class Range:
     low: float
     high: float
     wording: str
-    whole: bool = False
+    only_integers: bool = False
 
     def __contains__(self, value: float) -> bool:
-        return self.low <= value <= self.high and (value.is_integer() or not self.whole)
+        return self.low <= value <= self.high and (value.is_integer() or not self.only_integers)
 
 
-ABOVE_ZERO = Range(math.ulp(0), math.inf, "a number above 0")
+ABOVE_ZERO = Range(math.ulp(0), math.inf, "a number above 0")  # From the smallest positive float.
 NOT_NEGATIVE = Range(0, math.inf, "a number of 0 or more")
 FRACTION = Range(0, 1, "a number from 0 to 1")
-# These hold for every rule, a user's too.
+# These apply to users' algorithms too. `catalogue.py` has the ranges of built-in ones' other
+# parameters.
 RANGES = {"alpha": ABOVE_ZERO, "lambda_": FRACTION}
 
 
-def whole(low: int, high: int) -> Range:
-    """Returns the range of the whole numbers from `low` to `high`."""
-    return Range(low, high, f"a whole number from {low} to the limit of {high}", whole=True)
+def integer_range(low: int, high: int) -> Range:
+    """Returns the range of the integers from `low` to `high`."""
+    return Range(low, high, f"a whole number from {low} to the limit of {high}", only_integers=True)

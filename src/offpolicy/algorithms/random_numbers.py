@@ -20,7 +20,7 @@ def mix(x: Any) -> Any:
     return x
 
 
-def chance_key(seed: int, run: int, target: int) -> int:
+def random_key(seed: int, run: int, target: int) -> int:
     """Returns the key that seeds one target's draws in one run."""
     return int(digest(int(seed), int(run), target), 16) >> 1
 

@@ -8,7 +8,7 @@ from scipy import special
 from offpolicy.analysis.ranking import MARGIN
 from offpolicy.common.arrays import Floats
 
-LEVEL = 0.05  # The chance of error that a test or an interval allows.
+LEVEL = 0.05  # The probability of error that a test or an interval allows.
 RESAMPLES = 2000
 # Fewer runs than this cannot show a heavy tail.
 FEW_RUNS = 10

@@ -62,7 +62,7 @@ def p_lower(low: Floats, high: Floats) -> float:
 
 
 def holm(p: Floats) -> Floats:
-    """Adjusts p-values so that the chance of any false positive stays below the level.
+    """Adjusts p-values so that the probability of any false positive stays below the level.
 
     >>> holm(np.array([0.01, 0.04, 0.03])).round(2).tolist()
     [0.03, 0.06, 0.06]

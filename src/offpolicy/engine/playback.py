@@ -21,7 +21,7 @@ from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
 from offpolicy.engine.data.outcome_table import COLUMNS, current_fields, previous_fields
 from offpolicy.engine.data.stretches import Stretch, with_history
 from offpolicy.engine.data.trajectory import Trajectory
-from offpolicy.tasks.streams.steps import are_listed, before_the_first, feature_fields
+from offpolicy.tasks.streams.steps import are_indices, feature_fields, steps_before_start
 
 Attributes = dict[str, Value]  # Some of those of a transition, by name.
 _REMEMBERED_ROWS = 1024
@@ -35,9 +35,9 @@ class Playback(ABC):
     """
 
     def __init__(
-        self, chance_key: int, initial_weights: Floats, columns: Ints, edges: Ints, measures: int
+        self, random_key: int, initial_weights: Floats, columns: Ints, edges: Ints, measures: int
     ) -> None:
-        self.chance_key, self.initial_weights = chance_key, initial_weights
+        self.random_key, self.initial_weights = random_key, initial_weights
         self.columns, self.edges, self.measures = columns, edges, measures
         self.now = self.draws = 0  # The update that the rule is making, and its draws so far.
         self.has_ended = False  # Whether it was iterated to the end.
@@ -88,7 +88,7 @@ class TablePlayback(Playback):
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(
-            trajectory.target.chance_key(trajectory.runs[0]),
+            trajectory.target.random_key(trajectory.runs[0]),
             trajectory.initial_weights,
             np.arange(trajectory.layout.size),
             trajectory.edges,
@@ -170,12 +170,12 @@ class StreamPlayback(Playback):
 
     def __init__(self, run: ChunkedRun, size: int, reach: float = math.inf) -> None:
         columns, measures = run.measures.columns, len(run.measures.names)
-        super().__init__(run.chance_key, np.zeros(size), columns, run.edges, measures)
+        super().__init__(run.random_key, np.zeros(size), columns, run.edges, measures)
         self.run, self.size, self.reach = run, size, reach
 
     def hold(self, steps: Array, first_update: int) -> None:
         """Holds these consecutive records alone, of which the first is that of `first_update`."""
-        self.before_first = self._chunk(before_the_first(steps.dtype, 1), -1)
+        self.before_first = self._chunk(steps_before_start(steps.dtype, 1), -1)
         self.chunks = [self._chunk(steps, first_update)]
         self.stop = first_update + len(steps)
 
@@ -226,7 +226,7 @@ class StreamPlayback(Playback):
         return current_fields(chunk.fields[row]) | features
 
     def _dense(self, features: Array) -> Floats:
-        if not are_listed(features):
+        if not are_indices(features):
             return features.copy()
         x = np.zeros(self.size + 1)  # The index -1, which pads a list, points at the extra element.
         x.put(features, 1)
@@ -252,6 +252,6 @@ class PlayedTransition(Transition):
         first = playback.draws * DRAWS_PER_CALL
         playback.draws += 1
         if size is None:
-            return np.float64(uniform(playback.chance_key, playback.now, first))
+            return np.float64(uniform(playback.random_key, playback.now, first))
         numbers = first + np.arange(np.empty(size).size, dtype=np.uint64)
-        return uniform(playback.chance_key, playback.now, numbers).reshape(size)
+        return uniform(playback.random_key, playback.now, numbers).reshape(size)

@@ -130,7 +130,7 @@ class StepCheck:
     def _nudge(self, name: str, value: Floats) -> Floats:
         """Returns a random change to a variable, of about the size of its rounding."""
         nudge = _NUDGE * value * self.generator.uniform(-1, 1, value.shape)
-        if name != "w":  # Whole numbers may be counts, which rounding does not touch.
+        if name != "w":  # Integers may be counts, which rounding does not touch.
             nudge = np.where(value % 1 == 0, 0, nudge)
         return np.nan_to_num(nudge, posinf=0, neginf=0)
 

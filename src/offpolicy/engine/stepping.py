@@ -124,7 +124,7 @@ class SparseStepper(Stepper):
         self.arrays["snapshots"] = aligned_zeros(size, group.layout.width)
         self.arrays["stops"] = np.zeros(1, np.int64)
         self.bound = self.code.bind(
-            **self.arrays, stop_count=1, watched_count=size, chance_key=run.chance_key
+            **self.arrays, stop_count=1, watched_count=size, random_key=run.random_key
         )
 
     def pieces(self) -> Iterator[tuple[range, bool]]:

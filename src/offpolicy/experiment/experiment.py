@@ -29,7 +29,7 @@ class MdpData:
     features: Floats | None = None  # run × state × feature, or state × feature for all runs
     outcomes: Array | None = None  # run × step, with −1 after the end of a run of `episodes`
     rewards: Floats | None = None  # run × step, if they are noisy and were logged
-    cuts: Bools | None = None  # run × step, if a time limit cut some episode
+    truncations: Bools | None = None  # run × step, if a time limit cut some episode
 
     @property
     def name(self) -> str:

@@ -129,7 +129,7 @@ def _powers(values: list[float]) -> str | list[str | float]:
         return nearest if nearest is not None and abs(2.0**nearest - value) < _CUT else None
 
     exponents = {value: exponent(value) for value in sorted(values)}
-    whole = [k for k in exponents.values() if k is not None]
-    if len(whole) == len(exponents) > 2 and all(b == a + 1 for a, b in pairwise(whole)):
-        return f"2^{whole[0]} .. 2^{whole[-1]}"
+    integers = [k for k in exponents.values() if k is not None]
+    if len(integers) == len(exponents) > 2 and all(b == a + 1 for a, b in pairwise(integers)):
+        return f"2^{integers[0]} .. 2^{integers[-1]}"
     return [value if k is None else f"2^{k}" for value, k in exponents.items()]

@@ -37,7 +37,7 @@ class RunRequest:
 
 
 @dataclass(frozen=True)
-class StreamCuts:
+class LogSplit:
     """Says where in a log the runs are. The sweep's come first, and then the rerun's."""
 
     runs: int
@@ -48,13 +48,13 @@ class StreamCuts:
     of_file: Ints  # Which of the file's runs each comes from.
 
 
-def logged_runs(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> StreamCuts:
+def logged_runs(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> LogSplit:
     """Returns the runs that a log gives an experiment. `keys` only give messages their place."""
     if len(log.lengths) == 1:
-        steps = asked.steps or _most_steps_when_cut(log, asked, keys)
+        steps = asked.steps or _most_steps_when_split(log, asked, keys)
         _check_some_run_fits(log, steps, asked, keys)
         length = min(asked.length(steps), int(log.lengths[0]))
-        starts = _cut(log, length, most=asked.wanted(asked.default_runs))
+        starts = _run_starts(log, length, most=asked.wanted(asked.default_runs))
         of_file = np.zeros(len(starts), int)
     else:
         steps = asked.steps or _most_steps_in_every_run(log.lengths, asked, keys["task"])
@@ -66,7 +66,7 @@ def logged_runs(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> Stre
         starts = (np.cumsum(log.lengths) - log.lengths)[of_file]
     runs, rerun_runs = _sweep_and_rerun(len(starts), steps, asked, keys)
     used = runs + rerun_runs
-    return StreamCuts(runs, rerun_runs, steps, length, starts[:used], of_file[:used])
+    return LogSplit(runs, rerun_runs, steps, length, starts[:used], of_file[:used])
 
 
 def _shortest_length(steps: int, asked: RunRequest) -> int:
@@ -86,7 +86,7 @@ def _check_some_run_fits(
         )
 
 
-def _cut(log: LogFile, length: int, most: int) -> Ints:
+def _run_starts(log: LogFile, length: int, most: int) -> Ints:
     """Cuts a one-run log into up to `most` runs, and returns where they start.
 
     Each run starts with the first episode that does not overlap the run before.
@@ -102,12 +102,12 @@ def _cut(log: LogFile, length: int, most: int) -> Ints:
     return np.array(starts, int)
 
 
-def _most_steps_when_cut(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> int:
+def _most_steps_when_split(log: LogFile, asked: RunRequest, keys: dict[str, Entry]) -> int:
     """Returns the most `steps` at which a one-run log can be cut into the runs that are wanted."""
 
     def most_steps(runs: int) -> int:
         def is_too_long(steps: int) -> bool:
-            return len(_cut(log, asked.length(steps), runs)) < runs
+            return len(_run_starts(log, asked.length(steps), runs)) < runs
 
         # This counts the candidates that come before the first that is too long.
         return bisect.bisect(range(1, log.lengths[0] + 1), False, key=is_too_long)

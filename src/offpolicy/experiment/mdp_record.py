@@ -91,8 +91,8 @@ def _write_log(data: MdpData, file: Path) -> None:
         columns["reward"] = to_arrow(data.rewards[used])
     elif model.reward is not None and not model.reward_noise:
         columns["reward"] = to_arrow(model.reward[outcomes])
-    if data.cuts is not None:
-        columns["truncated"] = to_arrow(data.cuts[used])
+    if data.truncations is not None:
+        columns["truncated"] = to_arrow(data.truncations[used])
         columns["final_state"] = columns["next_state"]  # So that none is taken for a reset.
     _write_parquet(columns, file)
 
@@ -107,5 +107,5 @@ def _as_names(names: tuple[str, ...], numbers: Ints) -> Any:
 
 
 def _write_parquet(columns: dict[str, Any], file: Path) -> None:
-    with file.open("wb") as stream:
-        pq.write_table(pa.Table.from_arrays(list(columns.values()), names=list(columns)), stream)
+    with file.open("wb") as handle:
+        pq.write_table(pa.Table.from_arrays(list(columns.values()), names=list(columns)), handle)

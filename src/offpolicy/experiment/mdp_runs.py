@@ -41,7 +41,7 @@ def read_mdp_runs(
         features = _feature_sets_to_use(keys["features"], features, runs, rerun_runs)
     if log:
         steps, logged = _logged_runs_to_use(keys, log, runs, rerun_runs, episodes)
-        data = MdpData(model, features, logged.outcomes, logged.rewards, logged.cuts)
+        data = MdpData(model, features, logged.outcomes, logged.rewards, logged.truncations)
     elif episodes:
         steps = _expected_steps(keys["episodes"], model, episodes)
         data = MdpData(model, features)

@@ -10,7 +10,7 @@ DEFAULT_STEPS = 20_000
 
 
 def read_count(keys: dict[str, Entry], key: str, most: int, fewest: int = 1) -> int | None:
-    """Returns a key's whole number, or None if the key is absent."""
+    """Returns a key's integer, or None if the key is absent."""
     return keys[key].integer(fewest, most) if key in keys else None
 
 

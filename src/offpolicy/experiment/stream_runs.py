@@ -1,6 +1,6 @@
 """Reads an experiment's runs and measures where its task is a stream.
 
-Each kind of stream has a function here that cuts it into runs, and says how to record it.
+Each kind of stream has a function here that splits it into runs, and says how to record it.
 """
 
 import itertools
@@ -76,43 +76,53 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
     )
 
     if isinstance(task, LogFile):
-        cut = _of_a_log(task, request, keys)
+        given = _of_a_log(task, request, keys)
     elif request.rerun_runs == 0:
         raise keys["rerun_runs"].error("0 is for logs that have no runs to spare. Give 1 or more.")
     elif isinstance(task, CarKeys):
-        cut = _of_mountain_car(task, request, seed, episodes)
+        given = _of_mountain_car(task, request, seed, episodes)
     else:
-        cut = _of_an_environment(task, request, seed, bool(needing("values", measures.names)))
+        needs_values = bool(needing("values", measures.names))
+        given = _of_an_environment(task, request, seed, needs_values)
 
-    stream = cut.stream
+    stream = given.stream
     if request.holds_out:
-        stream = replace(stream, held_out=_held_out(stream, cut.length - cut.steps, measures, keys))
-    every = 1 if episodes else _default_every(stream, cut.steps)
-    schedule = read_schedule(keys, cut.steps, episodes, every)
-    record = cut.record
+        held_out = _held_out(stream, given.length - given.steps, measures, keys)
+        stream = replace(stream, held_out=held_out)
+    every = 1 if episodes else _default_every(stream, given.steps)
+    schedule = read_schedule(keys, given.steps, episodes, every)
+    record = given.record
     if not episodes:  # Its default may not be 1.
         record = replace(record, keys=record.keys | {"evaluate_every": schedule.every})
     rollout = _rollout(stream) if isinstance(stream, RolledOut) else None
     return Experiment(
-        name, stream, record, cut.runs, cut.rerun_runs, schedule, seed, measures, rollout=rollout
+        name,
+        stream,
+        record,
+        given.runs,
+        given.rerun_runs,
+        schedule,
+        seed,
+        measures,
+        rollout=rollout,
     )
 
 
 def _of_a_log(log: LogFile, request: RunRequest, keys: dict[str, Entry]) -> _StreamRuns:
     """Takes the runs from a user's file, which the record copies."""
-    cuts = logged_runs(log, request, keys)
+    split = logged_runs(log, request, keys)
     evaluations = log.evaluations
     if len(evaluations) > 1:
-        evaluations = [evaluations[run] for run in cuts.of_file]
+        evaluations = [evaluations[run] for run in split.of_file]
     stream = LoggedStream(
         name=log.name,
         size=log.size,
         active=log.active,
         head=log.head,
         contents=log.contents,
-        likelier=log.likelier,
-        starts=cuts.starts,
-        length=cuts.length,
+        max_pi_b=log.max_pi_b,
+        starts=split.starts,
+        length=split.length,
         evaluations=evaluations,
     )
     files: Files = {STEPS_FILE: log.copy_steps}
@@ -121,11 +131,11 @@ def _of_a_log(log: LogFile, request: RunRequest, keys: dict[str, Entry]) -> _Str
     record = TaskRecord(
         keys=_keys_of_a_log(stream, has_values=bool(log.evaluations)),
         digest=digest(log),
-        rerun_origins=dict.fromkeys(_SIMULATED, "file" if cuts.rerun_runs else "none"),
+        rerun_origins=dict.fromkeys(_SIMULATED, "file" if split.rerun_runs else "none"),
         files=files,
         stream_bytes=int(log.lengths.sum()) * log.head.itemsize,
     )
-    return _StreamRuns(stream, record, cuts.runs, cuts.rerun_runs, cuts.steps, cuts.length)
+    return _StreamRuns(stream, record, split.runs, split.rerun_runs, split.steps, split.length)
 
 
 def _of_mountain_car(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.algorithms.literals import from_text, to_text
-from offpolicy.algorithms.parameters import PARAMETERS, Grid, Setting
+from offpolicy.algorithms.parameters import PARAMETERS, Grid, ParameterValue
 from offpolicy.common.errors import quoted
 from offpolicy.inputs.entry import Entry
 
@@ -49,7 +49,7 @@ def _parses(text: str) -> bool:
     return True
 
 
-def read_values(entry: Entry, kind: type, infinite: bool = False) -> dict[Setting, Entry]:
+def read_values(entry: Entry, kind: type, infinite: bool = False) -> dict[ParameterValue, Entry]:
     """Returns each value, with the item that gave it. With `infinite`, a number may be ±inf."""
     values = {value: item for item in entry.items() for value in _read(item, kind, infinite)}
     if not values:
@@ -92,11 +92,11 @@ def _literals(item: Entry, default: Any) -> list[Any]:
 
 
 def _as_typed(value: Any) -> Any:
-    """Returns a whole number as an int, and anything else as it is."""
+    """Returns an integer as an int, and anything else as it is."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _read(item: Entry, kind: type, infinite: bool) -> list[Setting]:
+def _read(item: Entry, kind: type, infinite: bool) -> list[ParameterValue]:
     """Returns the values of this kind that an item stands for. A range gives several."""
     if kind is float and infinite and (match := _INFINITE.fullmatch(item.text())):
         return [float(f"{match[1]}inf")]
@@ -120,7 +120,7 @@ def merge_rounding(grids: list[Grid]) -> None:
             if not math.isclose(before, value, rel_tol=_ROUNDING):
                 alike.append([])
             alike[-1].append(value)
-        kept: dict[Setting, Setting] = {
+        kept: dict[ParameterValue, ParameterValue] = {
             value: min(group, key=lambda each: len(repr(each)))
             for group in alike
             if len(group) > 1

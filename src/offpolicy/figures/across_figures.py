@@ -170,15 +170,15 @@ def families(view: StyledComparison) -> Drawing:
 
 
 def improvement(view: StyledComparison) -> Drawing:
-    """Draws a matrix of the chance that a run of one label beats a run of another."""
+    """Draws a matrix of the probability that a run of one label beats a run of another."""
     labels = view.ordered_labels
-    chances = np.full((len(labels), len(labels)), np.nan)
+    probabilities = np.full((len(labels), len(labels)), np.nan)
     for (label, other), pair in view.pairs.items():
-        chances[labels.index(label), labels.index(other)] = pair.probability
+        probabilities[labels.index(label), labels.index(other)] = pair.probability
     numbered = view.pairs if len(labels) <= _MOST_NUMBERED else {}
 
     def draw(ax: Axes) -> None:
-        ax.imshow(chances, cmap="RdBu", vmin=-0.25, vmax=1.25, aspect="auto")
+        ax.imshow(probabilities, cmap="RdBu", vmin=-0.25, vmax=1.25, aspect="auto")
         for (label, other), pair in numbered.items():
             is_shown = pair.probability_low > 0.5 or pair.probability_high < 0.5
             text = f"{100 * pair.probability:.0f}"

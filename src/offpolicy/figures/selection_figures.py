@@ -26,7 +26,7 @@ def expected_best(errors: Floats, tries: Ints) -> Floats:
     ordered, left = np.sort(errors), np.arange(len(errors), 1, -1)
     expected = []
     for count in tries:
-        # The chance of missing the lowest error, the lowest two, and so on.
+        # The probability of missing the lowest error, the lowest two, and so on.
         missed = np.cumprod(np.maximum(left - count, 0) / left)
         expected.append(ordered[0] + missed @ np.diff(ordered))
     return np.array(expected)

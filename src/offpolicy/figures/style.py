@@ -27,26 +27,30 @@ RC: Any = {
 }
 RED, BLUE, GREY, BLACK = "#CC3311", "#0077BB", "#AAAAAA", "#222222"
 
-# No dozen colours are distinct to every reader, so each family has a dash of its own too.
+# Twelve colours are hard to tell apart, so two families of algorithms are dashed.
 _DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
 _FAMILY_DASHES = {"variable λ": _DASHES[1], "least squares": _DASHES[2]}
 _SPARE_COLOURS = ("#EE3377", "#117733", "#663333", *(entry.colour for entry in CATALOGUE.values()))
 
 
-def label_styles(algorithms: dict[str, str]) -> dict[str, Style]:
-    """Returns a distinct colour and dash for each label, given each label's algorithm.
+def label_styles(algorithm_of_label: dict[str, str]) -> dict[str, Style]:
+    """Returns a colour and dash for each label. Styles repeat only once all are taken.
 
-    A built-in algorithm has the same colour in every study.
+    A label that is named after a built-in algorithm has that algorithm's colour in every study.
     """
     taken: dict[str, tuple[str, Any]] = {}
-    for label, algorithm in sorted(algorithms.items(), key=lambda pair: pair[0] != pair[1]):
+    # Those labels choose first.
+    for label in sorted(algorithm_of_label, key=lambda label: label != algorithm_of_label[label]):
         options = [(colour, dash) for dash in _DASHES for colour in _SPARE_COLOURS]
-        if algorithm in CATALOGUE:
-            usual = _FAMILY_DASHES.get(CATALOGUE[algorithm].family, "-")
-            options[:0] = [(CATALOGUE[algorithm].colour, dash) for dash in (usual, _DASHES[-1])]
-        free = (option for option in options if option not in taken.values())
-        taken[label] = next(free, options[len(taken) % len(options)])
-    return {label: {"color": taken[label][0], "linestyle": taken[label][1]} for label in algorithms}
+        if builtin := CATALOGUE.get(algorithm_of_label[label]):
+            usual_dash = _FAMILY_DASHES.get(builtin.family, "-")
+            options = [(builtin.colour, usual_dash), (builtin.colour, _DASHES[-1]), *options]
+        free = [option for option in options if option not in taken.values()]
+        taken[label] = free[0] if free else options[len(taken) % len(options)]
+    return {
+        label: {"color": taken[label][0], "linestyle": taken[label][1]}
+        for label in algorithm_of_label
+    }
 
 
 def shades(values: list[Any]) -> dict[Any, Any]:
@@ -56,8 +60,13 @@ def shades(values: list[Any]) -> dict[Any, Any]:
 
 
 def shortened(label: str, width: int = 26, lines: int = 1) -> str:
-    """Cuts the middle out of a name that is too long, since names tend to differ at their ends."""
+    """Fits a name into `lines` lines of about `width` letters.
+
+    A name that is too long loses its middle, since names tend to differ at their ends.
+    """
     if len(label) > width * lines:
         half = (width * lines - 1) // 2
         label = f"{label[:half]}…{label[-half:]}"
-    return textwrap.fill(label, width + 6) if lines > 1 else label
+    if lines == 1:
+        return label
+    return textwrap.fill(label, width + 6)  # Lines break between words, so they need some slack.

@@ -29,8 +29,8 @@ def task(view: StyledView) -> Drawing:
     if table["next_state"].hasnans:
         legend["end of the episode"] = _END
     return Drawing(
-        "The task. An arrow gives its action, its chance under the behaviour if that is not 1, "
-        "and its reward if that is not 0.",
+        "The task. An arrow gives its action, its probability under the behaviour if that is not "
+        "1, and its reward if that is not 0.",
         [Panel("", partial(_diagram, table))],
         legend,
         panel_inches=(max(5, 1.1 * states + 1), 2.6),
@@ -80,10 +80,10 @@ def _diagram(table: pd.DataFrame, ax: Axes) -> None:
 
 
 def _arrow_text(outcome: Any, has_choices: bool) -> str:
-    """Returns an outcome's action, chance and reward, each only if it tells something."""
+    """Returns an outcome's action, probability and reward, each only if it tells something."""
     lines = [shortened(outcome.action, 9)] if has_choices else []
-    if (chance := outcome.b * outcome.probability) < 1:
-        lines.append(f"{chance:.2g}")
+    if (probability := outcome.b * outcome.probability) < 1:
+        lines.append(f"{probability:.2g}")
     if outcome.reward != 0:
         lines.append(f"r = {outcome.reward:g}")
     return "\n".join(lines)

@@ -62,7 +62,7 @@ def _factor(text: str) -> float:
 
 
 def integer(text: str) -> int:
-    """Returns the whole number that the text spells.
+    """Returns the integer that the text spells.
 
     >>> integer("2e4"), integer("20,000"), integer("9007199254740993")
     (20000, 20000, 9007199254740993)

@@ -10,7 +10,7 @@ from offpolicy.measures.catalogue import MEASURES, needing
 from offpolicy.measures.exact import Form
 from offpolicy.measures.sampled import MeasuringData, SampledForm, to_dense
 from offpolicy.tasks.mdp.model import Model
-from offpolicy.tasks.streams.steps import are_listed, feature_fields
+from offpolicy.tasks.streams.steps import are_indices, feature_fields
 from offpolicy.tasks.streams.stream import Evaluation
 
 # Past this an error's square overflows, and its run has diverged.
@@ -90,7 +90,7 @@ def _features_in(size: int, states: Evaluation | None, held_out: Array | None) -
     tables = [] if states is None else [states.features]
     if held_out is not None:
         tables += [held_out[name] for name in feature_fields(held_out.dtype)]
-    if not are_listed(tables[0]):
+    if not are_indices(tables[0]):
         return np.arange(size)
     used = np.zeros(size + 1, bool)  # The filler, −1, points at the extra one.
     for features in tables:

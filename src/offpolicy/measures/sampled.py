@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints
-from offpolicy.tasks.streams.steps import NONE, WIDEST_DENSE, are_listed, feature_fields
+from offpolicy.tasks.streams.steps import PADDING, WIDEST_DENSE, are_indices, feature_fields
 from offpolicy.tasks.streams.stream import Evaluation
 
 # A direction of the scaled features that is this much weaker than the strongest is rounding.
@@ -76,11 +76,11 @@ def _td_terms(data: MeasuringData) -> tuple[Matrix, Matrix, Floats]:
 
 def _as_matrix(features: Array, columns: Ints) -> Matrix:
     """Returns rows of features as a matrix, which is sparse if the active ones are listed."""
-    if not are_listed(features):
+    if not are_indices(features):
         return np.ascontiguousarray(features)
     from scipy import sparse
 
-    listed = features != NONE
+    listed = features != PADDING
     place = np.zeros(columns[-1] + 1, np.int32)
     place[columns] = np.arange(len(columns))
     indices, starts = place[features[listed]], np.append(0, np.cumsum(listed.sum(axis=1)))

@@ -1,4 +1,4 @@
-"""Deals the missing shards into jobs of about equal cost."""
+"""Splits the work that is left into jobs of about equal cost."""
 
 import heapq
 import math
@@ -7,24 +7,31 @@ from itertools import groupby
 from offpolicy.pipeline.costs import COMPILE_SECONDS, START_SECONDS
 from offpolicy.pipeline.plan import Job, WorkItem
 
-# On a scheduler a job costs seconds to start and a place in the queue, so each gets minutes.
+# On a cluster a job takes seconds to start and a place in the queue, so it should run for minutes.
 SCHEDULER_JOB_SECONDS = 120
 MAX_SCHEDULER_JOBS = 500
-# Locally, a job must be worth a new process, and a few rounds even out the cores' loads.
+# Locally, a job must be worth a new process. Several rounds, each of one job for every core, even
+# out the cores' loads.
 _SHORTEST_LOCAL_SECONDS = 0.3
 _LOCAL_ROUND_SECONDS = 60
 _MAX_LOCAL_ROUNDS = 8
 
 
-def deal(step: str, items: list[WorkItem], cores: int | None, node_cores: int = 1) -> list[Job]:
-    """Returns one job or more. `cores` is None on a scheduler, where a job has `node_cores`."""
+def split_into_jobs(
+    step: str, items: list[WorkItem], cores: int | None, node_cores: int = 1
+) -> list[Job]:
+    """Splits the items of one step of the workflow into jobs. They must come study by study.
+
+    `cores` are this machine's. On a cluster that is None, and each job has `node_cores`.
+    """
     count = _job_count(items, cores, node_cores)
-    batches: list[list[WorkItem]] = [[] for _ in range(count)]
-    labels: list[set[str]] = [set() for _ in batches]
+    batches: list[list[WorkItem]] = [[] for _ in range(count)]  # The items of each job.
+    labels: list[set[str]] = [set() for _ in batches]  # A job compiles each of its labels once.
     loads = [(0.0, number) for number in range(count)]
-    # Longest first, each to the least loaded job. That also gives jobs a like mix of algorithms,
-    # so an estimate that is off for one algorithm is off for all jobs alike.
-    bundles = _bundles(items, _seconds(items) / count / 4)
+    # Longest first, each to the least loaded job. That also gives jobs a similar mix of labels,
+    # so an estimate that is off for one label is off for all jobs alike.
+    # Bundles of up to a quarter of a job still let the loads come out even.
+    bundles = _bundles(items, most_seconds=_seconds(items) / count / 4)
     for bundle in sorted(bundles, key=_seconds, reverse=True):
         load, number = heapq.heappop(loads)
         load += _seconds(bundle) + COMPILE_SECONDS * len(_labels(bundle) - labels[number])
@@ -32,9 +39,12 @@ def deal(step: str, items: list[WorkItem], cores: int | None, node_cores: int = 
         labels[number] |= _labels(bundle)
         heapq.heappush(loads, (load, number))
 
+    batches = [batch for batch in batches if batch]
+    if not batches:
+        batches = [[]]  # Snakemake may ask for the job of a step that has no work.
     jobs = []
-    for number, batch in enumerate([batch for batch in batches if batch] or [[]], 1):
-        # A study's runs are sampled once for all of its items that come in a row.
+    for number, batch in enumerate(batches, 1):
+        # Consecutive items of one study reuse its sampled runs. Each study has its own folder.
         by_study = tuple(sorted(batch, key=lambda item: item.folder))
         overhead = START_SECONDS + COMPILE_SECONDS * len(_labels(batch))
         job_cores = max(1, min(node_cores, len(batch)))
@@ -57,7 +67,7 @@ def _job_count(items: list[WorkItem], cores: int | None, node_cores: int) -> int
 
 
 def _bundles(items: list[WorkItem], most_seconds: float) -> list[list[WorkItem]]:
-    """Groups the items of each small study, so that one job alone samples its runs."""
+    """Keeps a small study's items together, so that only one job has to sample that study."""
     bundles = []
     for _, group in groupby(items, lambda item: item.folder):
         of_a_study = list(group)

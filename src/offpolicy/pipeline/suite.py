@@ -11,7 +11,7 @@ from offpolicy.common.errors import InputError
 from offpolicy.common.machine import allow_open_files, available_megabytes, process_megabytes
 from offpolicy.experiment.collection import Experiments
 from offpolicy.pipeline.costs import START_SECONDS
-from offpolicy.pipeline.jobs import deal
+from offpolicy.pipeline.jobs import split_into_jobs
 from offpolicy.pipeline.mismatches import noted_mismatches, without_mismatches
 from offpolicy.pipeline.plan import PLAN, Job, Plan, StudyPlan, manifest
 from offpolicy.pipeline.step_folder import StepFolder
@@ -95,14 +95,14 @@ class Suite:
         ]
 
     def plan(self, cores: int | None, node_cores: int = 1, patience: float = 0) -> Plan:
-        """Deals the work into jobs. `cores` is None on a cluster, where a job has `node_cores`."""
+        """Splits the work into jobs. `cores` is None on a cluster, where a job has `node_cores`."""
         jobs: list[Job] = []
         for name in self.all_steps:
             step, items = STEPS[name], []
             for number, folder in enumerate(self._folders_for(name)):
                 items += folder.work_items(step, f"{name}-{number}")
             if step.works_on == "shard":
-                jobs += deal(name, items, cores, node_cores)
+                jobs += split_into_jobs(name, items, cores, node_cores)
             else:
                 job_cores = min(len(items) * step.most_cores, cores or max(node_cores, 2))
                 jobs.append(Job(name, name, tuple(items), START_SECONDS, job_cores))

@@ -81,16 +81,20 @@ class MdpSampler:
             skips=bool(schedule.episodes) or schedule.every > 1,
             evaluated=schedule.evaluations / schedule.steps,
             has_rewards=self.has_noisy_rewards(numbers.start),
-            has_cuts=self.data.cuts is not None and numbers.start < self.logged_runs,
+            has_truncations=self.data.truncations is not None and numbers.start < self.logged_runs,
         )
 
     def run(self, number: int) -> Run:
         """Returns one run with all of its steps in memory."""
         steps = self._all_steps(number)
         rewards = None if steps.rewards is None else steps.rewards[0]
-        cuts = steps.cuts[0] if steps.cuts is not None and steps.cuts.any() else None
+        truncations = (
+            steps.truncations[0]
+            if steps.truncations is not None and steps.truncations.any()
+            else None
+        )
         outcomes = steps.outcomes[0].astype(np.int64)
-        run = Run(self.features(number), outcomes, self.seed, number, rewards, cuts)
+        run = Run(self.features(number), outcomes, self.seed, number, rewards, truncations)
         return run.first(int(np.sum(outcomes >= 0)))
 
     def length(self, run: int) -> int:
@@ -125,7 +129,7 @@ class MdpSampler:
         schedule = self.schedule
         outcomes_in = self._outcome_reader(runs)
         rewards_in = self._reward_reader(runs)
-        logged_cuts = self.data.cuts if runs[0] < self.logged_runs else None
+        logged_truncations = self.data.truncations if runs[0] < self.logged_runs else None
         episodes_left = schedule.episodes or 0
         start, is_last = 0, False
         while not is_last:
@@ -134,8 +138,8 @@ class MdpSampler:
                 stop = start + length
                 outcomes = outcomes_in(slice(start, stop))
                 ends = self.model.next_state[outcomes[0]] == END
-                if logged_cuts is not None:
-                    ends |= logged_cuts[runs[0], start:stop]
+                if logged_truncations is not None:
+                    ends |= logged_truncations[runs[0], start:stop]
                 evaluated = np.flatnonzero(ends)[:episodes_left] + 1
                 episodes_left -= len(evaluated)
                 is_last = not episodes_left
@@ -149,8 +153,8 @@ class MdpSampler:
                 if schedule.every > 1:
                     evaluated = np.arange(-start % schedule.every, stop - start, schedule.every)
             span = slice(start, stop)
-            cuts = None if logged_cuts is None else logged_cuts[runs, span]
-            yield Steps(outcomes, rewards_in(span, outcomes), cuts, evaluated, is_last)
+            truncations = None if logged_truncations is None else logged_truncations[runs, span]
+            yield Steps(outcomes, rewards_in(span, outcomes), truncations, evaluated, is_last)
             start = stop
 
     def _outcome_reader(self, runs: Ints) -> Callable[[slice], Array]:

@@ -65,8 +65,8 @@ class MdpSource(Source):
         if features is not None and features.ndim == 3:
             features = features[:runs]
         logged = [None if x is None else x[:runs] for x in (data.outcomes, data.rewards)]
-        if data.cuts is not None and data.cuts[:runs].any():
-            logged.append(data.cuts[:runs])
+        if data.truncations is not None and data.truncations[:runs].any():
+            logged.append(data.truncations[:runs])
         return digest(model, features, logged)
 
     def batches(self, runs: range) -> Iterator[list[Trajectory]]:

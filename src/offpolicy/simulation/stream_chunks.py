@@ -15,10 +15,10 @@ from offpolicy.measures.forms import sampled_measures
 from offpolicy.tasks.mdp.runs import Steps
 from offpolicy.tasks.streams.steps import (
     WIDEST_DENSE,
-    before_the_first,
     dense,
     ends_episode,
     feature_fields,
+    steps_before_start,
 )
 from offpolicy.tasks.streams.stream import Evaluation, Stream
 from offpolicy.tracer.program import Program
@@ -99,12 +99,12 @@ def _trajectory(steps: Array, run: ChunkedRun, size: int, evaluated: Ints | None
     count = len(steps)
     features = np.concatenate([dense(steps[name], size) for name in feature_fields(steps.dtype)])
     rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
-    fields = step_fields(np.concatenate([steps, before_the_first(steps.dtype, 1)]), run.psi)
+    fields = step_fields(np.concatenate([steps, steps_before_start(steps.dtype, 1)]), run.psi)
     whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
     target = TargetData(
         OutcomeTable(fields, np.ascontiguousarray(rows)),
         stretches=lambda _: stretches_of([whole], None, count),
-        chance_key=lambda _: run.chance_key,
+        random_key=lambda _: run.random_key,
         make_forms=lambda _: [(m[None], y[None]) for m, y in run.measures.dense_forms(size)],
         off_target=bool(np.any(steps["pi"] == 0)),
         evaluated=run.edges[-1] / count,

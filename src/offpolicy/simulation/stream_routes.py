@@ -19,7 +19,7 @@ class Routes:
     """Says, for each instance, which one route it takes."""
 
     chunked: Bools  # Through the sparse kernel, a chunk of the run at a time.
-    whole: Bools  # As on a finite task, with the whole run in memory and dense features.
+    in_memory: Bools  # As on a finite task, with the whole run in memory and dense features.
     stepwise: Bools  # Uncompiled, with one step's features made dense at a time.
     obstacle: str  # What keeps some instances from the sparse kernel, where that would be better.
 

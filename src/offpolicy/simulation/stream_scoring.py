@@ -32,8 +32,8 @@ class StreamScorer:
         if self.routes.chunked.any():
             chunked = self._parameters_of(self.routes.chunked)
             self.sparse = SparseLearners(label.program, chunked, stream.size, stream.active)
-        if self.routes.whole.any():
-            self.dense = DenseLearners(label.program, self._parameters_of(self.routes.whole))
+        if self.routes.in_memory.any():
+            self.dense = DenseLearners(label.program, self._parameters_of(self.routes.in_memory))
 
     def _parameters_of(self, chosen: Bools) -> Columns:
         return {name: values[chosen] for name, values in self.parameters.items()}
@@ -45,7 +45,7 @@ class StreamScorer:
         if self.sparse:
             sums[0][..., routes.chunked] = self.sparse.error_sums(run)
         if self.dense:
-            sums[0][..., routes.whole] = self.dense.error_sums([whole()])
+            sums[0][..., routes.in_memory] = self.dense.error_sums([whole()])
         for row in np.flatnonzero(routes.stepwise):
             values = {name: column[row] for name, column in self.parameters.items()}
             farthest = max(map(reach, self.label.program.graphs.values()), default=math.inf)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from offpolicy.algorithms.random_numbers import chance_key
+from offpolicy.algorithms.random_numbers import random_key
 from offpolicy.common.arrays import Columns, Floats
 from offpolicy.common.errors import InputError, warn
 from offpolicy.engine.data.chunked_run import ChunkedRun
@@ -60,7 +60,7 @@ class StreamSource(Source):
     @cached_property
     def _psi(self) -> Floats:
         """Returns ABTD's ψ_0 and ψ_max."""
-        return 1 / np.array(self.stream.likelier_range()[::-1], float)
+        return 1 / np.array(self.stream.max_pi_b_range()[::-1], float)
 
     def in_chunks(self, run: int) -> ChunkedRun:
         """Returns a run whose steps are read a chunk at a time, with its measures."""
@@ -72,7 +72,7 @@ class StreamSource(Source):
             sampled_measures(names, self.size, states, held_out),
             self.schedule.edges,
             self._psi,
-            chance_key(self.seed, run, 0),
+            random_key(self.seed, run, 0),
         )
 
     def held_whole(self, run: ChunkedRun) -> Trajectory:
@@ -108,7 +108,7 @@ class StreamSource(Source):
         routes = self.routes(program, values)
         if routes.chunked.any():
             return [SparseStepper(program, values, run, self.size, self.stream.active)]
-        return [DenseStepper(program, values, whole())] if routes.whole.any() else []
+        return [DenseStepper(program, values, whole())] if routes.in_memory.any() else []
 
     def whole_run(self, run: int) -> dict[str, Trajectory]:
         needed = self.stream.whole_run_bytes(self.schedule.steps)
@@ -149,7 +149,7 @@ class StreamSource(Source):
             if routes.stepwise.any():  # The rule may look back to any step.
                 history = steps * (self.stream.dtype.itemsize + 8 * len(COLUMNS))
                 most = max(most, history + working_bytes(ranks, self.size))
-            elif routes.whole.any():
+            elif routes.in_memory.any():
                 state = 1024 * self.size ** max(ranks.values())
                 most = max(most, self.stream.whole_run_bytes(steps) + state)
         return _CHUNKS_BYTES + most
@@ -170,7 +170,7 @@ class StreamSource(Source):
     def warn_of_memory(self, label: Label) -> None:
         steps = self.schedule.steps
         routes = self.routes(label.program, label.parameters)
-        if routes.whole.any() and self.stream.is_long(steps):
+        if routes.in_memory.any() and self.stream.is_long(steps):
             warn(
                 f"{label.name} {routes.obstacle}, so it holds each run in memory with dense "
                 f"features: up to {self.stream.whole_run_bytes(steps) / 1e9:,.1f} GB a process."

@@ -44,8 +44,8 @@ def _checksum(file: Path) -> int | None:
     """Returns a file's CRC-32, or None if it cannot be read."""
     checksum = 0
     try:
-        with file.open("rb") as stream:
-            while block := stream.read(1 << 20):
+        with file.open("rb") as handle:
+            while block := handle.read(1 << 20):
                 checksum = zlib.crc32(block, checksum)
     except OSError:
         return None

@@ -224,7 +224,7 @@ class _Call:
         if kind not in TYPES:
             raise Untraceable(f"the type {kind.__name__} cannot be compiled.")
         narrows = wider and kind not in FLOATS and (has_floats or kind in TRUTHS)
-        if narrows or not (kind in FLOATS or self.operation.whole):
+        if narrows or not (kind in FLOATS or self.operation.may_be_integer):
             raise _Unmodelled
         return _Answer(kind, result.ndim if is_array else None, effect, has_floats)
 

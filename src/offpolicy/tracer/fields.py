@@ -34,7 +34,7 @@ class Field:
     before_first: float | None  # Its value before a run starts. None for a constant of the task.
     as_previous: str = ""  # The name under which the next transition shows it, if that does.
     is_shown: bool = True  # Whether the step's own transition shows it, as `t.<name>`.
-    when_cut: float | None = None  # Its value where an episode is cut short, if that differs.
+    when_truncated: float | None = None  # Its value where an episode is cut short, if that differs.
 
 
 # The dense kernel loads these in pairs, so those that most rules read come first.
@@ -70,7 +70,7 @@ FIELDS = (
         before_first=0,
         as_previous="gamma",
         is_shown=False,
-        when_cut=0,
+        when_truncated=0,
     ),
     Field(
         "pi",

@@ -147,10 +147,10 @@ def remainder(a: Node, b: Node) -> Node:
 def floor_divide(a: Node, b: Node) -> Node:
     """Returns Python's a // b, which rounds the exact quotient down: 1 // 0.1 is 9."""
     rest = apply("fmod", a, b)
-    whole = apply("rint", apply("div", subtract(a, rest), b))
+    quotient = apply("rint", apply("div", subtract(a, rest), b))
     if bounds(a).low < 0 or bounds(b).low < 0:
-        whole = subtract(whole, apply("lt", apply("mul", rest, sign(b)), ZERO))
-    return where(b, whole, apply("div", a, b))
+        quotient = subtract(quotient, apply("lt", apply("mul", rest, sign(b)), ZERO))
+    return where(b, quotient, apply("div", a, b))
 
 
 def truncated(a: Node) -> Node:

@@ -22,7 +22,7 @@ LIBRARY_CALLS = (
     *("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"),
     *("log1p", "expm1", "log2", "log10", "fmod", "hypot", "copysign"),
 )
-# Operations on the bits of two whole numbers.
+# Operations on the bits of two integers.
 BITWISE = ("and", "or", "xor")
 # The state variable that notes a failure. No rule can declare one of this name.
 FAILURE = "failure!"

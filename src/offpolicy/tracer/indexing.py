@@ -1,4 +1,4 @@
-"""Reads and writes parts of a tensor: by whole numbers, slices, lists of places or a mask."""
+"""Reads and writes parts of a tensor: by integers, slices, lists of places or a mask."""
 
 from dataclasses import dataclass, replace
 from types import EllipsisType
@@ -151,7 +151,7 @@ def _part(entry: Tensor | slice, length: int) -> Places:
 
 
 def _place(number: Node, length: int) -> Node:
-    """Returns the place from 0 that a whole number stands for. A negative one counts back."""
+    """Returns the place from 0 that an integer stands for. A negative one counts back."""
     if number.op == "const":
         return const(range(length)[int(number.value)])
     known = bounds(number)

@@ -43,7 +43,9 @@ class Operation:
     names: str  # All that it is called by. A bare name is NumPy's, and `.name` is a method.
     build: Callable[..., Any]  # It takes nodes if `by_element`, and otherwise tensors.
     by_element: bool = False
-    whole: bool = False  # Its result may be an integer or a truth value, and not only a float.
+    may_be_integer: bool = (
+        False  # Its result may be an integer or a truth value, and not only a float.
+    )
     selections: bool = False  # It takes `a[mask]`, as all that go by element do.
     of_truths: Callable[..., Node] | None = None  # Replaces `build` for a truth value.
     of_integers: Callable[..., Node] | None = None  # Replaces `build` for an integer result.
@@ -69,22 +71,22 @@ def _floats(names: str, formula: Callable[..., Node]) -> Operation:
 
 def _numbers(names: str, formula: Callable[..., Node], **more: Any) -> Operation:
     """Returns a row that works by element, and may give integers or truth values too."""
-    return Operation(names, formula, by_element=True, whole=True, **more)
+    return Operation(names, formula, by_element=True, may_be_integer=True, **more)
 
 
-def _reduction(names: str, build: Callable[..., Tensor], whole: bool = True) -> Operation:
+def _reduction(names: str, build: Callable[..., Tensor], may_be_integer: bool = True) -> Operation:
     """Returns a row that reduces along axes, and takes selections too."""
-    return Operation(names, build, whole=whole, selections=True)
+    return Operation(names, build, may_be_integer=may_be_integer, selections=True)
 
 
 def _arrays(names: str, build: Callable[..., Tensor], **more: Any) -> Operation:
     """Returns a row that computes with whole arrays."""
-    return Operation(names, build, whole=True, **more)
+    return Operation(names, build, may_be_integer=True, **more)
 
 
 def _moving(names: str, build: Callable[..., Tensor], **more: Any) -> Operation:
     """Returns a row that only copies or rearranges numbers."""
-    return Operation(names, build, whole=True, only_moves=True, **more)
+    return Operation(names, build, may_be_integer=True, only_moves=True, **more)
 
 
 def _on_bits(formula: Callable[[Node, Node], Node]) -> Callable[[Node, Node], Node]:
@@ -190,10 +192,10 @@ TABLE = [
     _reduction("all .all", reductions.all_true),
     _reduction("allclose", reductions.all_close),
     _reduction("count_nonzero", reductions.count_nonzero),
-    _reduction("mean .mean", reductions.mean, whole=False),
-    _reduction("var .var", reductions.variance, whole=False),
-    _reduction("std .std", reductions.deviation, whole=False),
-    _reduction("numpy.linalg.norm", reductions.norm, whole=False),
+    _reduction("mean .mean", reductions.mean, may_be_integer=False),
+    _reduction("var .var", reductions.variance, may_be_integer=False),
+    _reduction("std .std", reductions.deviation, may_be_integer=False),
+    _reduction("numpy.linalg.norm", reductions.norm, may_be_integer=False),
     _arrays("argmax .argmax", reductions.argmax),
     _arrays("argmin .argmin", reductions.argmin),
     _arrays("cumsum .cumsum", reductions.running_total),

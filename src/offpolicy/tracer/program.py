@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm
-from offpolicy.algorithms.parameters import Setting
+from offpolicy.algorithms.parameters import ParameterValue
 from offpolicy.common.arrays import Columns, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.tracer.graph import Graph
@@ -21,7 +21,7 @@ class Program:
     ranks: dict[str, int]  # By state variable: 0 for a scalar, 1 a vector and 2 a matrix.
     digest: str  # Changes with what the rule computes, and not with its comments.
     fixed: tuple[str, ...]  # The parameters whose values tracing had to know.
-    graphs: dict[tuple[Setting, ...], Graph]  # One for each combination of those values.
+    graphs: dict[tuple[ParameterValue, ...], Graph]  # One for each combination of those values.
     user_rule: PackedCode[Algorithm] | None = None  # None for a built-in algorithm.
     obstacle: str = ""  # What keeps it from compiling. It has no graphs then.
     seconds: float = 3e-5  # What one uncompiled update takes. A trial replaces this guess.
@@ -44,7 +44,7 @@ class Program:
         """Returns the parameters that can take only the values that were traced."""
         return () if self.obstacle else self.fixed
 
-    def groups(self, parameters: Columns) -> Iterator[tuple[tuple[Setting, ...], Ints]]:
+    def groups(self, parameters: Columns) -> Iterator[tuple[tuple[ParameterValue, ...], Ints]]:
         """Yields each combination of the fixed parameters among some instances, with its rows."""
         group = np.zeros(instance_count(parameters), int)
         for name in self.fixed:

@@ -186,7 +186,7 @@ class _Algebra:
         return apply("div", a, b)
 
     def pow(self, a: Node, b: Node) -> Node:
-        """Builds aᵇ, from products or a square root if b is a small whole number or ±½."""
+        """Builds aᵇ, from products or a square root if b is a small integer or ±½."""
         if b.op == "const" and b.rank == 0:
             exponent = float(b.value)
             if exponent == 0.5:

@@ -55,7 +55,7 @@ def diverges_unless_finite(result: Node, arguments: list[Node]) -> None:
 
 
 def require_exact(integer: Node, any_size: bool = False) -> None:
-    """Notes that a whole number must fit in the float64 that a kernel holds it in."""
+    """Notes that an integer must fit in the float64 that a kernel holds it in."""
     limit = np.inf if any_size else _LARGEST_EXACT_INTEGER
     known = bounds(integer)
     if not (known.is_finite and (any_size or known.largest < limit)):

@@ -12,7 +12,7 @@ import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm, State
 from offpolicy.algorithms.counts import arguments
-from offpolicy.algorithms.parameters import Grid, Setting
+from offpolicy.algorithms.parameters import Grid, ParameterValue
 from offpolicy.common.blame import Untraceable, explain
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.common.errors import InputError, warn
@@ -82,7 +82,7 @@ def first_giveaway(functions: list[FunctionType]) -> str:
     return ""
 
 
-def _is_number(value: Setting) -> bool:
+def _is_number(value: ParameterValue) -> bool:
     """Tells whether a parameter with this value can stay a symbol, which is always finite."""
     return not isinstance(value, bool | str) and math.isfinite(value)
 
@@ -127,7 +127,7 @@ class _Tracer:
             )
         return replace(self.program, fixed=fixed, graphs=graphs, digest=key)
 
-    def _remembered(self, fixed: dict[str, Setting]) -> Graph:
+    def _remembered(self, fixed: dict[str, ParameterValue]) -> Graph:
         """Returns `_graph(fixed)`. A built-in rule's is kept, since many tasks may ask for it."""
         # A user's rule may read what no key could cover, such as a library's settings.
         if self.program.user_rule:
@@ -156,7 +156,7 @@ class _Tracer:
             return Bounds(min(1 / _USUAL_LARGEST, low), largest)
         return Bounds(0 if low == 0 else -largest, largest)
 
-    def _graph(self, fixed: dict[str, Setting], branches_at_extremes: bool = False) -> Graph:
+    def _graph(self, fixed: dict[str, ParameterValue], branches_at_extremes: bool = False) -> Graph:
         """Returns the graph of the rule when the `fixed` parameters have these values.
 
         It raises NeedsValues if more must be fixed, and _Obstacle if the rule cannot be compiled.

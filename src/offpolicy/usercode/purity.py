@@ -38,7 +38,7 @@ All instances and runs would share it. Look back with t.past, count with t.step,
     class Mine:                               # made anew for each instance and run
         def __init__(self): self.memory = []
         def __call__(self, s, t, alpha): ..."""
-_CHANCE_CURE = """
+_RANDOMNESS_CURE = """
 Results could not be repeated. Draw from the transition, which the seed decides:
     noise = t.normal()                        # or t.normal(len(t.x))
     u = t.past(t.random() * (t.step + 1))     # replay: any transition so far"""
@@ -59,7 +59,7 @@ def require_pure_code(dependencies: Dependencies) -> None:
         for use in uses_in(function, dependencies.bound_to.get(function)):
             if _is_a_draw(use):
                 problem = f"'{use.mention.name}' draws numbers of its own."
-                raise InputError(use.mention.message(problem) + _CHANCE_CURE)
+                raise InputError(use.mention.message(problem) + _RANDOMNESS_CURE)
             if _is_a_change(use):
                 raise _state_error(use.mention)
     if hidden := dependencies.first_hidden_state():

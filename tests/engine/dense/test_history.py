@@ -54,7 +54,7 @@ def test_draws_have_their_distributions_and_are_independent():
     assert scipy.stats.kstest(draws.ravel(), "uniform").pvalue > 1e-3
     correlations = np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) - np.eye(36)
     assert abs(correlations).max() < 4.5 / np.sqrt(3000)
-    assert len({t.target.chance_key(0) for t in experience("rooms").trajectories(0)}) == 8
+    assert len({t.target.random_key(0) for t in experience("rooms").trajectories(0)}) == 8
 
 
 def test_again_draws_from_the_same_state_under_the_behaviour():
@@ -86,7 +86,7 @@ def far_off(s, t, alpha):
 def test_the_kernel_agrees_on_a_run_with_its_own_rewards_and_cuts(algorithm):
     data, generator = experience({"name": "collision", "features": 20}), np.random.default_rng(0)
     task = replace(data.model, reward_noise=0.5)
-    own = {"rewards": generator.normal(size=300), "cuts": generator.random(300) < 0.2}
+    own = {"rewards": generator.normal(size=300), "truncations": generator.random(300) < 0.2}
     trajectory = trajectory_of(data, task, **own)
     expected, _ = run_uncompiled(named(algorithm), values_for(algorithm), trajectory, strict=True)
     assert np.isfinite(expected).all()
@@ -95,8 +95,10 @@ def test_the_kernel_agrees_on_a_run_with_its_own_rewards_and_cuts(algorithm):
 
 
 def test_no_return_or_emphasis_runs_across_a_cut():
-    data, cuts = experience("baird", 60), np.arange(60) % 3 == 2
-    trajectory = trajectory_of(data, cuts=cuts, rewards=np.ones(60), outcomes=np.full(60, 48))
+    data, truncations = experience("baird", 60), np.arange(60) % 3 == 2
+    trajectory = trajectory_of(
+        data, truncations=truncations, rewards=np.ones(60), outcomes=np.full(60, 48)
+    )
     steps, w = list(played(trajectory)), trajectory.initial_weights.copy()
     assert all(t.rho == 7 and t.gamma_next == 0.99 for t in steps)
     # The return of step k has the steps up to its cut, and bootstraps from the last of them.

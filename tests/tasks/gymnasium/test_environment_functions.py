@@ -130,7 +130,7 @@ def test_running_statistics_and_rare_draws_are_refused_before_any_job():
     seen, generator = [], np.random.default_rng(0)
     with pytest.raises(InputError, match="`features` gives two answers"):
         stream_of(task_of(Scatter(), features=lambda o: seen.append(o) or o - np.mean(seen)))
-    with pytest.raises(InputError, match="draw numbers of their own"):
+    with pytest.raises(InputError, match="draw random numbers"):
         stream_of(task_of(Coins(), target=lambda o: int(generator.random() < 1e-9)))
 
 

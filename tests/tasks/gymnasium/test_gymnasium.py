@@ -136,9 +136,9 @@ def test_other_ways_to_log_the_same_run(style):
     task, log = Task.from_gymnasium(env, **KEYS), logged(env, 1000)
     log = log[: log.index[log["terminated"]][-1] + 1]
     expected, found = read_log(task, log).run(0), read_log(task, STYLES[style](log)).run(0)
-    assert expected.cuts.sum() == (log["truncated"] & ~log["terminated"]).sum() > 10
+    assert expected.truncations.sum() == (log["truncated"] & ~log["terminated"]).sum() > 10
     assert np.array_equal(found.outcomes, expected.outcomes)
-    assert np.array_equal(found.cuts, expected.cuts)
+    assert np.array_equal(found.truncations, expected.truncations)
 
 
 @pytest.mark.parametrize("has_next", [True, False])
@@ -152,7 +152,7 @@ def test_a_last_state_that_the_reset_hid(has_next):
     with no_warnings():
         expected, found = read_log(task, log).run(0), read_log(task, hidden(log)).run(0)
     assert np.array_equal(found.outcomes, expected.outcomes)
-    assert np.array_equal(found.cuts, expected.cuts)
+    assert np.array_equal(found.truncations, expected.truncations)
 
     env = make("slippery cliff", max_episode_steps=20)
     task, log = Task.from_gymnasium(env, **KEYS), logged(env, 400)
@@ -166,7 +166,7 @@ def test_a_last_state_that_the_reset_hid(has_next):
     ]
     lost = log["truncated"].to_numpy() & (np.array(ways) > 1)
     assert np.array_equal(found.outcomes, expected.outcomes[~lost])
-    assert np.array_equal(found.cuts, (expected.cuts | np.roll(lost, -1))[~lost])
+    assert np.array_equal(found.truncations, (expected.truncations | np.roll(lost, -1))[~lost])
 
 
 def test_done_with_resets_finds_the_time_limit():

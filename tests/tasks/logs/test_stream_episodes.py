@@ -280,7 +280,7 @@ def test_one_row_gives_both_kinds_of_log_an_alias(monkeypatch):
         steps = steps_of(columns_of(log.rename(columns={"truncated": "out_of_time"})))
         finite = experience(task_of((0, 0, 1), (1, 0, "end")), None, transitions="log.csv")
     assert np.array_equal(steps["truncated"], log["truncated"])
-    assert finite.data.cuts.tolist() == [[True, False]]
+    assert finite.data.truncations.tolist() == [[True, False]]
 
 
 def test_an_alias_beside_its_column_may_have_any_shape():

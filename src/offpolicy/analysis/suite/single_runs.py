@@ -26,7 +26,7 @@ def _wins(scores: Floats, rivals: Floats) -> Floats:
     return len(rivals) - (lower + not_higher) / 2
 
 
-def _chance_of_lower(ours: Floats, theirs: Floats) -> tuple[float, Floats]:
+def _probability_of_lower(ours: Floats, theirs: Floats) -> tuple[float, Floats]:
     """Returns Mann and Whitney's statistic, and each run's part in its jackknife error.
 
     Two scores from one run are not independent, so those pairs are left out.
@@ -42,20 +42,20 @@ def _chance_of_lower(ours: Floats, theirs: Floats) -> tuple[float, Floats]:
 
 
 def improvement(tasks: Sequence[Reruns], label: str, other: str) -> tuple[float, float, float]:
-    """Returns the chance that a run of one label beats a run of another, with its 95% interval.
+    """Returns the probability that a run of one label beats a run of another, and a 95% interval.
 
     The two runs are on the same task, picked at random from `tasks`. The interval is over runs.
     """
     by_task = [
-        _chance_of_lower(_rounded(t.scores[label]), _rounded(t.scores[other])) for t in tasks
+        _probability_of_lower(_rounded(t.scores[label]), _rounded(t.scores[other])) for t in tasks
     ]
-    chances, parts = zip(*by_task, strict=True)
-    chance, fewest = np.mean(chances), min(map(len, parts))
+    probabilities, parts = zip(*by_task, strict=True)
+    probability, fewest = np.mean(probabilities), min(map(len, parts))
     stderr = np.linalg.norm(np.mean(list(map(Reruns.by_number, tasks, parts)), axis=0))
     # Runs that all agree have no spread, yet another might differ. This is that one run's worth.
     reach = np.maximum(special.stdtrit(fewest - 1, 1 - LEVEL / 2) * stderr, 1 / fewest)
-    low, high = np.clip([chance - reach, chance + reach], 0, 1).tolist()
-    return float(chance), low, high
+    low, high = np.clip([probability - reach, probability + reach], 0, 1).tolist()
+    return float(probability), low, high
 
 
 def _ratios(task: Reruns, label: str) -> Floats:

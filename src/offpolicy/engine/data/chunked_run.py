@@ -8,7 +8,7 @@ import numpy as np
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.engine.data.outcome_table import COLUMNS
 from offpolicy.measures.forms import SampledMeasures
-from offpolicy.tasks.streams.steps import before_the_first
+from offpolicy.tasks.streams.steps import steps_before_start
 from offpolicy.tracer.fields import FIELDS, STREAM_CONSTANTS
 
 
@@ -21,7 +21,7 @@ class ChunkedRun:
     measures: SampledMeasures
     edges: Ints
     psi: Floats  # The values of STREAM_CONSTANTS.
-    chance_key: int  # Seeds `t.random`.
+    random_key: int  # Seeds `t.random`.
 
     def chunks_with_history(self, lag: int) -> Iterator[tuple[Array, Ints]]:
         """Yields what `chunks` does, with the `lag` earlier records put in front of each chunk."""
@@ -29,7 +29,7 @@ class ChunkedRun:
         for steps, evaluated in self.chunks():
             if lag:
                 if earlier is None:
-                    earlier = before_the_first(steps.dtype, lag)
+                    earlier = steps_before_start(steps.dtype, lag)
                 as_bytes = [earlier.view(np.uint8), steps.view(np.uint8)]  # They copy faster.
                 steps = np.concatenate(as_bytes).view(steps.dtype)
                 earlier = steps[-lag:].copy()

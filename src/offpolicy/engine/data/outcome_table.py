@@ -41,20 +41,20 @@ class OutcomeTable:
 
 
 @lru_cache(maxsize=8)  # One table serves every run, and a dense task's is large.
-def outcome_table(model: Model, target: Target, cuts: bool = False) -> OutcomeTable:
+def outcome_table(model: Model, target: Target, truncations: bool = False) -> OutcomeTable:
     """Returns the table for one target of a finite task.
 
-    With `cuts`, all outcomes come a second time, as steps after which the episode is cut short.
+    With `truncations`, all outcomes come a second time, as steps that truncate the episode.
     """
     first = np.searchsorted(model.state, model.state)
-    count, copies = len(first), 2 if cuts else 1
+    count, copies = len(first), 2 if truncations else 1
     fields = np.empty((copies * count + 1, len(COLUMNS)))
     outcomes = fields[:-1].reshape(copies, count, -1)
     for column, field in enumerate(FIELDS):
         outcomes[..., column] = values = field.of_task(model, target)
         fields[-1, column] = values if field.before_first is None else field.before_first
-        if cuts and field.when_cut is not None:
-            outcomes[1, :, column] = field.when_cut
+        if truncations and field.when_truncated is not None:
+            outcomes[1, :, column] = field.when_truncated
     outcomes[..., COLUMNS.index("first_outcome")] = first
     outcomes[..., COLUMNS.index("threshold")] = _thresholds(model, first)
     outcomes[..., COLUMNS.index("reward_noise")] = model.reward_noise

@@ -40,8 +40,8 @@ def stretches_of(pieces: Iterable[Steps], active: Bools | None, rows: int) -> It
         outcomes, rewards, evaluated = steps.outcomes, steps.rewards, steps.evaluated
         length = outcomes.shape[1]
         updates = np.arange(length) if active is None else np.flatnonzero(active.take(outcomes[0]))
-        if steps.cuts is not None:
-            outcomes = outcomes + rows * steps.cuts
+        if steps.truncations is not None:
+            outcomes = outcomes + rows * steps.truncations
         if active is not None:
             outcomes = outcomes.take(updates, axis=1)
             rewards = None if rewards is None else rewards.take(updates, axis=1)

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.random_numbers import chance_key
+from offpolicy.algorithms.random_numbers import random_key
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.engine.data import norms
 from offpolicy.engine.data.kernel_layout import MASK_BITS, UNROLL_LIMIT, Layout, sparsity
@@ -42,7 +42,7 @@ class TargetData:
     table: OutcomeTable
     # Yields the target's updates in the runs at some positions: one run only, unless `in_step`.
     stretches: Callable[[Ints], Iterable[Stretch]]
-    chance_key: Callable[[int], int]  # Returns the seed of `t.random` in the run at a position.
+    random_key: Callable[[int], int]  # Returns the seed of `t.random` in the run at a position.
     # Returns each measure's M and y, given features as run × state × feature.
     make_forms: Callable[[Floats], list[Form]]
     off_target: bool  # Some steps have ρ = 0.
@@ -222,9 +222,9 @@ def _target_data(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) ->
         return stretches_of(runs.steps(positions), None if always else active, len(active))
 
     return TargetData(
-        outcome_table(model, target, runs.has_cuts),
+        outcome_table(model, target, runs.has_truncations),
         stretches,
-        chance_key=lambda position: chance_key(runs.seed, runs.numbers[position], k),
+        random_key=lambda position: random_key(runs.seed, runs.numbers[position], k),
         make_forms=lambda features: [exact_form(name, model, k, features) for name in measures],
         off_target=bool(np.any(model.rho(target)[active] == 0)),
         in_step=runs.in_step and always,

@@ -77,7 +77,7 @@ _BY_RUN: dict[str, Kind] = {
     "features": np.float64,
     "active_values": np.float64,
     "active_columns": np.int64,
-    "chance_keys": np.int64,
+    "random_keys": np.int64,
 }
 
 

@@ -177,8 +177,8 @@ class Runner:
         """Returns the arrays that have a part for each run, in the order that the lanes read."""
         arrays = dict(trajectory.by_run)
         if self.draws:
-            keys = [trajectory.target.chance_key(position) for position in trajectory.runs]
-            arrays["chance_keys"] = np.array(keys)
+            keys = [trajectory.target.random_key(position) for position in trajectory.runs]
+            arrays["random_keys"] = np.array(keys)
         if self.lanes.are_runs:
             return side_by_side(arrays, trajectory.layout, runs.reshape(-1, self.lanes.width))
         return arrays

@@ -208,8 +208,8 @@ class Expressions:
             return build.select(build.fcmp_unordered("!=", args[0], self.kind(0.0)), *args[1:])
         a, b = args
         if op in BITWISE:
-            whole = (build.fptosi(arg, like(self.kind, INT)) for arg in args)
-            return build.sitofp(_BITWISE[op](build, *whole), self.kind)
+            integers = (build.fptosi(arg, like(self.kind, INT)) for arg in args)
+            return build.sitofp(_BITWISE[op](build, *integers), self.kind)
         if op in ("min", "max"):
             # NaN wins from either side, as in NumPy, so that divergence stays visible.
             chosen = build.select(build.fcmp_ordered("<" if op == "min" else ">", a, b), a, b)

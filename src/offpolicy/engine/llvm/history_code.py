@@ -63,7 +63,7 @@ class HistoryCode:
     def emit(self, node: Node, args: list[Code]) -> Code | Stored:
         """Returns the value of a node that is one of the graph's `LOOKUPS`."""
         if node.op == "random":
-            return uniform(self.f, self.read("chance_keys", [0] * self.runs, INT), *args)
+            return uniform(self.f, self.read("random_keys", [0] * self.runs, INT), *args)
         if node.op == "field":
             return self.field(str(node.value), self.rows[node.args[0]])
         if node.op == "features":

@@ -47,7 +47,7 @@ _ARGUMENTS: dict[str, Kind] = {
     "stop_count": None,
     "snapshot_count": None,  # Only so many of the stops get a snapshot.
     "watched_count": None,
-    "chance_key": None,
+    "random_key": None,
     "snapshot_vector": None,  # Which of `rule.vectors` the snapshots show.
 }
 _CACHED_BYTES = 1 << 20  # Larger state is fetched some steps ahead.
@@ -287,7 +287,7 @@ class _Emitter:
         """Returns an emitter of the rule's arithmetic at a single feature."""
 
         def draw(_: Node, args: list[Code]) -> Code:
-            return uniform(self.f, self.f.args["chance_key"], *args)
+            return uniform(self.f, self.f.args["random_key"], *args)
 
         return Expressions(self.f, kind, 1, False, known, _no_memory, look_up=draw)
 

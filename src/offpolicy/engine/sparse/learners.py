@@ -147,7 +147,7 @@ class _GroupRun:
                 stop_count=len(stops),
                 snapshot_count=len(taken),
                 watched_count=self.snapshots.shape[1],
-                chance_key=self.run.chance_key,
+                random_key=self.run.random_key,
                 snapshot_vector=self.group.rule.vectors.index("w"),
             )
             self.code(arguments)

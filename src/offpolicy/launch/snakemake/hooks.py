@@ -112,7 +112,7 @@ class Hooks:
                 )
 
     def _plan(self, session: Session) -> None:
-        """Deals a suite's jobs, and keeps the rules of its small steps off the cluster."""
+        """Plans a suite's jobs, and keeps the rules of its small steps off the cluster."""
         workflow, dag, rules = self.workflow, self.workflow.dag, self._rules_of(session)
         forced = [
             step

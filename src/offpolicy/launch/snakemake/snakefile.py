@@ -40,7 +40,7 @@ def study_of(workflow: Any, config: dict[str, Any]) -> "StudyRules":
 class StudyRules:
     """Gives the parts of each step's Snakemake rule.
 
-    Jobs are dealt once the executor is known, so all that depends on them is a function. Users
+    Jobs are planned once the executor is known, so all that depends on them is a function. Users
     have edited copies of the Snakefile, so no attribute or method that one has used may go.
     """
 

@@ -1,4 +1,7 @@
-"""Asks a user's policies and features about observations, and keeps a sample of the answers."""
+"""Calls a user's policies and features, and checks what they return.
+
+Some calls are recorded and repeated later, to check that the functions are deterministic.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,18 +15,18 @@ from offpolicy.common.errors import InputError, quoted
 from offpolicy.tasks.gymnasium.randomness import generator_state, generators_in
 from offpolicy.tasks.gymnasium.simulator import copied
 from offpolicy.tasks.streams.coding import Coding
-from offpolicy.tasks.streams.indices import are_flags, drop_repeats
-from offpolicy.tasks.streams.steps import MAX_ACTIVE, left_packed
+from offpolicy.tasks.streams.indices import drop_repeats, look_binary
+from offpolicy.tasks.streams.steps import MAX_ACTIVE, padded_rows
 
 _SUM_TOLERANCE = 1e-5
-ONE_ANSWER = (
+BE_DETERMINISTIC = (
     "Policies and features must depend on the observation alone: freeze running statistics and "
-    "schedules. A policy that leaves things to chance returns probabilities."
+    "schedules. A stochastic policy must return probabilities, and not draw the action."
 )
 
 
 class Answer(NamedTuple):
-    """Holds what a policy or the features gave for one observation."""
+    """Records one call: which function it was, its observation, and what it returned."""
 
     key: str  # "behaviour", "target" or "features".
     observation: Any
@@ -31,7 +34,7 @@ class Answer(NamedTuple):
 
 
 class _AnswerSample:
-    """Keeps the last answer, and up to `most` that are spread evenly over all so far."""
+    """Keeps the last answer, and up to `most` more that are evenly spaced in time."""
 
     def __init__(self, most: int) -> None:
         self.most = most
@@ -41,7 +44,7 @@ class _AnswerSample:
         self.last: list[Answer] = []
 
     def add(self, answer: Answer) -> None:
-        """Takes note of an answer, and drops every second one once there are too many."""
+        """Keeps one answer in `every`. When too many are kept, it halves them and doubles that."""
         self.last = [answer]
         if self.count % self.every == 0:
             self.spread.append(answer)
@@ -53,17 +56,18 @@ class _AnswerSample:
 
 @dataclass(eq=False)
 class TaskFunctions:
-    """Calls a task's policies and features, checks their answers, and keeps a sample of those."""
+    """Wraps a task's two policies and its features, so that every call is checked."""
 
     actions: range  # As the environment numbers them.
     # A policy is a function of the observation, or else the same probabilities everywhere.
     behaviour: Any
     target: Any
-    features: Callable[[Any], Any] | Coding
-    # The number of features. It is 0 for a function that gives them all, and not the active ones.
+    features: Callable[[Any], Any] | Coding  # A `Coding` is built in, such as tile coding.
+    # The number of features, which is the key `count`. It is 0 if `features` is a function that
+    # returns a dense vector, since only a call shows the number then.
     size: int
-    sample_size: int = 16  # For each function.
-    has_repeats: bool = False  # Has a list of active features had one twice?
+    sample_size: int = 16  # How many answers of each function are kept.
+    has_repeats: bool = False  # True once any list of active features had a duplicate.
     _samples: dict[str, _AnswerSample] = field(default_factory=dict)
 
     @property
@@ -78,10 +82,11 @@ class TaskFunctions:
         return {key: f for key, f in given if callable(f) and not isinstance(f, Coding)}
 
     def _call(self, key: str, observation: Any) -> Array:
+        """Calls a function on a copy of the observation, and returns a copy of its result."""
         return copied_array(self.user_functions[key](copied(observation)))
 
-    def _ask(self, key: str, observation: Any) -> Array:
-        """Returns a function's answer, and offers it to the sample."""
+    def _call_and_record(self, key: str, observation: Any) -> Array:
+        """Calls a function, and records the call for `check_answers`."""
         value = self._call(key, observation)
         if key not in self._samples:
             self._samples[key] = _AnswerSample(self.sample_size)
@@ -89,73 +94,79 @@ class TaskFunctions:
         return value
 
     def take_answers(self) -> list[Answer]:
-        """Returns a sample of the answers so far, and starts a new one."""
+        """Returns the recorded answers, and clears the record."""
         samples, self._samples = self._samples.values(), {}
         return [answer for sample in samples for answer in (*sample.spread, *sample.last)]
 
-    def first_changed(self, answers: list[Answer]) -> Answer | None:
-        """Asks again in the opposite order, and returns an answer that no longer holds."""
+    def find_changed(self, answers: list[Answer]) -> Answer | None:
+        """Repeats the calls, and returns one whose result has changed, if there is any.
+
+        They are repeated backwards, which also exposes a function that remembers its last call.
+        """
         for answer in reversed(answers):
             if not np.array_equal(self._call(answer.key, answer.observation), answer.value):
                 return answer
         return None
 
     def check_answers(self, answers: list[Answer]) -> None:
-        """Refuses a function that now answers otherwise, or draws numbers to answer again."""
+        """Refuses a function that now returns something else, or uses a random generator."""
         generators = generators_in(self.given)
         before = list(map(generator_state, generators))
-        if changed := self.first_changed(answers):
+        if changed := self.find_changed(answers):
             seen = quoted(changed.observation)
-            raise InputError(f"`{changed.key}` gives two answers for {seen}. {ONE_ANSWER}")
+            raise InputError(f"`{changed.key}` gives two answers for {seen}. {BE_DETERMINISTIC}")
         if before != list(map(generator_state, generators)):
-            raise InputError(f"a policy or the features draw numbers of their own. {ONE_ANSWER}")
+            raise InputError(f"a policy or the features draw random numbers. {BE_DETERMINISTIC}")
 
-    def chances(self, key: str, observation: Any) -> list[float]:
+    def probabilities(self, key: str, observation: Any) -> list[float]:
         """Returns the probability of each action under "behaviour" or "target"."""
         if not callable(policy := getattr(self, key)):
             return policy
-        given = self._ask(key, observation)
-        if given.ndim == 0:
-            chances = [float(given.item() == action) for action in self.actions]
+        returned = self._call_and_record(key, observation)
+        if returned.ndim == 0:  # It is an action.
+            probabilities = [float(returned.item() == action) for action in self.actions]
         else:
-            chances = given.astype(float).ravel().tolist()
+            probabilities = returned.astype(float).ravel().tolist()
         if (
-            len(chances) != len(self.actions)
-            or min(chances) < 0
-            or not abs(sum(chances) - 1) < _SUM_TOLERANCE
+            len(probabilities) != len(self.actions)
+            or min(probabilities) < 0
+            or not abs(sum(probabilities) - 1) < _SUM_TOLERANCE
         ):
             raise InputError(
-                f"`{key}` gives {quoted(given)} for {quoted(observation)}. Return an action, or "
+                f"`{key}` gives {quoted(returned)} for {quoted(observation)}. Return an action, or "
                 f"{len(self.actions)} probabilities that sum to 1."
             )
-        return chances
+        return probabilities
 
     def encoded(self, observations: list[Any]) -> Array:
         """Returns a row of features, or of the active ones' indices, for each observation."""
         if isinstance(self.features, Coding):
             rows = np.reshape(observations, (len(observations), -1)).astype(float)
             return self.features(_finite(rows))
-        vectors = [self._ask("features", observation).ravel() for observation in observations]
+        vectors = [
+            self._call_and_record("features", observation).ravel() for observation in observations
+        ]
         if self.size:
-            return self._listed([vector.tolist() for vector in vectors])
+            return self._index_rows([vector.tolist() for vector in vectors])
         if len(set(map(len, vectors))) > 1:
-            raise InputError("`features` gives vectors of several lengths. Give as many each time.")
+            raise InputError("`features` gives vectors of several lengths. Always give one length.")
         return _finite(np.array(vectors, float))
 
-    def _listed(self, lists: list[list[Any]]) -> Array:
-        """Checks lists of active features, and returns them as the padded rows of one array."""
+    def _index_rows(self, lists: list[list[Any]]) -> Array:
+        """Checks lists of active features, and returns them as padded rows with no duplicates."""
         size = self.size
         for active in lists:
             is_index = (type(index) is int and 0 <= index < size for index in active)
             if len(active) > MAX_ACTIVE or not all(is_index):
                 raise InputError(
                     f"`active` gives {quoted(active)}. Return up to {MAX_ACTIVE} integers from 0 "
-                    f"to {size - 1:,}, or raise `count`."
+                    f"to {size - 1:,}, or increase `count`."
                 )
         lengths = np.array([len(active) for active in lists])
         values = np.array([index for active in lists for index in active], int)
-        rows = left_packed(values, lengths, max(1, int(lengths.max())))
-        if rows.shape[1] == size and len(rows) > 100 and are_flags(rows):
+        rows = padded_rows(values, lengths, max(1, int(lengths.max())))
+        # A few true lists may happen to have only the indices 0 and 1, but not a hundred.
+        if rows.shape[1] == size and len(rows) > 100 and look_binary(rows):
             raise InputError(
                 "`active` gives only 0s and 1s. Return the indices of the 1s, or give the function "
                 "as `features` itself."
@@ -166,5 +177,5 @@ class TaskFunctions:
 
 def _finite(rows: Floats) -> Floats:
     if not np.isfinite(rows).all():
-        raise InputError("an observation or a feature is not finite. Make it so.")
+        raise InputError("an observation or a feature is not finite. Remove the NaN or infinity.")
     return rows

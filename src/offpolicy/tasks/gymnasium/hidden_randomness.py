@@ -19,7 +19,7 @@ from offpolicy.tasks.gymnasium.randomness import generator_state, generators_in,
 from offpolicy.tasks.gymnasium.simulator import comparison_key
 
 _STEPS = 30  # How far each episode is played.
-_SMALLEST_SEED = 2**20  # A whole number this large, which the seed decides, may be a seed itself.
+_SMALLEST_SEED = 2**20  # An integer this large, which the seed decides, may be a seed itself.
 _SEEDS = range(2**30, 2**30 + 48)
 _FEW_SEEDS = _SEEDS[:6]
 _FEW_FUTURES = 4  # A hidden state may make one start go on in this many ways.

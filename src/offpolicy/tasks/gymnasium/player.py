@@ -17,10 +17,10 @@ from offpolicy.tasks.gymnasium.randomness import drawing_from
 from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED, Simulator, are_same, lift_time_limits
 from offpolicy.tasks.streams.indices import COUNTED_ONCE
 from offpolicy.tasks.streams.steps import (
-    are_listed,
+    are_indices,
     chunk_rows,
     feature_fields,
-    no_features,
+    fill_value,
     widened,
 )
 
@@ -28,8 +28,10 @@ from offpolicy.tasks.streams.steps import (
 _NEGLIGIBLE = 1e-4
 LONGEST_ROLLOUT = 100_000
 _STEPS_FOR_EACH_STATE = 50  # Evaluation states are drawn from a run this many times as long.
-_PAST_THE_CUT = "the rollouts that value a state go on past `truncated`, as past any time limit"
-_CUT_CURE = (
+_PAST_THE_TRUNCATION = (
+    "the rollouts that value a state go on past `truncated`, as past any time limit"
+)
+_TRUNCATION_CURE = (
     "If the episode is over there, return `terminated` instead. If its values are unknown, measure "
     "pbe, which needs no rollouts."
 )
@@ -59,7 +61,7 @@ class Player:
         self.simulator = Simulator(env)
         self.gamma = gamma
         self.functions = functions
-        self._went_past_a_cut = False
+        self._went_past_a_truncation = False
 
     @property
     def warnings(self) -> list[str]:
@@ -67,16 +69,16 @@ class Player:
         warnings = []
         if self.functions.has_repeats:
             warnings.append(f"`active` {COUNTED_ONCE}")
-        if self._went_past_a_cut:
+        if self._went_past_a_truncation:
             warnings.append(
-                f"the environment cuts its own episodes, and {_PAST_THE_CUT}. That is right if "
-                f"step() carries on as before. {_CUT_CURE}"
+                f"the environment cuts its own episodes, and {_PAST_THE_TRUNCATION}. That is right "
+                f"if step() carries on as before. {_TRUNCATION_CURE}"
             )
         return warnings
 
     def action(self, policy: str, observation: Any, generator: np.random.Generator) -> int:
         """Draws an action of the policy "behaviour" or "target"."""
-        return _drawn(self.functions.chances(policy, observation), generator)
+        return _drawn(self.functions.probabilities(policy, observation), generator)
 
     def behave(self, generator: np.random.Generator) -> Iterator[BehaviourStep]:
         """Yields the behaviour's steps without end. Each episode has a seed of its own."""
@@ -87,8 +89,8 @@ class Player:
             observation = self.simulator.reset(seed)
             ended = False
             while not ended:
-                b = self.functions.chances("behaviour", observation)
-                pi = self.functions.chances("target", observation)
+                b = self.functions.probabilities("behaviour", observation)
+                pi = self.functions.probabilities("target", observation)
                 if 0 in b and any(p > 0 and q == 0 for p, q in zip(pi, b, strict=True)):
                     raise InputError(
                         f"for {quoted(observation)} the target takes an action that the behaviour "
@@ -121,7 +123,7 @@ class Player:
                 steps[name] = [getattr(step, name) for step in taken]
             going_on = np.array([not step.terminated for step in taken])
             steps["gamma"] = self.gamma * going_on
-            steps[x_next] = no_features(steps[x_next])
+            steps[x_next] = fill_value(steps[x_next])
             steps[x] = fitted(encoded([step.observation for step in taken]), steps[x])
             if following := [step.next_observation for step in taken if not step.terminated]:
                 steps[x_next][going_on] = fitted(encoded(following), steps[x])
@@ -178,24 +180,29 @@ class Player:
     def _return(self, observation: Any, generator: np.random.Generator) -> float:
         """Follows the target from the present state, and returns the discounted sum of rewards."""
         total, discount = 0.0, 1.0
-        was_cut = False
+        was_truncated = False
         for _ in range(LONGEST_ROLLOUT):
-            self._went_past_a_cut |= was_cut
+            self._went_past_a_truncation |= was_truncated
             try:
                 result = self.simulator.step(self.action("target", observation, generator))
             except Exception as fault:  # Users' code can fail in any way.
-                if not was_cut:
+                if not was_truncated:
                     raise
                 raise InputError(
-                    f"{_PAST_THE_CUT}, and then fail. {_CUT_CURE}\n{explain(fault, 'step()')}"
+                    f"{_PAST_THE_TRUNCATION}, and then fail. {_TRUNCATION_CURE}\n"
+                    f"{explain(fault, 'step()')}"
                 ) from None
             total += discount * result.reward
             discount *= self.gamma
             if result.terminated or discount < _NEGLIGIBLE:
                 return total
             observation = result.observation
-            was_cut |= result.truncated
-        cure = f"Note that {_PAST_THE_CUT}. {_CUT_CURE}" if was_cut else "Lower `gamma`."
+            was_truncated |= result.truncated
+        cure = (
+            f"Note that {_PAST_THE_TRUNCATION}. {_TRUNCATION_CURE}"
+            if was_truncated
+            else "Lower `gamma`."
+        )
         raise InputError(
             f"the target has not ended an episode in {LONGEST_ROLLOUT:,} steps, so its values "
             f"cannot be sampled. {cure}"
@@ -215,14 +222,14 @@ def blaming(place: str) -> Iterator[None]:
         raise InputError(explain(fault, place)) from None
 
 
-def _drawn(chances: list[float], generator: np.random.Generator) -> int:
-    sums = list(itertools.accumulate(chances))
+def _drawn(probabilities: list[float], generator: np.random.Generator) -> int:
+    sums = list(itertools.accumulate(probabilities))
     return bisect.bisect_right(sums, generator.random() * sums[-1])
 
 
 def fitted(features: Array, like: Array) -> Array:
     """Returns rows of features as wide as those of `like`, or refuses them if they cannot be."""
-    if are_listed(features):
+    if are_indices(features):
         features = widened(features, like.shape[1])
     if features.shape[1] != like.shape[1]:
         raise InputError(

@@ -16,7 +16,7 @@ from offpolicy.tasks.gymnasium.simulator import numbers_of
 from offpolicy.tasks.gymnasium.trial import tried
 from offpolicy.tasks.streams.coding import Box
 from offpolicy.tasks.streams.coding_keys import read_coding
-from offpolicy.tasks.streams.steps import MAX_SIZE
+from offpolicy.tasks.streams.steps import MAX_STREAM_FEATURES
 from offpolicy.usercode.dependencies import Dependencies
 from offpolicy.usercode.files import gives_function, read_function
 from offpolicy.usercode.packing import pack
@@ -128,10 +128,10 @@ def _policy(entry: Entry, actions: range) -> Any:
     entry = entry.as_vector()
     count = len(actions)
     if entry.is_list:
-        chances = [item.number(0, 1) for item in entry.items()]
-        if len(chances) != count or abs(sum(chances) - 1) > 1e-5:
+        probabilities = [item.number(0, 1) for item in entry.items()]
+        if len(probabilities) != count or abs(sum(probabilities) - 1) > 1e-5:
             raise entry.error(f"give {count} probabilities that sum to 1, or a function.")
-        return chances
+        return probabilities
     if plain_name(entry.text()) == "uniform":
         return [1 / count] * count
     if not entry.text().lstrip("-").isdecimal():
@@ -155,7 +155,7 @@ def _features(entry: Entry, space: Any) -> tuple[Any, int]:
         keys = entry.keys(("active", "count"), ("active", "count"))
         if not gives_function(keys["active"]):
             raise keys["active"].error("give a function that lists an observation's features.")
-        return read_function(keys["active"]).function, keys["count"].integer(1, MAX_SIZE)
+        return read_function(keys["active"]).function, keys["count"].integer(1, MAX_STREAM_FEATURES)
     if not hasattr(space, "low"):
         raise entry.error(f"needs observations in a Box, not {space}. Give a function.")
     low, high = space.low.ravel().tolist(), space.high.ravel().tolist()

@@ -19,7 +19,7 @@ from offpolicy.tasks.gymnasium.environment_keys import (
     EnvironmentKeys,
     environment_source,
 )
-from offpolicy.tasks.gymnasium.functions import ONE_ANSWER
+from offpolicy.tasks.gymnasium.functions import BE_DETERMINISTIC
 from offpolicy.tasks.gymnasium.simulator import layers, numbers_of
 from offpolicy.tasks.gymnasium.table_check import ListedOutcomes, check_table, plays_its_table
 from offpolicy.tasks.mdp.description import ALIASES, KEYS
@@ -104,7 +104,7 @@ def _finite_keys(environment: Any, name: str, env: Entry, entry: Entry) -> dict[
         (state - states.start, action - actions.start, p, to - states.start, r, ends)
         for state in states
         for action in actions
-        for p, to, r, ends in _listed(core.P, state, action, env)
+        for p, to, r, ends in _index_rows(core.P, state, action, env)
         if p != 0
     ]
     table = np.array(rows, float).reshape(-1, 6)
@@ -169,7 +169,7 @@ def _answers(entry: Entry, states: range) -> list[Any]:
     answers = {state: answer(state) for state in states}
     for state in reversed(states):
         if _digest_of(answer(state)) != _digest_of(answers[state]):
-            raise entry.error(f"gives two answers for state {state}. {ONE_ANSWER}")
+            raise entry.error(f"gives two answers for state {state}. {BE_DETERMINISTIC}")
     return list(answers.values())
 
 
@@ -217,7 +217,7 @@ def _find_problem(
     )
 
 
-def _listed(table: Any, state: int, action: int, env: Entry) -> list[tuple[float, ...]]:
+def _index_rows(table: Any, state: int, action: int, env: Entry) -> list[tuple[float, ...]]:
     """Returns `P[state][action]` as (probability, next state, reward, terminated) tuples."""
     try:
         return [

@@ -11,7 +11,7 @@ from offpolicy.common.digests import digest, logic_digest
 from offpolicy.tasks.gymnasium.functions import TaskFunctions
 from offpolicy.tasks.gymnasium.player import Player
 from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
-from offpolicy.tasks.streams.steps import feature_fields, likelier_range, read_steps
+from offpolicy.tasks.streams.steps import feature_fields, max_pi_b_range, read_steps
 from offpolicy.tasks.streams.stream import Evaluation, Stream
 from offpolicy.usercode.packed import PackedCode
 
@@ -50,10 +50,10 @@ class RolledOut(Stream):
         features = table[feature_fields(self.dtype)[0]]
         return Evaluation(features, table["value"], table["weight"], table["stderr"])
 
-    def likelier_range(self) -> tuple[float, float]:
+    def max_pi_b_range(self) -> tuple[float, float]:
         """Returns the least and the greatest max(π, b) of any stored step."""
         chunks = read_steps(self.folder / STEPS_FILE, 0, self.runs * self.length)
-        ends = [end for steps in chunks for end in likelier_range(steps)]
+        ends = [end for steps in chunks for end in max_pi_b_range(steps)]
         return min(ends), max(ends)
 
     def new_player(self) -> Player:

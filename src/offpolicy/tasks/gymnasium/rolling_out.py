@@ -17,7 +17,7 @@ import numpy as np
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError, warn
 from offpolicy.common.parallel import forked_map
-from offpolicy.tasks.gymnasium.functions import ONE_ANSWER, Answer, TaskFunctions
+from offpolicy.tasks.gymnasium.functions import BE_DETERMINISTIC, Answer, TaskFunctions
 from offpolicy.tasks.gymnasium.player import BehaviourStep, Player, blaming, fitted
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
@@ -63,7 +63,7 @@ def _with_fresh_copies(stream: RolledOut, folder: Path, cores: int) -> "_Pass":
     done = _Pass(stream, folder, stream.new_player, must_keep_no_state=True)
     done.write(cores)
     # No digest sees the state that a library keeps.
-    if stream.new_player().functions.first_changed(done.answers):
+    if stream.new_player().functions.find_changed(done.answers):
         raise _KeepsState
     return done
 
@@ -81,7 +81,9 @@ def _with_one_copy(stream: RolledOut, folder: Path, cores: int) -> "_Pass":
     second = _Pass(stream, folder, new_player)
     second.write(cores)
     if first.digests != second.digests:
-        raise InputError(f"a policy or the features answer otherwise as time goes on. {ONE_ANSWER}")
+        raise InputError(
+            f"a policy or the features answer otherwise as time goes on. {BE_DETERMINISTIC}"
+        )
     return first
 
 

@@ -104,11 +104,11 @@ class _TableTester:
         self.excess = np.zeros(len(table.pair))  # The sum of the rewards above the table's.
         # By pair and arrival, the rows with different rewards. Rows that repeat are the first.
         self.rows: dict[tuple[int, int], dict[float, int]] = defaultdict(dict)
-        self.chances = np.zeros(len(table.pair))
+        self.probabilities = np.zeros(len(table.pair))
         listed = zip(table.pair.tolist(), table.arrival.tolist(), table.reward, strict=True)
         for row, (pair, arrival, reward) in enumerate(listed):
             first = self.rows[pair, arrival].setdefault(float(reward), row)
-            self.chances[first] += table.probability[row]
+            self.probabilities[first] += table.probability[row]
 
     def _state(self, observation: Any) -> int:
         if np.size(observation) != 1 or np.ravel(observation)[0] not in self.table.states:
@@ -155,7 +155,7 @@ class _TableTester:
                 self.reset()
 
     def _worth(self, is_wanted: Bools) -> Floats:
-        """Returns, by state and action, the discounted chance of reaching a wanted action."""
+        """Returns, by state and action, the discounted probability of reaching a wanted action."""
         worth = is_wanted.astype(float)
         for _ in range(self.sweeps):
             before, worth = worth, np.maximum(is_wanted, 0.99 * self._worth_after(worth))
@@ -173,7 +173,9 @@ class _TableTester:
     def _step(self, pair: int) -> None:
         """Takes the action of a pair in the present state, and counts or refuses the outcome."""
         table = self.table
-        observation, reward, ends, is_cut, _ = self.env.step(table.actions[pair % self.shape[1]])
+        observation, reward, ends, is_truncated, _ = self.env.step(
+            table.actions[pair % self.shape[1]]
+        )
         arrival = END if ends else self._state(observation)
         reward = float(reward)
         rows = self.rows.get((pair, arrival), {}).values()
@@ -191,18 +193,18 @@ class _TableTester:
         self.tries[pair] += 1
         self.counts[row] += 1
         self.excess[row] += reward - table.reward[row]
-        self.state = self.reset() if ends or is_cut else arrival
+        self.state = self.reset() if ends or is_truncated else arrival
 
     def check_frequencies(self) -> None:
         """Refuses outcomes that come too often or too seldom, and noisy rewards that are off."""
         if self.noise and any(len(rows) > 1 for rows in self.rows.values()):
             return  # A noisy reward does not tell which of two such outcomes came.
-        if (odd := least_plausible(self.table.pair, self.counts, self.chances)) is not None:
+        if (odd := least_plausible(self.table.pair, self.counts, self.probabilities)) is not None:
             pair = int(self.table.pair[odd])
             share = f"{self.counts[odd]:,.0f} times in {self.tries[pair]:,.0f}"
             raise InputError(
                 f"in step(), {self.table.called(pair)} has one outcome {share}, but `P` gives it "
-                f"{self.chances[odd]:.3g}. {_CURE}"
+                f"{self.probabilities[odd]:.3g}. {_CURE}"
             )
         is_biased = abs(self.excess) > _DEVIATIONS * self.noise * np.sqrt(self.counts)
         if self.noise and is_biased.any():

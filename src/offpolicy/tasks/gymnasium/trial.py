@@ -13,7 +13,7 @@ from offpolicy.tasks.gymnasium.player import Player
 from offpolicy.tasks.gymnasium.randomness import held_by
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED
-from offpolicy.tasks.streams.steps import WIDEST_DENSE, are_listed
+from offpolicy.tasks.streams.steps import WIDEST_DENSE, are_indices
 from offpolicy.tasks.streams.stream import HEAD_STEPS, generator_of
 
 _READS_ANOTHER = (
@@ -50,7 +50,7 @@ def tried(stream: RolledOut) -> RolledOut:
 
 def _with_width(stream: RolledOut, features: Array, size: int) -> RolledOut:
     """Returns the stream with `size` features, and as many active ones as `features` lists."""
-    if are_listed(features):
+    if are_indices(features):
         return replace(stream, size=size, active=features.shape[1])
     if not 0 < size <= WIDEST_DENSE:
         raise InputError(

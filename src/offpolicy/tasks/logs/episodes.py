@@ -1,7 +1,7 @@
 """Decides where a log's episodes stop and why, for finite tasks and for streams.
 
-An episode stops at an *end*, after which nothing follows, or at a *cut*, such as a time limit.
-After a cut the next state's value still counts, so that state has to be known.
+An episode stops at an *end*, after which nothing follows, or at a *truncation*, such as a time
+limit. After a truncation the next state's value still counts, so that state has to be known.
 
 A back end gives the `LogRows`, and the `Facts` that it knows of each. It leaves out the
 `reset_rows`, and then asks `read_endings` about the rest.
@@ -47,9 +47,9 @@ class Verdict(IntEnum):
 
     GOES_ON = auto()
     END = auto()
-    CUT = auto()
+    TRUNCATED = auto()
     LIKELY_END = auto()
-    LIKELY_CUT = auto()
+    LIKELY_TRUNCATED = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +58,10 @@ class Endings:
 
     stops: Bools  # A flag or `episode` says that the episode stops here.
     ended: Bools
-    cut: Bools
+    truncated: Bools
     hidden: Bools  # The row does not show where the step led.
     lost: Bools  # Nor can that be worked out, so the step is left out.
-    cut_early: Bools  # The next step is lost, so its cut comes here.
+    truncated_early: Bools  # The next step is lost, so its truncation comes here.
 
 
 def reset_rows(rows: LogRows, facts: Facts, notes: Notes) -> Bools:
@@ -89,7 +89,7 @@ def reset_rows(rows: LogRows, facts: Facts, notes: Notes) -> Bools:
 
 
 def read_endings(rows: LogRows, facts: Facts, notes: Notes) -> Endings:
-    """Returns where the episodes end and where they are cut, and notes each guess."""
+    """Returns where the episodes end and where they are truncated, and notes each guess."""
     stops = _stops(rows, facts, notes)
 
     # Does the row show where the step led?
@@ -100,11 +100,11 @@ def read_endings(rows: LogRows, facts: Facts, notes: Notes) -> Endings:
     shows_resets = may_show_resets and bool(np.any(rows.terminated | (stops & ~goes_on_as_written)))
     hidden = (stops & (blank | shows_resets)) | (rows.is_last & blank)
 
-    # Did the episode end, or was it cut?
+    # Did the episode end, or was it truncated?
     verdict = _verdicts(rows, facts, stops, np.where(hidden, facts.ways_on > 0, goes_on_as_written))
     at_time_limit = _review_guesses(rows, facts, verdict, notes)
     ended = np.isin(verdict, (Verdict.END, Verdict.LIKELY_END)) & ~at_time_limit
-    cut = stops & ~ended
+    truncated = stops & ~ended
 
     # If a hidden next state matters, is there only one that it can be?
     is_open = (facts.ways_on > 1) | at_time_limit
@@ -115,8 +115,10 @@ def read_endings(rows: LogRows, facts: Facts, notes: Notes) -> Endings:
         f"this step led. Log the last state of each episode as `{facts.last_state_column}`.",
     )
     if may_show_resets and not shows_resets and np.any(stops & ~rows.is_last):
-        notes.add(rows.row[cut & is_open], COULD_BE_THE_RESET.format(facts.last_state_column))
-    return Endings(stops, ended, cut, hidden, lost, cut_early=rows.preceding(lost & cut))
+        notes.add(rows.row[truncated & is_open], COULD_BE_THE_RESET.format(facts.last_state_column))
+    return Endings(
+        stops, ended, truncated, hidden, lost, truncated_early=rows.preceding(lost & truncated)
+    )
 
 
 def _verdicts(rows: LogRows, facts: Facts, stops: Bools, can_go_on: Bools) -> Ints:
@@ -130,14 +132,14 @@ def _verdicts(rows: LogRows, facts: Facts, stops: Bools, can_go_on: Bools) -> In
         (~stops & facts.next_is_empty, Verdict.END),
         (~stops, Verdict.GOES_ON),
         # The episode stops, and another flag rules out one of the two reasons.
-        (stops & logs_terminated, Verdict.CUT),
+        (stops & logs_terminated, Verdict.TRUNCATED),
         (rows.done & ~rows.truncated & logs_truncated, Verdict.END),
         # The task rules out one of them. An end can fall on the time limit, so it comes first.
         (facts.can_end & ~can_go_on, Verdict.END),
-        (rows.truncated, Verdict.CUT),
-        (~facts.can_end, Verdict.LIKELY_CUT),
+        (rows.truncated, Verdict.TRUNCATED),
+        (~facts.can_end, Verdict.LIKELY_TRUNCATED),
         # Both are possible. A log that writes some ends in its next states writes them all.
-        (~facts.next_is_empty & writes_its_ends, Verdict.LIKELY_CUT),
+        (~facts.next_is_empty & writes_its_ends, Verdict.LIKELY_TRUNCATED),
         (stops, Verdict.LIKELY_END),
     ]
     return np.select([fits for fits, _ in table], [verdict for _, verdict in table])
@@ -179,27 +181,27 @@ def _may_show_resets(rows: LogRows, facts: Facts, stops: Bools) -> bool:
 
 
 def _review_guesses(rows: LogRows, facts: Facts, verdict: Ints, notes: Notes) -> Bools:
-    """Notes the verdicts that are guesses, and marks the likely ends that are cuts after all.
+    """Notes the verdicts that are guesses, and marks the likely ends that are truncations.
 
-    If only the longest episodes were cut, their length is the time limit. Any other episode of
-    that length is then read as cut too, and the shorter ones did end.
+    If only the longest episodes were truncated, their length is the time limit. Any other episode
+    of that length is then read as truncated too, and the shorter ones did end.
     """
     likely_end = verdict == Verdict.LIKELY_END
-    likely_cut = verdict == Verdict.LIKELY_CUT
+    likely_truncated = verdict == Verdict.LIKELY_TRUNCATED
     at_time_limit = np.zeros_like(likely_end)
     if "terminated" in rows.columns or {"done", "truncated"} <= rows.columns:
         return at_time_limit
     lengths = _episode_lengths((verdict != Verdict.GOES_ON) | rows.is_last)
     is_longest = lengths == lengths.max()
     doubt = f"read as the episode's end, though it could be a time limit. {_SAY_WHICH}"
-    if likely_cut.any() and is_longest[likely_cut].all():
+    if likely_truncated.any() and is_longest[likely_truncated].all():
         at_time_limit = likely_end & is_longest
-    elif likely_cut.any():
+    elif likely_truncated.any():
         notes.add(rows.row[likely_end], doubt)
     elif "done" not in rows.columns:
         notes.add(rows.row[likely_end & ~facts.next_is_empty], doubt)
     notes.add(
-        rows.row[likely_cut | at_time_limit],
+        rows.row[likely_truncated | at_time_limit],
         f"read as a time limit, which bootstraps, and not as the episode's end. {_SAY_WHICH}",
     )
     return at_time_limit

@@ -31,7 +31,7 @@ class LoggedRuns:
 
     outcomes: Array  # -1 past the end of a run.
     rewards: Floats | None  # None unless the task's rewards are noisy.
-    cuts: Bools | None  # None if no episode is cut.
+    truncations: Bools | None  # None if no episode is cut.
 
 
 class Log:
@@ -51,7 +51,9 @@ class Log:
     def steps_in(self, episodes: int) -> Ints:
         """Returns the steps in each run's first episodes, or more than it has if it has fewer."""
         reading = self.reading
-        stops = np.flatnonzero((self.model.next_state[reading.outcomes] == END) | reading.cuts)
+        stops = np.flatnonzero(
+            (self.model.next_state[reading.outcomes] == END) | reading.truncations
+        )
         last_stop = np.minimum(np.searchsorted(stops, self.starts) + episodes - 1, len(stops))
         return np.append(stops, len(reading.outcomes))[last_stop] + 1 - self.starts
 
@@ -80,14 +82,14 @@ class Log:
         used = steps < needed[runs, None]
         chosen = (self.starts[runs, None] + steps) * used
         outcomes = reading.outcomes[chosen].astype(np.int32)
-        cuts = reading.cuts[chosen] & used
+        truncations = reading.truncations[chosen] & used
         rewards = None
         if self.model.reward_noise and reading.steps.reward is not None:
             rewards = reading.steps.reward[chosen] * used
         used_rewards = None if rewards is None else rewards[used]
         warn_if_implausible(self.sheet.path, self.model, outcomes[used], used_rewards)
         outcomes[~used] = -1
-        return LoggedRuns(outcomes, rewards, cuts if cuts.any() else None)
+        return LoggedRuns(outcomes, rewards, truncations if truncations.any() else None)
 
 
 def _only_reading(sheet: Sheet, moves: Moves) -> LogReading:

@@ -20,7 +20,7 @@ class LogReading:
 
     steps: LoggedSteps
     outcomes: Ints
-    cuts: Bools
+    truncations: Bools
     warnings: list[str]
 
 
@@ -61,18 +61,18 @@ def checked_reading(sheet: Sheet, steps: LoggedSteps, moves: Moves) -> LogReadin
         endings = read_endings(steps, facts, notes)
         _check_flags(steps, endings.stops, moves)
         after = _next_states(steps, endings, moves)
-        cut, cut_early, lost = endings.cut, endings.cut_early, endings.lost
+        truncated, truncated_early, lost = endings.truncated, endings.truncated_early, endings.lost
     else:
         _check_choices(steps, moves.model)
         after = moves.next_as_written(steps)
-        cut = cut_early = lost = np.zeros(len(after), bool)
+        truncated = truncated_early = lost = np.zeros(len(after), bool)
 
     kept = steps.without(lost)
     outcomes = _outcomes(kept, after[~lost], moves)
-    _check_order(steps, after, cut, moves)
-    cuts = ((cut | cut_early) & (after != END))[~lost]
-    warnings = notes.messages + check_side_columns(sheet, moves.model, kept, outcomes, cuts)
-    return LogReading(kept, outcomes, cuts, warnings)
+    _check_order(steps, after, truncated, moves)
+    truncations = ((truncated | truncated_early) & (after != END))[~lost]
+    warnings = notes.messages + check_side_columns(sheet, moves.model, kept, outcomes, truncations)
+    return LogReading(kept, outcomes, truncations, warnings)
 
 
 def _state_range(model: Model) -> str:
@@ -152,11 +152,11 @@ def _outcomes(steps: LoggedSteps, after: Ints, moves: Moves) -> Ints:
     return match.outcome
 
 
-def _check_order(steps: LoggedSteps, after: Ints, cut: Bools, moves: Moves) -> None:
+def _check_order(steps: LoggedSteps, after: Ints, truncated: Bools, moves: Moves) -> None:
     """Checks that each step starts where the last one arrived, or starts an episode."""
     jumps = steps.following(after != np.roll(steps.state, -1))
     steps.refuse(
-        jumps & ~steps.following(cut | (after == END)),
+        jumps & ~steps.following(truncated | (after == END)),
         "state {state} is not the next_state of the row before",
         "Keep each run's rows complete and in time order. If a time limit cut the episode "
         "there, add a `truncated` or an `episode` column.",

@@ -13,11 +13,11 @@ from offpolicy.tasks.mdp.model import END, Model, Target
 
 
 def check_side_columns(
-    sheet: Sheet, model: Model, steps: LoggedSteps, outcomes: Ints, cuts: Bools
+    sheet: Sheet, model: Model, steps: LoggedSteps, outcomes: Ints, truncations: Bools
 ) -> list[str]:
     """Refuses a log from another behaviour, and returns warnings for the other columns."""
     b = model.taken(model.behaviour)[outcomes]
-    stops = cuts | (model.next_state[outcomes] == END)
+    stops = truncations | (model.next_state[outcomes] == END)
     for name, expected in (("behaviour_prob", b), ("log_prob", np.log(b))):
         if name in sheet and (k := _first_wrong(sheet, name, steps.row, [expected])) is not None:
             raise Contradiction(

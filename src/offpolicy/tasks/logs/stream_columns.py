@@ -14,14 +14,14 @@ from offpolicy.inputs.lists import list_column, with_lists_joined
 from offpolicy.inputs.sheets import NumberColumn, Sheet
 from offpolicy.tasks.logs.log_columns import Kind, UsedBy, known_columns
 from offpolicy.tasks.streams.coding import Coding
-from offpolicy.tasks.streams.indices import COUNTED_ONCE, are_flags, drop_repeats
+from offpolicy.tasks.streams.indices import COUNTED_ONCE, drop_repeats, look_binary
 from offpolicy.tasks.streams.steps import (
     MAX_ACTIVE,
-    MAX_SIZE,
-    NONE,
+    MAX_STREAM_FEATURES,
+    PADDING,
     WIDEST_DENSE,
-    left_packed,
-    no_features,
+    fill_value,
+    padded_rows,
 )
 
 
@@ -54,7 +54,7 @@ class FeatureColumns:
 
     def __init__(self, coding: Coding | None, size: int | None) -> None:
         self.coding = coding
-        self.limit = size or MAX_SIZE  # A listed index must be below this.
+        self.limit = size or MAX_STREAM_FEATURES  # A listed index must be below this.
         self.width = len(coding.box) if coding else size  # How many numbers a dense cell has.
         self.listed: bool | None = None
         self.has_repeats = False
@@ -80,7 +80,7 @@ class FeatureColumns:
         rows, empty = self._dense(sheet, f"x{suffix}", may_be_empty)
         if self.coding:
             rows = self.coding(rows)
-            rows[empty] = no_features(rows)
+            rows[empty] = fill_value(rows)
         return rows
 
     def _dense(self, sheet: Sheet, name: str, may_be_empty: Bools | None) -> tuple[Floats, Bools]:
@@ -107,10 +107,10 @@ class FeatureColumns:
         return rows, empty
 
     def _listed(self, sheet: Sheet, name: str) -> Array:
-        """Returns a column of indices as sorted rows that are filled up with NONE."""
+        """Returns a column of indices as sorted, padded rows."""
         column = list_column(sheet, name)
         values, lengths = column.values, column.lengths
-        if (fillers := (values == NONE) | (values != values)).any():
+        if (fillers := (values == PADDING) | (values != values)).any():
             row_of = np.repeat(np.arange(len(sheet)), lengths)
             values, lengths = values[~fillers], np.bincount(row_of[~fillers], None, len(sheet))
         bad = (values < 0) | (values >= self.limit)
@@ -125,8 +125,8 @@ class FeatureColumns:
         sheet.refuse(lengths > MAX_ACTIVE, problem)
         self.size = max(self.size, int(values.max(initial=0)) + 1)
         self.active = max(self.active, int(lengths.max()), 1)
-        rows = left_packed(values, lengths, self.active)
-        if not sheet.rows_before and are_flags(rows):
+        rows = padded_rows(values, lengths, self.active)
+        if not sheet.rows_before and look_binary(rows):
             raise InputError(
                 f"{sheet.path}: '{name}' has only 0s and 1s. List the indices of the 1s, or call "
                 "the columns 'x' and 'x_next'."

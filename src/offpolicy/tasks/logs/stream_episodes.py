@@ -28,18 +28,18 @@ class Corrections:
 
     dropped: Ints = field(default_factory=_no_rows)
     ended: Ints = field(default_factory=_no_rows)
-    cut: Ints = field(default_factory=_no_rows)
+    truncated: Ints = field(default_factory=_no_rows)
     discounted: Ints = field(default_factory=_no_rows)  # Their γ′ is `gamma`, and not 0.
     gamma: float = 0.0
 
     def __bool__(self) -> bool:
-        return any(map(len, (self.dropped, self.ended, self.cut, self.discounted)))
+        return any(map(len, (self.dropped, self.ended, self.truncated, self.discounted)))
 
     def apply(self, steps: Array, rows: Ints) -> Bools:
         """Corrects the steps of these rows in place, and marks the ones to keep."""
         steps["gamma"][np.isin(rows, self.ended)] = 0
         steps["gamma"][np.isin(rows, self.discounted)] = self.gamma
-        steps["truncated"][np.isin(rows, self.cut)] = True
+        steps["truncated"][np.isin(rows, self.truncated)] = True
         return ~np.isin(rows, self.dropped)
 
 
@@ -52,18 +52,20 @@ def corrections_of(stops: StopFinder) -> Corrections:
     resets = reset_rows(written, _facts(written, ordinary), notes)
     rows = replace(written.without(resets), may_hide_resets=False) if resets.any() else written
     endings = _endings(rows, ordinary, list(stops.marks.episode_codes), notes)
-    _check_done(rows, endings.cut, stops.sheet)
-    discounted = endings.cut & rows.zero_gamma & ~endings.lost
+    _check_done(rows, endings.truncated, stops.sheet)
+    discounted = endings.truncated & rows.zero_gamma & ~endings.lost
     _note_zero_gammas(rows, discounted, ordinary, notes)
     if not endings.lost.any():
-        _note_unproven_resets(rows, endings.cut, ordinary, notes)
+        _note_unproven_resets(rows, endings.truncated, ordinary, notes)
     for message in notes.messages:
         warn(message)
     bootstraps = discounted | ~(rows.zero_gamma | endings.ended)
     return Corrections(
         dropped=np.concatenate([written.row[resets], rows.row[endings.lost]]),
         ended=rows.row[endings.ended & ~rows.zero_gamma],
-        cut=rows.row[(endings.cut | endings.cut_early) & bootstraps & ~rows.truncated],
+        truncated=rows.row[
+            (endings.truncated | endings.truncated_early) & bootstraps & ~rows.truncated
+        ],
         discounted=rows.row[discounted],
         gamma=max(ordinary.gammas, default=0.0),
     )
@@ -75,14 +77,14 @@ def _facts(rows: RowsNearStops, ordinary: OrdinaryRows) -> Facts:
     # If a log's one gamma is 0 at a time limit, it was multiplied by 1 − done.
     zeroed = _zero_gamma_at_limits(rows, ordinary) & (len(ordinary.gammas) == 1)
     must_end = stops & rows.zero_gamma & ~zeroed
-    cuts_jump_back = _jump_back(rows, stops & ~must_end & ~rows.is_last, ordinary)
+    truncations_jump_back = _jump_back(rows, stops & ~must_end & ~rows.is_last, ordinary)
     return Facts(
         logs_next_state=True,
         last_state_column=_next_features_column(rows),
         may_hide_resets=rows.may_hide_resets,
         is_rewarded=rows.is_rewarded,
         leaves_start=np.zeros_like(stops),
-        reaches_start=(stops & cuts_jump_back) | _seeming_resets(rows, ordinary),
+        reaches_start=(stops & truncations_jump_back) | _seeming_resets(rows, ordinary),
         joins_next_row=rows.preceding(rows.joins_last_row),
         next_is_empty=zeroed & rows.next_is_zero,
         is_possible=np.ones_like(stops),
@@ -147,11 +149,11 @@ def _endings(
     return read_endings(rows, _facts(rows, ordinary), notes)
 
 
-def _check_done(rows: RowsNearStops, cut: Bools, sheet: Sheet) -> None:
+def _check_done(rows: RowsNearStops, truncated: Bools, sheet: Sheet) -> None:
     """Refuses a `done` that no other column explains, since no model can settle it."""
     if "terminated" in sheet and "truncated" not in sheet:
         return
-    if (unexplained := cut & rows.done & ~rows.truncated & ~rows.zero_gamma).any():
+    if (unexplained := truncated & rows.done & ~rows.truncated & ~rows.zero_gamma).any():
         raise sheet.error(
             rows.row[unexplained].min(),
             "is 'done' with a gamma above 0, which may be an end or a time limit. Call the "
@@ -177,7 +179,7 @@ def _note_zero_gammas(
 
 
 def _note_unproven_resets(
-    rows: RowsNearStops, cut: Bools, ordinary: OrdinaryRows, notes: Notes
+    rows: RowsNearStops, truncated: Bools, ordinary: OrdinaryRows, notes: Notes
 ) -> None:
     """Warns if the log goes straight on from its ends, and the features do not show how.
 
@@ -197,10 +199,10 @@ def _note_unproven_resets(
             "read as an episode's first step, though it could be the reset that follows an "
             f"episode. Remove such rows if they are resets; if not, empty `{column}` at ends.",
         )
-    inner_cuts = cut & ~rows.is_last
+    inner_truncations = truncated & ~rows.is_last
     if (
-        np.any(inner_cuts & rows.moves)
-        and rows.preceding(rows.joins_last_row)[inner_cuts].all()
-        and not _jump_back(rows, inner_cuts, ordinary)
+        np.any(inner_truncations & rows.moves)
+        and rows.preceding(rows.joins_last_row)[inner_truncations].all()
+        and not _jump_back(rows, inner_truncations, ordinary)
     ):
-        notes.add(rows.row[cut], COULD_BE_THE_RESET.format(column))
+        notes.add(rows.row[truncated], COULD_BE_THE_RESET.format(column))

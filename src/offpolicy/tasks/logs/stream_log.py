@@ -22,13 +22,13 @@ from offpolicy.tasks.logs.stream_stops import StopFinder
 from offpolicy.tasks.run_column import RunName, RunNames, rows_by_code
 from offpolicy.tasks.streams.coding_keys import read_coding
 from offpolicy.tasks.streams.steps import (
-    MAX_SIZE,
+    MAX_STREAM_FEATURES,
     create_steps,
     ends_episode,
     feature_fields,
+    fill_value,
     is_steps_file,
-    likelier_range,
-    no_features,
+    max_pi_b_range,
     same_features,
     step_type,
     widened,
@@ -56,7 +56,9 @@ class LogFile:
         self.name = keys["name"].text() if "name" in keys else self.path.stem
         given = keys.get("features")
         self._coding = read_coding(given, None) if given and given.is_mapping else None
-        self._size = given.integer(1, MAX_SIZE) if given and not given.is_mapping else None
+        self._size = (
+            given.integer(1, MAX_STREAM_FEATURES) if given and not given.is_mapping else None
+        )
 
         self._corrections = Corrections()
         stops = StopFinder()
@@ -73,7 +75,7 @@ class LogFile:
         self.episode_starts = np.concatenate(survey.episode_starts)  # If the log is one run.
         self.active = survey.features.active
         self.head = _as_type(survey.head, step_type(survey.features.size, self.active), self.active)
-        self.likelier = min(survey.likelier), max(survey.likelier)
+        self.max_pi_b = min(survey.max_pi_b), max(survey.max_pi_b)
         self._digests = survey.digests
         self.contents = digest(survey.digests, list(self.runs.values()))
         self.evaluations: list[Evaluation] = []
@@ -98,7 +100,7 @@ class LogFile:
                 is_kept = self._corrections.apply(steps, sheet.rows_before + rows)
                 rows, steps = rows[is_kept], steps[is_kept]
             x_next = steps[feature_fields(steps.dtype)[1]]
-            x_next[steps["gamma"] == 0] = no_features(x_next)  # Logs often have the reset there.
+            x_next[steps["gamma"] == 0] = fill_value(x_next)  # Logs often have the reset there.
             if len(steps):
                 yield _Batch(sheet, rows, steps)
 
@@ -173,7 +175,7 @@ class _Survey:
         self.names = RunNames()
         self.lengths: Counter[int] = Counter()  # By each run's code.
         self.episode_starts = [np.zeros(1, np.int64)]
-        self.likelier: list[float] = []  # The lowest and highest max(π, b) of each batch.
+        self.max_pi_b: list[float] = []  # The lowest and highest max(π, b) of each batch.
         self.digests: list[str] = []
         # A gap is a step inside an episode whose next features are not the next step's.
         self.gaps = 0
@@ -184,7 +186,7 @@ class _Survey:
         if not self.digests:
             self.head = steps[steps["run"] == steps["run"][0]][:HEAD_STEPS].copy()
         self.digests.append(digest(steps))
-        self.likelier += likelier_range(steps)
+        self.max_pi_b += max_pi_b_range(steps)
         stops = ends_episode(steps)
         self.episode_starts.append(self.lengths.total() + np.flatnonzero(stops) + 1)
         x, x_next = (steps[name] for name in feature_fields(steps.dtype))

@@ -13,9 +13,9 @@ from offpolicy.inputs.sheets import Sheet
 from offpolicy.tasks.logs.log_rows import FLAGS, LogRows, MarkReader, marks_episodes
 from offpolicy.tasks.run_column import rows_by_code
 from offpolicy.tasks.streams.steps import (
-    are_listed,
+    are_indices,
     feature_fields,
-    no_features,
+    fill_value,
     same_features,
     widened,
 )
@@ -112,7 +112,7 @@ class StopFinder:
         records["run"] = steps["run"]
         records["zero_gamma"] = zero_gamma = steps["gamma"] == 0
         records["is_rewarded"] = steps["reward"] != 0
-        records["next_is_zero"][zero_gamma] = np.all(x_next[zero_gamma] == no_features(x), axis=1)
+        records["next_is_zero"][zero_gamma] = np.all(x_next[zero_gamma] == fill_value(x), axis=1)
         if len(gammas := steps["gamma"][~_is_flagged(records)]):
             self.ordinary.gammas |= {float(gammas.min()), float(gammas.max())}
 
@@ -140,8 +140,8 @@ class StopFinder:
         if not self._may_hide_resets and "episode" not in sheet:
             # Most stops are then right as they are written, and need take no memory.
             is_plain_end = records["terminated" if "terminated" in sheet else "zero_gamma"]
-            is_plain_cut = records["truncated"] & ~records["zero_gamma"]
-            stops &= ~is_plain_end & ~is_plain_cut
+            is_plain_truncation = records["truncated"] & ~records["zero_gamma"]
+            stops &= ~is_plain_end & ~is_plain_truncation
         is_near = stops | np.append(False, stops[:-1]) | np.append(stops[1:], False)
         self._kept.append(records[is_near])
 
@@ -176,4 +176,4 @@ def _compare_features(records: Array, x: Array, x_next: Array, run: _RunSoFar) -
 
 def _distance(x: Array, y: Array) -> Array:
     """Returns how far apart features are, row by row. For lists, it counts the differences."""
-    return (x != y if are_listed(x) else abs(x - y)).sum(axis=1)
+    return (x != y if are_indices(x) else abs(x - y)).sum(axis=1)

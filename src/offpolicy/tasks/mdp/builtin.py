@@ -139,7 +139,7 @@ def high_variance_rooms() -> Keys:
 
 
 def baird(dashed: float = 0.0) -> Keys:
-    """Describes Baird's counterexample. `dashed` is the target's chance of the dashed action."""
+    """Describes Baird's counterexample. `dashed` is π of the dashed action."""
     features = np.hstack([2 * np.eye(7), np.ones((7, 1))])
     features[6, 6:] = 1, 2
     return {
@@ -185,7 +185,7 @@ def boyan() -> Keys:
 def random_walk(states: int = 5, right: float = 0.5) -> Keys:
     """Describes states in a row, with −1 off the left end and +1 off the right.
 
-    `right` is the target's chance of going right.
+    `right` is the target's probability of going right.
     """
     if states % 2 == 0:
         raise ValueError(f"{states} states have no centre to start in. Give an odd number.")

@@ -138,8 +138,8 @@ class Model:
 
     def psi(self, target: Target) -> tuple[float, float]:
         """Returns ABTD's ψ_0 and ψ_max, over the actions that either policy can take."""
-        likelier = np.maximum(self.behaviour, target.policy * target.active[:, None])
-        return 1 / likelier.max(), 1 / likelier[likelier > 0].min()
+        larger = np.maximum(self.behaviour, target.policy * target.active[:, None])
+        return 1 / larger.max(), 1 / larger[larger > 0].min()
 
 
 def initial_weights(model: Model, features: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Warns of a log that the task could have produced, but only by a remote chance."""
+"""Warns of a log that the task could have produced, but only with a tiny probability."""
 
 import math
 from pathlib import Path
@@ -25,15 +25,16 @@ def warn_if_implausible(path: Path, model: Model, outcomes: Array, rewards: Floa
     _, first, move = np.unique(
         pair * (len(model.states) + 1) + model.next_state, return_index=True, return_inverse=True
     )
-    made, chance = np.bincount(move, counts), np.bincount(move, model.probability)
-    if (odd := least_plausible(pair[first], made, chance)) is not None:
+    made, probability = np.bincount(move, counts), np.bincount(move, model.probability)
+    if (odd := least_plausible(pair[first], made, probability)) is not None:
         k = first[odd]
         after = model.next_state[k]
         to = "the end" if after == END else f"state {model.states[after]}"
         warn(
             f"{path}: its next states are implausible under the task. {_move(model, k)} leads to "
             f"{to} {made[odd]:,.0f} times in {counts[pair == pair[k]].sum():,}, but the task's "
-            f"probability is {chance[odd]:.3g}. Errors are against the task's values, so check it."
+            f"probability is {probability[odd]:.3g}. Errors are against the task's values, so "
+            "check it."
         )
     if rewards is not None:
         is_alone = np.bincount(move)[move][outcomes] == 1
@@ -67,26 +68,26 @@ def _check_actions(path: Path, model: Model, taken: Array) -> None:
             return
 
 
-def least_plausible(group: Ints, counts: Array, chances: Array) -> int | None:
-    """Returns the position of the count most in excess, or None if all suit their chances.
+def least_plausible(group: Ints, counts: Array, probabilities: Array) -> int | None:
+    """Returns the position of the count most in excess, or None if all suit their probabilities.
 
-    Chances sum to 1 in each group. The rival draws a group's chances from a Dirichlet around them.
+    Those sum to 1 in each group. A rival hypothesis draws them from a Dirichlet around them.
     Its likelihood ratio is a martingale, so by Ville's inequality it reaches k with a probability
     of at most 1/k, however few the draws and whenever the log stopped.
     """
     seen = np.flatnonzero(counts)
     group = np.unique(group[seen], return_inverse=True)[1]
-    counts, chances = counts[seen], chances[seen]
+    counts, probabilities = counts[seen], probabilities[seen]
     totals = np.bincount(group, counts)
     for closeness in _CLOSENESS:
-        prior = closeness * chances
-        by_cell = _lgamma(prior + counts) - _lgamma(prior) - counts * np.log(chances)
+        prior = closeness * probabilities
+        by_cell = _lgamma(prior + counts) - _lgamma(prior) - counts * np.log(probabilities)
         log_ratio = (
             np.bincount(group, by_cell) + math.lgamma(closeness) - _lgamma(closeness + totals)
         )
         evidence = max(log_ratio.sum(), log_ratio.max() - math.log(len(totals)))
         if evidence > math.log(2 * len(_CLOSENESS) * _ODDS):
-            excess = counts * np.log(counts / (totals[group] * chances))
+            excess = counts * np.log(counts / (totals[group] * probabilities))
             return int(seen[excess.argmax()])
     return None
 

@@ -14,7 +14,7 @@ class Steps:
 
     outcomes: Array  # Which of the task's outcomes happened.
     rewards: Floats | None  # Noisy rewards, which take the place of the task's.
-    cuts: Bools | None  # The episode stops after this step, though it has not ended.
+    truncations: Bools | None  # The episode stops after this step, though it has not ended.
     evaluated: Ints | None  # The steps before which the error is taken, if not all of them.
     is_last: bool  # No steps of these runs follow.
 
@@ -24,7 +24,7 @@ class Steps:
             self,
             outcomes=self.outcomes[runs],
             rewards=None if self.rewards is None else self.rewards[runs],
-            cuts=None if self.cuts is None else self.cuts[runs],
+            truncations=None if self.truncations is None else self.truncations[runs],
         )
 
 
@@ -42,7 +42,7 @@ class Runs:
     skips: bool  # The error is not taken before every step.
     evaluated: float  # About what share of the steps the error is taken before.
     has_rewards: bool
-    has_cuts: bool
+    has_truncations: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Run:
     seed: int = 0
     number: int = 0
     rewards: Floats | None = None
-    cuts: Bools | None = None
+    truncations: Bools | None = None
 
     def first(self, steps: int) -> "Run":
         """Returns the run cut down to its first steps."""
@@ -62,14 +62,14 @@ class Run:
             self,
             outcomes=self.outcomes[:steps],
             rewards=None if self.rewards is None else self.rewards[:steps],
-            cuts=None if self.cuts is None else self.cuts[:steps],
+            truncations=None if self.truncations is None else self.truncations[:steps],
         )
 
     def as_runs(self) -> Runs:
         """Returns a batch of this run alone, whose error is taken before every step."""
         rewards = None if self.rewards is None else self.rewards[np.newaxis]
-        cuts = None if self.cuts is None else self.cuts[np.newaxis]
-        steps = Steps(self.outcomes[np.newaxis], rewards, cuts, evaluated=None, is_last=True)
+        truncations = None if self.truncations is None else self.truncations[np.newaxis]
+        steps = Steps(self.outcomes[np.newaxis], rewards, truncations, evaluated=None, is_last=True)
         return Runs(
             self.features[np.newaxis],
             self.seed,
@@ -80,5 +80,5 @@ class Run:
             skips=False,
             evaluated=1,
             has_rewards=rewards is not None,
-            has_cuts=cuts is not None,
+            has_truncations=truncations is not None,
         )

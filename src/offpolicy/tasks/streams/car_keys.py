@@ -7,7 +7,7 @@ from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.streams import mountain_car
 from offpolicy.tasks.streams.coding import Coding, Tiles
 from offpolicy.tasks.streams.coding_keys import read_coding
-from offpolicy.tasks.streams.steps import MAX_ACTIVE, MAX_SIZE
+from offpolicy.tasks.streams.steps import MAX_ACTIVE, MAX_STREAM_FEATURES
 
 CAR_PARAMETERS: dict[str, float] = {"epsilon": 0.1, "tilings": 5, "tiles": 4}
 # Episodes grow too long to drive in batches as the behaviour nears a uniform one.
@@ -41,6 +41,8 @@ def car_keys(given: dict[str, Entry]) -> CarKeys:
     else:
         coding = Tiles(mountain_car.BOX, int(values["tilings"]), int(values["tiles"]))
         description |= values
-        if coding.size > MAX_SIZE:
-            raise given["tiles"].error(f"makes over the limit of {MAX_SIZE:,} features. Lower it.")
+        if coding.size > MAX_STREAM_FEATURES:
+            raise given["tiles"].error(
+                f"makes over the limit of {MAX_STREAM_FEATURES:,} features. Lower it."
+            )
     return CarKeys(coding, values["epsilon"], description)

@@ -4,7 +4,7 @@ import numpy as np
 
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.streams.coding import Box, Coding, Radial, Tiles
-from offpolicy.tasks.streams.steps import MAX_ACTIVE, MAX_SIZE, WIDEST_DENSE
+from offpolicy.tasks.streams.steps import MAX_ACTIVE, MAX_STREAM_FEATURES, WIDEST_DENSE
 
 _FORMS = "Write {tilings: 8, tiles: 4} or {radial: 5}"
 _UNBOUNDED = 1e30  # Gymnasium stands for no bound by inf, or by the largest float32.
@@ -16,14 +16,17 @@ def read_coding(entry: Entry, box: Box | None) -> Coding:
     kind = keys.keys() - {"low", "high"}
     coding: Coding
     if kind == {"tilings", "tiles"}:
-        tilings, tiles = keys["tilings"].integer(1, MAX_ACTIVE), keys["tiles"].integer(1, MAX_SIZE)
+        tilings, tiles = (
+            keys["tilings"].integer(1, MAX_ACTIVE),
+            keys["tiles"].integer(1, MAX_STREAM_FEATURES),
+        )
         coding = Tiles(_box(entry, keys, box), tilings, tiles)
     elif kind - {"width"} == {"radial"}:
         width = keys["width"].number(1e-3, 1e3) if "width" in keys else 1.0
         coding = Radial(_box(entry, keys, box), keys["radial"].integer(2, WIDEST_DENSE), width)
     else:
         raise entry.error(f"is no kind of features. {_FORMS}, with `low` and `high`.")
-    if coding.size > (limit := MAX_SIZE if coding.active else WIDEST_DENSE):
+    if coding.size > (limit := MAX_STREAM_FEATURES if coding.active else WIDEST_DENSE):
         raise entry.error(f"makes more features than the limit of {limit:,}. Use fewer a side.")
     return coding
 

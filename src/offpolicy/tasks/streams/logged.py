@@ -16,7 +16,7 @@ class LoggedStream(Stream):
     """Reads a logged stream's runs from their copy in the result folder."""
 
     contents: str  # A digest of the steps.
-    likelier: tuple[float, float]  # The lowest and highest max(π, b).
+    max_pi_b: tuple[float, float]  # The lowest and highest max(π, b).
     starts: Ints  # Where each run begins in the file.
     length: int  # How many steps a run has, with the held-out ones.
     evaluations: list[Evaluation]  # One for each run, one for all, or none.
@@ -33,5 +33,5 @@ class LoggedStream(Stream):
     def evaluation(self, run: int) -> Evaluation:
         return self.evaluations[run % len(self.evaluations)]
 
-    def likelier_range(self) -> tuple[float, float]:
-        return self.likelier
+    def max_pi_b_range(self) -> tuple[float, float]:
+        return self.max_pi_b

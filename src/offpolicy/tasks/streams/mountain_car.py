@@ -9,7 +9,7 @@ import numpy as np
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.tasks.streams.coding import Box, Coding
-from offpolicy.tasks.streams.steps import chunk_rows, no_features, step_type
+from offpolicy.tasks.streams.steps import chunk_rows, fill_value, step_type
 from offpolicy.tasks.streams.stream import Evaluation, Stream, generator_of
 
 NAME = "mountain_car"
@@ -71,7 +71,8 @@ def driven_steps(coding: Coding, epsilon: float, generator: np.random.Generator)
         states = np.vstack([states, states[:1]])  # The last step needs some next state.
         gamma = np.ones(len(followed))
         gamma[np.cumsum(lengths) - 1] = 0
-        for first in range(0, len(followed), rows := chunk_rows(dtype)):
+        rows = chunk_rows(dtype)
+        for first in range(0, len(followed), rows):
             features = coding(states[first : first + rows + 1])
             chunk = slice(first, first + rows)
             steps = np.zeros(len(features) - 1, dtype)
@@ -80,7 +81,7 @@ def driven_steps(coding: Coding, epsilon: float, generator: np.random.Generator)
             steps["pi"] = followed[chunk]
             steps["b"] = epsilon / _ACTIONS + (1 - epsilon) * followed[chunk]
             steps[name], steps[f"{name}_next"] = features[:-1], features[1:]
-            steps[f"{name}_next"][gamma[chunk] == 0] = no_features(features)
+            steps[f"{name}_next"][gamma[chunk] == 0] = fill_value(features)
             yield steps
 
 
@@ -112,5 +113,5 @@ class MountainCar(Stream):
         states, values = valued_states(self.epsilon, self.seed)
         return Evaluation(self.coding(states), values, np.ones(len(values)), np.zeros(len(values)))
 
-    def likelier_range(self) -> tuple[float, float]:
+    def max_pi_b_range(self) -> tuple[float, float]:
         return self.epsilon / _ACTIONS or 1, 1

@@ -1,6 +1,7 @@
 """Holds a stream's steps as an array of records, in memory and in a `.npy` file.
 
-Features are rows of floats, or rows of the indices of the active ones, filled up with NONE.
+A record has the reward, γ′, π and b of the action taken, and the features x and x′. Features are
+either dense rows of floats, or sparse rows: the indices of the active ones, padded with −1.
 """
 
 from collections.abc import Iterator
@@ -12,16 +13,15 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Bools, Floats
 
-NONE = -1
-MAX_SIZE = 2**21
-MAX_ACTIVE = 256
-# Up to this many features, a matrix with a column for each may be made.
-WIDEST_DENSE = 2048
+PADDING = -1
+MAX_STREAM_FEATURES = 2**21
+MAX_ACTIVE = 256  # Features that are 1 at a time.
+WIDEST_DENSE = 2048  # The most features that may be held in a dense matrix.
 CHUNK_BYTES = 8 << 20
 
 
 def step_type(size: int, active: int) -> np.dtype[Any]:
-    """Returns the record type of a step. `active` is 0 for dense features."""
+    """Returns the record type of a step, with room for `active` indices, or dense if that is 0."""
     numbers = [(name, "<f8") for name in ("reward", "gamma", "pi", "b")]
     name, kind, width = ("active", "<i4", active) if active else ("x", "<f8", size)
     features = [(name, kind, (width,)), (f"{name}_next", kind, (width,))]
@@ -33,63 +33,63 @@ def feature_fields(dtype: np.dtype[Any]) -> tuple[str, str]:
     return ("active", "active_next") if "active" in (dtype.names or ()) else ("x", "x_next")
 
 
-def are_listed(features: Array) -> bool:
+def are_indices(features: Array) -> bool:
     """Says whether features are indices of the active ones, and not dense."""
     return features.dtype.kind == "i"
 
 
-def no_features(features: Array) -> int:
+def fill_value(features: Array) -> int:
     """Returns the value that fills a row which stands for x = 0."""
-    return NONE if are_listed(features) else 0
+    return PADDING if are_indices(features) else 0
 
 
 def same_features(x: Array, y: Array) -> Bools:
-    """Marks the rows in which the features agree. Floats may have been rounded twice."""
-    agree: Array = x == y if are_listed(x) else np.isclose(x, y)
+    """Marks the rows in which the features agree, to within rounding if they are dense."""
+    agree: Array = x == y if are_indices(x) else np.isclose(x, y)
     return np.asarray(agree.all(axis=1))
 
 
-def before_the_first(dtype: np.dtype[Any], count: int) -> Array:
-    """Returns the steps that a rule sees when it looks back past the start of a run."""
+def steps_before_start(dtype: np.dtype[Any], count: int) -> Array:
+    """Returns dummy steps with x = 0 and ρ = 1, which `t.past` gives before a run starts."""
     steps = np.zeros(count, dtype)
     steps["pi"] = steps["b"] = 1
     for name in feature_fields(dtype):
-        steps[name] = no_features(steps[name])
+        steps[name] = fill_value(steps[name])
     return steps
 
 
 def ends_episode(steps: Array) -> Bools:
-    """Marks the steps after which traces restart, at an end or at a cut."""
+    """Marks the steps after which traces restart, by termination or truncation."""
     return (steps["gamma"] == 0) | (steps["truncated"] != 0)
 
 
-def likelier_range(steps: Array) -> tuple[float, float]:
+def max_pi_b_range(steps: Array) -> tuple[float, float]:
     """Returns the lowest and highest max(π, b), from which ABTD's constants come."""
-    likelier = np.maximum(steps["pi"], steps["b"])
-    return float(likelier.min()), float(likelier.max())
+    larger = np.maximum(steps["pi"], steps["b"])
+    return float(larger.min()), float(larger.max())
 
 
 def dense(features: Array, size: int) -> Floats:
     """Returns features as rows of `size` floats, however they are stored."""
-    if not are_listed(features):
+    if not are_indices(features):
         return np.ascontiguousarray(features)
-    rows = np.zeros((len(features), size + 1))  # NONE points at the extra column.
+    rows = np.zeros((len(features), size + 1))  # PADDING points at the extra column.
     np.put_along_axis(rows, features, 1, axis=1)
     return rows[:, :-1]
 
 
-def left_packed(values: Array, lengths: Array, width: int) -> Array:
-    """Returns lists of indices, which are given end to end, as rows filled up with NONE."""
-    rows = np.full((len(lengths), width), NONE, np.int32)
+def padded_rows(values: Array, lengths: Array, width: int) -> Array:
+    """Returns lists of indices, which are given end to end, as padded rows of one matrix."""
+    rows = np.full((len(lengths), width), PADDING, np.int32)
     rows[np.arange(width) < lengths[:, None]] = values
     return rows
 
 
-def widened(features: Array, active: int) -> Array:
-    """Returns lists filled up with NONE to a length of `active`. Dense rows stay as they are."""
-    if features.shape[1] >= active:
+def widened(features: Array, width: int) -> Array:
+    """Pads rows of indices to this width. Rows that are as wide already stay as they are."""
+    if features.shape[1] >= width:
         return features
-    return np.pad(features, ((0, 0), (0, active - features.shape[1])), constant_values=NONE)
+    return np.pad(features, ((0, 0), (0, width - features.shape[1])), constant_values=PADDING)
 
 
 def chunk_rows(dtype: np.dtype[Any]) -> int:
@@ -108,9 +108,11 @@ def is_steps_file(file: Path) -> bool:
 
 
 def read_steps(file: Path, start: int, stop: int) -> Iterator[Array]:
-    """Yields a file's steps in chunks. Mapping them would count as the process's memory."""
+    """Yields a file's steps in chunks."""
+    # Only the header is read through the map, since mapped pages count as the process's memory.
     mapped = np.load(file, mmap_mode="r")
-    for first in range(start, stop, rows := chunk_rows(mapped.dtype)):
+    rows = chunk_rows(mapped.dtype)
+    for first in range(start, stop, rows):
         offset = mapped.offset + first * mapped.itemsize
         yield np.fromfile(file, mapped.dtype, min(rows, stop - first), offset=offset)
 
@@ -121,18 +123,18 @@ def create_steps(file: Path, dtype: np.dtype[Any], count: int) -> None:
 
 
 class StepWriter:
-    """Writes steps at any position in an open file."""
+    """Writes steps at any position in an open file, since a log's runs may be interleaved."""
 
-    def __init__(self, stream: BinaryIO, offset: int) -> None:
-        self.stream, self.offset = stream, offset
+    def __init__(self, handle: BinaryIO, header_bytes: int) -> None:
+        self.handle, self.header_bytes = handle, header_bytes
 
     def write(self, position: int, steps: Array) -> None:
-        self.stream.seek(self.offset + position * steps.itemsize)
-        self.stream.write(steps.tobytes())
+        self.handle.seek(self.header_bytes + position * steps.itemsize)
+        self.handle.write(steps.tobytes())
 
 
 @contextmanager
 def writing_steps(file: Path) -> Iterator[StepWriter]:
     """Opens a file that `create_steps` made, for writing."""
-    with file.open("r+b") as stream:
-        yield StepWriter(stream, np.load(file, mmap_mode="r").offset)
+    with file.open("r+b") as handle:
+        yield StepWriter(handle, np.load(file, mmap_mode="r").offset)

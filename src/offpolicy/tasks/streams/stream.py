@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats
-from offpolicy.tasks.streams.steps import are_listed, step_type
+from offpolicy.tasks.streams.steps import are_indices, step_type
 
 HEAD_STEPS = 300
 # Past these, a run goes through a kernel in chunks and the error is taken now and then.
@@ -36,7 +36,7 @@ def save_evaluations(file: Path, by_run: list[Evaluation]) -> None:
     """Saves the states as a table that a user could have written."""
     tables = []
     for run, states in enumerate(by_run):
-        x = "active" if are_listed(states.features) else "x"
+        x = "active" if are_indices(states.features) else "x"
         columns = {x: states.features, "value": states.values, "weight": states.weights}
         columns["stderr"] = states.stderrs
         if len(by_run) > 1:
@@ -95,5 +95,5 @@ class Stream(ABC):
     def evaluation(self, run: int) -> Evaluation: ...
 
     @abstractmethod
-    def likelier_range(self) -> tuple[float, float]:
+    def max_pi_b_range(self) -> tuple[float, float]:
         """Returns the lowest and highest max(π, b), which are ABTD's 1/ψ_max and 1/ψ_0."""
