@@ -45,7 +45,7 @@ def task_of(env, **keys):
 
 def stream_of(task, **keys):
     keys = {"task": task, "runs": 1, "steps": 400} | keys
-    return read_experiment(keys | {"algorithms": {"td": {"alpha": 0.1, "lambda": 0}}}).stream
+    return read_experiment(keys | {"algorithms": {"td": {"alpha": 0.1, "lambda": 0}}}).data
 
 
 def rolled(task, cores=1, **keys):

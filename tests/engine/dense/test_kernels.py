@@ -63,7 +63,9 @@ def test_any_shape(algorithm, states, features, density, steps, instances, seed)
     alphas = generator.uniform(0.001, 0.03, instances)
     sums = sweep_of(algorithm, data, alpha=alphas).error_sums(data.trajectories(0))[0]
     for lane in {0, instances - 1}:
-        expected = np.add.reduceat(uncompiled(algorithm, data, alpha=alphas[lane]), data.edges[:-1])
+        expected = np.add.reduceat(
+            uncompiled(algorithm, data, alpha=alphas[lane]), data.schedule.edges[:-1]
+        )
         np.testing.assert_allclose(sums[:, lane], expected, rtol=1e-9)
 
 

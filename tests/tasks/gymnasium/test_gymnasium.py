@@ -135,7 +135,10 @@ def test_other_ways_to_log_the_same_run(style):
     env = make("lake", max_episode_steps=9)
     task, log = Task.from_gymnasium(env, **KEYS), logged(env, 1000)
     log = log[: log.index[log["terminated"]][-1] + 1]
-    expected, found = read_log(task, log).run(0), read_log(task, STYLES[style](log)).run(0)
+    expected, found = (
+        read_log(task, log).sampler.run(0),
+        read_log(task, STYLES[style](log)).sampler.run(0),
+    )
     assert expected.truncations.sum() == (log["truncated"] & ~log["terminated"]).sum() > 10
     assert np.array_equal(found.outcomes, expected.outcomes)
     assert np.array_equal(found.truncations, expected.truncations)
@@ -150,15 +153,18 @@ def test_a_last_state_that_the_reset_hid(has_next):
     env = make("taxi", max_episode_steps=20)
     task, log = Task.from_gymnasium(env, **KEYS), logged(env, 400)
     with no_warnings():
-        expected, found = read_log(task, log).run(0), read_log(task, hidden(log)).run(0)
+        expected, found = (
+            read_log(task, log).sampler.run(0),
+            read_log(task, hidden(log)).sampler.run(0),
+        )
     assert np.array_equal(found.outcomes, expected.outcomes)
     assert np.array_equal(found.truncations, expected.truncations)
 
     env = make("slippery cliff", max_episode_steps=20)
     task, log = Task.from_gymnasium(env, **KEYS), logged(env, 400)
-    expected = read_log(task, log).run(0)
+    expected = read_log(task, log).sampler.run(0)
     with pytest.warns(UserWarning, match="cut a step earlier.*final_state"):
-        found = read_log(task, hidden(log)).run(0)
+        found = read_log(task, hidden(log)).sampler.run(0)
     core = env.unwrapped.P
     ways = [
         len({o[1] for o in core[s][a] if not o[3]})

@@ -120,7 +120,9 @@ def test_outcomes_are_merged_or_told_apart():
     model = data.model
     np.testing.assert_allclose(model.probability, [1 / 3, 1 / 3, 1 / 6, 1 / 6])
     assert model.reward[data.sampler.run(0).outcomes].tolist() == [-5, 0, 2, 1]
-    assert model.reward[read(task, "obs,action,next_obs 0,0,2 0,0,1").outcomes(0)].tolist() == [
+    assert model.reward[
+        read(task, "obs,action,next_obs 0,0,2 0,0,1").sampler.run(0).outcomes
+    ].tolist() == [
         2,
         1,
     ]
@@ -135,7 +137,9 @@ def test_a_name_comes_before_any_other_reading(names):
 
 def test_accents_match_however_they_are_encoded():
     task = BANDIT | {"actions": ["café"], "transitions": moves((0, "café", "end"))}
-    assert read(task, "state,action,next_state 0,Cafe\u0301,end").outcomes(0).tolist() == [0]
+    assert read(task, "state,action,next_state 0,Cafe\u0301,end").sampler.run(
+        0
+    ).outcomes.tolist() == [0]
 
 
 def test_long_run_numbers_stay_apart():

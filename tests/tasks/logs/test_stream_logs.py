@@ -20,6 +20,7 @@ from offpolicy.simulation.kinds import source_of
 from offpolicy.store.columns import STATISTICS
 from offpolicy.store.parquet import read_about
 from offpolicy.tasks.mdp.model import END
+from offpolicy.tasks.streams.logged import STEPS_FILE
 from offpolicy.tasks.streams.steps import step_type
 
 from support import REFERENCE, run, table
@@ -78,8 +79,8 @@ def test_collision_as_a_stream_agrees_with_the_authors_program(spread):
 
 
 def contents(path, **keys):
-    log = read_experiment({"task": {"stream": str(path)} | keys, "algorithms": TD}).task_description
-    log.copy_steps(Path("copy.npy"))
+    experiment = read_experiment({"task": {"stream": str(path)} | keys, "algorithms": TD})
+    experiment.record.files[STEPS_FILE](Path("copy.npy"))
     return np.load("copy.npy")
 
 
@@ -163,10 +164,10 @@ def test_a_feature_that_a_log_lists_twice_counts_once():
 
 def test_a_log_that_changes_after_its_check_is_refused():
     keys = {"task": {"stream": save("log.parquet", **walk(50))}, "algorithms": TD}
-    log = read_experiment(keys).task_description
+    copy_steps = read_experiment(keys).record.files[STEPS_FILE]
     save("log.parquet", **walk(50, seed=1))
     with pytest.raises(offpolicy.InputError, match="changed while it was read"):
-        log.copy_steps(Path("copy.npy"))
+        copy_steps(Path("copy.npy"))
 
 
 def test_a_cut_episode_restarts_traces_and_an_unmarked_one_is_pointed_out():

@@ -18,7 +18,7 @@ TD = {"td": {"alpha": 0.1, "lambda": 0}}
 
 
 def car(**keys):
-    return read_experiment({"task": {"name": "mountain_car"} | keys, "algorithms": TD}).stream
+    return read_experiment({"task": {"name": "mountain_car"} | keys, "algorithms": TD}).data
 
 
 def test_the_car_moves_as_gymnasiums_does():
