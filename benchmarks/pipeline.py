@@ -16,7 +16,7 @@ def kernel_seconds():
     pin_to_one_core()
     contest = Contest(next(case for case in CASES if case.name == "GTD"))
     paper = read_experiment(PAPER)
-    work = len(paper.labels["gtd"]) * paper.runs * paper.steps / 1e9
+    work = len(paper.labels["gtd"]) * paper.runs * paper.schedule.steps / 1e9
     return work * contest.nanoseconds("engine", contest.engine, 7), work * contest.jax_ns()
 
 

@@ -17,7 +17,7 @@ from offpolicy.figures.style import BLACK, GREY, shades
 from offpolicy.simulation.kinds import source_of
 
 EXPERIMENT = read_experiment("config/config.yaml")
-TASK, STEPS = EXPERIMENT.task, EXPERIMENT.steps
+TASK, STEPS = EXPERIMENT.model, EXPERIMENT.schedule.steps
 FEATURES = np.array([source_of(EXPERIMENT).sampler.features(run) for run in EXPERIMENT.sweep_range])
 SIZE = FEATURES.shape[2]
 FREQUENCY = TASK.mu[TASK.state] * TASK.taken(TASK.behaviour) * TASK.probability
@@ -95,7 +95,7 @@ def curves(ax):
         table = simulated(*instance)[0]
         look = {"color": COLOURS[name], "linewidth": 0.9}
         drawn.append(
-            (
+            plots.Curve(
                 (table["step"] + 100).to_numpy(),
                 table["mean"].to_numpy(),
                 table["stderr"].to_numpy(),
