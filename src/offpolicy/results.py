@@ -55,7 +55,6 @@ class Results:
         A last row follows the last update. The run is made again from the folder's record, so
         this runs a user's rule that is stored there.
         """
-        from offpolicy.experiment.stored import algorithm_of
         from offpolicy.inputs.entry import Entry
         from offpolicy.simulation.inspection import inspect_run
 
@@ -76,7 +75,7 @@ class Results:
         if row < 0:
             raise InputError(f"{self.folder}: resolved.yaml does not match the tables. Run again.")
         parameters = {name: values[row] for name, values in label.parameters.items()}
-        columns = inspect_run(source, algorithm_of(label), parameters, run, every)
+        columns = inspect_run(source, label.written_rule(), parameters, run, every)
         return pa.Table.from_arrays(list(map(to_arrow, columns.values())), names=list(columns))
 
     @property

@@ -1,6 +1,7 @@
 """Names the parameters that are usual in the literature, and defines ranges for their values."""
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass
 
 # The results have a column for each of these, whether or not an algorithm has it: the step size,
@@ -32,6 +33,11 @@ FRACTION = Range(0, 1, "a number from 0 to 1")
 # These apply to users' algorithms too. `catalogue.py` has the ranges of built-in ones' other
 # parameters.
 RANGES = {"alpha": ABOVE_ZERO, "lambda_": FRACTION}
+
+
+def lambda_name_in(parameters: Container[str]) -> str | None:
+    """Returns the parameter for each value of which a winner is chosen: λ, or else ζ, or None."""
+    return next((name for name in ("lambda_", "zeta") if name in parameters), None)
 
 
 def integer_range(low: int, high: int) -> Range:

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.parameters import Grid
+from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.parameters import Grid, lambda_name_in
 from offpolicy.algorithms.random_numbers import mix
 from offpolicy.common.arrays import Array, Columns, Ints
 from offpolicy.common.digests import digest
@@ -28,7 +30,7 @@ class Label:
     @property
     def lambda_name(self) -> str | None:
         """Returns the name of the parameter that each winner is chosen within: λ, or else ζ."""
-        return next((p for p in ("lambda_", "zeta") if p in self.program.parameters), None)
+        return lambda_name_in(self.program.parameters)
 
     @cached_property
     def parameters(self) -> Columns:
@@ -80,6 +82,13 @@ class Label:
         position = np.searchsorted(self.ids, ids, sorter=self._by_id)
         rows = self._by_id[np.minimum(position, len(self) - 1)]
         return np.where(self.ids[rows] == ids, rows, -1)
+
+    def written_rule(self) -> Algorithm:
+        """Returns the built-in rule, or a new copy of the user's, to be run on NumPy."""
+        if self.program.user_rule:
+            return self.program.user_rule.copy()
+        # A shard's name covers the label's graph. An import statement would add every other rule.
+        return getattr(import_module("offpolicy.algorithms.rules"), self.algorithm)
 
     def parameters_at(self, rows: Ints) -> Columns:
         return {name: values[rows] for name, values in self.parameters.items()}

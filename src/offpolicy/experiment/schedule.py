@@ -54,6 +54,11 @@ class Schedule:
     def evaluations(self) -> int:
         return self.episodes or -(-self.steps // self.every)
 
+    @property
+    def skips(self) -> bool:
+        """Says whether there are steps before which the error is not taken."""
+        return bool(self.episodes) or self.every > 1
+
     def time_of(self, evaluations: Ints) -> Ints:
         """Returns the step of each evaluation, or how many episodes are over by then."""
         return evaluations + 1 if self.episodes else evaluations * self.every

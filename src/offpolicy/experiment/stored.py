@@ -5,12 +5,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.errors import InputError
 from offpolicy.common.trust import require_trust
 from offpolicy.experiment.experiment import RECORD, Experiment
-from offpolicy.experiment.label import Label
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.inputs.yaml_file import read_yaml
 from offpolicy.usercode.dependencies import undeclared
@@ -63,9 +60,3 @@ def _stored_function(folder: Path, name: str) -> Any:
             "experiment and folder to offpolicy.run again, which reuses the results, or put the "
             "rule in a file."
         ) from None
-
-
-def algorithm_of(label: Label) -> Algorithm:
-    """Returns a label's built-in rule, or a new copy of the user's."""
-    user_rule = label.program.user_rule
-    return user_rule.copy() if user_rule else CATALOGUE[label.algorithm].algorithm

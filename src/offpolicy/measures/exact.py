@@ -10,7 +10,7 @@ import numpy as np
 from offpolicy.common.arrays import Floats
 from offpolicy.tasks.mdp.model import Model
 
-Form = tuple[Floats, Floats]
+Form = tuple[Floats, Floats]  # M and y.
 
 
 def value_error(

@@ -8,7 +8,7 @@ import numpy as np
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.arrays import Columns, Ints
 from offpolicy.engine.data.trajectory import Trajectory
-from offpolicy.engine.uncompiled import states
+from offpolicy.engine.uncompiled import inf_once_diverged, states
 from offpolicy.simulation.source import Source
 
 
@@ -24,8 +24,7 @@ def inspect_run(
         with np.errstate(all="ignore"):
             variables = _variables(algorithm, parameters, trajectory, steps)
             errors = source.errors_of(target, trajectory, variables["w"])
-        finite_so_far = np.logical_and.accumulate(np.isfinite(errors).all(axis=0))
-        errors = np.where(finite_so_far, errors, np.inf)
+        errors = inf_once_diverged(errors)
         table = {"step": steps, "target": np.full(len(steps), name, object)}
         table |= dict(zip(source.measures.names, errors, strict=True))
         renamed = {f"s.{key}" if key in table else key: v for key, v in variables.items()}

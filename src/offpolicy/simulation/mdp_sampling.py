@@ -78,7 +78,7 @@ class MdpSampler:
             self._step_reader(numbers),
             in_step=not schedule.episodes,
             is_long=self.is_long,
-            skips=bool(schedule.episodes) or schedule.every > 1,
+            skips=schedule.skips,
             evaluated=schedule.evaluations / schedule.steps,
             has_rewards=self.has_noisy_rewards(numbers.start),
             has_truncations=self.data.truncations is not None and numbers.start < self.logged_runs,

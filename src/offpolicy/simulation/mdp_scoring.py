@@ -8,15 +8,16 @@ import numpy as np
 from offpolicy.common.arrays import Columns, Floats
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.dense.learners import DenseLearners
+from offpolicy.engine.uncompiled import inf_once_diverged
 from offpolicy.measures.chosen import ChosenMeasures
-from offpolicy.simulation.source import RunErrors, errors_after_one_update
+from offpolicy.simulation.source import ASSUMED_LANES, RunErrors, errors_after_one_update
 from offpolicy.tasks.mdp.model import Model
 from offpolicy.tracer.program import Program, instance_count
 
 _WEIGHTS_AT_ONCE = 4_000_000
 _SUMS_AT_ONCE = 200_000  # They stay in the cache while their moments are taken.
 # Instances that are this few gain by having runs in the lanes, which takes eight runs.
-_FEW_INSTANCES, _LANES = 256, 8
+_FEW_INSTANCES = 256
 
 
 class MdpScorer:
@@ -37,7 +38,7 @@ class MdpScorer:
         instances = instance_count(self.parameters)
         runs = _SUMS_AT_ONCE // (len(self.measures.names) * segments * instances)
         if instances <= _FEW_INSTANCES:
-            return max(runs - runs % _LANES, _LANES)
+            return max(runs - runs % ASSUMED_LANES, ASSUMED_LANES)
         return max(runs, 1)
 
     def error_sums(self, trajectories: list[Trajectory]) -> Floats:
@@ -54,8 +55,7 @@ class MdpScorer:
         sums = np.array(by_run)
         if self.measures.built_in:
             sums = np.concatenate([self.learners.sums_by_run(trajectories), sums], axis=1)
-        finite = np.isfinite(sums).all(axis=1, keepdims=True)
-        return np.where(np.logical_and.accumulate(finite, axis=2), sums, np.inf)
+        return np.array([inf_once_diverged(of_one_run) for of_one_run in sums])
 
     def initial_errors(self, trajectories: list[Trajectory]) -> Floats:
         """Returns run × measure: the errors of the task's initial weights."""

@@ -19,13 +19,19 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.chosen import ChosenMeasures
 from offpolicy.simulation.mdp_sampling import STRETCH, MdpSampler
-from offpolicy.simulation.source import RunErrors, Source, Steppers, TrialRun, Workload
+from offpolicy.simulation.source import (
+    ASSUMED_LANES,
+    RunErrors,
+    Source,
+    Steppers,
+    TrialRun,
+    Workload,
+)
 from offpolicy.tasks.mdp.model import Model
 from offpolicy.tasks.mdp.runs import Run
 from offpolicy.tasks.streams.stream import HEAD_STEPS
 from offpolicy.tracer.program import Program, instance_count
 
-_LANES = 8  # In the widest register. Estimates assume it, so that all machines cut the same shards.
 # A batch of runs fills the CPU's cache, or more of the memory if that gives each lane a run.
 _BATCH_BYTES = 2 << 20
 _LARGEST_BATCH_BYTES = 32 << 20
@@ -71,7 +77,7 @@ class MdpSource(Source):
 
     def batches(self, runs: range) -> Iterator[list[Trajectory]]:
         """Yields the runs in order, some at a time, as a trajectory for each target."""
-        size = _LANES * max(1, _BATCH_BYTES // self._run_bytes // _LANES)
+        size = ASSUMED_LANES * max(1, _BATCH_BYTES // self._run_bytes // ASSUMED_LANES)
         size = max(1, min(size, _LARGEST_BATCH_BYTES // self._run_bytes))
         bounds = {*runs[::size], runs.stop}
         if self.sampler.logged_runs in runs:  # A batch is all logged, or all sampled.
@@ -140,7 +146,7 @@ class MdpSource(Source):
 
         example = replace(self._empty_trajectory, runs=range(runs))
         packings = [
-            pack(graph, free, len(rows), example, _LANES)
+            pack(graph, free, len(rows), example, ASSUMED_LANES)
             for graph, rows, free in program.parts(parameters)
         ]
         tiles = [tile for packing in packings for tile in packing.tiles]

@@ -17,6 +17,8 @@ from offpolicy.tracer.program import Program
 if TYPE_CHECKING:
     from offpolicy.engine.stepping import Stepper
 
+# The lanes of the widest register. Estimates assume it, so that all machines cut the same shards.
+ASSUMED_LANES = 8
 # Given a program and one instance's parameters, returns a stepper for each target of one run.
 # There are none if the instance has no kernel.
 Steppers = Callable[[Program, Columns], list["Stepper"]]

@@ -1,14 +1,11 @@
 """Decides by which of three routes each instance goes through a stream's runs."""
 
 from dataclasses import dataclass
-from importlib import import_module
 
 import numpy as np
 
-from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.arrays import Bools, Columns
 from offpolicy.engine.sparse.splitting import sparse_obstacles
-from offpolicy.experiment.label import Label
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import Stream
 from offpolicy.tracer.program import Program, instance_count
@@ -35,11 +32,3 @@ def routes_of(stream: Stream, steps: int, program: Program, parameters: Columns)
         chunked = (obstacles == "") & wants_chunks
         obstacle = max(obstacles)
     return Routes(chunked, ~chunked & (not is_too_wide), ~chunked & is_too_wide, obstacle)
-
-
-def written_rule(label: Label) -> Algorithm:
-    """Returns the label's rule, to be run on NumPy."""
-    if label.program.user_rule:
-        return label.program.user_rule.copy()
-    # A shard's name covers the label's graph. An import statement would add every other rule.
-    return getattr(import_module("offpolicy.algorithms.rules"), label.algorithm)

@@ -16,7 +16,7 @@ from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.label import Label
 from offpolicy.simulation.source import RunErrors, errors_after_one_update
-from offpolicy.simulation.stream_routes import routes_of, written_rule
+from offpolicy.simulation.stream_routes import routes_of
 from offpolicy.tasks.streams.stream import Stream
 
 
@@ -50,7 +50,7 @@ class StreamScorer:
             values = {name: column[row] for name, column in self.parameters.items()}
             farthest = max(map(reach, self.label.program.graphs.values()), default=math.inf)
             playback = StreamPlayback(run, self.size, farthest)
-            sums[0][..., row], _ = run_uncompiled(written_rule(self.label), values, playback)
+            sums[0][..., row], _ = run_uncompiled(self.label.written_rule(), values, playback)
         return sums
 
 

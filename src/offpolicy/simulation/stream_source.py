@@ -20,7 +20,15 @@ from offpolicy.measures.catalogue import needing
 from offpolicy.measures.chosen import ChosenMeasures
 from offpolicy.measures.forms import sampled_measures
 from offpolicy.simulation import stream_chunks
-from offpolicy.simulation.source import RunErrors, SlowRoute, Source, Steppers, TrialRun, Workload
+from offpolicy.simulation.source import (
+    ASSUMED_LANES,
+    RunErrors,
+    SlowRoute,
+    Source,
+    Steppers,
+    TrialRun,
+    Workload,
+)
 from offpolicy.simulation.stream_routes import Routes, routes_of
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import Stream
@@ -32,7 +40,6 @@ if TYPE_CHECKING:
 _MOST_WHOLE_RUN_BYTES = 4e9
 _CHUNKS_BYTES = 500_000_000  # The chunks in hand, the held-out steps and the measures' forms.
 _TOGETHER = 64  # Each shard reads the runs anew, so it takes at least this many instances.
-_LANES = 8
 # What a step spends on one number of an instance's state, in vector multiply-adds.
 _OPERATIONS_IF_DENSE, _OPERATIONS_IF_LISTED = 0.5, 4
 
@@ -76,8 +83,7 @@ class StreamSource(Source):
         )
 
     def held_whole(self, run: ChunkedRun) -> Trajectory:
-        skips = bool(self.schedule.episodes) or self.schedule.every > 1
-        return stream_chunks.held_whole(run, self.size, skips)
+        return stream_chunks.held_whole(run, self.size, self.schedule.skips)
 
     def errors(
         self, label: Label, parameters: Columns, runs: range, not_learning: Columns | None
@@ -124,7 +130,9 @@ class StreamSource(Source):
         routes = self.routes(program, parameters)
         chunked = int(routes.chunked.sum())
         uncompiled = instances - chunked if program.obstacle or routes.stepwise.any() else 0
-        lanes = _LANES * -(-chunked // _LANES)  # Empty lanes cost as much as full ones.
+        lanes = ASSUMED_LANES * -(
+            -chunked // ASSUMED_LANES
+        )  # Empty lanes cost as much as full ones.
         per_step: float = lanes * len(program.ranks) * self.touched_features * _OPERATIONS_IF_LISTED
         numbers = sum(self.size**rank for rank in program.ranks.values())
         per_step += (instances - chunked - uncompiled) * numbers * _OPERATIONS_IF_DENSE

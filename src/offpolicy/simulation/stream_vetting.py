@@ -11,7 +11,7 @@ from offpolicy.engine.uncompiled import states, working_bytes
 from offpolicy.experiment.label import Label
 from offpolicy.simulation.source import SlowRoute
 from offpolicy.simulation.stream_chunks import trial_run
-from offpolicy.simulation.stream_routes import Routes, written_rule
+from offpolicy.simulation.stream_routes import Routes
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import Stream
 from offpolicy.tracer.graph import ordered
@@ -64,7 +64,7 @@ def _seconds_per_step(stream: Stream, label: Label, row: int) -> float:
     """Runs one instance uncompiled for a moment, and returns the time of a step."""
     playback = StreamPlayback(trial_run(stream, label.program), stream.size)
     values = {name: column[row] for name, column in label.parameters.items()}
-    updates = states(written_rule(label), values, playback, strict=False)
+    updates = states(label.written_rule(), values, playback, strict=False)
     next(updates)
     start, count = time.thread_time(), 0
     with np.errstate(all="ignore"):

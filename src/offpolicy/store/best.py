@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS
+from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS, lambda_name_in
 from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import Value, counted, format_error, format_value
 from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
 from offpolicy.measures.catalogue import title_of
 from offpolicy.store.columns import CRITERIA, of_measure
 from offpolicy.store.labelled import LabelledFolder
-from offpolicy.store.outline import LAMBDA_NAMES
 from offpolicy.store.parquet import open_table, read_about
 
 Parameters = dict[str, Value]
@@ -31,7 +30,7 @@ class Instance:
     @property
     def lambda_name(self) -> str | None:
         """Returns the name of the parameter that selection holds fixed: λ, or else ζ."""
-        return next((name for name in LAMBDA_NAMES if name in self.parameters), None)
+        return lambda_name_in(self.parameters)
 
     @property
     def lambda_(self) -> float | None:

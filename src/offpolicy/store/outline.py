@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from offpolicy.algorithms.catalogue import CATALOGUE
-from offpolicy.algorithms.parameters import PARAMETERS
+from offpolicy.algorithms.parameters import PARAMETERS, lambda_name_in
 from offpolicy.common.arrays import Columns
 from offpolicy.experiment.experiment import Experiment
 
-LAMBDA_NAMES = ("lambda_", "zeta")
 _MOST_STATES_IN_A_ROW, _MOST_ARROWS = 13, 30
 
 
@@ -26,7 +25,7 @@ class LabelOutline:
     @classmethod
     def of(cls, algorithm: str, parameters: Columns) -> "LabelOutline":
         """Makes the outline from columns of parameters, with a row for each instance."""
-        lambda_name = next((name for name in LAMBDA_NAMES if name in parameters), None)
+        lambda_name = lambda_name_in(parameters)
         lambdas = np.unique(parameters[lambda_name]).tolist() if lambda_name else []
         lowest = parameters[lambda_name] == lambdas[0] if lambda_name else slice(None)
         at_lowest = {

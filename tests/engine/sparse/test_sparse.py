@@ -12,7 +12,6 @@ from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.engine.sparse.splitting import sparse_obstacles, sparse_parts
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.reading import read_experiment
-from offpolicy.experiment.stored import algorithm_of
 from offpolicy.simulation.kinds import source_of
 from offpolicy.tasks.streams import steps as stored
 from offpolicy.tracer.graph import apply, const
@@ -88,7 +87,7 @@ def test_agrees_with_the_rule_as_written(rule, dense, tmp_path, monkeypatch):
     sums, whole = sparse_sums(experience, label), experience.held_whole(experience.in_chunks(0))
     for row in (0, len(label) - 1):
         values = {name: column[row] for name, column in label.parameters.items()}
-        expected, _ = run_uncompiled(algorithm_of(label), values, whole)
+        expected, _ = run_uncompiled(label.written_rule(), values, whole)
         assert np.isfinite(expected).all()
         assert np.ptp(expected[1]) > 0
         np.testing.assert_allclose(sums[..., row], expected, rtol=1e-11)

@@ -9,10 +9,10 @@ from typing import Literal
 import numpy as np
 
 from offpolicy.common.arrays import Floats, Ints
+from offpolicy.measures.exact import Form
 
 # Rows of a wide triangle that share each load of a weight.
 BLOCK = 8
-Form = tuple[Floats, Floats]  # M and y.
 
 
 @dataclass(frozen=True)

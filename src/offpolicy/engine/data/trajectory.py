@@ -20,7 +20,6 @@ from offpolicy.algorithms.random_numbers import random_key
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.engine.data import norms
 from offpolicy.engine.data.kernel_layout import MASK_BITS, UNROLL_LIMIT, Layout, sparsity
-from offpolicy.engine.data.norms import Form
 from offpolicy.engine.data.outcome_table import (
     COLUMNS,
     OutcomeTable,
@@ -30,6 +29,7 @@ from offpolicy.engine.data.outcome_table import (
 )
 from offpolicy.engine.data.stretches import Stretch, stretches_of
 from offpolicy.measures.catalogue import MEASURES
+from offpolicy.measures.exact import Form
 from offpolicy.measures.forms import exact_form, norm_by_run, norm_of
 from offpolicy.tasks.mdp.model import Model, initial_weights
 from offpolicy.tasks.mdp.runs import Run, Runs

@@ -18,7 +18,7 @@ from offpolicy.tasks.streams.coding import Coding
 from offpolicy.tasks.streams.indices import drop_repeats, look_binary
 from offpolicy.tasks.streams.steps import MAX_ACTIVE, padded_rows
 
-_SUM_TOLERANCE = 1e-5
+SUM_TOLERANCE = 1e-5
 BE_DETERMINISTIC = (
     "Policies and features must depend on the observation alone: freeze running statistics and "
     "schedules. A stochastic policy must return probabilities, and not draw the action."
@@ -130,7 +130,7 @@ class TaskFunctions:
         if (
             len(probabilities) != len(self.actions)
             or min(probabilities) < 0
-            or not abs(sum(probabilities) - 1) < _SUM_TOLERANCE
+            or not abs(sum(probabilities) - 1) < SUM_TOLERANCE
         ):
             raise InputError(
                 f"`{key}` gives {quoted(returned)} for {quoted(observation)}. Return an action, or "

@@ -9,7 +9,7 @@ from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.gymnasium.copying import LOST_LINK, responses_of
 from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
-from offpolicy.tasks.gymnasium.functions import TaskFunctions
+from offpolicy.tasks.gymnasium.functions import SUM_TOLERANCE, TaskFunctions
 from offpolicy.tasks.gymnasium.player import blaming
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.gymnasium.simulator import numbers_of
@@ -129,7 +129,7 @@ def _policy(entry: Entry, actions: range) -> Any:
     count = len(actions)
     if entry.is_list:
         probabilities = [item.number(0, 1) for item in entry.items()]
-        if len(probabilities) != count or abs(sum(probabilities) - 1) > 1e-5:
+        if len(probabilities) != count or abs(sum(probabilities) - 1) > SUM_TOLERANCE:
             raise entry.error(f"give {count} probabilities that sum to 1, or a function.")
         return probabilities
     if plain_name(entry.text()) == "uniform":
