@@ -52,7 +52,7 @@ class _StreamRuns:
     record: TaskRecord
     runs: int
     rerun_runs: int
-    steps: int  # That a run learns from.
+    steps: int  # How many steps a run learns from.
     length: int  # The same, with the steps after them that can be held out.
 
 

@@ -92,7 +92,7 @@ def _literals(item: Entry, default: Any) -> list[Any]:
 
 
 def _as_typed(value: Any) -> Any:
-    """Returns an integer as an int, and anything else as it is."""
+    """Returns a float such as 3.0 as an int, and anything else as it is."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 

@@ -26,7 +26,7 @@ def legend_of(name: str, looks: Looks) -> dict[str, Style]:
     return {format_setting({name: value}): look for value, look in looks.items()}
 
 
-def title_of(view: StyledView, label: str) -> str:
+def panel_title(view: StyledView, label: str) -> str:
     """Returns a panel's title: the label's name, and its lowest λ if it has λ."""
     winner = view.winners(label)[0]
     return ", ".join(
@@ -58,7 +58,7 @@ def own_parameters(view: StyledView) -> Drawing:
     swept = view.outline.other_swept_parameters[:MOST_PANELS]
     return Drawing(
         f"The effect of each parameter, with the others at their best values. {BARS}",
-        [Panel(title_of(view, label), partial(draw, label, name)) for label, name in swept],
+        [Panel(panel_title(view, label), partial(draw, label, name)) for label, name in swept],
         view.reference_legend(),
         columns=2,
         panel_inches=(4.6, 2.6),

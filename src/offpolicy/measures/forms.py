@@ -92,7 +92,7 @@ def _features_in(size: int, states: Evaluation | None, held_out: Array | None) -
         tables += [held_out[name] for name in feature_fields(held_out.dtype)]
     if not are_indices(tables[0]):
         return np.arange(size)
-    used = np.zeros(size + 1, bool)  # The filler, −1, points at the extra one.
+    used = np.zeros(size + 1, bool)  # The padding, −1, points at the extra one.
     for features in tables:
         used[features] = True
     return np.union1d(0, np.flatnonzero(used[:-1]))

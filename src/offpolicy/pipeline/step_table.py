@@ -23,8 +23,9 @@ class Step:
     # The files that it writes, given the study's experiment, or all of them for the suite.
     files: Callable[..., list[str]] = lambda *experiments: []
     seconds: Callable[[StudySeconds], float] = lambda study: 0
-    most_cores: int = 1  # That are of use in one folder.
-    # What its files show of the experiment that is in no shard's name.
+    most_cores: int = 1  # How many cores it can use in one folder.
+    # The parts of the experiment that its files show but that change no shard, such as the names
+    # of states. The step is redone when one of them changes.
     also_shows: Callable[[Experiment], object] = lambda experiment: None
     report_category: str = ""  # Its heading in Snakemake's --report, if its files belong there.
 

@@ -144,7 +144,7 @@ class MdpSource(Source):
         if program.obstacle:
             return Workload(0, self._run_bytes, calls, instances * updates, together=1)
 
-        example = replace(self._empty_trajectory, runs=range(runs))
+        example = replace(self._example_trajectory, runs=range(runs))
         packings = [
             pack(graph, free, len(rows), example, ASSUMED_LANES)
             for graph, rows, free in program.parts(parameters)
@@ -160,12 +160,11 @@ class MdpSource(Source):
         return Workload(operations, data_bytes, calls, 0, together=max(map(len, tiles)))
 
     @cached_property
-    def _empty_trajectory(self) -> Trajectory:
-        """Returns a trajectory that is laid out as the real ones are, and has no steps."""
+    def _example_trajectory(self) -> Trajectory:
+        """Returns a trajectory with the layout of the real ones, for a run of one made-up step."""
         run = Run(self.sampler.features(0), np.array([0]))
-        trajectory = trajectories_of_run(self.model, run, self.measures.compiled, np.array([0, 1]))[
-            0
-        ]
+        edges = np.array([0, 1])
+        trajectory = trajectories_of_run(self.model, run, self.measures.compiled, edges)[0]
         target = replace(
             trajectory.target,
             in_step=trajectory.target.in_step and not self.schedule.episodes,

@@ -111,6 +111,5 @@ def _trajectory(steps: Array, run: ChunkedRun, size: int, evaluated: Ints | None
         skips=evaluated is not None,
     )
     start = np.zeros(size)
-    return build_trajectories([target], 1, features[None], start, run.measures.names, run.edges)[0][
-        0
-    ]
+    series = build_trajectories([target], 1, features[None], start, run.measures.names, run.edges)
+    return series[0][0]

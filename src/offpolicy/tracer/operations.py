@@ -43,9 +43,7 @@ class Operation:
     names: str  # All that it is called by. A bare name is NumPy's, and `.name` is a method.
     build: Callable[..., Any]  # It takes nodes if `by_element`, and otherwise tensors.
     by_element: bool = False
-    may_be_integer: bool = (
-        False  # Its result may be an integer or a truth value, and not only a float.
-    )
+    may_be_integer: bool = False  # Its result may also be an integer or a truth value.
     selections: bool = False  # It takes `a[mask]`, as all that go by element do.
     of_truths: Callable[..., Node] | None = None  # Replaces `build` for a truth value.
     of_integers: Callable[..., Node] | None = None  # Replaces `build` for an integer result.
@@ -109,7 +107,7 @@ def _division(names: str, formula: Callable[[Node, Node], Node]) -> Operation:
     return _numbers(names, formula, of_integers=of_integers)
 
 
-def _whole_power(a: Node, b: Node) -> Node:
+def _integer_power(a: Node, b: Node) -> Node:
     """Returns an integer to a power. NumPy refuses a negative power, so none may be possible."""
     if bounds(b).low < 0:
         raise Untraceable("an integer to a power that may be negative cannot be compiled.")
@@ -130,7 +128,7 @@ TABLE = [
     _division("floor_divide operator.floordiv", formulas.floor_divide),
     _division("remainder operator.mod", formulas.remainder),
     _division("fmod math.fmod", binary("fmod")),
-    _numbers("power operator.pow math.pow", binary("pow"), of_integers=_whole_power),
+    _numbers("power operator.pow math.pow", binary("pow"), of_integers=_integer_power),
     _numbers("negative operator.neg", unary("neg")),
     _numbers("positive operator.pos", lambda a: a),
     _numbers("absolute fabs operator.abs math.fabs", unary("abs")),

@@ -85,16 +85,16 @@ class _JobPickler(WholePickler):
 
     def __init__(self, buffer: io.BytesIO, dependencies: Dependencies) -> None:
         super().__init__(buffer)
-        self._reach = dependencies
+        self._dependencies = dependencies
 
     def _new_pickler(self) -> WholePickler:
-        return _JobPickler(io.BytesIO(), self._reach)
+        return _JobPickler(io.BytesIO(), self._dependencies)
 
     def reducer_override(self, value: Any) -> Any:
         """Returns how to pickle a value, or NotImplemented to leave that to `pickle`."""
-        if reduced := reduced_environ(value, self._reach.variables):
+        if reduced := reduced_environ(value, self._dependencies.variables):
             return reduced
-        if isinstance(value, ModuleType) and (members := self._reach.members_read(value)):
+        if isinstance(value, ModuleType) and (members := self._dependencies.members_read(value)):
             return ModuleType, (value.__name__,), members
         if isinstance(value, ForwardRef):  # From Python 3.14 it holds all of its module's globals.
             return ForwardRef, (value.__forward_arg__,)

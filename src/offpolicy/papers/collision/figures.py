@@ -3,7 +3,13 @@
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots, selection_figures
 from offpolicy.figures.drawing import Drawing
-from offpolicy.figures.parameter_figures import MOST_PANELS, legend_of, lines_of, looks_of, title_of
+from offpolicy.figures.parameter_figures import (
+    MOST_PANELS,
+    legend_of,
+    lines_of,
+    looks_of,
+    panel_title,
+)
 from offpolicy.figures.sensitivity_figures import BARS
 from offpolicy.figures.style import Style
 from offpolicy.figures.styled_view import StyledView
@@ -32,7 +38,7 @@ def emphatic_beta(view: StyledView) -> Drawing:
     looks = looks_of(view, labels, "beta")
     panels, legend = {}, legend_of("beta", looks)
     for label in labels:
-        lines = panels[title_of(view, label)] = lines_of(view, label, "beta", looks)
+        lines = panels[panel_title(view, label)] = lines_of(view, label, "beta", looks)
         for winner in view.winners_at(view.winners(label)[0].lambda_):
             if winner.label == "etd":
                 look = legend[view.name("etd")] = view.styles["etd"] | {"linewidth": 2}
@@ -48,7 +54,7 @@ def gradient_pairs(view: StyledView) -> Drawing:
     looks = dict(list(every.items())[1::2]) if len(every) == 8 else every
     dashed = {eta: look | _DASHED for eta, look in looks.items()}
     panels = {
-        f"{title_of(view, main)}; dashed: {view.name(other)}": (
+        f"{panel_title(view, main)}; dashed: {view.name(other)}": (
             lines_of(view, main, "eta", looks) + lines_of(view, other, "eta", dashed)
         )
         for main, other in pairs
@@ -61,7 +67,7 @@ def gradient_eta(view: StyledView) -> Drawing:
     """Draws the sensitivity of each label that sweeps η, with a line for each value."""
     labels = swept_labels.eta_labels(view.outline)
     looks = looks_of(view, labels, "eta")
-    panels = {title_of(view, label): lines_of(view, label, "eta", looks) for label in labels}
+    panels = {panel_title(view, label): lines_of(view, label, "eta", looks) for label in labels}
     caption = "The effect of η, the ratio of the second step size to the first."
     return _figure(view, caption, panels, legend_of("eta", looks), 2 if len(labels) == 4 else 4)
 
@@ -71,7 +77,7 @@ def tdrc(view: StyledView) -> Drawing:
     labels = swept_labels.reg_labels(view.outline)
     looks = looks_of(view, labels, "eta")
     panels = {
-        f"{title_of(view, label)}, reg = {reg:g}": lines_of(view, label, "eta", looks, reg=reg)
+        f"{panel_title(view, label)}, reg = {reg:g}": lines_of(view, label, "eta", looks, reg=reg)
         for label in labels
         for reg in spread(view.outline.labels[label].at_lowest["reg"], 4)
     }

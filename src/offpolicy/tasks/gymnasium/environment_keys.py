@@ -25,7 +25,7 @@ class EnvironmentKeys:
     responses: Responses | None  # Of the user's objects, when the task was made.
 
 
-def environment_source(environment: Any, name: str, env: Entry, entry: Entry) -> EnvironmentKeys:
+def checked_environment(environment: Any, name: str, env: Entry, entry: Entry) -> EnvironmentKeys:
     """Checks and copies an environment. `env` is its entry, and `entry` that of the other keys."""
     if type(environment.action_space).__name__ != "Discrete":
         raise env.error(

@@ -132,7 +132,7 @@ def _seed_decides_numbers(episodes: _Episodes) -> bool:
 
 
 def _has_seed(numbers: Floats) -> bool:
-    """Tells whether any of the numbers is whole and large enough to be a seed."""
+    """Tells whether any of the numbers is an integer large enough to be a seed."""
     return bool(np.any((numbers >= _SMALLEST_SEED) & (numbers == np.floor(numbers))))
 
 

@@ -31,20 +31,20 @@ _CHANGED = (
 
 
 def rolled_out(
-    source: EnvironmentKeys, seed: int, runs: int, length: int, valued: bool
+    environment: EnvironmentKeys, seed: int, runs: int, length: int, valued: bool
 ) -> RolledOut:
     """Returns the stream that an environment gives, after a short trial of it.
 
     `length` is the number of steps in a run. `valued` says whether a measure needs true values.
     """
-    functions = _read_functions(source.keys, source.env)
-    gamma = source.keys["gamma"].number(0, 1)
-    code = pack((source.env, functions), "the task's code", must_be_pure=False)
+    functions = _read_functions(environment.keys, environment.env)
+    gamma = environment.keys["gamma"].number(0, 1)
+    code = pack((environment.env, functions), "the task's code", must_be_pure=False)
     if code.why_unsendable:
-        raise source.entry.error(code.why_unsendable)
-    states, rollouts = _evaluation(source.keys.get("evaluation"), valued)
+        raise environment.entry.error(code.why_unsendable)
+    states, rollouts = _evaluation(environment.keys.get("evaluation"), valued)
     stream = RolledOut(
-        name=source.name,
+        name=environment.name,
         size=0,  # The trial finds these three.
         active=0,
         head=np.zeros(0),
@@ -57,28 +57,28 @@ def rolled_out(
         rollouts=rollouts,
         keeps_state=_keeps_state(functions),
     )
-    with blaming(source.entry.place):
+    with blaming(environment.entry.place):
         # We compare before the trial, which may change a library's state. We refuse only after it,
         # because the trial has the better message for an environment that does not repeat.
-        changed, miscopied = _differences(source, functions, stream)
+        changed, miscopied = _differences(environment, functions, stream)
         stream = tried(stream)
     if miscopied:
-        raise source.entry.error(
+        raise environment.entry.error(
             f"`{miscopied[0]}` acts differently once it is copied. {LOST_LINK}"
         )
     for key in changed:
-        source.entry.warn(f"`{key}` {_CHANGED}")
+        environment.entry.warn(f"`{key}` {_CHANGED}")
     return stream
 
 
 def _differences(
-    source: EnvironmentKeys, functions: TaskFunctions, stream: RolledOut
+    environment: EnvironmentKeys, functions: TaskFunctions, stream: RolledOut
 ) -> tuple[list[str], list[str]]:
     """Returns the keys that changed since the task was made, and those that are copied wrongly.
 
     Both lists are empty if some responses are missing, which the user has been warned of.
     """
-    at_first = source.responses
+    at_first = environment.responses
     if at_first is None:
         return [], []
     env_copy, function_copies = stream.code.copy()
@@ -89,7 +89,7 @@ def _differences(
     all_answered = functions.user_functions.keys() <= at_first.answers.keys()
     if all_answered and not of_copies.differences(at_first):
         return [], []
-    at_present = responses_of(source.env, functions.user_functions)
+    at_present = responses_of(environment.env, functions.user_functions)
     if at_present is None:
         return [], []
     return at_present.differences(at_first), of_copies.differences(at_present)

@@ -17,7 +17,7 @@ from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.gymnasium.environment_keys import (
     ENVIRONMENT_KEYS,
     EnvironmentKeys,
-    environment_source,
+    checked_environment,
 )
 from offpolicy.tasks.gymnasium.functions import BE_DETERMINISTIC
 from offpolicy.tasks.gymnasium.simulator import layers, numbers_of
@@ -89,7 +89,7 @@ def _keys(environment: Any, env: Entry, entry: Entry) -> dict[str, Any] | Enviro
     core = environment.unwrapped
     name = getattr(getattr(core, "spec", None), "id", type(core).__name__)
     if not hasattr(core, "P") or not hasattr(core.observation_space, "n"):
-        return environment_source(environment, name, env, entry)
+        return checked_environment(environment, name, env, entry)
     return _finite_keys(environment, name, env, entry)
 
 
@@ -104,7 +104,7 @@ def _finite_keys(environment: Any, name: str, env: Entry, entry: Entry) -> dict[
         (state - states.start, action - actions.start, p, to - states.start, r, ends)
         for state in states
         for action in actions
-        for p, to, r, ends in _index_rows(core.P, state, action, env)
+        for p, to, r, ends in _listed_outcomes(core.P, state, action, env)
         if p != 0
     ]
     table = np.array(rows, float).reshape(-1, 6)
@@ -217,7 +217,7 @@ def _find_problem(
     )
 
 
-def _index_rows(table: Any, state: int, action: int, env: Entry) -> list[tuple[float, ...]]:
+def _listed_outcomes(table: Any, state: int, action: int, env: Entry) -> list[tuple[float, ...]]:
     """Returns `P[state][action]` as (probability, next state, reward, terminated) tuples."""
     try:
         return [

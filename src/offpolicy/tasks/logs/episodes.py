@@ -42,7 +42,7 @@ class Facts:
     ways_on: Ints  # How many states can its action lead to without ending: 0, 1, or 2 for more?
 
 
-class Verdict(IntEnum):
+class Status(IntEnum):
     """Says what happens to the episode after a step."""
 
     GOES_ON = auto()
@@ -96,14 +96,14 @@ def read_endings(rows: LogRows, facts: Facts, notes: Notes) -> Endings:
     blank = facts.next_is_empty if facts.logs_next_state else stops | rows.is_last
     goes_on_as_written = facts.is_possible & ~blank & ~facts.must_end
     may_show_resets = _may_show_resets(rows, facts, stops)
-    # A step that cannot have led to the next episode's first state gives the habit away.
+    # If one stop cannot have led to the next episode's first state, the log writes resets there.
     shows_resets = may_show_resets and bool(np.any(rows.terminated | (stops & ~goes_on_as_written)))
     hidden = (stops & (blank | shows_resets)) | (rows.is_last & blank)
 
     # Did the episode end, or was it truncated?
-    verdict = _verdicts(rows, facts, stops, np.where(hidden, facts.ways_on > 0, goes_on_as_written))
-    at_time_limit = _review_guesses(rows, facts, verdict, notes)
-    ended = np.isin(verdict, (Verdict.END, Verdict.LIKELY_END)) & ~at_time_limit
+    status = _statuses(rows, facts, stops, np.where(hidden, facts.ways_on > 0, goes_on_as_written))
+    at_time_limit = _review_guesses(rows, facts, status, notes)
+    ended = np.isin(status, (Status.END, Status.LIKELY_END)) & ~at_time_limit
     truncated = stops & ~ended
 
     # If a hidden next state matters, is there only one that it can be?
@@ -121,28 +121,28 @@ def read_endings(rows: LogRows, facts: Facts, notes: Notes) -> Endings:
     )
 
 
-def _verdicts(rows: LogRows, facts: Facts, stops: Bools, can_go_on: Bools) -> Ints:
-    """Returns each row's `Verdict`. The first line of the table that fits a row decides."""
+def _statuses(rows: LogRows, facts: Facts, stops: Bools, can_go_on: Bools) -> Ints:
+    """Returns each row's `Status`. The first line of the table that fits a row decides."""
     logs_terminated = "terminated" in rows.columns
     logs_truncated = "truncated" in rows.columns
     writes_its_ends = np.any((facts.must_end | facts.next_is_empty) & ~rows.truncated)
     table = [
         # The log says what happened.
-        (rows.terminated | facts.must_end, Verdict.END),
-        (~stops & facts.next_is_empty, Verdict.END),
-        (~stops, Verdict.GOES_ON),
+        (rows.terminated | facts.must_end, Status.END),
+        (~stops & facts.next_is_empty, Status.END),
+        (~stops, Status.GOES_ON),
         # The episode stops, and another flag rules out one of the two reasons.
-        (stops & logs_terminated, Verdict.TRUNCATED),
-        (rows.done & ~rows.truncated & logs_truncated, Verdict.END),
+        (stops & logs_terminated, Status.TRUNCATED),
+        (rows.done & ~rows.truncated & logs_truncated, Status.END),
         # The task rules out one of them. An end can fall on the time limit, so it comes first.
-        (facts.can_end & ~can_go_on, Verdict.END),
-        (rows.truncated, Verdict.TRUNCATED),
-        (~facts.can_end, Verdict.LIKELY_TRUNCATED),
+        (facts.can_end & ~can_go_on, Status.END),
+        (rows.truncated, Status.TRUNCATED),
+        (~facts.can_end, Status.LIKELY_TRUNCATED),
         # Both are possible. A log that writes some ends in its next states writes them all.
-        (~facts.next_is_empty & writes_its_ends, Verdict.LIKELY_TRUNCATED),
-        (stops, Verdict.LIKELY_END),
+        (~facts.next_is_empty & writes_its_ends, Status.LIKELY_TRUNCATED),
+        (stops, Status.LIKELY_END),
     ]
-    return np.select([fits for fits, _ in table], [verdict for _, verdict in table])
+    return np.select([fits for fits, _ in table], [status for _, status in table])
 
 
 def _stops(rows: LogRows, facts: Facts, notes: Notes) -> Bools:
@@ -180,18 +180,18 @@ def _may_show_resets(rows: LogRows, facts: Facts, stops: Bools) -> bool:
     return facts.may_hide_resets and bool(could_be_the_reset[stops].all())
 
 
-def _review_guesses(rows: LogRows, facts: Facts, verdict: Ints, notes: Notes) -> Bools:
-    """Notes the verdicts that are guesses, and marks the likely ends that are truncations.
+def _review_guesses(rows: LogRows, facts: Facts, status: Ints, notes: Notes) -> Bools:
+    """Notes the statuses that are guesses, and marks the likely ends that are truncations.
 
     If only the longest episodes were truncated, their length is the time limit. Any other episode
     of that length is then read as truncated too, and the shorter ones did end.
     """
-    likely_end = verdict == Verdict.LIKELY_END
-    likely_truncated = verdict == Verdict.LIKELY_TRUNCATED
+    likely_end = status == Status.LIKELY_END
+    likely_truncated = status == Status.LIKELY_TRUNCATED
     at_time_limit = np.zeros_like(likely_end)
     if "terminated" in rows.columns or {"done", "truncated"} <= rows.columns:
         return at_time_limit
-    lengths = _episode_lengths((verdict != Verdict.GOES_ON) | rows.is_last)
+    lengths = _episode_lengths((status != Status.GOES_ON) | rows.is_last)
     is_longest = lengths == lengths.max()
     doubt = f"read as the episode's end, though it could be a time limit. {_SAY_WHICH}"
     if likely_truncated.any() and is_longest[likely_truncated].all():

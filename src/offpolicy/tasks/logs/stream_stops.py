@@ -20,8 +20,8 @@ from offpolicy.tasks.streams.steps import (
     widened,
 )
 
-FEWEST_ROWS = 4  # No habit of a logger is inferred from fewer.
-_ODDS = 1e4  # Luck passes for a habit in at most one log of this many.
+FEWEST_ROWS = 4  # Fewer rows than this never show how a log writes its resets.
+_ODDS = 1e4  # Independent rows show such a pattern by luck in at most one log of this many.
 _CLUES = (
     *("zero_gamma", "is_rewarded", "next_is_zero"),
     *("moves", "joins_last_row", "is_away", "jumps_back"),
@@ -57,7 +57,7 @@ class Frequency:
         self.rows += len(happened)
 
     def is_far_below(self, happened: Bools) -> bool:
-        """Says whether it happened over twice as often in other rows, and not by luck."""
+        """Says whether `happened` is true over twice as often as counted here, and not by luck."""
         usual = self.hits / self.rows
         hits, misses = int(happened.sum()), int(np.sum(~happened))
         if hits < FEWEST_ROWS or (seen := hits / len(happened)) <= 2 * usual:
