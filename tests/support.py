@@ -1,6 +1,7 @@
 """What several test files share."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import yaml
 
 import offpolicy
@@ -66,6 +68,19 @@ def command(*arguments, program=OFFPOLICY, check=True, **options):
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def assert_compiles(file):
+    """Has pdflatex set a table or a PGF figure, or skips the rest of the test if it is missing."""
+    if not shutil.which("pdflatex"):
+        pytest.skip("pdflatex is not on the PATH")
+    shutil.copy(file, "part.tex")
+    package = "pgf" if Path(file).suffix == ".pgf" else "booktabs"
+    Path("paper.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{{package}}}"
+        r"\begin{document}\input{part}\end{document}"
+    )
+    command("-halt-on-error", "paper.tex", program=["pdflatex"], errors="replace")
 
 
 def start(*arguments):

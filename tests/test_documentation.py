@@ -7,6 +7,7 @@ import shutil
 import warnings
 from pathlib import Path
 
+import matplotlib
 import pytest
 from stream_support import save, walk
 
@@ -59,6 +60,15 @@ def test_the_readme_reads_results(capsys):
 def test_the_api_page():
     exec("".join(blocks("docs/python.md", "python")), {})
     assert Path("results/notebook/best.parquet").exists()
+
+
+def test_the_page_on_figures_for_a_paper():
+    run(SMALL | {"algorithms": ["td", "etd", "tdrc"]}, "results/quick")
+    (example,) = blocks("docs/paper.md", "python")
+    with matplotlib.rc_context():
+        exec(example, {})
+    assert len([line for line in example.splitlines() if line]) < 10
+    assert b"/Type3" not in Path("figure.pdf").read_bytes()
 
 
 def test_the_yaml_of_the_reference_pages():

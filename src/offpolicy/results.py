@@ -1,27 +1,34 @@
 """Opens a result folder for a script or a notebook."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from offpolicy.common.arrow import to_arrow
-from offpolicy.common.errors import InputError, suggest
+from offpolicy.common.errors import InputError, quoted, suggest
 from offpolicy.common.trust import running_no_stored_code
-from offpolicy.store.across_tables import is_comparison, task_folders
+from offpolicy.inputs.entry import Entry
+from offpolicy.papers.registry import figures_of
+from offpolicy.report.folder_answer import answer_of, shown
+from offpolicy.store.across_tables import ComparedTask, ComparisonView, is_comparison, task_folders
+from offpolicy.store.best import Best
+from offpolicy.store.labelled import read_record
 from offpolicy.store.parquet import open_table, read_columns
-from offpolicy.store.view import View
+from offpolicy.store.statistics import read_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from offpolicy.experiment.experiment import Experiment
-    from offpolicy.figures.drawing import Drawing
+    from offpolicy.experiment.label import Label
+    from offpolicy.figures.choice import Choice
+    from offpolicy.figures.styled_view import StyledComparison, StyledView
     from offpolicy.simulation.source import Source
 
 
@@ -30,9 +37,42 @@ class Results:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).expanduser().absolute()
+        self._whole: Results | None = None  # A temporary folder lasts as long as this does.
 
+    @running_no_stored_code()
     def __repr__(self) -> str:
-        return f"Results({str(self.folder)!r})"
+        try:
+            return shown(self.folder)
+        except (InputError, OSError):  # The folder is unfinished, or gone.
+            return f"Results({str(self.folder)!r})"
+
+    @running_no_stored_code()
+    def _repr_html_(self) -> str | None:
+        from offpolicy.report.html import for_a_notebook
+
+        try:
+            return for_a_notebook(answer_of(self.folder))
+        except (InputError, OSError):
+            return None
+
+    @running_no_stored_code()
+    def __getitem__(self, task: str) -> "Results":
+        """Returns the results of one task of many, by its label or the name of its folder."""
+        folders = {
+            row.study: self.folder / row.folder for row in read_rows(self.folder, ComparedTask)
+        }
+        folders = folders or {read_record(x)["name"]: x for x in task_folders(self.folder)}
+        if not folders:
+            raise InputError(f"{self.folder}: holds one task. Use these results as they are.")
+        by_name = {folder.name: folder for folder in folders.values()} | folders
+        if task not in by_name:
+            cure = suggest(str(task), folders)
+            raise InputError(f"{self.folder}: has no task {quoted(task)}. {cure}")
+        results = load(by_name[task])
+        results._whole = self
+        return results
+
+    __iter__ = None  # Else Python would try `results[0]`, `results[1]` and so on.
 
     @property
     def tables(self) -> list[str]:
@@ -49,32 +89,16 @@ class Results:
         with open_table(self.folder / f"{name}.parquet") as file:
             return file.read()
 
-    def trajectory(self, instance: int, run: int = 0, every: int = 1) -> pa.Table:
+    def trajectory(self, instance: int | str, run: int = 0, every: int = 1) -> pa.Table:
         """Returns an instance's measures and state in one run, before every so many steps.
 
-        A last row follows the last update. The run is made again from the folder's record, so
-        this runs a user's rule that is stored there.
+        A label stands for its winner. A last row follows the last update. The run is made again
+        from the folder's record, so this runs a user's rule that is stored there.
         """
-        from offpolicy.inputs.entry import Entry
         from offpolicy.simulation.inspection import inspect_run
 
-        summary = _study(self.folder) / "summary.parquet"
-        number = Entry(instance, "trajectory", path="instance").integer(0, 2**63 - 1)
-        known = read_columns(summary, ["instance", "label"])
-        names = known["label"][known["instance"] == number]
-        if not len(names):
-            raise InputError(
-                f"{self.folder}: has no instance {instance}. Take one from the `instance` column "
-                "of a table, as an integer: a float loses its last digits."
-            )
-        experiment, source = _stored_study(self.folder, names[0], summary.stat().st_mtime_ns)
-        run = Entry(run, "trajectory", path="run").integer(0, experiment.rerun_range.stop - 1)
+        source, label, parameters, run = _stored_run(self.folder, instance, run, "trajectory")
         every = Entry(every, "trajectory", path="every").integer(1, 2**31)
-        label = experiment.labels[names[0]]
-        (row,) = label.rows_of(np.array([number]))
-        if row < 0:
-            raise InputError(f"{self.folder}: resolved.yaml does not match the tables. Run again.")
-        parameters = {name: values[row] for name, values in label.parameters.items()}
         columns = inspect_run(source, label.written_rule(), parameters, run, every)
         return pa.Table.from_arrays(list(map(to_arrow, columns.values())), names=list(columns))
 
@@ -82,35 +106,94 @@ class Results:
     @running_no_stored_code()
     def figures(self) -> dict[str, int]:
         """Returns the names that `plot` takes, each with its number of panels."""
-        return {name: len(figure.panels) for name, figure in _figures(self.folder).items()}
+        from offpolicy.figures.saving import make_drawings
+
+        view = _styled(self.folder)
+        drawings = make_drawings(view, figures_of(view.outline))
+        return {name: len(drawing.panels) for name, drawing in drawings.items()}
 
     @running_no_stored_code()
     def plot(
-        self, name: str, axes: "Axes | Sequence[Axes] | None" = None, *, panel: int | None = None
+        self,
+        name: str,
+        axes: "Axes | Sequence[Axes] | None" = None,
+        *,
+        panel: int | None = None,
+        labels: Iterable[str] | Mapping[str, str] | None = None,
+        colors: Mapping[str, Any] | None = None,
     ) -> "Figure":
-        """Draws a figure, or one `panel` of it, on a new page or on `axes`: one for each panel."""
+        """Draws a figure, or one `panel` of it, on a new page or on `axes`: one for each panel.
+
+        `labels` picks and orders the labels, and as a mapping renames them. `colors` is by label.
+        """
+        from offpolicy.figures.choice import read_choice
         from offpolicy.figures.plotting import plot
+        from offpolicy.figures.saving import make_drawings
 
-        figures = _figures(self.folder)
-        if name not in figures:
-            raise InputError(f"{self.folder}: has no figure '{name}'. {suggest(name, figures)}")
-        return plot(figures[name], name, axes, panel)
+        folder = self.folder
+        labelled = ComparisonView(folder) if is_comparison(folder) else Best(_study(folder))
+        choice = read_choice(labelled, labels, colors)
+        view = _styled(folder, choice)
+        entries = {entry.name: entry for entry in figures_of(view.outline)}
+        if name not in entries:
+            whose = "" if labels is None else " for these labels"
+            raise InputError(f"{folder}: has no figure '{name}'{whose}. {suggest(name, entries)}")
+        drawing = make_drawings(view, [entries[name]])[name]
+        return plot(drawing, name, axes, panel, choice.names.values())
 
 
-def _figures(folder: Path) -> dict[str, "Drawing"]:
-    from offpolicy.figures.saving import make_drawings
+def _styled(folder: Path, choice: "Choice | None" = None) -> "StyledView | StyledComparison":
     from offpolicy.figures.styled_view import StyledComparison, StyledView
-    from offpolicy.papers.registry import figures_of
 
-    view = StyledComparison(folder) if is_comparison(folder) else StyledView(_study(folder))
-    return make_drawings(view, figures_of(view.outline))
+    if is_comparison(folder):
+        return StyledComparison(folder, choice=choice)
+    return StyledView(_study(folder), choice=choice)
+
+
+class _StoredRun(NamedTuple):
+    """Holds what it takes to make one run of one instance again."""
+
+    source: "Source"
+    label: "Label"
+    parameters: dict[str, Any]
+    run: int
+
+
+def _stored_run(folder: Path, instance: int | str, run: int, caller: str) -> _StoredRun:
+    """Finds an instance in the folder's record. `caller` names the method in messages."""
+    number = _instance_number(Best(_study(folder)), instance, caller)
+    summary = folder / "summary.parquet"
+    known = read_columns(summary, ["instance", "label"])
+    names = known["label"][known["instance"] == number]
+    if not len(names):
+        raise InputError(
+            f"{folder}: has no instance {instance}. Take one from the `instance` column "
+            "of a table, as an integer: a float loses its last digits."
+        )
+    experiment, source = _stored_study(folder, names[0], summary.stat().st_mtime_ns)
+    run = Entry(run, caller, path="run").integer(0, experiment.rerun_range.stop - 1)
+    label = experiment.labels[names[0]]
+    (row,) = label.rows_of(np.array([number]))
+    if row < 0:
+        raise InputError(f"{folder}: resolved.yaml does not match the tables. Run again.")
+    return _StoredRun(
+        source, label, {n: values[row] for n, values in label.parameters.items()}, run
+    )
+
+
+def _instance_number(best: Best, instance: int | str, caller: str) -> int:
+    """Returns the number of an instance, or that of a label's winner."""
+    if isinstance(instance, str) and (instance in best.labels or not instance.strip().isdigit()):
+        return best.best_winner(best.label_named(instance)).id
+    return Entry(instance, caller, path="instance").integer(0, 2**63 - 1)
 
 
 def _study(folder: Path) -> Path:
     """Returns the folder, or raises an InputError if it is not one finished study."""
     if tasks := task_folders(folder):
-        raise InputError(f"{folder}: holds several tasks. Load one's folder, such as {tasks[0]}.")
-    return View(folder).folder
+        name = read_record(tasks[0])["name"]
+        raise InputError(f"{folder}: holds several tasks. Choose one, as in results[{name!r}].")
+    return Best(folder).folder
 
 
 @lru_cache(maxsize=1)
@@ -128,5 +211,6 @@ def load(folder: str | os.PathLike[str]) -> Results:
     """Opens the results in a folder."""
     results = Results(folder)
     if not is_comparison(results.folder):
-        _study(results.folder)
+        for study in task_folders(results.folder) or [results.folder]:
+            Best(study)  # It refuses a folder that is not finished.
     return results

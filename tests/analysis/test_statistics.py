@@ -1,11 +1,16 @@
 """Checks the intervals and tests, on synthetic data whose truth is known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 from offpolicy.analysis import inference, pairs, ranking, tuning
+from offpolicy.analysis.differences import differences
 
 from support import SMALL, run, table
 
@@ -20,7 +25,9 @@ def errors(generator, competitors, runs):
 
 
 def compare(scores, start=np.inf):
-    return pairs.compare(scores, scores.mean(axis=1) < start)
+    found = pairs.Comparison(scores)
+    tiers = ranking.tiers(found.means, found.means < start, found.clearly_better)
+    return SimpleNamespace(pairs=differences(found), tiers=tiers)
 
 
 @pytest.mark.parametrize("runs", [3, 20, 50])
@@ -80,7 +87,7 @@ def test_the_tests_are_scipy_s():
 def test_tiers_follow_real_gaps():
     levels = np.array([2, 1, 1.03, 4, 2.05, np.inf, np.inf])
     scores = errors(np.random.default_rng(2), 7, 50) * levels[:, None]
-    assert ranking.tiers(compare(scores).above).tolist() == [2, 1, 1, 3, 2, 4, 4]
+    assert compare(scores).tiers.tolist() == [2, 1, 1, 3, 2, 4, 4]
 
 
 @pytest.mark.parametrize("size", [1e4, 1e58, 1e200, np.inf])
@@ -92,7 +99,7 @@ def test_a_blow_up_is_neither_tied_nor_in_tier_1(size):
     verdicts = found.pairs.query("better == 0").set_index("worse")["verdict"]
     assert verdicts[1] == "worse"
     assert verdicts[2] == ("open" if size < np.inf else "worse")
-    assert ranking.tiers(found.above)[1:].min() > 1
+    assert found.tiers[1:].min() > 1
 
 
 def test_worse_runs_never_improve_a_tier_or_a_verdict():
@@ -110,8 +117,9 @@ def test_worse_runs_never_improve_a_tier_or_a_verdict():
                 trails.map({"tie": 1, "behind": 2, "open": 2, "worse": 3}),
             ]
         ).sort_index()
-        tiers = ranking.tiers(at_best.above), ranking.nested_tiers(at_best.above, at_worst.above)
-        return np.array([tiers[0][0], tiers[1][0], *against])
+        learns = best[0].mean() < 0.4, worst[0].mean() < 0.4
+        tiers = np.where(learns, [at_best.tiers[0], at_worst.tiers[0]], 99)
+        return np.array([*tiers, *against])
 
     for _ in range(150):
         runs = generator.choice([3, 10, 30])
@@ -124,6 +132,27 @@ def test_worse_runs_never_improve_a_tier_or_a_verdict():
         assert (after >= before).all()
         moved += (after > before).any()
     assert moved > 75
+
+
+@given(st.integers(0, 2**32))
+def test_a_worse_mean_is_never_in_a_higher_tier(seed):
+    generator = np.random.default_rng(seed)
+    scores = errors(generator, 6, generator.choice([3, 12, 40])) * generator.uniform(1, 2, (6, 1))
+    spoiled = generator.random(scores.shape) < generator.choice([0, 0.02, 0.1], (6, 1))
+    scores[spoiled] *= generator.choice([3, 30, 1e9, np.inf], spoiled.sum())
+    found, learned = pairs.Comparison(scores), scores.mean(axis=1) < 0.5
+    tiers = ranking.tiers(found.means, learned, found.clearly_better)
+    assert (np.diff(tiers[np.argsort(found.means)]) >= 0).all()
+    assert tiers[learned].max(initial=0) < tiers[~learned].min(initial=99)
+    assert (tiers[:, None] < tiers)[found.clearly_better & learned[:, None]].all()
+    assert set(tiers) == set(range(1, tiers.max() + 1))
+
+
+def test_the_interval_of_a_gap_covers_the_true_ratio():
+    generator = np.random.default_rng(7)
+    trials = (errors(generator, 2, 10) * [[1.3], [1]] for _ in range(TRIALS))
+    gaps = [pairs.Comparison(scores).gap(0, 1) for scores in trials]
+    assert np.mean([gap.low < 1.3 < gap.high for gap in gaps]) == pytest.approx(0.95, abs=SLACK)
 
 
 def test_the_runs_that_are_asked_for_settle_a_comparison():

@@ -23,7 +23,7 @@ def test_snakemake_the_command_and_the_api_agree():
     write("study.yaml", SMALL | {"steps": 9, "name": "mine"})
     overrides = "--config", "steps=4e2", "grid={lambda: [0, 9e-1]}"
     done = command("-j8", "--configfile", "study.yaml", *overrides, program=SNAKEMAKE)
-    assert "Winners" in done.stdout
+    assert "Lowest error when tuned" in done.stdout
     assert Path("results/mine/report.html").exists()
     assert_same_tables("results/mine", run(SMALL))
 

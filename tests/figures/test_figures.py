@@ -86,7 +86,7 @@ def test_every_point_is_drawn_or_marked():
         "x": summary["alpha"][diverged].tolist(),
         "^": summary["alpha"][~shown & ~diverged].tolist(),
     }
-    np.testing.assert_array_equal(ax.lines[0].get_ydata()[shown], summary["auc_mean"][shown])
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), summary["auc_mean"])
     assert ax.get_ylabel() == "mean √VE"
     assert not (np.log2(ax.get_xticks()) % 1).any()
 

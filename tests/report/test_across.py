@@ -1,21 +1,24 @@
 """Checks the report across tasks against its tasks' tables."""
 
 import html
+import re
 import shutil
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import offpolicy
+from offpolicy.analysis.suite.overall_ranking import RankedComparison
 from offpolicy.cli.main import main
+from offpolicy.report.across_answer import across_answer
 from offpolicy.report.across_caveats import caveats
 from offpolicy.report.across_findings import findings
-from offpolicy.store.across_tables import ComparisonView
 
-from support import ROOT, run, table
+from support import ROOT, assert_compiles, run, table
 
 LABEL = "<img src=x onerror=alert(1)> {{ 7*7 }} {} $_"
 COMMON = {"runs": 4, "rerun_runs": 12, "steps": 400, "grid": {"alpha": "2^-9 .. 2^-2", "lambda": 0}}
@@ -54,8 +57,9 @@ def plain(folder, name):
 
 
 def said(folder):
-    view = ComparisonView(Path(getattr(folder, "folder", folder)))
-    return " ".join([*findings(view), *caveats(view)])
+    view = RankedComparison(Path(getattr(folder, "folder", folder)))
+    answer = across_answer(view)
+    return " ".join([*answer.sentences, *answer.more, *findings(view), *caveats(view)])
 
 
 def test_the_overall_error(results):
@@ -93,7 +97,7 @@ def test_compare_gives_the_same_tables(results, compared):
             *(table(x, f"statistics/{name}") for x in (results, compared))
         )
     assert table(compared, "statistics/families")["value"].tolist() == ["3", "9"]
-    assert len(offpolicy.load(compared).figures) == len(list(compared.rglob("*.png"))) == 6
+    assert len(offpolicy.load(compared).figures) == len(list(compared.rglob("*.png"))) == 8
 
 
 def test_the_page(compared):
@@ -102,13 +106,13 @@ def test_the_page(compared):
     assert "<img src=x" not in page
     assert "<b>#1" not in page
     assert "TDRC(λ) has the lowest overall error" in page
-    assert "Without baird, the overall error of" in page
-    assert "The tasks differ in measure (√VE and √PBE) and length" in page
+    assert "Without baird, Off-policy TD(λ) would be" in page
+    assert "The tasks differ in measure (mean √VE and mean √PBE) and length" in page
 
 
 def test_ties_failures_and_unequal_terms_are_named():
     twins = COMMON | {"algorithms": {"td": None, "twin": {"algorithm": "td"}}}
-    assert "Off-policy TD(λ) and twin tie over 1 task" in said(run(twins | {"tasks": ["boyan"]}))
+    assert "twin ties with it, with the same error" in said(run(twins | {"tasks": ["boyan"]}))
     assert "Nothing learned on any task" in said(run(twins | {"tasks": ["baird"]}))
 
     bold, timid = {"algorithm": "td", "alpha": 64}, {"algorithm": "td", "alpha": [0.01, 0.02]}
@@ -118,12 +122,60 @@ def test_ties_failures_and_unequal_terms_are_named():
         "baird": {"algorithms": "td"},
     }
     text = said(run(COMMON | {"tasks": tasks}))
-    assert "none is a winner" in text
-    assert "x on a" in text
+    assert re.search(r"x \(\d+ runs diverged\) does not learn on a", text)
     assert "Left out, as nothing learned there: baird" in text
     assert "not on all tasks: Off-policy TD(λ)" in text
     assert "8 for Off-policy TD(λ), and 1 for x" in text
     assert "no setting in common" in text
+
+
+@offpolicy.algorithm
+def scaled_td(s, t, alpha, scale):
+    s.w += scale * alpha * t.rho * (t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x) * t.x
+
+
+def test_rules_that_do_nothing_or_next_to_nothing_rank_below_one_that_fails_once():
+    rules = {"broken": 0, "timid": 1e-4, "bold": 4}
+    algorithms = {name: {"algorithm": scaled_td, "scale": scale} for name, scale in rules.items()}
+    tasks = {"collision": None, "boyan": {"grid": {"alpha": 2**-6}}, "baird": {"measures": "pbe"}}
+    results = run(COMMON | {"tasks": tasks, "algorithms": {"td": None} | algorithms})
+    found = table(results, "statistics/aggregate").set_index("label")
+    assert found.index.tolist() == ["bold", "td", "timid", "broken"]
+    assert found["tier"].is_monotonic_increasing
+    assert found["tier"]["timid"] < found["tier"]["broken"]
+    text = said(results)
+    assert "broken does not learn on any task: its weights do not move." in text
+    gap = table(results, "statistics/pairs").set_index(["label", "other"]).loc["bold", "td"]
+    margin = f"{1 - gap.ratio:.0%} better than Off-policy TD(λ) ({1 - gap.runs_high:.0%} to "
+    assert f"Your rule bold beats the best baseline: over 2 tasks, it is {margin}" in text
+    assert "bold beats all others on boyan (" in text
+    assert "bold does not learn on baird" in text
+
+
+def test_the_table_of_tasks_and_algorithms(results, compared):
+    errors = pd.read_csv(compared / "comparison.csv", index_col="task")
+    assert errors.columns[1:4].tolist() == table(results, "statistics/aggregate")["label"].tolist()
+    for row in table(results, "comparison").itertuples():
+        assert errors[row.label][row.study] == pytest.approx(row.error, rel=1e-12)
+        assert errors[f"{row.label} stderr"][row.study] == pytest.approx(row.stderr, rel=1e-12)
+    assert "td: does not learn" in errors["cautions"]["baird"]
+    assert_compiles(compared / "comparison.tex")
+
+
+def test_the_grids_have_each_task_s_stored_curves(results):
+    curves, lines = (
+        results.plot(name, labels="tdrc").axes for name in ("learning_curves", "sensitivity")
+    )
+    assert [ax.get_title() for ax in curves] == table(results, "statistics/tasks")["study"].tolist()
+    for folder, left, right in zip(folders(results), curves, lines, strict=True):
+        sweep = plain(folder, "summary").query("label == 'tdrc'").set_index("instance")["auc_mean"]
+        stored = plain(folder, "rerun/curves").set_index("instance")["mean"][sweep.idxmin()]
+        np.testing.assert_array_equal(left.lines[0].get_ydata()[1:], stored)
+        np.testing.assert_array_equal(right.lines[0].get_ydata(), sweep)
+    for name in results.figures:
+        figure = results.plot(name, labels={"tdrc": "ours", "td": None})
+        assert "<img" not in "".join(text.get_text() for text in figure.findobj(plt.Text))
+    plt.close("all")
 
 
 def test_compare_runs_a_folder_s_code_only_on_trust_and_overwrites_nothing():
@@ -147,4 +199,9 @@ def test_compare_runs_a_folder_s_code_only_on_trust_and_overwrites_nothing():
 def test_a_folder_of_the_first_release(results):
     shutil.copytree(ROOT / "tests/stored/format-1", "old")
     assert main(["compare", "old", str(folders(results)[0]), "--out", "both"]) == 0
-    assert table("both", "statistics/one_setting")["label"].tolist() == ["td"]
+    # Its rerun is so short that it meets no reward, and so nothing learns there.
+    assert table("both", "statistics/tasks")["counted"].tolist() == [False, True]
+    assert (
+        table("both", "comparison").query("study == 'stored'")["error"].round(6).eq(0.689078).all()
+    )
+    assert "weights do not move" not in said("both")

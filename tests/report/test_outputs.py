@@ -61,7 +61,11 @@ def test_forked_processes_draw_the_declared_files(tmp_path):
     assert written == set(of_draw(read_experiment(keys)))
 
 
-def test_declaring_files_loads_no_heavy_library():
-    code = "import sys, offpolicy.pipeline.outputs, offpolicy.report.terminal; print(*sys.modules)"
-    loaded = command("-c", code, program=[sys.executable]).stdout.split()
+def test_declaring_files_and_printing_the_answer_load_no_heavy_library():
+    code = (
+        "import sys, pathlib, offpolicy.pipeline.outputs, offpolicy.report.folder_answer as answer;"
+        "answer.shown(pathlib.Path(sys.argv[1])); print(*sys.modules)"
+    )
+    results = run(SMALL)
+    loaded = command("-c", code, results.folder, program=[sys.executable]).stdout.split()
     assert not {"matplotlib", "scipy", "pandas", "polars"} & set(loaded)

@@ -1,9 +1,11 @@
-"""Works out what one instance's runs show, after Patterson et al. (2024)."""
+"""Works out what one instance's runs show, after Patterson et al. (2024).
+
+The terminal imports this module, so SciPy is imported only where it is used.
+"""
 
 from functools import cache
 
 import numpy as np
-from scipy import special
 
 from offpolicy.analysis.ranking import MARGIN
 from offpolicy.common.arrays import Floats
@@ -57,6 +59,8 @@ def mean_reach(samples: Floats) -> tuple[float, float]:
 
     The interval is Student's, lengthened towards the longer tail by its Edgeworth term.
     """
+    from scipy import special
+
     count = len(samples)
     if count < 2:
         return np.nan, np.nan
@@ -106,6 +110,8 @@ def tolerance_interval(scores: Floats) -> tuple[float, float, float]:
 
     It assumes no distribution (Wilks 1941). Under 46 runs, even the extremes hold less than 90%.
     """
+    from scipy import special
+
     runs, ordered = len(scores), np.sort(scores)
     if runs < 2:
         return np.nan, np.nan, np.nan

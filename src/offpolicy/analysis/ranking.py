@@ -4,6 +4,8 @@
 module, so it needs NumPy alone.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from offpolicy.common.arrays import Bools, Floats, Ints
@@ -12,6 +14,15 @@ from offpolicy.common.arrays import Bools, Floats, Ints
 MARGIN = 0.10
 # An error this many times another's is never in its tier, however few runs made it so.
 BLOW_UP = 3
+
+
+class Gap(NamedTuple):
+    """Holds one label's error over another's, with its 95% interval and the verdict on it."""
+
+    verdict: str
+    ratio: float
+    low: float  # The ends are NaN if there are too few runs for an interval.
+    high: float
 
 
 def verdict_of(beyond_margin: bool, within_margin: bool, differs: bool, is_lower: bool) -> str:
@@ -29,28 +40,22 @@ def verdict_of(beyond_margin: bool, within_margin: bool, differs: bool, is_lower
     return "open"
 
 
-def outranks(failures: Ints, errors: Floats, clearly_better: Bools) -> Bools:
-    """Returns a matrix whose [a, b] says that label a belongs in a higher tier than label b.
+def tiers(errors: Floats, learned: Bools, clearly_better: Bools) -> Ints:
+    """Returns each label's tier, from 1. Those that did not learn share a last one.
 
-    `failures` counts the tasks on which a label did worse than not learning, and decides first.
     `clearly_better[a, b]` says that the runs show b's error to be above a's by over the margin.
+    A label is one tier below the lowest of those that beat it so. It is never above one of lower
+    error, so a label that is too noisy to be beaten gains nothing by that.
+
+    >>> beats = np.array([[0, 1, 0], [0, 0, 0], [0, 0, 0]], bool)
+    >>> tiers(np.array([1.0, 1.2, 1.6]), np.ones(3, bool), beats).tolist()
+    [1, 2, 2]
     """
-    by_error = clearly_better | (BLOW_UP * errors[:, None] < errors)
-    return np.where(failures[:, None] == failures, by_error, failures[:, None] < failures)
-
-
-def tiers(above: Bools) -> Ints:
-    """Returns each label's tier, from 1: one below the lowest of the labels that outrank it."""
-    tier = np.ones(len(above), int)
-    for _ in above:
-        tier = 1 + (above * tier[:, None]).max(axis=0)
+    beats = clearly_better | (BLOW_UP * errors[:, None] < errors)
+    tier = np.zeros(len(errors), int)
+    for error in np.unique(errors[learned]):
+        next_in_order = learned & (errors == error)
+        beaten_by = beats[:, next_in_order].any(axis=1)
+        tier[next_in_order] = max(tier.max(), 1 + tier[beaten_by].max(initial=0))
+    tier[~learned] = tier.max() + 1
     return tier
-
-
-def nested_tiers(first: Bools, second: Bools) -> Ints:
-    """Returns the tiers of one comparison, each split by a second comparison of its members."""
-    outer, nested = tiers(first), np.zeros(len(first), int)
-    for tier in np.unique(outer):
-        members = np.flatnonzero(outer == tier)
-        nested[members] = nested.max() + tiers(second[np.ix_(members, members)])
-    return nested

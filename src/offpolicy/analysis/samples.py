@@ -42,7 +42,7 @@ def samples(view: View) -> list[SampleCurve]:
     curve = view.sensitivity(best)
     smaller = curve["alpha"] < curve.at[best.id, "alpha"]
     halfway = (view.initial_error + best.sweep_error) / 2
-    if len(slow := curve[smaller & ~curve["unstable"] & (curve["auc_mean"] > halfway)]):
+    if len(slow := curve[smaller & ~curve["unstable"] & (curve["error"] > halfway)]):
         chosen["too slow"] = slow.index[-1]
     if len(wild := view.sensitivity(worst).query("unstable")):
         chosen["unstable"] = wild.index[0]

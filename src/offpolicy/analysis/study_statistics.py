@@ -4,11 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from offpolicy.analysis import inference, pairs, ranking, tuning
+from offpolicy.analysis import inference, tuning
+from offpolicy.analysis.differences import differences
 from offpolicy.analysis.samples import samples
-from offpolicy.common.arrays import Bools, Floats, Ints
+from offpolicy.analysis.study_ranking import Ranking
+from offpolicy.common.arrays import Floats
+from offpolicy.experiment.schedule import CRITERIA
 from offpolicy.store.best import Winner
-from offpolicy.store.columns import CRITERIA
 from offpolicy.store.statistics import (
     Difference,
     SampleCurve,
@@ -64,10 +66,10 @@ def _winner(
         lambda_=float(winner.parameters.get("lambda_", np.nan)),
         zeta=float(winner.parameters.get("zeta", np.nan)),
         criterion=criterion,
-        mean=winner.error,
+        mean=winner.rerun.mean[criterion],
         low=low,
         high=high,
-        bias=winner.error - winner.sweep_error if view.has_rerun else np.nan,
+        bias=winner.rerun.mean[criterion] - winner.sweep_error if view.has_rerun else np.nan,
         bias_stderr=bias_stderr if view.has_rerun else np.nan,
         reselected=reselected,
         good_alpha_low=smallest,
@@ -91,38 +93,43 @@ class Comparisons:
     def __init__(self, view: View, criterion: str) -> None:
         self.differences: list[Difference] = []
         self.tiers: list[Tier] = []
-        ids = [winner.id for winner in view.winners(criterion=criterion)]
-        self._scores = dict(zip(ids, view.run_scores(ids, criterion, rerun=True), strict=True))
-        best = view.best_winners(criterion)
-        at_best = self._compare("best", best)
-        overall = ranking.tiers(at_best)
+        tuned = Ranking(view, view.best_winners(criterion))
+        self._add("best", tuned)
+        overall = tuned.tiers
         if worst := view.worst_winners(criterion):
-            at_worst = self._compare("worst", worst)
+            at_worst = Ranking(view, worst)
+            self._add("worst", at_worst)
             if view.worst_cases_comparable:
-                # First by what an algorithm can reach, and then by what λ can cost it.
-                overall = ranking.nested_tiers(at_best, at_worst)
-        self._add_tiers("overall", best, overall)
+                overall = _split_tiers(tuned, at_worst)
+        self._add_tiers("overall", tuned, overall)
         for lambda_ in view.lambdas:
-            self._compare("lambda", view.winners_at(lambda_, criterion), lambda_)
+            self._add("lambda", Ranking(view, view.winners_at(lambda_, criterion)), lambda_)
 
-    def _compare(self, at: str, winners: list[Winner], lambda_: float = np.nan) -> Bools:
-        """Adds the differences and tiers of some winners, and returns which outrank which."""
-        if len(winners) == 1:
-            self._add_tiers(at, winners, np.ones(1, int), lambda_)
-            return np.zeros((1, 1), bool)
-        scores = np.array([self._scores[winner.id] for winner in winners])
-        comparison = pairs.compare(scores, np.array([winner.learned for winner in winners]))
-        for pair in comparison.pairs.to_dict("records"):
-            pair |= {side: winners[pair[side]].label for side in ("better", "worse")}
-            self.differences.append(Difference(winners[0].criterion, at, lambda_, **pair))
-        self._add_tiers(at, winners, ranking.tiers(comparison.above), lambda_)
-        return comparison.above
+    def _add(self, at: str, ranking: Ranking, lambda_: float = np.nan) -> None:
+        """Adds the differences and the tiers of one ranking."""
+        criterion = ranking.winners[0].criterion
+        if len(ranking.winners) > 1:
+            for pair in differences(ranking.comparison).to_dict("records"):
+                pair |= {side: ranking.labels[pair[side]] for side in ("better", "worse")}
+                self.differences.append(Difference(criterion, at, lambda_, **pair))
+        self._add_tiers(at, ranking, ranking.tiers, lambda_)
 
     def _add_tiers(
-        self, at: str, winners: list[Winner], tiers: Ints, lambda_: float = np.nan
+        self, at: str, ranking: Ranking, tiers: dict[str, int], lambda_: float = np.nan
     ) -> None:
-        for winner, tier in zip(winners, tiers.tolist(), strict=True):
-            self.tiers.append(Tier(winner.criterion, at, lambda_, winner.label, tier, winner.error))
+        for label, winner in ranking.by_label.items():
+            row = Tier(winner.criterion, at, lambda_, label, tiers[label], winner.error)
+            self.tiers.append(row)
+
+
+def _split_tiers(tuned: Ranking, at_worst: Ranking) -> dict[str, int]:
+    """Returns the tiers when tuned, each split by the tiers at the worst λ.
+
+    That mixes two questions, so no reader is shown it. It is stored because releases promised it.
+    """
+    both = {label: (tier, at_worst.tiers[label]) for label, tier in tuned.tiers.items()}
+    distinct = sorted(set(both.values()))
+    return {label: 1 + distinct.index(pair) for label, pair in both.items()}
 
 
 def stability(view: View, label: str) -> Stability:

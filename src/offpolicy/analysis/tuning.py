@@ -11,6 +11,8 @@ from offpolicy.store.view import View
 
 # Only this many instances of a label and λ, by median, compete when runs are resampled.
 _RIVALS = 300
+# A grid whose last step gained less than this share has levelled off.
+_NOTICEABLE = 0.01
 # Parameters whose range ends, so that there is nothing to try past the edge.
 _NATURAL_BOUNDS = {"beta": (0, 1), "eta": (0,), "reg": (0,), "n": (0, 1)}
 
@@ -25,8 +27,11 @@ def good_alphas(curve: pd.DataFrame, criterion: str = "auc") -> Floats:
     return alpha[bad[bad < best].max(initial=-1) + 1 : bad[bad > best].min(initial=len(error))]
 
 
-def edges(view: View, winner: Winner) -> list[str]:
-    """Returns the parameters that the winner has at an end of their grid, where that mattered."""
+def edges(view: View, winner: Winner, gain: float = 1e-9) -> list[str]:
+    """Returns the parameters that the winner has at an end of their grid, where that mattered.
+
+    It mattered if the last step along the grid changed the error by more than the share `gain`.
+    """
     names = []
     for name in winner.tuned:
         value = winner.parameters[name]
@@ -36,8 +41,18 @@ def edges(view: View, winner: Winner) -> list[str]:
         line = view.scores_of(winner.label, winner.without(name))
         errors = line[f"{winner.criterion}_mean"].to_numpy()
         end = {line.index[0]: errors[:2], line.index[-1]: errors[-2:]}.get(winner.id)
-        if end is not None and not np.isclose(end[0], end[-1], rtol=1e-9, atol=0):
+        if end is not None and not np.isclose(end[0], end[-1], rtol=gain, atol=0):
             names.append(name)
+    return names
+
+
+def worth_widening(view: View, winner: Winner) -> list[str]:
+    """Returns the parameters whose grid could do better if it went on past the winner's value."""
+    if not winner.learned:
+        return []
+    names = edges(view, winner, _NOTICEABLE)
+    if "alpha" in names and winner.barely_learns and view.sensitivity(winner).index[0] == winner.id:
+        names.remove("alpha")  # A smaller step size would only learn less still.
     return names
 
 

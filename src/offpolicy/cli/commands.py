@@ -6,6 +6,7 @@ from pathlib import Path
 
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import available_cores
+from offpolicy.common.trust import running_no_stored_code
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.reading import default_folder
 from offpolicy.launch import bundled
@@ -37,6 +38,13 @@ def plan_command(arguments: Namespace) -> None:
 
     given = (arguments.jobs or "").isdigit()
     print(describe_plan(_suite(arguments), int(arguments.jobs) if given else available_cores()))
+
+
+def show_command(arguments: Namespace) -> None:
+    from offpolicy.report.folder_answer import shown
+
+    with running_no_stored_code():
+        print(shown(arguments.folder.expanduser()))
 
 
 def _write_new(files: dict[Path, str]) -> None:

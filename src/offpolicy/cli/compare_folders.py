@@ -6,8 +6,6 @@ import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
-import pandas as pd
-
 from offpolicy.analysis.suite.comparing import named_views, write_comparison
 from offpolicy.common.errors import InputWarning
 from offpolicy.common.formatting import aligned, format_error
@@ -19,8 +17,9 @@ from offpolicy.figures.saving import save_figures
 from offpolicy.figures.styled_view import StyledComparison
 from offpolicy.papers.registry import all_suite_figures, figures_of
 from offpolicy.pipeline.mismatches import without_mismatches
+from offpolicy.report.across_answer import across_answer
 from offpolicy.report.across_page import write_overview
-from offpolicy.report.terminal import overall
+from offpolicy.report.terminal import as_text
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.across_tables import ComparedTask, task_folders
 from offpolicy.store.view import View
@@ -42,21 +41,20 @@ def _compare(folders: list[Path], out: Path) -> None:
     with tempfile.TemporaryDirectory(dir=home, prefix=".draft-") as temporary:
         draft = Path(temporary)
         write_comparison(views, _experiment, home, draft, available_cores())
-        compared = StyledComparison(draft)
+        compared = StyledComparison(draft, home)
         linked = [study for study, view in views.items() if (view.folder / "report.html").exists()]
-        figures = save_figures(compared, figures_of(compared.outline), draft, available_cores())
-        write_overview("Comparison", compared, figures, linked, draft)
+        save_figures(compared, figures_of(compared.outline), draft, available_cores())
+        write_overview("Comparison", compared, linked, draft)
         if home != out:
-            for file in draft.glob("comparison.*"):
-                shutil.copy(file, out)
+            for suffix in ("parquet", "png", "pdf"):
+                shutil.copy(draft / f"comparison.{suffix}", out)
         for entry in all_suite_figures():
             for name in entry.files:
                 (home / name).unlink(missing_ok=True)
         for file in list(draft.rglob("*.*")):
             (place := home / file.relative_to(draft)).parent.mkdir(exist_ok=True)
             file.replace(place)
-    print(_side_by_side(compared.table), end="\n\n")
-    print(overall({**views}, home))
+    print(as_text(across_answer(compared)), _side_by_side(compared), sep="\n\n")
     print(f"\nThe table and the figure are in {out}\nOpen {home / 'report.html'}")
 
 
@@ -64,7 +62,7 @@ def _is_free(folder: Path) -> bool:
     """Tells whether a folder can take the report, and lose nothing but an earlier comparison."""
     if (folder / "resolved.yaml").exists():
         return False
-    names = ("report.html", "figures", "statistics")
+    names = ("report.html", "figures", "statistics", "comparison.csv", "comparison.tex")
     is_ours = (folder / f"{ComparedTask.table}.parquet").exists()
     return is_ours or not any((folder / name).exists() for name in names)
 
@@ -75,16 +73,17 @@ def _experiment(view: View, label: str) -> Experiment:
         return verify_rules(without_mismatches(stored_experiment(view.folder, label), view.folder))
 
 
-def _side_by_side(table: pd.DataFrame) -> str:
+def _side_by_side(view: StyledComparison) -> str:
     """Returns the text of a table of relative errors, by label and study."""
-    studies = list(table["study"].unique())
+    studies = [task.study for task in view.tasks]
     cells = {
-        (row.label, row.study): format_error(row.relative) + (" *" if row.unstable else "")
-        for row in table.itertuples()
+        place: format_error(row.relative) + ("" if view.by_task[place].learned else " *")
+        for place, row in view.errors.items()
     }
-    rows = [[x, *(cells.get((x, study), "") for study in studies)] for x in table["label"].unique()]
+    rows = [[x, *(cells.get((study, x), "") for study in studies)] for x in view.ordered_labels]
+    all_learn = all(result.learned for result in view.by_task.values())
     return (
-        "Rerun error at the best λ, as a multiple of each study's lowest:\n\n"
+        "Rerun error at the best λ, as a multiple of each study's lowest:\n"
         + aligned([["label", *studies], *rows])
-        + ("\n\n* Worse than not learning." if table["unstable"].any() else "")
+        + ("" if all_learn else "\n* It does not learn.")
     )

@@ -65,6 +65,8 @@ def _parser() -> argparse.ArgumentParser:
             help=argparse.SUPPRESS,
         )
 
+    show = command("show", "print the answer and the ranking of a result folder")
+    show.add_argument("folder", type=Path, metavar="DIR")
     init = command("init", "write a starter experiment and the files for a cluster")
     init.add_argument("folder", nargs="?", type=Path, default=Path(), metavar="DIR")
     command("list", "show the tasks, algorithms and measures, with their parameters")

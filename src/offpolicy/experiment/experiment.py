@@ -84,6 +84,7 @@ class Experiment:
     measures: ChosenMeasures
     labels: dict[str, Label] = field(default_factory=dict)  # In display order.
     rollout: Rollout | None = None
+    criterion: str = "auc"  # Which winners a reader is shown. It changes no shard.
 
     @property
     def model(self) -> Model | None:

@@ -10,6 +10,7 @@ from offpolicy.common.blame import explain, place_of
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.rows import all_at_once
 from offpolicy.common.text import plain_name
+from offpolicy.experiment.schedule import CRITERIA
 from offpolicy.inputs.entry import Entry
 from offpolicy.measures.catalogue import MEASURES
 from offpolicy.measures.chosen import ChosenMeasures
@@ -51,6 +52,8 @@ def read_measures(
     entry = keys["select_by"]
     if gives_function(entry):
         select_by = _name_of(entry)
+    elif (word := plain_name(entry.text())) in CRITERIA:
+        raise entry.error(f"takes a measure, such as ve. Write `criterion: {word}` instead.")
     else:
         by_plain_name = {plain_name(name): name for name in (*MEASURES, *custom)}
         select_by = by_plain_name[entry.choice(by_plain_name, "measure", **_ALIASES)]

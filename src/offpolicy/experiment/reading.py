@@ -9,6 +9,7 @@ from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.grids import read_labels
 from offpolicy.experiment.layering import Layer, layered
 from offpolicy.experiment.mdp_runs import read_mdp_runs
+from offpolicy.experiment.schedule import CRITERIA
 from offpolicy.experiment.stream_runs import read_stream_runs
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.task import read_task
@@ -18,7 +19,7 @@ MAX_MEASURED_WEIGHTS = 20_000_000
 KEYS = (
     *("name", "task", "runs", "rerun_runs", "steps", "seed", "features", "transitions"),
     *("episodes", "evaluate_every", "final_share"),
-    *("measures", "select_by", "grid", "algorithms", "provenance"),
+    *("measures", "select_by", "criterion", "grid", "algorithms", "provenance"),
 )
 
 
@@ -42,6 +43,9 @@ def experiment_of(entry: Entry, default_name: str) -> Experiment:
     grid = keys.get("grid", Entry(None, entry.source))
     labels = read_labels(keys["algorithms"], grid, experiment.data.size)
     experiment = replace(experiment, labels=labels)
+    if "criterion" in keys:
+        criterion = keys["criterion"].choice(CRITERIA, "criterion")
+        experiment = replace(experiment, criterion=criterion)
 
     schedule = experiment.schedule
     work = experiment.instances * experiment.runs * schedule.steps

@@ -8,6 +8,8 @@ import numpy as np
 
 from offpolicy.common.arrays import Ints
 
+# The two scores of a run: its mean error over all evaluations, and over the last few.
+CRITERIA = ("auc", "final")
 CURVE_BINS = 100
 FINAL_SHARE = 0.05
 

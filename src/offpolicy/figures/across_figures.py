@@ -14,8 +14,8 @@ from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, GREY, Style, shortened
 from offpolicy.figures.styled_view import StyledComparison
-from offpolicy.measures.catalogue import title_of
 from offpolicy.store.across_tables import FamilyMember
+from offpolicy.store.columns import error_name
 
 _HIGHEST_RATIO = 16
 _MOST_PANELS = 12
@@ -24,7 +24,7 @@ _DOT: Style = {"marker": "o", "linestyle": "none", "markersize": 5}
 _UNSTABLE: Style = _DOT | {"markerfacecolor": "white"}
 _OVER_RUNS: Style = {"linewidth": 4, "alpha": 0.55, "solid_capstyle": "butt"}
 _OVER_TASKS: Style = {"linewidth": 0.9}
-_FAILS = "worse than not learning on some task"
+_FAILS = "does not learn on some task"
 _NO_RANKING = "no label is on all tasks, or nothing learned"
 
 
@@ -51,43 +51,44 @@ def _dot(failures: int) -> Style:
 
 def _panel_inches(labels: int) -> tuple[float, float]:
     """Returns the size in inches of a panel with a column for each of so many labels."""
-    return 1.5 + 0.5 * labels, 3.6
+    return 1.3 + 0.42 * labels, 3.4
 
 
 def aggregate(view: StyledComparison) -> Drawing:
     """Draws each ranked label's overall error, with its intervals."""
+    rows = view.chosen(view.ranking)
 
     def draw(ax: Axes) -> None:
-        ends = [end for row in view.ranking for end in (row.relative, row.runs_high, row.high)]
+        ends = [end for row in rows for end in (row.relative, row.runs_high, row.high)]
         scale = _ratio_axis(ax, "error ÷ each task's lowest", ends)
-        for x, row in enumerate(view.ranking):
+        for x, row in enumerate(rows):
             colour: Style = {"color": view.colour(row.label)}
             ax.plot([x, x], [row.low, row.high], **_OVER_TASKS | colour)
             ax.plot([x, x], [row.runs_low, row.runs_high], **_OVER_RUNS | colour)
-            _point(ax, scale, x, row.relative, **_dot(row.failures) | colour)
-        plots.name_categories(ax, view.names([row.label for row in view.ranking]))
-        if not view.ranking:
+            _point(ax, scale, x, row.relative, **_dot(row.failures) | view.point_style(row.label))
+        plots.name_categories(ax, view.names([row.label for row in rows]))
+        if not rows:
             plots.note(ax, _NO_RANKING)
-        elif np.isnan(view.ranking[0].runs_low):
+        elif np.isnan(rows[0].runs_low):
             plots.note(ax, "a task has too few runs for intervals")
 
     marks = {"over runs": _OVER_RUNS}
     if len(view.counted) > 1:
         marks["over runs and tasks"] = _OVER_TASKS
-    if any(row.failures for row in view.ranking):
+    if any(row.failures for row in rows):
         marks[_FAILS] = _UNSTABLE
     return Drawing(
-        "Each algorithm's error as a multiple of each task's lowest, in the geometric mean over "
-        "tasks, with 95% intervals. It is tuned for each task.",
+        "The overall error, with 95% intervals. A thick bar is for these very tasks. A thin one "
+        "takes them as a random sample of others.",
         [Panel("", draw)],
         {name: look | {"color": BLACK} for name, look in marks.items()},
-        panel_inches=_panel_inches(len(view.ranking)),
+        panel_inches=_panel_inches(len(rows)),
     )
 
 
 def comparison(view: StyledComparison) -> Drawing:
     """Draws each label's relative error, with a panel for each task or, for many, a dot."""
-    table, labels = view.table.copy(), view.labels
+    table, labels = view.table.copy(), view.in_order(view.ordered_labels)
     # Beside an error of 0 the ratio is infinite, and yet nothing diverged.
     table.loc[np.isfinite(table["error"]), "relative"] = table["relative"].clip(upper=1e300)
 
@@ -95,7 +96,7 @@ def comparison(view: StyledComparison) -> Drawing:
         tops = rows["relative"] + rows["relative_stderr"].fillna(0)
         scale = _ratio_axis(ax, "error ÷ lowest", list(tops))
         for row in rows.itertuples():
-            look = _dot(row.unstable) | {"color": view.colour(row.label)}
+            look = _dot(row.unstable) | view.point_style(row.label)
             _point(ax, scale, labels.index(row.label), row.relative, row.relative_stderr, **look)
         plots.name_categories(ax, view.names(labels))
 
@@ -103,7 +104,7 @@ def comparison(view: StyledComparison) -> Drawing:
         scale = _ratio_axis(ax, "error ÷ lowest", list(table["relative"]))
         for label, rows in table.groupby("label"):
             ratios = rows["relative"].to_numpy()
-            plots.dots(ax, scale, labels.index(label), ratios, view.colour(label))
+            plots.dots(ax, scale, labels.index(label), ratios, view.point_style(label))
         plots.name_categories(ax, view.names(labels))
 
     caption = "Each algorithm's rerun error at its best λ, as a multiple of the lowest on its task."
@@ -114,6 +115,7 @@ def comparison(view: StyledComparison) -> Drawing:
             f"{caption} A dot is a task.", panels, panel_inches=_panel_inches(len(labels))
         )
     studies = [task.study for task in view.tasks] or list(by_study)
+    studies = [study for study in studies if study in by_study]
     return Drawing(
         f"{caption} Bars are one standard error.",
         [Panel(study, partial(one_task, by_study[study])) for study in studies],
@@ -133,9 +135,9 @@ def families(view: StyledComparison) -> Drawing:
             places = texts.map(categories.index)
         rows = view.table[view.table["study"].isin(texts.index)]
         rows = rows.assign(place=rows["study"].map(places).astype(float))
-        measure = rows["measure"].iloc[0]
+        task = next(task for task in view.tasks if task.study == members[0].study)
         shown = rows if rows["unstable"].all() else rows[~rows["unstable"]]
-        scale = fitted(f"mean {title_of(measure)}", shown["error"])
+        scale = fitted(error_name(task.measure, task.criterion), shown["error"])
         for label, label_rows in rows.groupby("label", sort=False):
             by_place = label_rows.groupby("place")
             error, stderr = by_place["error"].median(), by_place["stderr"].first()
@@ -171,11 +173,12 @@ def families(view: StyledComparison) -> Drawing:
 
 def improvement(view: StyledComparison) -> Drawing:
     """Draws a matrix of the probability that a run of one label beats a run of another."""
-    labels = view.ordered_labels
+    labels = view.in_order(view.ordered_labels)
+    pairs = {sides: pair for sides, pair in view.pairs.items() if set(sides) <= set(labels)}
     probabilities = np.full((len(labels), len(labels)), np.nan)
-    for (label, other), pair in view.pairs.items():
+    for (label, other), pair in pairs.items():
         probabilities[labels.index(label), labels.index(other)] = pair.probability
-    numbered = view.pairs if len(labels) <= _MOST_NUMBERED else {}
+    numbered = pairs if len(labels) <= _MOST_NUMBERED else {}
 
     def draw(ax: Axes) -> None:
         ax.imshow(probabilities, cmap="RdBu", vmin=-0.25, vmax=1.25, aspect="auto")
@@ -183,10 +186,12 @@ def improvement(view: StyledComparison) -> Drawing:
             is_shown = pair.probability_low > 0.5 or pair.probability_high < 0.5
             text = f"{100 * pair.probability:.0f}"
             place = labels.index(other), labels.index(label)
-            ax.text(*place, text if is_shown else f"({text})", ha="center", va="center", size=8)
+            ax.text(
+                *place, text if is_shown else f"({text})", ha="center", va="center", size="small"
+            )
         plots.name_categories(ax, view.names(labels))
         ax.set_yticks(range(len(labels)), view.names(labels))
-        if not view.pairs:
+        if not pairs:
             plots.note(ax, "no two labels share a task on which something learned")
 
     side = 0.42 * min(len(labels), 40)
@@ -201,7 +206,7 @@ def improvement(view: StyledComparison) -> Drawing:
 
 def profiles(view: StyledComparison) -> Drawing:
     """Draws each ranked label's performance profile."""
-    labels = [row.label for row in view.ranking]
+    labels = view.in_order(row.label for row in view.ranking)
 
     def draw(ax: Axes) -> None:
         changing = [0.8, 1.5]
@@ -231,7 +236,7 @@ def profiles(view: StyledComparison) -> Drawing:
 
 def one_setting(view: StyledComparison) -> Drawing:
     """Draws each label's overall error when tuned for each task, and with one setting."""
-    rows = view.scored_settings
+    rows = view.chosen(view.scored_settings)
     tuned = {row.label: row for row in view.ranking}
     square: Style = {"marker": "s"}
 
@@ -243,7 +248,13 @@ def one_setting(view: StyledComparison) -> Drawing:
             per_task = tuned[row.label]
             ax.plot([x - 0.15, x + 0.15], [per_task.relative, row.relative], lw=0.7, **colour)
             ax.plot([x + 0.15] * 2, [row.runs_low, row.runs_high], **_OVER_RUNS | colour)
-            _point(ax, scale, x - 0.15, per_task.relative, **_dot(per_task.failures) | colour)
+            _point(
+                ax,
+                scale,
+                x - 0.15,
+                per_task.relative,
+                **_dot(per_task.failures) | view.point_style(row.label),
+            )
             _point(ax, scale, x + 0.15, row.relative, **_dot(row.failures) | square | colour)
         plots.name_categories(ax, view.names([row.label for row in rows]))
         if not rows:
@@ -254,7 +265,7 @@ def one_setting(view: StyledComparison) -> Drawing:
         marks[_FAILS] = _UNSTABLE
     return Drawing(
         "What is lost when one setting must serve all tasks. It is chosen on the sweep's runs and "
-        "scored on the rerun's, with a 95% interval over runs.",
+        "scored on the rerun's, with a bar for its 95% interval over runs.",
         [Panel("", draw)],
         {name: look | {"color": BLACK} for name, look in marks.items()},
         panel_inches=_panel_inches(len(rows)),

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Generic, TypeVar
 
+from offpolicy.figures import topics
 from offpolicy.store.outline import Outline, SuiteOutline
 
 AnyOutline = TypeVar("AnyOutline", Outline, SuiteOutline)
@@ -21,6 +22,7 @@ class FigureEntry(Generic[AnyOutline]):
 
     name: str
     load_module: Callable[[], ModuleType]  # The module's function of that name draws the figure.
+    topic: str  # The question that it answers.
     applies: Callable[[AnyOutline], object] = lambda outline: True  # True if the folder has it.
     directory: str = "figures/"
 
@@ -76,31 +78,54 @@ def _across() -> ModuleType:
     return across_figures
 
 
-# Both lists are in the report's order.
+def _grids() -> ModuleType:
+    from offpolicy.figures import grid_figures
+
+    return grid_figures
+
+
+# The report keeps this order within each topic.
 STUDY_FIGURES: list[FigureEntry[Outline]] = [
-    FigureEntry("ranking", _ranking, lambda study: study.analysed),
-    FigureEntry("sensitivity", _sensitivity),
-    FigureEntry("learning_curves", _learning),
-    FigureEntry("other_measure", _learning, lambda study: len(study.measures) > 1),
-    FigureEntry("distribution", _ranking),
-    FigureEntry("waterfall", _sensitivity),
-    FigureEntry("tuning_budget", _selection, lambda study: study.instances > 1),
-    FigureEntry("curves_by_lambda", _learning, lambda study: len(study.lambdas) > 2),
-    FigureEntry("bootstrapping", _learning, lambda study: len(study.lambdas) > 1),
-    FigureEntry("full_bootstrapping", _sensitivity, lambda study: 0 in study.lambdas),
-    FigureEntry("fixed_points", _ranking, lambda study: study.solved and len(study.lambdas) > 1),
-    FigureEntry("own_parameters", _parameter, lambda study: study.other_swept_parameters),
-    FigureEntry("sample_curves", _learning, lambda study: study.analysed and study.instances > 1),
-    FigureEntry("rerun", _selection, lambda study: study.has_rerun),
-    FigureEntry("task", _task, lambda study: study.task and study.task.fits_in_a_row),
-    FigureEntry("values", _task, lambda study: study.solved),
-    FigureEntry("learned_values", _task, lambda study: study.task),
+    FigureEntry("ranking", _ranking, topics.ANSWER, lambda study: study.analysed),
+    FigureEntry("sensitivity", _sensitivity, topics.PARAMETERS),
+    FigureEntry("learning_curves", _learning, topics.SPEED),
+    FigureEntry("other_measure", _learning, topics.SPEED, lambda study: len(study.measures) > 1),
+    FigureEntry("distribution", _ranking, topics.RUNS),
+    FigureEntry("waterfall", _sensitivity, topics.PARAMETERS),
+    FigureEntry("tuning_budget", _selection, topics.TUNING, lambda study: study.instances > 1),
+    FigureEntry("curves_by_lambda", _learning, topics.SPEED, lambda study: len(study.lambdas) > 2),
+    FigureEntry("bootstrapping", _learning, topics.SPEED, lambda study: len(study.lambdas) > 1),
+    FigureEntry(
+        "full_bootstrapping", _sensitivity, topics.PARAMETERS, lambda study: 0 in study.lambdas
+    ),
+    FigureEntry(
+        "fixed_points", _ranking, topics.TASK, lambda study: study.solved and len(study.lambdas) > 1
+    ),
+    FigureEntry(
+        "own_parameters", _parameter, topics.PARAMETERS, lambda study: study.other_swept_parameters
+    ),
+    FigureEntry(
+        "sample_curves",
+        _learning,
+        topics.SPEED,
+        lambda study: study.analysed and study.instances > 1,
+    ),
+    FigureEntry("rerun", _selection, topics.TUNING, lambda study: study.has_rerun),
+    FigureEntry("task", _task, topics.TASK, lambda study: study.task and study.task.fits_in_a_row),
+    FigureEntry("values", _task, topics.TASK, lambda study: study.solved),
+    FigureEntry("learned_values", _task, topics.TASK, lambda study: study.task),
 ]
 SUITE_FIGURES: list[FigureEntry[SuiteOutline]] = [
-    FigureEntry("aggregate", _across, lambda suite: suite.tasks > 0),
-    FigureEntry("comparison", _across, directory=""),  # It lies beside comparison.parquet.
-    FigureEntry("families", _across, lambda suite: suite.has_families),
-    FigureEntry("improvement", _across, lambda suite: suite.tasks > 0 and suite.labels > 1),
-    FigureEntry("profiles", _across, lambda suite: suite.tasks > 0),
-    FigureEntry("one_setting", _across, lambda suite: suite.tasks > 1),
+    FigureEntry("aggregate", _across, topics.ANSWER, lambda suite: suite.tasks > 0),
+    FigureEntry(
+        "comparison", _across, topics.EACH_TASK, directory=""
+    ),  # It lies beside comparison.parquet.
+    FigureEntry("learning_curves", _grids, topics.SPEED, lambda suite: suite.has_studies),
+    FigureEntry("sensitivity", _grids, topics.PARAMETERS, lambda suite: suite.has_studies),
+    FigureEntry("families", _across, topics.EACH_TASK, lambda suite: suite.has_families),
+    FigureEntry(
+        "improvement", _across, topics.PAIRS, lambda suite: suite.tasks > 0 and suite.labels > 1
+    ),
+    FigureEntry("profiles", _across, topics.RUNS, lambda suite: suite.tasks > 0),
+    FigureEntry("one_setting", _across, topics.ONE_SETTING, lambda suite: suite.tasks > 1),
 ]

@@ -10,13 +10,14 @@ from offpolicy.common.formatting import format_error
 from offpolicy.figures import plots
 from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.scales import Scale, fitted
-from offpolicy.figures.style import BLACK, Style
+from offpolicy.figures.style import BLACK, Style, named
 from offpolicy.figures.styled_view import StyledView
 from offpolicy.store.best import Winner
 from offpolicy.store.statistics import SampleCurve, read_rows
+from offpolicy.store.view import View
 
 _ROUND_LAMBDAS = (0, 0.5, 0.9, 1)
-_BANDS = "Bands are one standard error."
+BANDS = "Bands are one standard error."
 _ROLE_DASHES = {"too slow": (0, (4, 1.5)), "unstable": (0, (1, 1.2))}
 _LIMIT: Style = {"marker": 4, "markersize": 5, "linestyle": "none", "color": BLACK}
 # All curves start together, so a zoomed scale leaves out this share of the steps.
@@ -24,24 +25,26 @@ _START = 0.08
 
 
 def curves_of(
-    view: StyledView, ids: list[int], looks: list[Style], rerun: bool = False
+    view: View, ids: list[int], looks: list[Style], rerun: bool = False
 ) -> list[plots.Curve]:
     """Returns the instances' learning curves, each starting from the error at step 0."""
     stored = view.curves(ids, rerun)
     step = np.append(0, stored.step)
+    start = view.rerun_initial_error if rerun else view.initial_error
     return [
-        plots.Curve(step, np.append(view.initial_error, mean), np.append(0, stderr), look)
+        plots.Curve(step, np.append(start, mean), np.append(0, stderr), look)
         for mean, stderr, look in zip(stored.mean, stored.stderr, looks, strict=True)
     ]
 
 
-def zoomed_scale(view: StyledView, curves: Sequence[plots.Curve], start: float = _START) -> Scale:
+def zoomed_scale(
+    view: View, curves: Sequence[plots.Curve], start: float = _START, best_possible: float = np.nan
+) -> Scale:
     """Returns a scale for the later part of the curves that fall, or of all if none does."""
     learning = [curve for curve in curves if curve.mean[-1] <= curve.mean[0]]
     errors = np.concatenate([c.mean[int(start * len(c.mean)) :] for c in learning or curves])
     if learning:
         errors = np.minimum(errors, 1.5 * view.initial_error)
-    best_possible = view.exact("best_error", rerun=True).mean()
     near = [best_possible] if errors.min() < 2 * best_possible else []
     start_too = [] if learning else [view.initial_error]
     return fitted(view.measure_name, [*errors, *near, *start_too], from_zero=False)
@@ -57,7 +60,8 @@ def _reruns(
         )
         for title, group in panels.items()
     }
-    scale = zoomed_scale(view, [curve for group in curves.values() for curve in group])
+    every_curve = [curve for group in curves.values() for curve in group]
+    scale = zoomed_scale(view, every_curve, best_possible=view.exact("best_error", True).mean())
     limits = view.exact("fixed_point_error", rerun=True)
     limits = limits[limits.between(scale.floor, scale.ceiling)]
 
@@ -72,10 +76,13 @@ def _reruns(
     legend = view.label_legend(view.labels) | view.reference_legend(scale, rerun=True)
     if any(winner.id in limits.index for group in panels.values() for winner in group):
         legend["fixed point"] = _LIMIT
+        caption += " A fixed point is where the expected update is zero."
     if scale.ceiling < view.initial_error:
-        caption += f" The curves start above the scale, from {format_error(view.initial_error)}."
+        caption += (
+            f" The curves start above the scale, from {format_error(view.rerun_initial_error)}."
+        )
     drawn = [Panel(title, partial(draw, title)) for title in panels]
-    return Drawing(f"{caption} {_BANDS}", drawn, legend, panel_inches=inches)
+    return Drawing(f"{caption} {BANDS}", drawn, legend, panel_inches=inches)
 
 
 def learning_curves(view: StyledView) -> Drawing:
@@ -86,12 +93,16 @@ def learning_curves(view: StyledView) -> Drawing:
 
 def other_measure(view: StyledView) -> Drawing:
     """Draws the best settings' learning curves in each measure that did not select them."""
-    others = [StyledView(view.folder, other) for other in view.measures if other != view.measure]
+    others = [
+        StyledView(view.folder, other, view.choice)
+        for other in view.measures
+        if other != view.measure
+    ]
     inches = (7.5, 3.9) if len(others) == 1 else (4.4, 3.2)
     figures = [_reruns(other, "", {"": view.best_winners()}, inches) for other in others]
     names = ", ".join(other.measure_name for other in others)
     return Drawing(
-        f"The same settings, chosen by {view.measure_name} and measured by {names}. {_BANDS}",
+        f"The same settings, chosen by {view.measure_name} and measured by {names}. {BANDS}",
         [figure.panels[0] for figure in figures],
         {name: look for figure in figures for name, look in figure.legend.items()},
         columns=2,
@@ -127,17 +138,21 @@ def bootstrapping(view: StyledView) -> Drawing:
 def sample_curves(view: StyledView) -> Drawing:
     """Draws the curves that the analysis picked to show the range of what can happen."""
     samples = read_rows(view.folder, SampleCurve)
+    samples = [row for row in samples if view.scores.at[row.instance, "label"] in view.labels]
     legend = {}
     for sample in samples:
         instance = view.instance(sample.instance)
         role = {"worst winner": "worst after tuning"}.get(sample.role, sample.role)
         dashes = {"linestyle": _ROLE_DASHES.get(sample.role, "-")}
         name = f"{role}: {view.name(instance.label)}, {instance.setting}"
-        legend[name] = view.styles[instance.label] | dashes
+        legend[name] = named(name, view.styles[instance.label] | dashes)
 
     def draw(ax: Axes) -> None:
+        if not samples:
+            plots.note(ax, "none of the samples has these labels")
+            return
         curves = curves_of(view, [sample.instance for sample in samples], list(legend.values()))
         plots.learning(ax, zoomed_scale(view, curves, start=0), view.schedule, curves)
 
-    caption = f"A few instances of the sweep, to show the range of what can happen. {_BANDS}"
+    caption = f"A few instances of the sweep, to show the range of what can happen. {BANDS}"
     return Drawing(caption, [Panel("", draw)], legend)

@@ -8,7 +8,7 @@ from offpolicy.common.formatting import Value, spread
 from offpolicy.figures import plots
 from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.sensitivity_figures import BARS
-from offpolicy.figures.style import Style, shades
+from offpolicy.figures.style import Style, named, shades
 from offpolicy.figures.styled_view import StyledView
 from offpolicy.store.best import format_setting
 
@@ -19,7 +19,8 @@ Looks = dict[Value, Style]
 def looks_of(view: StyledView, labels: list[str], name: str, most: int = 8) -> Looks:
     """Returns a colour for each of up to `most` values that the labels try for a parameter."""
     values = {value for label in labels for value in view.outline.labels[label].at_lowest[name]}
-    return {value: {"color": c} for value, c in shades(spread(sorted(values), most)).items()}
+    colours = shades(spread(sorted(values), most))
+    return {v: named(format_setting({name: v}), {"color": c}) for v, c in colours.items()}
 
 
 def legend_of(name: str, looks: Looks) -> dict[str, Style]:
@@ -52,7 +53,7 @@ def own_parameters(view: StyledView) -> Drawing:
     def draw(label: str, name: str, ax: Axes) -> None:
         looks = looks_of(view, [label], name, most=5)
         view.sensitivity_panel("", lines_of(view, label, name, looks)).draw(ax)
-        beside = Drawing("", [], legend_of(name, looks), fonts=())
+        beside = Drawing("", [], legend_of(name, looks))
         beside.add_legend(ax, [], loc="upper left", bbox_to_anchor=(1, 1))
 
     swept = view.outline.other_swept_parameters[:MOST_PANELS]

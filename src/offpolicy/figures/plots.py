@@ -1,4 +1,4 @@
-"""Draws the few general plots that all figures are made of. None drops a point off the scale."""
+"""Draws the few general plots that all figures are made of. Each line holds the stored numbers."""
 
 import math
 from collections.abc import Sequence
@@ -10,19 +10,19 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from offpolicy.common.arrays import Array, Floats
-from offpolicy.common.formatting import power_of_two
+from offpolicy.common.arrays import Array, Bools, Floats
+from offpolicy.common.formatting import power_of_two, spread
 from offpolicy.experiment.schedule import Schedule
+from offpolicy.figures.outliers import mark_curve, mark_points
 from offpolicy.figures.scales import Scale
 from offpolicy.figures.style import BLACK, Style
 
-OFF_SCALE: Style = {"marker": "^", "markersize": 3.5, "linestyle": "none"}
-DIVERGED: Style = {"marker": "x", "markersize": 4, "markeredgewidth": 0.9, "linestyle": "none"}
 BEST_POSSIBLE: Style = {"color": BLACK, "linestyle": ":", "linewidth": 0.9}
 NOT_LEARNING: Style = {"color": "#888888", "linestyle": (0, (6, 2, 1, 2)), "linewidth": 0.7}
 FIXED_POINT: Style = {"linestyle": (0, (5, 3)), "linewidth": 0.7}
 TRUE_VALUES: Style = BEST_POSSIBLE | {"linewidth": 2, "marker": "o", "markersize": 3}
 _MOST_DOTS = 4000
+_FARTHEST_BAR = 1e4  # In multiples of the ceiling. A band much farther off overflows the renderer.
 _BREAK = np.full((3, 1), np.nan)
 
 
@@ -58,46 +58,40 @@ def apply_scale(ax: Axes, scale: Scale) -> None:
 
 def note(ax: Axes, text: str) -> None:
     """Writes in a panel why it has little to show."""
-    ax.text(0.5, 0.6, text, transform=ax.transAxes, ha="center", fontsize=8.5, color="#555555")
+    ax.text(0.5, 0.6, text, transform=ax.transAxes, ha="center", color="#555555")
 
 
-def mark_outliers(ax: Axes, scale: Scale, x: Array, y: Floats, colour: object) -> None:
-    """Marks at the top of the panel each point that is above the scale, or diverged."""
-    for where, look in ((np.isfinite(y) & (y > scale.ceiling), OFF_SCALE), (np.isinf(y), DIVERGED)):
-        if where.any():
-            top = np.full(where.sum(), scale.ceiling)
-            ax.plot(x[where], top, color=colour, clip_on=False, in_layout=False, **look)
+def _has_bar(scale: Scale, mean: Floats, stderr: Floats) -> Bools:
+    """Says which points get a bar or a band. That of a blow-up would flood the whole panel."""
+    with np.errstate(invalid="ignore"):
+        is_apart = (mean <= scale.ceiling) | (mean - stderr > scale.ceiling)
+        return is_apart & (mean + stderr < _FARTHEST_BAR * scale.ceiling)
 
 
 def errors_against(
     ax: Axes, scale: Scale, x: Floats, mean: Floats, stderr: Floats, **look: Any
 ) -> None:
     """Draws a line through points with bars of one standard error. It breaks at a NaN."""
-    shown = np.clip(mean, scale.floor, scale.ceiling)
-    # The line rises to the ceiling, and does not run along it.
-    above = np.pad(~(mean <= scale.ceiling), 1, constant_values=True)
-    line = np.where(above[:-2] & above[1:-1] & above[2:], np.nan, shown)
     is_short = np.count_nonzero(~np.isnan(x)) < 4 * (1 + np.count_nonzero(np.isnan(x)))
     dots: Style = {"marker": "o", "markersize": 3} if is_short else {}
-    (drawn,) = ax.plot(x, line, **dots | look)
-    if (bars := (mean <= scale.ceiling) & np.isfinite(stderr)).any():
-        reach = np.minimum(stderr[bars], scale.ceiling)
-        ends = [mean[bars] - reach, mean[bars] + reach, np.full(bars.sum(), np.nan)]
+    (drawn,) = ax.plot(x, mean, **dots | look)
+    if (bars := _has_bar(scale, mean, stderr)).any():
+        ends = [mean[bars] - stderr[bars], mean[bars] + stderr[bars], np.full(bars.sum(), np.nan)]
         thin: Style = {"color": drawn.get_color(), "linewidth": 0.7, "zorder": drawn.zorder}
         ax.plot(np.repeat(x[bars], 3), np.column_stack(ends).ravel(), **thin)
-    mark_outliers(ax, scale, x, mean, drawn.get_color())
+    mark_points(ax, scale, x, mean, drawn.get_color())
 
 
 def _points(scores: pd.DataFrame, ends: Floats) -> Floats:
     """Returns α, mean and standard error as rows. With no α, the mean is put at both `ends`."""
-    x, mean, stderr = (scores[name].to_numpy() for name in ("alpha", "auc_mean", "auc_stderr"))
+    x, mean, stderr = (scores[name].to_numpy() for name in ("alpha", "error", "stderr"))
     if np.isnan(x).all():
         x, mean, stderr = ends, mean.repeat(2), stderr.repeat(2)
     return np.array([x, mean, stderr])
 
 
 def sensitivity(ax: Axes, scale: Scale, lines: Sequence[Line], alpha_name: str) -> None:
-    """Draws mean error against α. An algorithm without α is level across the panel."""
+    """Draws the error against α. An algorithm without α is level across the panel."""
     ax.set_xscale("log", base=2)
     alphas = np.concatenate([[], *(line.scores["alpha"].to_numpy() for line in lines)])
     exponents = np.log2(alphas[alphas > 0])
@@ -122,18 +116,12 @@ def sensitivity(ax: Axes, scale: Scale, lines: Sequence[Line], alpha_name: str) 
 def learning(ax: Axes, scale: Scale, schedule: Schedule, curves: Sequence[Curve]) -> None:
     """Draws error against time, with a band of one standard error."""
     for step, mean, stderr, look in curves:
-        inside = mean <= scale.ceiling
-        line = np.clip(mean, scale.floor, 100 * scale.ceiling)
-        ax.plot(step, line, **look)
-        if (banded := inside & np.isfinite(stderr)).any():
-            reach = np.where(banded, np.minimum(stderr, scale.ceiling), 0)
+        ax.plot(step, mean, **look)
+        if (banded := _has_bar(scale, mean, stderr)).any():
+            centre, reach = np.where(banded, [mean, stderr], 0)
             band: Style = {"color": look["color"], "alpha": 0.13, "linewidth": 0}
-            ax.fill_between(step, line - reach, line + reach, where=banded, **band)
-        # One mark where the curve leaves the scale, and one where it diverges.
-        state = np.where(np.isinf(mean), 2, ~inside)
-        marked = np.diff(state, prepend=state[0]) > 0
-        marked[-1] |= not inside.any() and not marked.any()
-        mark_outliers(ax, scale, step[marked], mean[marked], look["color"])
+            ax.fill_between(step, centre - reach, centre + reach, where=banded, **band)
+        mark_curve(ax, scale, step, mean, look["color"])
     ax.set_xlim(0, schedule.length)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
     ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
@@ -141,31 +129,29 @@ def learning(ax: Axes, scale: Scale, schedule: Schedule, curves: Sequence[Curve]
     apply_scale(ax, scale)
 
 
-def dots(ax: Axes, scale: Scale, position: float, errors: Floats, colour: object) -> None:
-    """Draws a column of dots. A few marks on the ceiling stand for the errors above it."""
+def dots(ax: Axes, scale: Scale, position: float, errors: Floats, look: Style) -> None:
+    """Draws a column of dots. A few marks on the edges stand for the errors off the scale."""
     errors = np.sort(errors)[::-1][:: math.ceil(len(errors) / _MOST_DOTS)]
     x = position + np.random.default_rng(0).uniform(-0.33, 0.33, len(errors))
-    inside = errors <= scale.ceiling
-    faint = float(np.clip(12 / np.sqrt(len(errors)), 0.25, 0.9))
-    look: Style = {"markersize": 2.4 if len(errors) > 30 else 4, "markeredgewidth": 0}
-    y = np.maximum(errors[inside], scale.floor)
-    ax.plot(x[inside], y, "o", color=colour, alpha=faint, rasterized=len(y) > 200, **look)
-    few = slice(None, None, math.ceil(max(1, (~inside).sum()) / 8))
-    mark_outliers(ax, scale, x[~inside][few], errors[~inside][few], colour)
+    dot: Style = {"marker": "o", "linestyle": "none", "markeredgewidth": 0}
+    dot["markersize"] = 2.4 if len(errors) > 30 else 4
+    dot["alpha"] = float(np.clip(12 / np.sqrt(len(errors)), 0.25, 0.9))
+    ax.plot(x, errors, rasterized=len(errors) > 200, **look | dot)
+    outside = np.flatnonzero((errors > scale.ceiling) | (errors < scale.floor))
+    few = spread(outside.tolist(), 8)
+    mark_points(ax, scale, x[few], errors[few], look["color"])
 
 
 def head_category(ax: Axes, position: float, text: str, align: str = "center") -> None:
     """Writes a few words above the panel, at one position on the x axis."""
     where = ax.get_xaxis_transform()
-    ax.annotate(text, (position, 1), (0, 5), where, "offset points", ha=align, fontsize=8)
+    ax.annotate(text, (position, 1), (0, 5), where, "offset points", ha=align)
 
 
 def name_categories(ax: Axes, names: list[str]) -> None:
     """Puts the names along the x axis, at 0, 1, 2 and so on."""
     ax.set_xlim(-0.6, len(names) - 0.4)
-    ax.set_xticks(
-        range(len(names)), names, rotation=40, ha="right", rotation_mode="anchor", parse_math=False
-    )
+    ax.set_xticks(range(len(names)), names, rotation=40, ha="right", rotation_mode="anchor")
 
 
 def values(
@@ -174,7 +160,7 @@ def values(
     """Draws estimates of each state's value, with the true values on top."""
     for estimate, look in estimates:
         ax.plot(states, np.where(np.isfinite(estimate), estimate, np.nan), **look)
-    ax.plot(states, true, **TRUE_VALUES)
+    ax.plot(states, true, label="true values", **TRUE_VALUES)
     ax.xaxis.set_major_locator(
         ticker.MaxNLocator(8, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     )

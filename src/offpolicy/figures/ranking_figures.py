@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from offpolicy.common.arrays import Floats
 from offpolicy.figures import plots
 from offpolicy.figures.drawing import Drawing, Panel
+from offpolicy.figures.outliers import mark_points
 from offpolicy.figures.scales import Scale, fitted
 from offpolicy.figures.style import BLACK, Style
 from offpolicy.figures.styled_view import StyledView
@@ -18,7 +19,6 @@ _AT_WORST: Style = _AT_BEST | {"markerfacecolor": "white"}
 _UNSTABLE: Style = {"marker": "s", "linestyle": "none", "markersize": 5, "markerfacecolor": "none"}
 _MEAN: Style = {"marker": "D", "linestyle": "none", "markersize": 4, "color": BLACK}
 _MEDIAN: Style = {"color": BLACK, "linewidth": 1.2}
-_OVER_THE_AXIS: Style = {"clip_on": False, "in_layout": False, "zorder": 3}
 # Relative to the error at step 0: a fixed point's error below this is rounding.
 _ZERO = 1e-9
 # A run this many times worse than not learning is off the scale.
@@ -33,66 +33,68 @@ def _scale(view: StyledView, winners: list[Winner], *more: float) -> Scale:
 
 
 def ranking(view: StyledView) -> Drawing:
-    """Draws each label's error with its interval, grouped by tier."""
-    best = {winner.label: winner for winner in view.best_winners()}
-    series = {"at its best setting": (best, _AT_BEST)}
-    if view.worst_cases_comparable:
-        worst = {winner.label: winner for winner in view.worst_winners()}
-        series["at its worst shared λ"] = worst, _AT_WORST
-    winners = [winner for by_label, _ in series.values() for winner in by_label.values()]
+    """Draws each label's error with its interval, grouped by its tier when tuned."""
+    tuned, at_worst = view.rankings
+    labels = view.in_order(tuned.labels)
+    series = {"when tuned": (tuned, _AT_BEST)}
+    if at_worst:
+        series["at its worst λ"] = at_worst, _AT_WORST
+    winners = [ranked.by_label[label] for ranked, _ in series.values() for label in labels]
     tops = (min(view.statistics(w).high, view.initial_error) for w in winners if w.learned)
     scale = _scale(view, winners, *tops)
 
+    def draw_winner(ax: Axes, x: float, winner: Winner, look: Style) -> None:
+        statistics, colour = view.statistics(winner), view.colour(winner.label)
+        mark_points(ax, scale, np.array([x]), np.array([winner.error]), colour)
+        if winner.error <= scale.ceiling:
+            dashes = ":" if statistics.heavy_tailed else "-"
+            ends = [statistics.low, statistics.high]
+            ax.plot([x, x], ends, dashes, color=colour, linewidth=1.2)
+        ax.plot(x, winner.error, **view.point_style(winner.label) | look)
+
     def draw(ax: Axes) -> None:
         previous = ""
-        for position, row in enumerate(view.ranking):
-            colour = view.colour(row.label)
-            for side, (by_label, look) in enumerate(series.values()):
-                statistics = view.statistics(by_label[row.label])
+        for position, label in enumerate(labels):
+            for side, (ranked, look) in enumerate(series.values()):
                 x = position + 0.24 * (side - (len(series) - 1) / 2)
-                plots.mark_outliers(ax, scale, np.array([x]), np.array([statistics.mean]), colour)
-                if statistics.mean <= scale.ceiling:
-                    dashes = ":" if statistics.heavy_tailed else "-"
-                    ax.plot(
-                        [x, x],
-                        [statistics.low, statistics.high],
-                        dashes,
-                        color=colour,
-                        linewidth=1.2,
-                    )
-                    ax.plot(x, max(statistics.mean, scale.floor), color=colour, **look)
-            tier = f"tier {row.tier}" if best[row.label].learned else "no tier"
+                draw_winner(ax, x, ranked.by_label[label], look)
+            tier = f"tier {tuned.tiers[label]}" if tuned.by_label[label].learned else "no tier"
             if tier != previous:
                 plots.head_category(ax, position - 0.45, tier, "left")
                 if position:
                     ax.axvline(position - 0.5, color="#DDDDDD", linewidth=0.8, zorder=0)
             previous = tier
-        plots.name_categories(ax, view.names(row.label for row in view.ranking))
+        plots.name_categories(ax, view.names(labels))
         plots.apply_scale(ax, scale)
         view.draw_references(ax, scale, rerun=True)
 
+    caption = "Bars are 95% intervals, and the tiers are those when tuned."
+    if any(view.statistics(winner).heavy_tailed for winner in winners if winner.learned):
+        caption += " A dotted bar cannot be trusted."
     legend = {name: look | {"color": BLACK} for name, (_, look) in series.items()}
+    references = view.reference_legend(scale, rerun=True)
+    if "best possible" in references:
+        caption += " No weights have an error below the best possible."
     return Drawing(
-        f"Each algorithm, {view.scored_on}. Bars are 95% intervals. "
-        "A dotted interval cannot be trusted. "
-        "What did worse than not learning has no tier.",
+        caption,
         [Panel("", draw)],
-        legend | view.reference_legend(scale, rerun=True),
-        panel_inches=(1.5 + 0.55 * len(best), 3.9),
+        legend | references,
+        panel_inches=(1.3 + 0.42 * len(labels), 3.5),
     )
 
 
 def distribution(view: StyledView) -> Drawing:
     """Draws every run of each label's best setting, with their mean and median."""
-    winners = sorted(view.best_winners(), key=lambda winner: winner.error)
+    tuned = view.rankings.tuned
+    winners = [tuned.by_label[label] for label in view.in_order(tuned.labels)]
     runs = view.run_scores([winner.id for winner in winners], rerun=True)
     scale = _scale(view, winners, runs.min(), min(runs.max(), _WORST_RUN * view.initial_error))
 
     def draw(ax: Axes) -> None:
         for position, (winner, scores) in enumerate(zip(winners, runs, strict=True)):
-            plots.dots(ax, scale, position, scores, view.colour(winner.label))
+            plots.dots(ax, scale, position, scores, view.point_style(winner.label))
             ax.plot([position - 0.38, position + 0.38], [np.median(scores)] * 2, **_MEDIAN)
-            ax.plot(position, winner.error, **_MEAN)
+            ax.plot(position, scores.mean(), **_MEAN)
         plots.name_categories(ax, view.names(winner.label for winner in winners))
         plots.apply_scale(ax, scale)
 
@@ -133,9 +135,8 @@ def fixed_points(view: StyledView) -> Drawing:
             errors = limits[[winner.id for winner in by_lambda]].to_numpy()
             repels = [winner.id in unstable for winner in by_lambda]
             x = np.array([winner.lambda_ for winner in by_lambda], float)[repels]
-            y = np.maximum(errors[repels], scale.floor)
-            ax.plot(x, y, color=view.colour(label), **_UNSTABLE)
-            draw_line(ax, label, errors, np.full(len(errors), np.nan), **_OVER_THE_AXIS)
+            ax.plot(x, errors[repels], color=view.colour(label), **_UNSTABLE)
+            draw_line(ax, label, errors, np.full(len(errors), np.nan), zorder=3)
         if above_zero.empty:
             none_known = limits.isna().all()
             plots.note(ax, "none is known" if none_known else "every fixed point has an error of 0")
@@ -152,7 +153,8 @@ def fixed_points(view: StyledView) -> Drawing:
     return Drawing(
         "Bias, and the rest. Left: the error of each fixed point, solved from the MDP. Right: the "
         "best settings' final error. What it adds is slow learning or noise. It can be lower where "
-        "learning stops short of the fixed point, or a large step size moves it.",
+        "learning stops short of the fixed point, or a large step size moves it. Bars are one "
+        "standard error.",
         [Panel("fixed point", draw_solved), Panel("end of the rerun", draw_final)],
         view.label_legend(view.labels) | view.reference_legend(scale, rerun=True) | marks,
         panel_inches=(4.4, 3.4),

@@ -25,8 +25,8 @@ def make_drawings(
 
 def save_figures(
     view: StyledView | StyledComparison, entries: list[FigureEntry[Any]], draft: Path, cores: int
-) -> list[Path]:
-    """Saves each figure under `draft` as PNG and PDF, and returns the PNG files.
+) -> None:
+    """Saves each figure under `draft` as PNG and PDF.
 
     With several cores, forked processes each take the largest figure that is left.
     """
@@ -38,4 +38,3 @@ def save_figures(
 
     names = sorted(drawings, key=lambda name: -len(drawings[name].panels))
     list(forked_map(save, names, min(cores, len(names))))
-    return list(pngs.values())

@@ -50,7 +50,7 @@ def sweep_scale(best: Best) -> Scale:
     if min(errors) <= best.initial_error:
         # One label's blow-up must not flatten the rest.
         errors = [error for error in errors if error <= best.initial_error * _LINEAR_RANGE]
-    return fitted(f"mean {best.measure_name}", [*errors, best.initial_error])
+    return fitted(best.error_name, [*errors, best.initial_error])
 
 
 def alpha_name(algorithms: Iterable[str]) -> str:

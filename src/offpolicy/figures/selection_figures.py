@@ -9,7 +9,7 @@ from offpolicy.figures import plots
 from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.learning_figures import curves_of, zoomed_scale
 from offpolicy.figures.scales import fitted
-from offpolicy.figures.style import BLACK, GREY, Style, shortened
+from offpolicy.figures.style import BLACK, GREY, Style, named
 from offpolicy.figures.styled_view import StyledView
 from offpolicy.store.statistics import WinnerStatistics, read_rows
 
@@ -37,7 +37,7 @@ def tuning_budget(view: StyledView) -> Drawing:
     lines = {}
     for label in view.labels:
         scores = view.scores_of(label)
-        errors = scores["auc_mean"].mask(scores["unstable"], view.initial_error).to_numpy()
+        errors = np.minimum(scores["error"].to_numpy(), view.initial_error)
         tries = np.unique(np.geomspace(1, len(errors), 40).round().astype(int))
         lines[label] = tries, expected_best(errors, tries)
     scale = fitted(view.scale.name, np.concatenate([y for _, y in lines.values()]))
@@ -70,9 +70,10 @@ def rerun(view: StyledView, example: str | None = None) -> Drawing:
 
     `example` is the label of the one winner. By default, it is the label with the most settings.
     """
-    example_label = example or view.scores["label"].value_counts(sort=False).idxmax()
+    example_label = example or max(view.labels, key=lambda label: len(view.scores_of(label)))
     winner = view.winners(example_label, "final")[0]
     looks = {"sweep": {"color": GREY}, "rerun": view.styles[example_label]}
+    looks = {name: named(name, look) for name, look in looks.items()}
 
     def curves(ax: Axes) -> None:
         both = curves_of(view, [winner.id], [looks["sweep"]])
@@ -80,7 +81,7 @@ def rerun(view: StyledView, example: str | None = None) -> Drawing:
         plots.learning(ax, zoomed_scale(view, both, start=0), view.schedule, both)
 
     def changes(ax: Axes) -> None:
-        rows = read_rows(view.folder, WinnerStatistics, criterion="auc")
+        rows = read_rows(view.folder, WinnerStatistics, criterion=view.criterion)
         selection = {row.instance: row.selection_bias for row in rows}
         ax.axhline(0, color=GREY, linewidth=0.7)
         for position, label in enumerate(view.labels):
@@ -89,17 +90,18 @@ def rerun(view: StyledView, example: str | None = None) -> Drawing:
             change = np.array([w.error for w in shown]) - sweep
             bias = np.array([selection.get(w.id, np.nan) for w in shown])
             x = position + np.linspace(-0.3, 0.3, len(shown) + 2)[1:-1]
-            ax.plot(x, (change - np.nan_to_num(bias)) / sweep, **_LUCK)
-            ax.plot(x, bias / sweep, **_SELECTION)
+            ax.plot(x, (change - np.nan_to_num(bias)) / sweep, **named("luck of the runs", _LUCK))
+            ax.plot(x, bias / sweep, **named("selection bias", _SELECTION))
         if not any(winner.learned for winner in view.winners()):
             plots.note(ax, "no setting did better than not learning")
-        plots.name_categories(ax, [shortened(view.title(label), 20) for label in view.labels])
+        plots.name_categories(ax, view.names(view.labels))
         ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
         ax.set_ylabel("rerun − sweep")
 
     widths = 3.8, max(3.8, 1.2 + 0.36 * len(view.labels))
     return Drawing(
-        "The runs that chose a setting, against its rerun. Right: the change for each algorithm "
+        "The runs that chose a setting, against its rerun, with bands of one standard error. "
+        "Right: the change for each algorithm "
         "and λ, as a share of its error and in two parts. Selection bias is what choosing on the "
         "sweep's runs gained. The rest is luck: all settings share their runs, so it moves them "
         "together, either way.",

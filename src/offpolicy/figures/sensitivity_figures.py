@@ -9,7 +9,7 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import spread
 from offpolicy.figures import plots
 from offpolicy.figures.drawing import Drawing, Panel
-from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style
+from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, named
 from offpolicy.figures.styled_view import StyledView
 from offpolicy.store.best import Winner
 
@@ -20,16 +20,16 @@ _FAMILIES = {
     "variable λ": "Variable-λ",
 }
 _MOST_LINES = 24
-_WATERFALL = "Each dot is an instance. The percentage is of unstable ones: worse than not learning."
+_WATERFALL = "Each dot is a setting. The percentage is of unstable ones: worse than not learning."
 
 
-def _lambda_style(value: float | None) -> tuple[str, Style]:
-    """Returns the legend's name and the look for a line at this λ."""
+def _lambda_style(symbol: str, value: float | None) -> Style:
+    """Returns the look of a line at this λ, which a reader knows by `symbol`."""
     if value is None:
-        return "no λ", {"color": BLACK}
+        return named("no λ", {"color": BLACK})
     if value in (0, 1):
-        return f"λ or ζ = {value:g}", {"color": BLUE if value else RED, "zorder": 3}
-    return "λ or ζ between 0 and 1", {"color": GREY, "linewidth": 0.8}
+        return named(f"{symbol} = {value:g}", {"color": BLUE if value else RED, "zorder": 3})
+    return named(f"{symbol} between 0 and 1", {"color": GREY, "linewidth": 0.8})
 
 
 def _family(algorithm: str) -> str:
@@ -40,12 +40,13 @@ def _family(algorithm: str) -> str:
 
 def sensitivity(view: StyledView) -> Drawing:
     """Draws error against α, with a panel for each label and a line for each λ."""
+    symbol = "λ or ζ" if any(winner.lambda_name == "zeta" for winner in view.winners()) else "λ"
     limits = view.exact("fixed_point_error")
     at_the_ends = [w.id for w in view.winners() if w.lambda_ in (0, 1)]
     limits = limits[limits.index.isin(at_the_ends) & (limits >= view.scale.floor)]
 
     def draw(winners: list[Winner], ax: Axes) -> None:
-        looks = [_lambda_style(winner.lambda_)[1] for winner in winners]
+        looks = [_lambda_style(symbol, winner.lambda_) for winner in winners]
         lines = list(map(plots.Line, map(view.sensitivity, winners), looks))
         view.sensitivity_panel("", lines).draw(ax)
         for winner, look in zip(winners, looks, strict=True):
@@ -54,19 +55,20 @@ def sensitivity(view: StyledView) -> Drawing:
 
     legend: dict[str, Style] = {}
     panels, previous = [], ""
-    for label, algorithm in view.algorithms.items():
+    has_headings = len(view.labels) > 6 and view.choice.labels is None
+    for label in view.labels:
         winners = spread(view.winners(label), _MOST_LINES)
-        legend |= dict(_lambda_style(winner.lambda_) for winner in winners)
-        family = _family(algorithm)
-        heading = family if family != previous and len(view.labels) > 6 else ""
-        panels.append(Panel(view.title(label), partial(draw, winners), heading))
+        looks = [_lambda_style(symbol, winner.lambda_) for winner in winners]
+        legend |= {look["label"]: look for look in looks}
+        family = _family(view.algorithms[label])
+        heading = family if family != previous and has_headings else ""
+        panels.append(Panel(view.full_name(label), partial(draw, winners), heading))
         previous = family
-    unused = "" if any(winner.lambda_name == "zeta" for winner in view.winners()) else " or ζ"
-    legend = {name.replace(unused, ""): look for name, look in sorted(legend.items())}
+    legend = dict(sorted(legend.items()))
     if len(limits):
         legend["fixed point"] = plots.FIXED_POINT | {"color": BLACK}
     return Drawing(
-        f"Mean {view.measure_name} over the run against α, with a line for each λ. Other "
+        f"The sweep's {view.error_name} against α, with a line for each λ. Other "
         f"parameters are at their best for that λ. {BARS}",
         panels,
         legend | view.reference_legend(),
@@ -79,7 +81,9 @@ def _waterfall_panel(view: StyledView, by_label: dict[str, pd.DataFrame]) -> Pan
 
     def draw(ax: Axes) -> None:
         for position, (label, scores) in enumerate(by_label.items()):
-            plots.dots(ax, view.scale, position, scores["auc_mean"].to_numpy(), view.colour(label))
+            plots.dots(
+                ax, view.scale, position, scores["error"].to_numpy(), view.point_style(label)
+            )
             plots.head_category(ax, position, f"{scores['unstable'].mean():.0%}")
         plots.name_categories(ax, view.names(by_label))
         plots.apply_scale(ax, view.scale)
@@ -105,7 +109,7 @@ def full_bootstrapping(view: StyledView) -> Drawing:
     by_label = {winner.label: view.rivals(winner) for winner in winners}
     widths = 4.6, 1.2 + 0.4 * len(winners)
     return Drawing(
-        f"All algorithms at λ = 0. Left: sensitivity to α. Right: {_WATERFALL}",
+        f"All algorithms at λ = 0. Left: sensitivity to α. {BARS} Right: {_WATERFALL}",
         [view.sensitivity_panel("", lines), _waterfall_panel(view, by_label)],
         view.label_legend(by_label) | view.reference_legend(),
         panel_inches=(sum(widths) / 2, 4.2),

@@ -10,20 +10,24 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 
 Style = dict[str, Any]
 
-RC: Any = {
-    "font.size": 9,
-    "axes.titlesize": 9.5,
-    "legend.fontsize": 8.5,
+# These hold on a new page unless the caller has set them otherwise.
+FRAME: Any = {
     "legend.frameon": False,
     "legend.handlelength": 2.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titley": 1.03,
+    "axes.titlesize": "medium",
     "lines.linewidth": 1.4,
+}
+# The settings of the files that the pipeline saves.
+RC: Any = FRAME | {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "legend.fontsize": 8.5,
     "savefig.dpi": 150,
     "pdf.fonttype": 42,
     "text.parse_math": False,  # A label with $ in it is text.
-    "text.usetex": False,
 }
 RED, BLUE, GREY, BLACK = "#CC3311", "#0077BB", "#AAAAAA", "#222222"
 
@@ -51,6 +55,16 @@ def label_styles(algorithm_of_label: dict[str, str]) -> dict[str, Style]:
         label: {"color": taken[label][0], "linestyle": taken[label][1]}
         for label in algorithm_of_label
     }
+
+
+def legend_name(name: str) -> str:
+    """Returns a name that a legend shows. Matplotlib hides one that starts with an underscore."""
+    return f" {name}" if name.startswith("_") else name
+
+
+def named(name: str, look: Style) -> Style:
+    """Returns the look with a name, which a line then carries as its label."""
+    return look | {"label": legend_name(name)}
 
 
 def shades(values: list[Any]) -> dict[Any, Any]:

@@ -3,57 +3,98 @@
 from collections.abc import Iterable
 from functools import cache, cached_property
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from offpolicy.analysis.study_ranking import Rankings, rankings_of
+from offpolicy.analysis.suite.overall_ranking import RankedComparison
 from offpolicy.figures import plots
+from offpolicy.figures.choice import Choice
 from offpolicy.figures.drawing import Panel
 from offpolicy.figures.scales import Scale, alpha_name, sweep_scale
-from offpolicy.figures.style import Style, label_styles, shortened
-from offpolicy.store.across_tables import ComparisonView
-from offpolicy.store.best import Winner
+from offpolicy.figures.style import Style, label_styles, named, shortened
+from offpolicy.store.across_tables import Aggregate, OneSetting
+from offpolicy.store.best import Best, Winner
 from offpolicy.store.columns import of_measure
+from offpolicy.store.frames import read_frame
 from offpolicy.store.labelled import LabelledFolder
 from offpolicy.store.view import View
+
+ByLabel = TypeVar("ByLabel", Aggregate, OneSetting)
 
 
 class Styled(LabelledFolder):
     """Gives each label of a result folder its colour, its dashes and a short name."""
 
     name_letters: int
+    choice: Choice
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        """Returns each label's name. Those that shorten alike get numbers."""
+        names: dict[str, str] = {}
+        for label in self.algorithms:
+            name = shortened(self.bare_title(label), self.name_letters) + self.divergence_mark(
+                label
+            )
+            names[label] = f"{name} ({len(names) + 1})" if name in names.values() else name
+        return names | self.choice.names
 
     @cached_property
     def styles(self) -> dict[str, Style]:
-        return label_styles(self.algorithms)
+        styles = label_styles(self.algorithms)
+        for label, colour in self.choice.colours.items():
+            styles[label]["color"] = colour
+        return {label: named(self.name(label), look) for label, look in styles.items()}
 
     def colour(self, label: str) -> str:
         return self.styles[label]["color"]
 
+    def point_style(self, label: str) -> Style:
+        """Returns a label's colour and name, without its dashes."""
+        return named(self.name(label), {"color": self.colour(label)})
+
     def name(self, label: str) -> str:
-        return shortened(self.title(label), self.name_letters)
+        return self._names[label]
+
+    def full_name(self, label: str) -> str:
+        return self.choice.names.get(label, self.title(label))
 
     def names(self, labels: Iterable[str]) -> list[str]:
         return [self.name(label) for label in labels]
 
+    def in_order(self, labels: Iterable[str]) -> list[str]:
+        """Returns those of the labels that are chosen, in the caller's order if there is one."""
+        labels = list(labels)
+        return [label for label in self.choice.labels or labels if label in labels]
+
     def label_legend(self, labels: Iterable[str]) -> dict[str, Style]:
-        """Returns a legend entry for each label. Names that shorten alike get numbers."""
-        legend: dict[str, Style] = {}
-        for label in labels:
-            name = self.name(label)
-            legend[f"{name} ({len(legend) + 1})" if name in legend else name] = self.styles[label]
-        return legend
+        return {self.name(label): self.styles[label] for label in self.in_order(labels)}
 
 
-class StyledComparison(ComparisonView, Styled):
+class StyledComparison(RankedComparison, Styled):
     """Holds what the figures across tasks are drawn from: the tables, and each label's look."""
 
     name_letters = 26
 
+    def __init__(self, folder: Path, top: Path | None = None, choice: Choice | None = None) -> None:
+        super().__init__(folder, top)
+        self.choice = choice or Choice()
+        self.labels = self.in_order(self.labels)
+        table = read_frame(folder / "comparison.parquet")
+        self.table = table[table["label"].isin(self.labels)]
+
+    def chosen(self, rows: Iterable[ByLabel]) -> list[ByLabel]:
+        """Returns the rows of the chosen labels, in the caller's order if there is one."""
+        by_label = {row.label: row for row in rows}
+        return [by_label[label] for label in self.in_order(by_label)]
+
     def user_texts(self) -> list[str]:
         """Returns the text in the figures that came from the user, which may need other fonts."""
-        return [*self.labels, *self.table["study"].unique()]
+        return [*self.names(self.labels), *self.table["study"].unique()]
 
 
 class StyledView(View, Styled):
@@ -61,10 +102,20 @@ class StyledView(View, Styled):
 
     name_letters = 30
 
-    def __init__(self, folder: Path, measure: str | None = None) -> None:
+    def __init__(
+        self, folder: Path, measure: str | None = None, choice: Choice | None = None
+    ) -> None:
         super().__init__(folder, measure)
+        self.choice = choice or Choice()
+        self.labels = self.in_order(self.labels)
+        self.all_winners = [w for x in self.labels for w in self.all_winners if w.label == x]
         self.scale = sweep_scale(self)
         self.exact = cache(self._exact)  # Every panel asks for the same columns.
+
+    @cached_property
+    def rankings(self) -> Rankings:
+        """Returns the rankings of all labels, so that choosing a few changes no tier."""
+        return rankings_of(Best(self.folder))
 
     def user_texts(self) -> list[str]:
         """Returns the text in the figures that came from the user, which may need other fonts."""
@@ -73,7 +124,7 @@ class StyledView(View, Styled):
             tables.append(self.table("learned_values"))
             if task.fits_in_a_row:
                 tables.append(self.table("task"))
-        texts = [*self.labels, *self.parameter_names]
+        texts = [*map(self.full_name, self.labels), *self.parameter_names]
         for table in tables:
             for _, column in table.select_dtypes(exclude=["number", "bool"]).items():
                 texts += map(str, column.dropna().unique())
@@ -91,7 +142,10 @@ class StyledView(View, Styled):
         lowest = scale.floor if scale.log else max(scale.floor, scale.ceiling / 200)
         levels = {
             "best possible": (self.exact("best_error", rerun).mean(), plots.BEST_POSSIBLE),
-            "not learning": (self.initial_error, plots.NOT_LEARNING),
+            "not learning": (
+                self.rerun_initial_error if rerun else self.initial_error,
+                plots.NOT_LEARNING,
+            ),
         }
         return {name: line for name, line in levels.items() if lowest < line[0] < scale.ceiling}
 
@@ -100,8 +154,8 @@ class StyledView(View, Styled):
         return {name: look for name, (_, look) in lines.items()}
 
     def draw_references(self, ax: Axes, scale: Scale | None = None, rerun: bool = False) -> None:
-        for level, look in self.references(scale or self.scale, rerun).values():
-            ax.axhline(level, **look)
+        for name, (level, look) in self.references(scale or self.scale, rerun).items():
+            ax.axhline(level, **named(name, look))
 
     def sensitivity_panel(self, title: str, lines: list[plots.Line]) -> Panel:
         """Returns a panel of error against α, on the study's scale and with its reference lines."""
@@ -116,4 +170,4 @@ class StyledView(View, Styled):
 
     def winners_beside(self, lambda_: float) -> list[Winner]:
         """Returns the winners at one λ, and those of the labels that have no λ."""
-        return [*self.winners_at(lambda_), *self.winners_at(None)]
+        return [winner for winner in self.winners() if winner.lambda_ in (lambda_, None)]

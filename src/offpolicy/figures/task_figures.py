@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from offpolicy.figures import plots
 from offpolicy.figures.drawing import Drawing, Panel
-from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, shades, shortened
+from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, named, shades, shortened
 from offpolicy.figures.styled_view import StyledView
 
 _MOST_TARGETS = 12
@@ -49,7 +49,9 @@ def _diagram(table: pd.DataFrame, ax: Axes) -> None:
         x = place[row.state]
         start: Style = {} if row.start else {"markerfacecolor": "white"}
         ax.plot(x, 0, **_START | start, markersize=24, zorder=3)
-        ax.text(x, 0, shortened(row.state_name, 5), ha="center", va="center", zorder=4, fontsize=8)
+        ax.text(
+            x, 0, shortened(row.state_name, 5), ha="center", va="center", zorder=4, size="small"
+        )
         to = None if pd.isna(row.next_state) else int(row.next_state)
         bend, tail = 0.0, (float(x), 0.0)
         if to is None:
@@ -73,7 +75,7 @@ def _diagram(table: pd.DataFrame, ax: Axes) -> None:
         arrow = {"arrowstyle": "-|>", "shrinkA": 12, "shrinkB": 5 if to is None else 12}
         arrow |= {"connectionstyle": f"arc3,rad={bend}"} | (_TAKEN if row.pi else _NOT_TAKEN)
         ax.annotate("", head, tail, arrowprops=arrow)
-        ax.text(*text, _arrow_text(row, has_choices), ha="center", va=align, fontsize=7.5)
+        ax.text(*text, _arrow_text(row, has_choices), ha="center", va=align, size="small")
         left, right = min(left, head[0] - 0.4), max(right, head[0] + 0.4)
     ax.set(xlim=(left, right), ylim=(-1.7, 1.2) if side < 0 else (-1.2, 1.7))
     ax.set_axis_off()
@@ -110,7 +112,7 @@ def values(view: StyledView) -> Drawing:
     sets = f"each of {len(runs)} feature sets" if len(runs) > 1 else "the features"
     return Drawing(
         f"The true values, and the closest that {sets} can come to them.",
-        _by_target(table, "best", "run", dict.fromkeys(runs, look)),
+        _by_target(table, "best", "run", dict.fromkeys(runs, named("best approximation", look))),
         {"true values": plots.TRUE_VALUES, "best approximation": {"color": RED}},
     )
 
@@ -123,7 +125,8 @@ def learned_values(view: StyledView) -> Drawing:
     blown = set(table["step"][np.isinf(table["value"])].tolist())
     legend = {"true values": plots.TRUE_VALUES}
     for step, look in looks.items():
-        legend[f"step {step:,} (diverged)" if step in blown else f"step {step:,}"] = look
+        name = f"step {step:,} (diverged)" if step in blown else f"step {step:,}"
+        legend[name] = looks[step] = named(name, look)
     return Drawing(
         f"Values as {view.title(winner.label)} ({winner.setting}) learns them, in one run.",
         _by_target(table, "value", "step", looks),

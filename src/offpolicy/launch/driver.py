@@ -13,7 +13,7 @@ from offpolicy.common.machine import available_cores
 from offpolicy.common.messages import tell
 from offpolicy.launch import bundled
 from offpolicy.launch.local import Forks, JobFailed, run_locally
-from offpolicy.launch.printing import CommandSession, print_winners, size_of
+from offpolicy.launch.printing import CommandSession, print_answer, size_of
 from offpolicy.launch.snakemake.configuration import handed_over
 from offpolicy.pipeline.suite import Suite
 
@@ -30,7 +30,7 @@ def drive(suite: Suite, options: list[str]) -> int:
     if not suite.due and flags <= _CORES | _CLUSTER and not has_targets:
         _tidy(suite)
         tell(f"{size_of(suite)}. Nothing to be done.")
-        print_winners(suite)
+        print_answer(suite)
         return 0
     if (cores := _only_cores(options)) and "SNAKEMAKE_PROFILE" not in os.environ:
         session = CommandSession(suite)

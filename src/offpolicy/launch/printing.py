@@ -8,14 +8,14 @@ from offpolicy.launch.job import DONE
 from offpolicy.launch.session import Session
 from offpolicy.pipeline.plan import PLAN, Job
 from offpolicy.pipeline.suite import Suite
-from offpolicy.report import terminal
+from offpolicy.report.folder_answer import shown
 
 _LOG_LINES = 5
 _NEARLY_FULL_BYTES = 100 << 20
 
 
 class CommandSession(Session):
-    """Adds what a terminal shows: the size of the work, the jobs' warnings, and the winners."""
+    """Adds what a terminal shows: the size of the work, the jobs' warnings, and the answer."""
 
     def announce(self, jobs: list[Job]) -> None:
         if jobs:
@@ -33,7 +33,7 @@ class CommandSession(Session):
         if not succeeded:
             self._explain_failure()
         elif jobs:
-            print_winners(self.suite)
+            print_answer(self.suite)
 
     def _repeat_logs(self, jobs: list[Job]) -> None:
         """Shows each job's warnings, and the end of the log of one that did not finish."""
@@ -72,12 +72,7 @@ def size_of(suite: Suite) -> str:
     )
 
 
-def print_winners(suite: Suite) -> None:
-    """Prints the winners, unless the run stopped before they were chosen."""
-    folders = {study.place: study.folder.path for study in suite.studies}
-    if not all((folder / "best.parquet").exists() for folder in folders.values()):
-        return
-    if suite.experiments.has_tasks:
-        print(terminal.winners_across(suite.folder.path, folders))
-    else:
-        print(terminal.winners(suite.folder.path))
+def print_answer(suite: Suite) -> None:
+    """Prints the answer, unless the run stopped before the winners were chosen."""
+    if all((study.folder.path / "best.parquet").exists() for study in suite.studies):
+        print(f"\n{shown(suite.folder.path)}")

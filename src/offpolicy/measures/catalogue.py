@@ -20,6 +20,7 @@ class Measure:
     """Defines an error ‖M·w − y‖ of the weights w. The pair (M, y) is its *form*."""
 
     title: str
+    meaning: str  # For a reader of the report.
     norm: int  # 1 or 2
     exact_form: Callable[[Model, int, Floats], tuple[Floats, Floats]]
     sampled_form: Callable[[sampled.MeasuringData], sampled.SampledForm] | None
@@ -30,11 +31,15 @@ class Measure:
 
 
 def _of_values(
-    title: str, norm: int, scale: Callable[[Floats], Floats], aliases: tuple[str, ...] = ()
+    title: str,
+    meaning: str,
+    norm: int,
+    scale: Callable[[Floats], Floats],
+    aliases: tuple[str, ...] = (),
 ) -> Measure:
     """Returns the measure ‖scale(μ) · (v̂ − v)‖."""
     forms = partial(exact.value_error, scale), partial(sampled.value_error, scale)
-    return Measure(title, norm, *forms, needs="values", aliases=aliases)
+    return Measure(title, meaning, norm, *forms, needs="values", aliases=aliases)
 
 
 def _evenly(mu: Floats) -> Floats:
@@ -44,9 +49,12 @@ def _evenly(mu: Floats) -> Floats:
 
 
 MEASURES = {
-    "ve": _of_values("√VE", 2, np.sqrt, aliases=("rve", "rmsve")),
+    "ve": _of_values(
+        "√VE", "the root mean square error of the values", 2, np.sqrt, aliases=("rve", "rmsve")
+    ),
     "pbe": Measure(
         "√PBE",
+        "the root of the projected Bellman error, which is 0 at TD(0)'s fixed point",
         2,
         exact.projected_bellman_error,
         sampled.projected_bellman_error,
@@ -54,17 +62,32 @@ MEASURES = {
         aliases=("rpbe", "rmspbe"),
         if_too_wide="neu",
     ),
-    "be": Measure("√BE", 2, exact.bellman_error, None),
-    "neu": Measure("√NEU", 2, exact.expected_update, sampled.expected_update, needs="held_out"),
-    "uniform_ve": _of_values("uniform √VE", 2, _evenly),
-    "mae": _of_values("MAE", 1, np.asarray),
-    "weight_norm": Measure("‖w‖", 2, exact.weights, sampled.weights),
+    "be": Measure(
+        "√BE", "the root mean square of the expected TD errors", 2, exact.bellman_error, None
+    ),
+    "neu": Measure(
+        "√NEU",
+        "the length of TD(0)'s expected update",
+        2,
+        exact.expected_update,
+        sampled.expected_update,
+        needs="held_out",
+    ),
+    "uniform_ve": _of_values(
+        "uniform √VE", "the root mean square error of the values, with all states alike", 2, _evenly
+    ),
+    "mae": _of_values("MAE", "the mean absolute error of the values", 1, np.asarray),
+    "weight_norm": Measure("‖w‖", "the length of the weights", 2, exact.weights, sampled.weights),
 }
 
 
 def title_of(name: str) -> str:
     """Returns a measure's title. A user's measure is titled by its name."""
     return MEASURES[name].title if name in MEASURES else name
+
+
+def meaning_of(name: str) -> str:
+    return MEASURES[name].meaning if name in MEASURES else "your own measure"
 
 
 def needing(need: Need, names: Iterable[str]) -> list[str]:

@@ -21,7 +21,9 @@ class Paper:
     gets the paper's figures that apply to it, each in place of a general one of the same name.
     """
 
+    citation: str  # As the table of claims has it.
     recognises: Callable[[Experiment], object]  # True if the experiment is the paper's study.
     judge: Callable[["View", Experiment], list["Claim"]]
     study_figures: Sequence[FigureEntry[Outline]] = ()
     suite_figures: Sequence[FigureEntry[SuiteOutline]] = ()
+    tiers: Sequence[Sequence[str]] = ()  # The labels in its top, middle and bottom tier.

@@ -16,6 +16,10 @@ def paper_of(experiment: Experiment) -> Paper | None:
     return next((paper for paper in PAPERS if paper.recognises(experiment)), None)
 
 
+def paper_cited(citation: str) -> Paper | None:
+    return next((paper for paper in PAPERS if paper.citation == citation), None)
+
+
 def all_study_figures() -> list[FigureEntry[Outline]]:
     return STUDY_FIGURES + [entry for paper in PAPERS for entry in paper.study_figures]
 

@@ -62,4 +62,5 @@ def of_overview(*experiments: Experiment) -> list[str]:
         for each in experiments
     ]
     outline = SuiteOutline(len(experiments), len(labels), bool(families(described)))
-    return ["report.html", *(file for entry in figures_of(outline) for file in entry.files)]
+    figures = [file for entry in figures_of(outline) for file in entry.files]
+    return ["report.html", "comparison.csv", "comparison.tex", *figures]

@@ -34,7 +34,7 @@ def record_key(experiment: Experiment) -> str:
         (measure.reference, sorted(measure.sources.items()))
         for measure in experiment.measures.custom.values()
     ]
-    names = experiment.name, experiment.data.name
+    names = experiment.name, experiment.data.name, experiment.criterion
     return digest(names, experiment.record.digest, labels, measures, __version__)
 
 
@@ -69,6 +69,7 @@ def record_files(experiment: Experiment) -> Files:
         **experiment.schedule.keys,
         "seed": experiment.seed,
         "select_by": measures.select_by,
+        "criterion": experiment.criterion,
         "measures": [*measures.built_in, *custom],
         **task.keys,
         "algorithms": {name: grids_of(label) for name, label in experiment.labels.items()},

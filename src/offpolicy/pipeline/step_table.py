@@ -64,6 +64,7 @@ _ROWS = [
         works_on="study",
         files=outputs.of_reduce,
         seconds=lambda study: 0.05 + study.tables,
+        also_shows=lambda experiment: experiment.criterion,
     ),
     Step(
         "solve",

@@ -10,11 +10,11 @@ from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Array, Columns, Ints
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.schedule import CURVE_BINS
+from offpolicy.experiment.schedule import CRITERIA, CURVE_BINS
 from offpolicy.pipeline.gathering import LabelShards
 from offpolicy.pipeline.plan import Shard
 from offpolicy.simulation import selection
-from offpolicy.store.columns import CRITERIA, of_measure, result_columns, stored_measures
+from offpolicy.store.columns import of_measure, result_columns, stored_measures
 from offpolicy.store.parquet import TableWriter, concatenate, take
 
 _BATCH_ROWS = 500_000
@@ -50,6 +50,7 @@ def _about(experiment: Experiment, shards: LabelShards) -> dict[str, Any]:
         "seed": experiment.seed,
         "measures": experiment.measures.names,
         "select_by": experiment.measures.select_by,
+        "criterion": experiment.criterion,
         **experiment.schedule.keys,
         "initial_errors": shards.initial_errors(),
     }

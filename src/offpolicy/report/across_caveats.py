@@ -8,10 +8,10 @@ from offpolicy.analysis.inference import FEW_RUNS
 from offpolicy.analysis.ranking import MARGIN
 from offpolicy.analysis.suite.relative import CAP
 from offpolicy.common.formatting import counted, listed
-from offpolicy.measures.catalogue import title_of
 from offpolicy.report.caveats import MORE_RUNS, UNEVEN_BUDGET
 from offpolicy.report.wording import WIDER_GRID, on_edge, task_names
 from offpolicy.store.across_tables import ComparisonView, OnTask
+from offpolicy.store.columns import error_name
 
 FEW_TASKS = 10
 
@@ -34,7 +34,7 @@ def caveats(view: ComparisonView) -> list[str]:
 
 def _of_tasks(view: ComparisonView) -> list[str]:
     """Returns a warning for each way in which some tasks fall short, with the tasks' names."""
-    lowest = view.table.groupby("study")["error"].min()
+    lowest = view.lowest_errors
     kept = [task for task in view.tasks if task.counted]
     affected = {
         "Left out, as nothing learned there: {}.": [t for t in view.tasks if not t.counted],
@@ -68,10 +68,10 @@ def _labels(view: ComparisonView) -> list[str]:
     if ranked and (others := [label for label in view.labels if label not in ranked]):
         sentences.append(
             f"Not ranked, as they are not on all tasks: {view.titles(others)}. They count towards "
-            "each task's lowest error, and Pairs compares them on the tasks that they share."
+            "each task's lowest error, and each pair is compared on the tasks that it shares."
         )
-    algorithms = view.table.groupby("label", sort=False)["algorithm"].nunique()
-    if mixed := list(algorithms.index[algorithms > 1]):
+    rows = view.errors.values()
+    if mixed := {row.label: None for row in rows if row.algorithm != view.algorithms[row.label]}:
         sentences.append(
             f"One label stands for different algorithms on different tasks: {listed(mixed)}."
         )
@@ -91,7 +91,7 @@ def _where(view: ComparisonView, test: Callable[[OnTask], bool]) -> str:
 def _heavy_tails(view: ComparisonView) -> str:
     """Warns of labels whose runs are too uneven for their intervals to be trusted."""
     enough = {task.study for task in view.tasks if task.runs >= FEW_RUNS}
-    named = _where(view, lambda row: row.heavy_tailed and row.study in enough and not row.unstable)
+    named = _where(view, lambda row: row.heavy_tailed and row.study in enough and row.learned)
     if not named:
         return ""
     return (
@@ -121,7 +121,7 @@ def _few_tasks(view: ComparisonView) -> str:
 def _measures(view: ComparisonView) -> str:
     """Warns if the tasks differ in their measure or their length."""
     kept = [task for task in view.tasks if task.counted]
-    measures = dict.fromkeys(title_of(task.measure) for task in kept)
+    measures = dict.fromkeys(error_name(task.measure, task.criterion) for task in kept)
     budgets = dict.fromkeys(task.budget for task in kept)
     differing = [
         f"{name} ({listed(values)})"
@@ -156,12 +156,12 @@ def _tuning_budgets(view: ComparisonView) -> str:
 
 
 def _is_on_edge(name: str, row: OnTask) -> bool:
-    return name in row.on_edge.split(", ") and not row.unstable
+    return name in row.worth_widening.split(", ")
 
 
 def _edges(view: ComparisonView) -> str:
     """Warns of best settings that lie on the edge of their grid."""
-    names = ", ".join(row.on_edge for row in view.by_task.values()).split(", ")
+    names = ", ".join(row.worth_widening for row in view.by_task.values()).split(", ")
     sentences = []
     for name in filter(None, dict.fromkeys(names)):
         if named := _where(view, partial(_is_on_edge, name)):

@@ -4,24 +4,29 @@ from collections.abc import Collection
 from pathlib import Path
 from urllib.parse import quote
 
-from offpolicy.analysis.inference import FEW_RUNS
+from offpolicy.analysis.suite.overall_ranking import RankedComparison
 from offpolicy.analysis.suite.relative import format_ratio
-from offpolicy.common.formatting import counted
-from offpolicy.measures.catalogue import title_of
+from offpolicy.papers.registry import figures_of
+from offpolicy.report import exports
+from offpolicy.report.across_answer import across_answer
 from offpolicy.report.across_caveats import caveats
 from offpolicy.report.across_findings import findings
 from offpolicy.report.html import embedded, write_page
-from offpolicy.report.wording import ratio_span
-from offpolicy.store.across_tables import ComparisonView
+from offpolicy.report.wording import caution, ratio_span
+from offpolicy.store.columns import error_name
 
 # These keep the page small. The stored tables have everything.
 _MOST_PAIRS, _MOST_COLUMNS = 500, 30
 
 
-def write_overview(
-    name: str, view: ComparisonView, figures: list[Path], linked: Collection[str], draft: Path
-) -> None:
-    """Writes the page in `draft`, with the PNGs in `figures` and links to the `linked` studies."""
+def write_overview(name: str, view: RankedComparison, linked: Collection[str], draft: Path) -> None:
+    """Writes the page and the table of errors in `draft`, which has the figures already.
+
+    The page links to the reports of the `linked` studies.
+    """
+    answer = across_answer(view)
+    exports.write_errors_csv(view, draft / "comparison.csv")
+    exports.write_errors_latex(view, answer, draft / "comparison.tex")
     order = {label: place for place, label in enumerate(view.ordered_labels)}
     pairs = [pair for pair in view.pairs.values() if order[pair.label] < order[pair.other]]
     pairs.sort(key=lambda pair: (order[pair.label], order[pair.other]))
@@ -32,18 +37,18 @@ def write_overview(
         draft,
         name=name,
         view=view,
-        few_runs=any(task.counted and task.runs < FEW_RUNS for task in view.tasks),
+        answer=answer,
         ratio=format_ratio,
         span=ratio_span,
-        counted=counted,
-        title_of=title_of,
-        findings=findings(view),
+        caution=caution,
+        error_name=error_name,
+        findings=[*answer.more, *findings(view)],
         warnings=caveats(view),
-        figures=embedded(figures, draft),
+        figures=embedded(figures_of(view.outline), draft),
         pairs=pairs[:_MOST_PAIRS],
         columns=columns,
         titles=list(map(view.title, columns)),
         settings=sorted(view.scored_settings, key=lambda row: (row.failures, row.relative)),
-        lowest=view.table.groupby("study")["error"].min().to_dict(),
+        lowest=view.lowest_errors,
         links=links,
     )

@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from offpolicy.analysis.inference import FEW_RUNS
+from offpolicy.analysis.tuning import worth_widening
 from offpolicy.common.formatting import listed
 from offpolicy.report.wording import WIDER_GRID, on_edge
 from offpolicy.store.view import View
@@ -57,7 +58,7 @@ def _grids(view: View) -> str:
     return "The labels' grids of λ differ, " + (
         f"so worst cases are compared only over the values that all share: {shared}."
         if view.worst_cases_comparable
-        else "and they do not all share two values, so tiers go by the best setting alone."
+        else "and they do not all share two values, so nothing is ranked by sensitivity to λ."
     )
 
 
@@ -78,11 +79,11 @@ def _budgets(view: View) -> str:
 
 
 def _edges(view: View) -> list[str]:
-    """Warns of each parameter that some winners have on the edge of its grid."""
+    """Warns of each parameter whose grid ends where some winners were still gaining."""
     winners = [winner for winner in view.winners() if winner.learned]
     at_edge: dict[str, list[str]] = defaultdict(list)
     for winner in winners:
-        for name in filter(None, view.statistics(winner).on_edge.split(", ")):
+        for name in worth_widening(view, winner):
             at_edge[name].append(winner.label)
     return [
         on_edge(name, f"{len(group)} of {len(winners)} winners ({view.titles(group)})")

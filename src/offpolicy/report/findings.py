@@ -1,49 +1,31 @@
-"""Words a study's findings as plain sentences, worked out from the tables."""
+"""Words what a study shows beyond its answer, as plain sentences."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 
 import numpy as np
 
 from offpolicy.analysis.ranking import MARGIN
-from offpolicy.common.formatting import counted, format_error, listed
+from offpolicy.analysis.study_ranking import Ranking, rankings_of
+from offpolicy.common.formatting import counted, format_error
 from offpolicy.figures.scales import alpha_name
-from offpolicy.report.verdict_words import VERDICTS, verdict_sentence
-from offpolicy.report.wording import (
-    NOT_LEARNING,
-    about_runs,
-    barely_learns,
-    gap,
-    rounded,
-    share,
-    span,
-)
+from offpolicy.report.verdict_words import clause
+from offpolicy.report.wording import MOST_RUNS, about_runs, rounded, share
 from offpolicy.store.best import Winner
-from offpolicy.store.statistics import Claim, Difference
+from offpolicy.store.statistics import Claim, Difference, read_rows
 from offpolicy.store.view import View
 
+_MOST_GAPS = 30
 
-def findings(view: View, pairs: list[Difference], claims: list[Claim]) -> list[str]:
-    """Returns the findings, largest effects first. `pairs` compares the labels at their best.
 
-    Each helper returns no text where it has nothing to say.
-    """
-    ranked = sorted(view.best_winners(), key=lambda winner: winner.error)
-    learners = [winner for winner in ranked if winner.learned]
-    if not learners:
-        return [_not_learning(view, ranked), _stability(view)]
-    leader = learners[0]
-    gaps = {pair.worse: pair for pair in pairs if pair.better == leader.label}
-    against: dict[str, list[Difference]] = defaultdict(list)
-    for winner in learners[1:]:
-        against[gaps[winner.label].verdict].append(gaps[winner.label])
-    worse = {pair.worse for pair in against["worse"]}
+def findings(view: View, claims: list[Claim]) -> list[str]:
+    """Returns the findings, largest effects first. A helper with nothing to say returns no text."""
+    tuned = rankings_of(view).tuned
+    contenders = [winner for winner in tuned.learners if tuned.in_first_tier(winner.label)]
     sentences = (
-        _lowest(view, leader, [pair.worse for pair in against["tie"]]),
-        _not_learning(view, ranked),
-        *(_gaps(view, leader, against[verdict]) for verdict in ("worse", "behind", "open")),
-        _worst_cases(view, learners),
-        _good_alphas(view, [winner for winner in learners if winner.label not in worse]),
+        *_gaps(view, tuned),
+        _barely_learning(view, tuned),
+        _good_alphas(view, contenders),
         _stability(view),
         _selection(view),
         _claims(claims),
@@ -51,73 +33,28 @@ def findings(view: View, pairs: list[Difference], claims: list[Claim]) -> list[s
     return [sentence for sentence in sentences if sentence]
 
 
-def _lowest(view: View, leader: Winner, tied: list[str]) -> str:
-    """Names the label with the lowest error, and the labels that tie with it."""
-    statistics, name = view.statistics(leader), view.title(leader.label)
-    interval = span(statistics.low, statistics.high)
-    doubt = ", which cannot be trusted" if statistics.heavy_tailed else ""
-    sure = f"95% interval {interval}{doubt}" if interval else "from one run alone"
-    error = f"{format_error(statistics.mean)} ({sure}), with {leader.setting}"
-    if tied:
-        within = VERDICTS["tie"].finding.format(f"the lowest mean {view.measure_name}")
-        return (
-            f"{view.titles([leader.label, *tied])} tie: at its best setting, each is {within}. "
-            f"{name} has that: {error}."
-        )
-    if len(view.labels) == 1:
-        return f"{name} has a mean {view.measure_name} of {error}."
-    return f"In these runs {name} has the lowest mean {view.measure_name}: {error}."
+def _gaps(view: View, tuned: Ranking) -> list[str]:
+    """Says how each label that learns stands to the first, and how many runs would settle it."""
+    leader = tuned.labels[0]
+    pairs = read_rows(view.folder, Difference, criterion=view.criterion, at="best", better=leader)
+    needed = {pair.worse: pair.runs_needed for pair in pairs}
+    sentences = []
+    for winner in tuned.learners[1:_MOST_GAPS]:
+        label = winner.label
+        sentence = f"{view.title(label)} {clause(tuned.gap(label), view.title(leader))}."
+        if needed.get(label, math.inf) <= MOST_RUNS and view.has_rerun:
+            runs = about_runs(needed[label])
+            sentence += f" It would take {runs} new runs to tell if the gap is over {MARGIN:.0%}."
+        sentences.append(sentence)
+    return sentences
 
 
-def _not_learning(view: View, ranked: list[Winner]) -> str:
-    """Names the labels that did worse than not learning, and those that barely learn."""
-    start = f"{view.measure_name} of {format_error(view.initial_error)}"
-    failed = [winner for winner in ranked if not winner.learned]
-    named = listed(f"{view.title(w.label)} ({format_error(w.error)})" for w in failed or ranked)
-    if len(failed) == len(ranked):
-        return (
-            f"Nothing learned, so nothing is ranked. Even at their best, all did worse than "
-            f"keeping the starting {start}: {named}. Try smaller step sizes."
-        )
-    sentences = [NOT_LEARNING.format(named)] if failed else []
-    if slow := [winner.label for winner in ranked if barely_learns(view, winner)]:
-        sentences.append(
-            f"Barely learning, with an error that ends within {MARGIN:.0%} of the starting "
-            f"{start} or above it: {view.titles(slow)}."
-        )
-    return " ".join(sentences)
-
-
-def _gaps(view: View, leader: Winner, pairs: list[Difference]) -> str:
-    """Names the labels that have one verdict against the leader, each with its gap."""
-    if not pairs:
+def _barely_learning(view: View, tuned: Ranking) -> str:
+    slow = [winner.label for winner in tuned.learners if winner.barely_learns]
+    if not slow:
         return ""
-
-    def describe(pair: Difference) -> str:
-        ratio = view.best_winner(pair.worse).error / leader.error if leader.error else math.inf
-        needed = "" if math.isnan(pair.runs_needed) else f", {about_runs(pair.runs_needed)} runs"
-        return f"{view.title(pair.worse)} ({gap(ratio)}{needed})"
-
-    sentence = verdict_sentence(pairs[0].verdict, view.title(leader.label), map(describe, pairs))
-    if any(not math.isnan(pair.runs_needed) for pair in pairs):
-        sentence += " That many `rerun_runs` would settle it, if the gap stays as it is."
-    return sentence
-
-
-def _worst_cases(view: View, learners: list[Winner]) -> str:
-    """Gives the range of errors at each label's worst λ, and the tiers that follow."""
-    if len(learners) < 2 or not view.worst_cases_comparable:
-        return ""
-    worst = sorted(view.worst_winners(), key=lambda winner: winner.error)
-    ends = [f"{format_error(w.error)} for {view.title(w.label)}" for w in (worst[0], worst[-1])]
-    tiers = {row.label: row.tier for row in view.ranking}
-    count = max(tiers[winner.label] for winner in learners)
-    top = view.titles(winner.label for winner in learners if tiers[winner.label] == 1)
-    return f"At each one's worst shared λ, errors run from {ends[0]} to {ends[1]}. " + (
-        f"With that counted there are {count} tiers, and the first has {top}."
-        if count > 1
-        else "These runs do not separate the algorithms that learn into tiers."
-    )
+    start = f"{view.measure_name} of {format_error(view.rerun_initial_error)}"
+    return f"The error of {view.titles(slow)} ends within {MARGIN:.0%} of the starting {start}."
 
 
 def _good_alphas(view: View, contenders: list[Winner]) -> str:
@@ -128,7 +65,7 @@ def _good_alphas(view: View, contenders: list[Winner]) -> str:
     octaves = {
         winner.label: view.statistics(winner).good_alpha_octaves
         for winner in contenders
-        if alpha_name([winner.algorithm]) == "step size α" and not barely_learns(view, winner)
+        if alpha_name([winner.algorithm]) == "step size α" and not winner.barely_learns
     }
     octaves = {label: width for label, width in octaves.items() if np.isfinite(width)}
     if len(set(octaves.values())) < 2:
@@ -140,7 +77,7 @@ def _good_alphas(view: View, contenders: list[Winner]) -> str:
 
     narrow = f"a factor of {2**narrowest:.3g}" if narrowest else "a single value"
     return (
-        f"Among those not shown to be worse, the step sizes within {MARGIN:.0%} of an algorithm's "
+        f"In the first tier, the step sizes within {MARGIN:.0%} of an algorithm's "
         f"best span a factor of {2**widest:.3g} for {titles_with(widest)}, and {narrow} for "
         f"{titles_with(narrowest)}."
     )
@@ -159,6 +96,8 @@ def _stability(view: View) -> str:
 def _selection(view: View) -> str:
     """Says how much choosing the winners on the sweep's runs flattered them."""
     chosen = [w for w in view.winners() if w.learned and len(view.rivals(w)) > 1]
+    if not view.has_rerun:
+        return ""
     if not chosen:
         return "No setting that learned was chosen over another, so there is no selection bias."
     rows = [view.statistics(winner) for winner in chosen]

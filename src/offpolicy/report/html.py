@@ -9,16 +9,19 @@ import jinja2
 import numpy as np
 from PIL import Image
 
-from offpolicy.analysis.ranking import BLOW_UP, MARGIN
-from offpolicy.common.formatting import format_error, format_value
+from offpolicy.analysis.ranking import MARGIN
+from offpolicy.common.formatting import counted, format_error, format_value
+from offpolicy.figures import topics
+from offpolicy.figures.entries import FigureEntry
 from offpolicy.report import wording
+from offpolicy.report.answer import Answer
+from offpolicy.report.terms import meanings
 from offpolicy.report.verdict_words import VERDICTS
 
 _IMAGE_BYTES = 7 << 20
 
 
-def write_page(template: str, draft: Path, **values: object) -> None:
-    """Fills in a template with `values`, and writes it as report.html in `draft`."""
+def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
@@ -32,24 +35,36 @@ def write_page(template: str, draft: Path, **values: object) -> None:
         "about_runs": wording.about_runs,
         "value": format_value,
         "shown": _shown,
-        "verdict": lambda verdict: VERDICTS[verdict].cell,
+        "verdict": VERDICTS.__getitem__,
     }
-    page = templates.get_template(template).render(margin=MARGIN, blow_up=BLOW_UP, **values)
+    templates.globals |= {"meanings": meanings, "counted": counted, "margin": MARGIN}
+    return templates
+
+
+def write_page(template: str, draft: Path, **values: object) -> None:
+    """Fills in a template with `values`, and writes it as report.html in `draft`."""
+    page = _templates().get_template(template).render(topics=topics, **values)
     (draft / "report.html").write_text(page, encoding="utf-8")
+
+
+def for_a_notebook(answer: Answer) -> str:
+    """Returns an answer as a piece of HTML, as the page starts with it."""
+    return _templates().get_template("notebook.html").render(answer=answer)
 
 
 def _shown(value: float, style: str) -> str:
     return format(value, style) if np.isfinite(value) else "–"
 
 
-def embedded(files: list[Path], folder: Path) -> list[dict[str, Any]]:
-    """Returns what a page needs of each PNG: its caption, size, bytes and the path of its PDF.
+def embedded(entries: list[FigureEntry[Any]], folder: Path) -> list[dict[str, Any]]:
+    """Returns what a page needs of each PNG in the folder: its topic, caption, size and bytes.
 
     The caption is in the file's metadata. All images shrink alike if together they are too large.
     """
+    files = {folder / entry.png: entry for entry in entries if (folder / entry.png).is_file()}
     shrink = int(np.ceil(np.sqrt(sum(file.stat().st_size for file in files) / _IMAGE_BYTES)))
     figures = []
-    for file in files:
+    for file, entry in files.items():
         with Image.open(file) as image:
             data = file.read_bytes()
             if shrink > 1:
@@ -57,6 +72,7 @@ def embedded(files: list[Path], folder: Path) -> list[dict[str, Any]]:
                 data = buffer.getvalue()
             figures.append(
                 {
+                    "topic": entry.topic,
                     "pdf": file.relative_to(folder).with_suffix(".pdf").as_posix(),
                     "caption": image.info.get("Description", ""),
                     "size": image.size,

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.analysis.inference import FEW_RUNS
 from offpolicy.common.arrays import Floats
 from offpolicy.common.formatting import spread
+from offpolicy.figures.entries import FigureEntry
 from offpolicy.figures.scales import alpha_name, fitted, sweep_scale
 from offpolicy.report import exports, wording
 from offpolicy.report.caveats import caveats
 from offpolicy.report.findings import findings
 from offpolicy.report.html import embedded, write_page
 from offpolicy.report.stream_notes import what_was_measured
+from offpolicy.report.study_answer import study_answer
 from offpolicy.store.best import Winner
+from offpolicy.store.columns import error_name
+from offpolicy.store.outline import Outline
 from offpolicy.store.statistics import Claim, Difference, Stability, read_rows
 from offpolicy.store.view import View
 
@@ -24,42 +27,34 @@ from offpolicy.store.view import View
 _MOST_WINNERS, _MOST_POINTS, _MOST_PAIRS = 1500, 100, 500
 
 
-def write_report(view: View, figures: list[Path], draft: Path) -> None:
-    """Writes the page and the exported winners in `draft`. `figures` are the PNG files."""
-    exports.write_csv(view, draft / "winners.csv")
-    exports.write_latex(view, draft / "winners.tex")
+def write_report(view: View, figures: list[FigureEntry[Outline]], draft: Path) -> None:
+    """Writes the page and the exported winners in `draft`, with those `figures` that are drawn."""
+    answer = study_answer(view)
+    exports.write_winners_csv(view, draft / "winners.csv")
+    exports.write_winners_latex(view, answer, draft / "winners.tex")
     per_label = max(1, _MOST_WINNERS // len(view.labels))
     winners = [winner for label in view.labels for winner in spread(view.winners(label), per_label)]
-    pairs = read_rows(view.folder, Difference, criterion="auc", at="best")
+    pairs = read_rows(view.folder, Difference, criterion=view.criterion, at="best")
     claims = read_rows(view.folder, Claim)
     write_page(
         "report.html",
         draft,
         view=view,
+        answer=answer,
         span=wording.span,
-        remark=partial(_remark, view),
-        findings=findings(view, pairs, claims),
+        error_name=error_name,
+        remark=partial(wording.remark, view),
+        findings=[*answer.more, *findings(view, claims)],
         measured=what_was_measured(view),
         warnings=caveats(view),
-        worst={winner.label: winner for winner in view.worst_winners()},
         stability={row.label: row for row in read_rows(view.folder, Stability)},
         claims=claims,
-        figures=embedded([file for file in figures if file.is_file()], view.folder),
+        figures=embedded(figures, view.folder),
         winners=winners,
         pairs=pairs[:_MOST_PAIRS],
         explorer=_explorer(view, winners),
         record=(view.folder / "resolved.yaml").read_text(encoding="utf-8")[:200_000],
     )
-
-
-def _remark(view: View, winner: Winner) -> str:
-    """Returns a few words of caution for a winner's row, or none."""
-    if not winner.learned:
-        return "worse than not learning"
-    remarks = ["barely learns"] if wording.barely_learns(view, winner) else []
-    if view.statistics(winner).heavy_tailed:
-        remarks.append("too few runs" if view.rerun_runs < FEW_RUNS else "heavy-tailed")
-    return ", ".join(remarks)
 
 
 def _explorer(view: View, winners: list[Winner]) -> dict[str, Any]:
@@ -74,12 +69,12 @@ def _explorer(view: View, winners: list[Winner]) -> dict[str, Any]:
     labels: dict[str, list[dict[str, Any]]] = {label: [] for label in view.labels}
     for winner, mean, stderr in zip(winners, curves.mean, curves.stderr, strict=True):
         line = view.sensitivity(winner)
-        alpha, error, noise = (line[x].to_numpy() for x in ("alpha", "auc_mean", "auc_stderr"))
+        alpha, error, noise = (line[x].to_numpy() for x in ("alpha", "error", "stderr"))
         has = alpha > 0
         labels[winner.label].append(
             {
                 "lambda": "none" if winner.lambda_ is None else f"{winner.lambda_:g}",
-                "summary": f"{winner.setting}: {winner.rerun.shown()}",
+                "summary": f"{winner.setting}: {winner.shown()}",
                 "sensitivity": points(np.log2(alpha[has]), error[has], noise[has]),
                 "learning": points(curves.step, mean, stderr),
             }

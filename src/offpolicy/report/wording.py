@@ -1,17 +1,19 @@
 """Holds the small phrases that the findings, the warnings and the pages share."""
 
 import math
+from collections.abc import Sized
 
 import numpy as np
 
 from offpolicy.algorithms.parameters import SYMBOLS
-from offpolicy.analysis.ranking import MARGIN
+from offpolicy.analysis.inference import FEW_RUNS
 from offpolicy.analysis.suite.relative import format_ratio
-from offpolicy.common.formatting import format_error, listed
+from offpolicy.common.formatting import counted, format_error, listed
+from offpolicy.store.across_tables import OnTask
 from offpolicy.store.best import Best, Winner
+from offpolicy.store.outcomes import DIVERGED, LEARNED, UNMOVED
 
-# The phrases that the report on one study and the report across tasks both use.
-NOT_LEARNING = "Worse than not learning, even at the best setting: {}."
+MOST_RUNS = 100_000  # Nobody is advised to make more runs than this.
 WIDER_GRID = "A wider grid may do better."
 
 
@@ -49,15 +51,6 @@ def share(value: float) -> str:
     return f"{100 * value:.2g}%" if 1e-4 <= value < 0.1 else f"{value:.0%}"
 
 
-def gap(ratio: float) -> str:
-    """Returns a ratio of errors as a percentage more, or from 2 on as a multiple.
-
-    >>> gap(1.25), gap(12.34)
-    ('+25%', '12.3 times')
-    """
-    return f"+{share(max(ratio - 1, 0))}" if ratio < 2 else f"{ratio:.3g} times"
-
-
 def rounded(value: float) -> str:
     """Returns a number to one significant digit, with no exponent.
 
@@ -73,12 +66,50 @@ def about_runs(runs: float) -> str:
     >>> about_runs(1234), about_runs(3e9)
     ('about 1,300', 'over 100,000')
     """
-    if runs > 100_000:
-        return "over 100,000"
+    if runs > MOST_RUNS:
+        return f"over {MOST_RUNS:,}"
     unit = 10 ** max(0, len(str(int(runs))) - 2)
     return f"about {math.ceil(runs / unit) * unit:,}"
 
 
-def barely_learns(best: Best, winner: Winner) -> bool:
-    """Says whether a winner is no worse than not learning, but never much better either."""
-    return winner.learned and min(winner.rerun.mean.values()) > (1 - MARGIN) * best.initial_error
+def by_count(names: Sized, one: str, several: str) -> str:
+    """Returns the words that go with one name, or those that go with several."""
+    return one if len(names) == 1 else several
+
+
+def divergence(winner: Winner) -> str:
+    """Says in how many runs a winner diverged."""
+    stages = {"sweep": winner.sweep}
+    if winner.rerun is not winner.sweep:
+        stages["rerun"] = winner.rerun
+    counts = [
+        f"{scores.diverged_runs:,} of {scores.runs:,} runs of the {stage}"
+        for stage, scores in stages.items()
+        if scores.diverged_runs
+    ]
+    # A measure of the user's may overflow where the weights do not.
+    return f"diverged in {listed(counts)}" if counts else "diverged"
+
+
+def remark(best: Best, winner: Winner) -> str:
+    """Returns a few words of caution for a winner's row of a table, or none."""
+    if winner.outcome == DIVERGED:
+        return divergence(winner)
+    if winner.outcome == UNMOVED:
+        return "weights do not move"
+    if not winner.learned:
+        learned_in_sweep = winner.sweep.outcome(winner.criterion) == LEARNED
+        return "failed in the rerun" if learned_in_sweep else "does not learn"
+    remarks = ["barely learns"] if winner.barely_learns else []
+    if best.rerun_runs >= FEW_RUNS and best.is_heavy_tailed(winner):
+        remarks.append("heavy-tailed")
+    return ", ".join(remarks)
+
+
+def caution(result: OnTask) -> str:
+    """Says how a label failed to learn on a task, or nothing if it learned."""
+    if result.outcome == DIVERGED:
+        return f"{counted(result.diverged_runs, 'run')} diverged"
+    if result.outcome == UNMOVED:
+        return "weights do not move"
+    return "" if result.learned else "does not learn"

@@ -8,10 +8,10 @@ import numpy as np
 from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Bools, Columns, Floats, Ints
 from offpolicy.experiment.label import Label
-from offpolicy.experiment.schedule import Schedule
+from offpolicy.experiment.schedule import CRITERIA, Schedule
 from offpolicy.simulation.moments import Moments, pooled, pooled_mean, sum_in_order
 from offpolicy.simulation.source import RunErrors, Source
-from offpolicy.store.columns import CRITERIA, of_measure, stored_measures
+from offpolicy.store.columns import of_measure, stored_measures
 
 # An instance whose weights never move is not unstable, whichever way its sum rounds.
 _ROUNDING = 1 + 1e-12

@@ -4,7 +4,8 @@ import numpy as np
 
 from offpolicy.common.arrays import Columns, Ints
 from offpolicy.experiment.label import Label
-from offpolicy.store.columns import CRITERIA, of_measure
+from offpolicy.experiment.schedule import CRITERIA
+from offpolicy.store.columns import of_measure
 
 
 def needed_means(measure: str) -> list[str]:

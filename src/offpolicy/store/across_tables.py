@@ -1,14 +1,32 @@
 """Defines and reads the tables across tasks. docs/many-tasks.md says what each column means."""
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from offpolicy.store.frames import read_frame
-from offpolicy.store.labelled import LabelledFolder
+from offpolicy.store.labelled import LabelledFolder, read_record
+from offpolicy.store.outcomes import DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
 from offpolicy.store.outline import SuiteOutline
 from offpolicy.store.statistics import TableRow, read_rows
-from offpolicy.store.view import read_record
+
+
+@dataclass(frozen=True)
+class TunedError(TableRow):
+    """Holds one label's error on one task, at its best setting."""
+
+    table = "comparison"
+    study: str
+    task: str
+    measure: str
+    label: str
+    algorithm: str
+    parameters: str
+    error: float
+    stderr: float
+    relative: float
+    relative_stderr: float
+    unstable: bool
 
 
 @dataclass(frozen=True)
@@ -26,6 +44,7 @@ class ComparedTask(TableRow):
     same_lambdas: bool
     not_learning: float
     counted: bool  # False if nothing learned on the task, which leaves it out of the ranking.
+    criterion: str = "auc"
 
 
 @dataclass(frozen=True)
@@ -43,6 +62,13 @@ class OnTask(TableRow):
     on_edge: str
     one_setting_error: float
     one_setting_unstable: bool
+    outcome: str = ""  # One of the words in `outcomes`.
+    diverged_runs: int = 0  # In the sweep and the rerun together.
+    worth_widening: str = ""  # Those of `on_edge` where a wider grid could help.
+
+    @property
+    def learned(self) -> bool:
+        return self.outcome == LEARNED
 
 
 @dataclass(frozen=True)
@@ -140,26 +166,58 @@ def task_folders(folder: Path) -> list[Path]:
 
 
 class ComparisonView(LabelledFolder):
-    """Reads the tables of a comparison across tasks, for its figures and its report."""
+    """Reads the tables of a comparison across tasks, for its figures and its report.
 
-    def __init__(self, folder: Path) -> None:
-        self.table = read_frame(folder / "comparison.parquet")
-        algorithms = zip(self.table["label"], self.table["algorithm"], strict=True)
-        super().__init__(folder, dict(algorithms))
+    The tasks' folders are relative to `top`, which differs from `folder` only for a draft.
+    """
+
+    def __init__(self, folder: Path, top: Path | None = None) -> None:
+        self.top = top or folder
+        self.errors = {(row.study, row.label): row for row in read_rows(folder, TunedError)}
+        super().__init__(folder, {row.label: row.algorithm for row in self.errors.values()})
         self.tasks = read_rows(folder, ComparedTask)
         self.counted = [task.study for task in self.tasks if task.counted]
-        self.by_task = {(row.study, row.label): row for row in read_rows(folder, OnTask)}
+        on_tasks = [self._with_outcome(row) for row in read_rows(folder, OnTask)]
+        self.by_task = {(row.study, row.label): row for row in on_tasks}
+        self.diverged_runs = Counter[str]()
+        for row in on_tasks:
+            self.diverged_runs[row.label] += row.diverged_runs
         self.ranking = read_rows(folder, Aggregate)
         self.pairs = {(row.label, row.other): row for row in read_rows(folder, Pair)}
         self.profiles = read_rows(folder, Profile)
         self.one_setting = {row.label: row for row in read_rows(folder, OneSetting)}
         self.scored_settings = [row for row in self.one_setting.values() if not row.obstacle]
         self.members = read_rows(folder, FamilyMember)
-        self.outline = SuiteOutline(len(self.tasks), len(self.labels), bool(self.members))
+
+    def _with_outcome(self, row: OnTask) -> OnTask:
+        """Returns the row with its outcome, which release 0.2 did not store."""
+        if row.outcome:
+            return row
+        error = self.errors[row.study, row.label].error
+        start = next(task.not_learning for task in self.tasks if task.study == row.study)
+        if math.isinf(error):
+            return replace(row, outcome=DIVERGED)
+        if is_unmoved(error, start):
+            return replace(row, outcome=UNMOVED)
+        return replace(row, outcome=FAILED if row.unstable else LEARNED)
+
+    @property
+    def outline(self) -> SuiteOutline:
+        is_there = [(self.top / task.folder / "best.parquet").is_file() for task in self.tasks]
+        has_studies = bool(is_there) and all(is_there)
+        return SuiteOutline(len(self.tasks), len(self.labels), bool(self.members), has_studies)
 
     def rows_of(self, label: str) -> list[OnTask]:
         """Returns the label's results on the counted tasks that have it."""
         return [self.by_task[s, label] for s in self.counted if (s, label) in self.by_task]
+
+    @property
+    def lowest_errors(self) -> dict[str, float]:
+        """Returns each task's lowest error."""
+        lowest: dict[str, float] = {}
+        for row in self.errors.values():
+            lowest[row.study] = min(row.error, lowest.get(row.study, math.inf))
+        return lowest
 
     @property
     def ordered_labels(self) -> list[str]:

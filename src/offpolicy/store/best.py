@@ -1,20 +1,30 @@
-"""Reads the table `best` as typed rows. It loads no dataframe library, so a run ends quickly."""
+"""Reads a study's winners and their runs. It loads no dataframe library, so a run ends quickly."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS, lambda_name_in
+from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.common.arrow import to_numpy
 from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import Value, counted, format_error, format_value
-from offpolicy.experiment.schedule import FINAL_SHARE, Schedule
+from offpolicy.experiment.schedule import CRITERIA, FINAL_SHARE, Schedule
 from offpolicy.measures.catalogue import title_of
-from offpolicy.store.columns import CRITERIA, of_measure
+from offpolicy.store.columns import error_name, of_measure
 from offpolicy.store.labelled import LabelledFolder
+from offpolicy.store.outcomes import DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
 from offpolicy.store.parquet import open_table, read_about
+from offpolicy.store.statistics import WinnerStatistics, read_rows
 
 Parameters = dict[str, Value]
+Ids = Sequence[int] | Ints
+_MUCH = 0.9  # An error has fallen by much once it is below this share of what it was.
 _DECIMAL = ("lambda_", "zeta", "beta")
 
 
@@ -70,12 +80,24 @@ class Scores:
 
     mean: dict[str, float]  # By criterion.
     stderr: dict[str, float]
+    runs: int
     diverged_runs: int
     unstable: bool  # The mean error is above the error at the start.
+    initial_error: float
 
-    def shown(self, criterion: str = "auc") -> str:
+    def shown(self, criterion: str) -> str:
         """Returns the mean and its standard error as text."""
         return format_error(self.mean[criterion], self.stderr[criterion])
+
+    def outcome(self, criterion: str) -> str:
+        """Returns whether the instance learned in these runs, or else how it did not."""
+        if self.diverged_runs or math.isinf(self.mean[criterion]):
+            return DIVERGED
+        if all(is_unmoved(mean, self.initial_error) for mean in self.mean.values()):
+            return UNMOVED
+        # A user's rule may start itself from worse weights than the task's, and learn from there.
+        falls = not self.unstable and self.mean["final"] < _MUCH * self.mean["auc"]
+        return LEARNED if self.mean[criterion] < self.initial_error or falls else FAILED
 
 
 @dataclass(frozen=True)
@@ -84,12 +106,18 @@ class Winner(Instance):
 
     criterion: str
     sweep: Scores
-    rerun: Scores
+    rerun: Scores  # The same object as `sweep`, in a study with no rerun.
 
     @property
     def error(self) -> float:
-        """Returns the mean error in the rerun, which is the one that is reported."""
-        return self.rerun.mean[self.criterion]
+        """Returns the error that is reported: the rerun's mean, or inf if any run diverged."""
+        return math.inf if self.outcome == DIVERGED else self.rerun.mean[self.criterion]
+
+    def shown(self, criterion: str | None = None) -> str:
+        """Returns the reported error and its standard error as text."""
+        if self.outcome == DIVERGED:
+            return format_error(math.inf)
+        return self.rerun.shown(criterion or self.criterion)
 
     @property
     def sweep_error(self) -> float:
@@ -97,17 +125,44 @@ class Winner(Instance):
 
     @property
     def learned(self) -> bool:
-        """Says whether the rerun did no worse than keeping the starting weights."""
-        return not self.rerun.unstable
+        return self.outcome == LEARNED
+
+    @property
+    def barely_learns(self) -> bool:
+        """Says whether it is better than not learning, but never by much."""
+        return self.learned and min(self.rerun.mean.values()) > _MUCH * self.rerun.initial_error
+
+    @property
+    def outcome(self) -> str:
+        """Returns the rerun's outcome. A lucky rerun does not undo a divergence in the sweep."""
+        in_sweep, in_rerun = (runs.outcome(self.criterion) for runs in (self.sweep, self.rerun))
+        if in_sweep == DIVERGED:
+            return DIVERGED
+        if in_rerun == UNMOVED and in_sweep != UNMOVED:
+            return FAILED  # The weights can move, though the rerun gave them no cause to.
+        return in_rerun
+
+    @property
+    def diverged_runs(self) -> int:
+        """Counts the runs that diverged, in the sweep and the rerun together."""
+        in_rerun = 0 if self.rerun is self.sweep else self.rerun.diverged_runs
+        return self.sweep.diverged_runs + in_rerun
+
+    @property
+    def unstable(self) -> bool:
+        return self.rerun.unstable or self.outcome == DIVERGED
 
 
 class Best(LabelledFolder):
     """Reads a finished study's winners from its table `best`, with the study's sizes.
 
-    Scores are in one measure, which by default is the one that selected the winners.
+    Scores are in one measure, which by default is the one that selected the winners. A method that
+    is given no criterion takes this object's, which by default is the experiment's.
     """
 
-    def __init__(self, folder: Path, measure: str | None = None) -> None:
+    def __init__(
+        self, folder: Path, measure: str | None = None, criterion: str | None = None
+    ) -> None:
         path = folder / "best.parquet"
         if not path.is_file():
             raise InputError(
@@ -117,7 +172,12 @@ class Best(LabelledFolder):
         self.measures: tuple[str, ...] = tuple(about["measures"])
         self.measure: str = measure or about["select_by"]
         self.measure_name = title_of(self.measure)
+        self.criterion: str = criterion or about.get("criterion", CRITERIA[0])
+        self.error_name = error_name(self.measure, self.criterion)
         self.initial_error: float = about["initial_errors"][self.measure]
+        # The rerun's runs may have other features or held-out steps, and so another start.
+        about_rerun = read_about(folder / "rerun/summary.parquet")
+        self.rerun_initial_error: float = about_rerun["initial_errors"][self.measure]
         self.schedule = Schedule(
             about["steps"],
             about.get("episodes"),
@@ -135,23 +195,27 @@ class Best(LabelledFolder):
         self.rerun_features: str = rows[0]["rerun_features"]
         self.all_winners = [self._winner(row) for row in rows]
         super().__init__(folder, {winner.label: winner.algorithm for winner in self.all_winners})
+        self.diverged_runs = {winner.label: winner.diverged_runs for winner in self.best_winners()}
 
     def _winner(self, row: dict[str, Any]) -> Winner:
         """Makes a winner from a row of the table."""
 
-        def scores(runs: str) -> Scores:
+        def scores(runs: str, count: int, initial_error: float) -> Scores:
             def cell(name: str) -> Any:
                 value = row[f"{runs}_{of_measure(self.measure, name)}"]
                 return math.nan if value is None else value
 
             mean = {criterion: cell(f"{criterion}_mean") for criterion in CRITERIA}
             stderr = {criterion: cell(f"{criterion}_stderr") for criterion in CRITERIA}
-            return Scores(mean, stderr, row[f"{runs}_diverged_runs"], cell("unstable"))
+            diverged_runs = row[f"{runs}_diverged_runs"]
+            return Scores(mean, stderr, count, diverged_runs, cell("unstable"), initial_error)
 
         parameters = {name: row[name] for name in self.parameter_names if row[name] is not None}
         identity = row["instance"], row["label"], row["algorithm"], parameters
-        reported = scores("rerun" if self.has_rerun else "sweep")
-        return Winner(*identity, row["criterion"], scores("sweep"), reported)
+        sweep = rerun = scores("sweep", self.runs, self.initial_error)
+        if self.has_rerun:
+            rerun = scores("rerun", self.rerun_runs, self.rerun_initial_error)
+        return Winner(*identity, row["criterion"], sweep, rerun)
 
     @property
     def scored_on(self) -> str:
@@ -160,39 +224,38 @@ class Best(LabelledFolder):
             return f"rerun on {counted(self.rerun_runs, 'unseen run')}"
         return "scored optimistically, with no rerun"
 
-    def winners(self, label: str | None = None, criterion: str = "auc") -> list[Winner]:
+    def winners(self, label: str | None = None, criterion: str | None = None) -> list[Winner]:
         """Returns the winners of one label or of all, in rising λ."""
         return [
             winner
             for winner in self.all_winners
-            if winner.criterion == criterion and label in (None, winner.label)
+            if winner.criterion == (criterion or self.criterion) and label in (None, winner.label)
         ]
 
-    def winners_at(self, lambda_: float | None, criterion: str = "auc") -> list[Winner]:
+    def winners_at(self, lambda_: float | None, criterion: str | None = None) -> list[Winner]:
         """Returns the winners at one λ. For None, returns those of the labels that have no λ."""
         return [w for w in self.winners(criterion=criterion) if w.lambda_ == lambda_]
 
-    def best_winner(self, label: str | None = None, criterion: str = "auc") -> Winner:
+    def best_winner(self, label: str | None = None, criterion: str | None = None) -> Winner:
         """Returns the winner with the lowest error in the sweep, of one label or of all."""
         return min(self.winners(label, criterion), key=lambda winner: winner.sweep_error)
 
-    def best_winners(self, criterion: str = "auc") -> list[Winner]:
+    def best_winners(self, criterion: str | None = None) -> list[Winner]:
         """Returns each label's winner at its best λ."""
         return [self.best_winner(label, criterion) for label in self.labels]
 
-    def worst_winners(self, criterion: str = "auc") -> list[Winner]:
+    def worst_winners(self, criterion: str | None = None) -> list[Winner]:
         """Returns each label's winner at its worst λ, among those that all labels share.
 
-        Only shared values count, so that a label gains nothing by trying fewer.
+        Only shared values count, so that a label gains nothing by trying fewer. The rerun says
+        which is worst, so that no reported error at a shared λ is above this one.
         """
         eligible = {None, *self.shared_lambdas}
         by_label = (
             [w for w in self.winners(label, criterion) if w.lambda_ in eligible]
             for label in self.labels
         )
-        return [
-            max(winners, key=lambda winner: winner.sweep_error) for winners in by_label if winners
-        ]
+        return [max(winners, key=lambda winner: winner.error) for winners in by_label if winners]
 
     def _lambdas_by_label(self) -> list[set[float]]:
         return [
@@ -214,3 +277,56 @@ class Best(LabelledFolder):
     def worst_cases_comparable(self) -> bool:
         """Says whether all labels can be compared by what a bad choice of λ costs them."""
         return len(self.shared_lambdas) > 1 and all(self._lambdas_by_label())
+
+    def batches(self, table: str, *names: str, ids: Ids | None = None) -> Iterator[list[Array]]:
+        """Reads a table of runs or curves one row group at a time, for some instances or all.
+
+        Yields the instances' ids, and then each named column as a matrix with a row for each id.
+        """
+        columns = [of_measure(self.measure, name) for name in names]
+        with open_table(self.folder / f"{table}.parquet") as file:
+            for group in range(file.num_row_groups):
+                row_ids = to_numpy(file.read_row_group(group, ["instance"], use_threads=False)[0])
+                width = np.count_nonzero(row_ids == row_ids[0])
+                wanted = np.isin(row_ids[::width], row_ids[::width] if ids is None else ids)
+                if wanted.any():
+                    part = file.read_row_group(group, columns, use_threads=False)
+                    matrices = (to_numpy(part[name]).reshape(-1, width) for name in columns)
+                    yield [row_ids[::width][wanted], *(matrix[wanted] for matrix in matrices)]
+
+    def _matrices(self, table: str, ids: Ids, *names: str) -> list[Array]:
+        """Returns named columns of a table of runs or curves, with a row for each id in turn."""
+        parts = zip(*self.batches(table, *names, ids=ids), strict=True)
+        stored_ids, *matrices = map(np.concatenate, parts)
+        row_of = {id_: row for row, id_ in enumerate(stored_ids.tolist())}
+        order = [row_of[id_] for id_ in ids]
+        return [matrix[order] for matrix in matrices]
+
+    def run_scores(self, ids: Ids, criterion: str | None = None, rerun: bool = False) -> Floats:
+        """Returns the score of each run in the sweep or the rerun, as instance × run."""
+        table = "rerun/runs" if rerun and self.has_rerun else "runs"
+        return self._matrices(table, ids, criterion or self.criterion)[0]
+
+    def scores_by_criterion(self, ids: Ids, rerun: bool = False) -> Floats:
+        """Returns the score of each run, as instance × criterion × run."""
+        return np.stack([self.run_scores(ids, criterion, rerun) for criterion in CRITERIA], axis=1)
+
+    def reported_scores(self, winners: Sequence[Winner]) -> Floats:
+        """Returns the scores, as winner × run, whose means are the winners' reported errors."""
+        scores = self.run_scores([w.id for w in winners], winners[0].criterion, rerun=True)
+        for row, winner in zip(scores, winners, strict=True):
+            if winner.outcome == DIVERGED and np.isfinite(row).all():
+                row[:] = np.inf  # It diverged in the sweep alone.
+        return scores
+
+    @cached_property
+    def _statistics(self) -> dict[tuple[int, str], WinnerStatistics]:
+        rows = read_rows(self.folder, WinnerStatistics)
+        return {(row.instance, row.criterion): row for row in rows}
+
+    def statistics(self, winner: Winner) -> WinnerStatistics:
+        return self._statistics[winner.id, winner.criterion]
+
+    def is_heavy_tailed(self, winner: Winner) -> bool:
+        """Says whether the analysis, if the folder has it, distrusts the winner's interval."""
+        return bool(self._statistics) and self.statistics(winner).heavy_tailed

@@ -2,8 +2,18 @@
 
 from collections.abc import Collection
 
-CRITERIA = ("auc", "final")
+from offpolicy.measures.catalogue import title_of
+
 STATISTICS = ("auc_mean", "auc_stderr", "final_mean", "final_stderr")
+
+
+def error_name(measure: str, criterion: str) -> str:
+    """Returns what a reader sees as the name of a score.
+
+    >>> error_name("ve", "auc"), error_name("pbe", "final")
+    ('mean √VE', 'final √PBE')
+    """
+    return f"{'final' if criterion == 'final' else 'mean'} {title_of(measure)}"
 
 
 def of_measure(measure: str, name: str) -> str:

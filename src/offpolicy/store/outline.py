@@ -109,3 +109,4 @@ class SuiteOutline:
     tasks: int  # 0 in a comparison from release 0.1, which has no table of tasks.
     labels: int
     has_families: bool
+    has_studies: bool = True  # False if the comparison was moved away from its tasks' folders.

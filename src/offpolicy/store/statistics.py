@@ -11,8 +11,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from offpolicy.store.frames import read_frame
-from offpolicy.store.parquet import write_table
+from offpolicy.store.parquet import open_table, write_table
 
 
 @dataclass(frozen=True)
@@ -154,8 +153,11 @@ def read_rows(folder: Path, kind: type[R], **values: str) -> list[R]:
     path = folder / f"{kind.table}.parquet"
     if not path.is_file():
         return []
-    frame = read_frame(path)
-    for name, value in values.items():
-        frame = frame[frame[name] == value]
-    known = frame.filter([field.name for field in fields(kind)])
-    return [kind(**row) for row in known.to_dict("records")]
+    with open_table(path) as file:
+        known = [field.name for field in fields(kind) if field.name in file.schema_arrow.names]
+        rows = file.read(known, use_threads=False).to_pylist()
+    return [
+        kind(**{name: math.nan if cell is None else cell for name, cell in row.items()})
+        for row in rows
+        if all(row[name] == value for name, value in values.items())
+    ]

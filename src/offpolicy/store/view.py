@@ -1,6 +1,5 @@
 """Reads a finished study's tables, for the analysis, the figures and the report."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -8,18 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import yaml
 
-from offpolicy.common.arrays import Array, Floats, Ints
-from offpolicy.common.arrow import to_numpy
-from offpolicy.store.best import Best, Instance, Parameters, Winner
-from offpolicy.store.columns import CRITERIA, STATISTICS, of_measure
+from offpolicy.common.arrays import Array, Floats
+from offpolicy.store.best import Best, Ids, Instance, Parameters, Winner
+from offpolicy.store.columns import STATISTICS, of_measure
 from offpolicy.store.frames import read_frame
+from offpolicy.store.labelled import read_record
 from offpolicy.store.outline import LabelOutline, Outline, TaskSize
-from offpolicy.store.parquet import open_table
-from offpolicy.store.statistics import Tier, WinnerStatistics, read_rows
-
-Ids = Sequence[int] | Ints
+from offpolicy.store.statistics import Tier
 
 
 @dataclass(frozen=True)
@@ -31,20 +26,16 @@ class Curves:
     stderr: Floats
 
 
-def read_record(folder: Path) -> dict[str, Any]:
-    """Returns the contents of a folder's resolved.yaml."""
-    text = (folder / "resolved.yaml").read_text(encoding="utf-8")
-    return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-
-
 class View(Best):
     """Reads all of a finished study's tables with pandas, where `Best` reads only the winners.
 
     Scores and parameters are in separate frames, so a parameter may have any name.
     """
 
-    def __init__(self, folder: Path, measure: str | None = None) -> None:
-        super().__init__(folder, measure)
+    def __init__(
+        self, folder: Path, measure: str | None = None, criterion: str | None = None
+    ) -> None:
+        super().__init__(folder, measure, criterion)
         self._tables: dict[str, pd.DataFrame] = {}
 
     def has(self, name: str) -> bool:
@@ -64,8 +55,8 @@ class View(Best):
     def outline(self) -> Outline:
         """Returns the study's outline, worked out from the tables."""
         labels = {}
-        for label, algorithm in self.algorithms.items():
-            labels[label] = LabelOutline.of(algorithm, self._by_label[label][1])
+        for label in self.labels:
+            labels[label] = LabelOutline.of(self.algorithms[label], self._by_label[label][1])
         size = None
         if self.has("task"):
             task = read_frame(self.folder / "task.parquet", ["target", "state"])
@@ -84,19 +75,24 @@ class View(Best):
     def scores(self) -> pd.DataFrame:
         """Returns the sweep's scores by instance, with the measure's columns under √VE's names.
 
-        The column `lambda_` holds ζ for an algorithm that has ζ in place of λ.
+        The columns `error` and `stderr` are the criterion's. The column `lambda_` holds ζ for an
+        algorithm that has ζ in place of λ.
         """
         summary = self.table("summary").set_index("instance")
         plain = {of_measure(self.measure, name): name for name in (*STATISTICS, "unstable")}
         scores = summary[["label", "alpha", "diverged_runs", *plain]].rename(columns=plain)
-        return scores.assign(lambda_=summary["lambda_"].fillna(summary["zeta"]))
+        return scores.assign(
+            error=scores[f"{self.criterion}_mean"],
+            stderr=scores[f"{self.criterion}_stderr"],
+            lambda_=summary["lambda_"].fillna(summary["zeta"]),
+        )
 
     @cached_property
     def _by_label(self) -> dict[str, tuple[pd.DataFrame, dict[str, Array]]]:
         """Returns each label's rows of `scores`, and its parameters as arrays."""
-        by_label = {}
-        for label, rows in self.scores.groupby("label", sort=False).indices.items():
-            names = self.winners(label)[0].parameters
+        by_label, rows_of = {}, self.scores.groupby("label", sort=False).indices
+        for label in self.labels:
+            rows, names = rows_of[label], self.winners(label)[0].parameters
             parameters = {name: self.parameters[name].iloc[rows].to_numpy() for name in names}
             # Rows are taken from these many times, and Arrow's strings are slow at that.
             by_label[label] = self.scores.iloc[rows].astype({"label": object}).copy(), parameters
@@ -125,55 +121,9 @@ class View(Best):
         values = {name: value for name, (value,) in parameters.items()}
         return Instance(id_, label, self.algorithms[label], values)
 
-    def batches(self, table: str, *names: str, ids: Ids | None = None) -> Iterator[list[Array]]:
-        """Reads a table of runs or curves one row group at a time, for some instances or all.
-
-        Yields the instances' ids, and then each named column as a matrix with a row for each id.
-        """
-        columns = [of_measure(self.measure, name) for name in names]
-        with open_table(self.folder / f"{table}.parquet") as file:
-            for group in range(file.num_row_groups):
-                row_ids = to_numpy(file.read_row_group(group, ["instance"], use_threads=False)[0])
-                width = np.count_nonzero(row_ids == row_ids[0])
-                wanted = np.isin(row_ids[::width], row_ids[::width] if ids is None else ids)
-                if wanted.any():
-                    part = file.read_row_group(group, columns, use_threads=False)
-                    matrices = (to_numpy(part[name]).reshape(-1, width) for name in columns)
-                    yield [row_ids[::width][wanted], *(matrix[wanted] for matrix in matrices)]
-
-    def _matrices(self, table: str, ids: Ids, *names: str) -> list[Array]:
-        """Returns named columns of a table of runs or curves, with a row for each id in turn."""
-        parts = zip(*self.batches(table, *names, ids=ids), strict=True)
-        stored_ids, *matrices = map(np.concatenate, parts)
-        order = pd.Index(stored_ids).get_indexer(ids)
-        return [matrix[order] for matrix in matrices]
-
-    def run_scores(self, ids: Ids, criterion: str = "auc", rerun: bool = False) -> Floats:
-        """Returns the score of each run in the sweep or the rerun, as instance × run."""
-        table = "rerun/runs" if rerun and self.has_rerun else "runs"
-        return self._matrices(table, ids, criterion)[0]
-
-    def scores_by_criterion(self, ids: Ids, rerun: bool = False) -> Floats:
-        """Returns the score of each run, as instance × criterion × run."""
-        return np.stack([self.run_scores(ids, criterion, rerun) for criterion in CRITERIA], axis=1)
-
     def curves(self, ids: Ids, rerun: bool = False) -> Curves:
         """Returns the instances' mean learning curves in the sweep or the rerun."""
         table = "rerun/curves" if rerun and self.has_rerun else "curves"
         mean, stderr = self._matrices(table, ids, "mean", "stderr")
         edges, time_of = self.schedule.bin_edges, self.schedule.time_of
         return Curves((time_of(edges[:-1]) + time_of(edges[1:] - 1)) / 2, mean, stderr)
-
-    @cached_property
-    def ranking(self) -> list[Tier]:
-        """Returns the labels' overall tiers, sorted by tier and then by error."""
-        tiers = read_rows(self.folder, Tier, criterion="auc", at="overall")
-        return sorted(tiers, key=lambda row: (row.tier, row.mean))
-
-    @cached_property
-    def _statistics(self) -> dict[tuple[int, str], WinnerStatistics]:
-        rows = read_rows(self.folder, WinnerStatistics)
-        return {(row.instance, row.criterion): row for row in rows}
-
-    def statistics(self, winner: Winner) -> WinnerStatistics:
-        return self._statistics[winner.id, winner.criterion]

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from offpolicy.analysis import pairs
+from offpolicy.analysis.differences import differences
 from offpolicy.analysis.suite import single_runs
 from offpolicy.analysis.suite.pooling import Ratio, Reruns, aggregate, verdict
 
@@ -38,7 +39,7 @@ def noisy(means, runs, generator, spread=0.2):
 @settings(max_examples=60)
 def test_one_task_has_the_verdict_of_its_own_report(seed, runs, gap):
     scores = noisy([[1, gap]], runs, np.random.default_rng(seed), 0.1)
-    (alone,) = pairs.compare(scores[0], np.ones(2, bool)).pairs.itertuples()
+    (alone,) = differences(pairs.Comparison(scores[0])).itertuples()
     assert b_against_a(scores[:, [alone.better, alone.worse]]) == alone.verdict
 
 

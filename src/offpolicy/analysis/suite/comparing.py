@@ -8,16 +8,18 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from offpolicy.algorithms.catalogue import display_order
-from offpolicy.analysis import pairs, ranking
+from offpolicy.analysis import pairs
 from offpolicy.analysis.inference import is_heavy_tailed
+from offpolicy.analysis.study_ranking import Ranking
 from offpolicy.analysis.suite import pooling, single_runs
 from offpolicy.analysis.suite.one_setting import ExperimentOf, SettingRerun, scored, try_one_setting
+from offpolicy.analysis.suite.overall_ranking import ranked
 from offpolicy.analysis.suite.pooling import Ratio, Reruns
-from offpolicy.analysis.suite.relative import CAP, Standing, is_counted, relative_errors, standings
-from offpolicy.analysis.tuning import edges
+from offpolicy.analysis.suite.relative import CAP, is_counted, relative_errors
+from offpolicy.analysis.tuning import edges, worth_widening
+from offpolicy.experiment.schedule import CRITERIA
 from offpolicy.store.across_tables import (
     Aggregate,
     ComparedTask,
@@ -26,16 +28,14 @@ from offpolicy.store.across_tables import (
     OnTask,
     Pair,
     Profile,
+    TunedError,
 )
-from offpolicy.store.frames import write_frame
 from offpolicy.store.statistics import write_rows
 from offpolicy.store.task_families import Described, families
 from offpolicy.store.view import View
 
 # A profile's factors, with 16 to an octave.
 _FACTORS = 2 ** np.arange(-3, np.log2(CAP), 1 / 16)
-# The verdicts on one task, by the pair of labels: the one with the lower error, and the other.
-Verdicts = dict[tuple[str, str], str]
 
 
 def named_views(folders: list[Path]) -> dict[str, View]:
@@ -47,56 +47,56 @@ def named_views(folders: list[Path]) -> dict[str, View]:
 
 
 def write_comparison(
-    views: dict[str, View], experiment_of: ExperimentOf, top: Path, draft: Path, cores: int
+    views: dict[str, View], experiment_of: ExperimentOf | None, top: Path, draft: Path, cores: int
 ) -> None:
-    """Writes the tables across the studies in `draft`, with paths that are relative to `top`."""
+    """Writes the tables across the studies in `draft`, with paths that are relative to `top`.
+
+    Without `experiment_of` nothing is simulated, and no label gets its one setting.
+    """
     counted = {study: view for study, view in views.items() if is_counted(view)}
     tasks = _reruns(counted)
-    verdicts = {study: _verdicts(view) for study, view in views.items()}
-    ranked = standings(list(views.values()))
-    settings = try_one_setting(
-        counted, list(ranked) if len(counted) > 1 else [], experiment_of, cores
-    )
     all_tasks = list(tasks.values())
-    all_pairs = list(_pairs(tasks, verdicts))
-    on_tasks = (_on_task(study, view, verdicts[study], settings) for study, view in views.items())
+    rankings = {study: Ranking(view, view.best_winners()) for study, view in views.items()}
+    all_pairs = list(_pairs(tasks, rankings))
+    labels = all_tasks[0].scores if all_tasks else {}
+    everywhere = [x for x in labels if all(x in task.scores for task in all_tasks)]
+    settings = {}
+    if experiment_of and len(counted) > 1:
+        settings = try_one_setting(counted, everywhere, experiment_of, cores)
+    on_tasks = [row for s in views for row in _on_task(s, views[s], rankings[s], settings)]
+    overall = [_overall(all_tasks, label) for label in everywhere]
+    overall = ranked(overall, (row for row in on_tasks if row.study in counted), all_pairs)
+    order = [row.label for row in overall]
 
-    write_frame(draft / "comparison.parquet", _comparison(views))
+    write_rows(draft, TunedError, _tuned_errors(views))
     write_rows(draft, ComparedTask, [_task(study, view, top) for study, view in views.items()])
-    write_rows(draft, OnTask, list(itertools.chain(*on_tasks)))
-    write_rows(draft, Aggregate, list(_ranking(all_tasks, ranked, all_pairs)))
+    write_rows(draft, OnTask, on_tasks)
+    write_rows(draft, Aggregate, overall)
     write_rows(draft, Pair, all_pairs)
-    write_rows(draft, Profile, [row for label in ranked for row in _profile(all_tasks, label)])
-    write_rows(draft, OneSetting, [scored(setting, tasks) for setting in settings.values()])
+    write_rows(draft, Profile, [row for label in order for row in _profile(all_tasks, label)])
+    write_rows(draft, OneSetting, [scored(settings[x], tasks) for x in order if x in settings])
     write_rows(draft, FamilyMember, list(_members(views)))
 
 
-def _comparison(views: dict[str, View]) -> pd.DataFrame:
-    """Returns the table `comparison`, which has each label's best error on each study."""
-    rows = [
-        {
-            "study": study,
-            "task": view.record["provenance"]["task"],
-            "measure": view.measure,
-            "label": winner.label,
-            "algorithm": winner.algorithm,
-            "parameters": winner.setting,
-            "error": winner.error,
-            "stderr": winner.rerun.stderr["auc"],
-            "unstable": not winner.learned,
-        }
-        for study, view in views.items()
-        for winner in view.best_winners()
-    ]
-    table = pd.DataFrame(
-        sorted(rows, key=lambda row: display_order(row["label"], row["algorithm"]))
-    )
-    lowest = table.groupby("study")["error"].transform("min")
-    diverged, exact = np.isinf(table["error"]), table["error"] == 0
-    table["relative"] = (table["error"] / lowest).mask(diverged, np.inf).mask(exact, 1)
-    table["relative_stderr"] = (table["stderr"] / lowest).mask(diverged, np.inf).mask(exact, 0)
-    table["unstable"] = table.pop("unstable")
-    return table
+def _tuned_errors(views: dict[str, View]) -> list[TunedError]:
+    """Returns each label's best error on each study."""
+    rows = []
+    for study, view in views.items():
+        winners, task = view.best_winners(), view.record["provenance"]["task"]
+        lowest = np.float64(min(winner.error for winner in winners))
+        for winner in winners:
+            error, stderr = winner.error, winner.rerun.stderr[view.criterion]
+            if np.isinf(error):
+                stderr = relative = relative_stderr = np.inf
+            elif error == 0:
+                relative, relative_stderr = 1, 0
+            else:
+                with np.errstate(all="ignore"):
+                    relative, relative_stderr = error / lowest, stderr / lowest
+            identity = study, task, view.measure, winner.label, winner.algorithm, winner.setting
+            errors = error, stderr, relative, relative_stderr
+            rows.append(TunedError(*identity, *errors, winner.unstable))
+    return sorted(rows, key=lambda row: display_order(row.label, row.algorithm))
 
 
 def _reruns(views: dict[str, View]) -> dict[str, Reruns]:
@@ -106,22 +106,12 @@ def _reruns(views: dict[str, View]) -> dict[str, Reruns]:
     earliest = min(first_runs.values(), default=0)
     most = max((view.rerun_runs for view in views.values()), default=0)
     for study, view in views.items():
-        winners = view.best_winners()
-        scores = view.run_scores([winner.id for winner in winners], rerun=True)
+        scores = view.reported_scores(view.best_winners())
         by_label = dict(zip(view.labels, scores, strict=True))
         favourite = view.best_winner().label
         first = first_runs[study] - earliest
         reruns[study] = Reruns(by_label, view.initial_error, favourite, first, most)
     return reruns
-
-
-def _verdicts(view: View) -> Verdicts:
-    """Returns the verdicts among one study's labels, as that study's report has them."""
-    winners, labels = view.best_winners(), np.array(view.labels, object)
-    scores = view.run_scores([winner.id for winner in winners], rerun=True)
-    table = pairs.compare(scores, np.array([winner.learned for winner in winners])).pairs
-    sides = zip(labels[table["better"]], labels[table["worse"]], strict=True)
-    return dict(zip(sides, table["verdict"], strict=True))
 
 
 def _task(study: str, view: View, top: Path) -> ComparedTask:
@@ -138,11 +128,12 @@ def _task(study: str, view: View, top: Path) -> ComparedTask:
         same_lambdas=len(grids) == 1,
         not_learning=view.initial_error,
         counted=is_counted(view),
+        criterion=view.criterion,
     )
 
 
 def _on_task(
-    study: str, view: View, verdicts: Verdicts, settings: dict[str, SettingRerun]
+    study: str, view: View, ranking: Ranking, settings: dict[str, SettingRerun]
 ) -> Iterator[OnTask]:
     """Yields each label's result on one study."""
     winners, relative = view.best_winners(), relative_errors(view)
@@ -150,8 +141,8 @@ def _on_task(
     all_runs = view.scores_by_criterion(ids)
     if view.has_rerun:
         all_runs = np.dstack([view.scores_by_criterion(ids, rerun=True), all_runs])
-    beaten = {higher for _, higher in verdicts}
-    lowest = next(label for label in view.labels if label not in beaten)
+    lowest = min(winners, key=lambda winner: winner.error).label
+    criterion = CRITERIA.index(view.criterion)
     for winner, runs in zip(winners, all_runs, strict=True):
         outcomes = settings[winner.label].outcomes if winner.label in settings else {}
         scores, unstable = outcomes.get(study, (np.nan, False))
@@ -159,17 +150,20 @@ def _on_task(
             study,
             winner.label,
             relative[winner.label],
-            verdict=verdicts.get((lowest, winner.label), "lowest"),
-            unstable=not winner.learned,
+            verdict="lowest" if winner.label == lowest else ranking.verdict(winner.label, lowest),
+            unstable=winner.unstable,
             instances=len(view.scores_of(winner.label)),
-            heavy_tailed=is_heavy_tailed(runs, 0, view.rerun_runs, view.initial_error),
+            heavy_tailed=is_heavy_tailed(runs, criterion, view.rerun_runs, view.initial_error),
             on_edge=", ".join(edges(view, winner)),
             one_setting_error=float(np.mean(scores)),
             one_setting_unstable=unstable,
+            outcome=winner.outcome,
+            diverged_runs=winner.diverged_runs,
+            worth_widening=", ".join(worth_widening(view, winner)),
         )
 
 
-def _pairs(tasks: dict[str, Reruns], verdicts: dict[str, Verdicts]) -> Iterator[Pair]:
+def _pairs(tasks: dict[str, Reruns], rankings: dict[str, Ranking]) -> Iterator[Pair]:
     """Yields each two labels' comparison, both ways round, on the tasks that have both."""
 
     @cache
@@ -183,8 +177,7 @@ def _pairs(tasks: dict[str, Reruns], verdicts: dict[str, Verdicts]) -> Iterator[
         if not shared:
             continue
         ours, theirs = ratio(label, shared), ratio(other, shared)
-        lower = Counter(verdicts[study].get((label, other)) for study in shared)
-        higher = Counter(verdicts[study].get((other, label)) for study in shared)
+        verdicts = Counter(rankings[study].verdict(label, other) for study in shared)
         yield Pair(
             label,
             other,
@@ -192,28 +185,17 @@ def _pairs(tasks: dict[str, Reruns], verdicts: dict[str, Verdicts]) -> Iterator[
             pooling.verdict(ours, theirs, level),
             pooling.verdict(ours, theirs, level, other_tasks=True),
             *ours.over(theirs).interval(),
-            lower["worse"],
-            lower["tie"] + higher["tie"],
-            higher["worse"],
+            verdicts["better"],
+            verdicts["tie"],
+            verdicts["worse"],
             *single_runs.improvement([tasks[study] for study in shared], label, other),
         )
 
 
-def _ranking(
-    tasks: list[Reruns], ranked: dict[str, Standing], all_pairs: list[Pair]
-) -> Iterator[Aggregate]:
-    """Yields each ranked label's tier and overall error, from the best."""
-    if not ranked:
-        return
-    better = {(pair.label, pair.other) for pair in all_pairs if pair.verdict == "better"}
-    clearly_better = np.array([[(a, b) in better for b in ranked] for a in ranked])
-    failures = np.array([standing.failures for standing in ranked.values()])
-    errors = np.array([standing.relative for standing in ranked.values()])
-    tiers = ranking.tiers(ranking.outranks(failures, errors, clearly_better))
-    for (label, standing), tier in zip(ranked.items(), tiers.tolist(), strict=True):
-        overall = pooling.aggregate(tasks, [task.scores[label] for task in tasks])
-        typical = single_runs.typical_ratio(tasks, label)
-        yield Aggregate(label, tier, standing.failures, *overall, typical)
+def _overall(tasks: list[Reruns], label: str) -> Aggregate:
+    """Returns a label's overall error. `ranked` fills in its tier and its failures."""
+    interval = pooling.aggregate(tasks, [task.scores[label] for task in tasks])
+    return Aggregate(label, 0, 0, *interval, single_runs.typical_ratio(tasks, label))
 
 
 def _profile(tasks: list[Reruns], label: str) -> list[Profile]:

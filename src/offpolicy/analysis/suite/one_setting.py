@@ -20,6 +20,7 @@ from offpolicy.simulation.scores import simulate
 from offpolicy.simulation.source import Source
 from offpolicy.store.across_tables import OneSetting
 from offpolicy.store.columns import of_measure
+from offpolicy.store.outcomes import LEARNED
 from offpolicy.store.view import View
 
 # Gives the experiment behind a folder, with at least that label, or raises an InputError.
@@ -55,14 +56,18 @@ def _choose(views: dict[str, View], label: str) -> SettingRerun:
     if shared.empty:
         return SettingRerun(OneSetting(label, "the tasks' grids have no setting in common"))
     # A task that no setting learns would only pull the choice towards not learning.
-    served = [study for study, view in views.items() if not view.best_winner(label).sweep.unstable]
+    served = [
+        study
+        for study, view in views.items()
+        if view.best_winner(label).sweep.outcome(view.criterion) == LEARNED
+    ]
     if not served:
         return SettingRerun(OneSetting(label, "it learns on no task"))
     failures, loss = np.zeros(len(shared)), np.zeros(len(shared))
     for view in map(views.__getitem__, served):
         scores, tuned = view.scores.loc[shared], view.best_winner(label).sweep_error
         failures += scores["unstable"].to_numpy(bool)
-        loss += np.log(capped_ratio(scores["auc_mean"].to_numpy(), tuned, view.initial_error))
+        loss += np.log(capped_ratio(scores["error"].to_numpy(), tuned, view.initial_error))
     instance = int(shared[np.lexsort((loss, failures))[0]])
     setting = view.instance(instance).setting
     return SettingRerun(OneSetting(label, "", setting, len(shared), len(served)), instance, served)
@@ -70,7 +75,7 @@ def _choose(views: dict[str, View], label: str) -> SettingRerun:
 
 def _stored(view: View, instance: int) -> Outcome | None:
     """Returns an instance's rerun if the folder already holds it."""
-    unstable = {winner.id: not winner.learned for winner in view.all_winners}
+    unstable = {winner.id: winner.unstable for winner in view.all_winners}
     if not view.has_rerun:
         unstable[instance] = bool(view.scores.at[instance, "unstable"])
     if instance not in unstable:
@@ -89,8 +94,10 @@ def _rerun(
     rows = grid.rows_of(np.array([instance, winner.id]))
     if rows.min() >= 0:
         columns, _ = simulate(source, grid, rows, experiment.rerun_range)
-        scores, unstable = (columns[of_measure(view.measure, x)] for x in ("auc", "unstable"))
-        if np.isclose(scores[1].mean(), winner.error, _AGREEMENT, 1e-9 * view.initial_error):
+        scores = columns[of_measure(view.measure, view.criterion)]
+        unstable = columns[of_measure(view.measure, "unstable")]
+        stored = winner.rerun.mean[view.criterion]
+        if np.isclose(scores[1].mean(), stored, _AGREEMENT, 1e-9 * view.initial_error):
             return Outcome(scores[0], bool(unstable[0]))
     raise InputError("its resolved.yaml does not give the stored results. Run it again")
 

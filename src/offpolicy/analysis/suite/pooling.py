@@ -12,8 +12,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from offpolicy.analysis.inference import HUGE, LEVEL, ROUNDING, mean_reach
-from offpolicy.analysis.pairs import subset_sums
+from offpolicy.analysis.inference import HUGE, ROUNDING, mean_reach
+from offpolicy.analysis.pairs import middle_of, subset_sums
 from offpolicy.analysis.ranking import MARGIN, verdict_of
 from offpolicy.analysis.suite.relative import CAP, capped_ratio
 from offpolicy.common.arrays import Floats
@@ -104,10 +104,7 @@ class Ratio:
     def interval(self) -> Interval:
         """Returns the geometric mean over tasks, with its intervals."""
         centre = self.by_task.mean()
-        # A subset with nothing to say might have fallen on either side.
-        ordered = np.sort(self.by_subset[~np.isnan(self.by_subset)])
-        outside = int(LEVEL / 2 * len(self.by_subset)) - (len(self.by_subset) - len(ordered))
-        ends = ordered[[outside, -1 - outside]] if outside >= 0 else np.full(2, np.nan)
+        ends = middle_of(self.by_subset)
         corrected = ends + 2 * self.shortfall
         low, high = np.minimum(ends[0], corrected[0]), np.maximum(ends[1], corrected[1])
         by_runs = np.maximum([centre - low, high - centre], 0)

@@ -1,7 +1,5 @@
 """Puts errors from different tasks on one scale. The terminal uses it, so it needs NumPy alone."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -36,30 +34,6 @@ def relative_errors(best: Best) -> dict[str, float]:
     errors = [winner.error for winner in best.best_winners()]
     ratios = capped_ratio(errors, min(errors), best.initial_error)
     return dict(zip(best.labels, ratios.tolist(), strict=True))
-
-
-class Standing(NamedTuple):
-    """Holds the two numbers that order a label across tasks. Lower is better."""
-
-    failures: int  # Tasks on which it did worse than not learning.
-    relative: float  # The geometric mean of its relative errors.
-
-
-def standings(tasks: list[Best]) -> dict[str, Standing]:
-    """Returns the standing of each label that all counted tasks have, from the best."""
-    counted = [task for task in tasks if is_counted(task)]
-    if not counted:
-        return {}
-    relative = list(map(relative_errors, counted))
-    by_label = {
-        label: Standing(
-            sum(not task.best_winner(label).learned for task in counted),
-            float(np.exp(np.mean([np.log(errors[label]) for errors in relative]))),
-        )
-        for label in counted[0].labels
-        if all(label in errors for errors in relative)
-    }
-    return dict(sorted(by_label.items(), key=lambda item: item[1]))
 
 
 def format_ratio(ratio: float) -> str:

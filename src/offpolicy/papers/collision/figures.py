@@ -52,7 +52,9 @@ def gradient_pairs(view: StyledView) -> Drawing:
     pairs = swept_labels.gradient_pairs(view.outline)
     every = looks_of(view, [label for pair in pairs for label in pair], "eta")
     looks = dict(list(every.items())[1::2]) if len(every) == 8 else every
-    dashed = {eta: look | _DASHED for eta, look in looks.items()}
+    dashed = {
+        eta: look | _DASHED | {"label": f"{look['label']}, dashed"} for eta, look in looks.items()
+    }
     panels = {
         f"{panel_title(view, main)}; dashed: {view.name(other)}": (
             lines_of(view, main, "eta", looks) + lines_of(view, other, "eta", dashed)

@@ -17,4 +17,4 @@ def _judge(view: "View", experiment: Experiment) -> list["Claim"]:
     return claims.check(view, papers_case(experiment))
 
 
-PAPER = Paper(papers_case, _judge)
+PAPER = Paper("Ghiassian, Rafiee & Sutton (2017)", papers_case, _judge)

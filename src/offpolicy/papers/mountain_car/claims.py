@@ -4,7 +4,7 @@ Where a method "ends" is where its error has stopped moving, since a run that st
 has not ended. "Much slower" means more than twice as long.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from offpolicy.papers.verdicts import INCONCLUSIVE, STANDARD_ERRORS, Finding, ju
 from offpolicy.store.statistics import Claim
 from offpolicy.store.view import View
 
-_CITATION = "Ghiassian, Rafiee & Sutton (2017)"
 # A curve has settled if its last three quarters are within this of each other. A rise is more.
 _STILL = 0.02
 _MUCH = 2
@@ -110,4 +109,4 @@ def check(view: View, case: str | None) -> list[Claim]:
             }
         else:
             findings = {"Off-policy, ETD(0) is much slower than TD(0)": much_slower(view)}
-    return [replace(finding.row(claim), paper=_CITATION) for claim, finding in findings.items()]
+    return [finding.row(claim) for claim, finding in findings.items()]

@@ -9,6 +9,6 @@ from offpolicy.report.across_page import write_overview
 
 def write(assignment: Assignment) -> None:
     view = StyledComparison(assignment.folder)
-    figures = save_figures(view, figures_of(view.outline), assignment.draft, assignment.cores)
+    save_figures(view, figures_of(view.outline), assignment.draft, assignment.cores)
     studies = [task.study for task in view.tasks]
-    write_overview(assignment.plan.name, view, figures, studies, assignment.draft)
+    write_overview(assignment.plan.name, view, studies, assignment.draft)

@@ -8,5 +8,4 @@ from offpolicy.store.view import View
 
 def write(assignment: Assignment) -> None:
     view = View(assignment.folder)
-    figures = [assignment.folder / entry.png for entry in figures_of(view.outline)]
-    write_report(view, figures, assignment.draft)
+    write_report(view, figures_of(view.outline), assignment.draft)

@@ -6,7 +6,7 @@ function sortKey(cell) {
   return Number.isFinite(value) ? value : Number.MAX_VALUE; // Diverged and absent go last.
 }
 
-for (const heading of document.querySelectorAll("th")) {
+for (const heading of document.querySelectorAll("th[scope]")) {
   heading.addEventListener("click", () => {
     const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
     for (const other of heading.parentNode.cells) other.removeAttribute("aria-sort");

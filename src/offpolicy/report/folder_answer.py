@@ -1,0 +1,31 @@
+"""Finds the answer of any finished folder. It runs no code that the folder holds."""
+
+import tempfile
+from pathlib import Path
+
+from offpolicy.analysis.suite.overall_ranking import RankedComparison
+from offpolicy.report.across_answer import across_answer
+from offpolicy.report.answer import Answer
+from offpolicy.report.study_answer import study_answer
+from offpolicy.report.terminal import as_text, whereabouts
+from offpolicy.store.across_tables import is_comparison, task_folders
+from offpolicy.store.best import Best
+
+
+def shown(folder: Path) -> str:
+    """Returns what `offpolicy show` prints, which is also how a run ends."""
+    return f"{as_text(answer_of(folder))}\n\n{whereabouts(folder)}"
+
+
+def answer_of(folder: Path) -> Answer:
+    """Returns the answer of one task, of many, or of `offpolicy compare`."""
+    if is_comparison(folder):
+        return across_answer(RankedComparison(folder))
+    if not (tasks := task_folders(folder)):
+        return study_answer(Best(folder))
+    # The run stopped before it compared the tasks, as with --no-figures.
+    from offpolicy.analysis.suite.comparing import named_views, write_comparison
+
+    with tempfile.TemporaryDirectory() as temporary:
+        write_comparison(named_views(tasks), None, folder, Path(temporary), cores=1)
+        return across_answer(RankedComparison(Path(temporary), folder))

@@ -1,0 +1,13 @@
+"""Names what can become of an instance. The table `statistics/by_task` stores these words."""
+
+import math
+
+LEARNED = "learned"  # Its error is below that of the starting weights.
+FAILED = "failed"  # Its error is no lower than that.
+UNMOVED = "unmoved"  # Its error stays that of the starting weights.
+DIVERGED = "diverged"  # Its error overflowed in some run.
+
+
+def is_unmoved(error: float, initial_error: float) -> bool:
+    """Says whether a mean error is the starting error, but for the rounding of a long sum."""
+    return math.isclose(error, initial_error, rel_tol=1e-9)
