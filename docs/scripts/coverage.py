@@ -12,7 +12,7 @@ import yaml
 import offpolicy
 from offpolicy.analysis import inference, tuning
 from offpolicy.common.formatting import aligned
-from offpolicy.store.columns import CRITERIA
+from offpolicy.experiment.schedule import CRITERIA
 from offpolicy.store.view import View
 
 TRIALS = 200
