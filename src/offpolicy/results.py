@@ -1,7 +1,7 @@
 """Opens a result folder for a script or a notebook."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -55,15 +55,14 @@ class Results:
         except (InputError, OSError):
             return None
 
+    def __iter__(self) -> Iterator[str]:
+        """Yields the label of each task, in a folder of many."""
+        return iter(_task_folders(self.folder))
+
     @running_no_stored_code()
     def __getitem__(self, task: str) -> "Results":
         """Returns the results of one task of many, by its label or the name of its folder."""
-        folders = {
-            row.study: self.folder / row.folder for row in read_rows(self.folder, ComparedTask)
-        }
-        folders = folders or {read_record(x)["name"]: x for x in task_folders(self.folder)}
-        if not folders:
-            raise InputError(f"{self.folder}: holds one task. Use these results as they are.")
+        folders = _task_folders(self.folder)
         by_name = {folder.name: folder for folder in folders.values()} | folders
         if task not in by_name:
             cure = suggest(str(task), folders)
@@ -71,8 +70,6 @@ class Results:
         results = load(by_name[task])
         results._whole = self
         return results
-
-    __iter__ = None  # Else Python would try `results[0]`, `results[1]` and so on.
 
     @property
     def tables(self) -> list[str]:
@@ -140,6 +137,15 @@ class Results:
             raise InputError(f"{folder}: has no figure '{name}'{whose}. {suggest(name, entries)}")
         drawing = make_drawings(view, [entries[name]])[name]
         return plot(drawing, name, axes, panel, choice.names.values())
+
+
+def _task_folders(folder: Path) -> dict[str, Path]:
+    """Returns each task's folder by its label, or raises an InputError if there is but one task."""
+    folders = {row.study: folder / row.folder for row in read_rows(folder, ComparedTask)}
+    folders = folders or {read_record(task)["name"]: task for task in task_folders(folder)}
+    if not folders:
+        raise InputError(f"{folder}: holds one task. Use these results as they are.")
+    return folders
 
 
 def _styled(folder: Path, choice: "Choice | None" = None) -> "StyledView | StyledComparison":

@@ -122,7 +122,7 @@ def test_ties_failures_and_unequal_terms_are_named():
         "baird": {"algorithms": "td"},
     }
     text = said(run(COMMON | {"tasks": tasks}))
-    assert re.search(r"x \(\d+ runs diverged\) does not learn on a", text)
+    assert re.search(r"x diverged in \d+ runs on a", text)
     assert "Left out, as nothing learned there: baird" in text
     assert "not on all tasks: Off-policy TD(λ)" in text
     assert "8 for Off-policy TD(λ), and 1 for x" in text
@@ -150,6 +150,27 @@ def test_rules_that_do_nothing_or_next_to_nothing_rank_below_one_that_fails_once
     assert f"Your rule bold beats the best baseline: over 2 tasks, it is {margin}" in text
     assert "bold beats all others on boyan (" in text
     assert "bold does not learn on baird" in text
+
+
+@offpolicy.algorithm(scalars="k")
+def unlucky(s, t, alpha):
+    """TD(0), which blows up in about one run of four."""
+    if t.step == 0:
+        s.k = 1e9 if t.random() < 0.25 else 1.0
+    s.w += s.k * alpha * (t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x) * t.x
+
+
+def test_a_divergence_in_the_sweep_spoils_the_mean_but_not_the_rerun_s_single_runs():
+    algorithms = {"td": {"alpha": 2**-9, "lambda": 0}, "mine": {"algorithm": unlucky, "alpha": 0.1}}
+    keys = {"tasks": ["boyan"], "runs": 20, "rerun_runs": 2, "steps": 400}
+    results = run(keys | {"algorithms": algorithms})
+    best = table(results["boyan"], "best").set_index("label").loc["mine"].iloc[0]
+    in_sweep, in_rerun = best["sweep_diverged_runs"], best["rerun_diverged_runs"]
+    assert in_sweep > 0
+    assert in_rerun < 2
+    pair = table(results, "statistics/pairs").set_index("label").loc["mine"]
+    assert (pair["verdict"], pair["probability"]) == ("worse", 1 - in_rerun / 2)
+    assert f"Your rule mine diverged in {in_sweep + in_rerun} runs on boyan." in said(results)
 
 
 def test_the_table_of_tasks_and_algorithms(results, compared):

@@ -149,6 +149,7 @@ def test_show_repeats_what_the_run_printed(capsys):
     assert main(["show", str(results.folder)]) == 0
     assert capsys.readouterr().out.strip() == repr(results) == stopped_early
 
+    assert list(results) == ["a walk, long", "boyan"]
     assert results["a walk, long"].folder == results["a walk-long"].folder
     with pytest.raises(offpolicy.InputError, match="Did you mean 'boyan'"):
         results["boyen"]

@@ -71,6 +71,22 @@ def test_divergence_is_counted_wherever_the_label_appears(chance, runs, count, s
     plt.close(figure)
 
 
+@offpolicy.algorithm
+def from_afar(s, t, alpha):
+    if t.step == 0:
+        s.w += 50
+    s.w += alpha * (t.r + t.gamma_next * (s.w @ t.x_next) - s.w @ t.x) * t.x
+
+
+def test_a_rule_that_starts_itself_from_bad_weights_must_end_below_the_task_s_start():
+    alphas = {"quick": 0.3, "slow": 0.004}
+    rules = {name: {"algorithm": from_afar, "alpha": alpha} for name, alpha in alphas.items()}
+    text = said(run({"task": "boyan", "runs": 2, "steps": 1500, "algorithms": rules}))
+    assert "quick alone learns" in text
+    assert "slow does not learn" in text
+    assert "step size" not in text
+
+
 def test_two_questions_have_two_answers():
     grid = {"alpha": "2^-3 .. 2^0", "lambda": [0, 1]}
     steps = [

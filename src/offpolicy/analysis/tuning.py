@@ -50,10 +50,11 @@ def worth_widening(view: View, winner: Winner) -> list[str]:
     """Returns the parameters whose grid could do better if it went on past the winner's value."""
     if not winner.learned:
         return []
-    names = edges(view, winner, _NOTICEABLE)
-    if "alpha" in names and winner.barely_learns and view.sensitivity(winner).index[0] == winner.id:
-        names.remove("alpha")  # A smaller step size would only learn less still.
-    return names
+    if not winner.barely_learns:
+        return edges(view, winner, _NOTICEABLE)
+    # No step of its grid gains much. A larger step size may, but a smaller one learns less still.
+    is_largest = "alpha" in edges(view, winner) and view.sensitivity(winner).index[-1] == winner.id
+    return ["alpha"] if is_largest else []
 
 
 def rival_scores(view: View, criterion: str) -> dict[int, Floats]:

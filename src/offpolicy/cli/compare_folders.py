@@ -7,8 +7,9 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from offpolicy.analysis.suite.comparing import named_views, write_comparison
+from offpolicy.analysis.suite.relative import format_ratio
 from offpolicy.common.errors import InputWarning
-from offpolicy.common.formatting import aligned, format_error
+from offpolicy.common.formatting import aligned
 from offpolicy.common.machine import available_cores
 from offpolicy.common.trust import running_no_stored_code
 from offpolicy.experiment.experiment import Experiment
@@ -22,6 +23,7 @@ from offpolicy.report.across_page import write_overview
 from offpolicy.report.terminal import as_text
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.across_tables import ComparedTask, task_folders
+from offpolicy.store.outcomes import DIVERGED
 from offpolicy.store.view import View
 
 
@@ -77,8 +79,9 @@ def _side_by_side(view: StyledComparison) -> str:
     """Returns the text of a table of relative errors, by label and study."""
     studies = [task.study for task in view.tasks]
     cells = {
-        place: format_error(row.relative) + ("" if view.by_task[place].learned else " *")
-        for place, row in view.errors.items()
+        place: ("diverged" if row.outcome == DIVERGED else format_ratio(row.relative))
+        + ("" if row.learned else " *")
+        for place, row in view.by_task.items()
     }
     rows = [[x, *(cells.get((study, x), "") for study in studies)] for x in view.ordered_labels]
     all_learn = all(result.learned for result in view.by_task.values())

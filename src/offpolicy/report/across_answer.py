@@ -28,26 +28,30 @@ def across_answer(view: RankedComparison) -> Answer:
         return Answer.of([*sentences, Sentence(1, _unmoved(view))], [], terms.meanings("learns"))
     if not view.ranking:
         return Answer(["No algorithm is on all tasks, so none is ranked."], [], {})
-    ours = [row.label for row in view.learners if row.label in view.user_labels]
-    if len(ours) == len(view.learners):
-        ours = []  # There is no baseline to compare them with.
     first = view.ranking[0].label
+    ours = [label for label in view.ordered_labels if label in view.user_labels]
+    if all(row.label in ours for row in view.learners):
+        ours = []  # There is no baseline to compare them with.
     sentences = [Sentence(1, _against_the_baselines(view, x)) for x in ours[:_MOST_USER_RULES]]
-    for label in ours[:1]:  # The best of them.
+    # The best of them is described task by task.
+    described = [row.label for row in view.learners if row.label in ours][:1]
+    for label in described:
         name = "It" if len(ours) == 1 else view.title(label)
         sentences.append(Sentence(3, _where_it_leads(view, label, name)))
         sentences.append(Sentence(3, _where_it_trails(view, label, name)))
-        sentences.append(Sentence(2, _where_it_fails(view, label, name)))
+        fails = not all(result.learned for result in _results_of(view, label))
+        sentences.append(Sentence(2 if fails else 6, _where_it_fails(view, label, name)))
+    idle = [x for x in ours[:_MOST_USER_RULES] if not any(r.learned for r in view.rows_of(x))]
     sentences += [
         Sentence(5 if ours else 1, _lowest(view)),
         Sentence(4, "" if ours else _where_it_trails(view, first, view.title(first))),
         Sentence(7, _lower_tiers(view)),
-        Sentence(6 if ours else 2, _failures(view, skipped=ours[:1])),
+        Sentence(6 if ours else 2, _failures(view, skipped=described + idle)),
         Sentence(2, _unmoved(view)),
         Sentence(4, _doubt(view)),
         Sentence(6, _unranked(view)),
     ]
-    method = f"each tuned for each of {counted(len(view.counted), 'task')}"
+    method = "each at its best setting for each task"
     rows = [_row(view, row) for row in view.ranking]
     said = [sentence.text for sentence in sentences] + [f"{r.against} {r.note}" for r in rows]
     question = Question("Lowest error when tuned", method, "overall error", rows)
@@ -71,22 +75,26 @@ def _tasks(results: list[OnTask]) -> str:
     return task_names(*(result.study for result in results))
 
 
+def _failing(results: list[OnTask], several: bool = False) -> str:
+    """Says on which of these tasks a label does not learn, and on which it diverged."""
+    clauses = []
+    if failed := [r for r in results if not r.learned and r.outcome != DIVERGED]:
+        clauses.append(f"{'do' if several else 'does'} not learn on {_tasks(failed)}")
+    if diverged := [result for result in results if result.outcome == DIVERGED]:
+        count = sum(result.diverged_runs for result in diverged)
+        runs = f" in {counted(count, 'run')}" if count else ""
+        clauses.append(f"diverged{runs} on {_tasks(diverged)}")
+    return ", and ".join(clauses)
+
+
 def _row(view: RankedComparison, row: Aggregate) -> RankedRow:
     """Returns a label's line of the ranking, with a note on where it does worst."""
     label, first = row.label, view.ranking[0].label
     results = _results_of(view, label)
-    notes = []
-    if _is_unmoved(view, label):
-        notes.append("weights do not move")
-    elif failed := [r for r in results if not r.learned and r.outcome != DIVERGED]:
-        notes.append(f"does not learn on {_tasks(failed)}")
-    if diverged := [result for result in results if result.outcome == DIVERGED]:
-        count = view.diverged_runs[label]
-        runs = f" in {counted(count, 'run')}" if count else ""
-        notes.append(f"diverged{runs} on {_tasks(diverged)}")
+    note = "weights do not move" if _is_unmoved(view, label) else _failing(results)
     worst = max(view.rows_of(label), key=lambda result: result.relative)
-    if not notes and worst.relative > 1:
-        notes.append(f"at worst {size(worst.relative)}, on {task_names(worst.study)}")
+    if not note and worst.relative > 1:
+        note = f"at worst {size(worst.relative)}, on {task_names(worst.study)}"
     learns = row in view.learners
     return RankedRow(
         tier=str(row.tier) if learns else NO_TIER,
@@ -95,7 +103,7 @@ def _row(view: RankedComparison, row: Aggregate) -> RankedRow:
         error=format_ratio(row.relative),
         against=verdict_words.cell(view.gap(label, first)) if learns and label != first else "",
         setting="",
-        note=", ".join(notes),
+        note=note,
     )
 
 
@@ -106,13 +114,18 @@ def _best_baseline(view: RankedComparison) -> str:
 def _against_the_baselines(view: RankedComparison, label: str) -> str:
     """Says whether a user's rule is better than the best built-in algorithm, and by how much."""
     baseline = _best_baseline(view)
+    results = view.rows_of(label)
+    if _is_unmoved(view, label) or not results:
+        return ""  # Another sentence says so.
+    if not any(result.learned for result in results):
+        return f"Your rule {view.bare_title(label)} {_failing(results)}."
     gap = view.gap(label, baseline)
     verdict = "beats" if gap.verdict in ("better", "ahead") else "does not beat"
     if gap.verdict in ("tie", "open") and gap.ratio < 1:
         verdict = "is not shown to beat"
     return (
         f"Your rule {view.title(label)} {verdict} the best baseline: over "
-        f"{counted(len(view.counted), 'task')}, it {clause(gap, view.title(baseline))}."
+        f"{counted(len(results), 'task')}, it {clause(gap, view.title(baseline))}."
     )
 
 
@@ -140,10 +153,10 @@ def _where_it_leads(view: RankedComparison, label: str, name: str) -> str:
         elif result.verdict in ("lowest", "tie"):
             level.append(result)
     named = [_against_the_best_rival(view, result) for result in leads]
-    sentence = f"{name} beats all others on {listed(named) if named else 'no task'}"
+    clauses = [f"beats all others on {listed(named)}"] if named else []
     if level:
-        sentence += f", {'and' if named else 'but'} is level with the best on {_tasks(level)}"
-    return f"{sentence}."
+        clauses.append(f"is level with the best on {_tasks(level)}")
+    return f"{name} {', and '.join(clauses) or 'is not shown to be the best on any task'}."
 
 
 def _where_it_trails(view: RankedComparison, label: str, name: str) -> str:
@@ -163,9 +176,9 @@ def _where_it_fails(view: RankedComparison, label: str, name: str) -> str:
     failed = [result for result in _results_of(view, label) if not result.learned]
     if not failed:
         return f"{name} learns on every task."
-    sentence = f"{name} does not learn on {task_names(*(result.study for result in failed))}"
+    sentence = f"{name} {_failing(failed)}"
     if all(result.study not in view.counted for result in failed):
-        return f"{sentence}, and nor does any other algorithm."
+        return f"{sentence}, where no algorithm learns."
     baseline = _best_baseline(view)
     ratios = [
         result.relative / view.by_task[result.study, baseline].relative
@@ -206,15 +219,15 @@ def _lower_tiers(view: RankedComparison) -> str:
 
 def _failures(view: RankedComparison, skipped: list[str]) -> str:
     """Names the labels that did not learn on some task that counts, with those tasks."""
-    by_tasks = defaultdict(list)
+    alike = defaultdict(list)
     for label in view.ordered_labels:
-        failed = [result for result in view.rows_of(label) if not result.learned]
-        if failed and label not in skipped and not _is_unmoved(view, label):
-            by_tasks[_tasks(failed)].append(label)
-    clauses = [
-        f"{view.titles(labels)} {by_count(labels, 'does', 'do')} not learn on {tasks}"
-        for tasks, labels in by_tasks.items()
-    ]
+        how = _failing(view.rows_of(label))
+        if how and label not in skipped and not _is_unmoved(view, label):
+            alike[how].append(label)
+    clauses = []
+    for labels in alike.values():
+        how = _failing(view.rows_of(labels[0]), several=len(labels) > 1)
+        clauses.append(f"{listed(map(view.bare_title, labels))} {how}")
     return f"{'; '.join(clauses)}." if clauses else ""
 
 

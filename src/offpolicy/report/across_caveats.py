@@ -9,7 +9,7 @@ from offpolicy.analysis.ranking import MARGIN
 from offpolicy.analysis.suite.relative import CAP
 from offpolicy.common.formatting import counted, listed
 from offpolicy.report.caveats import MORE_RUNS, UNEVEN_BUDGET
-from offpolicy.report.wording import WIDER_GRID, on_edge, task_names
+from offpolicy.report.wording import WIDER_GRID, by_count, on_edge, task_names
 from offpolicy.store.across_tables import ComparisonView, OnTask
 from offpolicy.store.columns import error_name
 
@@ -84,7 +84,7 @@ def _where(view: ComparisonView, test: Callable[[OnTask], bool]) -> str:
     for label in view.ordered_labels:
         if studies := [row.study for row in view.rows_of(label) if test(row)]:
             where = f"{len(studies)} tasks" if len(studies) > 1 else task_names(*studies)
-            named.append(f"{view.title(label)} ({where})")
+            named.append(f"{view.title(label)} on {where}")
     return listed(named) if named else ""
 
 
@@ -177,10 +177,10 @@ def _one_setting(view: ComparisonView) -> list[str]:
             by_obstacle[row.obstacle].append(label)
         elif any(on_task.instances > row.candidates for on_task in view.rows_of(label)):
             narrowed.append(label)
-    sentences = [
-        f"There is no one setting for {view.titles(labels)}: {obstacle}."
-        for obstacle, labels in by_obstacle.items()
-    ]
+    sentences = []
+    for obstacle, labels in by_obstacle.items():
+        names = by_count(labels, "", "any of ") + view.titles(labels)
+        sentences.append(f"There is no one setting for {names}: {obstacle}.")
     if narrowed:
         sentences.append(
             f"The grids of {view.titles(narrowed)} differ between tasks. One setting is chosen "

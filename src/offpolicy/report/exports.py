@@ -89,7 +89,9 @@ def write_winners_latex(view: View, answer: Answer, path: Path) -> None:
             notes.append(_UNRELIABLE)
         cells = [row.tier, view.title(row.label), *errors.values(), row.setting]
         if worst := at_worst.get(row.label):
-            cells += [worst.tier, worst.note if worst.error == "diverged" else worst.error]
+            cells += [worst.tier, worst.error]
+            if worst.error == "diverged" and winner.learned:
+                notes.append(f"{row.title} at {worst.setting}: {worst.note}")
         rows.append(list(map(latex, cells)))
     columns = "rlrrl" + "rr" * len(others)
     _write_tabular(path, columns, [[list(map(latex, header))], rows], notes)

@@ -28,7 +28,7 @@ def not_learning(best: Best, winners: list[Winner]) -> list[str]:
     if hopeless:
         verb = by_count(hopeless, "does not learn: even its", "do not learn: even their")
         names = best.titles(winner.label for winner in hopeless)
-        sentences.append(f"{names} {verb} best error is no lower than at the start.")
+        sentences.append(f"{names} {verb} best error is no lower than the task's starting error.")
     return [sentence for sentence in sentences if sentence]
 
 
@@ -71,16 +71,12 @@ def advice(best: Best, winners: list[Winner]) -> str:
         return ""  # The run stopped before the exact analysis, which may rule out any advice.
     failed = [w for w in winners if w.sweep.outcome(w.criterion) in (FAILED, DIVERGED)]
     doomed = [winner.label for winner in failed if _update_is_unstable(best, winner)]
-    too_fast = [w.label for w in failed if w.label not in doomed and _may_be_too_fast(best, w)]
-    clauses = []
-    if too_fast:
-        names = listed(map(best.bare_title, too_fast))
-        clauses.append(f"a step size below those tried may suit {names}")
-    if doomed:
+    if doomed:  # On such a task, the others' failures may have the same cause.
         names = listed(map(best.bare_title, doomed))
-        clauses.append(f"the expected update of {names} is unstable here, at any step size")
-    sentence = "; ".join(clauses)
-    return f"{sentence[0].upper()}{sentence[1:]}." if sentence else ""
+        return f"The expected update of {names} is unstable here, at any step size."
+    if too_fast := [winner.label for winner in failed if _may_be_too_fast(best, winner)]:
+        return f"A step size below those tried may suit {listed(map(best.bare_title, too_fast))}."
+    return ""
 
 
 def _update_is_unstable(best: Best, winner: Winner) -> bool:
@@ -95,6 +91,9 @@ def _update_is_unstable(best: Best, winner: Winner) -> bool:
 def _may_be_too_fast(best: Best, winner: Winner) -> bool:
     """Says whether even the smallest step size took the error well above its start."""
     if "alpha" not in winner.parameters or alpha_name([winner.algorithm]) != "step size α":
+        return False
+    # A rule that starts itself from bad weights, or diverges now and then, has another trouble.
+    if not winner.sweep.unstable or 0 < winner.sweep.diverged_runs < best.runs / 2:
         return False
     sweep = read_columns(best.folder / "summary.parquet", ["label", "alpha"])
     smallest = np.nanmin(sweep["alpha"][sweep["label"] == winner.label])

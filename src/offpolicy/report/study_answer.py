@@ -13,7 +13,6 @@ from offpolicy.store.best import Best, format_setting
 from offpolicy.store.statistics import Claim, read_rows
 
 TUNED, AT_WORST = "Lowest error when tuned", "Least sensitive to λ"
-_MOST_USER_RULES = 3
 
 
 def study_answer(best: Best) -> Answer:
@@ -21,7 +20,7 @@ def study_answer(best: Best) -> Answer:
     tuned, at_worst = rankings = rankings_of(best)
     top, middle, bottom = groups = _groups(rankings)
     sentences = [
-        Sentence(1, _user_rules(best, tuned)),
+        Sentence(1, _user_rule(best, tuned)),
         Sentence(1, _lowest(best, tuned)),
         Sentence(4, _least_sensitive(best, rankings, top)),
         Sentence(6, _sensitive(best, rankings, middle)),
@@ -80,20 +79,19 @@ def _groups(rankings: Rankings) -> tuple[list[str], list[str], list[str]]:
     return top, [label for label in first if label not in top], bottom
 
 
-def _user_rules(best: Best, tuned: Ranking) -> str:
-    """Says how each of the user's rules that learns stands to the best built-in algorithm."""
+def _user_rule(best: Best, tuned: Ranking) -> str:
+    """Says how the best of the user's rules stands to the best built-in algorithm."""
     learners = [winner.label for winner in tuned.learners]
     ours = [label for label in learners if label in best.user_labels]
     baselines = [label for label in learners if label not in ours]
     if not ours or not baselines:
         return ""
     baseline = best.title(baselines[0])
-    clauses = [
-        f"{best.title(label)} {verdict_words.clause(tuned.gap(label, baselines[0]), baseline)}"
-        for label in ours[:_MOST_USER_RULES]
-    ]
-    which = f"; {baseline} is the best of the baselines" if len(baselines) > 1 else ""
-    return f"Your rule {'; '.join(clauses)}{which}."
+    if len(baselines) > 1:
+        baseline = f"the best baseline, {baseline}"
+    standing = verdict_words.clause(tuned.gap(ours[0], baselines[0]), baseline)
+    whose = "Your best rule" if len(best.user_labels) > 1 else "Your rule"
+    return f"{whose} {best.title(ours[0])} {standing}."
 
 
 def _lowest(best: Best, tuned: Ranking) -> str:
@@ -135,10 +133,10 @@ def _least_sensitive(best: Best, rankings: Rankings, top: list[str]) -> str:
     first = [label for label in at_worst.labels if at_worst.in_first_tier(label)]
     if len(first) == len(tuned.learners):
         return "At their worst λ, none of those that learn is clearly worse than another."
-    shared = "" if best.shared_lambdas == best.lambdas else "shared "
+    tried = "tried" if best.shared_lambdas == best.lambdas else "that all tried"
     highest = format_error(at_worst.by_label[first[-1]].error)
     verb = by_count(first, "is", "are")
-    bound = f"with at most {highest} at any {shared}λ"
+    bound = f"with at most {highest} at any λ {tried}"
     sentence = f"{best.titles(first)} {verb} the least sensitive to λ, {bound}"
     if set(first) == set(top):
         return f"{sentence}, and {verb} in the first tier when tuned too."
@@ -172,6 +170,8 @@ def _worse_when_tuned(best: Best, tuned: Ranking, bottom: list[str]) -> str:
     worse = verdict_words.how_much_worse(tuned.gap(label).ratio for label in bottom)
     leader = best.title(tuned.labels[0])
     verb = by_count(bottom, "is", "are")
+    if any(tuned.gap(label).verdict == "open" for label in bottom):
+        return f"In these runs {best.titles(bottom)} {verb} {worse} than {leader}, when tuned."
     return f"{best.titles(bottom)} {verb} {worse} than {leader}, even when tuned."
 
 

@@ -95,9 +95,9 @@ class Scores:
             return DIVERGED
         if all(is_unmoved(mean, self.initial_error) for mean in self.mean.values()):
             return UNMOVED
-        # A user's rule may start itself from worse weights than the task's, and learn from there.
-        falls = not self.unstable and self.mean["final"] < _MUCH * self.mean["auc"]
-        return LEARNED if self.mean[criterion] < self.initial_error or falls else FAILED
+        # A user's rule may start itself from worse weights than the task's, and end with better.
+        ends_better = not self.unstable and self.mean["final"] < self.initial_error
+        return LEARNED if self.mean[criterion] < self.initial_error or ends_better else FAILED
 
 
 @dataclass(frozen=True)

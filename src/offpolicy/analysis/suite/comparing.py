@@ -106,11 +106,13 @@ def _reruns(views: dict[str, View]) -> dict[str, Reruns]:
     earliest = min(first_runs.values(), default=0)
     most = max((view.rerun_runs for view in views.values()), default=0)
     for study, view in views.items():
-        scores = view.reported_scores(view.best_winners())
-        by_label = dict(zip(view.labels, scores, strict=True))
+        winners = view.best_winners()
+        by_label = dict(zip(view.labels, view.reported_scores(winners), strict=True))
+        scores = view.run_scores([winner.id for winner in winners], rerun=True)
+        as_run = dict(zip(view.labels, scores, strict=True))
         favourite = view.best_winner().label
         first = first_runs[study] - earliest
-        reruns[study] = Reruns(by_label, view.initial_error, favourite, first, most)
+        reruns[study] = Reruns(by_label, view.initial_error, favourite, first, most, as_run)
     return reruns
 
 

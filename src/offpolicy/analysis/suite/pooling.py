@@ -6,7 +6,7 @@ subset has the same runs on every task, since tasks with one seed share their ra
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -30,6 +30,11 @@ class Reruns:
     favourite: str  # The label that did best in the sweep.
     first_run: int  # The number of its first run, counted from the earliest of any task.
     most_runs: int  # The most runs that any of the pooled tasks has.
+    # The runs' own scores, where a divergence in the sweep has made those in `scores` infinite.
+    as_run: dict[str, Floats] = field(default_factory=dict)
+
+    def runs_of(self, label: str) -> Floats:
+        return self.as_run.get(label, self.scores[label])
 
     def by_number(self, values: Floats) -> Floats:
         """Returns the runs' values placed by run number, so that they line up across tasks."""

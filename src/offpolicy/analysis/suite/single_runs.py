@@ -47,7 +47,7 @@ def improvement(tasks: Sequence[Reruns], label: str, other: str) -> tuple[float,
     The two runs are on the same task, picked at random from `tasks`. The interval is over runs.
     """
     by_task = [
-        _probability_of_lower(_rounded(t.scores[label]), _rounded(t.scores[other])) for t in tasks
+        _probability_of_lower(_rounded(t.runs_of(label)), _rounded(t.runs_of(other))) for t in tasks
     ]
     probabilities, parts = zip(*by_task, strict=True)
     probability, fewest = np.mean(probabilities), min(map(len, parts))
@@ -59,7 +59,7 @@ def improvement(tasks: Sequence[Reruns], label: str, other: str) -> tuple[float,
 
 
 def _ratios(task: Reruns, label: str) -> Floats:
-    return capped_ratio(task.scores[label], task.lowest[0], task.not_learning)
+    return capped_ratio(task.runs_of(label), task.lowest[0], task.not_learning)
 
 
 def profile(tasks: Sequence[Reruns], label: str, factors: Floats) -> Floats:
