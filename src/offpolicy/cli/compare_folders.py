@@ -17,10 +17,10 @@ from offpolicy.experiment.stored import stored_experiment
 from offpolicy.figures.saving import save_figures
 from offpolicy.figures.styled_view import StyledComparison
 from offpolicy.papers.registry import all_suite_figures, figures_of
-from offpolicy.pipeline.mismatches import without_mismatches
 from offpolicy.report.across_answer import across_answer
 from offpolicy.report.across_page import write_overview
 from offpolicy.report.terminal import as_text
+from offpolicy.simulation.mismatches import without_mismatches
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.across_tables import ComparedTask, task_folders
 from offpolicy.store.outcomes import DIVERGED

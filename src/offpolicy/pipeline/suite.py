@@ -12,12 +12,12 @@ from offpolicy.common.machine import allow_open_files, available_megabytes, proc
 from offpolicy.experiment.collection import Experiments
 from offpolicy.pipeline.costs import START_SECONDS
 from offpolicy.pipeline.jobs import split_into_jobs
-from offpolicy.pipeline.mismatches import noted_mismatches, without_mismatches
 from offpolicy.pipeline.plan import PLAN, Job, Plan, StudyPlan, manifest
 from offpolicy.pipeline.step_folder import StepFolder
 from offpolicy.pipeline.step_table import STEPS, steps_on
 from offpolicy.pipeline.study import Study
 from offpolicy.pipeline.top_folder import TopFolder
+from offpolicy.simulation.mismatches import noted_mismatches, without_mismatches
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.folder import Folder
 

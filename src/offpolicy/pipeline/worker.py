@@ -12,7 +12,6 @@ from offpolicy.algorithms.faults import Mismatch
 from offpolicy.common.parallel import forked_map
 from offpolicy.common.waiting import wait_for
 from offpolicy.pipeline.assignment import Assignment
-from offpolicy.pipeline.mismatches import note_name
 from offpolicy.pipeline.plan import (
     PLAN,
     RERUN_SHARDS,
@@ -24,6 +23,7 @@ from offpolicy.pipeline.plan import (
     module_of,
 )
 from offpolicy.simulation.kinds import source_of
+from offpolicy.simulation.mismatches import note_name
 from offpolicy.store.folder import Folder
 
 
