@@ -1,6 +1,7 @@
 """Streams to test on, and TD(λ) written out for them."""
 
 from itertools import count
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,7 +11,10 @@ import pyarrow.parquet as pq
 import offpolicy
 from offpolicy.algorithms.random_numbers import DRAWS_PER_CALL, uniform
 from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.experiment.reading import read_experiment
 from offpolicy.measures.forms import sampled_measures
+from offpolicy.simulation.kinds import source_of
+from offpolicy.tasks.streams.logged import STEPS_FILE
 from offpolicy.tasks.streams.steps import step_type
 from offpolicy.tasks.streams.stream import Evaluation
 
@@ -63,6 +67,34 @@ def td_weights(steps, alpha, lambda_):
         w = w + alpha * (steps["reward"][k] + steps["gamma"][k] * w @ x_next - w @ x) * z
         gamma = 0 if "truncated" in steps and steps["truncated"][k] else steps["gamma"][k]
     return np.array(history)
+
+
+def plain_returns(steps):
+    """Returns each step's return as a sum forwards, or NaN if the steps break off too soon."""
+    count = len(steps["gamma"])
+    truncated = steps.get("truncated", np.zeros(count))
+    returns = np.full(count, np.nan)
+    for first in range(count):
+        total, discount, ratio = 0, 1, 1
+        for k in range(first, count):
+            ratio *= steps["pi"][k] / steps["b"][k]
+            total += discount * ratio * steps["reward"][k]
+            discount *= steps["gamma"][k]
+            if truncated[k] or not discount:
+                break
+        if discount < 1e-4:
+            returns[first] = total
+    return returns
+
+
+def learned_steps(task, **keys):
+    """Returns all the steps of a log's runs as rules see them, without running anything."""
+    keys = {"task": task, "measures": "weight_norm", "rerun_runs": 0} | keys
+    experiment = read_experiment(keys | {"algorithms": {"td": {"alpha": 0.1, "lambda": 0}}})
+    Path("copy/resolved").mkdir(parents=True, exist_ok=True)
+    experiment.record.files[STEPS_FILE](Path("copy", STEPS_FILE))
+    stream = source_of(experiment, Path("copy")).stream
+    return np.concatenate([steps for run in experiment.sweep_range for steps in stream.chunks(run)])
 
 
 def plain_weights(algorithm, steps, size, random_key=0, **values):

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from offpolicy.common.arrays import Columns, Floats
 from offpolicy.common.arrow import to_arrow
-from offpolicy.common.errors import InputError, quoted, suggest
+from offpolicy.common.errors import InputError, quoted, suggest, warn
 from offpolicy.common.trust import running_no_stored_code
 from offpolicy.inputs.entry import Entry
 from offpolicy.papers.registry import figures_of
@@ -38,6 +39,7 @@ class Results:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).expanduser().absolute()
         self._whole: Results | None = None  # A temporary folder lasts as long as this does.
+        self._learned: tuple[object, Floats] | None = None
 
     @running_no_stored_code()
     def __repr__(self) -> str:
@@ -94,10 +96,47 @@ class Results:
         """
         from offpolicy.simulation.inspection import inspect_run
 
-        source, label, parameters, run = _stored_run(self.folder, instance, run, "trajectory")
+        source, label, columns, run = _stored_run(self.folder, instance, run, "trajectory")
+        parameters = {name: values[0] for name, values in columns.items()}
         every = Entry(every, "trajectory", path="every").integer(1, 2**31)
         columns = inspect_run(source, label.written_rule(), parameters, run, every)
         return pa.Table.from_arrays(list(map(to_arrow, columns.values())), names=list(columns))
+
+    def weights(self, instance: int | str, run: int = 0) -> Floats:
+        """Returns an instance's weights at the end of a run: features, or targets × features.
+
+        A label stands for its winner. Like `trajectory`, this makes the run again.
+        """
+        weights = self._learn(instance, run, "weights")[1]
+        return weights[0].copy() if len(weights) == 1 else weights.copy()
+
+    def predict(self, states: Any, instance: int | str, run: int = 0) -> Floats:
+        """Returns the value of each state by `weights`, with a row for each of several targets.
+
+        `states` are a finite task's names or numbers. For a stream they are an array with a row
+        for each state, or a table with the task's `state` columns.
+        """
+        from offpolicy.simulation import predicting
+        from offpolicy.simulation.mdp_source import MdpSource
+        from offpolicy.simulation.stream_source import StreamSource
+
+        (source, _, _, run), weights = self._learn(instance, run, "predict")
+        if isinstance(source, StreamSource):
+            record = read_record(self.folder)
+            return predicting.values_on_a_stream(source.stream, record, weights[0], states)
+        assert isinstance(source, MdpSource)
+        values = predicting.values_of_states(source, run, weights, states)
+        return values[0] if len(values) == 1 else values
+
+    def _learn(self, instance: int | str, run: int, caller: str) -> tuple["_StoredRun", Floats]:
+        """Makes a run again, and returns it with its last weights. The latest is remembered."""
+        source, label, parameters, run = stored = _stored_run(self.folder, instance, run, caller)
+        key = source, [values.tolist() for values in parameters.values()], run
+        if self._learned is None or self._learned[0] != key:
+            self._learned = key, source.last_weights(label, parameters, run)
+        if not np.isfinite(self._learned[1]).all():
+            warn(f"{caller}: {label.name} diverged in run {run}, so its weights are infinite.")
+        return stored, self._learned[1]
 
     @property
     @running_no_stored_code()
@@ -161,7 +200,7 @@ class _StoredRun(NamedTuple):
 
     source: "Source"
     label: "Label"
-    parameters: dict[str, Any]
+    parameters: Columns  # Each has one value.
     run: int
 
 
@@ -179,12 +218,10 @@ def _stored_run(folder: Path, instance: int | str, run: int, caller: str) -> _St
     experiment, source = _stored_study(folder, names[0], summary.stat().st_mtime_ns)
     run = Entry(run, caller, path="run").integer(0, experiment.rerun_range.stop - 1)
     label = experiment.labels[names[0]]
-    (row,) = label.rows_of(np.array([number]))
-    if row < 0:
+    rows = label.rows_of(np.array([number]))
+    if rows[0] < 0:
         raise InputError(f"{folder}: resolved.yaml does not match the tables. Run again.")
-    return _StoredRun(
-        source, label, {n: values[row] for n, values in label.parameters.items()}, run
-    )
+    return _StoredRun(source, label, label.parameters_at(rows), run)
 
 
 def _instance_number(best: Best, instance: int | str, caller: str) -> int:
@@ -205,10 +242,10 @@ def _study(folder: Path) -> Path:
 @lru_cache(maxsize=1)
 def _stored_study(folder: Path, label: str, written: int) -> tuple["Experiment", "Source"]:
     """Reads a folder's record for one label. It is kept until the results are `written` anew."""
-    from offpolicy.experiment.stored import stored_experiment
     from offpolicy.simulation.kinds import source_of
+    from offpolicy.simulation.verification import as_it_ran
 
-    experiment = stored_experiment(folder, label)
+    experiment = as_it_ran(folder, label)
     return experiment, source_of(experiment, folder)
 
 

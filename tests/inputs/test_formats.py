@@ -84,7 +84,7 @@ class Tripwire:
         ("t.csv", pickle.dumps(Tripwire()), "pickle files are not read"),
         ("t.npy", pickle.dumps(Tripwire(), 0), "cannot be read"),
         ("t.pkl.gz", gzip.compress(pickle.dumps(Tripwire())), "pickle files are not read"),
-        ("t.h5", b"\x89HDF\r\n", "HDF5 files are not read"),
+        ("t.h5", b"\x89HDF\r\n", "cannot be read"),
         ("t.mat", b"MATLAB 7.3 MAT-file", "MATLAB 7.3 .*-v7"),
         ("t.xls", b"\xd0\xcf\x11\xe0", "Excel 97"),
         ("t.json", b'[{"state": 0}]', "JSON files are not read"),

@@ -18,7 +18,7 @@ def tripled(mu):
 @pytest.mark.parametrize("task", ["collision", "mountain_car"])
 def test_a_new_row_is_measured_by_its_own_forms(monkeypatch, task):
     forms = partial(exact.value_error, tripled), partial(sampled.value_error, tripled)
-    monkeypatch.setitem(MEASURES, "triple", Measure("3√VE", 2, *forms, needs="values"))
+    monkeypatch.setitem(MEASURES, "triple", Measure("3√VE", "", 2, *forms, needs="values"))
     algorithms = {"td": {"alpha": 0.01, "lambda": 0.5}}
     keys = {"task": task, "runs": 1, "steps": 200, "algorithms": algorithms}
     summary = table(run(keys | {"measures": ["ve", "triple"]}), "summary")

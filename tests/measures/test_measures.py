@@ -75,8 +75,9 @@ def uncompiled_td(s, t, alpha):
 def test_scores_are_those_of_the_weights_step_by_step(keys):
     algorithms = {"td": {"lambda": 0}, "slow": {"algorithm": uncompiled_td}}
     study = {"runs": 2, "grid": {"alpha": [0.02, 0.1]}, "algorithms": algorithms} | keys
-    measures = [*MEASURES, "bellman_error", "worst_state"]
-    results = run(study | {"measures": [*MEASURES, bellman_error, worst_state]})
+    built_in = [name for name, measure in MEASURES.items() if measure.exact_form]
+    measures = [*built_in, "bellman_error", "worst_state"]
+    results = run(study | {"measures": [*built_in, bellman_error, worst_state]})
     summary, runs = table(results, "summary"), table(results, "runs")
     np.testing.assert_allclose(summary["bellman_error_auc_mean"], summary["be_auc_mean"], 1e-10)
 

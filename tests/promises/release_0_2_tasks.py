@@ -129,7 +129,10 @@ expected = {"features": 8, "active": 0, "evaluate_every": 1, "held_out": 0, "eva
 assert {name: about[name] for name in expected} == expected
 unvalued = study({"stream": "dense.csv"}, rerun_runs=0)
 (best, *_) = unvalued.table("best").to_pylist()
-assert (best["measure"], best["rerun_pbe_auc_mean"]) == ("pbe", None)
+# Release 0.2 selected by pbe unasked, which chose poor values. `select_by` still asks for that.
+assert best["rerun_pbe_auc_mean"] is None
+by_pbe = study({"stream": "dense.csv"}, rerun_runs=0, select_by="pbe")
+assert by_pbe.table("best")["measure"][0].as_py() == "pbe"
 assert_allclose(best["sweep_pbe_auc_mean"], 0.732666164379, rtol=1e-9)
 try:
     study(dense, measures="be")

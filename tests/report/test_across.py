@@ -169,7 +169,7 @@ def test_a_divergence_in_the_sweep_spoils_the_mean_but_not_the_rerun_s_single_ru
     assert in_sweep > 0
     assert in_rerun < 2
     pair = table(results, "statistics/pairs").set_index("label").loc["mine"]
-    assert (pair["verdict"], pair["probability"]) == ("worse", 1 - in_rerun / 2)
+    assert (pair["worse_on"], pair["probability"]) == (1, 1 - in_rerun / 2)
     assert f"Your rule mine diverged in {in_sweep + in_rerun} runs on boyan." in said(results)
 
 

@@ -1,15 +1,17 @@
 """Writes the table `stream`, which says what a stream's errors were measured on."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from offpolicy.measures.catalogue import needing
 from offpolicy.simulation.stream_source import StreamSource
+from offpolicy.store.best import Best
 from offpolicy.store.statistics import StreamFacts, write_rows
 
 
-def write_stream_facts(source: StreamSource, draft: Path) -> None:
+def write_stream_facts(best: Best, source: StreamSource, draft: Path) -> None:
     """Writes the table's one row, with the evaluation states of the first run."""
     stream = source.stream
     states, stderr = 0, 0.0
@@ -19,4 +21,11 @@ def write_stream_facts(source: StreamSource, draft: Path) -> None:
         stderr = float(np.sqrt(evaluation.shares @ evaluation.stderrs**2))
     every = source.schedule.every
     facts = StreamFacts(stream.size, stream.active, every, stream.held_out, states, stderr)
+    facts = replace(facts, on_policy=stream.is_on_policy, outside_box=stream.outside_box)
+    if best.returns:
+        counted, effective, floors = np.sum(best.returns, axis=0)
+        floor = floors / len(best.returns)
+        facts = replace(
+            facts, returns=int(counted), effective_returns=effective, return_floor=floor
+        )
     write_rows(draft, StreamFacts, [facts])

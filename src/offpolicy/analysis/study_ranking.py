@@ -9,7 +9,7 @@ from offpolicy.analysis import ranking
 from offpolicy.analysis.pairs import Comparison
 from offpolicy.analysis.ranking import Gap
 from offpolicy.store.best import Best, Winner
-from offpolicy.store.outcomes import UNMOVED
+from offpolicy.store.learning_outcomes import UNMOVED
 
 
 class Ranking:
@@ -20,8 +20,8 @@ class Ranking:
         self.by_label = {winner.label: winner for winner in self.winners}
         self.labels = list(self.by_label)
         self.learners = [winner for winner in self.winners if winner.learned]
-        self.comparison = Comparison(best.reported_scores(self.winners))
-        errors = np.array([winner.error for winner in self.winners])
+        self.comparison = Comparison(best.as_compared(best.reported_scores(self.winners)))
+        errors = np.array([winner.excess for winner in self.winners])
         learned = np.array([winner.learned for winner in self.winners])
         tiers = ranking.tiers(errors, learned, self.comparison.clearly_better)
         self.tiers: dict[str, int] = dict(zip(self.labels, tiers.tolist(), strict=True))

@@ -57,7 +57,7 @@ def _winner(
     low, high = inference.mean_interval(rerun)
     tolerance_low, tolerance_high, tolerance_share = inference.tolerance_interval(rerun)
     reselected, selection_bias = tuning.choose_again(sweep, rivals, view.initial_error)
-    good = tuning.good_alphas(view.sensitivity(winner), criterion)
+    good = tuning.good_alphas(view.sensitivity(winner), criterion, view.floor)
     smallest, largest = good[[0, -1]] if len(good) else (np.nan, np.nan)
     bias_stderr = np.hypot(winner.rerun.stderr[criterion], winner.sweep.stderr[criterion])
     return WinnerStatistics(

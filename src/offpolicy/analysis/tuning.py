@@ -7,6 +7,7 @@ from offpolicy.analysis.inference import ROUNDING, resampled_means
 from offpolicy.analysis.ranking import MARGIN
 from offpolicy.common.arrays import Floats
 from offpolicy.store.best import Winner
+from offpolicy.store.floors import above_floor
 from offpolicy.store.view import View
 
 # Only this many instances of a label and λ, by median, compete when runs are resampled.
@@ -17,9 +18,9 @@ _NOTICEABLE = 0.01
 _NATURAL_BOUNDS = {"beta": (0, 1), "eta": (0,), "reg": (0,), "n": (0, 1)}
 
 
-def good_alphas(curve: pd.DataFrame, criterion: str = "auc") -> Floats:
+def good_alphas(curve: pd.DataFrame, criterion: str = "auc", floor: float = 0) -> Floats:
     """Returns the unbroken range of step sizes whose error is within the margin of the best."""
-    alpha, error = curve["alpha"].to_numpy(), curve[f"{criterion}_mean"].to_numpy()
+    alpha, error = curve["alpha"].to_numpy(), above_floor(curve[f"{criterion}_mean"], floor)
     best = error.argmin()
     if not np.isfinite(error[best]) or np.isnan(alpha[best]):
         return np.zeros(0)
@@ -39,7 +40,7 @@ def edges(view: View, winner: Winner, gain: float = 1e-9) -> list[str]:
             continue
         # Instances are stored in rising order of each parameter.
         line = view.scores_of(winner.label, winner.without(name))
-        errors = line[f"{winner.criterion}_mean"].to_numpy()
+        errors = above_floor(line[f"{winner.criterion}_mean"], view.floor)
         end = {line.index[0]: errors[:2], line.index[-1]: errors[-2:]}.get(winner.id)
         if end is not None and not np.isclose(end[0], end[-1], rtol=gain, atol=0):
             names.append(name)

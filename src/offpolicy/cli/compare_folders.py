@@ -2,29 +2,23 @@
 
 import shutil
 import tempfile
-import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
 from offpolicy.analysis.suite.comparing import named_views, write_comparison
 from offpolicy.analysis.suite.relative import format_ratio
-from offpolicy.common.errors import InputWarning
 from offpolicy.common.formatting import aligned
 from offpolicy.common.machine import available_cores
 from offpolicy.common.trust import running_no_stored_code
-from offpolicy.experiment.experiment import Experiment
-from offpolicy.experiment.stored import stored_experiment
 from offpolicy.figures.saving import save_figures
 from offpolicy.figures.styled_view import StyledComparison
 from offpolicy.papers.registry import all_suite_figures, figures_of
 from offpolicy.report.across_answer import across_answer
 from offpolicy.report.across_page import write_overview
 from offpolicy.report.terminal import as_text
-from offpolicy.simulation.mismatches import without_mismatches
-from offpolicy.simulation.verification import verify_rules
+from offpolicy.simulation.verification import as_it_ran
 from offpolicy.store.across_tables import ComparedTask, task_folders
-from offpolicy.store.outcomes import DIVERGED
-from offpolicy.store.view import View
+from offpolicy.store.learning_outcomes import DIVERGED
 
 
 def compare(folders: list[Path], out: Path, trust: bool) -> None:
@@ -42,7 +36,9 @@ def _compare(folders: list[Path], out: Path) -> None:
     home.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=home, prefix=".draft-") as temporary:
         draft = Path(temporary)
-        write_comparison(views, _experiment, home, draft, available_cores())
+        write_comparison(
+            views, lambda view, x: as_it_ran(view.folder, x), home, draft, available_cores()
+        )
         compared = StyledComparison(draft, home)
         linked = [study for study, view in views.items() if (view.folder / "report.html").exists()]
         save_figures(compared, figures_of(compared.outline), draft, available_cores())
@@ -67,12 +63,6 @@ def _is_free(folder: Path) -> bool:
     names = ("report.html", "figures", "statistics", "comparison.csv", "comparison.tex")
     is_ours = (folder / f"{ComparedTask.table}.parquet").exists()
     return is_ours or not any((folder / name).exists() for name in names)
-
-
-def _experiment(view: View, label: str) -> Experiment:
-    """Returns a label's experiment, with a user's rule uncompiled if the study had it so."""
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
-        return verify_rules(without_mismatches(stored_experiment(view.folder, label), view.folder))
 
 
 def _side_by_side(view: StyledComparison) -> str:

@@ -56,6 +56,13 @@ class Stepper(ABC):
             rows.append(self._state_row())
         return self._variables(np.array(rows))
 
+    def last_state(self) -> Variables:
+        """Goes through the whole run, and returns each variable after the last update."""
+        for updates, is_last in self.pieces():
+            if is_last:
+                after = self.states(range(updates.stop, updates.stop))
+        return {name: values[0] for name, values in after.items()}
+
 
 class DenseStepper(Stepper):
     """Steps the dense kernel through a trajectory's first run. `parameters` are of one instance."""

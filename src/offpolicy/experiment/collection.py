@@ -12,8 +12,9 @@ from offpolicy.common.text import plain_name
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.layering import Layer, layered, without_alternatives
 from offpolicy.experiment.reading import KEYS, experiment_of, folder_name
+from offpolicy.inputs.dataframes import is_table
 from offpolicy.inputs.entry import Entry
-from offpolicy.tasks.task import Task, scalar_parameters
+from offpolicy.tasks.task import Task, questions_of, scalar_parameters
 
 MAX_TASKS = 1000
 HERE = "."
@@ -102,12 +103,15 @@ def _name_of(task: Entry) -> str:
     if named := keys.get("name") or keys.get("gymnasium"):
         return named.text()
     if "stream" in keys:
-        return Path(keys["stream"].text()).stem
+        return "log" if is_table(keys["stream"].value) else Path(keys["stream"].text()).stem
     raise task.error("needs a label. Give it a `name`, or write `tasks` as `label: {task: …}`.")
 
 
 def _family(task: Entry) -> Iterator[tuple[list[str], Entry]]:
     """Yields a task for each combination of listed parameters, with what tells it apart."""
+    if questions := questions_of(task, MAX_TASKS):
+        yield from ((told_apart, replace(task, value=each)) for told_apart, each in questions)
+        return
     lists = {key: m.items() for key, m in scalar_parameters(task).items() if m.is_list}
     for key, items in lists.items():
         if not items:

@@ -12,10 +12,20 @@ from offpolicy.measures.chosen import ChosenMeasures
 from offpolicy.tasks.mdp.model import Model, feature_count
 from offpolicy.tasks.streams.stream import Stream
 
-# For each file's name in the result folder, its content, or a function that writes it to a path.
-Files = dict[str, bytes | Callable[[Path], None]]
 RECORD = "resolved.yaml"
 RECORDED_INPUTS = "resolved"  # The folder beside the record, with copies of the files it names.
+
+
+@dataclass(frozen=True)
+class SharedFile:
+    """Stands for a large file that several tasks' folders have. It is written once, and linked."""
+
+    key: str  # A digest of its content.
+    write: Callable[[Path], None]
+
+
+# For each file's name in the result folder, its content, or a function that writes it to a path.
+Files = dict[str, bytes | Callable[[Path], None] | SharedFile]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +61,7 @@ class TaskRecord:
     rerun_origins: dict[str, str]
     files: Files = field(default_factory=dict)  # The copies that `keys` name.
     stream_bytes: int = 0  # The size of the steps that the result folder keeps.
+    notes: dict[str, Any] = field(default_factory=dict)  # More for the record's `provenance`.
 
     def __getstate__(self) -> dict[str, Any]:
         # The record is written before any job starts, so jobs need not load what writes it.

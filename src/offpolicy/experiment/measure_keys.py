@@ -1,6 +1,7 @@
 """Reads the `measures` and `select_by` keys of an experiment."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,7 @@ _RESERVED = re.compile(r"step|target|w|(sweep|rerun|curve|auc|final)(_.*)?")
 
 
 def read_measures(
-    keys: dict[str, Entry], finite: tuple[Model, Floats] | None, default: str = "ve"
+    keys: dict[str, Entry], finite: tuple[Model, Floats] | None, default: Sequence[str] = ("ve",)
 ) -> ChosenMeasures:
     """Returns the measures that an experiment's keys ask for.
 
@@ -33,9 +34,11 @@ def read_measures(
     """
     built_in = set()
     custom: dict[str, CustomMeasure] = {}
-    for entry in keys["measures"].items() if "measures" in keys else [Entry(default, "")]:
+    for entry in keys["measures"].items() if "measures" in keys else Entry(default, "").items():
         if not gives_function(entry):
-            built_in.add(entry.choice(MEASURES, "measure", **_ALIASES))
+            built_in.add(name := entry.choice(MEASURES, "measure", **_ALIASES))
+            if finite and MEASURES[name].exact_form is None:
+                raise entry.error(f"{name} is for streams. This task has true values: use ve.")
         elif (name := _name_of(entry)) in custom:
             raise entry.error(f"two measures are called {quoted(name)}. Rename one.")
         elif finite is None:

@@ -4,14 +4,15 @@ Each kind of stream has a function here that splits it into runs, and says how t
 """
 
 import itertools
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from offpolicy.common.digests import digest
-from offpolicy.experiment.experiment import Experiment, Files, Rollout, TaskRecord
-from offpolicy.experiment.logged_runs import RunRequest, logged_runs
+from offpolicy.experiment.experiment import Experiment, Rollout, TaskRecord
+from offpolicy.experiment.logged_coding import coded_size
+from offpolicy.experiment.logged_runs import RunRequest
+from offpolicy.experiment.logged_stream import StreamRuns, keys_of_stored_steps, runs_of_a_log
 from offpolicy.experiment.measure_keys import read_measures
 from offpolicy.experiment.size_keys import (
     DEFAULT_RUNS,
@@ -23,17 +24,18 @@ from offpolicy.experiment.size_keys import (
     read_schedule,
 )
 from offpolicy.inputs.entry import Entry
-from offpolicy.measures.catalogue import MEASURES, needing
+from offpolicy.measures.catalogue import MEASURES, RETURN_ERROR, needing
 from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.measures.returns import LEAST_DISCOUNT
 from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
 from offpolicy.tasks.gymnasium.preparing import rolled_out
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
-from offpolicy.tasks.logs.stream_log import LogFile
+from offpolicy.tasks.logs.stream_log import LogQuestion
 from offpolicy.tasks.streams.car_keys import CarKeys
-from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE, LoggedStream
+from offpolicy.tasks.streams.coding_keys import coding_as_keys
 from offpolicy.tasks.streams.mountain_car import MountainCar, driven_steps
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
-from offpolicy.tasks.streams.stream import HEAD_STEPS, Stream, generator_of, save_evaluations
+from offpolicy.tasks.streams.stream import HEAD_STEPS, Stream, generator_of
 from offpolicy.tasks.task import StreamKeys
 
 _HELD_OUT_BYTES = 64 << 20  # They are in memory all at once.
@@ -44,18 +46,6 @@ _STEPS_IN_A_ROLLOUT = 100  # A guess, for the estimate of cost.
 _SIMULATED = {"rerun_trajectories": "sampled", "rerun_features": "fixed"}
 
 
-@dataclass(frozen=True)
-class _StreamRuns:
-    """Holds a stream that has been cut into runs."""
-
-    stream: Stream
-    record: TaskRecord
-    runs: int
-    rerun_runs: int
-    steps: int  # How many steps a run learns from.
-    length: int  # The same, with the steps after them that can be held out.
-
-
 def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Entry]) -> Experiment:
     """Returns the experiment, still without its labels."""
     for key in ("features", "transitions"):
@@ -64,19 +54,20 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
                 "is for a task with states. A stream has its own: remove this key."
             )
     episodes = read_episodes(keys)
-    if episodes and not isinstance(task, CarKeys):
-        raise keys["episodes"].error("a stored stream is counted in steps. Give `steps` instead.")
+    if episodes and isinstance(task, EnvironmentKeys):
+        raise keys["episodes"].error("an environment is rolled out by steps. Give `steps` instead.")
     measures = _read_measures(task, keys)
     request = RunRequest(
         runs=read_count(keys, "runs", MAX_RUNS),
         rerun_runs=read_count(keys, "rerun_runs", MAX_RUNS, fewest=0),
         steps=read_count(keys, "steps", MAX_STEPS),
+        episodes=episodes,
         holds_out=bool(needing("held_out", measures.names)),
         default_runs=DEFAULT_RUNS,
     )
 
-    if isinstance(task, LogFile):
-        given = _of_a_log(task, request, keys)
+    if isinstance(task, LogQuestion):
+        given = runs_of_a_log(task, request, keys)
     elif request.rerun_runs == 0:
         raise keys["rerun_runs"].error("0 is for logs that have no runs to spare. Give 1 or more.")
     elif isinstance(task, CarKeys):
@@ -87,8 +78,12 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
 
     stream = given.stream
     if request.holds_out:
-        held_out = _held_out(stream, given.length - given.steps, measures, keys)
+        held_out = _held_out(stream, given.spare, measures, keys)
         stream = replace(stream, held_out=held_out)
+        if RETURN_ERROR in measures.names and not given.has_returns(held_out):
+            measures = _without_returns(measures, keys)
+        if measures.select_by in ("pbe", "neu"):
+            _warn_of_few_steps(stream, keys)
     every = 1 if episodes else _default_every(stream, given.steps)
     schedule = read_schedule(keys, given.steps, episodes, every)
     record = given.record
@@ -108,39 +103,9 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
     )
 
 
-def _of_a_log(log: LogFile, request: RunRequest, keys: dict[str, Entry]) -> _StreamRuns:
-    """Takes the runs from a user's file, which the record copies."""
-    split = logged_runs(log, request, keys)
-    evaluations = log.evaluations
-    if len(evaluations) > 1:
-        evaluations = [evaluations[run] for run in split.of_file]
-    stream = LoggedStream(
-        name=log.name,
-        size=log.size,
-        active=log.active,
-        head=log.head,
-        contents=log.contents,
-        max_pi_b=log.max_pi_b,
-        starts=split.starts,
-        length=split.length,
-        evaluations=evaluations,
-    )
-    files: Files = {STEPS_FILE: log.copy_steps}
-    if log.evaluations:
-        files[EVALUATION_FILE] = partial(save_evaluations, by_run=log.evaluations)
-    record = TaskRecord(
-        keys=_keys_of_a_log(stream, has_values=bool(log.evaluations)),
-        digest=digest(log),
-        rerun_origins=dict.fromkeys(_SIMULATED, "file" if split.rerun_runs else "none"),
-        files=files,
-        stream_bytes=int(log.lengths.sum()) * log.head.itemsize,
-    )
-    return _StreamRuns(stream, record, split.runs, split.rerun_runs, split.steps, split.length)
-
-
 def _of_mountain_car(
     car: CarKeys, request: RunRequest, seed: int, episodes: int | None
-) -> _StreamRuns:
+) -> StreamRuns:
     """Simulates the runs whenever they are read, so the record needs only the task's keys."""
     first_steps = next(driven_steps(car.coding, car.epsilon, generator_of(seed, 0)))
     stream = MountainCar(
@@ -156,12 +121,12 @@ def _of_mountain_car(
     steps = _steps_in_episodes(stream, episodes) if episodes else request.steps or DEFAULT_STEPS
     record = TaskRecord({"task": car.description}, digest(car.description), _SIMULATED)
     rerun_runs = request.rerun_runs or runs
-    return _StreamRuns(stream, record, runs, rerun_runs, steps, request.length(steps))
+    return StreamRuns(stream, record, runs, rerun_runs, steps, request.length(steps) - steps)
 
 
 def _of_an_environment(
     environment: EnvironmentKeys, request: RunRequest, seed: int, needs_values: bool
-) -> _StreamRuns:
+) -> StreamRuns:
     """Leaves the runs to the `rollout` step. The record reads what that writes as a log."""
     runs = request.runs or DEFAULT_RUNS
     rerun_runs = request.rerun_runs or runs
@@ -169,22 +134,18 @@ def _of_an_environment(
     length = request.length(steps)
     stream = rolled_out(environment, seed, runs + rerun_runs, length, needs_values)
     stream_bytes = stream.runs * length * stream.dtype.itemsize
-    keys = _keys_of_a_log(stream, needs_values)
-    record = TaskRecord(keys, "", _SIMULATED, stream_bytes=stream_bytes)
-    return _StreamRuns(stream, record, runs, rerun_runs, steps, length)
+    task = keys_of_stored_steps(stream, stream.size, needs_values)
+    # The stored steps have features. `predict` needs to know what made them of observations.
+    made_by = coding_as_keys(stream.coding) if stream.coding else "a function"
+    record = TaskRecord(
+        {"task": task}, "", _SIMULATED, stream_bytes=stream_bytes, notes={"features": made_by}
+    )
+    return StreamRuns(stream, record, runs, rerun_runs, steps, length - steps)
 
 
 def _rollout(stream: RolledOut) -> Rollout:
     steps = stream.runs * stream.length + stream.states * stream.rollouts * _STEPS_IN_A_ROLLOUT
     return Rollout(stream.files, stream.key, steps)
-
-
-def _keys_of_a_log(stream: Stream, has_values: bool) -> dict[str, object]:
-    """Returns the keys by which a record reads the steps that its folder keeps."""
-    task = {"name": stream.name, "stream": STEPS_FILE, "features": stream.size}
-    if has_values:
-        task["evaluation"] = EVALUATION_FILE
-    return {"task": task}
 
 
 def _default_every(stream: Stream, steps: int) -> int:
@@ -199,29 +160,43 @@ def _steps_in_episodes(stream: Stream, episodes: int) -> int:
     return int(episodes * len(gamma) / max(1, int(np.sum(gamma == 0)))) + 1
 
 
+def _default_measures(task: StreamKeys) -> list[str]:
+    """Returns what is measured if the experiment does not say. The first of them selects."""
+    if not isinstance(task, LogQuestion) or task.log.evaluations:
+        return ["ve"]
+    return [RETURN_ERROR, "pbe" if coded_size(task.log) <= WIDEST_DENSE else "neu"]
+
+
 def _read_measures(task: StreamKeys, keys: dict[str, Entry]) -> ChosenMeasures:
     """Reads `measures`, and refuses those that this stream cannot give."""
-    has_values, default = True, "ve"
-    if isinstance(task, LogFile) and not task.evaluations:
-        has_values = False
-        default = "pbe" if task.size <= WIDEST_DENSE else "neu"
-        if default == "neu" and "measures" not in keys:
-            keys["task"].warn(
-                f"√PBE is estimated for up to {WIDEST_DENSE:,} features, so these {task.size:,} "
-                "are scored by the norm of the expected update. Confirm that with `measures: neu`."
-            )
+    default = _default_measures(task)
     measures = read_measures(keys, None, default)
     for name in measures.names:
         if MEASURES[name].sampled_form is None:
             raise keys["measures"].error(
                 f"{name} needs a model of the task, which a stream lacks. Use pbe."
             )
-        if MEASURES[name].needs == "values" and not has_values:
+        if MEASURES[name].needs == "values" and default != ["ve"]:
             raise keys["measures"].error(
                 f"{name} needs true values. Add `evaluation: FILE` to the task, or measure "
-                f"{default}."
+                f"{RETURN_ERROR}."
             )
     return measures
+
+
+def _without_returns(measures: ChosenMeasures, keys: dict[str, Entry]) -> ChosenMeasures:
+    """Drops the return error from the default measures, of a log that has no return to hold out."""
+    problem = (
+        "in some run, no held-out step's return is complete: no episode ends there, and the "
+        f"discount does not fall below {LEAST_DISCOUNT:g} before the log breaks off."
+    )
+    cure = "Lower `gamma`, or use fewer and longer runs."
+    if "measures" in keys or ("select_by" in keys and measures.select_by == RETURN_ERROR):
+        raise keys.get("measures", keys["task"]).error(f"{problem} {cure}")
+    (other,) = (name for name in measures.names if name != RETURN_ERROR)
+    if "select_by" not in keys:
+        keys["task"].warn(f"{problem} So {other} selects, which may pick poor values. {cure}")
+    return replace(measures, names=(other,), select_by=other)
 
 
 def _held_out(stream: Stream, spare: int, measures: ChosenMeasures, keys: dict[str, Entry]) -> int:
@@ -235,9 +210,13 @@ def _held_out(stream: Stream, spare: int, measures: ChosenMeasures, keys: dict[s
                     f"the limit of {WIDEST_DENSE:,}. Measure {instead}, which has the same zero."
                 )
         return min(count, _MOST_HELD_OUT_IF_WIDE)
-    if count < _HELD_OUT_FOR_EACH_FEATURE * stream.size:
-        keys["task"].warn(
-            f"{count:,} held-out steps a run are few for {stream.size:,} features, so the "
-            "estimated error is largely noise. Use longer runs, or measure against true values."
-        )
     return count
+
+
+def _warn_of_few_steps(stream: Stream, keys: dict[str, Entry]) -> None:
+    """Warns if the expected update, whose noise grows with the features, cannot be estimated."""
+    if stream.size <= WIDEST_DENSE and stream.held_out < _HELD_OUT_FOR_EACH_FEATURE * stream.size:
+        keys["task"].warn(
+            f"{stream.held_out:,} held-out steps a run are few for {stream.size:,} features, so "
+            "the estimated error is largely noise. Use longer runs, or measure against true values."
+        )

@@ -87,6 +87,7 @@ def _grids() -> ModuleType:
 # The report keeps this order within each topic.
 STUDY_FIGURES: list[FigureEntry[Outline]] = [
     FigureEntry("ranking", _ranking, topics.ANSWER, lambda study: study.analysed),
+    FigureEntry("predictions", _task, topics.PREDICTIONS, lambda study: study.has_predictions),
     FigureEntry("sensitivity", _sensitivity, topics.PARAMETERS),
     FigureEntry("learning_curves", _learning, topics.SPEED),
     FigureEntry("other_measure", _learning, topics.SPEED, lambda study: len(study.measures) > 1),

@@ -61,7 +61,7 @@ def _reruns(
         for title, group in panels.items()
     }
     every_curve = [curve for group in curves.values() for curve in group]
-    scale = zoomed_scale(view, every_curve, best_possible=view.exact("best_error", True).mean())
+    scale = zoomed_scale(view, every_curve, best_possible=view.best_possible(rerun=True))
     limits = view.exact("fixed_point_error", rerun=True)
     limits = limits[limits.between(scale.floor, scale.ceiling)]
 

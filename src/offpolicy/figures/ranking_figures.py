@@ -29,7 +29,10 @@ def _scale(view: StyledView, winners: list[Winner], *more: float) -> Scale:
     """Returns a scale for `more` and the winners that learned, or all winners if none did."""
     shown = [winner for winner in winners if winner.learned] or winners
     start = [] if all(winner.learned for winner in winners) else [view.initial_error]
-    return fitted(view.scale.name, [*(winner.error for winner in shown), *start, *more])
+    errors = [*(winner.error for winner in shown), *start, *more]
+    if view.rerun_floor:
+        return fitted(view.scale.name, [*errors, view.rerun_floor], from_zero=False)
+    return fitted(view.scale.name, errors)
 
 
 def ranking(view: StyledView) -> Drawing:

@@ -50,6 +50,8 @@ def sweep_scale(best: Best) -> Scale:
     if min(errors) <= best.initial_error:
         # One label's blow-up must not flatten the rest.
         errors = [error for error in errors if error <= best.initial_error * _LINEAR_RANGE]
+    if best.floor:
+        return fitted(best.error_name, [*errors, best.initial_error, best.floor], from_zero=False)
     return fitted(best.error_name, [*errors, best.initial_error])
 
 

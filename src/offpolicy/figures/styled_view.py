@@ -137,11 +137,16 @@ class StyledView(View, Styled):
             return pd.Series(dtype=float)
         return self.table(name).groupby("instance")[of_measure(self.measure, column)].mean()
 
+    def best_possible(self, rerun: bool = False) -> float:
+        """Returns the lowest error that any weights have, or NaN if that is not known."""
+        floor = self.rerun_floor if rerun else self.floor
+        return floor or self.exact("best_error", rerun).mean()
+
     def references(self, scale: Scale, rerun: bool = False) -> dict[str, tuple[float, Style]]:
         """Returns the best possible error and that of not learning, if the scale shows them."""
         lowest = scale.floor if scale.log else max(scale.floor, scale.ceiling / 200)
         levels = {
-            "best possible": (self.exact("best_error", rerun).mean(), plots.BEST_POSSIBLE),
+            "best possible": (self.best_possible(rerun), plots.BEST_POSSIBLE),
             "not learning": (
                 self.rerun_initial_error if rerun else self.initial_error,
                 plots.NOT_LEARNING,

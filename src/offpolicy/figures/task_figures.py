@@ -13,6 +13,8 @@ from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, named, shades
 from offpolicy.figures.styled_view import StyledView
 
 _MOST_TARGETS = 12
+_MOST_PREDICTORS = 3
+_RETURN = named("realised return", {"color": GREY, "linewidth": 2.2})
 _TAKEN: Style = {"color": BLUE, "linewidth": 1.5}
 _NOT_TAKEN: Style = {"color": "#777777", "linewidth": 1.0, "linestyle": "--"}
 _START: Style = {"marker": "o", "linestyle": "none", "color": BLACK, "markerfacecolor": "#CCEEFF"}
@@ -132,3 +134,34 @@ def learned_values(view: StyledView) -> Drawing:
         _by_target(table, "value", "step", looks),
         legend,
     )
+
+
+def predictions(view: StyledView) -> Drawing:
+    """Draws the best labels' predictions over some held-out steps, beside their returns."""
+    by_label = dict(list(view.table("predictions").groupby("label")))
+    labels = view.choice.labels or view.rankings.tuned.labels[:_MOST_PREDICTORS]
+    stretch = by_label[labels[0]]
+
+    def draw(ax: Axes) -> None:
+        ax.plot(stretch["step"], stretch["return"], **_RETURN)
+        for label in labels:
+            rows = by_label[label]
+            ax.plot(rows["step"], rows["prediction"], linewidth=1, **view.styles[label])
+        # Ratios make a few returns huge, and so does a rule that does not learn.
+        learners = [by_label[x]["prediction"] for x in labels if view.best_winner(x).learned]
+        shown = np.concatenate([*learners, np.nanquantile(stretch["return"], [0.02, 0.98])])
+        low, high = shown[np.isfinite(shown)].min(), shown[np.isfinite(shown)].max()
+        room = 0.15 * (high - low) or 1
+        ax.set(ylim=(low - room, high + room), xlabel="held-out step", ylabel="return")
+        ax.margins(x=0)
+
+    caption = (
+        "What the last weights of one run predict, on steps that they never learned from, and the "
+        "return that followed each step. A return is noisy, and a prediction aims at its mean."
+    )
+    if not view.table("stream")["on_policy"].item():
+        caption += " Returns are weighted by their ratios, so some may leave the scale."
+    if len(labels) < len(view.labels):
+        caption += f" These are the best {len(labels)} algorithms."
+    legend = {"realised return": _RETURN} | view.label_legend(labels)
+    return Drawing(caption, [Panel("", draw)], legend, panel_inches=(9, 3.4))

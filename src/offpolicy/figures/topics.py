@@ -1,6 +1,7 @@
 """Words the questions that figures answer. A page folds each figure under its question."""
 
 ANSWER = "Which is best?"  # Its figure stands beside the ranking, unfolded.
+PREDICTIONS = "How good are the predictions?"
 SPEED = "How fast does each learn?"
 PARAMETERS = "How much do the step size and the other parameters matter?"
 RUNS = "How much do single runs differ?"

@@ -32,11 +32,51 @@ def from_numpy(path: Path, data: bytes, known: KnownColumns) -> Sheet | Array:
 
             return plain_array(sparse.load_npz(io.BytesIO(data)))
         if len(loaded.files) > 1:
-            return from_arrays(path, dict(loaded), known)
+            return from_arrays(path, _as_filled(path, _plain_arrays(path, loaded, known)), known)
         loaded = loaded[loaded.files[0]]
     if loaded.dtype.names:
         return from_arrays(path, {name: loaded[name] for name in loaded.dtype.names}, known)
     return loaded
+
+
+def _plain_arrays(path: Path, archive: Any, known: KnownColumns) -> dict[str, Array]:
+    """Returns the arrays of a `.npz` file, without any unknown ones that hold Python objects."""
+    arrays, objects = {}, []
+    for name in archive.files:
+        try:
+            arrays[name] = archive[name]
+        except ValueError:
+            if plain_name(name) in known.names:
+                raise
+            objects.append(quoted(name))
+    warn_ignored(path, objects, "Python objects are never loaded.")
+    return arrays
+
+
+def _as_filled(path: Path, arrays: dict[str, Array]) -> dict[str, Array]:
+    """Returns the steps of a Stable-Baselines3 buffer in time order, and other arrays as they are.
+
+    A buffer is a ring. It has been written up to `pos`, and all the way round if it is `full`.
+    """
+    if not {"observations", "rewards", "dones"} <= arrays.keys():
+        return arrays
+    size = len(arrays["rewards"])
+    by_step = {name: a for name, a in arrays.items() if a.ndim > 1 and len(a) == size}
+    if {"pos", "full"} <= arrays.keys():
+        position = int(arrays["pos"])
+        # With `optimize_memory_usage`, the oldest observation has given way to the newest.
+        oldest = position + ("next_observations" not in arrays)
+        order = np.r_[oldest:size, :position] if arrays["full"] else np.arange(position)
+        return {name: values[order] for name, values in by_step.items()}
+    is_written = np.zeros(size, bool)
+    for values in by_step.values():
+        is_written |= values.reshape(size, -1).any(axis=1)
+    if arrays["rewards"].ndim < 2 or is_written[-1] or not is_written.any():
+        return arrays
+    filled = np.flatnonzero(is_written)[-1] + 1
+    unused = [f"the last {size - filled:,} rows, which are all 0"]
+    warn_ignored(path, unused, "Save the buffer's `pos` and `full` too, to say how full it is.")
+    return arrays | {name: values[:filled] for name, values in by_step.items()}
 
 
 def numpy_batches(path: Path, known: KnownColumns, numbers: int) -> Iterator[Sheet] | None:
@@ -102,8 +142,12 @@ def from_arrays(path: Path, arrays: dict[str, Array], known: KnownColumns) -> Sh
     needed = [name for name in arrays if plain_name(name) in used]
     lists = [name for name in needed if plain_name(name) in known.lists]
     plain = [name for name in needed if name not in lists and shapes[name]]
+    rows_shape = shapes[plain[0]] if plain else None
+    has_rows = len(lists) == len(needed)  # Else the other columns show that there is one row.
     for name in lists:
-        if not plain or shapes[name] != shapes[plain[0]]:
+        if rows_shape and shapes[name][: len(rows_shape)] == rows_shape:
+            shapes[name] = rows_shape  # Its other axes are those of one row's numbers.
+        elif plain or arrays[name].ndim > 1 or not has_rows:
             shapes[name] = tuple(size for size in arrays[name].shape[:-1] if size != 1)
     needed = [name for name in needed or arrays if shapes[name]] or list(arrays)
     shape = shapes[needed[0]]
@@ -123,3 +167,14 @@ def from_arrays(path: Path, arrays: dict[str, Array], known: KnownColumns) -> Sh
     warn_ignored(path, others, f"The table's columns have the shape {shape}.")
     columns = {name: column(name) for name in arrays if shapes[name] == shape}
     return Sheet.headed(path, columns, list(columns.values()), shape=shape if shape[1:] else None)
+
+
+def from_matrices(path: Path, arrays: dict[str, Array]) -> Sheet:
+    """Returns a table of arrays whose first axis is the row. Any other axes make a row's list."""
+    columns: list[Column] = []
+    for values in arrays.values():
+        if values.ndim > 1 and values.dtype.kind in "biuf":
+            columns.append(ListColumn.of(values))
+        else:
+            columns.append(column_of(values))
+    return Sheet.headed(path, arrays, columns)

@@ -5,6 +5,7 @@ from offpolicy.common.text import QUOTES
 from offpolicy.inputs import numerals
 
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "\\n", "-", "–", "—", "."}
+NO_STORED_VALUE = "a formula with no stored value"  # Stands for such a cell of a workbook.
 _TRUE, _FALSE = (
     {"true", "t", "yes", "y", "wahr", "vrai"},
     {"false", "f", "no", "n", "falsch", "faux"},
@@ -14,6 +15,11 @@ _TRUE, _FALSE = (
 def trimmed(cell: str) -> str:
     """Returns a cell without the spaces and quotes around it."""
     return cell.strip().strip(QUOTES).strip()
+
+
+def require_value(cell: str) -> None:
+    if cell == NO_STORED_VALUE:
+        raise ValueError(f"it is {cell}. Open the file in a spreadsheet, and save it.")
 
 
 def is_missing(cell: str) -> bool:

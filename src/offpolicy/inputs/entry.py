@@ -12,6 +12,7 @@ from offpolicy.common.arrays import plain_array
 from offpolicy.common.errors import InputError, quoted, suggest, warn
 from offpolicy.common.text import plain_name
 from offpolicy.inputs import numerals
+from offpolicy.inputs.cells import cell_flag
 
 T = TypeVar("T")
 
@@ -106,11 +107,16 @@ class Entry:
         """Returns the existing file that the entry names."""
         return self.file_named(self.text())
 
-    def file_named(self, name: str) -> Path:
+    def file_or_folder(self) -> Path:
+        return self.file_named(self.text(), os.path.exists)
+
+    def file_named(self, name: str, is_there: Callable[[Path], bool] = os.path.isfile) -> Path:
         """Returns the existing file of this name, relative to the entry's folder."""
         for spelling in (name, name.replace("\\", "/")):
-            if os.path.isfile(path := self.folder / os.path.expanduser(spelling)):  # noqa: PTH111, PTH113
+            if is_there(path := self.folder / os.path.expanduser(spelling)):  # noqa: PTH111
                 return path
+        if os.path.isdir(path):  # noqa: PTH112
+            raise self.error(f"{path} is a folder. Name a file in it.")
         raise self.error(f"there is no file {path}. Paths are relative to the file they are in.")
 
     def items(self) -> list["Entry"]:
@@ -169,6 +175,9 @@ class Entry:
         if not low <= value <= high:
             raise self.error(f"{value:g} is out of range. Give a number from {low:g} to {high:g}.")
         return value
+
+    def flag(self) -> bool:
+        return self._parsed(cell_flag)
 
     def numbers(self) -> list[float]:
         """Returns the numbers in one piece of text, which may list several or a range."""

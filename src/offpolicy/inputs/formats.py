@@ -21,7 +21,11 @@ from offpolicy.inputs.arrow_files import (
     from_parquet,
     parquet_batches,
 )
-from offpolicy.inputs.headers import from_text
+from offpolicy.inputs.dataframes import Frame
+from offpolicy.inputs.hdf5_files import hdf5_batches
+from offpolicy.inputs.headers import from_text, text_batches
+from offpolicy.inputs.minari_folders import MINARI_FILE, minari_batches, minari_data
+from offpolicy.inputs.part_folders import part_batches
 from offpolicy.inputs.sheets import (
     MAX_BYTES,
     KnownColumns,
@@ -57,10 +61,11 @@ _SUFFIXES = {
         ("", ".csv", ".tsv", ".psv", ".tab", ".txt", ".dat", ".data", ".log", ".out"), "CSV"
     ),
     **dict.fromkeys((".jsonl", ".ndjson"), "JSON Lines"),
-    **dict.fromkeys((".feather", ".arrow", ".ipc"), "Feather"),
+    **dict.fromkeys((".feather", ".arrow", ".arrows", ".ipc"), "Feather"),
     **dict.fromkeys((".npy", ".npz"), "NumPy"),
     **dict.fromkeys((".pkl", ".pickle", ".joblib", ".pt", ".pth"), "pickle"),
     **dict.fromkeys((".rds", ".rda", ".rdata"), "R data"),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), "HDF5"),
     ".parquet": "Parquet",
     ".xlsx": "Excel",
     ".mat": "MATLAB",
@@ -80,27 +85,48 @@ def read_data(path: Path, known: KnownColumns) -> Sheet | Array:
         return _read(_format(name, data), path, data, known)
 
 
-def read_batches(path: Path, known: KnownColumns) -> Iterator[Sheet]:
-    """Yields a table in batches. Parquet, Feather and arrays of records may be of any size."""
+def read_batches(source: Path | Frame, known: KnownColumns) -> Iterator[Sheet]:
+    """Yields the table of a file, a folder or a dataframe in batches, so it may be of any size.
+
+    The formats that have no reader of batches are read whole, up to the limit of `read_data`.
+    """
+    path = source.path if isinstance(source, Frame) else source
+    before = 0
     with _refusing(path):
-        with path.open("rb") as file:
-            start = file.read(400)
-        format_name, batches = _format(path, start), None
-        if format_name == "Parquet":
-            batches = parquet_batches(path, _BATCH_NUMBERS)
-        elif format_name == "Feather":
-            batches = feather_batches(path)
-        elif start.startswith(b"\x93NUMPY"):
-            batches = numpy_batches(path, known, _BATCH_NUMBERS)
-        before = 0
-        for sheet in batches or [read_data(path, known)]:
-            if not isinstance(sheet, Sheet):
-                raise InputError(f"{path}: is a bare array. Save a table with named columns.")
+        for sheet in _batches(source, known):
             if len(sheet):
                 yield replace(sheet, rows_before=before)
             before += len(sheet)
     if not before:
         raise InputError(f"{path}: has no rows. Save the data in it.")
+
+
+def _batches(source: Path | Frame, known: KnownColumns) -> Iterator[Sheet]:
+    """Hands a source to its reader of batches, or reads it whole."""
+    if isinstance(source, Frame):
+        return source.batches(known, _BATCH_NUMBERS)
+    if source.is_dir():
+        if data := minari_data(source):
+            return minari_batches(data, known, _BATCH_NUMBERS)
+        return part_batches(source, lambda part: _batches(part, known))
+    with source.open("rb") as file:
+        start = file.read(400)
+    match _format(source, start):
+        case "Parquet":
+            return parquet_batches(source, _BATCH_NUMBERS)
+        case "Feather":
+            return feather_batches(source, _BATCH_NUMBERS)
+        case "HDF5" if source.name == MINARI_FILE:
+            return minari_batches(source.parent, known, _BATCH_NUMBERS)
+        case "HDF5":
+            return hdf5_batches(source, known, _BATCH_NUMBERS)
+        case "CSV" if b"\0" not in start:  # UTF-16 has those, and cannot be cut at any line feed.
+            return text_batches(source, known.names, 8 * _BATCH_NUMBERS)
+    if start.startswith(b"\x93NUMPY") and (batches := numpy_batches(source, known, _BATCH_NUMBERS)):
+        return batches
+    if not isinstance(sheet := read_data(source, known), Sheet):
+        raise InputError(f"{source}: is a bare array. Save a table with named columns.")
+    return iter([sheet])
 
 
 @contextmanager
@@ -142,6 +168,9 @@ def _read(format_name: str, path: Path, data: bytes, known: KnownColumns) -> She
             return from_feather(path, data)
         case "NumPy":
             return from_numpy(path, data, known)
+        case "HDF5":
+            (sheet,) = hdf5_batches(path, known, None)
+            return sheet
         case "MATLAB":
             return from_matlab(path, data, known)
     why = ", because loading one can run any code" if format_name == "pickle" else ""

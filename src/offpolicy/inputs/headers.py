@@ -11,7 +11,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Ints
 from offpolicy.common.errors import InputError, quoted, warn
-from offpolicy.common.text import plain_name
+from offpolicy.common.text import decode, plain_name
 from offpolicy.inputs.arrow_files import regular_columns
 from offpolicy.inputs.cells import is_number
 from offpolicy.inputs.sheets import Column, Sheet, TextCoder, check_size, warn_ignored
@@ -22,15 +22,48 @@ _COMMENT = re.compile(r"#( |$)")  # As np.savetxt writes one. #DIV/0! is not.
 _ROWS_AT_ONCE = 500
 
 
-def from_text(path: Path, text: str, known: Collection[str]) -> Sheet:
-    """Returns the table in delimited text. A row with `known` names is its header."""
+def from_text(path: Path, text: str, known: Collection[str], skipped: int = 0) -> Sheet:
+    """Returns the table in delimited text. A row with `known` names is its header.
+
+    If the text is a header and a later block of a file, so many lines between them are `skipped`.
+    """
     text = re.sub(r'\A"?sep=.\"?$', "", text, count=1, flags=re.MULTILINE)  # Excel's hint.
     delimiter, width = _delimiter(text)
 
     def at_once(line: int, cells: int) -> list[Column] | None:
-        return regular_columns(text.split("\n", line - 1)[-1].rstrip("\n"), delimiter, cells)
+        body = text.split("\n", line - skipped - 1)[-1]
+        return regular_columns(body.rstrip("\n"), delimiter, cells)
 
-    return from_rows(path, _rows(text, delimiter), width, known, at_once)
+    rows = ((line + skipped, cells) for line, cells in _rows(text, delimiter))
+    return from_rows(path, rows, width, known, at_once)
+
+
+def text_batches(path: Path, known: Collection[str], size: int) -> Iterator[Sheet]:
+    """Yields the table in a file of delimited text, from about so many bytes at a time."""
+    header, lines_before = "", 0
+    with path.open("rb") as file:
+        while block := file.read(size) + file.readline():
+            while block.count(b'"') % 2 and (line := file.readline()):  # A cell has a line break.
+                block += line
+            text = decode(block)
+            if not header:
+                sheet = from_text(path, text, known)
+                header = _header_line(text, sheet)
+                yield sheet
+            elif text.strip():
+                yield from_text(path, header + text, known, skipped=lines_before - 1)
+            lines_before += text.count("\n")
+
+
+def _header_line(text: str, sheet: Sheet) -> str:
+    """Returns the line of the text that heads this table, which is blank if it has none."""
+    if sheet.lines is None or not len(sheet) or not sheet.has_header:
+        return "\n"
+    above = text.split("\n", int(sheet.lines[0]) - 1)[:-1]
+    filled = [line for line in above if line.strip(" ,;|\t")]
+    # Comments may follow the header, and `np.savetxt` writes the header itself as one.
+    header = max(filled, key=lambda line: sum(name in plain_name(line) for name in sheet.columns))
+    return f"{header}\n"
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:

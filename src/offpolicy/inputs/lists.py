@@ -5,11 +5,12 @@ import re
 import numpy as np
 
 from offpolicy.common.errors import InputError, quoted
-from offpolicy.inputs.cells import cell_number, is_missing, trimmed
+from offpolicy.inputs.cells import cell_number, is_missing, require_value, trimmed
 from offpolicy.inputs.sheets import Column, ListColumn, Sheet
 
 # As Python, NumPy, JSON, R and SQL write a list.
 _BRACKETS = re.compile(r"^(array|c)?[\[({]+|[\])}]+$|np\.\w+\(|\)")
+_PACKED_BY_RLLIB = "BCJNG"  # The start of an LZ4 frame, in Base64.
 _SEPARATOR = re.compile(r"[\s,;|]+")
 
 
@@ -17,7 +18,7 @@ def with_lists_joined(sheet: Sheet, names: tuple[str, ...]) -> dict[str, Column]
     """Returns the columns, with `x_0`, `x_1`, … joined as `x` for each of these names."""
     columns = dict(sheet.columns)
     for name in names:
-        matches = (re.fullmatch(rf"{name}_?(\d+)", written) for written in sheet.columns)
+        matches = (re.fullmatch(rf"{re.escape(name)}_?(\d+)", written) for written in sheet.columns)
         numbered = sorted((int(match[1]), match[0]) for match in matches if match)
         if not numbered or name in sheet:
             continue
@@ -25,7 +26,7 @@ def with_lists_joined(sheet: Sheet, names: tuple[str, ...]) -> dict[str, Column]
             if number != expected:
                 raise InputError(f"{sheet.path}: needs one column '{name}_{expected}'. Add it.")
         matrix = np.column_stack([sheet.numbers(written, np.nan) for _, written in numbered])
-        columns[name] = ListColumn(matrix.ravel(), np.full(len(matrix), len(numbered)))
+        columns[name] = ListColumn.of(matrix)
         for _, written in numbered:
             del columns[written]
     return columns
@@ -54,6 +55,12 @@ def _parsed(cell: str) -> list[float]:
     >>> _parsed("[1, 2.5]"), _parsed("[ 3  4]"), _parsed("")
     ([1.0, 2.5], [3.0, 4.0], [])
     """
+    require_value(cell)
+    if cell.startswith(_PACKED_BY_RLLIB):
+        raise ValueError(
+            "RLlib has pickled it, and loading that could run any code. Record the data with "
+            "`output_compress_columns=[]`."
+        )
     words = [word for word in _SEPARATOR.split(_BRACKETS.sub("", trimmed(cell))) if word]
     try:
         return list(map(float, words))

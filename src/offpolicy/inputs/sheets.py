@@ -1,6 +1,7 @@
 """Holds a table of a user's data in one form, whatever its file format was."""
 
 import itertools
+import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -15,7 +16,7 @@ import numpy as np
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError, quoted, warn
 from offpolicy.common.text import plain_name
-from offpolicy.inputs.cells import cell_number, is_missing, trimmed
+from offpolicy.inputs.cells import cell_number, is_missing, require_value, trimmed
 
 MAX_BYTES = 512 << 20
 MAX_CELLS = 200_000_000
@@ -79,13 +80,26 @@ class ListColumn(Column):
     def __init__(self, values: Array, lengths: Ints) -> None:
         self.values, self.lengths = values, lengths
 
+    @classmethod
+    def of(cls, matrix: Array) -> Self:
+        """Returns a column whose lists are the rows of a matrix."""
+        return cls(matrix.ravel(), np.full(len(matrix), math.prod(matrix.shape[1:])))
+
     def __len__(self) -> int:
         return len(self.lengths)
 
     @cached_property
+    def _single(self) -> Column | None:
+        """Returns the column as plain numbers, if each list has just one."""
+        return NumberColumn(self.values) if np.all(self.lengths == 1) else None
+
+    @cached_property
     def coded(self) -> tuple[list[str], Array]:  # type: ignore[override]
         rows = np.split(self.values, np.cumsum(self.lengths)[:-1])
-        return column_of([row.tolist() for row in rows]).coded
+        return (self._single or column_of([row.tolist() for row in rows])).coded
+
+    def numbers(self) -> Floats | None:
+        return self._single.numbers() if self._single else None
 
 
 def column_of(values: Array | Sequence[Any]) -> Column:
@@ -179,11 +193,18 @@ class Sheet:
 
     def place(self, row: Any) -> str:
         """Returns the file, the row and the line, as a message starts with them."""
-        line = f" (line {self.lines[row]})" if self.lines is not None else ""
+        line = ""
+        if self.lines is not None and 0 <= row < len(self.lines):  # It may be of another batch.
+            line = f" (line {self.lines[row]})"
         return f"{self.path}, row {self.rows_before + row + 1}{line}"
 
     def error(self, row: Any, problem: str) -> InputError:
         return InputError(f"{self.place(row)}: {problem}")
+
+    def lacks(self, name: str, cure: str) -> InputError:
+        """Returns the error for a column that is missing."""
+        present = ", ".join(list(self.columns)[:12])
+        return InputError(f"{self.path}: has no column {quoted(name)}. It has: {present}. {cure}")
 
     def refuse(self, wrong: Array, problem: str) -> None:
         """Raises an error at the first wrong row, if there is one."""
@@ -201,6 +222,7 @@ class Sheet:
         (cells, codes), values = self.columns[name].coded, []
         for code, cell in enumerate(cells):
             try:
+                require_value(cell)
                 values.append(convert(cell))
             except ValueError as fault:
                 row = np.argmax(codes == code)
@@ -242,10 +264,7 @@ class Sheet:
         required = list(required)
         for name in required:
             if name not in main_names.values():
-                raise InputError(
-                    f"{self.path}: has no column '{name}'. It has: "
-                    f"{', '.join(list(self.columns)[:12])}. Head the columns {', '.join(required)}."
-                )
+                raise self.lacks(name, f"Head the columns {', '.join(required)}.")
         if not len(self):
             raise InputError(f"{self.path}: has a header and no rows. Save the data in it.")
         ignored = [quoted(name) for name in self.columns if name not in main_names]

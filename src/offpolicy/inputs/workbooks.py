@@ -2,6 +2,8 @@
 
 import io
 import itertools
+import re
+import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import closing
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import Any
 
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
+from offpolicy.inputs.cells import NO_STORED_VALUE
 from offpolicy.inputs.headers import LINES_TO_SNIFF, Row, from_rows
 from offpolicy.inputs.sheets import (
     Sheet,
@@ -16,23 +19,52 @@ from offpolicy.inputs.sheets import (
     warn_ignored,
 )
 
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+
+
+def _uncomputed_cells(data: bytes, title: str) -> dict[int, list[int]]:
+    """Returns, by row, the columns of a sheet's formulas that no program has worked out.
+
+    A program that only writes formulas stores no value for them. Or it stores 0 for all, and asks
+    the spreadsheet to work them out on loading.
+    """
+    import openpyxl
+
+    def cells(data_only: bool) -> Iterator[Any]:
+        with closing(openpyxl.load_workbook(io.BytesIO(data), True, data_only=data_only)) as book:
+            book[title].reset_dimensions()
+            yield from itertools.chain.from_iterable(book[title].iter_rows())
+
+    pairs = zip(cells(data_only=False), cells(data_only=True), strict=True)
+    results = [stored for written, stored in pairs if written.data_type == "f"]
+    settings = zipfile.ZipFile(io.BytesIO(data)).read("xl/workbook.xml")
+    if b'fullCalcOnLoad="1"' not in settings or any(cell.value for cell in results):
+        results = [cell for cell in results if cell.value is None and cell.data_type != "str"]
+    by_row = itertools.groupby(results, lambda cell: cell.row)
+    return {row: [cell.column for cell in found] for row, found in by_row}
+
 
 def from_workbook(path: Path, data: bytes, known: Collection[str]) -> Sheet:
     """Returns the table on the one sheet that has `known` names, or that has any data."""
-    import zipfile
-
     import openpyxl
 
     def rows(sheet: Any) -> Iterator[Row]:
         sheet.reset_dimensions()  # Some programs state a wrong size.
+        uncomputed = _uncomputed_cells(data, sheet.title) if has_formulas else {}
         for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            if "".join(cells := ["" if value is None else str(value) for value in values]).strip():
+            cells = ["" if value is None else str(value) for value in values]
+            for column in uncomputed.get(line, ()):
+                cells[column - 1] = NO_STORED_VALUE
+            if "".join(cells).strip():
                 yield line, cells
 
     def has_header(top: list[Row]) -> bool:
         return any(plain_name(cell) in known for _, cells in top for cell in cells)
 
-    check_unpacked(path, sum(m.file_size for m in zipfile.ZipFile(io.BytesIO(data)).infolist()))
+    parts = zipfile.ZipFile(io.BytesIO(data))
+    check_unpacked(path, sum(part.file_size for part in parts.infolist()))
+    sheets = (name for name in parts.namelist() if "worksheets/" in name)
+    has_formulas = any(_FORMULA.search(parts.read(name)) for name in sheets)
     with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
         tops = {s.title: list(itertools.islice(rows(s), LINES_TO_SNIFF)) for s in book.worksheets}
         filled = [title for title, top in tops.items() if top]

@@ -13,6 +13,7 @@ from offpolicy.tasks.mdp.model import Model
 
 # What a stream must supply: true values of some states, or steps that nothing has learned from.
 Need = Literal["values", "held_out", "nothing"]
+RETURN_ERROR = "return_error"
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Measure:
     title: str
     meaning: str  # For a reader of the report.
     norm: int  # 1 or 2
-    exact_form: Callable[[Model, int, Floats], tuple[Floats, Floats]]
+    exact_form: Callable[[Model, int, Floats], tuple[Floats, Floats]] | None  # None: streams only.
     sampled_form: Callable[[sampled.MeasuringData], sampled.SampledForm] | None
     needs: Need = "nothing"
     aliases: tuple[str, ...] = ()
@@ -51,6 +52,14 @@ def _evenly(mu: Floats) -> Floats:
 MEASURES = {
     "ve": _of_values(
         "√VE", "the root mean square error of the values", 2, np.sqrt, aliases=("rve", "rmsve")
+    ),
+    RETURN_ERROR: Measure(
+        "return error",
+        "the root mean square gap between predictions and the returns of held-out steps",
+        2,
+        None,
+        sampled.return_error,
+        needs="held_out",
     ),
     "pbe": Measure(
         "√PBE",

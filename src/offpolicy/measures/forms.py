@@ -6,9 +6,10 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints, times_each
 from offpolicy.common.errors import InputError
-from offpolicy.measures.catalogue import MEASURES, needing
+from offpolicy.measures.catalogue import MEASURES, RETURN_ERROR, needing
 from offpolicy.measures.exact import Form
-from offpolicy.measures.sampled import MeasuringData, SampledForm, to_dense
+from offpolicy.measures.returns import ReturnFacts, Returns
+from offpolicy.measures.sampled import MeasuringData, SampledForm, lowest_error, to_dense
 from offpolicy.tasks.mdp.model import Model
 from offpolicy.tasks.streams.steps import are_indices, feature_fields
 from offpolicy.tasks.streams.stream import Evaluation
@@ -20,7 +21,9 @@ _MOST_DENSE_NUMBERS = 10**8
 
 def exact_form(measure: str, model: Model, target: int, features: Floats) -> Form:
     """Returns one target's (M, y). For a stack of feature sets they are stacks too."""
-    m, y = MEASURES[measure].exact_form(model, target, features)
+    make = MEASURES[measure].exact_form
+    assert make is not None, "the experiment's reader refuses such a measure"
+    m, y = make(model, target, features)
     stack = features.shape[:-2]
     return np.broadcast_to(m, stack + m.shape[-2:]), np.broadcast_to(y, stack + y.shape[-1:])
 
@@ -49,6 +52,14 @@ class SampledMeasures:
     names: tuple[str, ...]
     columns: Ints  # The features that the errors depend on.
     forms: list[SampledForm]
+    returns: Returns | None = None  # Those of the held-out steps, if a measure is about them.
+
+    def return_facts(self) -> list[ReturnFacts]:
+        """Returns what is known of the run's returns, or nothing if no measure is about them."""
+        if not self.returns:
+            return []
+        floor = lowest_error(self.forms[self.names.index(RETURN_ERROR)])
+        return [ReturnFacts(int(self.returns.counts.sum()), self.returns.effective, floor)]
 
     def errors(self, weights: Floats) -> Floats:
         """Returns measure × row of errors, for rows of the weights of `columns`."""
@@ -82,7 +93,7 @@ def sampled_measures(
         sampled_form = MEASURES[name].sampled_form
         assert sampled_form is not None, "the experiment's reader refuses such a measure"
         forms.append(sampled_form(data))
-    return SampledMeasures(names, columns, forms)
+    return SampledMeasures(names, columns, forms, data.returns if RETURN_ERROR in names else None)
 
 
 def _features_in(size: int, states: Evaluation | None, held_out: Array | None) -> Ints:

@@ -2,16 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints
+from offpolicy.common.errors import InputError
+from offpolicy.measures.returns import Returns, returns_of
 from offpolicy.tasks.streams.steps import PADDING, WIDEST_DENSE, are_indices, feature_fields
 from offpolicy.tasks.streams.stream import Evaluation
 
 # A direction of the scaled features that is this much weaker than the strongest is rounding.
 _WEAKEST = 1e-12
+_LARGEST_RETURN = 1e100
+_MOST_ITERATIONS = 200
 
 Matrix = Any  # An array, a sparse array, or a product of two of those.
 SampledForm = tuple[Matrix, Floats]
@@ -25,6 +30,23 @@ class MeasuringData:
     columns: Ints  # The features that the errors depend on. M has a column for each.
     states: Evaluation | None
     held_out: Array | None
+
+    @cached_property
+    def held_out_features(self) -> Matrix:
+        """Returns X, which has a row for each held-out step."""
+        assert self.held_out is not None
+        return _as_matrix(self.held_out[feature_fields(self.held_out.dtype)[0]], self.columns)
+
+    @cached_property
+    def second_moments(self) -> Floats:
+        """Returns XᵀX. It is most of the work of two measures, which share it."""
+        x = self.held_out_features
+        return to_dense(x.T @ x)
+
+    @cached_property
+    def returns(self) -> Returns:
+        assert self.held_out is not None
+        return returns_of(self.held_out)
 
 
 def value_error(scale: Callable[[Floats], Floats], data: MeasuringData) -> SampledForm:
@@ -48,8 +70,47 @@ def expected_update(data: MeasuringData) -> SampledForm:
 def projected_bellman_error(data: MeasuringData) -> SampledForm:
     """Returns the form of C^(−1/2)·(Aw − b), where C is the mean of xxᵀ."""
     x, change, b = _td_terms(data)
-    whiten = _inverse_root(to_dense(x.T @ x) / x.shape[0])
+    whiten = _inverse_root(data.second_moments / x.shape[0])
     return whiten @ to_dense(x.T @ change), whiten @ b
+
+
+def return_error(data: MeasuringData) -> SampledForm:
+    """Returns the form of (Xw − G) / √n, over the n held-out steps whose returns count.
+
+    If the features are few enough, it has a row for each of them and one for the floor.
+    """
+    counts = data.returns.counts
+    x, values = data.held_out_features[counts], data.returns.values[counts]
+    if not len(values) or not np.abs(values).max() < _LARGEST_RETURN:
+        raise InputError(
+            "return_error: a run's held-out steps have no whole return, or their ratios overflow. "
+            "Lower `gamma`, raise `steps`, or measure pbe."
+        )
+    scale = 1 / np.sqrt(len(values))
+    if isinstance(x, np.ndarray):
+        triangle = np.asarray(np.linalg.qr(np.column_stack([x, values]), mode="r"))
+        return scale * triangle[:, :-1], scale * triangle[:, -1]
+    if len(data.columns) > WIDEST_DENSE:
+        return scale * x, scale * values
+    left_out = data.held_out_features[~counts]  # These are few, and the counts are exact.
+    moments = data.second_moments - to_dense(left_out.T @ left_out)
+    whiten = _inverse_root(moments)
+    projected = whiten @ (x.T @ values)
+    residual = np.linalg.norm(x @ (whiten.T @ projected) - values)
+    m = np.vstack([whiten @ moments, np.zeros(len(data.columns))])
+    return scale * m, scale * np.append(projected, residual)
+
+
+def lowest_error(form: SampledForm) -> float:
+    """Returns the least ‖M·w − y‖ of any weights. For a sparse M, it is found by iteration."""
+    m, y = form
+    if isinstance(m, np.ndarray):
+        units = np.linalg.norm(m, axis=0)
+        m = m / np.where(units > 0, units, 1)
+        return float(np.linalg.norm(m @ np.linalg.lstsq(m, y, _WEAKEST)[0] - y))
+    from scipy.sparse.linalg import lsqr
+
+    return float(np.linalg.norm(m @ lsqr(m, y, iter_lim=_MOST_ITERATIONS)[0] - y))
 
 
 def weights(data: MeasuringData) -> SampledForm:
@@ -68,7 +129,8 @@ def _td_terms(data: MeasuringData) -> tuple[Matrix, Matrix, Floats]:
     """Returns X, the rows ρ(x − γx′)/n, and b. A is Xᵀ times those rows."""
     steps = data.held_out
     assert steps is not None
-    x, x_next = (_as_matrix(steps[name], data.columns) for name in feature_fields(steps.dtype))
+    x = data.held_out_features
+    x_next = _as_matrix(steps[feature_fields(steps.dtype)[1]], data.columns)
     weight = steps["pi"] / steps["b"] / len(steps)
     change = _rows_scaled(weight, x) - _rows_scaled(weight * steps["gamma"], x_next)
     return x, change, x.T @ (weight * steps["reward"])

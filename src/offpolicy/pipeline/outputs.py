@@ -2,6 +2,7 @@
 
 from offpolicy.analysis.exact.budget import is_solvable
 from offpolicy.experiment.experiment import Experiment
+from offpolicy.measures.catalogue import RETURN_ERROR
 from offpolicy.papers.registry import figures_of, paper_of
 from offpolicy.store.outline import Outline, SuiteOutline
 from offpolicy.store.task_families import Described, families
@@ -36,7 +37,8 @@ def of_reduce(experiment: Experiment) -> list[str]:
 def of_solve(experiment: Experiment) -> list[str]:
     """Returns a finite task's tables, with the exact ones if it is small enough, or a stream's."""
     if experiment.model is None:
-        return _tables("stream")
+        has_returns = RETURN_ERROR in experiment.measures.names
+        return _tables("stream", *(["predictions"] if has_returns else []))
     exact = ("exact", "rerun/exact", "values") if _is_solvable(experiment) else ()
     return _tables("task", "learned_values", *exact)
 

@@ -77,6 +77,7 @@ def record_files(experiment: Experiment) -> Files:
             "format_version": FORMAT_VERSION,
             "task": experiment.data.name,
             **task.rerun_origins,
+            **task.notes,
             "versions": _versions(),
         },
     }

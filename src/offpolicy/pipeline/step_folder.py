@@ -1,11 +1,12 @@
 """Tells from a folder's receipts which of its steps are left to do."""
 
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
 
-from offpolicy.experiment.experiment import Files
+from offpolicy.experiment.experiment import Files, SharedFile
 from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, WorkItem
 from offpolicy.pipeline.shards import shard_files
 from offpolicy.pipeline.step_table import Step
@@ -80,6 +81,8 @@ class StepFolder(ABC):
                 (draft / name).parent.mkdir(parents=True, exist_ok=True)
                 if isinstance(content, bytes):
                     (draft / name).write_bytes(content)
+                elif isinstance(content, SharedFile):
+                    _link(content, workspace, draft / name)
                 else:
                     content(draft / name)
             # Only now, since the record may be copied from a stale file, such as a rollout.
@@ -99,3 +102,14 @@ class StepFolder(ABC):
         for step in self.folder.published():
             self.folder.withdraw(step)
         self.folder.remove([*self.shards_present(), *shard_files(self.folder.retired)])
+
+
+def _link(shared: SharedFile, workspace: Path, file: Path) -> None:
+    """Makes `file` another name of the workspace's one copy, which the first caller writes."""
+    original = workspace / f"{shared.key}{file.suffix}"
+    if not original.exists():
+        shared.write(original)
+    try:
+        file.hardlink_to(original)
+    except OSError:  # Some file systems have no links.
+        shutil.copyfile(original, file)

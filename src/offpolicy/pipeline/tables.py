@@ -53,6 +53,7 @@ def _about(experiment: Experiment, shards: LabelShards) -> dict[str, Any]:
         "criterion": experiment.criterion,
         **experiment.schedule.keys,
         "initial_errors": shards.initial_errors(),
+        "returns": shards.returns(),
     }
 
 

@@ -12,7 +12,7 @@ from offpolicy.report.answer import NO_TIER, Answer, Question, RankedRow, Senten
 from offpolicy.report.verdict_words import clause, how_much_worse, size
 from offpolicy.report.wording import by_count, task_names
 from offpolicy.store.across_tables import Aggregate, OnTask
-from offpolicy.store.outcomes import DIVERGED, UNMOVED
+from offpolicy.store.learning_outcomes import DIVERGED, UNMOVED
 
 _MOST_USER_RULES = 3
 _MOST_TASKS_NAMED = 3
@@ -48,7 +48,7 @@ def across_answer(view: RankedComparison) -> Answer:
         Sentence(7, _lower_tiers(view)),
         Sentence(6 if ours else 2, _failures(view, skipped=described + idle)),
         Sentence(2, _unmoved(view)),
-        Sentence(4, _doubt(view)),
+        Sentence(3, _doubt(view)),
         Sentence(6, _unranked(view)),
     ]
     method = "each at its best setting for each task"
@@ -242,6 +242,8 @@ def _unmoved(view: RankedComparison) -> str:
 def _doubt(view: RankedComparison) -> str:
     """Gives the chief reason, if there is one, not to trust the ranking."""
     kept = [task for task in view.tasks if task.counted]
+    if noisy := [task.study for task in kept if task.noisy_returns]:
+        return f"The ratios make the returns too noisy to choose by on {task_names(*noisy)}."
     if optimistic := [task.study for task in kept if not task.has_rerun]:
         return f"The errors on {task_names(*optimistic)} are optimistic, as there is no rerun."
     if (fewest := min(task.runs for task in kept)) < FEW_RUNS:

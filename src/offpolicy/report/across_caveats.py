@@ -8,6 +8,7 @@ from offpolicy.analysis.inference import FEW_RUNS
 from offpolicy.analysis.ranking import MARGIN
 from offpolicy.analysis.suite.relative import CAP
 from offpolicy.common.formatting import counted, listed
+from offpolicy.measures.catalogue import RETURN_ERROR
 from offpolicy.report.caveats import MORE_RUNS, UNEVEN_BUDGET
 from offpolicy.report.wording import WIDER_GRID, by_count, on_edge, task_names
 from offpolicy.store.across_tables import ComparisonView, OnTask
@@ -46,7 +47,13 @@ def _of_tasks(view: ComparisonView) -> list[str]:
         ],
         f"Even the lowest error is within {MARGIN:.0%} of not learning on {{}}, so all that do "
         "not blow up look alike there.": [
-            task for task in kept if lowest[task.study] > (1 - MARGIN) * task.not_learning
+            task
+            for task in kept
+            if lowest[task.study] > (1 - MARGIN) * task.not_learning
+            and task.measure != RETURN_ERROR
+        ],
+        "On {}, errors are divided above their floor: the lowest return error of any weights.": [
+            task for task in kept if task.measure == RETURN_ERROR
         ],
         "The rerun reuses the sweep's features on {}.": [
             task for task in view.tasks if task.reused_features

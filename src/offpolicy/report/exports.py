@@ -14,7 +14,7 @@ from offpolicy.experiment.schedule import CRITERIA
 from offpolicy.report.answer import NO_TIER, Answer
 from offpolicy.report.wording import caution, remark
 from offpolicy.store.columns import error_name, spared
-from offpolicy.store.outcomes import DIVERGED
+from offpolicy.store.learning_outcomes import DIVERGED
 from offpolicy.store.view import View
 
 _CSV_ENCODING = "utf-8-sig"  # With a byte-order mark, Excel reads the labels as UTF-8.

@@ -7,7 +7,7 @@ from offpolicy.common.formatting import format_error, listed
 from offpolicy.figures.scales import alpha_name
 from offpolicy.report.wording import by_count, divergence
 from offpolicy.store.best import Best, Winner, format_setting
-from offpolicy.store.outcomes import DIVERGED, FAILED, LEARNED, UNMOVED
+from offpolicy.store.learning_outcomes import DIVERGED, FAILED, LEARNED, UNMOVED
 from offpolicy.store.parquet import read_columns
 
 _MOST_DETAILED = 2

@@ -20,7 +20,7 @@ from offpolicy.report.study_answer import study_answer
 from offpolicy.store.best import Winner
 from offpolicy.store.columns import error_name
 from offpolicy.store.outline import Outline
-from offpolicy.store.statistics import Claim, Difference, Stability, read_rows
+from offpolicy.store.statistics import Claim, Difference, Stability, StreamFacts, read_rows
 from offpolicy.store.view import View
 
 # These keep the page under 15 MB. The tables have everything.
@@ -45,6 +45,7 @@ def write_report(view: View, figures: list[FigureEntry[Outline]], draft: Path) -
         error_name=error_name,
         remark=partial(wording.remark, view),
         findings=[*answer.more, *findings(view, claims)],
+        is_on_policy=any(facts.on_policy for facts in read_rows(view.folder, StreamFacts)),
         measured=what_was_measured(view),
         warnings=caveats(view),
         stability={row.label: row for row in read_rows(view.folder, Stability)},
@@ -83,7 +84,7 @@ def _explorer(view: View, winners: list[Winner]) -> dict[str, Any]:
     return {
         "scales": {
             "sensitivity": vars(sweep_scale(view)),
-            "learning": vars(fitted(view.measure_name, reached)),
+            "learning": vars(fitted(view.measure_name, reached, from_zero=not view.floor)),
         },
         "steps": view.schedule.length,
         "unit": view.schedule.unit,

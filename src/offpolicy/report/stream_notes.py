@@ -1,11 +1,40 @@
 """Says what was measured, where the task is a stream."""
 
-from offpolicy.measures.catalogue import Need, needing, title_of
+import numpy as np
+
+from offpolicy.measures.catalogue import RETURN_ERROR, Need, needing, title_of
+from offpolicy.measures.returns import are_too_noisy
+from offpolicy.store.best import Best
 from offpolicy.store.statistics import StreamFacts, read_rows
-from offpolicy.store.view import View
 
 
-def what_was_measured(view: View) -> list[str]:
+def noisy_returns(best: Best) -> str:
+    """Says so if the returns selected the winners, though the ratios make them too noisy to."""
+    if best.measure != RETURN_ERROR or not are_too_noisy(best.returns):
+        return ""
+    counted, effective, _ = np.sum(best.returns, axis=0)
+    return (
+        f"The ratios make the returns too noisy to choose by: the sweep's {counted:,.0f} held-out "
+        f"returns have an effective sample size of {effective:,.0f}, so log more, or lower `gamma`."
+    )
+
+
+def _of_returns(facts: StreamFacts, runs: int) -> str:
+    """Says on how many returns the return error is taken."""
+    sentence = (
+        f"The return error is taken on {facts.returns:,} held-out steps of the sweep, out of "
+        f"{facts.held_out * runs:,}: those whose return is complete before the log breaks off."
+    )
+    if facts.returns < facts.held_out * runs / 2:
+        sentence += " That is under half, and favours the episodes that end soon."
+    if not facts.on_policy:
+        sentence += (
+            f" With their ratios, the effective sample size is {facts.effective_returns:,.0f}."
+        )
+    return sentence
+
+
+def what_was_measured(view: Best) -> list[str]:
     """Returns sentences on how a stream's errors were estimated, or none for a finite task."""
 
     def named(need: Need) -> str:
@@ -14,6 +43,12 @@ def what_was_measured(view: View) -> list[str]:
     sentences = []
     for facts in read_rows(view.folder, StreamFacts):
         sentences.append("The task is a stream with no model, so nothing is solved exactly.")
+        if facts.on_policy:
+            sentences.append(
+                "The log is on-policy: the values are those of the policy that made it."
+            )
+        if facts.outside_box:
+            sentences.append(f"{facts.outside_box:,} of its states are outside the coding's box.")
         if facts.evaluation_states:
             states = f"{facts.evaluation_states:,} evaluation states"
             states += ", and no interval covers the choice of those"
@@ -28,10 +63,15 @@ def what_was_measured(view: View) -> list[str]:
         if facts.held_out:
             sentences.append(
                 f"No true value enters {named('held_out')}: each run has {facts.held_out:,} "
-                "held-out steps after its last, which nothing learned from, to estimate it on. "
-                "Their noise raises the estimate for every setting, so gaps look smaller than they "
-                "are. The error is lowest where TD(0) settles, which need not be where the values "
-                "are best."
+                "held-out steps after its last, which nothing learned from, to estimate it on."
+            )
+        if facts.returns:
+            sentences.append(_of_returns(facts, view.runs))
+        if updates := [title_of(name) for name in view.measures if name in ("pbe", "neu")]:
+            sentences.append(
+                f"Noise raises {' and '.join(updates)} for every setting, so gaps there look "
+                "smaller than they are. That error is lowest where TD(0) settles, which need not "
+                "be where the values are best."
             )
         if facts.evaluate_every > 1:
             sentences.append(f"The error is taken every {facts.evaluate_every:,} steps.")

@@ -8,6 +8,7 @@ from offpolicy.papers.registry import paper_cited
 from offpolicy.report import terms, verdict_words
 from offpolicy.report.answer import NO_TIER, Answer, Question, RankedRow, Sentence
 from offpolicy.report.not_learning import advice, not_learning
+from offpolicy.report.stream_notes import noisy_returns
 from offpolicy.report.wording import by_count, remark
 from offpolicy.store.best import Best, format_setting
 from offpolicy.store.statistics import Claim, read_rows
@@ -27,6 +28,7 @@ def study_answer(best: Best) -> Answer:
         Sentence(5, _worse_when_tuned(best, tuned, bottom)),
         *(Sentence(2, text) for text in not_learning(best, tuned.winners)),
         Sentence(7 if tuned.learners else 3, advice(best, tuned.winners)),
+        Sentence(1, noisy_returns(best)),
         Sentence(3, _doubt(best, tuned)),
         Sentence(8, _as_in_the_paper(best, groups)),
     ]
@@ -46,7 +48,13 @@ def _terms(best: Best) -> dict[str, str]:
     start = format_error(best.rerun_initial_error)
     error = f"{meaning_of(best.measure)}, averaged over {when}; not learning gives {start}"
     rerun = ["rerun"] if best.has_rerun else []
-    return {best.error_name: error} | terms.meanings("tuned", *rerun, "±", "tier", "clearly worse")
+    meanings = {best.error_name: error}
+    if best.rerun_floor:
+        meanings["floor"] = (
+            f"no weights do better than {format_error(best.rerun_floor)} on those steps, so gaps "
+            "and tiers are of the error above that, taken in squares"
+        )
+    return meanings | terms.meanings("tuned", *rerun, "±", "tier", "clearly worse")
 
 
 def _question(best: Best, ranking: Ranking, heading: str, method: str) -> Question:
@@ -110,6 +118,8 @@ def _lowest(best: Best, tuned: Ranking) -> str:
         alone = " alone" if len(tuned.winners) > 1 else ""
         return f"{name}{alone} {verb}: when tuned, its {best.error_name} is {error}, from {start}."
     lowest = f"{name} has the lowest error when tuned, {error}"
+    if best.rerun_floor:
+        lowest += f" (gaps are taken above the floor of {format_error(best.rerun_floor)})"
     if leader.barely_learns:
         lowest += ", which is barely below the starting error"
     peers = [winner.label for winner in others if tuned.in_first_tier(winner.label)]

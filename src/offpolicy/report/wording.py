@@ -11,7 +11,7 @@ from offpolicy.analysis.suite.relative import format_ratio
 from offpolicy.common.formatting import counted, format_error, listed
 from offpolicy.store.across_tables import OnTask
 from offpolicy.store.best import Best, Winner
-from offpolicy.store.outcomes import DIVERGED, LEARNED, UNMOVED
+from offpolicy.store.learning_outcomes import DIVERGED, LEARNED, UNMOVED
 
 MOST_RUNS = 100_000  # Nobody is advised to make more runs than this.
 WIDER_GRID = "A wider grid may do better."

@@ -129,6 +129,12 @@ class MdpSource(Source):
         trajectories = trajectories_of_run(self.model, whole, self.measures.compiled, edges)
         return {t.name: each for t, each in zip(self.model.targets, trajectories, strict=True)}
 
+    def last_weights(self, label: Label, parameters: Columns, run: int) -> Floats:
+        from offpolicy.engine.dense.learners import DenseLearners
+
+        learners = DenseLearners(label.program, parameters)
+        return np.array([learners.final_weights(each)[0] for each in self.trajectories(run)])
+
     def errors_of(self, target: int, trajectory: Trajectory, weights: Floats) -> Floats:
         built_in = trajectory.errors(weights)[: len(self.measures.built_in)]
         custom = self.measures.custom_errors(self.model, target, trajectory.features[:-1], weights)

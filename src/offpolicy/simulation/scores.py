@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.common.arrays import Bools, Columns, Floats, Ints
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import CRITERIA, Schedule
+from offpolicy.measures.returns import ReturnFacts
 from offpolicy.simulation.moments import Moments, pooled, pooled_mean, sum_in_order
 from offpolicy.simulation.source import RunErrors, Source
 from offpolicy.store.columns import of_measure, stored_measures
@@ -21,8 +23,8 @@ _RULE_START = "own_start_error"  # A shard's column for the error that a rule st
 
 def simulate(
     source: Source, label: Label, rows: Ints, runs: range
-) -> tuple[Columns, dict[str, float]]:
-    """Returns a shard's columns for these rows of a label, and each measure's initial error."""
+) -> tuple[Columns, dict[str, Any]]:
+    """Returns a shard's columns for these rows of a label, and what holds for all instances."""
     measures = source.measures.names
     tally = _Tally(source.schedule, len(runs), len(measures), len(rows))
     for errors in source.errors(label, label.parameters_at(rows), runs, _not_learning(label, rows)):
@@ -38,7 +40,7 @@ def simulate(
         by_measure["ve"] = {name: np.ma.masked_all_like(values) for name, values in like.items()}
     for measure, results in by_measure.items():
         columns |= {of_measure(measure, name): values for name, values in results.items()}
-    return columns, initial_errors
+    return columns, {"initial_errors": initial_errors, "returns": tally.returns}
 
 
 def _not_learning(label: Label, rows: Ints) -> Columns | None:
@@ -64,6 +66,7 @@ class _Tally:
         self.initial = np.empty((runs, measures))
         self.rule_start = np.zeros((measures, instances))  # The mean over the runs.
         self.curves = Moments()
+        self.returns: list[ReturnFacts] = []
         edges = schedule.edges
         self.first_final_segment = int(np.searchsorted(edges, schedule.final_start))
         self.final_splits_a_bin = len(edges) > len(schedule.bin_edges)
@@ -74,6 +77,7 @@ class _Tally:
         sums, final = errors.sums, self.first_final_segment
         runs = slice(self.curves.count, self.curves.count + len(sums))
         self.initial[runs] = errors.initial
+        self.returns += errors.returns
         if errors.rule_start is not None:
             for of_one_run in np.nan_to_num(errors.rule_start, posinf=0):
                 self.rule_start += of_one_run / len(self.initial)

@@ -1,7 +1,7 @@
 """Says what every source of runs gives, so that nothing above asks which kind it has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,7 @@ from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.measures.returns import ReturnFacts
 from offpolicy.tasks.mdp.model import Model
 from offpolicy.tracer.program import Program
 
@@ -32,6 +33,7 @@ class RunErrors:
     initial: Floats  # run × measure: the error of the task's initial weights.
     # run × measure × instance: the error of the weights that a user's rule starts itself from.
     rule_start: Floats | None
+    returns: Sequence[ReturnFacts] = ()  # By run, if the return error is measured.
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,10 @@ class Source(ABC):
     @abstractmethod
     def whole_run(self, run: int) -> dict[str, Trajectory]:
         """Returns a run in memory, by the name of each target, with the error at each step."""
+
+    @abstractmethod
+    def last_weights(self, label: Label, parameters: Columns, run: int) -> Floats:
+        """Returns target × feature: one instance's weights after a run, or inf if they diverged."""
 
     def errors_of(self, target: int, trajectory: Trajectory, weights: Floats) -> Floats:
         """Returns measure × row of errors, for rows of weights in a target's `whole_run`."""

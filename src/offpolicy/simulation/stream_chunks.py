@@ -11,7 +11,7 @@ from offpolicy.engine.data.outcome_table import OutcomeTable
 from offpolicy.engine.data.stretches import stretches_of
 from offpolicy.engine.data.trajectory import TargetData, Trajectory, build_trajectories
 from offpolicy.experiment.schedule import Schedule
-from offpolicy.measures.forms import sampled_measures
+from offpolicy.measures.forms import SampledMeasures, sampled_measures
 from offpolicy.tasks.mdp.runs import Steps
 from offpolicy.tasks.streams.steps import (
     WIDEST_DENSE,
@@ -39,8 +39,13 @@ def held_out_steps(stream: Stream, schedule: Schedule, run: int) -> Array | None
     """Returns the steps after a run's last on which its error is estimated, if there are any."""
     if not stream.held_out:
         return None
+    later: Iterator[Array]
+    if schedule.episodes:
+        later = (spare for _, _, spare in _split_chunks(stream, schedule, run))
+    else:
+        later = stream.chunks_after(run, schedule.steps)
     chunks = []
-    for _, _, spare in _split_chunks(stream, schedule, run):
+    for spare in later:
         chunks.append(spare.copy())
         if sum(map(len, chunks)) >= stream.held_out:
             break
@@ -65,14 +70,19 @@ def _split_chunks(
         yield steps[:count], evaluated, steps[count:]
 
 
+def made_up_measure(stream: Stream, states: int) -> SampledMeasures:
+    """Returns the error against a value of 1 in the stream's first few states."""
+    x = stream.head[feature_fields(stream.dtype)[0]][:states]
+    ones = np.ones(len(x))
+    return sampled_measures(("ve",), stream.size, Evaluation(x, ones, ones, ones), None)
+
+
 def trial_run(stream: Stream, program: Program) -> ChunkedRun:
     """Returns the stream's first steps, with a made-up error that any change of weights moves."""
     # A step with a wide matrix is slow, and no kernel will be compared with it.
     rank = max(program.ranks.values()) if stream.size > WIDEST_DENSE else 1
     steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size**rank)]
-    ones = np.ones(len(steps))
-    states = Evaluation(steps[feature_fields(steps.dtype)[0]], ones, ones, ones)
-    measures = sampled_measures(("ve",), stream.size, states, None)
+    measures = made_up_measure(stream, len(steps))
     edges = np.arange(len(steps) + 1)
     return ChunkedRun(lambda: [(steps, edges[:-1])], measures, edges, np.array([1.0, 2.0]), 0)
 

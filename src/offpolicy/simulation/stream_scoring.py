@@ -13,6 +13,7 @@ from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.playback import StreamPlayback
 from offpolicy.engine.sparse.learners import SparseLearners
+from offpolicy.engine.stepping import SparseStepper
 from offpolicy.engine.uncompiled import run_uncompiled
 from offpolicy.experiment.label import Label
 from offpolicy.simulation.source import RunErrors, errors_after_one_update
@@ -24,7 +25,7 @@ class StreamScorer:
     """Scores the instances of a label that have these parameters, in runs of `steps` steps."""
 
     def __init__(self, stream: Stream, steps: int, label: Label, parameters: Columns) -> None:
-        self.size = stream.size
+        self.size, self.active = stream.size, stream.active
         self.label = label
         self.parameters = parameters
         self.routes = routes_of(stream, steps, label.program, parameters)
@@ -46,12 +47,27 @@ class StreamScorer:
             sums[0][..., routes.chunked] = self.sparse.error_sums(run)
         if self.dense:
             sums[0][..., routes.in_memory] = self.dense.error_sums([whole()])
-        for row in np.flatnonzero(routes.stepwise):
-            values = {name: column[row] for name, column in self.parameters.items()}
-            farthest = max(map(reach, self.label.program.graphs.values()), default=math.inf)
-            playback = StreamPlayback(run, self.size, farthest)
-            sums[0][..., row], _ = run_uncompiled(self.label.written_rule(), values, playback)
+        for row in np.flatnonzero(routes.stepwise).tolist():
+            sums[0][..., row], _ = self._stepwise(row, run)
         return sums
+
+    def last_weights(self, run: ChunkedRun, whole: Callable[[], Trajectory]) -> Floats:
+        """Returns the weights of the one instance after the run, by the route that scores it."""
+        if self.dense:
+            return self.dense.final_weights(whole())[0]
+        if self.sparse:
+            stepper = SparseStepper(
+                self.label.program, self.parameters, run, self.size, self.active
+            )
+            return stepper.last_state()["w"]
+        return self._stepwise(0, run)[1]
+
+    def _stepwise(self, row: int, run: ChunkedRun) -> tuple[Floats, Floats]:
+        """Runs one instance uncompiled, and returns its sums of errors and its last weights."""
+        values = {name: column[row] for name, column in self.parameters.items()}
+        farthest = max(map(reach, self.label.program.graphs.values()), default=math.inf)
+        playback = StreamPlayback(run, self.size, farthest)
+        return run_uncompiled(self.label.written_rule(), values, playback)
 
 
 def errors_in_run(
@@ -69,4 +85,6 @@ def errors_in_run(
             lambda: not_learning.error_sums(update, lambda: whole().first_update_without_reward())
         )
     initial = run.measures.errors(np.zeros((1, len(run.measures.columns)))).T
-    return RunErrors(scorer.error_sums(run, whole), initial, rule_start)
+    return RunErrors(
+        scorer.error_sums(run, whole), initial, rule_start, run.measures.return_facts()
+    )

@@ -18,7 +18,7 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.catalogue import needing
 from offpolicy.measures.chosen import ChosenMeasures
-from offpolicy.measures.forms import sampled_measures
+from offpolicy.measures.forms import LARGEST_ERROR, SampledMeasures, sampled_measures
 from offpolicy.simulation import stream_chunks
 from offpolicy.simulation.source import (
     ASSUMED_LANES,
@@ -74,9 +74,12 @@ class StreamSource(Source):
         stream, names = self.stream, self.measures.names
         states = stream.evaluation(run) if needing("values", names) else None
         held_out = stream_chunks.held_out_steps(stream, self.schedule, run)
+        return self._in_chunks(run, sampled_measures(names, self.size, states, held_out))
+
+    def _in_chunks(self, run: int, measures: SampledMeasures) -> ChunkedRun:
         return ChunkedRun(
-            partial(stream_chunks.learned_chunks, stream, self.schedule, run),
-            sampled_measures(names, self.size, states, held_out),
+            partial(stream_chunks.learned_chunks, self.stream, self.schedule, run),
+            measures,
             self.schedule.edges,
             self._psi,
             random_key(self.seed, run, 0),
@@ -115,6 +118,16 @@ class StreamSource(Source):
         if routes.chunked.any():
             return [SparseStepper(program, values, run, self.size, self.stream.active)]
         return [DenseStepper(program, values, whole())] if routes.in_memory.any() else []
+
+    def last_weights(self, label: Label, parameters: Columns, run: int) -> Floats:
+        from offpolicy.simulation.stream_scoring import StreamScorer
+
+        # The study's measures may take longer to set up than the run takes.
+        chunked = self._in_chunks(run, stream_chunks.made_up_measure(self.stream, 1))
+        scorer = StreamScorer(self.stream, self.schedule.steps, label, parameters)
+        weights = scorer.last_weights(chunked, partial(self.held_whole, chunked))
+        has_diverged = not np.abs(weights).max() < LARGEST_ERROR
+        return np.full((1, self.size), np.inf) if has_diverged else weights[np.newaxis]
 
     def whole_run(self, run: int) -> dict[str, Trajectory]:
         needed = self.stream.whole_run_bytes(self.schedule.steps)

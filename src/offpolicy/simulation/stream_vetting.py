@@ -1,6 +1,7 @@
 """Refuses the rules that cannot run on a stream, and times those that must run stepwise."""
 
 import time
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -14,19 +15,25 @@ from offpolicy.simulation.stream_chunks import trial_run
 from offpolicy.simulation.stream_routes import Routes
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import Stream
-from offpolicy.tracer.graph import ordered
+from offpolicy.tracer.graph import Node, ordered
 from offpolicy.tracer.program import Program
 from offpolicy.usercode.dependencies import Dependencies
 
 _TIMED_SECONDS = 0.1
+_OF_PROBABILITIES = ("pi", "b", "pi_prev", "b_prev", "psi_0", "psi_max")
 
 
 def refuse_unfit(stream: Stream, label: Label) -> None:
-    """Raises an InputError if a rule needs a model, or a matrix that would not fit in memory."""
+    """Raises an InputError if a rule needs what the stream lacks, or too large a matrix."""
     if _draws_again(label.program):
         raise InputError(
             f"{label.name} draws a second transition from a state (`t.again`, or `double`), "
             f"which needs a model. {stream.name} is a stream: remove it, or use a finite task."
+        )
+    if stream.has_only_ratios and _reads_probabilities(label.program):
+        raise InputError(
+            f"{label.name} reads π or b, but {stream.name} has only their ratio `rho`. Log `pi` "
+            "and `b`, or remove the algorithm."
         )
     if stream.size <= WIDEST_DENSE or 2 not in label.program.ranks.values():
         return
@@ -40,13 +47,24 @@ def refuse_unfit(stream: Stream, label: Label) -> None:
         )
 
 
-def _draws_again(program: Program) -> bool:
-    """Tells whether a rule calls `t.again`: from its graphs, or from its code if it has none."""
+def _reads(program: Program, attributes: Collection[str], is_such: Callable[[Node], bool]) -> bool:
+    """Tells whether a rule uses some attributes of `t`: by its graphs, or else by its code."""
     if program.obstacle and program.user_rule:
         functions = Dependencies(program.user_rule.copy()).functions
-        return any("again" in function.__code__.co_names for function in functions)
-    nodes = (node for graph in program.graphs.values() for node in ordered(graph.updates.values()))
-    return any(node.op == "redraw" for node in nodes)
+        return any(name in attributes for each in functions for name in each.__code__.co_names)
+    graphs = program.graphs.values()
+    return any(is_such(node) for graph in graphs for node in ordered(graph.updates.values()))
+
+
+def _draws_again(program: Program) -> bool:
+    return _reads(program, ["again"], lambda node: node.op == "redraw")
+
+
+def _reads_probabilities(program: Program) -> bool:
+    def is_such(node: Node) -> bool:
+        return node.op in ("step", "field") and node.value in _OF_PROBABILITIES
+
+    return _reads(program, _OF_PROBABILITIES, is_such)
 
 
 def stepwise_route(stream: Stream, label: Label, routes: Routes) -> SlowRoute | None:

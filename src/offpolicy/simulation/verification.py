@@ -1,11 +1,15 @@
 """Settles, before any job starts, which rules run compiled, and warns of those that do not."""
 
+import warnings
 from dataclasses import replace
+from pathlib import Path
 
-from offpolicy.common.errors import warn
+from offpolicy.common.errors import InputWarning, warn
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
+from offpolicy.experiment.stored import stored_experiment
 from offpolicy.simulation.kinds import source_of
+from offpolicy.simulation.mismatches import without_mismatches
 from offpolicy.simulation.source import Source
 from offpolicy.tasks.streams.stream import HEAD_STEPS
 
@@ -19,6 +23,12 @@ def verify_rules(experiment: Experiment) -> Experiment:
         name: _verified(label, source, experiment.runs) for name, label in experiment.labels.items()
     }
     return replace(experiment, labels=labels)
+
+
+def as_it_ran(folder: Path, label: str) -> Experiment:
+    """Returns a folder's experiment for one label, whose rule is compiled only if it was then."""
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return verify_rules(without_mismatches(stored_experiment(folder, label), folder))
 
 
 def cost_in_words(seconds_per_step: float, steps: int) -> str:

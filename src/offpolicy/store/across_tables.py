@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from offpolicy.store.labelled import LabelledFolder, read_record
-from offpolicy.store.outcomes import DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
+from offpolicy.store.learning_outcomes import DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
 from offpolicy.store.outline import SuiteOutline
 from offpolicy.store.statistics import TableRow, read_rows
 
@@ -45,6 +45,7 @@ class ComparedTask(TableRow):
     not_learning: float
     counted: bool  # False if nothing learned on the task, which leaves it out of the ranking.
     criterion: str = "auc"
+    noisy_returns: bool = False  # The ratios make its returns too noisy to choose by.
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class OnTask(TableRow):
     on_edge: str
     one_setting_error: float
     one_setting_unstable: bool
-    outcome: str = ""  # One of the words in `outcomes`.
+    outcome: str = ""  # One of the words in `learning_outcomes`.
     diverged_runs: int = 0  # In the sweep and the rerun together.
     worth_widening: str = ""  # Those of `on_edge` where a wider grid could help.
 

@@ -15,10 +15,12 @@ from offpolicy.common.arrow import to_numpy
 from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import Value, counted, format_error, format_value
 from offpolicy.experiment.schedule import CRITERIA, FINAL_SHARE, Schedule
-from offpolicy.measures.catalogue import title_of
+from offpolicy.measures.catalogue import RETURN_ERROR, title_of
+from offpolicy.measures.returns import ReturnFacts
 from offpolicy.store.columns import error_name, of_measure
+from offpolicy.store.floors import above_floor, runs_above_floors
 from offpolicy.store.labelled import LabelledFolder
-from offpolicy.store.outcomes import DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
+from offpolicy.store.learning_outcomes import DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
 from offpolicy.store.parquet import open_table, read_about
 from offpolicy.store.statistics import WinnerStatistics, read_rows
 
@@ -84,6 +86,7 @@ class Scores:
     diverged_runs: int
     unstable: bool  # The mean error is above the error at the start.
     initial_error: float
+    floor: float  # No weights have a lower error. It is 0 for all measures but the return error.
 
     def shown(self, criterion: str) -> str:
         """Returns the mean and its standard error as text."""
@@ -113,6 +116,11 @@ class Winner(Instance):
         """Returns the error that is reported: the rerun's mean, or inf if any run diverged."""
         return math.inf if self.outcome == DIVERGED else self.rerun.mean[self.criterion]
 
+    @property
+    def excess(self) -> float:
+        """Returns the part of the reported error above the floor, on which labels are compared."""
+        return float(above_floor(self.error, self.rerun.floor))
+
     def shown(self, criterion: str | None = None) -> str:
         """Returns the reported error and its standard error as text."""
         if self.outcome == DIVERGED:
@@ -130,7 +138,9 @@ class Winner(Instance):
     @property
     def barely_learns(self) -> bool:
         """Says whether it is better than not learning, but never by much."""
-        return self.learned and min(self.rerun.mean.values()) > _MUCH * self.rerun.initial_error
+        errors = min(self.rerun.mean.values()), self.rerun.initial_error
+        lowest, start = above_floor(errors, self.rerun.floor)
+        return self.learned and bool(lowest > _MUCH * start)
 
     @property
     def outcome(self) -> str:
@@ -178,6 +188,12 @@ class Best(LabelledFolder):
         # The rerun's runs may have other features or held-out steps, and so another start.
         about_rerun = read_about(folder / "rerun/summary.parquet")
         self.rerun_initial_error: float = about_rerun["initial_errors"][self.measure]
+        self.returns, self.rerun_returns = (
+            [ReturnFacts(*facts) for facts in each.get("returns", ())]
+            for each in (about, about_rerun)
+        )
+        self.floors, self.rerun_floors = map(self._floors, (self.returns, self.rerun_returns))
+        self.floor, self.rerun_floor = float(self.floors.mean()), float(self.rerun_floors.mean())
         self.schedule = Schedule(
             about["steps"],
             about.get("episodes"),
@@ -197,10 +213,16 @@ class Best(LabelledFolder):
         super().__init__(folder, {winner.label: winner.algorithm for winner in self.all_winners})
         self.diverged_runs = {winner.label: winner.diverged_runs for winner in self.best_winners()}
 
+    def _floors(self, returns: list[ReturnFacts]) -> Floats:
+        """Returns the floor of each run, or a single 0 if the measure has none."""
+        return np.array(
+            [facts.floor for facts in returns] if self.measure == RETURN_ERROR else [0.0]
+        )
+
     def _winner(self, row: dict[str, Any]) -> Winner:
         """Makes a winner from a row of the table."""
 
-        def scores(runs: str, count: int, initial_error: float) -> Scores:
+        def scores(runs: str, count: int, *levels: float) -> Scores:
             def cell(name: str) -> Any:
                 value = row[f"{runs}_{of_measure(self.measure, name)}"]
                 return math.nan if value is None else value
@@ -208,13 +230,13 @@ class Best(LabelledFolder):
             mean = {criterion: cell(f"{criterion}_mean") for criterion in CRITERIA}
             stderr = {criterion: cell(f"{criterion}_stderr") for criterion in CRITERIA}
             diverged_runs = row[f"{runs}_diverged_runs"]
-            return Scores(mean, stderr, count, diverged_runs, cell("unstable"), initial_error)
+            return Scores(mean, stderr, count, diverged_runs, cell("unstable"), *levels)
 
         parameters = {name: row[name] for name in self.parameter_names if row[name] is not None}
         identity = row["instance"], row["label"], row["algorithm"], parameters
-        sweep = rerun = scores("sweep", self.runs, self.initial_error)
+        sweep = rerun = scores("sweep", self.runs, self.initial_error, self.floor)
         if self.has_rerun:
-            rerun = scores("rerun", self.rerun_runs, self.rerun_initial_error)
+            rerun = scores("rerun", self.rerun_runs, self.rerun_initial_error, self.rerun_floor)
         return Winner(*identity, row["criterion"], sweep, rerun)
 
     @property
@@ -318,6 +340,15 @@ class Best(LabelledFolder):
             if winner.outcome == DIVERGED and np.isfinite(row).all():
                 row[:] = np.inf  # It diverged in the sweep alone.
         return scores
+
+    def as_compared(self, scores: Floats) -> Floats:
+        """Returns scores of the rerun's runs as labels are compared on them: above the floor."""
+        return runs_above_floors(scores, self.rerun_floors)
+
+    @property
+    def not_learning(self) -> float:
+        """Returns the error of the starting weights, above the floor."""
+        return float(above_floor(self.initial_error, self.floor))
 
     @cached_property
     def _statistics(self) -> dict[tuple[int, str], WinnerStatistics]:

@@ -9,6 +9,7 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.algorithms.parameters import PARAMETERS, lambda_name_in
 from offpolicy.common.arrays import Columns
 from offpolicy.experiment.experiment import Experiment
+from offpolicy.measures.catalogue import RETURN_ERROR
 
 _MOST_STATES_IN_A_ROW, _MOST_ARROWS = 13, 30
 
@@ -67,6 +68,7 @@ class Outline:
     solved: bool  # Whether the folder has the exact tables.
     analysed: bool = True  # Whether the folder has the statistics.
     has_rerun: bool = True
+    has_predictions: bool = False
 
     @classmethod
     def of(cls, experiment: Experiment, solved: bool) -> "Outline":
@@ -77,8 +79,15 @@ class Outline:
         size = None
         if task := experiment.model:
             size = TaskSize(len(np.unique(task.state)), len(task.state), len(task.targets))
+        measures = experiment.measures.names
         return cls(
-            labels, experiment.measures.names, size, solved, has_rerun=experiment.rerun_runs > 0
+            labels,
+            measures,
+            size,
+            solved,
+            True,
+            experiment.rerun_runs > 0,
+            RETURN_ERROR in measures,
         )
 
     @property

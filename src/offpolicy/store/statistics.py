@@ -133,6 +133,11 @@ class StreamFacts(TableRow):
     held_out: int  # How many steps of each run are held out.
     evaluation_states: int
     value_stderr: float  # The root mean square of the evaluation states' standard errors.
+    on_policy: bool = False  # It is a log whose ratios are all 1.
+    outside_box: int = 0  # How many states of a log's runs are outside its coding's box.
+    returns: int = 0  # How many held-out steps of the sweep have a return that counts.
+    effective_returns: float = math.nan
+    return_floor: float = math.nan
 
 
 R = TypeVar("R", bound=TableRow)

@@ -63,7 +63,13 @@ class View(Best):
             targets = task["target"].nunique()
             size = TaskSize(task["state"].nunique(), len(task) // targets, targets)
         return Outline(
-            labels, self.measures, size, self.has("exact"), self.has(Tier.table), self.has_rerun
+            labels,
+            self.measures,
+            size,
+            self.has("exact"),
+            self.has(Tier.table),
+            self.has_rerun,
+            self.has("predictions"),
         )
 
     @cached_property

@@ -9,12 +9,14 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from offpolicy.common.errors import quoted, suggest
+from offpolicy.common.formatting import listed
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import read_yaml
 from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
 from offpolicy.tasks.gymnasium.reading_environments import environment_keys
-from offpolicy.tasks.logs.stream_log import LogFile
+from offpolicy.tasks.logs.stream_keys import log_keys
+from offpolicy.tasks.logs.stream_log import LogFile, LogQuestion
 from offpolicy.tasks.mdp.builtin import TASKS
 from offpolicy.tasks.mdp.description import MAX_ACTIONS, MAX_STATES, Description, TaskReader
 from offpolicy.tasks.mdp.feature_families import MAX_FEATURES, read_family
@@ -38,7 +40,7 @@ _BOUNDS = {
 }
 _ALIASES = {"turn_away": "turnaway"}
 TASK_NAMES = (*TASKS, CarKeys.name)
-StreamKeys = LogFile | CarKeys | EnvironmentKeys
+StreamKeys = LogQuestion | CarKeys | EnvironmentKeys
 # A task that has been read: a model with the description that would build it again, or a stream.
 Read = tuple[Model, str | Mapping[str, Any] | Description] | StreamKeys
 
@@ -127,6 +129,19 @@ def scalar_parameters(entry: Entry) -> dict[str, Entry]:
     return {key: member for key, member in entry.members().items() if member.path in paths}
 
 
+def questions_of(entry: Entry, most: int) -> list[tuple[list[str], Task]]:
+    """Returns a task for each question of a log, with what tells it apart, or none if it is no log.
+
+    The log is read once for all of them.
+    """
+    if not entry.is_mapping or "stream" not in _by_plain_name(entry):
+        return []
+    keys = log_keys(entry)
+    if (count := max(1, len(keys.rewards)) * max(1, len(keys.gammas))) > most:
+        raise entry.error(f"makes {count:,} tasks, past the limit of {most:,}. List fewer.")
+    return [(each.told_apart, Task._of(each)) for each in LogFile(keys).questions]
+
+
 def builtin_task(name: str, **parameters: Any) -> Model:
     """Returns the model of a built-in finite task."""
     read = _builtin(Entry({"name": name, **parameters}, f"task {name}"))
@@ -167,7 +182,13 @@ def _described(entry: Entry, default_name: str) -> Read:
     if env := _by_plain_name(entry).get("gymnasium"):
         return _of_environment(env, entry, default_name)
     if "stream" in _by_plain_name(entry):
-        return LogFile(entry)
+        log = LogFile(log_keys(entry))
+        if len(log.questions) > 1:
+            raise entry.error(
+                f"its lists of {listed(log.keys.listed)} make {len(log.questions)} tasks. Put it "
+                "under `tasks`, as in `tasks: {robot: {stream: …}}`."
+            )
+        return log.questions[0]
     reading = TaskReader(entry, default_name)
     return reading.model, reading.description()
 

@@ -13,6 +13,7 @@ from offpolicy.inputs import formats
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.logs import log_columns
 from offpolicy.tasks.logs.log_columns import COLUMNS, Kind, LogColumn, UsedBy, known_columns
+from offpolicy.tasks.logs.stream_keys import log_keys
 from offpolicy.tasks.logs.stream_log import LogFile
 
 from plain import assert_repeats, no_warnings, task_of
@@ -79,7 +80,8 @@ def columns_of(log, features=ONE_HOT, unlogged=("episode",)):
 
 def steps_of(columns):
     """Returns the steps that rules would see."""
-    LogFile(Entry({"stream": save("log.parquet", **columns)}, "test")).copy_steps(Path("copy.npy"))
+    keys = log_keys(Entry({"stream": save("log.parquet", **columns)}, "test"))
+    LogFile(keys).copy_steps(Path("copy.npy"))
     return np.load("copy.npy")
 
 
@@ -230,8 +232,17 @@ def test_an_episode_column_that_the_steps_contradict_is_ignored():
     counted_early = log.assign(episode=log["episode"] + done(log))
     with pytest.warns(UserWarning, match="`episode` changes, but the next row goes on"):
         assert_read_as_written(columns_of(counted_early, unlogged=()))
-    with pytest.warns(UserWarning, match="goes on after another has begun|next features are not"):
-        assert_read_as_written(columns_of(log.sample(frac=1, random_state=0), unlogged=()))
+
+
+def test_an_episode_in_pieces_is_cut_after_each():
+    log = corridor().sample(frac=1, random_state=0)
+    with pytest.warns(
+        UserWarning, match="goes on after another has begun|next features|time limit"
+    ):
+        steps = steps_of(columns_of(log, unlogged=()))
+    changes = log["episode"] != log["episode"].shift(-1, fill_value=log["episode"].iloc[-1])
+    assert np.array_equal(steps["gamma"], 0.9 * ~log["terminated"])
+    assert np.array_equal(steps["truncated"], (changes & ~log["terminated"]) | log["truncated"])
 
 
 def test_a_result_folders_steps_are_never_read_anew():
@@ -242,7 +253,7 @@ def test_a_result_folders_steps_are_never_read_anew():
     steps["reward"] = log["reward"]
     np.save("stream.npy", steps)
     with no_warnings():
-        LogFile(Entry({"stream": "stream.npy"}, "test")).copy_steps(Path("again.npy"))
+        LogFile(log_keys(Entry({"stream": "stream.npy"}, "test"))).copy_steps(Path("again.npy"))
     assert np.array_equal(np.load("again.npy"), steps)
 
 
@@ -256,7 +267,7 @@ def test_reading_episodes_holds_no_rows_but_those_near_a_doubtful_stop(limit, mo
         columns |= {"x": x[:-1], "x_next": x[1:] + (limit == 1)}
         save("log.parquet", **columns, truncated=np.arange(rows) % limit == 0)
         tracemalloc.start()
-        LogFile(Entry({"stream": "log.parquet"}, "test"))
+        LogFile(log_keys(Entry({"stream": "log.parquet"}, "test")))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return peak
@@ -265,8 +276,10 @@ def test_reading_episodes_holds_no_rows_but_those_near_a_doubtful_stop(limit, mo
     assert peak_bytes(120_000) - peak_bytes(20_000) < episode_starts + 100_000
 
 
-def test_no_name_stands_for_two_columns():
-    names = [n for c in COLUMNS for n in f"{c.name} {c.stream_name} {c.aliases}".split()]
+@pytest.mark.parametrize("file", [UsedBy.FINITE, UsedBy.STREAM, UsedBy.EVALUATION])
+def test_no_name_stands_for_two_columns(file):
+    columns = [column for column in COLUMNS if file in column.used_by]
+    names = [n for c in columns for n in f"{c.name} {c.stream_name} {c.aliases}".split()]
     assert len(names) == len(set(names))
 
 
@@ -287,4 +300,4 @@ def test_an_alias_beside_its_column_may_have_any_shape():
     columns = columns_of(corridor())
     np.savez("log.npz", **columns, action_probs=np.full((600, 2), 0.5))
     with pytest.warns(UserWarning, match="ignored 'action_probs' of shape"):
-        assert LogFile(Entry({"stream": "log.npz"}, "test")).lengths.tolist() == [600]
+        assert LogFile(log_keys(Entry({"stream": "log.npz"}, "test"))).lengths.tolist() == [600]

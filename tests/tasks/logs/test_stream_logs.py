@@ -1,14 +1,22 @@
 """Logged streams, through the whole pipeline."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from stream_support import densely, one_hot, save, study, td_weights, walk
+from stream_support import (
+    densely,
+    learned_steps,
+    one_hot,
+    plain_returns,
+    save,
+    study,
+    td_weights,
+    walk,
+)
 
 import offpolicy
 from offpolicy.algorithms.parameters import PARAMETERS
@@ -126,7 +134,7 @@ def test_every_format_gives_the_same_steps(listed, monkeypatch):
     ("column", "value", "problem"),
     [
         ("b", 0, "b is 0"),
-        ("pi", 1.5, "pi is 1.5"),
+        ("pi", -1.5, "pi is -1.5"),
         ("gamma", -0.1, "gamma is -0.1"),
         ("reward", np.inf, "column 'reward'"),
         ("reward", None, "column 'reward'"),
@@ -223,10 +231,9 @@ def test_without_values_a_run_is_scored_on_its_last_quarter(size, measure):
     listed = walk(800, size, 2)
     steps = densely(listed, size)
     task = {"stream": save("log.parquet", **listed), "features": size}
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        summary = table(study(task, evaluate_every=50), "summary")
-    assert any("norm of the expected update" in str(w.message) for w in said) == (measure == "neu")
+    results = study(task, evaluate_every=50)
+    summary = table(results, "summary")
+    assert set(table(results, "best")["measure"]) == {"return_error"}
     weights = td_weights({name: values[:600] for name, values in steps.items()}, 0.02, 0.8)[::50]
     x, x_next, reward, gamma, pi, b = (values[600:] for values in steps.values())
     deltas = (pi / b) * (reward + gamma * (weights @ x_next.T) - weights @ x.T)
@@ -235,6 +242,16 @@ def test_without_values_a_run_is_scored_on_its_last_quarter(size, measure):
     else:
         errors = np.linalg.norm(deltas @ x / 200, axis=1)
     assert summary[f"{measure}_auc_mean"][0] == pytest.approx(errors.mean(), rel=1e-9)
+    returns = plain_returns({name: values[600:] for name, values in steps.items()})
+    counts = ~np.isnan(returns)
+    errors = np.sqrt(np.mean((weights @ x[counts].T - returns[counts]) ** 2, axis=1))
+    assert summary["return_error_auc_mean"][0] == pytest.approx(errors.mean(), rel=1e-9)
+    floor = np.linalg.norm(
+        x[counts] @ np.linalg.lstsq(x[counts], returns[counts])[0] - returns[counts]
+    )
+    (facts,) = table(results, "stream").itertuples()
+    assert facts.returns == counts.sum()
+    assert facts.return_floor == pytest.approx(floor / np.sqrt(counts.sum()), rel=1e-3, abs=0.02)
 
 
 def test_one_log_is_cut_at_episode_ends_and_the_rerun_takes_unseen_pieces():
@@ -280,9 +297,10 @@ def test_with_no_run_to_spare_nothing_is_invented():
         ({"measures": "ve"}, "ve needs true values"),
         ({"measures": "pbe"}, "features × features"),
         ({"measures": "neu", "steps": 100}, "those after `steps`"),
-        ({"measures": "neu", "runs": 5}, "too few episodes"),
+        ({"measures": "neu", "runs": 70}, "too few to be cut"),
         ({"measures": "neu", "steps": 50, "runs": 1, "rerun_runs": 1}, "too few for 1"),
-        ({"episodes": 3}, "counted in steps"),
+        ({"episodes": 3}, "has 3 whole episodes"),
+        ({"measures": "return_error"}, "no held-out step's return is complete"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*PBE is estimated for")
@@ -296,7 +314,8 @@ def test_logged_states_can_be_tile_coded():
     x = np.random.default_rng(0).random((101, 1))
     rest = {name: walk(100)[name] for name in ("reward", "gamma", "pi", "b")}
     features = {"tilings": 1, "tiles": 4, "low": [0], "high": [1]}
-    found = contents(save("log.parquet", x=x[:-1], x_next=x[1:], **rest), features=features)
+    task = {"stream": save("log.parquet", x=x[:-1], x_next=x[1:], **rest), "features": features}
+    found = learned_steps(task)
     assert np.array_equal(one_hot(found["active"], 4), np.eye(4)[(4 * x[:-1, 0]).astype(int)])
 
 

@@ -11,7 +11,6 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.analysis.exact.budget import is_solvable, solved_runs
 from offpolicy.analysis.exact.fixed_points import Solver, best_weights
 from offpolicy.common.arrays import Columns, Floats, times_each
-from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
 from offpolicy.measures.catalogue import MEASURES
@@ -106,13 +105,11 @@ def _learned_values(source: MdpSource, label: Label, instance: int, run: int) ->
     """Returns an instance's values at four times in one run."""
     task = source.model
     parameters = label.parameters_at(label.rows_of(np.array([instance])))
-    learners = DenseLearners(label.program, parameters)
     features, length = source.sampler.features(run), source.sampler.length(run)
     steps = np.unique([0, length // 100, length // 40, length])
     weights = [[initial_weights(task, features)] * len(task.targets)]
     for step in steps[1:].tolist():
-        trajectories = source.shortened(step).trajectories(run)
-        weights.append([learners.final_weights(trajectory)[0] for trajectory in trajectories])
+        weights.append(list(source.shortened(step).last_weights(label, parameters, run)))
     finite = np.isfinite(weights).all(axis=2, keepdims=True)
     values = np.where(finite, np.where(finite, weights, 0) @ features.T, np.inf)
     cases = {"instance": np.full_like(steps, instance), "run": np.full_like(steps, run)}

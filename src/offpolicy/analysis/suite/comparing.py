@@ -11,7 +11,7 @@ import numpy as np
 
 from offpolicy.algorithms.catalogue import display_order
 from offpolicy.analysis import pairs
-from offpolicy.analysis.inference import is_heavy_tailed
+from offpolicy.analysis.inference import is_heavy_tailed, mean_and_stderr
 from offpolicy.analysis.study_ranking import Ranking
 from offpolicy.analysis.suite import pooling, single_runs
 from offpolicy.analysis.suite.one_setting import ExperimentOf, SettingRerun, scored, try_one_setting
@@ -20,6 +20,8 @@ from offpolicy.analysis.suite.pooling import Ratio, Reruns
 from offpolicy.analysis.suite.relative import CAP, is_counted, relative_errors
 from offpolicy.analysis.tuning import edges, worth_widening
 from offpolicy.experiment.schedule import CRITERIA
+from offpolicy.measures.catalogue import RETURN_ERROR
+from offpolicy.measures.returns import are_too_noisy
 from offpolicy.store.across_tables import (
     Aggregate,
     ComparedTask,
@@ -83,16 +85,17 @@ def _tuned_errors(views: dict[str, View]) -> list[TunedError]:
     rows = []
     for study, view in views.items():
         winners, task = view.best_winners(), view.record["provenance"]["task"]
-        lowest = np.float64(min(winner.error for winner in winners))
+        lowest = np.float64(min(winner.excess for winner in winners))
         for winner in winners:
             error, stderr = winner.error, winner.rerun.stderr[view.criterion]
             if np.isinf(error):
                 stderr = relative = relative_stderr = np.inf
-            elif error == 0:
+            elif winner.excess == 0:
                 relative, relative_stderr = 1, 0
             else:
+                (noise,) = mean_and_stderr(view.as_compared(view.reported_scores([winner])))[1]
                 with np.errstate(all="ignore"):
-                    relative, relative_stderr = error / lowest, stderr / lowest
+                    relative, relative_stderr = winner.excess / lowest, noise / lowest
             identity = study, task, view.measure, winner.label, winner.algorithm, winner.setting
             errors = error, stderr, relative, relative_stderr
             rows.append(TunedError(*identity, *errors, winner.unstable))
@@ -107,12 +110,14 @@ def _reruns(views: dict[str, View]) -> dict[str, Reruns]:
     most = max((view.rerun_runs for view in views.values()), default=0)
     for study, view in views.items():
         winners = view.best_winners()
-        by_label = dict(zip(view.labels, view.reported_scores(winners), strict=True))
+        by_label = dict(
+            zip(view.labels, view.as_compared(view.reported_scores(winners)), strict=True)
+        )
         scores = view.run_scores([winner.id for winner in winners], rerun=True)
-        as_run = dict(zip(view.labels, scores, strict=True))
+        as_run = dict(zip(view.labels, view.as_compared(scores), strict=True))
         favourite = view.best_winner().label
         first = first_runs[study] - earliest
-        reruns[study] = Reruns(by_label, view.initial_error, favourite, first, most, as_run)
+        reruns[study] = Reruns(by_label, view.not_learning, favourite, first, most, as_run)
     return reruns
 
 
@@ -131,6 +136,7 @@ def _task(study: str, view: View, top: Path) -> ComparedTask:
         not_learning=view.initial_error,
         counted=is_counted(view),
         criterion=view.criterion,
+        noisy_returns=view.measure == RETURN_ERROR and are_too_noisy(view.returns),
     )
 
 
@@ -147,7 +153,7 @@ def _on_task(
     criterion = CRITERIA.index(view.criterion)
     for winner, runs in zip(winners, all_runs, strict=True):
         outcomes = settings[winner.label].outcomes if winner.label in settings else {}
-        scores, unstable = outcomes.get(study, (np.nan, False))
+        scores, _, unstable = outcomes.get(study, (np.nan, np.nan, False))
         yield OnTask(
             study,
             winner.label,

@@ -20,7 +20,8 @@ from offpolicy.simulation.scores import simulate
 from offpolicy.simulation.source import Source
 from offpolicy.store.across_tables import OneSetting
 from offpolicy.store.columns import of_measure
-from offpolicy.store.outcomes import LEARNED
+from offpolicy.store.floors import above_floor
+from offpolicy.store.learning_outcomes import LEARNED
 from offpolicy.store.view import View
 
 # Gives the experiment behind a folder, with at least that label, or raises an InputError.
@@ -32,6 +33,7 @@ class Outcome(NamedTuple):
     """Holds the rerun of one instance on one task."""
 
     scores: Floats  # By run.
+    compared: Floats  # The same, above the floor.
     unstable: bool
 
 
@@ -56,18 +58,16 @@ def _choose(views: dict[str, View], label: str) -> SettingRerun:
     if shared.empty:
         return SettingRerun(OneSetting(label, "the tasks' grids have no setting in common"))
     # A task that no setting learns would only pull the choice towards not learning.
-    served = [
-        study
-        for study, view in views.items()
-        if view.best_winner(label).sweep.outcome(view.criterion) == LEARNED
-    ]
-    if not served:
+    sweeps = {study: view.best_winner(label).sweep for study, view in views.items()}
+    served = [study for study, sweep in sweeps.items() if not sweep.unstable]
+    if all(sweeps[study].outcome(views[study].criterion) != LEARNED for study in served):
         return SettingRerun(OneSetting(label, "it learns on no task"))
     failures, loss = np.zeros(len(shared)), np.zeros(len(shared))
     for view in map(views.__getitem__, served):
         scores, tuned = view.scores.loc[shared], view.best_winner(label).sweep_error
         failures += scores["unstable"].to_numpy(bool)
-        loss += np.log(capped_ratio(scores["error"].to_numpy(), tuned, view.initial_error))
+        errors, lowest = above_floor(scores["error"], view.floor), above_floor(tuned, view.floor)
+        loss += np.log(capped_ratio(errors, lowest, view.not_learning))
     instance = int(shared[np.lexsort((loss, failures))[0]])
     setting = view.instance(instance).setting
     return SettingRerun(OneSetting(label, "", setting, len(shared), len(served)), instance, served)
@@ -80,7 +80,8 @@ def _stored(view: View, instance: int) -> Outcome | None:
         unstable[instance] = bool(view.scores.at[instance, "unstable"])
     if instance not in unstable:
         return None
-    return Outcome(view.run_scores([instance], rerun=True)[0], unstable[instance])
+    (scores,) = view.run_scores([instance], rerun=True)
+    return Outcome(scores, view.as_compared(scores), unstable[instance])
 
 
 def _rerun(
@@ -98,7 +99,7 @@ def _rerun(
         unstable = columns[of_measure(view.measure, "unstable")]
         stored = winner.rerun.mean[view.criterion]
         if np.isclose(scores[1].mean(), stored, _AGREEMENT, 1e-9 * view.initial_error):
-            return Outcome(scores[0], bool(unstable[0]))
+            return Outcome(scores[0], view.as_compared(scores[0]), bool(unstable[0]))
     raise InputError("its resolved.yaml does not give the stored results. Run it again")
 
 
@@ -143,10 +144,10 @@ def scored(setting: SettingRerun, tasks: dict[str, Reruns]) -> OneSetting:
     if setting.row.obstacle:
         return setting.row
     served = [tasks[study] for study in setting.served]
-    one = Ratio.of(served, [setting.outcomes[study].scores for study in setting.served])
+    one = Ratio.of(served, [setting.outcomes[study].compared for study in setting.served])
     losses = one.over(Ratio.of(served, [task.scores[setting.row.label] for task in served]))
     loss = losses.interval()
-    overall = aggregate(list(tasks.values()), [setting.outcomes[study].scores for study in tasks])
+    overall = aggregate(list(tasks.values()), [setting.outcomes[study].compared for study in tasks])
     return replace(
         setting.row,
         failures=sum(outcome.unstable for outcome in setting.outcomes.values()),

@@ -31,8 +31,8 @@ def is_counted(best: Best) -> bool:
 
 def relative_errors(best: Best) -> dict[str, float]:
     """Returns each label's rerun error, as a multiple of the task's lowest."""
-    errors = [winner.error for winner in best.best_winners()]
-    ratios = capped_ratio(errors, min(errors), best.initial_error)
+    errors = [winner.excess for winner in best.best_winners()]
+    ratios = capped_ratio(errors, min(errors), best.not_learning)
     return dict(zip(best.labels, ratios.tolist(), strict=True))
 
 

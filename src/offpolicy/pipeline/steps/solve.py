@@ -1,6 +1,7 @@
-"""Solves a finite task exactly, or notes what a stream was measured on."""
+"""Solves a finite task exactly. Of a stream, notes what was measured and what is predicted."""
 
 from offpolicy.analysis.exact.solutions import write_solutions
+from offpolicy.analysis.predictions import write_predictions
 from offpolicy.analysis.stream_facts import write_stream_facts
 from offpolicy.pipeline.assignment import Assignment
 from offpolicy.simulation.mdp_source import MdpSource
@@ -10,8 +11,11 @@ from offpolicy.store.best import Best
 
 def write(assignment: Assignment) -> None:
     source, experiment = assignment.source, assignment.experiment
+    best = Best(assignment.folder)
     if isinstance(source, MdpSource):
-        write_solutions(Best(assignment.folder), source, experiment, assignment.draft)
+        write_solutions(best, source, experiment, assignment.draft)
     else:
         assert isinstance(source, StreamSource)
-        write_stream_facts(source, assignment.draft)
+        write_stream_facts(best, source, assignment.draft)
+        if best.returns:
+            write_predictions(best, source, experiment, assignment.draft)

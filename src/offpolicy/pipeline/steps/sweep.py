@@ -16,5 +16,5 @@ def write_shard(assignment: Assignment, rows: Ints) -> None:
     """Simulates these rows of the shard's label on the shard's runs, and writes the shard."""
     shard = assignment.shard
     label = assignment.experiment.labels[shard.label]
-    columns, initial_errors = scores.simulate(assignment.source, label, rows, shard.runs)
-    write_table(assignment.draft / shard.path, columns, {"initial_errors": initial_errors})
+    columns, about = scores.simulate(assignment.source, label, rows, shard.runs)
+    write_table(assignment.draft / shard.path, columns, about)

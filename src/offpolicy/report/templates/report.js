@@ -11,11 +11,12 @@ function add(svg, tag, attributes, text = "") {
   svg.append(element);
 }
 
-function roundTicks(high) {
-  const power = 10 ** Math.floor(Math.log10(high / 5));
-  const step = [1, 2, 5, 10].map((k) => k * power).find((size) => high / size <= 5);
-  const count = Math.floor(high / step) + 1;
-  return Array.from({ length: count }, (_, k) => Number((k * step).toPrecision(6)));
+function roundTicks(high, low = 0) {
+  const power = 10 ** Math.floor(Math.log10((high - low) / 5));
+  const step = [1, 2, 5, 10].map((k) => k * power).find((size) => (high - low) / size <= 5);
+  const first = Math.ceil(low / step);
+  const count = Math.floor(high / step) - first + 1;
+  return Array.from({ length: count }, (_, k) => Number(((first + k) * step).toPrecision(6)));
 }
 
 function wholeTicks(low, high) {
@@ -37,7 +38,7 @@ function chart(name, chosen, others, axis) {
   svg.replaceChildren();
   add(svg, "path", { class: "axis", d: `M${frame.left},${frame.top}V${frame.bottom}H${frame.right}` });
   for (const tick of axis.ticks) add(svg, "text", { x: x(tick), y: frame.bottom + 17, ...centred }, axis.format(tick));
-  const ticks = scale.log ? wholeTicks(Math.ceil(bottom), Math.floor(top)).map((k) => Number(`1e${k}`)) : roundTicks(top);
+  const ticks = scale.log ? wholeTicks(Math.ceil(bottom), Math.floor(top)).map((k) => Number(`1e${k}`)) : roundTicks(top, bottom);
   for (const tick of ticks) add(svg, "text", { x: frame.left - 6, y: y(tick) + 4, "text-anchor": "end" }, tick >= 1e5 ? tick.toExponential() : tick);
   add(svg, "text", { x: 218, y: 274, ...centred }, axis.name);
   add(svg, "text", { transform: "translate(14 125) rotate(-90)", ...centred }, scale.name);

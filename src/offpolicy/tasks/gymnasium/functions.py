@@ -15,6 +15,7 @@ from offpolicy.common.errors import InputError, quoted
 from offpolicy.tasks.gymnasium.randomness import generator_state, generators_in
 from offpolicy.tasks.gymnasium.simulator import copied
 from offpolicy.tasks.streams.coding import Coding
+from offpolicy.tasks.streams.coverage import Coverage
 from offpolicy.tasks.streams.indices import drop_repeats, look_binary
 from offpolicy.tasks.streams.steps import MAX_ACTIVE, padded_rows
 
@@ -25,7 +26,7 @@ BE_DETERMINISTIC = (
 )
 
 
-class Answer(NamedTuple):
+class RecordedCall(NamedTuple):
     """Records one call: which function it was, its observation, and what it returned."""
 
     key: str  # "behaviour", "target" or "features".
@@ -40,10 +41,10 @@ class _AnswerSample:
         self.most = most
         self.count = 0
         self.every = 1
-        self.spread: list[Answer] = []
-        self.last: list[Answer] = []
+        self.spread: list[RecordedCall] = []
+        self.last: list[RecordedCall] = []
 
-    def add(self, answer: Answer) -> None:
+    def add(self, answer: RecordedCall) -> None:
         """Keeps one answer in `every`. When too many are kept, it halves them and doubles that."""
         self.last = [answer]
         if self.count % self.every == 0:
@@ -68,6 +69,7 @@ class TaskFunctions:
     size: int
     sample_size: int = 16  # How many answers of each function are kept.
     has_repeats: bool = False  # True once any list of active features had a duplicate.
+    coverage: Coverage | None = None  # Of a coding's box, by the observations so far.
     _samples: dict[str, _AnswerSample] = field(default_factory=dict)
 
     @property
@@ -90,15 +92,15 @@ class TaskFunctions:
         value = self._call(key, observation)
         if key not in self._samples:
             self._samples[key] = _AnswerSample(self.sample_size)
-        self._samples[key].add(Answer(key, observation, value))
+        self._samples[key].add(RecordedCall(key, observation, value))
         return value
 
-    def take_answers(self) -> list[Answer]:
+    def take_answers(self) -> list[RecordedCall]:
         """Returns the recorded answers, and clears the record."""
         samples, self._samples = self._samples.values(), {}
         return [answer for sample in samples for answer in (*sample.spread, *sample.last)]
 
-    def find_changed(self, answers: list[Answer]) -> Answer | None:
+    def find_changed(self, answers: list[RecordedCall]) -> RecordedCall | None:
         """Repeats the calls, and returns one whose result has changed, if there is any.
 
         They are repeated backwards, which also exposes a function that remembers its last call.
@@ -108,7 +110,7 @@ class TaskFunctions:
                 return answer
         return None
 
-    def check_answers(self, answers: list[Answer]) -> None:
+    def check_answers(self, answers: list[RecordedCall]) -> None:
         """Refuses a function that now returns something else, or uses a random generator."""
         generators = generators_in(self.given)
         before = list(map(generator_state, generators))
@@ -142,7 +144,8 @@ class TaskFunctions:
         """Returns a row of features, or of the active ones' indices, for each observation."""
         if isinstance(self.features, Coding):
             rows = np.reshape(observations, (len(observations), -1)).astype(float)
-            return self.features(_finite(rows))
+            self.coverage = (self.coverage or Coverage(self.features.box)).add(_finite(rows))
+            return self.features(rows)
         vectors = [
             self._call_and_record("features", observation).ravel() for observation in observations
         ]

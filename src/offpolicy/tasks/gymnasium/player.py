@@ -15,6 +15,7 @@ from offpolicy.common.errors import InputError, quoted
 from offpolicy.tasks.gymnasium.functions import TaskFunctions
 from offpolicy.tasks.gymnasium.randomness import drawing_from
 from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED, Simulator, are_same, lift_time_limits
+from offpolicy.tasks.streams.coverage import OUTSIDE
 from offpolicy.tasks.streams.indices import COUNTED_ONCE
 from offpolicy.tasks.streams.steps import (
     are_indices,
@@ -69,6 +70,9 @@ class Player:
         warnings = []
         if self.functions.has_repeats:
             warnings.append(f"`active` {COUNTED_ONCE}")
+        # These have no counts, so that all runs give the same words, and the user sees them once.
+        if (coverage := self.functions.coverage) and coverage.outside:
+            warnings.append(f"some observations are outside the box of `features`. {OUTSIDE}")
         if self._went_past_a_truncation:
             warnings.append(
                 f"the environment cuts its own episodes, and {_PAST_THE_TRUNCATION}. That is right "

@@ -14,7 +14,7 @@ from offpolicy.tasks.gymnasium.player import blaming
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.gymnasium.simulator import numbers_of
 from offpolicy.tasks.gymnasium.trial import tried
-from offpolicy.tasks.streams.coding import Box
+from offpolicy.tasks.streams.coding import Box, Coding
 from offpolicy.tasks.streams.coding_keys import read_coding
 from offpolicy.tasks.streams.steps import MAX_STREAM_FEATURES
 from offpolicy.usercode.dependencies import Dependencies
@@ -55,6 +55,7 @@ def rolled_out(
         length=length,
         states=states,
         rollouts=rollouts,
+        coding=functions.features if isinstance(functions.features, Coding) else None,
         keeps_state=_keeps_state(functions),
     )
     with blaming(environment.entry.place):

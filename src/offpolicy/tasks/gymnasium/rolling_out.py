@@ -17,7 +17,7 @@ import numpy as np
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError, warn
 from offpolicy.common.parallel import forked_map
-from offpolicy.tasks.gymnasium.functions import BE_DETERMINISTIC, Answer, TaskFunctions
+from offpolicy.tasks.gymnasium.functions import BE_DETERMINISTIC, RecordedCall, TaskFunctions
 from offpolicy.tasks.gymnasium.player import BehaviourStep, Player, blaming, fitted
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
@@ -97,7 +97,7 @@ class _Pass:
     must_keep_no_state: bool = False  # Functions that change then raise _KeepsState.
     visited: list[BehaviourStep] = field(default_factory=list)  # From the evaluation states.
     digests: list[str] = field(default_factory=list)  # Of all that was written.
-    answers: list[Answer] = field(default_factory=list)
+    answers: list[RecordedCall] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def write(self, cores: int) -> None:
@@ -169,7 +169,7 @@ class _Pass:
         return player.sampled_returns(self.visited[state], generator, self.stream.rollouts)
 
 
-def _pickled(answers: list[Answer]) -> bytes:
+def _pickled(answers: list[RecordedCall]) -> bytes:
     try:
         return pickle.dumps(answers)
     except Exception:  # An observation of the user's own class means nothing to another copy.

@@ -43,6 +43,8 @@ def tried(stream: RolledOut) -> RolledOut:
         player.sampled_returns(steps[-1], generator, 1)
         player.simulator.check_global_draws()
         check_hidden_draws(stream.new_player(), stream.name)
+    if functions.coverage and (too_wide := functions.coverage.too_wide_words()):
+        warn(f"{stream.name}: {too_wide} Set `low` and `high` in `features`.")
     for warning in player.warnings:
         warn(f"{stream.name}: {warning}")
     return replace(stream, head=head, warnings=tuple(player.warnings))

@@ -19,6 +19,7 @@ class Kind(Enum):
     FLAG = auto()
     NUMBER = auto()
     FRACTION = auto()  # A number from 0 to 1.
+    PROBABILITY = auto()  # A fraction. In a stream it may be a density, which has no upper bound.
     VECTOR = auto()  # Dense features.
     INDICES = auto()  # The indices of the features that are 1.
 
@@ -45,7 +46,7 @@ class LogColumn:
 
 COLUMNS = (
     LogColumn("run", Kind.LABEL, UsedBy.LOGS | UsedBy.EVALUATION, "run_id"),
-    LogColumn("episode", Kind.LABEL, UsedBy.LOGS, "episode_id ep"),
+    LogColumn("episode", Kind.LABEL, UsedBy.LOGS, "episode_id ep eps_id"),
     LogColumn("state", Kind.LABEL, UsedBy.FINITE, "obs observation s states observations"),
     LogColumn("action", Kind.LABEL, UsedBy.FINITE, "a act actions"),
     LogColumn(
@@ -58,12 +59,23 @@ COLUMNS = (
     LogColumn(
         "final_state", Kind.LABEL, UsedBy.FINITE, "final_obs final_observation terminal_observation"
     ),
-    LogColumn("x", Kind.VECTOR, UsedBy.STREAM | UsedBy.EVALUATION),
-    LogColumn("x_next", Kind.VECTOR, UsedBy.STREAM, "next_x"),
+    LogColumn(
+        "x",
+        Kind.VECTOR,
+        UsedBy.STREAM | UsedBy.EVALUATION,
+        "observations observation obs states state",
+    ),
+    LogColumn(
+        "x_next",
+        Kind.VECTOR,
+        UsedBy.STREAM,
+        "next_x next_observations next_observation next_obs new_obs next_states next_state",
+    ),
     LogColumn("active", Kind.INDICES, UsedBy.STREAM | UsedBy.EVALUATION),
     LogColumn("active_next", Kind.INDICES, UsedBy.STREAM, "next_active"),
     LogColumn("reward", Kind.NUMBER, UsedBy.LOGS, "r rew rewards"),
     LogColumn("done", Kind.FLAG, UsedBy.LOGS, "dones"),
+    LogColumn("episode_starts", Kind.FLAG, UsedBy.STREAM, "episode_start"),
     LogColumn(
         "terminated",
         Kind.FLAG,
@@ -78,20 +90,20 @@ COLUMNS = (
     ),
     LogColumn(
         "behaviour_prob",
-        Kind.FRACTION,
+        Kind.PROBABILITY,
         UsedBy.LOGS,
         "behavior_prob behaviour_probability behavior_probability b_prob mu action_prob "
         "action_probs action_probability propensity pscore",
         stream_name="b",
     ),
     LogColumn(
-        "log_prob", Kind.NUMBER, UsedBy.FINITE, "logp logprob log_probs action_logp action_log_prob"
+        "log_prob", Kind.NUMBER, UsedBy.LOGS, "logp logprob log_probs action_logp action_log_prob"
     ),
     LogColumn("prob", Kind.FRACTION, UsedBy.FINITE, "probability p"),
     LogColumn(
-        "target_prob", Kind.FRACTION, UsedBy.LOGS, "target_probability pi_prob", stream_name="pi"
+        "target_prob", Kind.PROBABILITY, UsedBy.LOGS, "target_probability pi_prob", stream_name="pi"
     ),
-    LogColumn("rho", Kind.NUMBER, UsedBy.FINITE),
+    LogColumn("rho", Kind.NUMBER, UsedBy.LOGS),
     LogColumn("gamma", Kind.FRACTION, UsedBy.LOGS, "gamma_next discount"),
     LogColumn("step", Kind.NUMBER, UsedBy.FINITE, "t timestep time_step"),
     LogColumn("value", Kind.NUMBER, UsedBy.EVALUATION),
@@ -120,7 +132,7 @@ def known_columns(file: UsedBy, without: Kind | None = None) -> KnownColumns:
     return KnownColumns(aliases, tuple(lists))
 
 
-def read_column(sheet: Sheet, name: str, default: float = 0) -> Array:
+def read_column(sheet: Sheet, name: str, default: float = 0, densities: bool = False) -> Array:
     """Returns a column of flags or numbers, checked by its kind, or `default` if it is absent."""
     kind = next(column.kind for column in COLUMNS if name in (column.name, column.stream_name))
     if name not in sheet:
@@ -128,7 +140,10 @@ def read_column(sheet: Sheet, name: str, default: float = 0) -> Array:
     if kind is Kind.FLAG:
         return sheet.read(name, cell_flag)
     values = sheet.numbers(name)
-    if kind is Kind.FRACTION and (bad := (values < 0) | (values > 1 + _ROUNDING)).any():
-        problem = f"{name} is {values[bad][0]:g}, which is out of range. Give a number from 0 to 1."
-        sheet.refuse(bad, problem)
+    if kind is Kind.NUMBER:
+        return values
+    is_bounded = kind is Kind.FRACTION or not densities
+    if (bad := (values < 0) | (is_bounded & (values > 1 + _ROUNDING))).any():
+        cure = "Give a number from 0 to 1." if is_bounded else "Give a number of 0 or more."
+        sheet.refuse(bad, f"{name} is {values[bad][0]:g}, which is out of range. {cure}")
     return values

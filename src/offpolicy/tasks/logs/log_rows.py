@@ -1,7 +1,7 @@
 """Holds what any log's rows say of their episodes, and the messages that point at rows."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import count
@@ -89,20 +89,23 @@ class MarkReader:
         return marks
 
 
-def marks_episodes(sheet: Sheet) -> bool:
+def marks_episodes(columns: Container[str]) -> bool:
     """Says whether a log has a flag or an `episode` column."""
-    return any(name in sheet for name in (*FLAGS, "episode"))
+    return any(name in columns for name in (*FLAGS, "episode"))
 
 
 class Notes:
     """Gathers warnings about rows. The user gets them only if this reading of the log stands."""
 
-    def __init__(self, place: Callable[[int], str]) -> None:
+    def __init__(self, place: Callable[[int], str], unremarkable: Ints | None = None) -> None:
         self.place = place
+        self.unremarkable = unremarkable  # Rows that need no warning, whatever becomes of them.
         self.messages: list[str] = []
 
     def add(self, rows: Ints, text: str) -> None:
         """Adds one message for these rows of the file, unless there are none."""
+        if self.unremarkable is not None:
+            rows = np.setdiff1d(rows, self.unremarkable)
         if len(rows):
             more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
             self.messages.append(f"{self.place(int(rows.min()))}{more}: {text}")

@@ -52,7 +52,7 @@ def numbered_steps(
 def checked_reading(sheet: Sheet, steps: LoggedSteps, moves: Moves) -> LogReading:
     """Returns the steps as the task's outcomes. Raises a `Contradiction` if they cannot be."""
     notes = Notes(sheet.place)
-    if marks_episodes(sheet):
+    if marks_episodes(sheet.columns):
         facts = moves.facts(steps)
         if (resets := reset_rows(steps, facts, notes)).any():
             steps = steps.without(resets)

@@ -1,66 +1,74 @@
 """Reads a stream's tables in batches, and checks their columns of features."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from offpolicy.common.arrays import Array, Bools, Floats
 from offpolicy.common.errors import InputError, InputWarning, warn
+from offpolicy.inputs.dataframes import Frame
 from offpolicy.inputs.formats import read_batches
 from offpolicy.inputs.lists import list_column, with_lists_joined
-from offpolicy.inputs.sheets import NumberColumn, Sheet
+from offpolicy.inputs.sheets import KnownColumns, Sheet
 from offpolicy.tasks.logs.log_columns import Kind, UsedBy, known_columns
-from offpolicy.tasks.streams.coding import Coding
 from offpolicy.tasks.streams.indices import COUNTED_ONCE, drop_repeats, look_binary
 from offpolicy.tasks.streams.steps import (
     MAX_ACTIVE,
     MAX_STREAM_FEATURES,
     PADDING,
     WIDEST_DENSE,
-    fill_value,
     padded_rows,
 )
 
+T = TypeVar("T")
 
-def named_batches(path: Path, file: UsedBy, required: tuple[str, ...]) -> Iterator[Sheet]:
-    """Yields a file's batches, with each column under its main name. Features are required too."""
-    for sheet in read_batches(path, known_columns(file)):
+
+def batches_of(
+    source: Path | Frame, known: KnownColumns, read: Callable[[Sheet], T]
+) -> Iterator[T]:
+    """Yields what `read` makes of each batch. Only the first warns, as all would alike."""
+    for sheet in read_batches(source, known):
         with warnings.catch_warnings():
-            if sheet.rows_before:  # The first batch has given the same warnings.
+            if sheet.rows_before:
                 warnings.simplefilter("ignore", InputWarning)
-            sheet = _under_main_names(sheet, file, required)
-        if sheet.shape and "run" not in sheet:
-            sheet.columns["run"] = NumberColumn(np.arange(len(sheet)) // sheet.shape[-1])
-        yield sheet
+            result = read(sheet)
+        yield result
 
 
-def _under_main_names(sheet: Sheet, file: UsedBy, required: tuple[str, ...]) -> Sheet:
-    """Joins numbered columns into lists, and puts each column under its main name."""
-    sheet = replace(sheet, columns=with_lists_joined(sheet, known_columns(file).lists))
-    if sheet.shape and "run" not in sheet and len(sheet.shape) > 2:
-        raise InputError(
-            f"{sheet.path}: its arrays have the shape {sheet.shape}. Save runs × rows."
-        )
+def with_features_named(sheet: Sheet, file: UsedBy) -> tuple[Sheet, KnownColumns]:
+    """Joins the numbered columns of features into lists, and returns the columns to look for.
+
+    A log has one kind of features: listed if it has `active`, and otherwise dense.
+    """
+    sheet = replace(sheet, columns=with_lists_joined(sheet, ("active", "x")))
     known = known_columns(file, without=Kind.VECTOR if "active" in sheet else Kind.INDICES)
-    features = [name for name in known.aliases if name in known.lists]
-    return sheet.using(known.aliases, (*features, *required))
+    aliases = dict(known.aliases)
+    if "x" in sheet and "x_next" in aliases:  # Beside features, observations are something else.
+        aliases["x_next"] = aliases["x_next"][:1]
+    for main in (name for name in aliases if name in known.lists):
+        for name in (main, *aliases[main]):
+            sheet = replace(sheet, columns=with_lists_joined(sheet, (name,)))
+            if name in sheet:
+                break
+    return sheet, KnownColumns(aliases, known.lists)
 
 
 class FeatureColumns:
     """Reads the features of one task's tables, which must all be of one kind and width."""
 
-    def __init__(self, coding: Coding | None, size: int | None) -> None:
-        self.coding = coding
+    def __init__(self, size: int | None, are_states: bool = False) -> None:
+        self.are_states = are_states  # If so, a coding will make features of them.
         self.limit = size or MAX_STREAM_FEATURES  # A listed index must be below this.
-        self.width = len(coding.box) if coding else size  # How many numbers a dense cell has.
+        self.width = size  # How many numbers a dense cell has.
         self.listed: bool | None = None
         self.has_repeats = False
         # The number of features, and the most that a row lists, grow as batches are read.
-        self.size = coding.size if coding else size or 1
-        self.active = coding.active if coding else 0
+        self.size = size or 1
+        self.active = 0
 
     def read(self, sheet: Sheet, suffix: str = "", may_be_empty: Bools | None = None) -> Array:
         """Returns the features in the column `x` or `active` that has this suffix."""
@@ -70,21 +78,17 @@ class FeatureColumns:
             raise InputError(
                 f"{sheet.path}: has '{written}', but the stream has '{expected}'. Use that."
             )
-        if listed and self.coding:
+        if listed and self.are_states:
             raise InputError(
                 f"{sheet.path}: `features` needs states in 'x', not lists in 'active'."
             )
         self.listed = listed
         if listed:
             return self._listed(sheet, f"active{suffix}")
-        rows, empty = self._dense(sheet, f"x{suffix}", may_be_empty)
-        if self.coding:
-            rows = self.coding(rows)
-            rows[empty] = fill_value(rows)
-        return rows
+        return self._dense(sheet, f"x{suffix}", may_be_empty)
 
-    def _dense(self, sheet: Sheet, name: str, may_be_empty: Bools | None) -> tuple[Floats, Bools]:
-        """Returns a dense column as a matrix, and marks the rows that were left empty."""
+    def _dense(self, sheet: Sheet, name: str, may_be_empty: Bools | None) -> Floats:
+        """Returns a dense column as a matrix, with 0 in the rows that may be empty and are."""
         column = list_column(sheet, name)
         lengths = column.lengths
         self.width = width = self.width or max(1, int(lengths[0]))
@@ -93,7 +97,9 @@ class FeatureColumns:
                 f"{sheet.path}: {width:,} dense features are past the limit of {WIDEST_DENSE:,}. "
                 "List the active ones in 'active' and 'active_next'."
             )
-        self.size = self.size if self.coding else width
+        self.size = width
+        if np.all(lengths == width) and np.isfinite(column.values).all():
+            return column.values.reshape(-1, width).astype(float)
         row_of = np.repeat(np.arange(len(sheet)), lengths)
         empty = np.bincount(row_of, ~np.isnan(column.values), len(sheet)) == 0
         empty &= False if may_be_empty is None else may_be_empty
@@ -104,7 +110,7 @@ class FeatureColumns:
         rows[~empty] = column.values[~empty[row_of]].reshape(-1, width)
         problem = f"'{name}' has a number that is missing or not finite. Correct it."
         sheet.refuse(np.any(~np.isfinite(rows), axis=1), problem)
-        return rows, empty
+        return rows
 
     def _listed(self, sheet: Sheet, name: str) -> Array:
         """Returns a column of indices as sorted, padded rows."""

@@ -48,20 +48,24 @@ def corrections_of(stops: StopFinder) -> Corrections:
     written, ordinary = stops.rows(), stops.ordinary
     if stops.sheet is None or not len(written.row):
         return Corrections()
-    notes = Notes(stops.sheet.place)
+    # That a run's last row has no next row is no news.
+    notes = Notes(stops.sheet.place, unremarkable=written.row[written.has_no_next])
     resets = reset_rows(written, _facts(written, ordinary), notes)
-    rows = replace(written.without(resets), may_hide_resets=False) if resets.any() else written
-    endings = _endings(rows, ordinary, list(stops.marks.episode_codes), notes)
+    rows = written
+    if resets.any():  # A reset row has the last state, so the row before it had its next state.
+        rows = replace(written.without(resets), may_hide_resets=False, leads_to_next_row=False)
+    endings = _endings(rows, ordinary, list(stops.reader.marks.episode_codes), notes)
+    lost = endings.lost | (rows.has_no_next & ~endings.ended)
     _check_done(rows, endings.truncated, stops.sheet)
-    discounted = endings.truncated & rows.zero_gamma & ~endings.lost
+    discounted = endings.truncated & rows.zero_gamma & ~lost
     _note_zero_gammas(rows, discounted, ordinary, notes)
-    if not endings.lost.any():
+    if not (endings.lost & ~rows.has_no_next).any():
         _note_unproven_resets(rows, endings.truncated, ordinary, notes)
     for message in notes.messages:
         warn(message)
     bootstraps = discounted | ~(rows.zero_gamma | endings.ended)
     return Corrections(
-        dropped=np.concatenate([written.row[resets], rows.row[endings.lost]]),
+        dropped=np.concatenate([written.row[resets], rows.row[lost]]),
         ended=rows.row[endings.ended & ~rows.zero_gamma],
         truncated=rows.row[
             (endings.truncated | endings.truncated_early) & bootstraps & ~rows.truncated
@@ -76,10 +80,10 @@ def _facts(rows: RowsNearStops, ordinary: OrdinaryRows) -> Facts:
     stops = rows.is_flagged | rows.episode_changes
     # If a log's one gamma is 0 at a time limit, it was multiplied by 1 − done.
     zeroed = _zero_gamma_at_limits(rows, ordinary) & (len(ordinary.gammas) == 1)
-    must_end = stops & rows.zero_gamma & ~zeroed
+    must_end = (stops | rows.has_no_next) & rows.zero_gamma & ~zeroed
     truncations_jump_back = _jump_back(rows, stops & ~must_end & ~rows.is_last, ordinary)
     return Facts(
-        logs_next_state=True,
+        logs_next_state=not rows.leads_to_next_row,
         last_state_column=_next_features_column(rows),
         may_hide_resets=rows.may_hide_resets,
         is_rewarded=rows.is_rewarded,
@@ -128,30 +132,33 @@ def _zero_gamma_at_limits(rows: RowsNearStops, ordinary: OrdinaryRows) -> Bools:
 def _endings(
     rows: RowsNearStops, ordinary: OrdinaryRows, episode_labels: list[str], notes: Notes
 ) -> Endings:
-    """Reads the endings, without the `episode` column if the steps contradict it."""
+    """Reads the endings. An `episode` column is mended or ignored if the steps contradict it."""
     unflagged = rows.episode_changes & ~rows.is_flagged & ~rows.zero_gamma
     joins = rows.preceding(rows.joins_last_row)
-    if unflagged.any() and joins[unflagged].all() and not _jump_back(rows, unflagged, ordinary):
+    goes_straight_on = unflagged.any() and joins[unflagged].all() and not rows.leads_to_next_row
+    if goes_straight_on and not _jump_back(rows, unflagged, ordinary):
         notes.add(
             rows.row[unflagged],
             "`episode` changes, but the next row goes on from here, so the column is ignored. "
             "To restart traces here, set `truncated`.",
         )
-    else:
-        try:
-            return read_endings(rows, _facts(rows, ordinary), notes)
-        except Contradiction as fault:  # A stream's rows may be shuffled, so this is no error.
-            is_wrong = rows.row == fault.row
-            problem = fault.problem.format(episode=episode_labels[rows.episode[is_wrong][0]])
-            cure = f"{fault.cure} Until then the column is ignored."
-            notes.add(rows.row[is_wrong], f"{problem}. {cure}")
-    rows = replace(rows, columns=rows.columns - {"episode"}, episode=np.zeros_like(rows.episode))
+        rows = replace(
+            rows, columns=rows.columns - {"episode"}, episode=np.zeros_like(rows.episode)
+        )
+    try:
+        return read_endings(rows, _facts(rows, ordinary), notes)
+    except Contradiction as fault:  # RLlib writes episodes in pieces, so this is no error.
+        is_wrong = rows.row == fault.row
+        problem = fault.problem.format(episode=episode_labels[rows.episode[is_wrong][0]])
+        cure = f"{fault.cure} Until then, each piece is an episode that is cut short."
+        notes.add(rows.row[is_wrong], f"{problem}. {cure}")
+    rows = replace(rows, episode=np.cumsum(rows.following(rows.episode_changes)))
     return read_endings(rows, _facts(rows, ordinary), notes)
 
 
 def _check_done(rows: RowsNearStops, truncated: Bools, sheet: Sheet) -> None:
     """Refuses a `done` that no other column explains, since no model can settle it."""
-    if "terminated" in sheet and "truncated" not in sheet:
+    if "terminated" in rows.columns and "truncated" not in rows.columns:
         return
     if (unexplained := truncated & rows.done & ~rows.truncated & ~rows.zero_gamma).any():
         raise sheet.error(

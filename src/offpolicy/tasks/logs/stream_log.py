@@ -1,206 +1,200 @@
 """Reads a logged stream in batches: once to check it, and again to copy it into a result folder."""
 
+import itertools
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Ints
+from offpolicy.common.arrays import Array
 from offpolicy.common.digests import digest
-from offpolicy.common.errors import InputError, InputWarning, warn
-from offpolicy.inputs.entry import Entry
-from offpolicy.inputs.sheets import Sheet
+from offpolicy.common.errors import InputError, InputWarning
+from offpolicy.common.text import plain_name
 from offpolicy.tasks.logs.evaluation_file import read_evaluations
-from offpolicy.tasks.logs.log_columns import UsedBy, read_column
-from offpolicy.tasks.logs.stream_columns import FeatureColumns, named_batches
+from offpolicy.tasks.logs.next_rows import completed_batches
+from offpolicy.tasks.logs.step_batches import StepBatch, StepReader, as_type
 from offpolicy.tasks.logs.stream_episodes import Corrections, corrections_of
+from offpolicy.tasks.logs.stream_keys import LogKeys
 from offpolicy.tasks.logs.stream_stops import StopFinder
-from offpolicy.tasks.run_column import RunName, RunNames, rows_by_code
-from offpolicy.tasks.streams.coding_keys import read_coding
+from offpolicy.tasks.logs.stream_survey import Survey, digests_of
+from offpolicy.tasks.run_column import RunName, rows_by_code
+from offpolicy.tasks.streams.coding import Coding
+from offpolicy.tasks.streams.logged import Signal, as_learned
 from offpolicy.tasks.streams.steps import (
-    MAX_STREAM_FEATURES,
     create_steps,
-    ends_episode,
     feature_fields,
     fill_value,
     is_steps_file,
-    max_pi_b_range,
-    same_features,
+    reward_field,
     step_type,
-    widened,
+    with_rewards,
     writing_steps,
 )
-from offpolicy.tasks.streams.stream import HEAD_STEPS, Evaluation
-
-
-@dataclass(frozen=True, eq=False)
-class _Batch:
-    """Holds some steps as rules will see them, with their rows in `sheet`."""
-
-    sheet: Sheet
-    rows: Ints
-    steps: Array
+from offpolicy.tasks.streams.stream import Evaluation
 
 
 class LogFile:
-    """Checks every row of a logged stream, and keeps only what is needed to plan its runs."""
+    """Checks every row of a logged stream, and keeps only what is needed to plan its runs.
 
-    def __init__(self, entry: Entry) -> None:
-        keys = entry.keys(("stream", "evaluation", "features", "name"), ("stream",))
-        keys = {key: member for key, member in keys.items() if member.value is not None}
-        self.path = keys["stream"].file().absolute()
-        self.name = keys["name"].text() if "name" in keys else self.path.stem
-        given = keys.get("features")
-        self._coding = read_coding(given, None) if given and given.is_mapping else None
-        self._size = (
-            given.integer(1, MAX_STREAM_FEATURES) if given and not given.is_mapping else None
-        )
+    A step's position counts the steps of all earlier runs, and those before it in its own.
+    """
 
-        self._corrections = Corrections()
-        stops = StopFinder()
+    def __init__(self, keys: LogKeys) -> None:
+        self.keys = keys
+        self.path = keys.path
         # A result folder's copy has been corrected already, and must repeat its study as it is.
-        survey = self._survey(None if is_steps_file(self.path) else stops)
+        self.is_our_copy = isinstance(keys.source, Path) and is_steps_file(keys.source)
+        self._corrections = Corrections()
+        reader = StepReader(keys, self.is_our_copy, reads_time=True)
+        stops = StopFinder(reader)
+        survey = self._survey(reader, None if self.is_our_copy else stops)
         self._corrections = corrections_of(stops)
         if self._corrections:
+            del survey, stops  # They hold a batch each.
             with warnings.catch_warnings(action="ignore", category=InputWarning):
-                survey = self._survey()
+                survey = self._survey(reader := StepReader(keys, self.is_our_copy))
         survey.warn_of_gaps()
 
-        self.runs: dict[RunName, int] = survey.names.in_order() or {0: 0}  # Each run's code.
+        self.runs: dict[RunName, int] = reader.names.in_order() or {0: 0}  # Each run's code.
         self.lengths = np.array([survey.lengths[code] for code in self.runs.values()])
-        self.episode_starts = np.concatenate(survey.episode_starts)  # If the log is one run.
-        self.active = survey.features.active
-        self.head = _as_type(survey.head, step_type(survey.features.size, self.active), self.active)
-        self.max_pi_b = min(survey.max_pi_b), max(survey.max_pi_b)
-        self._digests = survey.digests
-        self.contents = digest(survey.digests, list(self.runs.values()))
+        self.run_starts = np.cumsum(self.lengths) - self.lengths
+        self.breaks = survey.breaks(dict(zip(self.runs.values(), self.run_starts, strict=True)))
+        self.survey = survey
+        self.has_only_ratios = reader.has_only_ratios
         self.evaluations: list[Evaluation] = []
-        if "evaluation" in keys:
-            file = keys["evaluation"].file()
-            self.evaluations = read_evaluations(file, survey.features, self.path, list(self.runs))
-        self.size = survey.features.size
+        if keys.evaluation:
+            state = [] if self.is_our_copy else keys.state
+            self.evaluations = read_evaluations(
+                keys.evaluation, state, reader.features, self.path, list(self.runs)
+            )
+        self.size, self.active = reader.features.size, reader.features.active  # Before any coding.
+        self.codings: dict[str, Any] = {}  # What `logged_coding` has found, for all the questions.
 
-    def __repr__(self) -> str:
-        return f"LogFile({self.name!r}, {self.contents}, {digest(self.size, self.evaluations)})"
-
-    def _batches(
-        self, features: FeatureColumns, names: RunNames, stops: StopFinder | None = None
-    ) -> Iterator[_Batch]:
+    def _batches(self, reader: StepReader, stops: StopFinder | None = None) -> Iterator[StepBatch]:
         """Yields the file's steps, checked and corrected. `stops` sees them uncorrected."""
-        for sheet in named_batches(self.path, UsedBy.STREAM, ("reward", "gamma", "pi", "b")):
-            steps = _steps_as_written(sheet, features, names)
+        for batch in completed_batches(reader):
             if stops:
-                stops.add(sheet, steps)
-            rows = np.arange(len(steps))
+                stops.add(batch)
             if self._corrections:
-                is_kept = self._corrections.apply(steps, sheet.rows_before + rows)
-                rows, steps = rows[is_kept], steps[is_kept]
-            x_next = steps[feature_fields(steps.dtype)[1]]
-            x_next[steps["gamma"] == 0] = fill_value(x_next)  # Logs often have the reset there.
-            if len(steps):
-                yield _Batch(sheet, rows, steps)
+                batch = batch.take(self._corrections.apply(batch.steps, batch.rows))
+            x_next = batch.steps[feature_fields(batch.steps.dtype)[1]]
+            x_next[batch.steps["gamma"] == 0] = fill_value(
+                x_next
+            )  # Logs often have the reset there.
+            if len(batch.rows):
+                yield batch
 
-    def _survey(self, stops: StopFinder | None = None) -> "_Survey":
-        survey = _Survey(FeatureColumns(self._coding, self._size))
-        for batch in self._batches(survey.features, survey.names, stops):
+    def _survey(self, reader: StepReader, stops: StopFinder | None = None) -> Survey:
+        survey = Survey()
+        for batch in self._batches(reader, stops):
             survey.add(batch)
         if not survey.digests:
             raise InputError(f"{self.path}: has no step with a next state. Record more.")
         return survey
 
-    def copy_steps(self, file: Path) -> None:
-        """Writes the steps to a `.npy` file, one run after another, numbered from 0."""
+    @cached_property
+    def questions(self) -> list["LogQuestion"]:
+        """Returns a question for each pair of a reward and a discount that the task lists."""
+        rewards = range(max(1, len(self.keys.rewards)))
+        gammas: list[float | None] = [*self.keys.gammas] or [None]
+        return [LogQuestion(self, *pair) for pair in itertools.product(rewards, gammas)]
+
+    @property
+    def is_shared_copy(self) -> bool:
+        """Says whether the log is a result folder's copy with the rewards of several questions."""
+        if not self.is_our_copy or self.keys.is_cumulant:
+            return False
+        return reward_field(0) in np.load(self.path, mmap_mode="r").dtype.names
+
+    def stored(self, batch: StepBatch) -> Array:
+        """Returns a batch's steps as they are copied, for all of the log's questions."""
         dtype = step_type(self.size, self.active)
+        question, *others = self.questions
+        if not others:
+            return as_learned(as_type(batch.steps, dtype), Signal(gamma=question.gamma), None)
+        steps = as_type(batch.steps, with_rewards(dtype, batch.rewards.shape[1]))
+        for number, rewards in enumerate(batch.rewards.T):
+            steps[reward_field(number)] = rewards
+        return steps
+
+    def placed_steps(self) -> Iterator[tuple[int, Array]]:
+        """Reads the log again. Yields stored steps of one run at a time, with their position."""
         numbers = {code: number for number, code in enumerate(self.runs.values())}
-        positions = np.cumsum(self.lengths) - self.lengths
-        create_steps(file, dtype, int(self.lengths.sum()))
+        positions, digests = self.run_starts.copy(), iter(self.survey.digests)
         changed = InputError(
             f"{self.path}: changed while it was read. Run again once it is complete."
         )
-        digests = iter(self._digests)
-        with (
-            warnings.catch_warnings(action="ignore", category=InputWarning),
-            writing_steps(file) as writer,
-        ):
-            for batch in self._batches(FeatureColumns(self._coding, self._size), RunNames()):
-                if next(digests, None) != digest(batch.steps):
-                    raise changed
-                steps = _as_type(batch.steps, dtype, self.active)
-                for code, rows in rows_by_code(steps["run"]).items():
-                    run, of_run = numbers[code], steps[rows]
-                    of_run["run"] = run
-                    writer.write(int(positions[run]), of_run)
-                    positions[run] += len(rows)
+        for batch in _quietly(self._batches(StepReader(self.keys, self.is_our_copy))):
+            if next(digests, None) != digests_of(batch):
+                raise changed
+            steps = self.stored(batch)
+            for code, rows in rows_by_code(steps["run"]).items():
+                of_run = steps[rows]
+                of_run["run"] = run = numbers[code]
+                yield int(positions[run]), of_run
+                positions[run] += len(rows)
         if next(digests, None):
             raise changed
 
-
-def _steps_as_written(sheet: Sheet, features: FeatureColumns, names: RunNames) -> Array:
-    """Checks a batch's cells, and returns its rows as steps."""
-    gamma = np.where(read_column(sheet, "terminated"), 0.0, read_column(sheet, "gamma"))
-    b = read_column(sheet, "b")
-    sheet.refuse(b < 1e-300, "b is 0, yet the action was taken. Log its true probability.")
-    x = features.read(sheet)
-    x_next = features.read(sheet, "_next", may_be_empty=gamma == 0)
-    steps = np.zeros(len(sheet), step_type(features.size, features.active))
-    for name, values in zip(feature_fields(steps.dtype), (x, x_next), strict=True):
-        steps[name] = widened(values, features.active)
-    for name in ("reward", "pi", "truncated"):
-        steps[name] = read_column(sheet, name)
-    steps["gamma"] = gamma
-    steps["b"] = b
-    steps["run"] = names.codes(sheet)
-    return steps
+    def copy_steps(self, file: Path) -> None:
+        """Writes the steps to a `.npy` file, one run after another, numbered from 0."""
+        create_steps(file, self.stored(self.survey.head).dtype, int(self.lengths.sum()))
+        with writing_steps(file) as writer:
+            for position, steps in self.placed_steps():
+                writer.write(position, steps)
 
 
-def _as_type(steps: Array, dtype: np.dtype[Any], active: int) -> Array:
-    """Returns the steps with room for `active` features in each list."""
-    if steps.dtype == dtype:
-        return steps
-    wider = np.zeros(len(steps), dtype)
-    for name in dtype.names or ():
-        wider[name] = widened(steps[name], active) if steps[name].ndim == 2 else steps[name]
-    return wider
+def _quietly(batches: Iterator[StepBatch]) -> Iterator[StepBatch]:
+    """Yields the batches without the warnings of their reading, which the user has had."""
+    while True:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            batch = next(batches, None)
+        if batch is None:
+            return
+        yield batch
 
 
-class _Survey:
-    """Sums up a stream, batch by batch."""
+@dataclass(frozen=True, eq=False)
+class LogQuestion:
+    """Holds one task on a log: which of its rewards is predicted, and with what discount."""
 
-    def __init__(self, features: FeatureColumns) -> None:
-        self.features = features
-        self.names = RunNames()
-        self.lengths: Counter[int] = Counter()  # By each run's code.
-        self.episode_starts = [np.zeros(1, np.int64)]
-        self.max_pi_b: list[float] = []  # The lowest and highest max(π, b) of each batch.
-        self.digests: list[str] = []
-        # A gap is a step inside an episode whose next features are not the next step's.
-        self.gaps = 0
-        self.first_gap = ""
+    log: LogFile
+    reward: int
+    gamma: float | None  # None if the log's own column gives it.
 
-    def add(self, batch: _Batch) -> None:
-        steps = batch.steps
-        if not self.digests:
-            self.head = steps[steps["run"] == steps["run"][0]][:HEAD_STEPS].copy()
-        self.digests.append(digest(steps))
-        self.max_pi_b += max_pi_b_range(steps)
-        stops = ends_episode(steps)
-        self.episode_starts.append(self.lengths.total() + np.flatnonzero(stops) + 1)
-        x, x_next = (steps[name] for name in feature_fields(steps.dtype))
-        for code, rows in rows_by_code(steps["run"]).items():
-            self.lengths[code] += len(rows)
-            gaps = rows[:-1][~same_features(x_next[rows[:-1]], x[rows[1:]]) & ~stops[rows[:-1]]]
-            if len(gaps) and not self.gaps:
-                self.first_gap = batch.sheet.place(batch.rows[gaps[0]])
-            self.gaps += len(gaps)
+    @property
+    def name(self) -> str:
+        return self.log.keys.name
 
-    def warn_of_gaps(self) -> None:
-        if self.gaps:
-            warn(
-                f"{self.first_gap}: its next features are not the following row's, though gamma is "
-                f"above 0 ({self.gaps:,} such rows). Traces carry on across these. If episodes "
-                "were cut off there, mark the rows in a column 'truncated'."
-            )
+    @property
+    def told_apart(self) -> list[str]:
+        """Returns the words that tell this question from the log's others."""
+        keys = self.log.keys
+        values = {"gamma": f"{self.gamma:.12g}" if keys.gammas else ""}
+        values[keys.reward_key] = keys.rewards[self.reward] if keys.rewards else ""
+        return [f"{key}={values[key]}" for key in keys.listed]
+
+    @property
+    def signal(self) -> Signal | None:
+        """Says how to read a copy that questions share. A lone question's copy needs nothing."""
+        rewards = self.log.keys.rewards
+        if self.log.is_shared_copy:
+            return Signal(plain_name(rewards[self.reward]) if rewards else "reward", self.gamma)
+        return Signal(reward_field(self.reward), self.gamma) if self.log.questions[1:] else None
+
+    def head(self, coding: Coding | None) -> Array:
+        """Returns the first steps of one run, as rules see them."""
+        batch = self.log.survey.head
+        steps = as_type(batch.steps, step_type(self.log.size, self.log.active)).copy()
+        steps["reward"] = batch.rewards[:, self.reward]
+        return as_learned(steps, Signal(gamma=self.gamma), coding)
+
+    @property
+    def contents(self) -> str:
+        """Returns a digest of this question's steps, which no other question changes."""
+        digests = [(batch[0], batch[1 + self.reward]) for batch in self.log.survey.digests]
+        return digest(digests, list(self.log.runs.values()), self.gamma)

@@ -10,7 +10,9 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Bools
 from offpolicy.inputs.sheets import Sheet
-from offpolicy.tasks.logs.log_rows import FLAGS, LogRows, MarkReader, marks_episodes
+from offpolicy.tasks.logs.log_rows import FLAGS, LogRows, marks_episodes
+from offpolicy.tasks.logs.next_rows import columns_of
+from offpolicy.tasks.logs.step_batches import StepBatch, StepReader
 from offpolicy.tasks.run_column import rows_by_code
 from offpolicy.tasks.streams.steps import (
     are_indices,
@@ -23,7 +25,7 @@ from offpolicy.tasks.streams.steps import (
 FEWEST_ROWS = 4  # Fewer rows than this never show how a log writes its resets.
 _ODDS = 1e4  # Independent rows show such a pattern by luck in at most one log of this many.
 _CLUES = (
-    *("zero_gamma", "is_rewarded", "next_is_zero"),
+    *("zero_gamma", "is_rewarded", "next_is_zero", "has_no_next"),
     *("moves", "joins_last_row", "is_away", "jumps_back"),
 )
 _RECORD = np.dtype(
@@ -36,6 +38,8 @@ class RowsNearStops(LogRows):
     """Holds a stream's stops, with the row before and the row after each."""
 
     may_hide_resets: bool  # Does the next row start where each flagged row arrived?
+    leads_to_next_row: bool  # Does a step need the next row, for its next state or its cumulant?
+    has_no_next: Bools  # Is it the last row of a run in such a log?
     zero_gamma: Bools
     is_rewarded: Bools
     next_is_zero: Bools  # Are its gamma and all of its next features 0?
@@ -90,25 +94,29 @@ class _RunSoFar:
 class StopFinder:
     """Takes a stream's batches one by one, and keeps the rows that may need correcting."""
 
-    def __init__(self) -> None:
-        self.sheet: Sheet | None = None  # The first batch, which names columns and rows.
-        self.marks = MarkReader()
+    def __init__(self, reader: StepReader) -> None:
+        self.reader = reader
+        self.sheet: Sheet | None = None  # The first batch, which names rows.
+        self.columns: frozenset[str] = frozenset()
         self.ordinary = OrdinaryRows()
         self._runs: dict[int, _RunSoFar] = {}
         self._kept = [np.zeros(0, _RECORD)]
         self._may_hide_resets = True
 
-    def add(self, sheet: Sheet, steps: Array) -> None:
-        """Looks at a batch, whose `steps` still have their next features as they were written."""
-        if not marks_episodes(sheet):
+    def add(self, batch: StepBatch) -> None:
+        """Looks at a batch, whose steps still have their next features as they were written."""
+        if not marks_episodes(columns_of(batch)):
             return
         if self.sheet is None:
-            self.sheet = sheet
+            self.sheet, self.columns = batch.sheet, columns_of(batch)
+            # A reset row is known by its reward of 0, which a cumulant does not show.
+            self._may_hide_resets = not self.reader.lacks_next_cumulants
+        steps = batch.steps
         x, x_next = (steps[name] for name in feature_fields(steps.dtype))
         records = np.zeros(len(steps), _RECORD)
-        for name, values in self.marks.read(sheet).items():
-            records[name] = values
-        records["row"] = sheet.rows_before + np.arange(len(steps))
+        for name in (*FLAGS, "episode", "has_no_next"):
+            records[name] = batch.marks[name]
+        records["row"] = batch.rows
         records["run"] = steps["run"]
         records["zero_gamma"] = zero_gamma = steps["gamma"] == 0
         records["is_rewarded"] = steps["reward"] != 0
@@ -120,11 +128,11 @@ class StopFinder:
             if code not in self._runs:
                 self._runs[code] = _RunSoFar(x[rows[:1]], x[rows[:1]], np.zeros(0, _RECORD))
             run, of_run = self._runs[code], records.take(rows)
-            if self._may_hide_resets or "episode" in sheet:
+            if self._may_hide_resets or "episode" in self.columns:
                 _compare_features(of_run, x.take(rows, 0), x_next.take(rows, 0), run)
-            self._keep_rows_near_stops(of_run, run, sheet)
+            self._keep_rows_near_stops(of_run, run)
 
-    def _keep_rows_near_stops(self, new: Array, run: _RunSoFar, sheet: Sheet) -> None:
+    def _keep_rows_near_stops(self, new: Array, run: _RunSoFar) -> None:
         """Keeps those of a run's new rows that are near a stop, and counts the ordinary ones."""
         records = np.concatenate([run.last_records, new])
         run.last_records = records[-2:].copy()
@@ -137,13 +145,14 @@ class StopFinder:
         self.ordinary.jumps_back.add(new["jumps_back"][is_ordinary & new["is_away"]])
         self.ordinary.unrewarded.add(~new["is_rewarded"][is_ordinary])
 
-        if not self._may_hide_resets and "episode" not in sheet:
+        needs_every_stop = "episode" in self.columns or self.reader.needs_next_rows
+        if not self._may_hide_resets and not needs_every_stop:
             # Most stops are then right as they are written, and need take no memory.
-            is_plain_end = records["terminated" if "terminated" in sheet else "zero_gamma"]
+            is_plain_end = records["terminated" if "terminated" in self.columns else "zero_gamma"]
             is_plain_truncation = records["truncated"] & ~records["zero_gamma"]
             stops &= ~is_plain_end & ~is_plain_truncation
         is_near = stops | np.append(False, stops[:-1]) | np.append(stops[1:], False)
-        self._kept.append(records[is_near])
+        self._kept.append(records[is_near | records["has_no_next"]])
 
     def rows(self) -> RowsNearStops:
         """Returns the rows that were kept, one run after another."""
@@ -151,7 +160,8 @@ class StopFinder:
         records = records[np.unique(records["row"], return_index=True)[1]]  # Batches overlap.
         records = records[np.argsort(records["run"], kind="stable")]
         return RowsNearStops(
-            columns=frozenset(self.sheet.columns if self.sheet else ()),
+            columns=self.columns,
+            leads_to_next_row=self.reader.needs_next_rows,
             may_hide_resets=self._may_hide_resets,
             **{name: records[name] for name in _RECORD.names or ()},
         )

@@ -7,6 +7,7 @@ from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.streams import mountain_car
 from offpolicy.tasks.streams.coding import Coding, Tiles
 from offpolicy.tasks.streams.coding_keys import read_coding
+from offpolicy.tasks.streams.coverage import Coverage
 from offpolicy.tasks.streams.steps import MAX_ACTIVE, MAX_STREAM_FEATURES
 
 CAR_PARAMETERS: dict[str, float] = {"epsilon": 0.1, "tilings": 5, "tiles": 4}
@@ -37,6 +38,10 @@ def car_keys(given: dict[str, Entry]) -> CarKeys:
     description: dict[str, Any] = {"name": mountain_car.NAME, "epsilon": values["epsilon"]}
     if "features" in given:
         coding = read_coding(given["features"], mountain_car.BOX)
+        if coding.box != mountain_car.BOX:
+            states, _ = mountain_car.valued_states(values["epsilon"], 0)
+            for doubt in Coverage(coding.box, ("position", "velocity")).add(states).doubts():
+                given["features"].warn(f"in a sample of the behaviour, {doubt}")
         description["features"] = given["features"].plain()
     else:
         coding = Tiles(mountain_car.BOX, int(values["tilings"]), int(values["tiles"]))

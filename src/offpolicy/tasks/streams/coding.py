@@ -2,11 +2,14 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Floats
+from offpolicy.common.arrays import Array, Bools, Floats
+
+_ROUNDING = 1e-6
+_LEAST_FILLED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,15 @@ class Box:
     def shares(self, states: Floats) -> Floats:
         """Returns each coordinate as a share of the way from low to high."""
         return (states - self.low) / np.subtract(self.high, self.low)
+
+    def is_outside(self, states: Floats) -> Bools:
+        """Marks each coordinate that is outside the box, by more than a float32 can be off."""
+        return np.asarray(abs(self.shares(states) - 0.5) > 0.5 + _ROUNDING)
+
+    def is_far_too_wide(self, low: Floats, high: Floats) -> Bools:
+        """Marks the dimensions of which states from `low` to `high` fill next to nothing."""
+        filled = self.shares(high) - self.shares(low)
+        return (filled > 0) & (filled < _LEAST_FILLED)
 
 
 @dataclass(frozen=True)
@@ -82,4 +94,38 @@ class Radial:
         return features
 
 
-Coding = Tiles | Radial
+@dataclass(frozen=True)
+class Separately:
+    """Codes each dimension alone, as `whole` would if it were the only one.
+
+    >>> Separately(Tiles(Box((0, 0), (1, 1)), tilings=1, tiles=3))(np.array([[0.0, 1.0]])).tolist()
+    [[0, 5]]
+    """
+
+    whole: Tiles | Radial
+
+    @property
+    def box(self) -> Box:
+        return self.whole.box
+
+    def _of(self, dimension: int) -> Tiles | Radial:
+        low, high = self.box.low[dimension], self.box.high[dimension]
+        return replace(self.whole, box=Box((low,), (high,)))
+
+    @property
+    def size(self) -> int:
+        return len(self.box) * self._of(0).size
+
+    @property
+    def active(self) -> int:
+        return len(self.box) * self.whole.active
+
+    def __call__(self, states: Floats) -> Array:
+        """Returns the features of the first dimension, then those of the second, and so on."""
+        parts = [self._of(k)(states[:, k : k + 1]) for k in range(len(self.box))]
+        if self.active:
+            parts = [part + k * self._of(0).size for k, part in enumerate(parts)]
+        return np.hstack(parts)
+
+
+Coding = Tiles | Radial | Separately

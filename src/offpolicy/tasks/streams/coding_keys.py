@@ -1,9 +1,11 @@
 """Reads `features: {tilings: …}` and `features: {radial: …}`."""
 
+from typing import Any
+
 import numpy as np
 
 from offpolicy.inputs.entry import Entry
-from offpolicy.tasks.streams.coding import Box, Coding, Radial, Tiles
+from offpolicy.tasks.streams.coding import Box, Coding, Radial, Separately, Tiles
 from offpolicy.tasks.streams.steps import MAX_ACTIVE, MAX_STREAM_FEATURES, WIDEST_DENSE
 
 _FORMS = "Write {tilings: 8, tiles: 4} or {radial: 5}"
@@ -12,23 +14,42 @@ _UNBOUNDED = 1e30  # Gymnasium stands for no bound by inf, or by the largest flo
 
 def read_coding(entry: Entry, box: Box | None) -> Coding:
     """Returns the coding that an entry describes. `box` is where the states lie, if known."""
-    keys = entry.keys(("tilings", "tiles", "radial", "width", "low", "high"), rbf="radial")
-    kind = keys.keys() - {"low", "high"}
-    coding: Coding
+    names = "tilings", "tiles", "radial", "width", "low", "high", "separately"
+    keys = entry.keys(names, rbf="radial")
+    kind = keys.keys() - {"low", "high", "separately"}
+    whole: Tiles | Radial
     if kind == {"tilings", "tiles"}:
         tilings, tiles = (
             keys["tilings"].integer(1, MAX_ACTIVE),
             keys["tiles"].integer(1, MAX_STREAM_FEATURES),
         )
-        coding = Tiles(_box(entry, keys, box), tilings, tiles)
+        whole = Tiles(_box(entry, keys, box), tilings, tiles)
     elif kind - {"width"} == {"radial"}:
         width = keys["width"].number(1e-3, 1e3) if "width" in keys else 1.0
-        coding = Radial(_box(entry, keys, box), keys["radial"].integer(2, WIDEST_DENSE), width)
+        whole = Radial(_box(entry, keys, box), keys["radial"].integer(2, WIDEST_DENSE), width)
     else:
-        raise entry.error(f"is no kind of features. {_FORMS}, with `low` and `high`.")
+        raise entry.error(f"is no kind of features. {_FORMS}.")
+    coding = Separately(whole) if "separately" in keys and keys["separately"].flag() else whole
     if coding.size > (limit := MAX_STREAM_FEATURES if coding.active else WIDEST_DENSE):
-        raise entry.error(f"makes more features than the limit of {limit:,}. Use fewer a side.")
+        cure = ", or add `separately: true`" if coding is whole and len(coding.box) > 1 else ""
+        raise entry.error(
+            f"makes more features than the limit of {limit:,}. Use fewer a side{cure}."
+        )
+    if coding.active > MAX_ACTIVE:
+        raise entry.error(
+            f"has {coding.active} active, past the limit of {MAX_ACTIVE}. Lower `tilings`."
+        )
     return coding
+
+
+def coding_as_keys(coding: Coding) -> dict[str, Any]:
+    """Returns the keys from which `read_coding` makes the same coding."""
+    if isinstance(coding, Separately):
+        return coding_as_keys(coding.whole) | {"separately": True}
+    corners = {"low": list(coding.box.low), "high": list(coding.box.high)}
+    if isinstance(coding, Tiles):
+        return {"tilings": coding.tilings, "tiles": coding.tiles} | corners
+    return {"radial": coding.centres, "width": coding.width} | corners
 
 
 def _box(entry: Entry, keys: dict[str, Entry], known: Box | None) -> Box:
@@ -36,7 +57,10 @@ def _box(entry: Entry, keys: dict[str, Entry], known: Box | None) -> Box:
 
     def corner(name: str) -> tuple[float, ...]:
         if name in keys:
-            return tuple(item.number() for item in keys[name].items())
+            numbers = tuple(item.number() for item in keys[name].items())
+            if known and not keys[name].is_list:  # One number serves all dimensions.
+                return numbers * len(known)
+            return numbers
         if known is None or np.abs(getattr(known, name)).max() > _UNBOUNDED:
             raise entry.error(f"the states have no known bound. Add `{name}: [a number for each]`.")
         return getattr(known, name)

@@ -3,32 +3,80 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from offpolicy.common.arrays import Array, Ints
 from offpolicy.common.digests import digest, logic_digest
-from offpolicy.tasks.streams.steps import read_steps
+from offpolicy.tasks.streams.coding import Coding
+from offpolicy.tasks.streams.steps import (
+    chunk_rows,
+    feature_fields,
+    fill_value,
+    read_steps,
+    step_type,
+)
 from offpolicy.tasks.streams.stream import Evaluation, Stream
 
 STEPS_FILE, EVALUATION_FILE = "resolved/stream.npy", "resolved/evaluation.npy"
 
 
+@dataclass(frozen=True)
+class Signal:
+    """Says what a task predicts from stored steps: which field is its reward, and its discount."""
+
+    reward: str = "reward"
+    gamma: float | None = None  # Takes the place of each stored gamma but 0.
+
+
+def as_learned(stored: Array, signal: Signal, coding: Coding | None) -> Array:
+    """Returns stored steps as rules see them: with the signal's reward and γ′, and coded."""
+    if signal == Signal() and not coding:
+        return stored
+    fields = feature_fields(stored.dtype)
+    x, x_next = (stored[name] for name in fields)
+    if coding:
+        dtype = step_type(coding.size, coding.active)
+        x, x_next = coding(x), coding(x_next)
+    else:
+        dtype = step_type(x.shape[1], x.shape[1] if fields[0] == "active" else 0)
+    steps = np.empty(len(stored), dtype)
+    for name in ("gamma", "pi", "b", "run", "truncated"):
+        steps[name] = stored[name]
+    steps["reward"] = stored[signal.reward]
+    if signal.gamma is not None:
+        steps["gamma"] = np.where(stored["gamma"] > 0, signal.gamma, 0)
+    features, next_features = feature_fields(dtype)
+    steps[features], steps[next_features] = x, x_next
+    steps[next_features][steps["gamma"] == 0] = fill_value(x)
+    return steps
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LoggedStream(Stream):
-    """Reads a logged stream's runs from their copy in the result folder."""
+    """Reads a logged stream's runs from their copy in the result folder.
 
-    contents: str  # A digest of the steps.
+    With a coding, the copy has the states, since their features may be many times larger.
+    """
+
+    contents: str  # A digest of the steps, as the signal makes them.
+    signal: Signal
     max_pi_b: tuple[float, float]  # The lowest and highest max(π, b).
     starts: Ints  # Where each run begins in the file.
-    length: int  # How many steps a run has, with the held-out ones.
+    stops: Ints  # Where each stops, after its held-out steps.
     evaluations: list[Evaluation]  # One for each run, one for all, or none.
 
     @property
     def key(self) -> str:
-        data = self.contents, self.size, self.length, self.held_out, self.evaluations
-        return digest(data, self.starts, logic_digest(__name__))
+        data = self.contents, self.size, repr(self.coding), self.held_out, self.evaluations
+        return digest(data, self.starts, self.stops, logic_digest(__name__))
 
     def chunks(self, run: int) -> Iterator[Array]:
-        start = int(self.starts[run])
-        return read_steps(self.folder / STEPS_FILE, start, start + self.length)
+        return self.chunks_after(run, 0)
+
+    def chunks_after(self, run: int, skipped: int) -> Iterator[Array]:
+        start, stop = int(self.starts[run]) + skipped, int(self.stops[run])
+        for stored in read_steps(self.folder / STEPS_FILE, start, stop, chunk_rows(self.dtype)):
+            yield as_learned(stored, self.signal, self.coding)
 
     def evaluation(self, run: int) -> Evaluation:
         return self.evaluations[run % len(self.evaluations)]

@@ -1,7 +1,7 @@
 """Simulates Mountain Car with Gymnasium's dynamics and no time limit, many episodes at once."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -97,7 +97,7 @@ def valued_states(epsilon: float, seed: int) -> tuple[Floats, Floats]:
 class MountainCar(Stream):
     """Drives each run anew when it is asked for, which is quicker than storing it."""
 
-    coding: Coding
+    coding: Coding = field()  # It has no default, unlike that of other streams.
     epsilon: float
     seed: int
 

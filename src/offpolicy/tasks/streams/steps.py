@@ -28,6 +28,15 @@ def step_type(size: int, active: int) -> np.dtype[Any]:
     return np.dtype([*numbers, ("run", "<i4"), ("truncated", "<i4"), *features])
 
 
+def with_rewards(dtype: np.dtype[Any], count: int) -> np.dtype[Any]:
+    """Returns the record type of steps that several tasks share, each with a reward of its own."""
+    return np.dtype(dtype.descr + [(reward_field(k), "<f8") for k in range(count)])
+
+
+def reward_field(number: int) -> str:
+    return f"reward_{number}"
+
+
 def feature_fields(dtype: np.dtype[Any]) -> tuple[str, str]:
     """Returns the names of the fields that hold a step's features and its next features."""
     return ("active", "active_next") if "active" in (dtype.names or ()) else ("x", "x_next")
@@ -63,6 +72,12 @@ def ends_episode(steps: Array) -> Bools:
     return (steps["gamma"] == 0) | (steps["truncated"] != 0)
 
 
+def is_gap(steps: Array) -> Bools:
+    """Marks the steps, all but the last, that do not lead to the next one though they should."""
+    x, x_next = (steps[name] for name in feature_fields(steps.dtype))
+    return ~same_features(x_next[:-1], x[1:]) & ~ends_episode(steps[:-1])
+
+
 def max_pi_b_range(steps: Array) -> tuple[float, float]:
     """Returns the lowest and highest max(π, b), from which ABTD's constants come."""
     larger = np.maximum(steps["pi"], steps["b"])
@@ -76,6 +91,15 @@ def dense(features: Array, size: int) -> Floats:
     rows = np.zeros((len(features), size + 1))  # PADDING points at the extra column.
     np.put_along_axis(rows, features, 1, axis=1)
     return rows[:, :-1]
+
+
+def values_of(features: Array, weights: Floats) -> Floats:
+    """Returns x·w for each row of features, however they are stored. Diverged weights give inf."""
+    if not np.isfinite(weights).all():
+        return np.full(len(features), np.inf)
+    if are_indices(features):
+        return np.append(weights, 0)[features].sum(axis=1)  # PADDING points at the extra 0.
+    return features @ weights
 
 
 def padded_rows(values: Array, lengths: Array, width: int) -> Array:
@@ -98,20 +122,22 @@ def chunk_rows(dtype: np.dtype[Any]) -> int:
 
 
 def is_steps_file(file: Path) -> bool:
-    """Says whether a file holds records of exactly the type that a result folder's steps have."""
+    """Says whether a file holds records of a type that a result folder's steps have."""
     try:
         dtype = np.lib.format.open_memmap(file, "r").dtype
         width = dtype[feature_fields(dtype)[0]].shape[0]
     except (OSError, ValueError, KeyError, IndexError):
         return False
-    return dtype in (step_type(width, active=0), step_type(width, active=width))
+    plain_types = step_type(width, active=0), step_type(width, active=width)
+    rewards = len(dtype.names or ()) - len(plain_types[0].names or ())
+    return dtype in (with_rewards(plain, rewards) for plain in plain_types)
 
 
-def read_steps(file: Path, start: int, stop: int) -> Iterator[Array]:
-    """Yields a file's steps in chunks."""
+def read_steps(file: Path, start: int, stop: int, most: int = CHUNK_BYTES) -> Iterator[Array]:
+    """Yields a file's steps in chunks, of at `most` so many."""
     # Only the header is read through the map, since mapped pages count as the process's memory.
     mapped = np.load(file, mmap_mode="r")
-    rows = chunk_rows(mapped.dtype)
+    rows = min(most, chunk_rows(mapped.dtype))
     for first in range(start, stop, rows):
         offset = mapped.offset + first * mapped.itemsize
         yield np.fromfile(file, mapped.dtype, min(rows, stop - first), offset=offset)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats
+from offpolicy.tasks.streams.coding import Coding
 from offpolicy.tasks.streams.steps import are_indices, step_type
 
 HEAD_STEPS = 300
@@ -63,6 +64,10 @@ class Stream(ABC):
     size: int
     active: int  # The most features that a step lists, or 0 if they are dense.
     head: Array  # Some steps, on which rules are tried before any job starts.
+    coding: Coding | None = None  # What made the features of states, if one did.
+    has_only_ratios: bool = False  # The log has ρ alone, which is stored as π, with b = 1.
+    is_on_policy: bool = False  # It is known that every ρ is 1.
+    outside_box: int = 0  # How many states of its runs are outside the coding's box.
     held_out: int = 0  # The steps after a run's last, which nothing learns from.
     folder: Path = Path()  # Each job says where it finds the folder.
 
@@ -90,6 +95,13 @@ class Stream(ABC):
     @abstractmethod
     def chunks(self, run: int) -> Iterator[Array]:
         """Yields a run's steps in order, and maybe more after its last."""
+
+    def chunks_after(self, run: int, skipped: int) -> Iterator[Array]:
+        """Yields what `chunks` does, but for the run's first steps."""
+        for steps in self.chunks(run):
+            if skipped < len(steps):
+                yield steps[skipped:]
+            skipped = max(0, skipped - len(steps))
 
     @abstractmethod
     def evaluation(self, run: int) -> Evaluation: ...

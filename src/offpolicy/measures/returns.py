@@ -1,0 +1,79 @@
+"""Works out the returns that held-out steps realised, and the error of predicting them.
+
+The mean of (x·w − G)² is VE plus the variance of G. No weights remove that variance, so gaps
+are judged above a *floor*: the lowest error that any weights have on the same steps.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from offpolicy.common.arrays import Array, Bools, Floats
+from offpolicy.tasks.streams.steps import is_gap
+
+LEAST_DISCOUNT = 1e-4  # What is discounted by less than this may be left out of a return.
+_ENOUGH = 2000  # Effective returns, over all of the sweep's runs.
+
+
+@dataclass(frozen=True, eq=False)
+class Returns:
+    """Holds the return G = ρ(r + γ′G′) of each of some steps."""
+
+    values: Floats
+    counts: Bools  # Does the episode end, or the discount fade, before the steps break off?
+    effective: float  # How many on-policy returns those that count are worth.
+
+
+class ReturnFacts(NamedTuple):
+    """Sums up the returns of one run's held-out steps."""
+
+    counted: int
+    effective: float
+    floor: float
+
+
+def are_too_noisy(by_run: Sequence[ReturnFacts]) -> bool:
+    """Says whether the ratios leave these runs' returns worth too few to choose a setting by."""
+    counted, effective, _ = np.sum(by_run, axis=0)
+    return bool(effective < min(_ENOUGH, counted / 2))
+
+
+def _backwards(terms: Floats, factors: Floats) -> Floats:
+    """Returns y, where y[t] = terms[t] + factors[t] · y[t + 1].
+
+    >>> _backwards(np.array([1.0, 2, 4]), np.array([0.5, 0.5, 0.5])).tolist()
+    [3.0, 4.0, 4.0]
+    """
+    pairs = zip(terms[::-1].tolist(), factors[::-1].tolist(), strict=True)
+    sums = itertools.accumulate(pairs, lambda y, pair: pair[0] + pair[1] * y, initial=0.0)
+    return np.fromiter(sums, float, len(terms) + 1)[:0:-1]
+
+
+def returns_of(steps: Array) -> Returns:
+    """Returns the returns of consecutive steps. They break off at a truncation or a gap."""
+    rho, gamma = steps["pi"] / steps["b"], steps["gamma"]
+    breaks_off = np.append(is_gap(steps), True) | (steps["truncated"] != 0)
+    onwards = np.where(breaks_off, 0, gamma)
+    discount_left = _backwards(np.where(breaks_off, gamma, 0), onwards)
+    counts = discount_left < LEAST_DISCOUNT
+    # A return's weight is what it would be if each step paid 1 − γ′. On-policy, that is 1.
+    weights = _backwards(rho * (1 - onwards), rho * onwards)[counts]
+    values = _backwards(rho * steps["reward"], rho * onwards)
+    return Returns(values, counts, _effective_number(weights))
+
+
+def _effective_number(weights: Floats) -> float:
+    """Returns Kish's effective number of samples, for weights whose expected value is 1.
+
+    Their sum is a bound too, since a low one shows that the heavy weights were never drawn.
+
+    >>> _effective_number(np.array([1.0, 1, 1, 1])), _effective_number(np.array([4.0, 0, 0, 0]))
+    (4.0, 1.0)
+    """
+    if not weights.any():
+        return 0.0
+    scaled = weights / weights.max()
+    return float(min(scaled.sum() ** 2 / (scaled @ scaled), weights.sum()))

@@ -1,0 +1,94 @@
+"""Turns the states that a user gives to `predict` into features, and so into values."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from offpolicy.common.arrays import Floats, copied_array
+from offpolicy.common.errors import InputError, InputWarning, quoted, suggest, warn
+from offpolicy.inputs.dataframes import Frame, is_table
+from offpolicy.inputs.entry import Entry
+from offpolicy.inputs.formats import read_batches
+from offpolicy.inputs.sheets import ListColumn, Sheet
+from offpolicy.simulation.mdp_source import MdpSource
+from offpolicy.tasks.logs.evaluation_file import states_under_main_names
+from offpolicy.tasks.logs.log_columns import UsedBy, known_columns
+from offpolicy.tasks.logs.sensors import with_sensors
+from offpolicy.tasks.logs.stream_columns import FeatureColumns
+from offpolicy.tasks.mdp.state_names import numbering
+from offpolicy.tasks.streams.coding import Coding
+from offpolicy.tasks.streams.coding_keys import read_coding
+from offpolicy.tasks.streams.coverage import Coverage
+from offpolicy.tasks.streams.steps import chunk_rows, values_of
+from offpolicy.tasks.streams.stream import Stream
+
+_PLACE = "predict: `states`"
+
+
+def values_of_states(source: MdpSource, run: int, weights: Floats, states: Any) -> Floats:
+    """Returns target × state: the values of a finite task's states, given by name or number."""
+    names, find = source.model.states, numbering(source.model.states)
+    written, positions = np.unique(np.asarray(states).astype(str), return_inverse=True)
+    numbers = [find(state) for state in written.tolist()]
+    for state, number in zip(written.tolist(), numbers, strict=True):
+        if number < 0:
+            raise InputError(
+                f"{_PLACE} has the unknown state {quoted(state)}. {suggest(state, names)}"
+            )
+    features = source.sampler.features(run)[numbers]
+    return np.array([values_of(features, each)[positions.ravel()] for each in weights])
+
+
+def values_on_a_stream(
+    stream: Stream, record: dict[str, Any], weights: Floats, states: Any
+) -> Floats:
+    """Returns the values of an array of states, or of a table with the task's `state` columns."""
+    names = record["task"].get("state", [])
+    coding = stream.coding or _coding_of_an_environment(record)
+    columns = FeatureColumns(len(coding.box) if coding else stream.size, are_states=bool(coding))
+    sheets = _table(states, names) if is_table(states) else [_array(states, stream, columns)]
+    given = [columns.read(sheet) for sheet in sheets]
+    if not coding:
+        return np.concatenate([values_of(features, weights) for features in given])
+    rows = np.concatenate(given)
+    if outside := Coverage(coding.box, names).add(rows).outside_words():
+        warn(f"predict: {outside}")
+    blocks = np.split(rows, range(0, len(rows), chunk_rows(stream.dtype))[1:])
+    return np.concatenate([values_of(coding(block), weights) for block in blocks])
+
+
+def _coding_of_an_environment(record: dict[str, Any]) -> Coding | None:
+    """Returns the coding that made the features of rolled-out steps, if a built-in one did."""
+    made_by = record["provenance"].get("features")
+    if isinstance(made_by, str):
+        warn(f"{_PLACE} is read as features, since the folder lacks the function that makes them.")
+    return read_coding(Entry(made_by, "resolved.yaml"), None) if isinstance(made_by, dict) else None
+
+
+def _table(states: Any, names: list[str]) -> list[Sheet]:
+    """Returns a table's batches with the column `x` or `active`. It may have any others."""
+    known = with_sensors(known_columns(UsedBy.EVALUATION), names)
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        sheets = read_batches(Frame(states, _PLACE), known)
+        return [states_under_main_names(names, (), sheet) for sheet in sheets]
+
+
+def _array(states: Any, stream: Stream, columns: FeatureColumns) -> Sheet:
+    """Returns an array as a table with the column `x`, or with `active` if it lists features."""
+    lists_features = bool(stream.active) and not columns.are_states
+    try:
+        if lists_features and np.ndim(states[0]):  # Such lists may differ in length.
+            rows = [np.asarray(row, float) for row in states]
+            column = ListColumn(np.concatenate(rows), np.array(list(map(len, rows))))
+        else:
+            matrix = copied_array(states).astype(float)
+            is_one_state = matrix.ndim < 2 and columns.width != 1
+            column = ListColumn.of(matrix.reshape(1, -1) if is_one_state else np.atleast_1d(matrix))
+    except (ValueError, TypeError, IndexError):
+        raise InputError(f"{_PLACE} is no array of numbers. Give a row for each state.") from None
+    if not len(column):
+        raise InputError(f"{_PLACE} is empty. Give a row for each state.")
+    is_dense = np.all(column.lengths == stream.size) and stream.size > stream.active
+    return Sheet(Path(_PLACE), {"active" if lists_features and not is_dense else "x": column})
