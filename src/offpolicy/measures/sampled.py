@@ -17,6 +17,8 @@ from offpolicy.tasks.streams.stream import Evaluation
 _WEAKEST = 1e-12
 _LARGEST_RETURN = 1e100
 _MOST_ITERATIONS = 200
+_DENSE_SHARE = 0.05  # With more of the features active, BLAS beats a sparse product.
+_BLOCK = 4096  # Rows that are made dense at once.
 
 Matrix = Any  # An array, a sparse array, or a product of two of those.
 SampledForm = tuple[Matrix, Floats]
@@ -40,8 +42,7 @@ class MeasuringData:
     @cached_property
     def second_moments(self) -> Floats:
         """Returns XᵀX. It is most of the work of two measures, which share it."""
-        x = self.held_out_features
-        return to_dense(x.T @ x)
+        return _second_moments(self.held_out_features)
 
     @cached_property
     def returns(self) -> Returns:
@@ -93,7 +94,7 @@ def return_error(data: MeasuringData) -> SampledForm:
     if len(data.columns) > WIDEST_DENSE:
         return scale * x, scale * values
     left_out = data.held_out_features[~counts]  # These are few, and the counts are exact.
-    moments = data.second_moments - to_dense(left_out.T @ left_out)
+    moments = data.second_moments - _second_moments(left_out)
     whiten = _inverse_root(moments)
     projected = whiten @ (x.T @ values)
     residual = np.linalg.norm(x @ (whiten.T @ projected) - values)
@@ -147,6 +148,19 @@ def _as_matrix(features: Array, columns: Ints) -> Matrix:
     place[columns] = np.arange(len(columns))
     indices, starts = place[features[listed]], np.append(0, np.cumsum(listed.sum(axis=1)))
     return sparse.csr_array((np.ones(len(indices)), indices, starts), (len(features), len(columns)))
+
+
+def _second_moments(x: Matrix) -> Floats:
+    """Returns XᵀX, for a matrix from `_as_matrix`."""
+    rows, columns = x.shape
+    if isinstance(x, np.ndarray) or x.nnz < _DENSE_SHARE * rows * columns:
+        return to_dense(x.T @ x)
+    moments = np.zeros((columns, columns))
+    for first in range(0, rows, _BLOCK):
+        # The features are 0 or 1, so single precision counts a block exactly.
+        block = x[first : first + _BLOCK].astype(np.float32).toarray()
+        moments += block.T @ block
+    return moments
 
 
 def _rows_scaled(scale: Floats, matrix: Matrix) -> Matrix:
