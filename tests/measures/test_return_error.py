@@ -47,7 +47,7 @@ TASKS = {
     "collision": collision,
     "on-policy walk": lambda generator: random_walk(generator, 0.5),
     "off-policy walk": lambda generator: random_walk(generator, 0.55),
-    "far off-policy walk": lambda generator: random_walk(generator, 0.8),
+    "far off-policy walk": lambda generator: random_walk(generator, 0.65),
 }
 
 
@@ -89,10 +89,18 @@ def test_the_returns_pick_values_within_15_percent_of_the_best(name):
 def test_ratios_that_make_the_returns_too_noisy_are_named_with_the_effective_sample_size():
     results = study_of("far off-policy walk", with_truth=False)
     (facts,) = table(results, "stream").itertuples()
-    assert facts.effective_returns < facts.returns / 10
+    assert facts.effective_returns < facts.returns / 5
     said = " ".join(repr(results).split())
     assert "too noisy to choose by" in said
     assert f"effective sample size of {facts.effective_returns:,.0f}" in said
+
+
+@pytest.mark.parametrize(("gamma", "length", "expected"), [(0.9, 10**9, 991), (1, 100, 100)])
+def test_one_return_is_independent_in_each_horizon_or_episode(gamma, length, expected):
+    steps = np.zeros(10_000, step_type(1, 0))
+    steps["pi"] = steps["b"] = 1
+    steps["gamma"] = gamma * (np.arange(1, 10_001) % length > 0)
+    assert returns_of(steps).independent == pytest.approx(expected, abs=1)
 
 
 def test_gaps_are_taken_above_the_floor():

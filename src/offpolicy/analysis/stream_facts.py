@@ -23,7 +23,7 @@ def write_stream_facts(best: Best, source: StreamSource, draft: Path) -> None:
     facts = StreamFacts(stream.size, stream.active, every, stream.held_out, states, stderr)
     facts = replace(facts, on_policy=stream.is_on_policy, outside_box=stream.outside_box)
     if best.returns:
-        counted, effective, floors = np.sum(best.returns, axis=0)
+        counted, effective, _, floors = np.sum(best.returns, axis=0)
         floor = floors / len(best.returns)
         facts = replace(
             facts, returns=int(counted), effective_returns=effective, return_floor=floor

@@ -59,7 +59,8 @@ class SampledMeasures:
         if not self.returns:
             return []
         floor = lowest_error(self.forms[self.names.index(RETURN_ERROR)])
-        return [ReturnFacts(int(self.returns.counts.sum()), self.returns.effective, floor)]
+        counted = int(self.returns.counts.sum())
+        return [ReturnFacts(counted, self.returns.effective, self.returns.independent, floor)]
 
     def errors(self, weights: Floats) -> Floats:
         """Returns measure × row of errors, for rows of the weights of `columns`."""

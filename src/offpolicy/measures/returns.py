@@ -15,7 +15,7 @@ from offpolicy.common.arrays import Array, Bools, Floats
 from offpolicy.tasks.streams.steps import is_gap
 
 LEAST_DISCOUNT = 1e-4  # What is discounted by less than this may be left out of a return.
-_ENOUGH = 2000  # Effective returns, over all of the sweep's runs.
+_ENOUGH = 200  # Independent returns, over all of the sweep's runs.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,7 @@ class Returns:
     values: Floats
     counts: Bools  # Does the episode end, or the discount fade, before the steps break off?
     effective: float  # How many on-policy returns those that count are worth.
+    independent: float  # Those of nearby steps share their rewards, so this is fewer still.
 
 
 class ReturnFacts(NamedTuple):
@@ -32,13 +33,14 @@ class ReturnFacts(NamedTuple):
 
     counted: int
     effective: float
+    independent: float
     floor: float
 
 
 def are_too_noisy(by_run: Sequence[ReturnFacts]) -> bool:
     """Says whether the ratios leave these runs' returns worth too few to choose a setting by."""
-    counted, effective, _ = np.sum(by_run, axis=0)
-    return bool(effective < min(_ENOUGH, counted / 2))
+    counted, effective, independent, _ = np.sum(by_run, axis=0)
+    return bool(effective < counted / 2 and independent < _ENOUGH)
 
 
 def _backwards(terms: Floats, factors: Floats) -> Floats:
@@ -62,7 +64,10 @@ def returns_of(steps: Array) -> Returns:
     # A return's weight is what it would be if each step paid 1 − γ′. On-policy, that is 1.
     weights = _backwards(rho * (1 - onwards), rho * onwards)[counts]
     values = _backwards(rho * steps["reward"], rho * onwards)
-    return Returns(values, counts, _effective_number(weights))
+    effective = _effective_number(weights)
+    # One return is independent in each episode, or in each 1 / (1 − γ) steps.
+    independent_share = np.sum(1 - onwards[counts]) / max(1, counts.sum())
+    return Returns(values, counts, effective, float(effective * independent_share))
 
 
 def _effective_number(weights: Floats) -> float:

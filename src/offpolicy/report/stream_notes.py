@@ -12,10 +12,11 @@ def noisy_returns(best: Best) -> str:
     """Says so if the returns selected the winners, though the ratios make them too noisy to."""
     if best.measure != RETURN_ERROR or not are_too_noisy(best.returns):
         return ""
-    counted, effective, _ = np.sum(best.returns, axis=0)
+    counted, effective, independent, _ = np.sum(best.returns, axis=0)
     return (
         f"The ratios make the returns too noisy to choose by: the sweep's {counted:,.0f} held-out "
-        f"returns have an effective sample size of {effective:,.0f}, so log more, or lower `gamma`."
+        f"returns have an effective sample size of {effective:,.0f}, of which about "
+        f"{independent:,.0f} are independent, so log more, or lower `gamma`."
     )
 
 
