@@ -1,7 +1,7 @@
 """Many questions of one log of sensors: python -m benchmarks.sensors
 
 Each of 20 sensors is predicted with 3 discounts from all 20, on 10⁶ rows of a CSV file. Then the
-rows and the questions are cut to a third, to show how the time grows. It takes about ten minutes.
+rows and the questions are cut to a third, to show how the time grows. It takes about eight minutes.
 """
 
 import tempfile

@@ -10,7 +10,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
-from stream_support import save, walk
+import yaml
 
 import offpolicy
 from offpolicy.common.errors import InputWarning
@@ -97,6 +97,12 @@ def test_the_example_of_sensors():
     true = 10 + (np.array([-1j, 1j]) * turn / (1 - 0.9 * turn)).real
     np.testing.assert_allclose(results.predict([[1, -1], [1, 1]], "td"), true, atol=0.5)
 
+    # The page on logs has the same study, and one with many questions.
+    one, many = map(yaml.safe_load, blocks("docs/logs.md", "yaml"))
+    assert read_experiment(one).instances == len(table(results, "summary"))
+    exec(blocks("docs/logs.md", "python")[0], {})
+    assert len(read_experiments(many).by_folder) == 4
+
 
 def test_the_example_notebook():
     runpy.run_path(shutil.copy(ROOT / "examples/notebook.py", "."))
@@ -117,8 +123,4 @@ def test_the_page_on_measures():
 
 @pytest.mark.filterwarnings("error::offpolicy.common.errors.InputWarning")
 def test_the_page_on_streams():
-    save("log.parquet", **walk(2000, 8, 2))
-    save("states.parquet", active=[[0, 4], [1, 5]], value=[8.0, 9.0])
-    Path("study.yaml").write_text(blocks("docs/streams.md", "yaml")[0])
-    assert set(table(run("study.yaml"), "rerun/runs")["run"]) == {4, 5, 6, 7}
     exec(blocks("docs/streams.md", "python")[0], {})
