@@ -88,6 +88,9 @@ def write_stable_baselines():
     model.collect_rollouts(model.env, callback, model.rollout_buffer, 40)
     names = "observations", "rewards", "episode_starts", "returns"
     np.savez_compressed("sb3_rollout.npz", **{k: getattr(model.rollout_buffer, k) for k in names})
+    next(model.rollout_buffer.get())  # Training does this, which flattens some of the arrays.
+    trained = {key: getattr(model.rollout_buffer, key) for key in names}
+    np.savez_compressed("sb3_rollout_trained.npz", **trained)
 
 
 def write_rllib():

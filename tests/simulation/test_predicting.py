@@ -30,6 +30,8 @@ def test_on_a_finite_task(task):
     np.testing.assert_allclose(values[targets, np.arange(len(learned))], learned["value"])
     with pytest.raises(offpolicy.InputError, match="unknown state '999'"):
         results.predict([0, 999], "etd")
+    with pytest.raises(offpolicy.InputError, match="is a matrix"):
+        results.predict(np.eye(3), "etd")
 
 
 @offpolicy.algorithm(vectors="z")

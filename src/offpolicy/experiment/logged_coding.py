@@ -60,6 +60,8 @@ def _settled(log: LogFile, entry: Entry, split: LogSplit) -> LogCoding:
     if given or coverage.outside > _USUAL_SHARE_OUTSIDE * coverage.states:
         for doubt in coverage.doubts():
             entry.warn(doubt)
+    if not given and (outliers := coverage.outlier_words()):
+        entry.warn(outliers)
     return LogCoding(coding, _coded_evaluations(log, entry, coding), coverage.outside)
 
 

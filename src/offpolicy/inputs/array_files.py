@@ -32,7 +32,8 @@ def from_numpy(path: Path, data: bytes, known: KnownColumns) -> Sheet | Array:
 
             return plain_array(sparse.load_npz(io.BytesIO(data)))
         if len(loaded.files) > 1:
-            return from_arrays(path, _as_filled(path, _plain_arrays(path, loaded, known)), known)
+            arrays = _unflattened(_plain_arrays(path, loaded, known))
+            return from_arrays(path, _as_filled(path, arrays), known)
         loaded = loaded[loaded.files[0]]
     if loaded.dtype.names:
         return from_arrays(path, {name: loaded[name] for name in loaded.dtype.names}, known)
@@ -51,6 +52,24 @@ def _plain_arrays(path: Path, archive: Any, known: KnownColumns) -> dict[str, Ar
             objects.append(quoted(name))
     warn_ignored(path, objects, "Python objects are never loaded.")
     return arrays
+
+
+def _unflattened(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Undoes what training does to a Stable-Baselines3 rollout buffer.
+
+    It turns some arrays from steps × environments into one environment's steps after another's.
+    """
+    starts = arrays.get("episode_starts")
+    if starts is None or starts.ndim != 2 or "observations" not in arrays:
+        return arrays
+    steps, environments = starts.shape
+    if environments == 1 or len(arrays["observations"]) != starts.size:
+        return arrays
+    return arrays | {
+        name: values.reshape(environments, steps, -1).swapaxes(0, 1)
+        for name, values in arrays.items()
+        if values.shape[:1] == (starts.size,)
+    }
 
 
 def _as_filled(path: Path, arrays: dict[str, Array]) -> dict[str, Array]:

@@ -22,6 +22,8 @@ class Frame:
 
     def __init__(self, table: Any, name: str) -> None:
         self.path = Path(name)
+        if type(table).__name__ == "LazyFrame":
+            raise InputError(f"{name}: is a lazy frame. Give the result of its `collect()`.")
         try:
             if isinstance(table, Mapping):
                 self.table = {str(key): np.array(values) for key, values in table.items()}

@@ -29,6 +29,7 @@ def from_text(path: Path, text: str, known: Collection[str], skipped: int = 0) -
     """
     text = re.sub(r'\A"?sep=.\"?$', "", text, count=1, flags=re.MULTILINE)  # Excel's hint.
     delimiter, width = _delimiter(text)
+    _warn_of_thousands(path, text, delimiter)
 
     def at_once(line: int, cells: int) -> list[Column] | None:
         body = text.split("\n", line - skipped - 1)[-1]
@@ -36,6 +37,22 @@ def from_text(path: Path, text: str, known: Collection[str], skipped: int = 0) -
 
     rows = ((line + skipped, cells) for line, cells in _rows(text, delimiter))
     return from_rows(path, rows, width, known, at_once)
+
+
+def _warn_of_thousands(path: Path, text: str, delimiter: str) -> None:
+    """Warns of a cell such as 1.211 in a file that has decimal commas."""
+
+    def cell_like(pattern: str) -> re.Match[str] | None:
+        edge = re.escape(delimiter) + r'\n"'
+        return re.search(rf"(?<=[{edge}])-?{pattern}(?=[{edge}]|$)", text)
+
+    if delimiter == "," or "," not in text or "." not in text:
+        return
+    if (found := cell_like(r"[1-9]\d?\d?\.\d{3}")) and cell_like(r"\d+,\d+"):
+        warn(
+            f"{path}: {found[0]} is not read as {found[0].replace('.', '')}, though other cells "
+            "have decimal commas. Save the file without separators of thousands."
+        )
 
 
 def text_batches(path: Path, known: Collection[str], size: int) -> Iterator[Sheet]:

@@ -29,6 +29,8 @@ _PLACE = "predict: `states`"
 
 def values_of_states(source: MdpSource, run: int, weights: Floats, states: Any) -> Floats:
     """Returns target × state: the values of a finite task's states, given by name or number."""
+    if np.squeeze(states).ndim > 1:
+        raise InputError(f"{_PLACE} is a matrix. Give a list of the states' names or numbers.")
     names, find = source.model.states, numbering(source.model.states)
     written, positions = np.unique(np.asarray(states).astype(str), return_inverse=True)
     numbers = [find(state) for state in written.tolist()]

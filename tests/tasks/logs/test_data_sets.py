@@ -106,6 +106,9 @@ def test_a_rollout_buffer_of_stable_baselines_has_that_library_s_returns():
         assert counts.sum() > 20
         np.testing.assert_allclose(returns[counts], buffer["returns"][:-1, number][counts], 1e-5)
 
+    with pytest.warns(UserWarning, match="as Stable-Baselines3 reads it"):
+        np.testing.assert_array_equal(steps_in(DATA / "sb3_rollout_trained.npz"), steps)
+
 
 @pytest.mark.filterwarnings("ignore:.*(time limit|goes on after|behaviour's own values)")
 def test_rllib():

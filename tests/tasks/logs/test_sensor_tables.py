@@ -106,10 +106,59 @@ def test_a_predicted_column_keeps_its_other_meaning():
 
 def test_time_shows_a_log_that_is_out_of_order_or_has_a_break():
     frame = sensors().assign(time=np.arange(400) + 100.0 * (np.arange(400) > 50))
-    with pytest.warns(UserWarning, match=r"row 51: time pauses after this row \(1 in all\)"):
+    with pytest.warns(
+        UserWarning, match=r"row 51: the time in .time. pauses after this row \(1 in all\)"
+    ):
         learned_steps({"stream": frame} | KEYS)
     with pytest.raises(offpolicy.InputError, match="Sort the rows from the oldest"):
         learned_steps({"stream": frame[::-1]} | KEYS)
+
+
+def test_time_is_checked_though_it_is_coarse_has_a_blank_or_stands_in_two_columns():
+    moments = pd.date_range("2024-03-12 22:00", periods=400, freq="min")
+    split = sensors().assign(Date=moments.strftime("%d/%m/%Y"), Time=moments.strftime("%H:%M"))
+    with no_warnings():
+        learned_steps({"stream": split} | KEYS)
+    coarse = sensors().assign(time=np.arange(400) // 60)
+    with_blank = sensors().assign(time=np.r_[np.nan, 1:400])
+    for frame in (split, coarse, with_blank):
+        with pytest.raises(offpolicy.InputError, match="Sort the rows from the oldest"):
+            learned_steps({"stream": frame[::-1]} | KEYS)
+
+
+def with_rows(rows, **values):
+    frame = sensors().assign(**{name: 0.0 for name in values if name != "light"})
+    frame.loc[rows, list(values)] = list(values.values())
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (sensors().assign(time=np.arange(400) // 2), "stands still .* several recordings"),
+        (sensors().drop([50, 51]).reindex(range(400)), r"row 50 \(line 51\): lines with no data"),
+        (with_rows([9], terminated=np.nan), "row 10 .*an empty 'terminated' is read as false"),
+        (with_rows([9], light=-9999), "a few states stretch the box .* light runs from -9999"),
+        (sensors().assign(discount=0.5), "replaces the column 'discount'"),
+    ],
+)
+def test_what_may_have_been_meant_otherwise_gets_a_warning(frame, message):
+    frame.to_csv("robot.csv", index=False)
+    with pytest.warns(UserWarning, match=message):
+        learned_steps({"stream": "robot.csv", "features": TILES} | KEYS)
+
+
+def test_a_point_among_decimal_commas_may_separate_thousands():
+    frame = sensors().assign(light=["1.211", "982"] * 200)
+    frame.to_csv("robot.csv", sep=";", decimal=",", index=False)
+    with pytest.warns(UserWarning, match=r"1\.211 is not read as 1211"):
+        learned_steps({"stream": "robot.csv"} | KEYS)
+
+
+def test_cumulants_with_and_without_next_values_are_not_read_together():
+    task = KEYS | {"stream": sensors().assign(c=1, next_c=1), "cumulant": ["c", "light"]}
+    with pytest.raises(offpolicy.InputError, match="none for 'light'. Add them"):
+        run({"tasks": {"robot": task}, "algorithms": {"td": TD}})
 
 
 @pytest.mark.parametrize(
@@ -121,6 +170,7 @@ def test_time_shows_a_log_that_is_out_of_order_or_has_a_break():
         ({"state": None}, "no column 'x'.* as in `state: "),
         ({"reward": "light"}, "not both"),
         ({"gamma": [0.5, 0.9]}, "make 2 tasks. Put it under `tasks`"),
+        ({"stream": pl.from_pandas(sensors()).lazy()}, "its `collect"),
         ({"stream": sensors().assign(pi=0.5)}, "no column 'b'"),
         ({"stream": sensors().assign(b=0.5)}, "no column 'pi'"),
         ({"stream": sensors().assign(rho=-0.5)}, "not its logarithm"),

@@ -6,7 +6,8 @@ from enum import Enum, Flag, auto
 import numpy as np
 
 from offpolicy.common.arrays import Array
-from offpolicy.inputs.cells import cell_flag
+from offpolicy.common.errors import warn
+from offpolicy.inputs.cells import cell_flag, is_missing
 from offpolicy.inputs.sheets import KnownColumns, Sheet
 
 _ROUNDING = 1e-6  # A probability that was summed in float32 can be this far above 1.
@@ -138,7 +139,12 @@ def read_column(sheet: Sheet, name: str, default: float = 0, densities: bool = F
     if name not in sheet:
         return np.full(len(sheet), default, bool if kind is Kind.FLAG else float)
     if kind is Kind.FLAG:
-        return sheet.read(name, cell_flag)
+        flags, is_blank = sheet.read(name, cell_flag), sheet.read(name, is_missing)
+        if is_blank.any() and not np.all(flags | is_blank):  # Else blanks are how it writes false.
+            warn(
+                f"{sheet.place(is_blank.argmax())}: an empty '{name}' is read as false. Fill it in."
+            )
+        return flags
     values = sheet.numbers(name)
     if kind is Kind.NUMBER:
         return values

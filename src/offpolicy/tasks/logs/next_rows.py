@@ -18,7 +18,7 @@ def completed_batches(reader: StepReader) -> Iterator[StepBatch]:
     The last row that a run has in a batch waits for the next batch. The very last has no next row.
     It is marked so, and `stream_episodes` keeps it only if its episode ends there.
     """
-    waiting, times = None, TimeCheck()
+    waiting, times = None, TimeCheck(reader.clock)
     for batch in reader.batches():
         if not reader.needs_next_rows:
             yield batch

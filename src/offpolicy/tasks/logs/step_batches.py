@@ -18,7 +18,7 @@ from offpolicy.tasks.logs.probabilities import has_only_ratios, probabilities
 from offpolicy.tasks.logs.sensors import Sensors, with_sensors
 from offpolicy.tasks.logs.stream_columns import FeatureColumns, batches_of, with_features_named
 from offpolicy.tasks.logs.stream_keys import LogKeys
-from offpolicy.tasks.logs.time_column import TIME_NAMES, TimeReader
+from offpolicy.tasks.logs.time_column import TimeReader
 from offpolicy.tasks.run_column import RunNames
 from offpolicy.tasks.streams.steps import feature_fields, step_type, widened
 
@@ -67,6 +67,18 @@ def as_type(steps: Array, dtype: np.dtype[Any]) -> Array:
     return wider
 
 
+def _warn_of_blank_lines(sheet: Sheet) -> None:
+    """Warns of lines that were skipped between rows, since readings may be missing there."""
+    if sheet.lines is None or len(sheet) < 2:
+        return
+    spacing = np.diff(sheet.lines)
+    if (skips := spacing > spacing.min()).any():  # Some programs leave every second line blank.
+        warn(
+            f"{sheet.place(skips.argmax())}: lines with no data follow this row, yet the next row "
+            "is taken as its next state. If readings are missing there, set `truncated`."
+        )
+
+
 class StepReader:
     """Reads a stream's table once. Its other attributes are known after the first batch."""
 
@@ -77,7 +89,7 @@ class StepReader:
         self.features = FeatureColumns(keys.size, are_states=keys.coding is not None)
         self.names = RunNames()
         self.marks = MarkReader()
-        self._times = TimeReader()
+        self.clock = TimeReader()
         self.lacks_next_states = False
         self.lacks_next_cumulants = False
         self.has_only_ratios = False
@@ -91,6 +103,8 @@ class StepReader:
         keys = self.keys
         known = with_sensors(known_columns(UsedBy.STREAM), [*keys.state, *keys.rewards])
         for sheet, rewards, times in batches_of(keys.source, known, self._under_main_names):
+            if self.needs_next_rows and times is None:
+                _warn_of_blank_lines(sheet)
             yield self._steps(sheet, rewards, times)
 
     def _under_main_names(self, sheet: Sheet) -> tuple[Sheet, Floats, Floats | None]:
@@ -112,7 +126,9 @@ class StepReader:
         if not self.needs_next_rows:
             del aliases["episode_starts"]
         self._check_columns(sheet, aliases, features)
-        sheet, times = self._without_time(sheet)
+        times = None
+        if self.needs_next_rows and self.reads_time:
+            sheet, times = self.clock.take_from(sheet)
         says_b = "b" in sheet
         sheet = sheet.using(aliases, ())
         if says_b and "pi" not in sheet and "rho" not in sheet:
@@ -165,9 +181,16 @@ class StepReader:
                     f"of them as the `{keys.reward_key}`, such as {plain_name(name)}_0."
                 )
         if keys.is_cumulant:
-            logged = [each for each in map(sensors.next, keys.rewards) if each is not None]
-            self.lacks_next_cumulants = len(logged) < len(columns)
-            if not self.lacks_next_cumulants:
+            next_values = {name: sensors.next(name) for name in keys.rewards}
+            logged = [values for values in next_values.values() if values is not None]
+            lacking = [name for name, values in next_values.items() if values is None]
+            if logged and lacking:  # The two kinds would not have the same steps.
+                raise InputError(
+                    f"{keys.path}: has next values for some of `cumulant`, and none for "
+                    f"{quoted(lacking[0])}. Add them, or predict it in a task of its own."
+                )
+            self.lacks_next_cumulants = bool(lacking)
+            if logged:
                 return np.hstack(logged)
         return np.hstack(columns)
 
@@ -184,20 +207,11 @@ class StepReader:
         if not self.keys.gammas and not has("gamma"):
             raise sheet.lacks("gamma", "Give the task a discount, as in `gamma: 0.9`.")
         if self.keys.gammas and has("gamma") and not self.is_our_copy:
-            warn(f"{sheet.path}: the task's `gamma` replaces each gamma here but 0.")
-
-    def _without_time(self, sheet: Sheet) -> tuple[Sheet, Floats | None]:
-        """Takes the time, a column or the index, out of a table whose rows must be in order."""
-        if not (self.needs_next_rows and self.reads_time):
-            return sheet, None
-        for name in (name for name in TIME_NAMES if name in sheet):
-            if (times := self._times.read(sheet.columns[name])) is not None:
-                others = {other: each for other, each in sheet.columns.items() if other != name}
-                return replace(sheet, columns=others), times
-        for index in (index for index in sheet.indexes if not index.counts_rows):
-            if (times := self._times.read(index)) is not None:
-                return replace(sheet, indexes=[]), times
-        return sheet, None
+            column = next(name for name in ("gamma", *aliases["gamma"]) if name in sheet)
+            warn(
+                f"{sheet.path}: the task's `gamma` replaces the column {quoted(column)}, except "
+                "where that is 0, which ends an episode. Rename it if it is no discount."
+            )
 
     def _steps(self, sheet: Sheet, rewards: Floats, times: Floats | None) -> StepBatch:
         """Checks a batch's cells, and returns its rows as steps."""

@@ -7,6 +7,8 @@ import numpy as np
 from offpolicy.common.arrays import Floats
 from offpolicy.tasks.streams.coding import Box
 
+_RARE = 0.01  # The share of states, at each end of a range, that may be outliers.
+_SAMPLE = 2000  # So many states of a batch show its usual range.
 OUTSIDE = "Tiles put such a state on the box's edge, and radial features fade to 0."
 
 
@@ -19,12 +21,17 @@ class Coverage:
             names if len(names) == len(box) else [f"dimension {k}" for k in range(len(box))]
         )
         self.low, self.high = np.full(len(box), np.inf), np.full(len(box), -np.inf)
+        self.usual_low, self.usual_high = self.low, self.high  # These leave out rare outliers.
         self.states = self.outside = 0
 
     def add(self, states: Floats) -> "Coverage":
         if len(states):
             self.low = np.minimum(self.low, states.min(axis=0))
             self.high = np.maximum(self.high, states.max(axis=0))
+            sample = states[:: 1 + len(states) // _SAMPLE]
+            low, high = np.quantile(sample, [_RARE, 1 - _RARE], axis=0, method="nearest")
+            self.usual_low = np.minimum(self.usual_low, low)
+            self.usual_high = np.maximum(self.usual_high, high)
             self.states += len(states)
             self.outside += int(self.box.is_outside(states).any(axis=1).sum())
         return self
@@ -52,6 +59,20 @@ class Coverage:
         if not wasted:
             return ""
         return f"the box is so wide that the states look alike: {self._ranges(wasted)}."
+
+    def outlier_words(self) -> str:
+        """Says in which dimension a few states stretch the box so that the rest look alike."""
+        usual = self.usual_high - self.usual_low
+        stretched = np.flatnonzero((usual > 0) & (usual < _RARE * (self.high - self.low)))
+        if not len(stretched):
+            return ""
+        k = stretched[0]
+        return (
+            f"a few states stretch the box so that the others look alike: {self.names[k]} runs "
+            f"from {self.low[k]:g} to {self.high[k]:g}, but nearly always from "
+            f"{self.usual_low[k]:g} to {self.usual_high[k]:g}. Correct those rows, or set `low` "
+            "and `high` in `features`."
+        )
 
     def doubts(self) -> list[str]:
         """Returns what to warn of, with its cure."""
