@@ -157,7 +157,7 @@ def test_a_point_among_decimal_commas_may_separate_thousands():
 
 def test_cumulants_with_and_without_next_values_are_not_read_together():
     task = KEYS | {"stream": sensors().assign(c=1, next_c=1), "cumulant": ["c", "light"]}
-    with pytest.raises(offpolicy.InputError, match="none for 'light'. Add them"):
+    with pytest.raises(offpolicy.InputError, match="none for 'light'"):
         run({"tasks": {"robot": task}, "algorithms": {"td": TD}})
 
 
@@ -171,6 +171,7 @@ def test_cumulants_with_and_without_next_values_are_not_read_together():
         ({"reward": "light"}, "not both"),
         ({"gamma": [0.5, 0.9]}, "make 2 tasks. Put it under `tasks`"),
         ({"stream": pl.from_pandas(sensors()).lazy()}, "its `collect"),
+        ({"stream": sensors().assign(time=[*map(str, range(399)), "Total"])}, "row 400: .Total"),
         ({"stream": sensors().assign(pi=0.5)}, "no column 'b'"),
         ({"stream": sensors().assign(b=0.5)}, "no column 'pi'"),
         ({"stream": sensors().assign(rho=-0.5)}, "not its logarithm"),

@@ -38,6 +38,7 @@ class TimeReader:
                 column = _joined(others.pop("date"), column)
             if (times := self._read(column)) is not None:
                 self.name = quoted(name)
+                _refuse_words(sheet, name, times)
                 return replace(sheet, columns=others), times
         for index in (index for index in sheet.indexes if not index.counts_rows):
             if (times := self._read(index)) is not None:
@@ -45,24 +46,35 @@ class TimeReader:
         return sheet, None
 
     def _read(self, column: Column) -> Floats | None:
-        """Returns the times, with NaN for blanks, or None unless they are numbers or dates."""
+        """Returns the times, with NaN for gaps, or None unless most are numbers or dates."""
         if (numbers := column.numbers()) is not None:
             return numbers
         cells, codes = column.coded
-        is_blank = np.array(list(map(is_missing, cells)))
-        if all(is_missing(cell) or is_number(cell) for cell in cells[:100]):
+        if 2 * sum(map(is_number, cells[:100])) > len(cells[:100]):
             return np.array([cell_number(x) if is_number(x) else np.nan for x in cells])[codes]
         readings = {day_first: _seconds(cells, day_first)[codes] for day_first in (False, True)}
-        # Of 01/02 and 02/02, the days are more likely to differ than the months.
-        spans = {key: np.nansum(np.abs(np.diff(times))) for key, times in readings.items()}
-        possible = [key for key in readings if np.isfinite(readings[key][~is_blank[codes]]).all()]
-        if not possible:
-            return None
-        day_first = min(possible, key=spans.__getitem__)
+
+        def doubt(day_first: bool) -> tuple[int, float]:
+            # Of 01/02 and 02/02, the days are more likely to differ than the months.
+            times = readings[day_first]
+            return int(np.isnan(times).sum()), float(np.nansum(np.abs(np.diff(times))))
+
+        day_first = min(readings, key=doubt)
         times = readings[day_first]
+        if np.isnan(times).mean() > 0.5:
+            return None
         if day_first != self._day_first:  # It cannot be compared with the last batch's last.
             self._day_first, times[0] = day_first, np.nan
         return times
+
+
+def _refuse_words(sheet: Sheet, name: str, times: Floats) -> None:
+    """Refuses a row that has a word such as "Total" for its time."""
+    for row in np.flatnonzero(np.isnan(times)):
+        cells, codes = sheet.columns[name].coded
+        cell = cells[codes[row]]
+        if not is_missing(cell) and not any(map(str.isdigit, cell)):
+            raise sheet.error(row, f"{quoted(cell)} is no time. Remove a row that is no reading.")
 
 
 def _is_time_of_day(column: Column) -> bool:
