@@ -32,7 +32,8 @@ def test_the_tutorial_s_rule_races_the_suite():
     Path("my_rules.py").write_text(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL)[0])
     smaller = "--until", "overview", "--config", "runs=6", "rerun_runs=6"
     printed = installed("run", "my_rules.py", *smaller).stdout
-    assert re.search("normalised_td .* worse than not learning on baird", printed)
+    assert "Your rule normalised_td does not beat the best baseline" in printed
+    assert "It does not learn on baird" in printed
     assert "Your rule normalised_td" in Path("results/my_rules/report.html").read_text()
 
 

@@ -21,9 +21,9 @@ def label_count(view):
 
 
 def test_a_paper_adds_its_claims_and_figures(monkeypatch):
-    entry = FigureEntry("label_count", lambda: sys.modules[__name__])
+    entry = FigureEntry("label_count", lambda: sys.modules[__name__], "How many are there?")
     claim = Finding("labels", 1, 0, "holds").row("There is a label")
-    paper = Paper(lambda experiment: True, lambda view, experiment: [claim], [entry], [entry])
+    paper = Paper("A paper", lambda _: True, lambda view, _: [claim], [entry], [entry])
     monkeypatch.setattr(registry, "PAPERS", [paper])
 
     experiment = read_experiment(STUDY)
@@ -36,7 +36,9 @@ def test_a_paper_adds_its_claims_and_figures(monkeypatch):
     assert table(top / "boyan", "statistics/claims")["claim"].tolist() == ["There is a label"]
     for folder in (top, top / "boyan"):
         assert (folder / "figures/label_count.pdf").is_file()
-        assert "How many labels." in (folder / "report.html").read_text()
+        page = (folder / "report.html").read_text()
+        assert "How many labels." in page
+        assert "How many are there?" in page
 
 
 def test_the_digests_of_the_drawing_steps_cover_each_figure_s_code():
