@@ -239,10 +239,15 @@ def test_the_executor_without_the_profile(queue):
 
 def test_another_scheduler_that_exports_no_variable(queue, monkeypatch):
     monkeypatch.setenv("SBATCH_ACCOUNT", "research")
+    # These choose BLAS's kernels, and so the last bits. The job never sees them, so nor may we.
+    for name in list(os.environ):
+        if name.startswith("OPENBLAS_"):
+            monkeypatch.delenv(name)
     profile = "--profile", ROOT / "cluster/generic", "--seconds-between-status-checks", "1"
     outcome(submit(SMALL, "--out", ODD, *profile))
     assert states(queue()) == ["COMPLETED"]
-    assert_same_tables(ODD, run(SMALL))
+    outcome(submit(SMALL, "--out", "local"))
+    assert_same_tables(ODD, "local")
 
 
 def test_the_whole_study_in_one_allocation(queue):
