@@ -54,6 +54,19 @@ def test_a_spreadsheet_s_csv_and_any_dataframe_give_the_same_steps(monkeypatch):
     np.testing.assert_array_equal(learned_steps(keys)["reward"], frame["Speed (m/s)"][:-1])
 
 
+def test_new_marks_next_values_only_in_rllib_s_new_obs():
+    total, new = sensors().to_numpy().T
+    keys = {"state": "cases", "cumulant": "cases", "gamma": 0.5}
+    with pytest.warns(UserWarning, match="ignored.*new_cases"):
+        steps = learned_steps(keys | {"stream": {"cases": total, "new_cases": new}})
+    np.testing.assert_array_equal([steps["x_next"][:, 0], steps["reward"]], [total[1:]] * 2)
+
+    keys = {"state": "obs", "cumulant": "obs", "gamma": 0.5}
+    with no_warnings():
+        steps = learned_steps(keys | {"stream": {"obs": total[:-1], "new_obs": total[1:]}})
+    np.testing.assert_array_equal([steps["x_next"][:, 0], steps["reward"]], [total[1:]] * 2)
+
+
 def test_a_bad_cell_late_in_a_long_csv_is_named_by_its_line(monkeypatch):
     monkeypatch.setattr(formats, "_BATCH_NUMBERS", 200)
     frame = sensors().astype(str)

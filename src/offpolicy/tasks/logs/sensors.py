@@ -26,7 +26,9 @@ def with_sensors(known: KnownColumns, named: list[str]) -> KnownColumns:
 
 
 def _next_names(name: str) -> list[str]:
-    return [f"next_{name}", f"{name}_next", f"new_{name}"]
+    """Returns the names that a column's next values may have."""
+    # RLlib writes `new_obs`. Any other `new_` column, such as `new_cases`, is a sensor of its own.
+    return [f"next_{name}", f"{name}_next", *(["new_obs"] if name == "obs" else [])]
 
 
 class Sensors:

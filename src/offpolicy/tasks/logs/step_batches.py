@@ -165,7 +165,10 @@ class StepReader:
         if len(logged) == len(self.keys.state):
             made["x_next"] = ListColumn.of(np.hstack(logged))
         elif logged:
-            warn(f"{self.keys.path}: has next values for only some of `state`, which are ignored.")
+            warn(
+                f"{self.keys.path}: has next values for only some of `state`, so the next row "
+                "gives the next state. Add the other columns' next values to use them."
+            )
         return made
 
     def _named_rewards(self, sensors: Sensors) -> Floats | None:
