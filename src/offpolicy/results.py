@@ -167,7 +167,7 @@ class Results:
         from offpolicy.figures.saving import make_drawings
 
         folder = self.folder
-        labelled = ComparisonView(folder) if is_comparison(folder) else Best(_study(folder))
+        labelled = ComparisonView(folder) if is_comparison(folder) else _study(folder)
         choice = read_choice(labelled, labels, colors)
         view = _styled(folder, choice)
         entries = {entry.name: entry for entry in figures_of(view.outline)}
@@ -192,7 +192,7 @@ def _styled(folder: Path, choice: "Choice | None" = None) -> "StyledView | Style
 
     if is_comparison(folder):
         return StyledComparison(folder, choice=choice)
-    return StyledView(_study(folder), choice=choice)
+    return StyledView(_study(folder).folder, choice=choice)
 
 
 class _StoredRun(NamedTuple):
@@ -206,7 +206,7 @@ class _StoredRun(NamedTuple):
 
 def _stored_run(folder: Path, instance: int | str, run: int, caller: str) -> _StoredRun:
     """Finds an instance in the folder's record. `caller` names the method in messages."""
-    number = _instance_number(Best(_study(folder)), instance, caller)
+    number = _instance_number(_study(folder), instance, caller)
     summary = folder / "summary.parquet"
     known = read_columns(summary, ["instance", "label"])
     names = known["label"][known["instance"] == number]
@@ -231,12 +231,12 @@ def _instance_number(best: Best, instance: int | str, caller: str) -> int:
     return Entry(instance, caller, path="instance").integer(0, 2**63 - 1)
 
 
-def _study(folder: Path) -> Path:
-    """Returns the folder, or raises an InputError if it is not one finished study."""
+def _study(folder: Path) -> Best:
+    """Returns a folder's winners, or raises an InputError if it is not one finished study."""
     if tasks := task_folders(folder):
         name = read_record(tasks[0])["name"]
         raise InputError(f"{folder}: holds several tasks. Choose one, as in results[{name!r}].")
-    return Best(folder).folder
+    return Best(folder)
 
 
 @lru_cache(maxsize=1)

@@ -8,6 +8,7 @@ import numpy as np
 from offpolicy.analysis import ranking
 from offpolicy.analysis.pairs import Comparison
 from offpolicy.analysis.ranking import Gap
+from offpolicy.common.arrays import Floats
 from offpolicy.store.best import Best, Winner
 from offpolicy.store.learning_outcomes import UNMOVED
 
@@ -25,6 +26,10 @@ class Ranking:
         learned = np.array([winner.learned for winner in self.winners])
         tiers = ranking.tiers(errors, learned, self.comparison.clearly_better)
         self.tiers: dict[str, int] = dict(zip(self.labels, tiers.tolist(), strict=True))
+
+    def scores_of(self, label: str) -> Floats:
+        """Returns the scores, by run, on which a label is compared."""
+        return self.comparison.scores[self.labels.index(label)]
 
     def gap(self, label: str, other: str | None = None) -> Gap:
         """Returns how a label stands to another, or by default to the first."""

@@ -56,9 +56,9 @@ def write_comparison(
     Without `experiment_of` nothing is simulated, and no label gets its one setting.
     """
     counted = {study: view for study, view in views.items() if is_counted(view)}
-    tasks = _reruns(counted)
-    all_tasks = list(tasks.values())
     rankings = {study: Ranking(view, view.best_winners()) for study, view in views.items()}
+    tasks = _reruns(counted, rankings)
+    all_tasks = list(tasks.values())
     all_pairs = list(_pairs(tasks, rankings))
     labels = all_tasks[0].scores if all_tasks else {}
     everywhere = [x for x in labels if all(x in task.scores for task in all_tasks)]
@@ -70,7 +70,7 @@ def write_comparison(
     overall = ranked(overall, (row for row in on_tasks if row.study in counted), all_pairs)
     order = [row.label for row in overall]
 
-    write_rows(draft, TunedError, _tuned_errors(views))
+    write_rows(draft, TunedError, _tuned_errors(views, rankings))
     write_rows(draft, ComparedTask, [_task(study, view, top) for study, view in views.items()])
     write_rows(draft, OnTask, on_tasks)
     write_rows(draft, Aggregate, overall)
@@ -80,7 +80,7 @@ def write_comparison(
     write_rows(draft, FamilyMember, list(_members(views)))
 
 
-def _tuned_errors(views: dict[str, View]) -> list[TunedError]:
+def _tuned_errors(views: dict[str, View], rankings: dict[str, Ranking]) -> list[TunedError]:
     """Returns each label's best error on each study."""
     rows = []
     for study, view in views.items():
@@ -93,7 +93,7 @@ def _tuned_errors(views: dict[str, View]) -> list[TunedError]:
             elif winner.excess == 0:
                 relative, relative_stderr = 1, 0
             else:
-                (noise,) = mean_and_stderr(view.as_compared(view.reported_scores([winner])))[1]
+                noise = float(mean_and_stderr(rankings[study].scores_of(winner.label))[1])
                 with np.errstate(all="ignore"):
                     relative, relative_stderr = winner.excess / lowest, noise / lowest
             identity = study, task, view.measure, winner.label, winner.algorithm, winner.setting
@@ -102,7 +102,7 @@ def _tuned_errors(views: dict[str, View]) -> list[TunedError]:
     return sorted(rows, key=lambda row: display_order(row.label, row.algorithm))
 
 
-def _reruns(views: dict[str, View]) -> dict[str, Reruns]:
+def _reruns(views: dict[str, View], rankings: dict[str, Ranking]) -> dict[str, Reruns]:
     """Returns each study's rerun scores, with its runs numbered so that they can be pooled."""
     first_runs = {study: view.runs if view.has_rerun else 0 for study, view in views.items()}
     reruns = {}
@@ -110,9 +110,7 @@ def _reruns(views: dict[str, View]) -> dict[str, Reruns]:
     most = max((view.rerun_runs for view in views.values()), default=0)
     for study, view in views.items():
         winners = view.best_winners()
-        by_label = dict(
-            zip(view.labels, view.as_compared(view.reported_scores(winners)), strict=True)
-        )
+        by_label = {label: rankings[study].scores_of(label) for label in view.labels}
         scores = view.run_scores([winner.id for winner in winners], rerun=True)
         as_run = dict(zip(view.labels, view.as_compared(scores), strict=True))
         favourite = view.best_winner().label

@@ -103,7 +103,7 @@ class LogFile:
         gammas: list[float | None] = [*self.keys.gammas] or [None]
         return [LogQuestion(self, *pair) for pair in itertools.product(rewards, gammas)]
 
-    @property
+    @cached_property
     def is_shared_copy(self) -> bool:
         """Says whether the log is a result folder's copy with the rewards of several questions."""
         if not self.is_our_copy or self.keys.is_cumulant:
