@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.measures.catalogue import needing
+from offpolicy.measures.returns import over_runs
 from offpolicy.simulation.stream_source import StreamSource
 from offpolicy.store.best import Best
 from offpolicy.store.statistics import StreamFacts, write_rows
@@ -23,9 +24,6 @@ def write_stream_facts(best: Best, source: StreamSource, draft: Path) -> None:
     facts = StreamFacts(stream.size, stream.active, every, stream.held_out, states, stderr)
     facts = replace(facts, on_policy=stream.is_on_policy, outside_box=stream.outside_box)
     if best.returns:
-        counted, effective, _, floors = np.sum(best.returns, axis=0)
-        floor = floors / len(best.returns)
-        facts = replace(
-            facts, returns=int(counted), effective_returns=effective, return_floor=floor
-        )
+        counted, effective, _, floor = over_runs(best.returns)
+        facts = replace(facts, returns=counted, effective_returns=effective, return_floor=floor)
     write_rows(draft, StreamFacts, [facts])

@@ -37,10 +37,16 @@ class ReturnFacts(NamedTuple):
     floor: float
 
 
+def over_runs(by_run: Sequence[ReturnFacts]) -> ReturnFacts:
+    """Returns the facts of several runs together: their counts added up, and their mean floor."""
+    counted, effective, independent, floors = np.sum(by_run, axis=0)
+    return ReturnFacts(int(counted), effective, independent, floors / len(by_run))
+
+
 def are_too_noisy(by_run: Sequence[ReturnFacts]) -> bool:
     """Says whether the ratios leave these runs' returns worth too few to choose a setting by."""
-    counted, effective, independent, _ = np.sum(by_run, axis=0)
-    return bool(effective < counted / 2 and independent < _ENOUGH)
+    returns = over_runs(by_run)
+    return bool(returns.effective < returns.counted / 2 and returns.independent < _ENOUGH)
 
 
 def _backwards(terms: Floats, factors: Floats) -> Floats:

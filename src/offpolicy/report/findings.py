@@ -12,6 +12,7 @@ from offpolicy.figures.scales import alpha_name
 from offpolicy.report.verdict_words import clause
 from offpolicy.report.wording import MOST_RUNS, about_runs, rounded, share
 from offpolicy.store.best import Winner
+from offpolicy.store.learning_outcomes import BARELY
 from offpolicy.store.statistics import Claim, Difference, read_rows
 from offpolicy.store.view import View
 
@@ -54,7 +55,7 @@ def _barely_learning(view: View, tuned: Ranking) -> str:
     if not slow:
         return ""
     start = f"{view.measure_name} of {format_error(view.rerun_initial_error)}"
-    return f"The error of {view.titles(slow)} ends within {MARGIN:.0%} of the starting {start}."
+    return f"The error of {view.titles(slow)} ends within {BARELY:.0%} of the starting {start}."
 
 
 def _good_alphas(view: View, contenders: list[Winner]) -> str:

@@ -1,9 +1,7 @@
 """Says what was measured, where the task is a stream."""
 
-import numpy as np
-
 from offpolicy.measures.catalogue import RETURN_ERROR, Need, needing, title_of
-from offpolicy.measures.returns import are_too_noisy
+from offpolicy.measures.returns import are_too_noisy, over_runs
 from offpolicy.store.best import Best
 from offpolicy.store.statistics import StreamFacts, read_rows
 
@@ -12,7 +10,7 @@ def noisy_returns(best: Best) -> str:
     """Says so if the returns selected the winners, though the ratios make them too noisy to."""
     if best.measure != RETURN_ERROR or not are_too_noisy(best.returns):
         return ""
-    counted, effective, independent, _ = np.sum(best.returns, axis=0)
+    counted, effective, independent, _ = over_runs(best.returns)
     return (
         f"The ratios make the returns too noisy to choose by: the sweep's {counted:,.0f} held-out "
         f"returns have an effective sample size of {effective:,.0f}, of which about "

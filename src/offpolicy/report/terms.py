@@ -5,6 +5,7 @@ import re
 from offpolicy.analysis.inference import FEW_RUNS
 from offpolicy.analysis.ranking import BLOW_UP, MARGIN
 from offpolicy.analysis.suite.relative import CAP
+from offpolicy.store.learning_outcomes import BARELY
 
 _MARGIN = f"{MARGIN:.0%}"
 TERMS = {
@@ -18,7 +19,7 @@ TERMS = {
     "not separated": "the runs are too few or too noisy to tell",
     "diverged": "the error overflowed, so its mean is infinite",
     "heavy-tailed": "rare bad runs may make the true mean higher than its interval says",
-    "barely learns": f"the error stays within {_MARGIN} of the starting error",
+    "barely learns": f"the error stays within {BARELY:.0%} of the starting error",
     "failed in the rerun": "it learned in the sweep, but not on new runs",
     "overall error": "the error over each task's lowest, in the geometric mean over tasks",
     "learns": "its error is below that of the starting weights",

@@ -20,13 +20,12 @@ from offpolicy.measures.returns import ReturnFacts
 from offpolicy.store.columns import error_name, of_measure
 from offpolicy.store.floors import above_floor, runs_above_floors
 from offpolicy.store.labelled import LabelledFolder
-from offpolicy.store.learning_outcomes import DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
+from offpolicy.store.learning_outcomes import BARELY, DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
 from offpolicy.store.parquet import open_table, read_about
 from offpolicy.store.statistics import WinnerStatistics, read_rows
 
 Parameters = dict[str, Value]
 Ids = Sequence[int] | Ints
-_MUCH = 0.9  # An error has fallen by much once it is below this share of what it was.
 _DECIMAL = ("lambda_", "zeta", "beta")
 
 
@@ -140,7 +139,7 @@ class Winner(Instance):
         """Says whether it is better than not learning, but never by much."""
         errors = min(self.rerun.mean.values()), self.rerun.initial_error
         lowest, start = above_floor(errors, self.rerun.floor)
-        return self.learned and bool(lowest > _MUCH * start)
+        return self.learned and bool(lowest > (1 - BARELY) * start)
 
     @property
     def outcome(self) -> str:
