@@ -92,6 +92,7 @@ def _record(question: LogQuestion, stream: LoggedStream, has_rerun: bool) -> Tas
     if log.keys.state:
         task["state"] = log.keys.state  # `predict` finds these columns in a table.
     files: Files = {STEPS_FILE: log.copy_steps}
+    # A lone question's discount is in its copy. A second discount makes it a shared copy.
     copied = digest(log.survey.digests, list(log.runs.values()), log.keys.gammas[:2])
     if signal := question.signal:
         files[STEPS_FILE] = SharedFile(copied, log.copy_steps)
@@ -104,6 +105,7 @@ def _record(question: LogQuestion, stream: LoggedStream, has_rerun: bool) -> Tas
             task["gamma"] = question.gamma
     if log.evaluations:
         files[EVALUATION_FILE] = partial(save_evaluations, by_run=log.evaluations)
+    copy_bytes = int(log.lengths.sum()) * log.stored(log.survey.head).itemsize
     return TaskRecord(
         keys={"task": task},
         digest=digest(task, copied, log.evaluations),
@@ -111,9 +113,7 @@ def _record(question: LogQuestion, stream: LoggedStream, has_rerun: bool) -> Tas
             ("rerun_trajectories", "rerun_features"), "file" if has_rerun else "none"
         ),
         files=files,
-        stream_bytes=int(log.lengths.sum())
-        * log.stored(log.survey.head).itemsize
-        // len(log.questions),
+        stream_bytes=copy_bytes // len(log.questions),
     )
 
 

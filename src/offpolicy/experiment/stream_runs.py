@@ -169,14 +169,14 @@ def _default_measures(task: StreamKeys) -> list[str]:
 
 def _read_measures(task: StreamKeys, keys: dict[str, Entry]) -> ChosenMeasures:
     """Reads `measures`, and refuses those that this stream cannot give."""
-    default = _default_measures(task)
-    measures = read_measures(keys, None, default)
+    lacks_values = isinstance(task, LogQuestion) and not task.log.evaluations
+    measures = read_measures(keys, None, _default_measures(task))
     for name in measures.names:
         if MEASURES[name].sampled_form is None:
             raise keys["measures"].error(
                 f"{name} needs a model of the task, which a stream lacks. Use pbe."
             )
-        if MEASURES[name].needs == "values" and default != ["ve"]:
+        if MEASURES[name].needs == "values" and lacks_values:
             raise keys["measures"].error(
                 f"{name} needs true values. Add `evaluation: FILE` to the task, or measure "
                 f"{RETURN_ERROR}."

@@ -118,9 +118,8 @@ STUDY_FIGURES: list[FigureEntry[Outline]] = [
 ]
 SUITE_FIGURES: list[FigureEntry[SuiteOutline]] = [
     FigureEntry("aggregate", _across, topics.ANSWER, lambda suite: suite.tasks > 0),
-    FigureEntry(
-        "comparison", _across, topics.EACH_TASK, directory=""
-    ),  # It lies beside comparison.parquet.
+    # This one lies beside comparison.parquet.
+    FigureEntry("comparison", _across, topics.EACH_TASK, directory=""),
     FigureEntry("learning_curves", _grids, topics.SPEED, lambda suite: suite.has_studies),
     FigureEntry("sensitivity", _grids, topics.PARAMETERS, lambda suite: suite.has_studies),
     FigureEntry("families", _across, topics.EACH_TASK, lambda suite: suite.has_families),

@@ -21,11 +21,8 @@ _UNDER_LATEX = {
     "&": "and",
     '"': "''",
 }
-_ALSO_IN_LATEX = re.compile(
-    "[–—‘’“”¡¿ßøØæÆ]|[À-ÏÑ-ÖÙ-Ýà-ïñ-öù-ý]"
-)  # LaTeX reads these as they are.
-
-
+# LaTeX reads these as they are.
+_ALSO_IN_LATEX = re.compile("[–—‘’“”¡¿ßøØæÆ]|[À-ÏÑ-ÖÙ-Ýà-ïñ-öù-ý]")
 _MARKUP = re.compile(r"\$.+?\$|\\[A-Za-z]+(?:\{.*\})?|\\.")  # A formula, or a command of LaTeX.
 
 

@@ -80,7 +80,7 @@ def _new_page(drawing: Drawing) -> Figure:
 
 
 def _texts(axes: Iterable[Axes]) -> list[Text]:
-    """Returns all the text of some axes, but for that of their ticks."""
+    """Returns all the text of some axes, except their tick labels."""
     texts: list[Text] = []
     for ax in axes:
         legend = ax.get_legend()

@@ -37,9 +37,8 @@ class Styled(LabelledFolder):
         """Returns each label's name. Those that shorten alike get numbers."""
         names: dict[str, str] = {}
         for label in self.algorithms:
-            name = shortened(self.bare_title(label), self.name_letters) + self.divergence_mark(
-                label
-            )
+            name = shortened(self.bare_title(label), self.name_letters)
+            name += self.divergence_mark(label)
             names[label] = f"{name} ({len(names) + 1})" if name in names.values() else name
         return names | self.choice.names
 

@@ -56,10 +56,8 @@ def amount(gap: Gap, other: str = "") -> str:
         words = f"{gap.ratio:.3g} times worse" if math.isfinite(gap.ratio) else "far worse"
         ends = f"{gap.low:.3g}", f"{gap.high:.3g}"
     elif gap.ratio >= 1:
-        words, ends = (
-            f"{share(gap.ratio - 1)} worse",
-            (_percent(gap.low - 1), _percent(gap.high - 1)),
-        )
+        words = f"{share(gap.ratio - 1)} worse"
+        ends = _percent(gap.low - 1), _percent(gap.high - 1)
     else:
         words = f"{share(1 - gap.ratio)} better"
         ends = _percent(1 - gap.high), _percent(1 - gap.low)

@@ -143,9 +143,8 @@ class StreamSource(Source):
         routes = self.routes(program, parameters)
         chunked = int(routes.chunked.sum())
         uncompiled = instances - chunked if program.obstacle or routes.stepwise.any() else 0
-        lanes = ASSUMED_LANES * -(
-            -chunked // ASSUMED_LANES
-        )  # Empty lanes cost as much as full ones.
+        # Empty lanes cost as much as full ones.
+        lanes = ASSUMED_LANES * -(-chunked // ASSUMED_LANES)
         per_step: float = lanes * len(program.ranks) * self.touched_features * _OPERATIONS_IF_LISTED
         numbers = sum(self.size**rank for rank in program.ranks.values())
         per_step += (instances - chunked - uncompiled) * numbers * _OPERATIONS_IF_DENSE

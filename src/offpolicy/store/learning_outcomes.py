@@ -10,5 +10,5 @@ BARELY = 0.1  # It barely learns if its error falls by less than this share.
 
 
 def is_unmoved(error: float, initial_error: float) -> bool:
-    """Says whether a mean error is the starting error, but for the rounding of a long sum."""
+    """Says whether a mean error equals the starting error, up to rounding."""
     return math.isclose(error, initial_error, rel_tol=1e-9)

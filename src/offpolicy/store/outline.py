@@ -85,9 +85,8 @@ class Outline:
             measures,
             size,
             solved,
-            True,
-            experiment.rerun_runs > 0,
-            RETURN_ERROR in measures,
+            has_rerun=experiment.rerun_runs > 0,
+            has_predictions=RETURN_ERROR in measures,
         )
 
     @property

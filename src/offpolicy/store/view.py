@@ -66,10 +66,10 @@ class View(Best):
             labels,
             self.measures,
             size,
-            self.has("exact"),
-            self.has(Tier.table),
-            self.has_rerun,
-            self.has("predictions"),
+            solved=self.has("exact"),
+            analysed=self.has(Tier.table),
+            has_rerun=self.has_rerun,
+            has_predictions=self.has("predictions"),
         )
 
     @cached_property

@@ -18,13 +18,13 @@ def ranked(
 
     A label that learns on no task comes last. Any other failure counts through its error alone.
     """
+    if not rows:
+        return []
     learned: dict[str, list[bool]] = {}
     for result in on_counted_tasks:
         learned.setdefault(result.label, []).append(result.learned)
     rows = sorted(rows, key=lambda row: (not any(learned[row.label]), row.relative))
     better = {(pair.label, pair.other) for pair in pairs if pair.verdict == "better"}
-    if not rows:
-        return []
     tiers = ranking.tiers(
         np.array([row.relative for row in rows]),
         np.array([any(learned[row.label]) for row in rows]),

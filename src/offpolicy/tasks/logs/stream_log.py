@@ -82,9 +82,8 @@ class LogFile:
             if self._corrections:
                 batch = batch.take(self._corrections.apply(batch.steps, batch.rows))
             x_next = batch.steps[feature_fields(batch.steps.dtype)[1]]
-            x_next[batch.steps["gamma"] == 0] = fill_value(
-                x_next
-            )  # Logs often have the reset there.
+            # Where an episode ends, logs often have the reset state as the next state.
+            x_next[batch.steps["gamma"] == 0] = fill_value(x_next)
             if len(batch.rows):
                 yield batch
 

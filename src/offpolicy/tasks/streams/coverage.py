@@ -8,7 +8,7 @@ from offpolicy.common.arrays import Floats
 from offpolicy.tasks.streams.coding import Box
 
 _RARE = 0.01  # The share of states, at each end of a range, that may be outliers.
-_SAMPLE = 2000  # So many states of a batch show its usual range.
+_SAMPLE = 2000  # How many states of a batch are sampled to find its usual range.
 OUTSIDE = "Tiles put such a state on the box's edge, and radial features fade to 0."
 
 

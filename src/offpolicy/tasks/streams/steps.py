@@ -133,11 +133,13 @@ def is_steps_file(file: Path) -> bool:
     return dtype in (with_rewards(plain, rewards) for plain in plain_types)
 
 
-def read_steps(file: Path, start: int, stop: int, most: int = CHUNK_BYTES) -> Iterator[Array]:
-    """Yields a file's steps in chunks, of at `most` so many."""
+def read_steps(file: Path, start: int, stop: int, most_rows: int | None = None) -> Iterator[Array]:
+    """Yields a file's steps in chunks. `most_rows` makes the chunks shorter than usual."""
     # Only the header is read through the map, since mapped pages count as the process's memory.
     mapped = np.load(file, mmap_mode="r")
-    rows = min(most, chunk_rows(mapped.dtype))
+    rows = chunk_rows(mapped.dtype)
+    if most_rows:
+        rows = min(rows, most_rows)
     for first in range(start, stop, rows):
         offset = mapped.offset + first * mapped.itemsize
         yield np.fromfile(file, mapped.dtype, min(rows, stop - first), offset=offset)

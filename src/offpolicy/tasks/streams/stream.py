@@ -97,7 +97,7 @@ class Stream(ABC):
         """Yields a run's steps in order, and maybe more after its last."""
 
     def chunks_after(self, run: int, skipped: int) -> Iterator[Array]:
-        """Yields what `chunks` does, but for the run's first steps."""
+        """Yields a run's steps in order, without the first `skipped` of them."""
         for steps in self.chunks(run):
             if skipped < len(steps):
                 yield steps[skipped:]
