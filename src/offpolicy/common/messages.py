@@ -1,5 +1,6 @@
 """Prints the warnings and refusals of commands and jobs."""
 
+import signal
 import sys
 import warnings
 from typing import Any
@@ -30,3 +31,14 @@ def refusal(error: Exception) -> int:
     cure = " Put that right, then run the same command." if isinstance(error, OSError) else ""
     print(f"offpolicy: {error}{'.' if cure else ''}{cure}", file=sys.stderr)
     return 2
+
+
+def killed_by(number: int) -> str:
+    """Says which signal ended a process.
+
+    >>> killed_by(15)
+    'It was killed by signal 15 (SIGTERM).'
+    """
+    names = {each.value: each.name for each in signal.Signals}
+    cause = " The system sends that when memory runs out." if number == signal.SIGKILL else ""
+    return f"It was killed by signal {number} ({names.get(number, 'unnamed')}).{cause}"
