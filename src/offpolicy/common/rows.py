@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats
+from offpolicy.common.stoppable import raise_if_stopped
 
 _AT_ONCE = 2048
 _REDUCTIONS = ("sum", "mean", "max", "min", "amax", "amin", "std", "var", "median", "norm")
@@ -90,6 +91,7 @@ def for_each_row(function: Callable[[Any], Any], rows: Floats) -> Floats:
     """
     results = np.empty(len(rows))
     for first in range(0, len(rows), _AT_ONCE):
+        raise_if_stopped()
         batch = rows[first : first + _AT_ONCE]
         quickly = all_at_once(function, batch)
         if quickly is not None:
@@ -97,5 +99,6 @@ def for_each_row(function: Callable[[Any], Any], rows: Floats) -> Floats:
             continue
         # Each result is stored at once, since the function may write the next one over it.
         for place, row in enumerate(batch, first):
+            raise_if_stopped()
             results[place] = function(row.copy())
     return results

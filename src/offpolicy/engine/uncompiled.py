@@ -9,6 +9,7 @@ from offpolicy.algorithms.contract import Algorithm, Rule, State, Transition
 from offpolicy.algorithms.counts import arguments
 from offpolicy.algorithms.faults import is_blown_up, is_numerical
 from offpolicy.common.arrays import Floats, Ints
+from offpolicy.common.stoppable import raise_if_stopped
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.playback import Playback, TablePlayback
 
@@ -35,6 +36,7 @@ def advance(
     algorithm: Algorithm, rule: Rule, variables: Variables, t: Transition, values: dict[str, Any]
 ) -> Variables:
     """Returns the state variables after one step of `rule`, which `algorithm.start` gave."""
+    raise_if_stopped()
     state = State(**{name: value.copy()[()] for name, value in variables.items()})
     algorithm.check_returned(rule(state, t, **values))
     after = {}

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from offpolicy.common.arrays import Array, Ints
+from offpolicy.common.stoppable import raise_if_stopped
 from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
 from offpolicy.engine.data.outcome_table import OutcomeTable
 from offpolicy.engine.data.stretches import stretches_of
@@ -58,6 +59,7 @@ def _split_chunks(
     """Yields each chunk's steps to learn from, their times of evaluation, and its later steps."""
     steps_done = episodes_done = 0
     for steps in stream.chunks(run):
+        raise_if_stopped()
         if schedule.episodes:
             left = schedule.episodes - episodes_done
             evaluated = np.flatnonzero(ends_episode(steps))[:left] + 1

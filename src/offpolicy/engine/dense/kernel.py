@@ -178,6 +178,7 @@ class _Emitter:
     def step(self, groups: Code, column: Code, counted: Code) -> list[Code]:
         """Emits the update in one column of the stretch, and returns the new `counted`."""
         f = self.f
+        f.return_if_stopped()
         on_target, off_target = changes(self.graph), changes(self.graph, OFF_TARGET)
         last_evaluation = f.load(self.args["times"], f.ir.sub(column, self.args["start"]), INT)
         evaluations = self.as_shared(f.index(1, 1, last_evaluation))

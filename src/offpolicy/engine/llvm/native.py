@@ -5,7 +5,6 @@ Nothing is cached on disk, so nothing can go stale or be built for another node'
 
 import ctypes
 import math
-import mmap
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -17,7 +16,8 @@ import numpy as np
 from llvmlite import ir
 
 from offpolicy.common.arrays import Array, Floats
-from offpolicy.common.errors import InputError
+from offpolicy.common.machine import require_executable_memory
+from offpolicy.common.stoppable import raise_if_stopped, stop_flag_address
 
 Code = Any  # A value in the function being built.
 FLOAT, INT, SHORT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
@@ -38,21 +38,6 @@ def host() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         return llvm.get_host_cpu_name(), ""
-
-
-@cache
-def _require_executable_memory() -> None:
-    """Raises an InputError if this system forbids running compiled code, where LLVM would crash."""
-    libc = ctypes.CDLL(None, use_errno=True)
-    with mmap.mmap(-1, mmap.PAGESIZE, flags=mmap.MAP_PRIVATE) as page:
-        address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(page)))
-        refused = libc.mprotect(address, mmap.PAGESIZE, mmap.PROT_READ | mmap.PROT_EXEC)
-    if refused:
-        raise InputError(
-            f"this system does not let a program run code that it has compiled (mprotect: "
-            f"{os.strerror(ctypes.get_errno())}), as under systemd's MemoryDenyWriteExecute or "
-            "SELinux. Use another node or partition, or ask its administrator to allow it."
-        )
 
 
 def register_width() -> int:
@@ -95,8 +80,10 @@ class Function:
         self.kinds = kinds
         self.module = ir.Module()
         types = [ir.PointerType() if kind else INT for kind in kinds.values()]
+        types.append(ir.PointerType())
         self.function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), types), "main")
-        self.args: dict[str, Code] = dict(zip(kinds, self.function.args, strict=True))
+        *named, self.stop_flag = self.function.args
+        self.args: dict[str, Code] = dict(zip(kinds, named, strict=True))
         for name, kind in kinds.items():
             if kind:
                 self.args[name].add_attribute("noalias")
@@ -258,9 +245,15 @@ class Function:
                 phi.add_incoming(value, block)
         return merged
 
+    def return_if_stopped(self) -> None:
+        """Emits an early return, for when the calling thread has been told to stop."""
+        flag = self.ir.load_atomic(self.stop_flag, "monotonic", align=8, typ=INT)
+        with self.ir.if_then(self.ir.icmp_signed("!=", flag, INT(0)), likely=False):
+            self.ir.ret_void()
+
     def compile(self) -> "Compiled":
         """Ends the function, and compiles it for this CPU."""
-        _require_executable_memory()
+        require_executable_memory()
         self.ir.ret_void()
         with _compiling:
             cpu, features = host()
@@ -280,7 +273,8 @@ class Compiled:
         self.engine = engine  # Owns the code.
         self.kinds = kinds
         types = [ctypes.c_void_p if kind else ctypes.c_int64 for kind in kinds.values()]
-        self.call = ctypes.CFUNCTYPE(None, *types)(engine.get_function_address("main"))
+        signature = ctypes.CFUNCTYPE(None, *types, ctypes.c_void_p)
+        self._function = signature(engine.get_function_address("main"))
 
     def bind(self, **arguments: Array | int) -> Arguments:
         """Checks some arguments, and returns them as numbers. The caller keeps the arrays alive."""
@@ -297,8 +291,13 @@ class Compiled:
 
     def converted(self, bound: Arguments) -> dict[str, Any]:
         """Returns the arguments as C's types, which makes many calls with the same ones quicker."""
-        types = zip(self.kinds, self.call.argtypes, strict=True)
+        types = zip(self.kinds, self._function.argtypes[:-1], strict=True)
         return {name: kind(bound[name]) for name, kind in types}
+
+    def call(self, *arguments: Any) -> None:
+        """Calls the function with its arguments in order."""
+        self._function(*arguments, stop_flag_address())
+        raise_if_stopped()  # It may have returned early.
 
     def __call__(self, bound: Arguments) -> None:
         self.call(*[bound[name] for name in self.kinds])

@@ -126,6 +126,7 @@ class _Emitter:
 
     def step(self, stop: Code, position: Code) -> None:
         """Emits the step at one position in the chunk."""
+        self.f.return_if_stopped()
         if self.layout.active and self.layout.size * self.state.row_bytes > _CACHED_BYTES:
             self.fetch_ahead(position, stop)
         self.records.position = position

@@ -1,11 +1,12 @@
 """Selects a label's winners, and simulates them on runs that the sweep never saw."""
 
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from offpolicy.common.arrays import Floats, Ints
+from offpolicy.common.stoppable import StoppableThread
 from offpolicy.pipeline.assignment import Assignment
 from offpolicy.pipeline.gathering import LabelShards
 from offpolicy.pipeline.plan import Shard
@@ -26,15 +27,17 @@ def write(assignment: Assignment) -> None:
     rows = np.unique(list(chosen.values()))
     auc_means = means[selection.needed_means(measure)[0]]
     # Side by side, since the check of a very long run takes about as long as the run itself.
-    with ThreadPoolExecutor(1) as thread:
-        check = thread.submit(_check_kernel, assignment, rows, auc_means)
+    check = StoppableThread(partial(_check_kernel, assignment, rows, auc_means)).start()
+    try:
         if experiment.rerun_runs:
             write_shard(assignment, rows)
         else:
             _copy_from_the_sweep(
                 folder, swept.by_runs[shard.runs], rows, assignment.draft / shard.path
             )
-        check.result()
+    finally:
+        check.thread.join()
+    check.result()
 
 
 def _check_kernel(assignment: Assignment, winners: Ints, means: Floats) -> None:
