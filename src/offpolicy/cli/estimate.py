@@ -1,11 +1,12 @@
 """Carries out `offpolicy plan`: says what a study will cost here, and how much of it is done."""
 
+import math
 import time
 from collections import Counter
 
 import numpy as np
 
-from offpolicy.common.formatting import aligned
+from offpolicy.common.formatting import aligned, counted
 from offpolicy.experiment.experiment import MdpData
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.launch.printing import size_of
@@ -17,6 +18,7 @@ from offpolicy.simulation.mdp_source import MdpSource
 
 _LOADING_SECONDS, _SNAKEMAKE_SECONDS = 1.0, 2.5
 _FIGURE_BYTES = 8e6
+_MOST_LISTED_JOBS = 20
 _PROBE_SECONDS = 0.15
 _PROBE_INSTANCES, _PROBE_RUNS = 600, 8
 
@@ -32,19 +34,47 @@ def describe_plan(suite: Suite, cores: int) -> str:
     if "draw" in suite.steps:
         disk += _FIGURE_BYTES * len(suite.studies)
     by_step = ", ".join(f"{len(plan.jobs_of(step))} {step}" for step in plan.due)
-    on_slurm = len(suite.plan(None).jobs_of("sweep"))
 
     labels = [["label", "instances", "done"]]
     labels += [[name, f"{count:,}", f"{done[name]:,}"] for name, count in instances.items()]
     totals = [
         ["Instances", f"{instances.total():,}, of which {done.total():,} are done"],
         ["Shards", f"{len(shards)}, of which {sum(not s.missing for s in shards)} are done"],
-        ["Jobs", f"{by_step} (on SLURM: {on_slurm} sweep)" if jobs else "none"],
+        ["Jobs", by_step or "none"],
         ["CPU time", f"{_duration(cpu)}, or {_duration(wall)} on {cores} cores"],
         ["Memory", f"{max((job.megabytes for job in jobs), default=0):,} MB a job"],
         ["Disk", f"{disk / 1e6:,.1f} MB in {suite.folder.path}"],
     ]
-    return "\n\n".join([size_of(suite), aligned(labels), aligned(totals), *suite.notices()])
+    parts = [size_of(suite), aligned(labels), aligned(totals)]
+    if jobs:
+        parts.append(f"On a cluster:\n{aligned(_cluster_jobs(suite.plan(None)))}")
+    if notices := suite.notices():
+        parts.append("\n".join(notices))
+    return "\n\n".join(parts)
+
+
+def _cluster_jobs(plan: Plan) -> list[list[str]]:
+    """Returns a table of the jobs and what each asks for. A step's many jobs share one row."""
+
+    def span(numbers: list[int]) -> str:
+        low, high = min(numbers), max(numbers)
+        return f"{low:,}" if low == high else f"{low:,} to {high:,}"
+
+    rows = [["job", "shards", "work", "asks for"]]
+    for step in plan.due:
+        jobs = plan.jobs_of(step)
+        is_local = plan.stays_on_login_node(step)
+        is_listed = len(jobs) <= _MOST_LISTED_JOBS and not is_local
+        for group in [[job] for job in jobs] if is_listed else [jobs]:
+            name = group[0].name if len(group) == 1 else f"{group[0].name} to {group[-1].name}"
+            shards = span([len(job.work_items) for job in group]) if group[0].writes_shards else ""
+            work = _duration(max(job.seconds for job in group))
+            minutes = span([job.request()["runtime"] for job in group])
+            megabytes = span([job.request()["mem_mb"] for job in group])
+            cores = counted(max(job.cores for job in group), "core")
+            request = f"{minutes} min, {megabytes} MB, {cores}"
+            rows.append([name, shards, work, "runs on the login node" if is_local else request])
+    return rows
 
 
 def _instances_by_label(suite: Suite) -> tuple[Counter[str], Counter[str]]:
@@ -115,4 +145,4 @@ def _duration(seconds: float) -> str:
     for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.0f} s"
+    return f"{math.ceil(seconds)} s"

@@ -17,6 +17,7 @@ from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.task import Task, questions_of, scalar_parameters
 
 MAX_TASKS = 1000
+MAX_CHUNKS = 10_000
 HERE = "."
 # What the top folder keeps under these names.
 _TAKEN = ("figures", "logs", "resolved", "rerun", "shards", "statistics")
@@ -31,6 +32,7 @@ class Experiments:
 
     name: str
     by_folder: dict[str, Experiment]  # In the output folder. With `task`, that folder itself.
+    chunks: int | None = None  # The number of sweep jobs, if the file gives one.
 
     @property
     def has_tasks(self) -> bool:
@@ -41,11 +43,12 @@ def read_experiments(*layers: Layer, overrides: Sequence[str] = ()) -> Experimen
     """Reads files or mappings that are laid over each other, with `task` or with `tasks`."""
     entry = layered(layers, overrides)
     stem = Path(entry.source).stem
-    common = entry.keys((*KEYS, "tasks"), measure="measures")
+    common = entry.keys((*KEYS, "tasks", "chunks"), measure="measures")
     common = {key: member for key, member in common.items() if member.value is not None}
+    chunks = common.pop("chunks").integer(1, MAX_CHUNKS) if "chunks" in common else None
     if "tasks" not in common:
         experiment = experiment_of(replace(entry, value=common), stem)
-        return Experiments(experiment.name, {HERE: experiment})
+        return Experiments(experiment.name, {HERE: experiment}, chunks)
     if "task" in common:
         raise common["task"].error("give `task` or `tasks`, not both. Move it into `tasks`.")
     listed, name = common.pop("tasks"), common.pop("name").text() if "name" in common else stem
@@ -61,7 +64,7 @@ def read_experiments(*layers: Layer, overrides: Sequence[str] = ()) -> Experimen
             )
         except InputError as error:
             raise InputError(f"{error} That is for the task {quoted(label)}.") from None
-    return Experiments(name, by_folder)
+    return Experiments(name, by_folder, chunks)
 
 
 def _tasks(listed: Entry) -> Iterator[tuple[str, Entry, dict[str, Entry]]]:
@@ -83,6 +86,8 @@ def _task_keys(label: str | None, place: Entry) -> dict[str, Entry]:
     written = set(map(plain_name, place.members())) if place.is_mapping else set()
     if "tasks" in written:
         raise place.error("`tasks` cannot be nested. List every task at the top.")
+    if "chunks" in written:
+        raise place.error("`chunks` is for all the tasks together. Move it to the top.")
     is_a_task = "task" not in written and not written.isdisjoint(_OF_A_TASK)
     if is_a_task or not (place.is_mapping or place.value is None):
         return {"task": place}

@@ -7,8 +7,9 @@ from itertools import groupby
 from offpolicy.pipeline.costs import COMPILE_SECONDS, START_SECONDS
 from offpolicy.pipeline.plan import Job, WorkItem
 
-# On a cluster a job takes seconds to start and a place in the queue, so it should run for minutes.
-SCHEDULER_JOB_SECONDS = 120
+# On a cluster, more jobs finish sooner, but each has to be submitted and scheduled. If that takes
+# c seconds, n jobs take work / n + c·n, which is least at n = √(work / c).
+SECONDS_TO_SCHEDULE = 0.75
 MAX_SCHEDULER_JOBS = 500
 # Locally, a job must be worth a new process. Several rounds, each of one job for every core, even
 # out the cores' loads.
@@ -18,13 +19,19 @@ _MAX_LOCAL_ROUNDS = 8
 
 
 def split_into_jobs(
-    step: str, items: list[WorkItem], cores: int | None, node_cores: int = 1
+    step: str,
+    items: list[WorkItem],
+    cores: int | None,
+    node_cores: int = 1,
+    count: int | None = None,
 ) -> list[Job]:
     """Splits the items of one step of the workflow into jobs. They must come study by study.
 
     `cores` are this machine's. On a cluster that is None, and each job has `node_cores`.
+    There are `count` jobs if that is given, but never more than items.
     """
-    count = _job_count(items, cores, node_cores)
+    # A step with no work has one empty job, since Snakemake may ask for it.
+    count = max(1, min(count or _job_count(items, cores, node_cores), len(items)))
     batches: list[list[WorkItem]] = [[] for _ in range(count)]  # The items of each job.
     labels: list[set[str]] = [set() for _ in batches]  # A job compiles each of its labels once.
     loads = [(0.0, number) for number in range(count)]
@@ -32,6 +39,8 @@ def split_into_jobs(
     # so an estimate that is off for one label is off for all jobs alike.
     # Bundles of up to a quarter of a job still let the loads come out even.
     bundles = _bundles(items, most_seconds=_seconds(items) / count / 4)
+    if len(bundles) < count:
+        bundles = [[item] for item in items]
     for bundle in sorted(bundles, key=_seconds, reverse=True):
         load, number = heapq.heappop(loads)
         load += _seconds(bundle) + COMPILE_SECONDS * len(_labels(bundle) - labels[number])
@@ -39,9 +48,6 @@ def split_into_jobs(
         labels[number] |= _labels(bundle)
         heapq.heappush(loads, (load, number))
 
-    batches = [batch for batch in batches if batch]
-    if not batches:
-        batches = [[]]  # Snakemake may ask for the job of a step that has no work.
     jobs = []
     for number, batch in enumerate(batches, 1):
         # Consecutive items of one study reuse its sampled runs. Each study has its own folder.
@@ -58,12 +64,10 @@ def _job_count(items: list[WorkItem], cores: int | None, node_cores: int) -> int
     """Returns how many jobs the items are worth."""
     seconds = _seconds(items)
     if cores is None:
-        count = min(int(seconds / SCHEDULER_JOB_SECONDS / node_cores), MAX_SCHEDULER_JOBS)
-    else:
-        seconds += COMPILE_SECONDS * len(_labels(items))
-        rounds = min(math.ceil(seconds / cores / _LOCAL_ROUND_SECONDS), _MAX_LOCAL_ROUNDS)
-        count = min(math.ceil(seconds / _SHORTEST_LOCAL_SECONDS), cores * rounds)
-    return max(1, min(count, len(items)))
+        return min(round(math.sqrt(seconds / node_cores / SECONDS_TO_SCHEDULE)), MAX_SCHEDULER_JOBS)
+    seconds += COMPILE_SECONDS * len(_labels(items))
+    rounds = min(math.ceil(seconds / cores / _LOCAL_ROUND_SECONDS), _MAX_LOCAL_ROUNDS)
+    return min(math.ceil(seconds / _SHORTEST_LOCAL_SECONDS), cores * rounds)
 
 
 def _bundles(items: list[WorkItem], most_seconds: float) -> list[list[WorkItem]]:

@@ -1,5 +1,6 @@
 """Holds the plan of a command, which is all that its jobs are told."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,10 @@ from offpolicy.experiment.experiment import Experiment
 PLAN = "plan.pickle"  # In the workspace.
 SWEEP_SHARDS, RERUN_SHARDS = "shards", "rerun/shards"  # In a study's folder.
 _SHORT_SECONDS = 20  # Of estimated wall time.
+# A step that takes no more than this is not worth a wait in a cluster's queue.
+_LOGIN_NODE_SECONDS, _LOGIN_NODE_MEGABYTES = 30, 2000
+# A node may be several times slower than the estimate.
+_TIME_MARGIN, _EXTRA_MINUTES, _EXTRA_MEGABYTES = 6, 5, 500
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,12 @@ class Job:
         """Returns the estimated memory of each of its processes."""
         return max((item.megabytes for item in self.work_items), default=0)
 
+    def request(self, attempt: int = 1) -> dict[str, int]:
+        """Returns the minutes and the memory to ask a scheduler for, under Snakemake's names."""
+        minutes = math.ceil(self.seconds / self.cores * _TIME_MARGIN / 60 + _EXTRA_MINUTES)
+        megabytes = self.megabytes * self.cores + _EXTRA_MEGABYTES
+        return {"runtime": minutes * attempt, "mem_mb": megabytes * attempt}
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -91,6 +102,14 @@ class Plan:
         """Tells whether the work is so little that loading Snakemake would be much of the wait."""
         seconds = sum(job.seconds for job in self.jobs_of(*self.due))
         return seconds < _SHORT_SECONDS * (self.cores or 0)
+
+    def stays_on_login_node(self, step: str) -> bool:
+        """Tells whether a step is too small to submit to a cluster. A sweep never is."""
+        if step == "sweep" and step in self.due:
+            return False
+        jobs = self.jobs_of(step)
+        is_quick = sum(job.seconds for job in jobs) <= _LOGIN_NODE_SECONDS
+        return is_quick and all(job.megabytes <= _LOGIN_NODE_MEGABYTES for job in jobs)
 
     def shares_work(self, step: str) -> bool:
         """Tells whether a step's jobs all run at once, so that one may take another's items."""

@@ -102,7 +102,8 @@ class Suite:
             for number, folder in enumerate(self._folders_for(name)):
                 items += folder.work_items(step, f"{name}-{number}")
             if step.works_on == "shard":
-                jobs += split_into_jobs(name, items, cores, node_cores)
+                count = self.experiments.chunks if name == "sweep" else None
+                jobs += split_into_jobs(name, items, cores, node_cores, count)
             else:
                 job_cores = min(len(items) * step.most_cores, cores or max(node_cores, 2))
                 jobs.append(Job(name, name, tuple(items), START_SECONDS, job_cores))

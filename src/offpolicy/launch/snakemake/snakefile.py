@@ -1,6 +1,5 @@
 """Tells the Snakefile a study's steps, with their files, commands and resources."""
 
-import math
 import re
 import sys
 from collections.abc import Callable
@@ -22,8 +21,6 @@ from offpolicy.pipeline.step_table import STEPS
 
 # Snakemake reads these in a file's name as a wildcard or a variable, or trims them.
 _SPECIAL = re.compile(r"[{}<>\n]|^\s|^~")
-# A node may be several times slower than the estimate.
-_TIME_MARGIN, _EXTRA_MINUTES, _EXTRA_MEGABYTES = 6, 5, 500
 
 
 def study_of(workflow: Any, config: dict[str, Any]) -> "StudyRules":
@@ -109,21 +106,15 @@ class StudyRules:
 
     def megabytes(self, step: str) -> Callable[[Any, int], int]:
         """Returns a function that gives the memory to ask for, which grows with each attempt."""
-
-        def request(wildcards: Any, attempt: int) -> int:
-            job = self.script(step).job(wildcards)
-            return (job.megabytes * job.cores + _EXTRA_MEGABYTES) * attempt
-
-        return request
+        return self._request(step, "mem_mb")
 
     def minutes(self, step: str) -> Callable[[Any, int], int]:
         """Returns a function that gives the time to ask for, which grows with each attempt."""
+        return self._request(step, "runtime")
 
-        def request(wildcards: Any, attempt: int) -> int:
-            job = self.script(step).job(wildcards)
-            return math.ceil(job.seconds / job.cores * _TIME_MARGIN / 60 + _EXTRA_MINUTES) * attempt
-
-        return request
+    def _request(self, step: str, resource: str) -> Callable[[Any, int], int]:
+        script = self.script(step)
+        return lambda wildcards, attempt: script.job(wildcards).request(attempt)[resource]
 
 
 def _has_many_jobs(step: str) -> bool:
