@@ -7,12 +7,10 @@ executor: cluster-generic
 cluster-generic-submit-cmd: >-
   sbatch --parsable --export=NONE --output=/dev/null
   --cpus-per-task={threads} --mem={resources.mem_mb} --time={resources.runtime}
-# Is given the id, and prints running, success or failed.
-cluster-generic-status-cmd: >-
-  sh -c 'case $(squeue --noheader --states=all --format=%T --jobs=$0 2>&1) in
-  COMPLETED) echo success;; PENDING|RUNNING|CO*ING|*"Unable to contact"*|*"timed out"*) echo running;;
-  *) echo failed;; esac'
-cluster-generic-cancel-cmd: scancel
+# The two scripts beside this file.
+cluster-generic-status-cmd: status.sh
+cluster-generic-cancel-cmd: cancel.sh
+cluster-generic-cancel-nargs: 100
 
 jobs: 100
 local-cores: 2

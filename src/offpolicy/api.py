@@ -11,8 +11,10 @@ from typing import Any
 from offpolicy.algorithms.faults import Mismatch
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import available_cores
+from offpolicy.common.messages import tell
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.grids import parameters_of
+from offpolicy.launch.ctrl_c import stopped_call
 from offpolicy.launch.local import Threads, run_locally
 from offpolicy.launch.session import Session
 from offpolicy.pipeline.suite import Suite
@@ -34,6 +36,22 @@ def run(
     folder `out` is reused; without one, the results last as long as the returned object.
     `figures` also writes the figures and the report.
     """
+    try:
+        return _run(experiment, out, figures, progress)
+    except KeyboardInterrupt:
+        if out is None:
+            tell("Stopped. To be able to go on from a stop, call offpolicy.run with `out`.")
+        else:
+            tell("Stopped. The same call goes on from here.")
+        raise stopped_call() from None
+
+
+def _run(
+    experiment: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str] | None,
+    figures: bool,
+    progress: bool,
+) -> Results:
     resolved = read_experiments(experiment)
     results = Results(tempfile.mkdtemp(prefix="offpolicy-") if out is None else out)
     if out is None:

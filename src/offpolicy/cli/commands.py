@@ -23,14 +23,15 @@ def _suite(arguments: Namespace) -> Suite:
         files = arguments.files or [bundled.default_experiment()]
         experiments = read_experiments(*files, overrides=arguments.config)
     last = "reduce" if arguments.no_figures else None
-    return Suite(experiments, arguments.out or default_folder(experiments.name), last)
+    out = arguments.out or default_folder(experiments.name)
+    return Suite(experiments, Path(arguments.directory or "", out), last)
 
 
 def run_command(arguments: Namespace) -> int:
     from offpolicy.launch.driver import drive
 
     jobs = ["--jobs", arguments.jobs] if arguments.jobs else []
-    return drive(_suite(arguments), [*arguments.snakemake, *jobs])
+    return drive(_suite(arguments), [*arguments.snakemake, *jobs], arguments.directory)
 
 
 def plan_command(arguments: Namespace) -> None:
@@ -65,6 +66,9 @@ def init_command(arguments: Namespace) -> None:
     _write_new(
         {arguments.folder / name: s.read_text(encoding="utf-8") for name, s in sources.items()}
     )
+    for name in sources:
+        if name.endswith(".sh"):
+            (arguments.folder / name).chmod(0o755)
     print("In that folder: offpolicy run experiment.yaml")
 
 

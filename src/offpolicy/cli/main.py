@@ -9,10 +9,13 @@ from pathlib import Path
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import refusal, show_warnings_plainly
 from offpolicy.common.version import __version__
+from offpolicy.launch.ctrl_c import exiting_at_ctrl_c
 
 _RULES = re.compile(r"[^-].*\.py(:\w+)?", re.IGNORECASE)
 # Snakemake's options whose value may be a Python file.
 _TAKES_A_SCRIPT = re.compile(r"-s|--js|--.*(cmd|command|script|file|files)")
+# And those whose value may be a YAML file.
+_TAKES_YAML = re.compile(r"--[\w-]*(prof|config|metadata)[\w-]*")
 
 
 def _cores(text: str) -> str:
@@ -38,7 +41,8 @@ def _parser() -> argparse.ArgumentParser:
         "run",
         "run an experiment, or what is left of it",
         "A Python file's rules are raced against tuned baselines on nine small tasks. "
-        "Other options go to Snakemake, such as --profile cluster/slurm, --dry-run or --forceall.",
+        "Other options go to Snakemake, such as --profile cluster/slurm, --dry-run or --forceall. "
+        "--verbose shows its log.",
     )
     plan = command("plan", "show what a run would cost, and what is done already")
     for study in (run, plan):
@@ -55,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="KEY=VALUE",
             help="override a key, as in steps=1000 or grid.lambda=[0,1]",
         )
+        study.add_argument("-d", "--directory", type=Path, help=argparse.SUPPRESS)
         study.add_argument(
             "--configfile",
             "--configfiles",
@@ -117,7 +122,7 @@ def _experiment_files(arguments: argparse.Namespace, rest: list[str]) -> list[Pa
     arguments.config = [text for text in arguments.config if text not in misplaced]
     for position, word in enumerate(rest):
         previous = rest[position - 1] if position else ""
-        named = word.lower().endswith((".yaml", ".yml")) and "profile" not in previous
+        named = word.lower().endswith((".yaml", ".yml")) and not _TAKES_YAML.fullmatch(previous)
         if not word.startswith("-") and (position == 0 or named):
             return [Path(rest.pop(position)), *arguments.configfile]
     return [*map(Path, misplaced), *arguments.configfile]
@@ -147,9 +152,7 @@ def main(argv: list[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     try:
-        return _dispatch(argv)
+        with exiting_at_ctrl_c():
+            return _dispatch(argv)
     except (InputError, OSError) as error:
         return refusal(error)
-    except KeyboardInterrupt:
-        print("\nStopped. The same command goes on from here.", file=sys.stderr)
-        return 130

@@ -11,6 +11,8 @@ SUITE = ROOT / "config" / "suite.yaml"
 CLUSTER_FILES = (
     "cluster/slurm/config.yaml",
     "cluster/generic/config.yaml",
+    "cluster/generic/status.sh",
+    "cluster/generic/cancel.sh",
     "cluster/one-job.sbatch",
 )
 JOB_SCRIPT = ROOT / "workflow" / "scripts" / "job.py"

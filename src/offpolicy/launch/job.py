@@ -6,13 +6,16 @@ A job needs the plan in its workspace and nothing else: no variable, and no file
 import os
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
+from offpolicy.common.errors import InputError
 from offpolicy.common.garbage import loading
 from offpolicy.common.machine import available_cores, available_megabytes
-from offpolicy.common.messages import show_warnings_plainly
+from offpolicy.common.messages import refusal, show_warnings_plainly
+from offpolicy.common.parallel import WorkerKilled
 from offpolicy.common.waiting import wait_for
 
 if TYPE_CHECKING:
@@ -32,8 +35,18 @@ def main() -> None:
 
     show_warnings_plainly()
     workspace, name, cores = Path(sys.argv[1]).resolve(), sys.argv[2], int(sys.argv[3])
-    wait_for([workspace / PLAN], _SECONDS_FOR_THE_PLAN)
-    work(Worker(workspace), name, cores, sys.stdout)
+    with failing_plainly():
+        wait_for([workspace / PLAN], _SECONDS_FOR_THE_PLAN)
+        work(Worker(workspace), name, cores, sys.stdout)
+
+
+@contextmanager
+def failing_plainly() -> Iterator[None]:
+    """Ends a job's process with a message and no traceback, if the fault is not in our code."""
+    try:
+        yield
+    except (InputError, OSError, WorkerKilled) as error:
+        sys.exit(refusal(error))
 
 
 def work(

@@ -1,18 +1,19 @@
 """Runs a plan's jobs on this machine without Snakemake, in threads or in forks of this process."""
 
 import os
-import signal
 import sys
-import threading
 import traceback
 from abc import ABC, abstractmethod
 from concurrent import futures
+from functools import partial
 from importlib import import_module
 from multiprocessing import connection, get_context
 from multiprocessing.process import BaseProcess
 
 from offpolicy.common.garbage import loading
-from offpolicy.launch.job import work
+from offpolicy.common.parallel import end_with
+from offpolicy.common.stoppable import StoppableThread, raise_if_stopped, stop_threads
+from offpolicy.launch.job import failing_plainly, work
 from offpolicy.launch.session import Session
 from offpolicy.pipeline.plan import Job, module_of
 from offpolicy.pipeline.step_table import STEPS
@@ -40,7 +41,7 @@ class Pool(ABC):
 
     @abstractmethod
     def stop(self) -> None:
-        """Ends the jobs that still run, and waits until they have."""
+        """Ends the jobs that still run."""
 
 
 def run_locally(session: Session, pool: Pool) -> None:
@@ -80,17 +81,18 @@ class Forks(Pool):
 
     def start(self, job: Job) -> None:
         _load(job.step)
-        process = get_context("fork").Process(target=self._do, args=(job,))
+        process = get_context("fork").Process(target=self._do, args=(job, os.getpid()))
         process.start()
         self.processes[job.name] = process
 
-    def _do(self, job: Job) -> None:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)  # The command says that it was stopped.
+    def _do(self, job: Job, command: int) -> None:
+        end_with(command)
         with self.session.log_of(job).open("w") as log:
             for stream in (1, 2):
                 os.dup2(log.fileno(), stream)
         worker = Worker(self.session.suite.workspace, self.session.plan)
-        work(worker, job.name, job.cores, sys.stdout)
+        with failing_plainly():
+            work(worker, job.name, job.cores, sys.stdout)
 
     def wait(self) -> list[str]:
         if self.steps_to_load:  # While the early jobs work, load what the later ones will need.
@@ -100,7 +102,8 @@ class Forks(Pool):
             connection.wait(sentinels, _SECONDS_BETWEEN_LOOKS)
         ended = [name for name, process in self.processes.items() if process.exitcode is not None]
         for name in ended:
-            if self.processes.pop(name).exitcode:
+            if status := self.processes.pop(name).exitcode:
+                self.session.note_failure(name, status)
                 raise JobFailed(name)
         return ended
 
@@ -118,33 +121,34 @@ def _load(step: str) -> None:
 class Threads(Pool):
     """Simulates in threads, which use every core since kernels release the GIL.
 
-    The other steps run in the caller's thread: they hold the GIL, Matplotlib is not thread-safe,
-    and there Ctrl-C stops them at once. A job's error reaches the caller as it was raised.
+    The other steps take turns, since they hold the GIL. Those that run no kernel stay in the
+    caller's thread, where Matplotlib and environments are safe, and Ctrl-C stops them at once.
+    A job's error reaches the caller as it was raised.
     """
 
     def __init__(self, session: Session) -> None:
         super().__init__(session)
-        self.executor = futures.ThreadPoolExecutor(session.plan.cores)
-        self.stopping = threading.Event()
-        self.futures: dict[str, futures.Future[None]] = {}
+        self.threads: dict[str, StoppableThread[None]] = {}
+        self.ended: list[str] = []
 
     def start(self, job: Job) -> None:
-        """Hands a simulating job to a thread, and does any other here and now."""
-        if job.writes_shards:
-            self.futures[job.name] = self.executor.submit(self._do, job)
-        else:
+        """Hands a job that writes shards to a thread, and does any other before it returns."""
+        if not STEPS[job.step].runs_kernels:
             self._do(job)
-            self.futures[job.name] = futures.Future()
-            self.futures[job.name].set_result(None)
+            self.ended.append(job.name)
+            return
+        self.threads[job.name] = StoppableThread(partial(self._do, job))
+        self.threads[job.name].start()
+        if not job.writes_shards:
+            futures.wait([self.threads[job.name].future])
 
     def _do(self, job: Job) -> None:
-        """Does a job on one core, and stops between two items if the run is stopping."""
+        """Does a job on one core."""
 
         def after_each_item() -> None:
-            if self.stopping.is_set():
-                raise KeyboardInterrupt
+            raise_if_stopped()
             if self.session.watcher and not job.writes_shards:
-                self.session.watcher.look()  # The scheduler cannot, since this is its thread.
+                self.session.watcher.look()  # The scheduler cannot, since it waits for this job.
 
         worker = Worker(self.session.suite.workspace, self.session.plan)
         with self.session.log_of(job).open("w", encoding="utf-8") as log:
@@ -155,12 +159,15 @@ class Threads(Pool):
                 raise
 
     def wait(self) -> list[str]:
-        futures.wait(self.futures.values(), _SECONDS_BETWEEN_LOOKS, futures.FIRST_COMPLETED)
-        ended = [name for name, future in self.futures.items() if future.done()]
-        for name in ended:
-            self.futures.pop(name).result()
+        if not self.ended:
+            running = [thread.future for thread in self.threads.values()]
+            futures.wait(running, _SECONDS_BETWEEN_LOOKS, futures.FIRST_COMPLETED)
+        ended, self.ended = self.ended, []
+        for name, thread in list(self.threads.items()):
+            if thread.future.done():
+                self.threads.pop(name).result()
+                ended.append(name)
         return ended
 
     def stop(self) -> None:
-        self.stopping.set()
-        self.executor.shutdown()
+        stop_threads(self.threads.values())

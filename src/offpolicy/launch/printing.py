@@ -4,7 +4,6 @@ import shutil
 
 from offpolicy.common.formatting import counted
 from offpolicy.common.messages import WARNING, tell
-from offpolicy.launch.job import DONE
 from offpolicy.launch.session import Session
 from offpolicy.pipeline.plan import PLAN, Job
 from offpolicy.pipeline.suite import Suite
@@ -36,17 +35,19 @@ class CommandSession(Session):
             print_answer(self.suite)
 
     def _repeat_logs(self, jobs: list[Job]) -> None:
-        """Shows each job's warnings, and the end of the log of one that did not finish."""
+        """Shows each job's warnings, and the end of the log of each that failed."""
         workspace, warnings = self.suite.workspace, []
         for job in jobs:
-            log = self.log_of(job)
-            if not log.exists() or log.stat().st_mtime < (workspace / PLAN).stat().st_mtime:
-                continue
-            lines = log.read_text(errors="replace").splitlines()
+            log, lines = self.log_of(job), []
+            if log.exists() and log.stat().st_mtime >= (workspace / PLAN).stat().st_mtime:
+                lines = log.read_text(errors="replace").splitlines()
             warnings += [line for line in lines if line.startswith(WARNING)]
-            if not (workspace / DONE / job.name).exists():
-                tell(f"The job {job.name} did not finish. Its log is {log}")
-                tell("\n".join(f"    {line}" for line in lines[-_LOG_LINES:]))
+            if job.name in self.failures and not self.is_finished(job):
+                sentences = [f"The job {job.name} did not finish.", self.failures[job.name]]
+                sentences.append(f"Its log is {log}" if lines else "It wrote no log.")
+                tell(" ".join(filter(None, sentences)))
+                for line in lines[-_LOG_LINES:]:
+                    tell(f"    {line}")
         for warning in dict.fromkeys(warnings):
             tell(warning)
 

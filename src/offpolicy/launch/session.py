@@ -3,7 +3,8 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from offpolicy.common.messages import tell
+from offpolicy.common.messages import killed_by, tell
+from offpolicy.launch.ctrl_c import before_exiting
 from offpolicy.launch.job import DONE, done_file
 from offpolicy.launch.watcher import Watcher
 from offpolicy.pipeline.plan import Job, Plan
@@ -20,11 +21,14 @@ class Session:
         self.shows_progress = shows_progress
         self.cleanup = ExitStack()
         self.watcher: Watcher | None = None
+        self.failures: dict[str, str] = {}  # By job: how it ended, if its log cannot say.
 
     def start(self, jobs: list[Job]) -> Watcher:
         """Locks the folder, and gets it ready for the jobs that are about to run."""
         suite = self.suite
-        suite.check_memory(self.plan)
+        suite.check_machine(self.plan)
+        self.failures.clear()
+        self.cleanup.enter_context(before_exiting(self.cleanup.close))
         self.cleanup.enter_context(suite.locked())
         for notice in suite.notices():
             tell(notice)
@@ -50,8 +54,18 @@ class Session:
         if succeeded:
             self.suite.finish()
 
+    def note_failure(self, job: str, status: int | None) -> None:
+        """Notes that a job failed. A signal is a negative status, or from a shell, 128 plus it."""
+        if status and (status < 0 or status > 128):
+            self.failures[job] = killed_by(abs(status) % 128)
+        else:
+            self.failures[job] = ""
+
     def log_of(self, job: Job) -> Path:
         return self.suite.folder.path / "logs" / f"{job.name}.log"
+
+    def is_finished(self, job: Job) -> bool:
+        return (self.suite.workspace / DONE / job.name).exists()
 
     def finished_items(self, job: Job) -> int:
         done = self.suite.workspace / DONE

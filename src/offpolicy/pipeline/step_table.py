@@ -24,6 +24,7 @@ class Step:
     files: Callable[..., list[str]] = lambda *experiments: []
     seconds: Callable[[StudySeconds], float] = lambda study: 0
     most_cores: int = 1  # How many cores it can use in one folder.
+    runs_kernels: bool = False
     # The parts of the experiment that its files show but that change no shard, such as the names
     # of states. The step is redone when one of them changes.
     also_shows: Callable[[Experiment], object] = lambda experiment: None
@@ -50,12 +51,14 @@ _ROWS = [
         "Simulate a share of the instances, and write their shards.",
         needs=("rollout",),
         works_on="shard",
+        runs_kernels=True,
     ),
     Step(
         "rerun",
         "Select each label's winners, and simulate them on unseen runs.",
         needs=("sweep",),
         works_on="shard",
+        runs_kernels=True,
     ),
     Step(
         "reduce",
@@ -73,6 +76,7 @@ _ROWS = [
         works_on="study",
         files=outputs.of_solve,
         seconds=lambda study: 0.3 + study.one_run,
+        runs_kernels=True,
         also_shows=_names_in_the_task,
     ),
     Step(
@@ -91,6 +95,7 @@ _ROWS = [
         files=outputs.of_compare,
         seconds=lambda studies: 1 + studies.compiling + studies.rerun,
         most_cores=8,
+        runs_kernels=True,
     ),
     Step(
         "draw",

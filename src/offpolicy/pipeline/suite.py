@@ -8,7 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from offpolicy.common.errors import InputError
-from offpolicy.common.machine import allow_open_files, available_megabytes, process_megabytes
+from offpolicy.common.machine import (
+    allow_open_files,
+    available_megabytes,
+    process_megabytes,
+    require_executable_memory,
+)
 from offpolicy.experiment.collection import Experiments
 from offpolicy.pipeline.costs import START_SECONDS
 from offpolicy.pipeline.jobs import split_into_jobs
@@ -86,13 +91,9 @@ class Suite:
         folders = self.step_folders[studies:] if is_on_top else self.step_folders[:studies]
         return [folder for folder in folders if step in folder.due] or folders
 
-    def outputs(self, step: str, names: Collection[str] = ()) -> list[str]:
-        """Returns the paths in the output folder of the files that a step writes, or of `names`."""
-        return [
-            str(Path(folder.place, name))
-            for folder in self._folders_for(step)
-            for name in names or folder.files[step]
-        ]
+    def outputs(self, step: str) -> dict[str, list[str]]:
+        """Returns the files that a step writes, by the place of their folder."""
+        return {folder.place: folder.files[step] for folder in self._folders_for(step)}
 
     def plan(self, cores: int | None, node_cores: int = 1, patience: float = 0) -> Plan:
         """Splits the work into jobs. `cores` is None on a cluster, where a job has `node_cores`."""
@@ -113,11 +114,13 @@ class Suite:
         }
         return Plan(self.name, studies, {job.name: job for job in jobs}, self.due, cores, patience)
 
-    def check_memory(self, plan: Plan) -> None:
-        """Refuses a plan whose jobs are to run on this machine, and cannot fit in it."""
+    def check_machine(self, plan: Plan) -> None:
+        """Refuses a plan whose jobs are to run on this machine, if they cannot."""
         if plan.cores is None:
             return
         for step in plan.due:
+            if STEPS[step].runs_kernels:
+                require_executable_memory()
             jobs = plan.jobs_of(step)
             each = max(job.megabytes for job in jobs)
             at_once = min(plan.cores, sum(min(job.cores, len(job.work_items)) for job in jobs))
@@ -133,6 +136,9 @@ class Suite:
                     f"{self.name}: {at_once} {step} jobs of about {each / 1000:,.1f} GB "
                     f"each do not fit in this machine's memory together. Add -j {fit}."
                 )
+
+    def why_due(self, step: str) -> str:
+        return "its results are missing or out of date"
 
     def notices(self) -> list[str]:
         return [notice for study in self.studies for notice in study.notices()]

@@ -1,21 +1,28 @@
 """Finds the experiment that a Snakefile is to run, from Snakemake's configuration."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.reading import default_folder
 from offpolicy.launch import bundled
 from offpolicy.pipeline.suite import Suite
 
-# `offpolicy run` has read its experiment before it loads Snakemake, and leaves it here.
-handed_over: list[Suite] = []
+
+class Command(NamedTuple):
+    """Holds what `offpolicy run` has settled before it loads Snakemake."""
+
+    suite: Suite
+    is_quiet: bool  # Snakemake's log goes only to a file.
+
+
+handed_over: list[Command] = []
 
 
 def suite_of(workflow: Any, config: dict[str, Any], prefix: Path) -> Suite:
     """Returns the suite that the configuration asks for, in its folder under `prefix`."""
     if handed_over:
-        return handed_over[0]
+        return handed_over[0].suite
     settings = workflow.config_settings
     if not config or config == _as_loaded(workflow):
         # Read again from the text, for its line numbers and so that paths start at its folder.

@@ -1,27 +1,28 @@
-"""Ties studies into a Snakemake workflow. Written against Snakemake 9.27.
+"""Ties studies into a Snakemake workflow.
 
 A Snakefile is read before Snakemake knows its command or its executor, and a module's `onstart` is
-never called. So three of the workflow's methods are wrapped. No other module touches its insides,
-but for the executors in remote.py and slurm.py.
+never called. So three of the workflow's methods are wrapped.
 """
 
 import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from subprocess import CalledProcessError
 from typing import Any
 
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import refusal, tell
+from offpolicy.launch.ctrl_c import before_exiting, exiting_at_ctrl_c
 from offpolicy.launch.printing import CommandSession
 from offpolicy.launch.session import Session
-from offpolicy.launch.snakemake.script import script_of
-from offpolicy.pipeline.plan import Job
+from offpolicy.launch.snakemake import snakemake_log
+from offpolicy.launch.snakemake.configuration import handed_over
+from offpolicy.launch.snakemake.private_names import require_names
+from offpolicy.launch.snakemake.script import Script, script_of
 from offpolicy.pipeline.suite import Suite
 
-# A step that takes no longer than this is not worth a wait in the queue.
-_LOCAL_SECONDS = 30
-_LOCAL_MEGABYTES = 2000
+_WRAPPED = ("execute", "_build_dag", "delete_output")
 
 
 def hooks_of(workflow: Any) -> "Hooks":
@@ -41,7 +42,9 @@ class Hooks:
         self.on_scheduler = False
         self.node_cores = 1
         self.made_local: set[str] = set()
-        for name in ("execute", "_build_dag", "delete_output"):
+        require_names("snakemake", workflow, *_WRAPPED, "_localrules", "logger_manager")
+        require_names("snakemake", workflow.logger_manager, "_default_filehandler")
+        for name in _WRAPPED:
             setattr(workflow, name, partial(self._wrapped, name, getattr(workflow, name)))
 
     def session_for(self, suite: Suite) -> Session:
@@ -51,9 +54,14 @@ class Hooks:
     def _wrapped(self, name: str, original: Callable[..., Any], **arguments: Any) -> Any:
         """Calls our method of the same name as Snakemake's, and exits if it refuses the input."""
         try:
-            return getattr(self, name.lstrip("_"))(original, **arguments)
+            with exiting_at_ctrl_c(), before_exiting(self._unlock):
+                return getattr(self, name.lstrip("_"))(original, **arguments)
         except InputError as error:
             sys.exit(refusal(error))
+
+    def _unlock(self) -> None:
+        if self.is_running:
+            self.workflow.persistence.unlock()
 
     def _rules_of(self, session: Session) -> dict[str, Any]:
         """Returns the Snakemake rule of each of a session's steps."""
@@ -72,6 +80,17 @@ class Hooks:
             executor_plugin, self.node_cores = adapted(
                 executor_plugin, arguments["executor_settings"], self.workflow
             )
+        elif settings.dryrun_exec:
+            # A dry run is not told its executor. Snakemake sets both of these for a cluster's.
+            has_nodes = self.workflow.resource_settings.nodes is not None
+            self.on_scheduler = has_nodes and self.workflow.execution_settings.use_threads
+        snakemake_log.describe_jobs(self._reason_for)
+        if self.is_running:
+            if handed_over and handed_over[0].is_quiet:
+                snakemake_log.keep_off_the_terminal()
+            for rule in self.workflow.rules:
+                if script := script_of(rule):
+                    rule.run_func = partial(_noting_failure, script, rule.run_func)
         while True:
             try:
                 return self._execute_once(
@@ -81,6 +100,10 @@ class Hooks:
                 suites = [session.suite for session in self.sessions.values()]
                 if not self.is_running or not sum(s.give_up_wrong_kernels() for s in suites):
                     raise
+
+    def _reason_for(self, rule_name: str) -> str | None:
+        script = script_of(self.workflow.get_rule(rule_name))
+        return script.session.suite.why_due(script.step) if script else None
 
     def _execute_once(self, execute: Callable[[], Any]) -> Any:
         """Runs the workflow, and ends each session whatever happens."""
@@ -96,6 +119,9 @@ class Hooks:
     def build_dag(self, original: Callable[[], None]) -> None:
         """Plans each suite before Snakemake lists its jobs, and starts the suite after that."""
         dag = self.workflow.dag
+        require_names(
+            "snakemake", dag, "forcerules", "rules_allowed_for_needrun", "incomplete_files"
+        )
         for session in self.sessions.values():
             self._plan(session)
         self._leave_staleness_to_the_library()
@@ -105,11 +131,18 @@ class Hooks:
             ours = [job for job in dag.jobs if job.rule in rules]
             if ours and self.is_running:
                 self._start(session, ours)
-            elif ours and any(folder.stale for folder in session.suite.step_folders):
-                tell(
-                    f"{session.suite.folder.path} has results that are out of date. They stay so "
-                    "until a run makes them again, whatever is touched."
-                )
+            elif ours and self.workflow.is_main_process:
+                self._explain(session.suite)
+
+    def _explain(self, suite: Suite) -> None:
+        """Tells a user who only looks what a run would redo."""
+        for notice in suite.notices():
+            tell(notice)
+        if any(folder.stale for folder in suite.step_folders):
+            tell(
+                f"{suite.folder.path} has results that are out of date. They stay so until a run "
+                "makes them again, whatever is touched."
+            )
 
     def _plan(self, session: Session) -> None:
         """Plans a suite's jobs, and keeps the rules of its small steps off the cluster."""
@@ -125,8 +158,7 @@ class Hooks:
         patience = workflow.execution_settings.latency_wait if self.on_scheduler else 0
         session.plan = session.suite.plan(cores, self.node_cores, patience)
         for step, rule in rules.items():
-            is_the_sweep = step == "sweep" and step in session.plan.due
-            if _is_small(session.plan.jobs_of(step)) and not is_the_sweep:
+            if session.plan.stays_on_login_node(step):
                 workflow.localrules(rule.name)
                 self.made_local.add(rule.name)
             elif rule.name in self.made_local:  # Its rule has since turned out to run uncompiled.
@@ -162,20 +194,21 @@ class Hooks:
             watcher = session.start(
                 [job for job in session.plan.jobs.values() if job.name in names]
             )
+            snakemake_log.write_to(session.suite.folder.path / "logs/snakemake.log", self.workflow)
         except OSError as error:
             sys.exit(refusal(error))
         watcher.follow(gently=self.on_scheduler)
         self.workflow.iocache.clear()  # Stale files have just been removed.
-        self._forget_dead_runs(jobs)
+        self._forget_dead_runs(session.suite, jobs)
 
-    def _forget_dead_runs(self, jobs: list[Any]) -> None:
+    def _forget_dead_runs(self, suite: Suite, jobs: list[Any]) -> None:
         """Removes Snakemake's locks and markers, which are left-overs since we hold the lock."""
         persistence = self.workflow.persistence
-        locks = Path(persistence.path, "locks")
-        for lock in list(locks.glob("*.lock")):
-            held = lock.read_text().splitlines()
-            if any(rule.is_producer(file) for rule in {job.rule for job in jobs} for file in held):
-                lock.unlink(missing_ok=True)
+        require_names("snakemake", persistence, "_read_locks", "_get_key", "_unmark_incomplete")
+        folder = suite.folder.path.resolve()
+        locked = (Path(file).resolve() for _, file in persistence._read_locks())
+        if any(file.is_relative_to(folder) for file in locked):
+            persistence.cleanup_locks()
         for job in jobs:
             for file in job.output:
                 persistence._unmark_incomplete(persistence._get_key(file))
@@ -197,7 +230,11 @@ class Hooks:
                 suite.delete()
 
 
-def _is_small(jobs: list[Job]) -> bool:
-    """Tells whether a step's jobs are so small that they may run on the login node."""
-    quick = sum(job.seconds for job in jobs) <= _LOCAL_SECONDS
-    return quick and all(job.megabytes <= _LOCAL_MEGABYTES for job in jobs)
+def _noting_failure(script: Script, run: Callable[..., None], *arguments: Any) -> None:
+    """Runs one of our jobs on this machine as Snakemake does, and notes how it fails."""
+    try:
+        run(*arguments)
+    except CalledProcessError as error:
+        _input, _output, _params, wildcards, *_ = arguments
+        script.session.note_failure(script.job(wildcards).name, error.returncode)
+        raise

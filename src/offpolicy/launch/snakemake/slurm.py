@@ -1,34 +1,28 @@
-"""Works round snakemake-executor-plugin-slurm 2.8.0, on sites that have limits.
+"""Watches our jobs on SLURM, in place of snakemake-executor-plugin-slurm's own watch.
 
-The plugin waits for ever on a job that can never start, on one that was preempted and on one that
-SLURM has forgotten. One failed poll makes it forget its jobs, and each refusal by a cap on
-submitted jobs costs a retry. So its watch over jobs is replaced, and its refusals are sorted.
+That waits for ever on a job that can never start, on one that was preempted and on one that SLURM
+has forgotten. It cannot see hidden partitions, and one failed poll makes it forget its jobs.
 """
 
-import re
 import time
 from collections import Counter
 from collections.abc import AsyncIterator
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
-import snakemake_executor_plugin_slurm as plugin
 from snakemake_interface_common.exceptions import WorkflowError
 
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import tell
-from offpolicy.launch.snakemake import site
+from offpolicy.launch.snakemake import site, slurm_words
 from offpolicy.launch.snakemake.script import script_of, script_of_job
+from offpolicy.launch.snakemake.slurm_submitting import Submitter, clusters_asked_for
+from offpolicy.launch.snakemake.slurm_words import FAILED, FORGOTTEN, INTERRUPTED, UNDER_WAY
 
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 5, 60
 # With nothing of ours in the queue to wait for.
 _PATIENCE_SECONDS = 30 * 60
 _SECONDS_BEFORE_A_REASON = 2 * 60
-_FAILED = ("BOOT_FAIL", "CANCELLED", "DEADLINE", "FAILED", "OUT_OF_MEMORY", "SPECIAL_EXIT")
-# No fault of the job's. FORGOTTEN is our word for one that squeue no longer lists.
-_INTERRUPTED = ("PREEMPTED", "NODE_FAIL", "FORGOTTEN", "TIMEOUT")
 _MOST_FRUITLESS_INTERRUPTIONS = 10
-_SETTINGS = "Set slurm_account and slurm_partition in the profile, or use --set-resources."
 
 
 def prepare(settings: Any, workflow: Any) -> int:
@@ -48,113 +42,35 @@ def prepare(settings: Any, workflow: Any) -> int:
             "--executor slurm: SLURM does not answer `sinfo` here. Run on a login node, or leave "
             "the profile out to run on this machine."
         )
-    sweeps = [rule for rule in workflow.rules if getattr(script_of(rule), "step", "") == "sweep"]
-    resource = sweeps[0].resources.get("slurm_partition") if sweeps else None
-    name = None if resource is None or resource.raw is None else str(resource.raw).strip("'\"")
-    return site.partition(name).job_cores
+    resources = {}
+    for rule in workflow.rules:
+        if getattr(script_of(rule), "step", "") == "sweep":
+            given = ((name, each.raw) for name, each in rule.resources.items() if each.raw)
+            resources = {name: str(raw).strip("'\"") for name, raw in given}
+    return site.partition(resources.get("slurm_partition"), clusters_asked_for(resources)).job_cores
 
 
-class Executor(plugin.Executor):  # type: ignore[misc]
-    """Submits jobs as the plugin does, but holds back refused ones and watches them itself."""
-
-    slurm_logdir: Path
+class Executor(Submitter):
+    """Looks at the queue now and then, and acts on the state of each job."""
 
     def __init__(self, workflow: Any, logger: Any) -> None:
-        self.held_back: list[Any] = []  # Jobs that SLURM would not take just now.
-        self.is_releasing = False
-        self.partitions: dict[str | None, site.Partition] = {}
-        self.most_minutes: int | None = None  # Learned from refusals, where no partition says it.
         self.interruptions: Counter[Any] = Counter()
         self.finished_items: Counter[Any] = Counter()
-        self.said: set[str] = set()
-        self.fault: str | None = None
-        self.last_refusal = ""
-        self.away_since: float | None = None
+        self.unlisted_since: dict[Any, float] = {}  # By job.
+        self.away_since: dict[str, float] = {}  # By cluster.
         self.last_news = time.monotonic()
         self.pause = workflow.executor_settings.init_seconds_before_status_checks
         super().__init__(workflow, logger)
-        if re.search(r"[%\\]", str(self.slurm_logdir)):  # SLURM reads these as a pattern.
-            self.slurm_logdir = Path.home() / ".cache" / "offpolicy" / "slurm_logs"
-
-    def _say_once(self, message: str) -> None:
-        if message not in self.said:
-            self.said.add(message)
-            tell(message)
-
-    # Submitting
-
-    def run_job(self, job: Any) -> None:
-        """Submits a job, or queues it behind those that are held back."""
-        if self.held_back and not self.is_releasing:
-            self.held_back.append(job)
-            return
-        try:
-            if script_of_job(job):
-                self._fit_to_the_partition(job)
-            super().run_job(job)
-        except Exception as error:  # Nothing waits for this thread, so it would be lost.
-            self.fault = f"The job cannot be submitted. {error} {_SETTINGS}"
-
-    def _fit_to_the_partition(self, job: Any) -> None:
-        """Lowers a job's time and memory to what its partition allows."""
-        name = job.resources.get("slurm_partition")
-        if name not in self.partitions or self.partitions[name] == site.Partition():
-            self.partitions[name] = site.partition(name and str(name))
-        partition = self.partitions[name]
-        limits = {
-            "runtime": (partition.minutes, self.most_minutes),
-            "mem_mb": (partition.megabytes,),
-        }
-        for resource, mosts in limits.items():
-            asked = job.resources.get(resource)
-            if isinstance(asked, int):
-                _set(job, resource, min(asked, *(most or asked for most in mosts)))
-
-    def _report_job_error_threadsafe(self, job_info: Any, msg: str) -> None:
-        """Holds back a job that sbatch refused, or notes the fault if waiting cannot help."""
-        refusal = " ".join(msg.partition("sbatch call:")[0].split())
-        if site.TOO_LONG.search(refusal) and self._ask_for_less_time(job_info.job):
-            self.held_back.append(job_info.job)
-        elif site.is_only_too_many(refusal):
-            self._say_once("SLURM takes no more jobs for now. The rest follow as others finish.")
-            self.held_back.append(job_info.job)
-        elif site.AWAY.search(refusal):
-            self.held_back.append(job_info.job)
-        else:
-            self.fault = f"SLURM refuses the job. {refusal} {_SETTINGS}"
-        self.last_refusal = refusal
-
-    def _ask_for_less_time(self, job: Any) -> bool:
-        """Halves the time that jobs ask for, and returns whether that was possible."""
-        asked = job.resources.get("runtime")
-        if not script_of_job(job) or not isinstance(asked, int) or asked < 2:
-            return False
-        self.most_minutes = min(asked // 2, self.most_minutes or asked)
-        self._say_once(f"SLURM allows a job less than {asked} minutes. Asking for less.")
-        return True
-
-    def _release(self) -> None:
-        """Submits the jobs that were held back, until one is refused again."""
-        self.is_releasing = True
-        while self.held_back and not self.fault:
-            waiting = len(self.held_back)
-            self.run_job(self.held_back.pop(0))
-            if len(self.held_back) >= waiting:
-                break
-            self.last_news = time.monotonic()
-        self.is_releasing = False
-
-    # Watching
 
     async def check_active_jobs(self, active_jobs: list[Any]) -> AsyncIterator[Any]:
         """Reports the jobs that have ended, submits held ones, and yields those still active."""
-        remaining = self._check(active_jobs) if active_jobs else []
-        self._release()
+        remaining = self._check(active_jobs)
         quiet_seconds = time.monotonic() - self.last_news
         if self.held_back and not remaining and quiet_seconds > _PATIENCE_SECONDS:
-            self.fault = f"SLURM has taken no job for half an hour. {self.last_refusal} {_SETTINGS}"
+            self.fault = f"SLURM has taken no job for half an hour. {self.last_refusal}"
         if self.fault:
-            self._give_up(self.fault, remaining)
+            self.cancel_jobs(remaining)
+            raise WorkflowError(self.fault)
         # Soon after any news, and ever more gently without.
         self.next_seconds_between_status_checks = min(
             max(self.pause, quiet_seconds / 5), _LONGEST_POLL_SECONDS
@@ -163,41 +79,86 @@ class Executor(plugin.Executor):  # type: ignore[misc]
             yield job_info
 
     def _check(self, active_jobs: list[Any]) -> list[Any]:
-        """Reports the jobs that have ended, and returns the others."""
-        states = site.states(self.run_uuid, sorted(self._submitted_job_clusters))
-        if states is None:
-            self._say_once("SLURM's controller does not answer. Waiting for it.")
-            self.away_since = self.away_since or time.monotonic()
-            if time.monotonic() - self.away_since > _PATIENCE_SECONDS:
-                self.fault = "SLURM's controller has not answered for half an hour."
+        """Reports the jobs that have ended, submits held ones, and returns the others."""
+        if not self.clusters:  # Nothing has been submitted yet.
             return active_jobs
-        self.away_since = None
-        remaining = [
-            job_info
-            for job_info in active_jobs
-            if self._goes_on(job_info, *states.get(job_info.external_jobid, ("FORGOTTEN", "")))
-        ]
-        if len(remaining) < len(active_jobs):
+        # No job is submitted meanwhile, or it would look like one that we never heard of.
+        with self.submitting:
+            was_away = bool(self.away_since)
+            clusters = {job_info.external_jobid.cluster for job_info in active_jobs}
+            if self.unanswered:
+                clusters |= self.clusters
+            queues = {cluster: self._queue(cluster) for cluster in sorted(clusters)}
+            remaining = [
+                job_info
+                for job_info in active_jobs
+                if self._goes_on(job_info, queues[job_info.external_jobid.cluster])
+            ]
+            for cluster, queue in queues.items():
+                self.settle_unanswered(cluster, queue or {})
+            # A controller that is just back may have yet to read a job that got no answer.
+            was_taken = not (was_away or self.away_since) and self.release()
+        if was_taken or len(remaining) < len(active_jobs):
             self.last_news = time.monotonic()
         return remaining
 
-    def _goes_on(self, job_info: Any, state: str, reason: str) -> bool:
+    def _queue(self, cluster: str) -> dict[str, site.QueueEntry] | None:
+        """Returns our jobs on a cluster, or None if its controller does not answer."""
+        queue = site.queue(self.run_uuid, cluster)
+        if queue is not None:
+            if self.away_since.pop(cluster, None):
+                self.last_news = time.monotonic()
+            return queue
+        self.say_once("SLURM's controller does not answer. Waiting for it.")
+        since = self.away_since.setdefault(cluster, time.monotonic())
+        if time.monotonic() - since > _PATIENCE_SECONDS:
+            self.fault = "SLURM's controller has not answered for half an hour."
+        return None
+
+    def _goes_on(self, job_info: Any, queue: dict[str, site.QueueEntry] | None) -> bool:
         """Acts on a job's state, and returns whether the job is still active."""
-        log = job_info.aux["slurm_logfile"]
-        if state == "COMPLETED":
-            if not self.workflow.executor_settings.keep_successful_logs:
-                log.unlink(missing_ok=True)
-            self.report_job_success(job_info)
-        elif state in _INTERRUPTED and self._deserves_another_go(job_info.job, state):
-            tell(f"SLURM job {job_info.external_jobid} is {state}. Another goes on from there.")
-            site.ask("scancel", job_info.external_jobid)  # In case that SLURM requeues it too.
-            self.held_back.append(job_info.job)
-        elif state in (*_FAILED, *_INTERRUPTED):
-            message = f"SLURM job {job_info.external_jobid} is {state}. "
-            self.report_job_error(job_info, msg=message, aux_logs=[str(log)])
+        job, number = job_info.job, job_info.external_jobid
+        if queue is None:
+            state, reason = "", ""
         else:
-            return state != "PENDING" or self._can_start(job_info, reason)
-        return False
+            state, reason, _ = queue.get(number, site.QueueEntry(FORGOTTEN))
+        # A job's own word outranks all but the queue's saying that it is still on its node.
+        status = None if state in ("RUNNING", "COMPLETING") else self.exit_status(job)
+        if state == "COMPLETED" or status == 0:
+            if not self.workflow.executor_settings.keep_successful_logs:
+                job_info.aux["slurm_logfile"].unlink(missing_ok=True)
+            self.report_job_success(job_info)
+            return False
+        if queue is None or (state == FORGOTTEN and status is None and self._may_yet_show(job)):
+            return True
+        self.unlisted_since.pop(job, None)
+        if state == FORGOTTEN and status:
+            state = "FAILED"
+        is_held = state == "PENDING" and slurm_words.HELD_AFTER_A_FAULT.search(reason)
+        if is_held or state in INTERRUPTED or state in FAILED:
+            self._end(job_info, state, f"held ({reason})" if is_held else state)
+            return False
+        if state not in UNDER_WAY:
+            self.say_once(f"SLURM calls a job {state}, which offpolicy does not know. Waiting.")
+        return state != "PENDING" or self._can_start(job_info, reason)
+
+    def _may_yet_show(self, job: Any) -> bool:
+        """Tells whether an unlisted job's last files could still be on their way to us."""
+        since = self.unlisted_since.setdefault(job, time.monotonic())
+        return time.monotonic() - since < self.workflow.execution_settings.latency_wait
+
+    def _end(self, job_info: Any, state: str, in_words: str) -> None:
+        """Replaces a job that was interrupted, or reports one that failed."""
+        number, log = job_info.external_jobid, job_info.aux["slurm_logfile"]
+        site.cancel(self.run_uuid, number.cluster, number)  # SLURM may hold it, or requeue it.
+        news = f"SLURM job {number} is {in_words}."
+        if state not in FAILED and self._deserves_another_go(job_info.job, state):
+            tell(f"{news} Another goes on from there.")
+            self.held_back.append(job_info.job)
+        else:
+            has_log = log.exists() and log.stat().st_size
+            message = f"{news} SLURM's log is {log} " if has_log else f"{news} "
+            self.report_job_error(job_info, msg=message, aux_logs=[str(log)])
 
     def _deserves_another_go(self, job: Any, state: str) -> bool:
         """Tells whether an interrupted job is submitted again without using up a retry."""
@@ -214,27 +175,17 @@ class Executor(plugin.Executor):  # type: ignore[misc]
 
     def _can_start(self, job_info: Any, reason: str) -> bool:
         """Acts on the reason why a job is pending, and returns whether to keep waiting for it."""
-        is_too_long = site.TOO_LONG.search(reason)
-        if is_too_long and self._ask_for_less_time(job_info.job):
-            site.ask("scancel", job_info.external_jobid)
-            self.held_back.append(job_info.job)
+        job, number = job_info.job, job_info.external_jobid
+        is_too_long = slurm_words.TOO_LONG.search(reason)
+        if is_too_long and self.ask_for_less_time(job):
+            site.cancel(self.run_uuid, number.cluster, number)
+            self.held_back.append(job)
             return False
-        if is_too_long or site.NEVER_STARTS.search(reason):
-            self.fault = (
-                f"SLURM job {job_info.external_jobid} can never start: {reason}. {_SETTINGS}"
-            )
-        elif time.monotonic() - self.last_news > _SECONDS_BEFORE_A_REASON:
-            self._say_once(f"Jobs are waiting in SLURM's queue, for the reason: {reason}.")
+        lacks_nodes = reason == slurm_words.TOO_FEW_NODES
+        is_closed = lacks_nodes and not self.partition_of(job).takes_one_node
+        if is_too_long or is_closed or slurm_words.NEVER_STARTS.search(reason):
+            cure = slurm_words.cure_for(reason)
+            self.fault = f"SLURM job {number} can never start: {reason}. {cure}"
+        elif lacks_nodes or time.monotonic() - self.last_news > _SECONDS_BEFORE_A_REASON:
+            self.say_once(f"Jobs are waiting in SLURM's queue, for the reason: {reason}.")
         return True
-
-    def _give_up(self, fault: str, active_jobs: list[Any]) -> NoReturn:
-        """Cancels all our jobs, and stops the workflow with this message."""
-        if numbers := [job_info.external_jobid for job_info in (*active_jobs, *self.active_jobs)]:
-            site.ask("scancel", *numbers)
-        raise WorkflowError(fault)
-
-
-def _set(job: Any, resource: str, value: int) -> None:
-    """Changes one of a Snakemake job's resources."""
-    job.resources[job.resources._names[resource][0]] = value
-    setattr(job.resources, resource, value)

@@ -12,6 +12,7 @@ from snakemake.io import report
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError
 from offpolicy.common.messages import refusal, show_warnings_plainly
+from offpolicy.launch.ctrl_c import exiting_at_ctrl_c
 from offpolicy.launch.session import Session
 from offpolicy.launch.snakemake.configuration import suite_of
 from offpolicy.launch.snakemake.hooks import hooks_of
@@ -28,7 +29,8 @@ def study_of(workflow: Any, config: dict[str, Any]) -> "StudyRules":
     show_warnings_plainly()
     prefix = Path(workflow.modifier.modify_path("x", "output")).parent  # A module may have one.
     try:
-        session = hooks_of(workflow).session_for(suite_of(workflow, config, prefix))
+        with exiting_at_ctrl_c():
+            session = hooks_of(workflow).session_for(suite_of(workflow, config, prefix))
     except InputError as error:
         sys.exit(refusal(error))
     return StudyRules(session, workflow, prefix)
@@ -46,6 +48,7 @@ class StudyRules:
         self.has_tasks = self.suite.experiments.has_tasks
         self.has_rollouts = "rollout" in self.suite.all_steps
         self.steps = self.suite.all_steps
+        self.prefix = prefix
         self.folder = _name_for_snakemake(self.suite.folder.path, prefix)
         self.workspace = (
             prefix / self.folder / self.suite.workspace.relative_to(self.suite.folder.path)
@@ -63,18 +66,29 @@ class StudyRules:
 
     def files(self, step: str, *names: str) -> list[str]:
         """Returns the paths of the files that a step writes, or of those among them in `names`."""
-        return list(map(self.path, self.suite.outputs(step, names)))
+        files = []
+        for place, written in self.suite.outputs(step).items():
+            folder = self.folder / place
+            if _SPECIAL.search(place):
+                folder = _name_for_snakemake(self.suite.folder.path / place, self.prefix)
+            files += [str(folder / name) for name in names or written]
+        return files
 
     def final_files(self) -> list[str]:
         steps = (step for step in self.suite.steps if not _has_many_jobs(step))
-        return [file for step in steps for file in self.files(step)]
+        return [file for step in steps for file in self._to_wait_for(step)]
 
     def inputs(self, step: str) -> list[Any]:
-        """Returns the outputs of the steps that a step needs."""
-        inputs: list[Any] = []
-        for earlier in STEPS[step].needs:
-            inputs += [self.manifests(earlier)] if _has_many_jobs(earlier) else self.files(earlier)
-        return inputs
+        """Returns files that make a step wait for the steps that it needs."""
+        return [file for earlier in STEPS[step].needs for file in self._to_wait_for(earlier)]
+
+    def _to_wait_for(self, step: str) -> list[Any]:
+        """Returns a file of each of a step's jobs.
+
+        Snakemake compares each input with each output, so all of them would take minutes for many
+        tasks. A job itself waits for every file that it reads.
+        """
+        return [self.manifests(step)] if _has_many_jobs(step) else self.files(step)[:1]
 
     def outputs(self, step: str) -> Any:
         """Returns a step's files, or its manifests if it writes shards."""
