@@ -19,6 +19,7 @@ from offpolicy.report.folder_answer import answer_of, shown
 from offpolicy.store.across_tables import ComparedTask, ComparisonView, is_comparison, task_folders
 from offpolicy.store.best import Best
 from offpolicy.store.labelled import read_record
+from offpolicy.store.outdated import WARNING, is_outdated
 from offpolicy.store.parquet import open_table, read_columns
 from offpolicy.store.statistics import read_rows
 
@@ -253,6 +254,8 @@ def _stored_study(folder: Path, label: str, written: int) -> tuple["Experiment",
 def load(folder: str | os.PathLike[str]) -> Results:
     """Opens the results in a folder."""
     results = Results(folder)
+    if is_outdated(results.folder):
+        warn(f"{results.folder}: these results {WARNING}.")
     if not is_comparison(results.folder):
         for study in task_folders(results.folder) or [results.folder]:
             Best(study)  # It refuses a folder that is not finished.

@@ -1,12 +1,11 @@
 """Carries out `offpolicy plan`: says what a study will cost here, and how much of it is done."""
 
-import math
 import time
 from collections import Counter
 
 import numpy as np
 
-from offpolicy.common.formatting import aligned, counted
+from offpolicy.common.formatting import aligned, counted, duration
 from offpolicy.experiment.experiment import MdpData
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.launch.printing import size_of
@@ -41,7 +40,7 @@ def describe_plan(suite: Suite, cores: int) -> str:
         ["Instances", f"{instances.total():,}, of which {done.total():,} are done"],
         ["Shards", f"{len(shards)}, of which {sum(not s.missing for s in shards)} are done"],
         ["Jobs", by_step or "none"],
-        ["CPU time", f"{_duration(cpu)}, or {_duration(wall)} on {cores} cores"],
+        ["CPU time", f"{duration(cpu)}, or {duration(wall)} on {cores} cores"],
         ["Memory", f"{max((job.megabytes for job in jobs), default=0):,} MB a job"],
         ["Disk", f"{disk / 1e6:,.1f} MB in {suite.folder.path}"],
     ]
@@ -68,7 +67,7 @@ def _cluster_jobs(plan: Plan) -> list[list[str]]:
         for group in [[job] for job in jobs] if is_listed else [jobs]:
             name = group[0].name if len(group) == 1 else f"{group[0].name} to {group[-1].name}"
             shards = span([len(job.work_items) for job in group]) if group[0].writes_shards else ""
-            work = _duration(max(job.seconds for job in group))
+            work = duration(max(job.seconds for job in group))
             minutes = span([job.request()["runtime"] for job in group])
             megabytes = span([job.request()["mem_mb"] for job in group])
             cores = counted(max(job.cores for job in group), "core")
@@ -139,10 +138,3 @@ def _probe(study: Study, shard: Shard) -> float:
         list(source.errors(label, parameters, range(runs), None))
         timings.append(time.process_time() - start)
     return min(timings) / (runs * run_cost(source, label.program, parameters, runs).seconds)
-
-
-def _duration(seconds: float) -> str:
-    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.1f} {unit}"
-    return f"{math.ceil(seconds)} s"

@@ -70,3 +70,15 @@ def listed(names: Iterable[str]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    """Formats a time in a unit that suits it.
+
+    >>> duration(0.2), duration(150), duration(1e6)
+    ('1 s', '2.5 min', '11.6 days')
+    """
+    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{max(0, math.ceil(seconds))} s"

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.experiment import Experiment
@@ -144,17 +145,19 @@ def _laid_over(common: dict[str, Entry], of_task: dict[str, Entry]) -> dict[str,
 
 
 def _folders(labels: list[tuple[str, Entry]]) -> list[str]:
-    """Returns a folder's name for each label, or refuses labels that would collide."""
-    folders: dict[str, str] = {}
+    """Returns a folder's name for each label. One that cannot be a name gets a digest after it."""
+    folders: dict[str, str] = {}  # By the name in one case, as macOS compares them.
+    seen = set()
     for label, place in labels:
-        folder = folder_name(label.replace(", ", "-")).strip()
-        key = folder.casefold()  # As macOS compares them.
-        if not folder or key in _TAKEN or key.endswith(_TAKEN_ENDINGS):
-            raise place.error(f"{quoted(label)} cannot be a folder here. Give it another label.")
-        if key in folders:
+        if label in seen:
             raise place.error(
-                f"two tasks would share the folder {quoted(folder)}. Give each a label of its "
-                "own, as in `tasks: {short: {task: …}, long: {task: …}}`, and each value once."
+                f"two tasks have the label {quoted(label)}. Give each a label of its own, as in "
+                "`tasks: {short: {task: …}, long: {task: …}}`, and each value once."
             )
-        folders[key] = folder
+        seen.add(label)
+        folder = folder_name(label.replace(", ", "-")).strip()
+        key = folder.casefold()
+        if not key.strip(".") or key in folders or key in _TAKEN or key.endswith(_TAKEN_ENDINGS):
+            folder = f"{folder[:40].lstrip('.') or 'task'}-{digest(label)[:8]}"
+        folders[folder.casefold()] = folder
     return list(folders.values())

@@ -2,14 +2,16 @@
 
 import pickle
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
-from offpolicy.common.errors import InputError
-from offpolicy.common.trust import require_trust
+from offpolicy.common.errors import InputError, InputWarning
+from offpolicy.common.trust import require_trust, running_no_stored_code
 from offpolicy.experiment.experiment import RECORD, Experiment
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.inputs.yaml_file import read_yaml
+from offpolicy.measures.catalogue import MEASURES
 from offpolicy.usercode.dependencies import undeclared
 
 # The record cannot name a rule or a measure that was given as a function, so it is kept here.
@@ -47,6 +49,16 @@ def stored_experiment(folder: Path, label: str) -> Experiment:
             # Release 0.2 stored a measure inside an `Algorithm`.
             measures[k] = undeclared(_stored_function(folder, measure.text()))
     return read_experiment(keys | {"algorithms": {label: grids}, "measures": measures})
+
+
+@running_no_stored_code()
+def stored_task(folder: Path) -> Experiment:
+    """Returns a folder's task and runs, with TD for its labels and only its built-in measures."""
+    keys = read_yaml(folder / RECORD).members()
+    measures = [name for name in keys["measures"].plain() if name in MEASURES] or None
+    stand_ins = {"algorithms": {"td": {"alpha": 1, "lambda": 0}}, "select_by": None}
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return read_experiment(keys | stand_ins | {"measures": measures})
 
 
 def _stored_function(folder: Path, name: str) -> Any:

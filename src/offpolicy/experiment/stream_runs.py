@@ -145,7 +145,7 @@ def _of_an_environment(
 
 def _rollout(stream: RolledOut) -> Rollout:
     steps = stream.runs * stream.length + stream.states * stream.rollouts * _STEPS_IN_A_ROLLOUT
-    return Rollout(stream.files, stream.key, steps)
+    return Rollout(stream.files, digest(stream.key, stream.code_key), steps)
 
 
 def _default_every(stream: Stream, steps: int) -> int:

@@ -145,6 +145,10 @@ def _parsed(options: list[str], folder: Path) -> tuple[Any, Any]:
             )
     if arguments.directory:
         raise InputError("directory: is set in a profile. Give --directory to the command instead.")
+    for name, value in vars(arguments).items():
+        # A profile's scripts have paths from here, and Snakemake may work elsewhere.
+        if name.endswith("_cmd") and isinstance(value, str) and os.path.isfile(value):  # noqa: PTH113
+            setattr(arguments, name, str(Path(value).absolute()))
     if arguments.executor in (None, "local") and not (arguments.cores or arguments.jobs):
         arguments.cores = available_cores()
     return parser, arguments

@@ -7,7 +7,7 @@ from offpolicy.common.messages import WARNING, tell
 from offpolicy.launch.session import Session
 from offpolicy.pipeline.plan import PLAN, Job
 from offpolicy.pipeline.suite import Suite
-from offpolicy.report.folder_answer import shown
+from offpolicy.report.folder_answer import final_words
 
 _LOG_LINES = 5
 _NEARLY_FULL_BYTES = 100 << 20
@@ -76,4 +76,4 @@ def size_of(suite: Suite) -> str:
 def print_answer(suite: Suite) -> None:
     """Prints the answer, unless the run stopped before the winners were chosen."""
     if all((study.folder.path / "best.parquet").exists() for study in suite.studies):
-        print(f"\n{shown(suite.folder.path)}")
+        print(f"\n{final_words(suite.folder.path)}")

@@ -9,6 +9,7 @@ from offpolicy.launch.job import DONE, done_file
 from offpolicy.launch.watcher import Watcher
 from offpolicy.pipeline.plan import Job, Plan
 from offpolicy.pipeline.suite import Suite
+from offpolicy.store.outdated import outdated_results
 
 
 class Session:
@@ -35,8 +36,10 @@ class Session:
         suite.start(self.plan)
         (suite.workspace / DONE).mkdir()
         (suite.folder.path / "logs").mkdir(exist_ok=True)
+        if old := outdated_results(suite.folder.path):
+            tell(f"Until they are replaced, the old results are in {old}")
         self.announce(jobs)
-        self.watcher = Watcher(suite.workspace / DONE, jobs, self.shows_progress)
+        self.watcher = Watcher(suite, jobs, self.shows_progress)
         return self.watcher
 
     def end(self, succeeded: bool) -> None:

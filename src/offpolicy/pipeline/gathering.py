@@ -24,17 +24,17 @@ class LabelShards:
                 self.by_runs.setdefault(shard.runs, []).append(shard)
         self.counts = [len(runs) for runs in self.by_runs]
 
-    def _about(self, name: str) -> list[Any]:
-        """Returns what the shards of each part of the runs say under a name."""
-        return [read_about(self.folder / shards[0].path)[name] for shards in self.by_runs.values()]
+    def _about(self) -> list[dict[str, Any]]:
+        """Returns what the shards of each part of the runs say of all their instances."""
+        return [read_about(self.folder / shards[0].path) for shards in self.by_runs.values()]
 
     def returns(self) -> list[Any]:
         """Returns each run's `ReturnFacts`, if the return error is measured."""
-        return [facts for part in self._about("returns") for facts in part]
+        return [facts for part in self._about() for facts in part.get("returns", ())]
 
     def initial_errors(self) -> dict[str, float]:
         """Returns each measure's mean error before any learning."""
-        parts = self._about("initial_errors")
+        parts = [part["initial_errors"] for part in self._about()]
         means = pooled_mean(self.counts, [np.array([*part.values()]) for part in parts])
         return dict(zip(parts[0], means.tolist(), strict=True))
 

@@ -38,6 +38,15 @@ def record_key(experiment: Experiment) -> str:
     return digest(names, experiment.record.digest, labels, measures, __version__)
 
 
+def recorded_name(reference: str | None, sources: dict[str, bytes]) -> str:
+    """Returns a function's path in the record, which changes with its files. It may have none."""
+    return f"{_directory_of(sources)}/{reference}" if reference else ""
+
+
+def _directory_of(sources: dict[str, bytes]) -> str:
+    return f"{RECORDED_INPUTS}/rules-{digest(sorted(sources.items()))[:8]}"
+
+
 def record_files(experiment: Experiment) -> Files:
     """Returns the record, and copies of the inputs that it names."""
     task, measures = experiment.record, experiment.measures
@@ -47,9 +56,9 @@ def record_files(experiment: Experiment) -> Files:
         """Returns how the record names a user's function, and copies the files that it is in."""
         if reference is None:
             return f"{A_FUNCTION} {name})"
-        directory = f"{RECORDED_INPUTS}/rules-{digest(sorted(sources.items()))[:8]}"
+        directory = _directory_of(sources)
         files.update({f"{directory}/{file}": content for file, content in sources.items()})
-        return f"{directory}/{reference}"
+        return recorded_name(reference, sources)
 
     def grids_of(label: Label) -> list[dict[str, Any]]:
         algorithm = label.algorithm

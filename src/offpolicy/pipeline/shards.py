@@ -2,29 +2,35 @@
 
 A shard is named `<label>-<key>-<instances>.parquet`. The key covers all that decides its numbers,
 so a shard is either right for an experiment or has a name that the experiment never asks for.
+After an upgrade, shards that still hold are given their new names.
 A shard has some instances of a label on one part of its runs, which is usually all of them.
 """
 
 import re
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 
 from offpolicy.common.arrays import Ints
 from offpolicy.common.arrow import to_numpy
-from offpolicy.common.digests import digest, logic_digest
-from offpolicy.common.errors import InputError
+from offpolicy.common.digests import digest
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
+from offpolicy.pipeline.corrections import corrections_of
 from offpolicy.pipeline.costs import Costs
-from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, Shard, module_of
+from offpolicy.pipeline.earlier_run import UNREADABLE, EarlierRun
+from offpolicy.pipeline.notices import FORCED, UPGRADED, Notice
+from offpolicy.pipeline.older_shards import older_shards, why_not_kept
+from offpolicy.pipeline.origin import SETTINGS
+from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, Shard
 from offpolicy.pipeline.run_parts import run_parts
 from offpolicy.store.folder import Folder
-from offpolicy.store.parquet import FORMAT_VERSION, open_table
+from offpolicy.store.parquet import open_table
 
 _SHARD_NAME = re.compile(r"[a-z0-9_]*-[0-9a-f]{16}-[0-9a-f]{16}\.parquet")
+_DIRECTORIES = {"sweep": SWEEP_SHARDS, "rerun": RERUN_SHARDS}
 # A shard is what a crash can lose, and what a process holds in memory.
 _SHARD_SECONDS = 2.0
 _SHARD_BYTES = 16 << 20
@@ -43,52 +49,125 @@ def prefix_of(file: Path) -> str:
 class ShardSurvey:
     """Lists a study's shards, each with the file that has its results if there is one.
 
-    Making one only reads the folder. The steps in `redo` find no results.
+    Making one only reads the folder, and after an upgrade simulates a sample of what is in it.
+    The steps in `redo` find no results.
     """
 
     def __init__(
         self, experiment: Experiment, folder: Folder, costs: Costs, redo: Collection[str] = ()
     ) -> None:
+        self.experiment = experiment
         self.folder = folder
         self.costs = costs
+        self.earlier = EarlierRun(experiment, folder, costs)
         self.sweep: list[Shard] = []
         self.rerun: list[Shard] = []
         self.damaged: list[Path] = []
+        self.kept: dict[Path, Path] = {}  # An earlier offpolicy's shards, each with today's name.
+        self.notices: list[Notice] = []
         self._files: dict[str, list[Path]] = {}  # By prefix.
-        for directory in (folder.path / SWEEP_SHARDS, folder.path / RERUN_SHARDS, folder.retired):
+        self._by_slug: dict[str, list[Path]] = defaultdict(list)
+        for directory in (*(folder.path / name for name in _DIRECTORIES.values()), folder.retired):
             for file in shard_files(directory):
                 self._files.setdefault(prefix_of(file), []).append(file)
+                self._by_slug[file.name.partition("-")[0]].append(file)
 
-        source, measures = costs.source, experiment.measures
+        labels = experiment.labels.values()
+        self._prefixes = {label.name: self._prefixes_of(label) for label in labels}
+        self._todays = {
+            prefix
+            for by_step in self._prefixes.values()
+            for by_runs in by_step.values()
+            for prefix in by_runs.values()
+        }
+        for label in labels:
+            self._add_label(label, redo)
+
+    def _prefixes_of(self, label: Label) -> dict[str, dict[range, str]]:
+        """Returns the start of the names of a label's shards, by step and part of the runs."""
+        experiment, origin, program = self.experiment, self.earlier.now, label.program
         # Rules and tasks count by their values, so the code that reads them is not in this.
-        scoring = digest(
-            FORMAT_VERSION,
-            logic_digest(module_of("sweep")),
-            (experiment.runs, experiment.schedule, experiment.seed, measures.names),
-            [measure.digest for measure in measures.custom.values()],
+        sweep = (
+            (origin.code, corrections_of(experiment, label)),
+            (experiment.schedule, [origin.settings.get(key) for key in SETTINGS["sweep"]]),
+            [measure.digest for measure in origin.measures],
+            (label.name, label.algorithm, program.digest),
         )
-        sweep_key = digest(scoring, source.key(experiment.runs))
-        rerun_key = digest(
-            scoring,
-            source.key(experiment.rerun_range.stop),
-            logic_digest(module_of("rerun")),
-            (experiment.rerun_runs, measures.select_by),
+        # The rerun compares a user's kernel with their code, so it depends on that too.
+        rerun = (
+            sweep,
+            [origin.settings[key] for key in SETTINGS["rerun"]],
+            origin.rules[label.name].code,
         )
-        reuses_sweep = "sweep" not in redo
-        reuses_rerun = reuses_sweep and "rerun" not in redo
-        for label in experiment.labels.values():
-            for runs in run_parts(source, label.program, experiment.sweep_range):
-                self._add_sweep_shards(label, runs, sweep_key, reuses_sweep)
-            for runs in run_parts(source, label.program, experiment.rerun_range):
-                self._add_rerun_shard(label, runs, rerun_key, reuses_rerun)
+        steps = ("sweep", sweep, experiment.sweep_range), ("rerun", rerun, experiment.rerun_range)
+        return {
+            step: {
+                runs: f"{_slug(label)}-{digest(key, origin.data[step], runs)}"
+                for runs in run_parts(self.costs.source, program, all_runs)
+            }
+            for step, key, all_runs in steps
+        }
+
+    def _add_label(self, label: Label, redo: Collection[str]) -> None:
+        """Adds a label's shards, and a notice if work that the folder has done is done again."""
+        prefixes, kept_before = self._prefixes[label.name], len(self.kept)
+        first_sweep, first_rerun = len(self.sweep), len(self.rerun)
+
+        why_swept = FORCED if "sweep" in redo else self._keep_or_say_why(label, "sweep")
+        for runs, prefix in prefixes["sweep"].items():
+            self._add_sweep_shards(label, runs, prefix, may_reuse="sweep" not in redo)
+        swept = self.sweep[first_sweep:]
+
+        is_forced = "sweep" in redo or "rerun" in redo
+        why_rerun = (
+            FORCED if is_forced else why_swept or self._keep_or_say_why(label, "rerun", swept)
+        )
+        for runs, prefix in prefixes["rerun"].items():
+            self._add_rerun_shard(label, runs, prefix, may_reuse=not is_forced)
+
+        if len(self.kept) > kept_before:
+            reason = f"{UPGRADED}, but a sample that was simulated again agrees with them"
+            self.notices.append(Notice("Keeping the stored results of", label.name, reason))
+        if not self.earlier.ran(label):
+            return
+        if why_swept and any(shard.missing for shard in swept):
+            self.notices.append(Notice("Redoing the sweep of", label.name, why_swept))
+        elif why_rerun and any(shard.missing for shard in self.rerun[first_rerun:]):
+            self.notices.append(Notice("Redoing the rerun of", label.name, why_rerun))
+
+    def _keep_or_say_why(self, label: Label, step: str, swept: Sequence[Shard] = ()) -> str | None:
+        """Keeps the shards of a label that only an upgrade has made stale.
+
+        Returns why stored shards of the step are of no use, or None if there is no such reason.
+        """
+        if not self.earlier.ran(label):
+            return None
+        if reason := self.earlier.why_void(label, step):
+            return reason
+        directory = self.folder.path / _DIRECTORIES[step]
+        in_place = [file for file in self._by_slug[_slug(label)] if file.parent == directory]
+        if step == "rerun" and in_place:
+            in_place = [file for file in in_place if file.stem.endswith(digest(label.ids))]
+            if not in_place:
+                return "the grid has changed"
+        if not self.earlier.has_our_side_changed(label):
+            return None
+        older = [file for file in in_place if prefix_of(file) not in self._todays]
+        found = older_shards(label, older, self.experiment.measures.select_by)
+        prefixes = self._prefixes[label.name][step]
+        if reason := why_not_kept(self.earlier, label, found, prefixes.keys(), swept):
+            return reason
+        for file, runs in found:
+            self.kept[file] = file.with_name(file.name.replace(prefix_of(file), prefixes[runs]))
+            self._files.setdefault(prefixes[runs], []).append(file)
+        return None
 
     @property
     def shards(self) -> list[Shard]:
         return self.sweep + self.rerun
 
-    def _add_sweep_shards(self, label: Label, runs: range, key: str, may_reuse: bool) -> None:
+    def _add_sweep_shards(self, label: Label, runs: range, prefix: str, may_reuse: bool) -> None:
         """Adds a shard for each file with some of the label's instances, and more for the rest."""
-        prefix = _prefix(label, key, runs)
         covered = np.zeros(len(label), bool)
         files = self._files.get(prefix, []) if may_reuse else []
         for file, ids in self._instances_in(files).items():
@@ -107,13 +186,11 @@ class ShardSurvey:
                 seconds = self.costs.sweep_seconds(label, len(rows), runs)
                 self.sweep.append(Shard(path, label.name, rows, runs, seconds))
 
-    def _add_rerun_shard(self, label: Label, runs: range, key: str, may_reuse: bool) -> None:
+    def _add_rerun_shard(self, label: Label, runs: range, prefix: str, may_reuse: bool) -> None:
         """Adds the shard of the label's winners, which is named after all of its instances."""
-        # The rerun compares a user's kernel with their code, so it depends on that too.
-        user_rule = label.program.user_rule
-        prefix = _prefix(label, key, runs, user_rule and user_rule.digest)
         path = _path(RERUN_SHARDS, prefix, label.ids)
-        files = [file for file in self._files.get(prefix, []) if file.name == Path(path).name]
+        same_grid = Path(path).name.removeprefix(prefix)
+        files = [file for file in self._files.get(prefix, []) if file.name.endswith(same_grid)]
         found_in = next(iter(self._instances_in(files)), None) if may_reuse else None
         seconds = 0 if found_in else self.costs.rerun_seconds(label, runs)
         self.rerun.append(Shard(path, label.name, np.arange(0), runs, seconds, found_in))
@@ -134,14 +211,13 @@ class ShardSurvey:
             try:
                 with open_table(file) as table:
                     instances[file] = to_numpy(table.read(columns, use_threads=False)["instance"])
-            except (OSError, KeyError, InputError, pa.ArrowException):
+            except UNREADABLE:
                 self.damaged.append(file)
         return instances
 
 
-def _prefix(label: Label, *context: object) -> str:
-    slug = re.sub(r"[^a-z0-9]+", "_", label.name.lower()).strip("_")[:40] or "label"
-    return f"{slug}-{digest(context, label.name, label.algorithm, label.program.digest)}"
+def _slug(label: Label) -> str:
+    return re.sub(r"[^a-z0-9]+", "_", label.name.lower()).strip("_")[:40] or "label"
 
 
 def _path(directory: str, prefix: str, ids: Ints) -> str:

@@ -1,18 +1,27 @@
 """Tells from a folder's receipts which of its steps are left to do."""
 
-import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+from offpolicy.common.digests import digest, source_digest
 from offpolicy.experiment.experiment import Files, SharedFile
-from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, WorkItem
+from offpolicy.pipeline.notices import FORCED, UPGRADED, Notice
+from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, WorkItem, module_of
 from offpolicy.pipeline.shards import shard_files
-from offpolicy.pipeline.step_table import Step
-from offpolicy.store.folder import Folder
+from offpolicy.pipeline.step_table import STEPS, Step
+from offpolicy.store.folder import RECORDING, Folder, link_or_copy
+from offpolicy.store.outdated import remove_outdated, set_aside
 
-RECORDING = "record"  # The receipt of resolved.yaml, which is written before any job.
+EDITED = "the experiment has changed"
+_MAIN_TABLES = {"reduce", "compare"}  # A folder has results once it has the files of one of these.
+
+
+def step_key(step: Step, *inputs: object) -> str:
+    """Returns the key of a step that writes no shards: a digest of its inputs, and of its code."""
+    return f"{digest(inputs)}-{source_digest(module_of(step.name))}"
 
 
 class StepFolder(ABC):
@@ -49,6 +58,35 @@ class StepFolder(ABC):
     def record(self) -> Files:
         """Returns resolved.yaml, and the files that it names."""
 
+    @abstractmethod
+    def why_inputs_changed(self, step: Step) -> str:
+        """Says why a step's inputs are not those on its receipt, in words to follow "because"."""
+
+    @cached_property
+    def reasons(self) -> dict[str, str]:
+        """Says why each due step that has published files before must do so again."""
+        reasons: dict[str, str] = {}
+        for name in self.due:
+            if (old_key := self.folder.receipt(name)["key"]) is None:
+                continue
+            code = self.keys[name].partition("-")[2]
+            inherited = [reasons[earlier] for earlier in STEPS[name].needs if earlier in reasons]
+            if name in self.redo:
+                reasons[name] = FORCED
+            elif old_key == self.keys[name] and (file := next(self.folder.changed_files(name), "")):
+                reasons[name] = f"{file} is missing or was changed"
+            elif not old_key.endswith(code):
+                reasons[name] = UPGRADED
+            elif inherited and name != "reduce":
+                reasons[name] = inherited[0]
+            else:
+                reasons[name] = self.why_inputs_changed(STEPS[name])
+        return reasons
+
+    def notices(self, steps: Collection[str]) -> list[Notice]:
+        """Returns what these steps redo here of the work that the folder holds, and why."""
+        return [Notice("Redoing", step, why) for step, why in self.reasons.items() if step in steps]
+
     @cached_property
     def stale(self) -> list[str]:
         """Returns the steps with a published file that is missing, or not of this experiment.
@@ -71,12 +109,22 @@ class StepFolder(ABC):
         """Tells whether `tidy` would leave the folder as it is."""
         return self.folder.is_current(RECORDING, self.keys[RECORDING]) and not self.stale
 
-    def tidy(self, workspace: Path) -> None:
-        """Removes all that is stale, and writes the record of this experiment."""
+    def keep_old_results(self, workspace: Path) -> None:
+        """Sets the results aside if some of their tables are stale. It must come before `tidy`."""
+        stale = [name for step in self.stale for name in self.folder.receipt(step)["files"]]
+        if self._has_results and any(name.endswith(".parquet") for name in stale):
+            set_aside(self.folder, workspace)
+
+    @property
+    def _has_results(self) -> bool:
+        return not _MAIN_TABLES.isdisjoint(self.folder.published())
+
+    def tidy(self, workspace: Path, **notes: Any) -> None:
+        """Removes all that is stale, and writes the record, with `notes` on its receipt."""
         if self.folder.is_current(RECORDING, self.keys[RECORDING]):
             self._withdraw_stale()
             return
-        with self.folder.publishing(workspace, RECORDING, self.keys[RECORDING]) as draft:
+        with self.folder.publishing(workspace, RECORDING, self.keys[RECORDING], **notes) as draft:
             for name, content in self.record().items():
                 (draft / name).parent.mkdir(parents=True, exist_ok=True)
                 if isinstance(content, bytes):
@@ -92,6 +140,12 @@ class StepFolder(ABC):
         for step in self.stale:
             self.folder.withdraw(step)
 
+    def finish(self) -> None:
+        """Brings the receipts up to date, and drops old results that have been replaced."""
+        self.folder.restamp()
+        if self._has_results:
+            remove_outdated(self.folder)
+
     def retire(self, shards: list[Path]) -> dict[Path, Path]:
         """Moves shards to where an undone edit finds them, and returns the new path of each."""
         self.folder.retired.mkdir(exist_ok=True)
@@ -101,6 +155,7 @@ class StepFolder(ABC):
         """Removes all that any step wrote, and none of the user's files."""
         for step in self.folder.published():
             self.folder.withdraw(step)
+        remove_outdated(self.folder)
         self.folder.remove([*self.shards_present(), *shard_files(self.folder.retired)])
 
 
@@ -109,7 +164,4 @@ def _link(shared: SharedFile, workspace: Path, file: Path) -> None:
     original = workspace / f"{shared.key}{file.suffix}"
     if not original.exists():
         shared.write(original)
-    try:
-        file.hardlink_to(original)
-    except OSError:  # Some file systems have no links.
-        shutil.copyfile(original, file)
+    link_or_copy(original, file)

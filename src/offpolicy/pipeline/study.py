@@ -1,21 +1,25 @@
 """Works out what is left to do of one experiment, and gets its folder ready for that."""
 
 from collections.abc import Collection
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from offpolicy.common.digests import digest, source_digest
+from offpolicy.common.digests import digest
 from offpolicy.experiment.experiment import Experiment, Files
 from offpolicy.experiment.stored import store_functions
 from offpolicy.pipeline.costs import SECONDS_PER_SHARD, Costs, StudySeconds
-from offpolicy.pipeline.plan import Shard, WorkItem, module_of
+from offpolicy.pipeline.notices import UPGRADED, Notice
+from offpolicy.pipeline.plan import Shard, WorkItem
 from offpolicy.pipeline.record import record_files, record_key
 from offpolicy.pipeline.shards import ShardSurvey, prefix_of
-from offpolicy.pipeline.step_folder import RECORDING, StepFolder
+from offpolicy.pipeline.step_folder import EDITED, StepFolder, step_key
 from offpolicy.pipeline.step_table import STEPS, Step, steps_on
 from offpolicy.simulation.kinds import source_of
+from offpolicy.store.folder import RECORDING
 from offpolicy.store.parquet import read_about, read_columns, take, write_table
 
 
@@ -51,9 +55,24 @@ class Study(StepFolder):
         for step in self.steps:
             if step.name not in keys:
                 earlier = [keys.get(name) for name in step.needs]
-                code = source_digest(module_of(step.name))
-                keys[step.name] = digest(earlier, code, step.also_shows(self.experiment))
+                keys[step.name] = step_key(step, earlier, step.also_shows(self.experiment))
         return keys
+
+    @cached_property
+    def stale(self) -> list[str]:
+        keeps_rollout = self.survey.earlier.keeps_rollout
+        return [step for step in super().stale if not (step == "rollout" and keeps_rollout)]
+
+    def why_inputs_changed(self, step: Step) -> str:
+        earlier = self.survey.earlier
+        if step.name == "rollout":
+            return (earlier.then and earlier.why_rolled_out_again) or EDITED
+        if self.folder.receipt(step.name)["key"] == self.keys[step.name]:
+            return "files that it reads are made again"
+        return UPGRADED if earlier.is_upgrade else EDITED
+
+    def notices(self, steps: Collection[str]) -> list[Notice]:
+        return self.survey.notices + super().notices(steps)
 
     def _shards_of(self, step: str) -> list[Shard]:
         return getattr(self.survey, step)
@@ -109,12 +128,11 @@ class Study(StepFolder):
                 names += self.files[earlier]
         return names
 
-    @cached_property
+    @property
     def _surplus(self) -> list[Path]:
         """Returns the shards in the folder that are of some other experiment."""
-        wanted = {
-            self.folder.path / shard.path for shard in self.survey.shards if not shard.missing
-        }
+        found = (shard for shard in self.survey.shards if not shard.missing)
+        wanted = {self.folder.path / shard.path for shard in found}
         return [file for file in self.shards_present() if file not in wanted]
 
     @property
@@ -122,7 +140,7 @@ class Study(StepFolder):
         in_place = all(s.found_in == self.folder.path / s.path for s in self.survey.shards)
         return in_place and not self._surplus and super().is_tidy
 
-    def notices(self) -> list[str]:
+    def lost_shards(self) -> list[str]:
         """Returns a sentence on each shard that was damaged or deleted."""
         damaged = self.survey.damaged
         needed = {self.folder.path / shard.path for shard in self.survey.shards if shard.missing}
@@ -139,22 +157,34 @@ class Study(StepFolder):
     def record(self) -> Files:
         return record_files(self.experiment)
 
-    def tidy(self, workspace: Path) -> None:
-        """Removes what is stale, writes the record, and puts reusable shards in their places."""
-        super().tidy(workspace)
-        store_functions(self.experiment, self.folder.path)
-        for file in self.survey.damaged:
-            file.unlink()
-        self._arrange_shards(workspace)
+    def tidy(self, workspace: Path, **notes: Any) -> None:
+        """Removes what is stale, writes the record, and puts reusable shards in their places.
 
-    def _arrange_shards(self, workspace: Path) -> None:
-        """Retires other experiments' shards, and brings back what this one can use of any."""
+        In this order, the shards in place are of the record in place, whenever the run is killed.
+        """
+        survey = self.survey
+        for file in survey.damaged:
+            file.unlink()
+        if survey.earlier.keeps_rollout:
+            self.folder.amend("rollout", key=self.keys["rollout"])
+        renamed = {old: old.replace(new) for old, new in survey.kept.items() if old.exists()}
+        retired = self.retire(self._surplus)
+        super().tidy(workspace, origin=asdict(survey.earlier.now))
+        store_functions(self.experiment, self.folder.path)
+        self._bring_back_shards(workspace, renamed, retired)
+
+    def _bring_back_shards(
+        self, workspace: Path, renamed: dict[Path, Path], retired: dict[Path, Path]
+    ) -> None:
+        """Puts in place what this experiment can use of shards that are elsewhere."""
         folder = self.folder
-        moved = self.retire([file for file in self._surplus if file not in self.survey.damaged])
         for shard in self.survey.shards:
-            if shard.found_in is None or shard.found_in == folder.path / shard.path:
+            if shard.found_in is None:
                 continue
-            file = moved.get(shard.found_in, shard.found_in)
+            file = renamed.get(shard.found_in, shard.found_in)
+            file = retired.get(file, file)
+            if file == folder.path / shard.path:
+                continue
             if file.name == Path(shard.path).name:
                 folder.place(file, shard.path)
                 continue

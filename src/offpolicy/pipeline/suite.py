@@ -17,6 +17,7 @@ from offpolicy.common.machine import (
 from offpolicy.experiment.collection import Experiments
 from offpolicy.pipeline.costs import START_SECONDS
 from offpolicy.pipeline.jobs import split_into_jobs
+from offpolicy.pipeline.notices import sentences
 from offpolicy.pipeline.plan import PLAN, Job, Plan, StudyPlan, manifest
 from offpolicy.pipeline.step_folder import StepFolder
 from offpolicy.pipeline.step_table import STEPS, steps_on
@@ -137,11 +138,19 @@ class Suite:
                     f"each do not fit in this machine's memory together. Add -j {fit}."
                 )
 
-    def why_due(self, step: str) -> str:
-        return "its results are missing or out of date"
-
     def notices(self) -> list[str]:
-        return [notice for study in self.studies for notice in study.notices()]
+        """Says which stored work is kept after an upgrade, which is done again, and why."""
+        by_folder = (folder.notices(self.steps) for folder in self.step_folders)
+        lost = [sentence for study in self.studies for sentence in study.lost_shards()]
+        return lost + sentences(by_folder, self.experiments.has_tasks)
+
+    def why_due(self, step: str) -> str:
+        """Returns the reason why a step must run, for Snakemake's log."""
+        reasons = [folder.reasons.get(step) for folder in self.step_folders]
+        for study in self.studies:
+            reasons += [each.reason for each in study.survey.notices if step in each.action]
+        distinct = list(dict.fromkeys(filter(None, reasons)))
+        return "; ".join(distinct[:3]) or "its results have yet to be made"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -156,6 +165,7 @@ class Suite:
         """Leaves nothing stale in the folder, and the plan where jobs will find it."""
         self.workspace.mkdir()
         for each in self.step_folders:
+            each.keep_old_results(self.workspace)
             each.tidy(self.workspace)
         for step in plan.due:
             self.folder.remove(self.folder.path.glob(manifest(f"{step}-*")))
@@ -173,7 +183,7 @@ class Suite:
     def finish(self) -> None:
         """Brings the receipts up to date after the last job, and removes the workspace."""
         for each in self.step_folders:
-            each.folder.restamp()
+            each.finish()
         self.folder.remove_workspaces()
 
     def delete(self) -> None:

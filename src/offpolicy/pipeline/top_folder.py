@@ -3,16 +3,18 @@
 from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
-from offpolicy.common.digests import digest, source_digest
+from offpolicy.common.digests import digest
 from offpolicy.experiment.collection import HERE
 from offpolicy.experiment.experiment import Files
 from offpolicy.pipeline.costs import StudySeconds
-from offpolicy.pipeline.plan import WorkItem, module_of
+from offpolicy.pipeline.plan import WorkItem
 from offpolicy.pipeline.record import record_of_tasks
-from offpolicy.pipeline.step_folder import RECORDING, StepFolder
+from offpolicy.pipeline.step_folder import EDITED, StepFolder, step_key
 from offpolicy.pipeline.step_table import Step, steps_on
 from offpolicy.pipeline.study import Study
+from offpolicy.store.folder import RECORDING
 
 
 class TopFolder(StepFolder):
@@ -30,8 +32,7 @@ class TopFolder(StepFolder):
         for step in steps_on("suite"):
             here = [keys.get(earlier) for earlier in step.needs]
             below = [study.keys.get(earlier) for earlier in step.needs for study in self.studies]
-            code = source_digest(module_of(step.name))
-            keys[step.name] = digest(keys[RECORDING], here, below, code)
+            keys[step.name] = step_key(step, keys[RECORDING], here, below)
         return keys
 
     @cached_property
@@ -48,6 +49,10 @@ class TopFolder(StepFolder):
                 due.append(step.name)
         return due
 
+    def why_inputs_changed(self, step: Step) -> str:
+        below = (study.reasons.get(earlier) for study in self.studies for earlier in step.needs)
+        return next(filter(None, below), EDITED)
+
     def work_items(self, step: Step, name: str) -> list[WorkItem]:
         by_field = zip(*(study.seconds for study in self.studies), strict=True)
         seconds = step.seconds(StudySeconds(*map(sum, by_field)))
@@ -63,6 +68,6 @@ class TopFolder(StepFolder):
     def record(self) -> Files:
         return record_of_tasks(self.name, self.folder.path, [study.place for study in self.studies])
 
-    def tidy(self, workspace: Path) -> None:
+    def tidy(self, workspace: Path, **notes: Any) -> None:
         super().tidy(workspace)
         self.retire(self.shards_present())  # They are from when the file had one task.

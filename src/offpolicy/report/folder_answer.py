@@ -10,11 +10,21 @@ from offpolicy.report.study_answer import study_answer
 from offpolicy.report.terminal import as_text, whereabouts
 from offpolicy.store.across_tables import is_comparison, task_folders
 from offpolicy.store.best import Best
+from offpolicy.store.outdated import WARNING, is_outdated
+from offpolicy.store.progress_note import live_progress
 
 
 def shown(folder: Path) -> str:
-    """Returns what `offpolicy show` prints, which is also how a run ends."""
-    return f"{as_text(answer_of(folder))}\n\n{whereabouts(folder)}"
+    """Returns what `offpolicy show` prints: a live run's progress, or else the answer."""
+    if progress := live_progress(folder):
+        return progress
+    return final_words(folder)
+
+
+def final_words(folder: Path) -> str:
+    """Returns the answer and where the results are, which is how a run ends."""
+    text = f"{as_text(answer_of(folder))}\n\n{whereabouts(folder)}"
+    return f"These results {WARNING}.\n\n{text}" if is_outdated(folder) else text
 
 
 def answer_of(folder: Path) -> Answer:

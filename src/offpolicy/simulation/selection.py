@@ -13,6 +13,11 @@ def needed_means(measure: str) -> list[str]:
     return [of_measure(measure, f"{criterion}_mean") for criterion in CRITERIA]
 
 
+def winning_rows(label: Label, results: Columns, measure: str) -> Ints:
+    """Returns the rows that win by either criterion, which are those of the rerun."""
+    return np.unique(list(winners(label, results, measure).values()))
+
+
 def winners(label: Label, results: Columns, measure: str) -> dict[str, Ints]:
     """Returns each criterion's winning rows, in rising λ. `results` has all the label's rows.
 

@@ -85,6 +85,11 @@ class Source(ABC):
     def key(self, runs: int) -> str:
         """Returns a digest of the data behind the first `runs` runs."""
 
+    @property
+    def code_key(self) -> str:
+        """Returns a digest of any code of ours that makes the runs, and that no step imports."""
+        return ""
+
     @abstractmethod
     def errors(
         self, label: Label, parameters: Columns, runs: range, not_learning: Columns | None

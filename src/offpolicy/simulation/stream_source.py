@@ -61,6 +61,10 @@ class StreamSource(Source):
     def key(self, runs: int) -> str:
         return self.stream.key
 
+    @property
+    def code_key(self) -> str:
+        return self.stream.code_key
+
     def routes(self, program: Program, parameters: Columns) -> Routes:
         return routes_of(self.stream, self.schedule.steps, program, parameters)
 

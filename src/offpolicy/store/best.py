@@ -22,6 +22,7 @@ from offpolicy.store.floors import above_floor, runs_above_floors
 from offpolicy.store.labelled import LabelledFolder
 from offpolicy.store.learning_outcomes import BARELY, DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
 from offpolicy.store.parquet import open_table, read_about
+from offpolicy.store.progress_note import why_unfinished
 from offpolicy.store.statistics import WinnerStatistics, read_rows
 
 Parameters = dict[str, Value]
@@ -174,9 +175,7 @@ class Best(LabelledFolder):
     ) -> None:
         path = folder / "best.parquet"
         if not path.is_file():
-            raise InputError(
-                f"{folder}: holds no finished results. Make them with `offpolicy run`."
-            )
+            raise InputError(f"{folder}: holds no finished results. {why_unfinished(folder)}")
         about = read_about(path)
         self.measures: tuple[str, ...] = tuple(about["measures"])
         self.measure: str = measure or about["select_by"]

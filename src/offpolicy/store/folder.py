@@ -19,6 +19,7 @@ from typing import IO, Any
 from offpolicy.common.errors import InputError
 
 PRIVATE = ".offpolicy"
+RECORDING = "record"  # The receipt of resolved.yaml, which is written before any job.
 _held: set[IO[str]] = set()  # The lock files that this process holds.
 
 
@@ -52,15 +53,30 @@ def _checksum(file: Path) -> int | None:
     return checksum
 
 
+def link_or_copy(original: Path, file: Path) -> None:
+    try:
+        file.hardlink_to(original)
+    except OSError:  # Some file systems have no links.
+        shutil.copyfile(original, file)
+
+
+def is_on_this_machine(owner: str) -> bool:
+    return owner.endswith(f" on {socket.gethostname()}")
+
+
+def _this_process() -> str:
+    return f"process {os.getpid()} on {socket.gethostname()}"
+
+
 def _is_alive(owner: str) -> bool:
     """Says whether the process named in a lock file still runs on this machine."""
-    match = re.fullmatch(r"process (\d+) on (.*)", owner)
-    if not match or match[2] != socket.gethostname() or int(match[1]) == os.getpid():
+    match = re.fullmatch(r"process (\d+) on .*", owner)
+    if not match or not is_on_this_machine(owner):
         return False
     try:
         os.kill(int(match[1]), 0)
-    except OSError:
-        return False
+    except OSError as error:
+        return isinstance(error, PermissionError)  # Then it is alive, and someone else's.
     return True
 
 
@@ -104,14 +120,15 @@ class Folder:
                 lock.seek(0)
                 owner = lock.read()
                 # Some cluster file systems have no locks. Workspaces keep the results right there.
-                if error.errno in (errno.EAGAIN, errno.EACCES) or _is_alive(owner):
+                is_another = owner != _this_process() and _is_alive(owner)
+                if error.errno in (errno.EAGAIN, errno.EACCES) or is_another:
                     raise InputError(
                         f"{self.path}: is locked, since another run is alive there ({owner}). "
                         "Wait for it, stop it, or choose another --out."
                     ) from None
             lock.truncate(0)
             with suppress(OSError):
-                os.write(lock.fileno(), f"process {os.getpid()} on {socket.gethostname()}".encode())
+                os.write(lock.fileno(), _this_process().encode())
             self.remove_workspaces()
             _held.add(lock)
             try:
@@ -120,6 +137,15 @@ class Folder:
                 _held.discard(lock)
                 with suppress(OSError):
                     lock.truncate(0)
+
+    def owner(self) -> str | None:
+        """Returns the run that holds the folder, if any. One on another machine may have died."""
+        try:
+            owner = (self.private / "lock").read_text()
+        except OSError:
+            return None
+        is_dead = is_on_this_machine(owner) and not _is_alive(owner)
+        return None if is_dead or not owner else owner
 
     def new_workspace(self) -> Path:
         """Returns an unused path for one run's plan and unfinished files."""
@@ -141,10 +167,14 @@ class Folder:
         except (OSError, ValueError):
             return {"key": None, "files": {}, "shards": {}}
 
+    def changed_files(self, step: str) -> Iterator[str]:
+        """Yields those of a step's files that are missing, or not as it wrote them."""
+        receipt = self.receipt(step)
+        return (name for name in receipt["files"] if not self._is_intact(receipt, name))
+
     def is_current(self, step: str, key: str) -> bool:
         """Says whether a step's files were made under this key, and are unchanged since."""
-        receipt = self.receipt(step)
-        return receipt["key"] == key and all(self._is_intact(receipt, f) for f in receipt["files"])
+        return self.receipt(step)["key"] == key and not any(self.changed_files(step))
 
     def _is_intact(self, receipt: dict[str, Any], name: str) -> bool:
         """Says whether a file is as its receipt says. It is read only if its stamp changed."""
@@ -160,8 +190,13 @@ class Folder:
             intact = (name for name in receipt["files"] if self._is_intact(receipt, name))
             stamps = receipt["files"] | {name: _stamp(self.path / name) for name in intact}
             if stamps != receipt["files"]:
-                file.with_suffix(".new").write_text(json.dumps(receipt | {"files": stamps}))
-                file.with_suffix(".new").replace(file)
+                self.amend(file.stem, files=stamps)
+
+    def amend(self, step: str, **changes: Any) -> None:
+        """Changes a step's receipt, atomically."""
+        file = self.receipts / f"{step}.json"
+        file.with_suffix(".new").write_text(json.dumps(self.receipt(step) | changes))
+        file.with_suffix(".new").replace(file)
 
     @cached_property
     def reduced_shards(self) -> dict[str, list[int]]:
@@ -200,9 +235,12 @@ class Folder:
 
     @contextmanager
     def publishing(
-        self, workspace: Path, step: str, key: str, shards: tuple[str, ...] = ()
+        self, workspace: Path, step: str, key: str, shards: tuple[str, ...] = (), **notes: Any
     ) -> Iterator[Path]:
-        """Yields a draft, whose files then replace the step's earlier ones."""
+        """Yields a draft, whose files then replace the step's earlier ones.
+
+        `notes` go on the receipt.
+        """
         with self.draft(workspace) as draft:
             yield draft
             files = {str(f.relative_to(draft)): f for f in sorted(draft.rglob("*")) if f.is_file()}
@@ -211,6 +249,7 @@ class Folder:
                 "files": {name: _stamp(file) for name, file in files.items()},
                 "sums": {name: _checksum(file) for name, file in files.items()},
                 "shards": {name: _stamp(self.path / name) for name in shards},
+                **notes,
             }
             (draft / PRIVATE).write_text(json.dumps(receipt))
             self.remove(self.receipt(step)["files"].keys() - files.keys())

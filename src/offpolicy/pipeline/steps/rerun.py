@@ -23,8 +23,7 @@ def write(assignment: Assignment) -> None:
     measure = experiment.measures.select_by
     swept = LabelShards(folder, assignment.study.sweep, shard.label)
     means = swept.means(selection.needed_means(measure))
-    chosen = selection.winners(experiment.labels[shard.label], means, measure)
-    rows = np.unique(list(chosen.values()))
+    rows = selection.winning_rows(experiment.labels[shard.label], means, measure)
     auc_means = means[selection.needed_means(measure)[0]]
     # Side by side, since the check of a very long run takes about as long as the run itself.
     check = StoppableThread(partial(_check_kernel, assignment, rows, auc_means)).start()

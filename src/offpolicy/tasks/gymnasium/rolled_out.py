@@ -32,10 +32,12 @@ class RolledOut(Stream):
 
     @property
     def key(self) -> str:
-        """Changes with anything that decides the stored steps and values."""
         sizes = self.runs, self.length, self.held_out, self.states, self.rollouts
-        logic = logic_digest("offpolicy.tasks.gymnasium.rolling_out")
-        return digest(self.code.digest, self.gamma, self.seed, sizes, logic)
+        return digest(self.code.digest, self.gamma, self.seed, sizes)
+
+    @property
+    def code_key(self) -> str:
+        return logic_digest("offpolicy.tasks.gymnasium.rolling_out")
 
     @property
     def files(self) -> list[str]:

@@ -8,12 +8,13 @@ all in a fixed order. All is then done again, and has to come out the same.
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from offpolicy.common.arrays import Array
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError, warn
 from offpolicy.common.parallel import forked_map
@@ -58,6 +59,37 @@ def roll_out(stream: RolledOut, folder: Path, cores: int) -> None:
             warn(f"{stream.name}: {warning}")
 
 
+def sample_again(stream: RolledOut, folder: Path) -> list[tuple[Array, Array]]:
+    """Plays the first run's first steps, and values the first evaluation state.
+
+    Returns each array that the folder holds of those, with what it comes out as now.
+    """
+    stored, pairs = replace(stream, folder=folder), []
+    again = _Pass(stream, folder, _players_sharing_functions(stream))
+    with blaming(stream.name):
+        if stream.states:
+            evaluation = stored.evaluation(0)
+            pairs.append((evaluation.features, again.choose_states()))
+        generator = generator_of(stream.seed, _RUN, 0)
+        steps = next(again.new_player().steps(generator, stream.length, stream.dtype))
+        old_steps = np.load(folder / STEPS_FILE, mmap_mode="r")[: len(steps)]
+        if old_steps.dtype != steps.dtype:
+            return [(np.zeros(0), steps)]
+        pairs += [
+            (old_steps[name], steps[name]) for name in steps.dtype.names or () if name != "run"
+        ]
+        if stream.states:
+            value = np.mean(again.returns(again.new_player(), 0), keepdims=True)
+            pairs.append((evaluation.values[:1], value))
+    return pairs
+
+
+def _players_sharing_functions(stream: RolledOut) -> Callable[[], Player]:
+    """Returns what makes players that each have an environment, but share one set of functions."""
+    env, functions = stream.code.copy()
+    return lambda: Player(whole_copy(env)[0], stream.gamma, functions)
+
+
 def _with_fresh_copies(stream: RolledOut, folder: Path, cores: int) -> "_Pass":
     """Rolls out with new functions for each run and state. Raises _KeepsState if they keep any."""
     done = _Pass(stream, folder, stream.new_player, must_keep_no_state=True)
@@ -70,14 +102,10 @@ def _with_fresh_copies(stream: RolledOut, folder: Path, cores: int) -> "_Pass":
 
 def _with_one_copy(stream: RolledOut, folder: Path, cores: int) -> "_Pass":
     """Rolls out twice with one copy of the functions, and refuses them if the results differ."""
-    env, functions = stream.code.copy()
-
-    def new_player() -> Player:
-        return Player(whole_copy(env)[0], stream.gamma, functions)
-
+    new_player = _players_sharing_functions(stream)
     first = _Pass(stream, folder, new_player)
     first.write(1)
-    functions.check_answers(first.answers)
+    new_player().functions.check_answers(first.answers)
     second = _Pass(stream, folder, new_player)
     second.write(cores)
     if first.digests != second.digests:
@@ -104,19 +132,24 @@ class _Pass:
         """Writes the runs, and the evaluation states with their values if there are any."""
         stream = self.stream
         if stream.states:
-            (features,) = self._map(self._choose_states, 1, cores=1)
+            features = self.choose_states()
         self.digests += self._map(self._write_run, stream.runs, cores)
         if not stream.states:
             return
-        returns = np.array(self._map(self._returns, stream.states, cores))
+        returns = np.array(self._map(self.returns, stream.states, cores))
         evaluation = Evaluation(
-            fitted(features, stream.head[feature_fields(stream.dtype)[0]]),
+            features,
             values=returns.mean(axis=1),
             weights=np.ones(stream.states),
             stderrs=returns.std(axis=1, ddof=1) / np.sqrt(stream.rollouts),
         )
         self.digests.append(digest(evaluation))
         save_evaluations(self.folder / EVALUATION_FILE, [evaluation])
+
+    def choose_states(self) -> Array:
+        """Draws the evaluation states, and returns their features as they are stored."""
+        (features,) = self._map(self._draw_states, 1, cores=1)
+        return fitted(features, self.stream.head[feature_fields(self.stream.dtype)[0]])
 
     def _map(self, work: Callable[[Player, int], Any], count: int, cores: int) -> list[Any]:
         """Returns `work(player, number)` for each number below `count`, each with a new player."""
@@ -141,8 +174,7 @@ class _Pass:
     def _state_of(self, functions: TaskFunctions) -> str | None:
         return Dependencies(functions.given).digest if self.must_keep_no_state else None
 
-    def _choose_states(self, player: Player, _: int) -> Any:
-        """Draws the evaluation states, and returns their features."""
+    def _draw_states(self, player: Player, _: int) -> Any:
         generator = generator_of(self.stream.seed, _STATES)
         self.visited = player.visited(generator, self.stream.states)
         return player.functions.encoded([step.observation for step in self.visited])
@@ -163,7 +195,7 @@ class _Pass:
             player.check_repeats([max(self.visited, key=lambda step: step.time)])
         return digest(digests)
 
-    def _returns(self, player: Player, state: int) -> list[float]:
+    def returns(self, player: Player, state: int) -> list[float]:
         """Returns the target's sampled returns from one of the evaluation states."""
         generator = generator_of(self.stream.seed, _VALUE, state)
         return player.sampled_returns(self.visited[state], generator, self.stream.rollouts)

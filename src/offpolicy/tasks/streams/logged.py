@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from offpolicy.common.arrays import Array, Ints
-from offpolicy.common.digests import digest, logic_digest
+from offpolicy.common.digests import digest
 from offpolicy.tasks.streams.coding import Coding
 from offpolicy.tasks.streams.steps import (
     chunk_rows,
@@ -68,7 +68,7 @@ class LoggedStream(Stream):
     @property
     def key(self) -> str:
         data = self.contents, self.size, repr(self.coding), self.held_out, self.evaluations
-        return digest(data, self.starts, self.stops, logic_digest(__name__))
+        return digest(data, self.starts, self.stops)
 
     def chunks(self, run: int) -> Iterator[Array]:
         return self.chunks_after(run, 0)

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
-from offpolicy.common.digests import digest, logic_digest
+from offpolicy.common.digests import digest
 from offpolicy.tasks.streams.coding import Box, Coding
 from offpolicy.tasks.streams.steps import chunk_rows, fill_value, step_type
 from offpolicy.tasks.streams.stream import Evaluation, Stream, generator_of
@@ -103,8 +103,7 @@ class MountainCar(Stream):
 
     @property
     def key(self) -> str:
-        settings = repr(self.coding), self.epsilon, self.seed, self.held_out
-        return digest(settings, logic_digest(__name__))
+        return digest(repr(self.coding), self.epsilon, self.seed, self.held_out)
 
     def chunks(self, run: int) -> Iterator[Array]:
         return driven_steps(self.coding, self.epsilon, generator_of(self.seed, run))

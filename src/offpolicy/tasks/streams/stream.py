@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats
+from offpolicy.common.digests import logic_digest
 from offpolicy.tasks.streams.coding import Coding
 from offpolicy.tasks.streams.steps import are_indices, step_type
 
@@ -90,7 +91,12 @@ class Stream(ABC):
     @property
     @abstractmethod
     def key(self) -> str:
-        """Returns a digest of all that decides the runs and the evaluation states."""
+        """Returns a digest of all that decides the runs and the evaluation states, but our code."""
+
+    @property
+    def code_key(self) -> str:
+        """Returns a digest of our code that makes the runs."""
+        return logic_digest(type(self).__module__)
 
     @abstractmethod
     def chunks(self, run: int) -> Iterator[Array]:
