@@ -112,7 +112,9 @@ def test_stale_figures_do_not_outlive_a_change():
     ("file", "old", "new", "redone"),
     [
         ("algorithms/rules.py", "- reg * s.v", "- 2 * s.v", "gtd"),
-        ("engine/llvm/sampler.py", "np.ceil(", "np.floor(", "gtd td"),
+        ("simulation/scores.py", "/ self.final_evaluations", "/ 7", "gtd td"),
+        # It moves no draw of these runs, so the shards are kept.
+        ("engine/llvm/sampler.py", "np.ceil(", "np.floor(", ""),
         ("engine/dense/kernel.py", "    def flush(", "    # A comment.\n    def flush(", ""),
         ("figures/style.py", "#CC3311", "#CC3312", ""),
     ],
@@ -125,5 +127,6 @@ def test_an_edit_to_the_package(file, old, new, redone):
     before = stamps("out")
     script = "import offpolicy; offpolicy.run('study.yaml', 'out'); print(offpolicy.__file__)"
     assert str(Path.cwd()) in command("-c", script, program=[sys.executable]).stdout
-    changed = {name.partition("-")[0] for name, _ in stamps("out").items() - before.items()}
+    new = (name for name, stamp in stamps("out").items() if stamp not in before.values())
+    changed = {name.partition("-")[0] for name in new}
     assert changed == set(redone.split())

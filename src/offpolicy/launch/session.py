@@ -36,8 +36,10 @@ class Session:
         suite.start(self.plan)
         (suite.workspace / DONE).mkdir()
         (suite.folder.path / "logs").mkdir(exist_ok=True)
-        if old := outdated_results(suite.folder.path):
-            tell(f"Until they are replaced, the old results are in {old}")
+        old = [path for each in suite.step_folders if (path := outdated_results(each.folder.path))]
+        if old:
+            others = " and its like in the other folders" if len(old) > 1 else ""
+            tell(f"Until they are replaced, the old results are in {old[-1]}{others}")
         self.announce(jobs)
         self.watcher = Watcher(suite, jobs, self.shows_progress)
         return self.watcher

@@ -1,5 +1,6 @@
 """Compares an experiment with the one that its folder last ran, to keep its work or say why not."""
 
+import tempfile
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -19,11 +20,13 @@ from offpolicy.experiment.stored import stored_task
 from offpolicy.pipeline.corrections import CORRECTIONS, corrections_of
 from offpolicy.pipeline.costs import Costs
 from offpolicy.pipeline.origin import SETTINGS, Identity, Origin, data_keys
+from offpolicy.pipeline.record import write_files
 from offpolicy.pipeline.spot_check import agree, why_it_differs
 from offpolicy.simulation.kinds import source_of
 from offpolicy.simulation.source import Source
 from offpolicy.store.folder import RECORDING, Folder
 from offpolicy.store.labelled import read_record
+from offpolicy.tasks.streams.logged import LoggedStream
 
 UNREADABLE = (OSError, KeyError, InputError, pa.ArrowException)
 # A label's sample is up to so many instances from so many shards, or fewer if they are slow.
@@ -126,7 +129,19 @@ class EarlierRun:
         stored = self._stored_task
         if stored and data_keys(stored, source_of(stored))[step] == self.now.data[step]:
             return None
-        return "the task or its data is not as the folder records it"
+        return None if self._has_the_same_log else "the task or its data is not as it was"
+
+    @cached_property
+    def _has_the_same_log(self) -> bool:
+        """Compares a log with the folder's copy step by step, since that may be in another form."""
+        new, old = self.experiment.data, self._stored_task and self._stored_task.data
+        if not (isinstance(new, LoggedStream) and isinstance(old, LoggedStream)):
+            return False
+        with tempfile.TemporaryDirectory() as name:
+            copy = Path(name)
+            write_files(self.experiment.record.files, copy, workspace=copy)
+            new_key = replace(new, folder=copy).key_as_learned()
+        return new_key == replace(old, folder=self.folder.path).key_as_learned()
 
     @cached_property
     def _stored_task(self) -> Experiment | None:
@@ -193,7 +208,7 @@ class EarlierRun:
     def _stored_source(self) -> Source | None:
         """Returns the experiment's runs, with any logged steps read as the folder has them now."""
         experiment = self.experiment
-        if experiment.record.stream_bytes and not experiment.rollout:
+        if isinstance(experiment.data, LoggedStream):
             if self._stored_task is None:
                 return None
             experiment = replace(experiment, data=self._stored_task.data)

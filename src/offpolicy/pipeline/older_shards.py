@@ -47,7 +47,7 @@ def why_not_kept(
 ) -> str | None:
     """Says why older shards of one step cannot be kept. `swept` is given for the rerun's."""
     if not found:
-        return f"{UPGRADED}, and the folder has no shards that it can use"
+        return f"{UPGRADED}, and the folder has no shards that it can check"
     prefixes = {(runs, file.name.rpartition("-")[0]) for file, runs in found}
     if max(Counter(runs for runs, _ in prefixes).values()) > 1:
         return f"{UPGRADED}, and the stored shards are of more than one experiment"

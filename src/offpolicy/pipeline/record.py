@@ -11,11 +11,12 @@ import yaml
 from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.digests import digest
 from offpolicy.common.version import __version__
-from offpolicy.experiment.experiment import RECORD, RECORDED_INPUTS, Experiment, Files
+from offpolicy.experiment.experiment import RECORD, RECORDED_INPUTS, Experiment, Files, SharedFile
 from offpolicy.experiment.grids import yaml_key
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.stored import A_FUNCTION
 from offpolicy.inputs.yaml_file import to_yaml
+from offpolicy.store.folder import link_or_copy
 from offpolicy.store.parquet import FORMAT_VERSION
 
 _LIBRARIES = ("numpy", "llvmlite", "pyarrow", "scipy", "matplotlib", "snakemake")
@@ -91,6 +92,22 @@ def record_files(experiment: Experiment) -> Files:
         },
     }
     return files | {RECORD: (_HEADER + to_yaml(keys)).encode()}
+
+
+def write_files(files: Files, folder: Path, workspace: Path) -> None:
+    """Writes a record's files. A shared one is a link to the workspace's one copy."""
+    for name, content in files.items():
+        file = folder / name
+        file.parent.mkdir(parents=True, exist_ok=True)
+        if isinstance(content, bytes):
+            file.write_bytes(content)
+        elif isinstance(content, SharedFile):
+            original = workspace / f"{content.key}{file.suffix}"
+            if not original.exists():
+                content.write(original)
+            link_or_copy(original, file)
+        else:
+            content(file)
 
 
 @cache

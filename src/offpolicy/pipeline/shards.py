@@ -21,7 +21,7 @@ from offpolicy.experiment.label import Label
 from offpolicy.pipeline.corrections import corrections_of
 from offpolicy.pipeline.costs import Costs
 from offpolicy.pipeline.earlier_run import UNREADABLE, EarlierRun
-from offpolicy.pipeline.notices import FORCED, UPGRADED, Notice
+from offpolicy.pipeline.notices import FORCED, Notice
 from offpolicy.pipeline.older_shards import older_shards, why_not_kept
 from offpolicy.pipeline.origin import SETTINGS
 from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, Shard
@@ -126,9 +126,9 @@ class ShardSurvey:
             self._add_rerun_shard(label, runs, prefix, may_reuse=not is_forced)
 
         if len(self.kept) > kept_before:
-            reason = f"{UPGRADED}, but a sample that was simulated again agrees with them"
+            reason = "a sample of them comes out the same with this version of offpolicy"
             self.notices.append(Notice("Keeping the stored results of", label.name, reason))
-        if not self.earlier.ran(label):
+        if not (self.earlier.ran(label) or self._by_slug[_slug(label)]):
             return
         if why_swept and any(shard.missing for shard in swept):
             self.notices.append(Notice("Redoing the sweep of", label.name, why_swept))
@@ -140,6 +140,8 @@ class ShardSurvey:
 
         Returns why stored shards of the step are of no use, or None if there is no such reason.
         """
+        if self.earlier.then is None and self._by_slug[_slug(label)]:
+            return "the folder has no intact record of what its shards were made from"
         if not self.earlier.ran(label):
             return None
         if reason := self.earlier.why_void(label, step):

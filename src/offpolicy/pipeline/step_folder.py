@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from offpolicy.common.digests import digest, source_digest
-from offpolicy.experiment.experiment import Files, SharedFile
+from offpolicy.experiment.experiment import Files
 from offpolicy.pipeline.notices import FORCED, UPGRADED, Notice
 from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, WorkItem, module_of
+from offpolicy.pipeline.record import write_files
 from offpolicy.pipeline.shards import shard_files
 from offpolicy.pipeline.step_table import STEPS, Step
-from offpolicy.store.folder import RECORDING, Folder, link_or_copy
+from offpolicy.store.folder import RECORDING, Folder
 from offpolicy.store.outdated import remove_outdated, set_aside
 
 EDITED = "the experiment has changed"
@@ -125,14 +126,7 @@ class StepFolder(ABC):
             self._withdraw_stale()
             return
         with self.folder.publishing(workspace, RECORDING, self.keys[RECORDING], **notes) as draft:
-            for name, content in self.record().items():
-                (draft / name).parent.mkdir(parents=True, exist_ok=True)
-                if isinstance(content, bytes):
-                    (draft / name).write_bytes(content)
-                elif isinstance(content, SharedFile):
-                    _link(content, workspace, draft / name)
-                else:
-                    content(draft / name)
+            write_files(self.record(), draft, workspace)
             # Only now, since the record may be copied from a stale file, such as a rollout.
             self._withdraw_stale()
 
@@ -157,11 +151,3 @@ class StepFolder(ABC):
             self.folder.withdraw(step)
         remove_outdated(self.folder)
         self.folder.remove([*self.shards_present(), *shard_files(self.folder.retired)])
-
-
-def _link(shared: SharedFile, workspace: Path, file: Path) -> None:
-    """Makes `file` another name of the workspace's one copy, which the first caller writes."""
-    original = workspace / f"{shared.key}{file.suffix}"
-    if not original.exists():
-        shared.write(original)
-    link_or_copy(original, file)

@@ -1,5 +1,6 @@
 """Gives jobs the runs of a stream that a user logged."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -69,6 +70,17 @@ class LoggedStream(Stream):
     def key(self) -> str:
         data = self.contents, self.size, repr(self.coding), self.held_out, self.evaluations
         return digest(data, self.starts, self.stops)
+
+    def key_as_learned(self) -> str:
+        """Reads every step, for a key that is the same whether states or features are stored."""
+        by_run = []
+        for run in range(len(self.starts)):
+            sums = {name: hashlib.blake2b() for name in self.dtype.names or () if name != "run"}
+            for steps in self.chunks(run):
+                for name, state in sums.items():
+                    state.update(steps[name].tobytes())
+            by_run.append([state.hexdigest() for state in sums.values()])
+        return digest(by_run, self.size, self.held_out, self.evaluations, self.max_pi_b)
 
     def chunks(self, run: int) -> Iterator[Array]:
         return self.chunks_after(run, 0)
