@@ -43,6 +43,6 @@ def test_on_slurm():
     profile = Path("cluster/slurm/config.yaml")
     filled = profile.read_text().replace("my-account", "research").replace("my-partition", "main")
     profile.write_text(re.sub(r"# (default-resources|  slurm_)", r"\1", filled))
-    done = installed("run", "experiment.yaml", "--no-figures", "--profile", "cluster/slurm")
-    assert "submitted with SLURM jobid" in done.stderr
+    installed("run", "experiment.yaml", "--no-figures", "--profile", "cluster/slurm")
+    assert "submitted with SLURM jobid" in Path("results/experiment/logs/snakemake.log").read_text()
     assert_same_tables("results/experiment", run("experiment.yaml"))

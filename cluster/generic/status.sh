@@ -12,7 +12,7 @@ case $(echo "$said" | grep -v '^CLUSTER:') in
     FAILED* | BOOT_FAIL* | NODE_FAIL* | OUT_OF_MEMORY*) echo failed ;;
     CANCELLED* | DEADLINE* | PREEMPTED* | TIMEOUT*) echo failed ;;
     "" | *"Invalid job id"*) echo failed ;; # It has left the queue.
-    REQUEUE_HOLD* | RESV_DEL_HOLD* | SPECIAL_EXIT* | *requeued?held) # It would be held for ever.
+    REQUEUE_HOLD* | RESV_DEL_HOLD* | SPECIAL_EXIT* | *requeued*held*) # It would be held for ever.
         "$(dirname "$0")/cancel.sh" "$1" >&2
         echo failed
         ;;

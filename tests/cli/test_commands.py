@@ -7,6 +7,7 @@ import pytest
 
 import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.cli import commands
 from offpolicy.cli.main import main
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.reading import read_experiment
@@ -76,13 +77,54 @@ def test_plan_shows_what_is_done(capsys):
 
 @pytest.mark.parametrize(
     ("steps", "jobs"),
-    [(20_000, range(1, 2)), (2_000_000, range(10, 60)), (10**8, range(50, MAX_SCHEDULER_JOBS + 1))],
+    [(100, range(1, 4)), (20_000, range(7, 10)), (10**8, range(50, MAX_SCHEDULER_JOBS + 1))],
 )
-def test_a_scheduler_gets_few_jobs_of_minutes(steps, jobs):
+def test_a_scheduler_gets_more_jobs_for_more_work(steps, jobs):
     experiment = read_experiments(ROOT / "config/config.yaml", overrides=[f"steps={steps}"])
     seconds = [job.seconds for job in Suite(experiment, Path("out")).plan(None).jobs_of("sweep")]
     assert len(seconds) in jobs
-    assert len(seconds) == 1 or min(seconds) > 60
+    assert max(seconds) < 1.3 * min(seconds)
+
+
+@pytest.mark.parametrize("cores", [None, 2])
+def test_chunks_is_the_number_of_sweep_jobs_and_changes_no_shard(cores):
+    def jobs(*overrides):
+        experiment = read_experiments(ROOT / "config/config.yaml", overrides=overrides)
+        return Suite(experiment, Path("out")).plan(cores).jobs_of("sweep")
+
+    def shards(jobs):
+        return sorted(item.shard.path for job in jobs for item in job.work_items)
+
+    usual = shards(jobs())
+    for chunks in (1, 20, 1000):
+        cut = jobs(f"chunks={chunks}")
+        assert len(cut) == min(chunks, len(usual))
+        assert all(job.work_items for job in cut)
+        assert shards(cut) == usual
+
+
+def test_plan_shows_what_each_job_asks_for(capsys):
+    main(["plan", str(write("study.yaml", SMALL | {"chunks": 2}))])
+    jobs = Suite(read_experiments("study.yaml"), Path("out")).plan(None).jobs_of("sweep")
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("sweep-")]
+    assert len(rows) == 2
+    for row, job in zip(rows, jobs, strict=True):
+        assert row.endswith("{runtime} min, {mem_mb} MB, 1 core".format(**job.request()))
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["--profile", "profiles/slurm", "e.yaml"],
+        ["--profile=profiles/slurm", "e.yaml"],
+        ["--profile", "p.yaml", "--slurm-partition-config", "parts.yaml", "-n", "e.yaml"],
+    ],
+)
+def test_the_experiment_is_found_among_snakemake_s_options(words, monkeypatch):
+    found = []
+    monkeypatch.setattr(commands, "run_command", found.append)
+    main(["run", *words])
+    assert (found[0].files, found[0].snakemake) == ([Path("e.yaml")], words[:-1])
 
 
 def test_local_jobs_cost_about_the_same():

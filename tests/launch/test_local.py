@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from offpolicy import InputError, api
+from offpolicy.common import parallel
 from offpolicy.pipeline.worker import Worker
 
 from support import SMALL, command, run, write
@@ -59,3 +60,8 @@ def test_threads_take_as_many_cores_as_there_are(monkeypatch, cores):
     monkeypatch.setattr(Worker, "do", counted)
     run(SMALL | {"algorithms": ["td", "etd", "vtrace", "tree_backup"]})
     assert max(counts) == cores
+
+
+def test_nothing_is_forked_where_that_is_unsafe(monkeypatch):
+    monkeypatch.setattr(parallel, "CAN_FORK", False)
+    assert set(parallel.forked_map(lambda _: os.getpid(), range(4), 2)) == {os.getpid()}

@@ -3,9 +3,13 @@
 from pathlib import Path
 
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
+import offpolicy
 from offpolicy import InputError
-from offpolicy.experiment.collection import read_experiments
+from offpolicy.experiment.collection import _folders, read_experiments
+from offpolicy.inputs.entry import Entry
 from offpolicy.pipeline.suite import Suite
 
 from support import SMALL, assert_same_tables, command, run, stamps, table, write
@@ -54,12 +58,12 @@ def test_the_top_folder_follows_the_file():
     assert not Path("out/comparison.parquet").exists()
 
 
-def test_a_hundred_tasks_are_no_more_jobs_than_one():
+def test_a_hundred_tasks_share_a_few_jobs():
     family = {"name": "random_mdp", "states": 5, "seed": list(range(100))}
     suite = Suite(read_experiments(COMMON | {"tasks": [family]}), Path("out"))
     assert len(suite.studies) == 100
     assert len(suite.plan(2).jobs) == len(suite.steps) + 2
-    assert len(suite.plan(None).jobs) == len(suite.steps)
+    assert len(suite.plan(None).jobs) == len(suite.steps) + 2
 
 
 @pytest.mark.parametrize(
@@ -67,8 +71,9 @@ def test_a_hundred_tasks_are_no_more_jobs_than_one():
     [
         ({"tasks": ["boyan"], "task": "baird"}, "not both"),
         ({"tasks": []}, "from 1 to"),
-        ({"tasks": ["boyan", "Boyan"]}, "share the folder"),
-        ({"tasks": {"logs": "boyan"}}, "cannot be a folder"),
+        ({"tasks": ["boyan", "boyan"]}, "two tasks have the label 'boyan'"),
+        ({"tasks": {"a": {"task": "boyan", "chunks": 2}}}, "Move it to the top"),
+        ({"tasks": ["boyan"], "chunks": 0}, "chunks: 0 is out of range"),
         ({"tasks": {"a": {"task": "boyan", "tasks": ["baird"]}}}, "cannot be nested"),
         ({"tasks": {"a": {"task": "boyan", "stpes": 3}}}, "tasks.a.stpes: unknown key"),
         ({"tasks": {"boyan": {"stpes": 3}}}, "Did you mean 'steps'"),
@@ -85,3 +90,38 @@ def test_refusals(keys, message):
 def test_a_label_cannot_lead_out_of_the_folder():
     (folder,) = read_experiments(COMMON | {"tasks": {"../up": "boyan"}}).by_folder
     assert Path("out", folder).resolve().parent == Path("out").resolve()
+
+
+@given(st.lists(st.text(min_size=1).filter(str.strip), min_size=1, max_size=4, unique_by=str.strip))
+@example(["logs", "a.csv", "A/b", "a_B", " .", "é" * 300, "é" * 301])
+@settings(max_examples=30)
+def test_any_labels_get_folders_of_their_own(labels):
+    places = [(label, Entry(None, "study.yaml")) for label in labels]
+    folders = _folders(places)
+    assert len({folder.casefold() for folder in folders}) == len(labels)
+    for folder in folders:
+        assert Path("out", folder).resolve().parent == Path("out").resolve()
+        assert folder not in ("logs", "a.csv", ".offpolicy")
+        assert len(folder.encode()) <= 255
+
+
+def test_labels_with_snakemake_s_own_signs_run_through_it():
+    labels = ["Boyan $V_{pi}$", "boyan <new>", "~logs", "logs"]
+    keys = COMMON | {"steps": 50, "algorithms": "td"}
+    write("study.yaml", keys | {"tasks": {label: {"task": "boyan"} for label in labels}})
+    command("run", "study.yaml", "--out", "out", "--no-figures", "--retries", "0")
+    results, alone = offpolicy.load("out"), run(keys | {"task": "boyan"})
+    assert sorted(results) == sorted(labels)
+    for label in labels:
+        assert_same_tables(results[label], alone)
+
+
+def test_snakemake_compares_no_more_inputs_for_more_tasks():
+    def inputs(count):
+        family = {"name": "random_mdp", "states": 5, "seed": list(range(count))}
+        write("study.yaml", COMMON | {"tasks": [family], "chunks": 1})
+        printed = command("run", "study.yaml", "--dry-run", "-j1").stdout
+        assert "Forced execution" not in printed
+        return [line.count(",") for line in printed.splitlines() if "input:" in line]
+
+    assert sorted(inputs(2)) == sorted(inputs(20))

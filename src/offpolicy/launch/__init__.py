@@ -1,1 +1,1 @@
-"""Runs a plan through Snakemake, which no other folder knows."""
+"""Runs a plan's jobs, by itself or through Snakemake, which no other folder knows."""

@@ -34,13 +34,6 @@ pytestmark = [
 PROFILE = "--profile", str(ROOT / "cluster/slurm"), "--slurm-init-seconds-before-status-checks", "1"
 ODD = """a "b" 'c' $HOME {d} %j \\e"""
 MANY = SMALL | {"algorithms": {f"td {k}": {"algorithm": "td"} for k in range(7)}}
-# The command, but with a job for each shard, as a study of hours has many.
-WITH_SMALL_JOBS = [
-    sys.executable,
-    "-c",
-    "import sys, offpolicy.cli.main as cli, offpolicy.pipeline.jobs as jobs\n"
-    "jobs.SCHEDULER_JOB_SECONDS = 1e-9; sys.exit(cli.main())",
-]
 
 
 def site(*resources, account="research"):
@@ -48,10 +41,15 @@ def site(*resources, account="research"):
     return *PROFILE, "--default-resources", *named, *resources
 
 
-def submit(study, *options, program=OFFPOLICY):
-    arguments = "run", write("study.yaml", study), "--no-figures", "--out", "out", *options
+def submit(study, *options):
+    write("study.yaml", {"chunks": 1} | study)
+    arguments = "run", "study.yaml", "--no-figures", "--out", "out", *options
     return subprocess.Popen(
-        [*program, *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        [*OFFPOLICY, *arguments],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
     )
 
 
@@ -195,7 +193,7 @@ def test_a_job_that_always_fails_ends_the_run_with_its_log(queue):
 def test_a_cap_on_submitted_jobs_uses_up_no_retry(queue):
     other = "--parsable", "--hold", "--account=research", "--wrap=true"
     others = [command(*other, program=["sbatch"]).stdout.strip() for _ in range(3)]
-    driver = submit(MANY, *site(), "--retries", "0", program=WITH_SMALL_JOBS)
+    driver = submit(MANY | {"chunks": 7}, *site(), "--retries", "0")
     assert any("takes no more jobs for now" in line for line in driver.stdout)
     command(*others, program=["scancel"])
     outcome(driver)
@@ -219,15 +217,59 @@ def test_a_limit_on_time_that_no_partition_shows(queue):
     ("options", "status", "message"),
     [
         (site("slurm_partition=closed"), 1, "can never start: Partition"),
+        (site("slurm_partition=lean"), 1, "Ask for less memory"),
         (site(account="root"), 1, "Set slurm_account"),
         (site(account="nobodys"), 1, "Set slurm_account"),
         ((*site(), "--slurm-array-jobs", "sweep"), 2, "--slurm-array-jobs: "),
     ],
-    ids=["closed partition", "wrong account", "unknown account", "arrays"],
+    ids=["closed partition", "memory limit", "wrong account", "unknown account", "arrays"],
 )
 def test_what_cannot_work_ends_with_its_cause(options, status, message, queue):
     assert message in outcome(submit(SMALL, *options), status)
     assert set(states(queue())) <= {"CANCELLED"}
+
+
+@pytest.mark.parametrize("way", ["command", "snakemake"])
+def test_ctrl_c_while_jobs_are_being_submitted_leaves_none(way, queue):
+    study = SMALL | {
+        "algorithms": {f"td {k}": {"algorithm": "td"} for k in range(20)},
+        "chunks": 20,
+    }
+    options = site("slurm_extra=--begin=now+3600", account="unlimited")
+    if way == "command":
+        driver = submit(study, *options)
+    else:
+        words = [*SNAKEMAKE, "--configfile", write("study.yaml", study), *options]
+        driver = subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    wait_for(queue)
+    os.killpg(driver.pid, signal.SIGINT)
+    said = "".join(filter(None, driver.communicate(timeout=60)))
+    assert driver.returncode == 130
+    assert said.splitlines()[-1] == "Stopped. The same command goes on from here."
+    assert set(states(queue())) == {"CANCELLED"}
+
+
+def test_a_job_that_is_named_by_its_cluster_hidden_by_the_shell_and_held(queue, monkeypatch):
+    monkeypatch.setenv("SBATCH_CLUSTERS", "test")
+    with monkeypatch.context() as shell:
+        shell.setenv("SQUEUE_PARTITION", "brief")
+        shell.setenv("SCANCEL_PARTITION", "brief")
+        driver = submit(SLOW, *site(), "--retries", "0")
+    wait_for(lambda: stamps("out"))
+    command("requeuehold", str(queue()[0][0]), program=["scontrol"])
+    assert "Another goes on from there" in outcome(driver)
+    assert states(queue()) == ["CANCELLED", "COMPLETED"]
+
+
+def test_five_jobs_print_a_few_lines_and_run_the_precommand(queue):
+    precommand = "--precommand", "echo ran >> precommands"
+    printed = outcome(submit(MANY | {"chunks": 5}, *site(account="unlimited"), *precommand))
+    assert states(queue()) == ["COMPLETED"] * 5
+    assert Path("precommands").read_text() == "ran\n" * 5
+    assert len(printed.partition("\n\n")[0].splitlines()) < 8, printed
+    log = Path("out/logs/snakemake.log").read_text()
+    assert "reason: its results have yet to be made" in log
+    assert "Forced execution" not in log
 
 
 def test_the_executor_without_the_profile(queue):
@@ -283,6 +325,25 @@ def test_a_controller_that_is_away_for_minutes(queue, slow):
         os.kill(controller, signal.SIGCONT)
     assert "controller does not answer" in outcome(driver)
     assert_same_tables("out", slow)
+
+
+@pytest.mark.waits
+def test_a_controller_that_pauses_during_submission_gets_no_job_twice(queue):
+    controller = int(os.environ["OFFPOLICY_TEST_CONTROLLER"])
+    study = SMALL | {
+        "algorithms": {f"td {k}": {"algorithm": "td"} for k in range(21)},
+        "chunks": 21,
+    }
+    driver = submit(study, *site(account="unlimited"), "--retries", "0")
+    wait_for(queue)
+    os.kill(controller, signal.SIGSTOP)
+    try:
+        time.sleep(100)
+    finally:
+        os.kill(controller, signal.SIGCONT)
+    assert "controller does not answer" in outcome(driver)
+    assert states(queue()) == ["COMPLETED"] * 21
+    assert_same_tables("out", run(study))
 
 
 @pytest.mark.waits

@@ -5,11 +5,17 @@ import shutil
 import signal
 import subprocess
 import sys
+import tomllib
+from importlib import metadata
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from offpolicy import InputError
 from offpolicy.experiment.collection import read_experiments
+from offpolicy.launch.snakemake.private_names import TESTED
+from offpolicy.launch.snakemake.remote import adapted
 from offpolicy.pipeline.suite import Suite
 
 from support import (
@@ -179,3 +185,56 @@ def test_an_odd_folder_name():
     snakemake("reduce", "--config", f"out={out}")
     assert_same_tables(out, run(TINY))
     assert {path.name for path in Path().iterdir()} == {"study.yaml", out, ".snakemake"}
+
+
+def test_a_killed_run_goes_on_with_snakemake_s_database():
+    write("study.yaml", TINY)
+    options = SUMMARY, "--persistence-backend", "db"
+    words = [*SNAKEMAKE, *options, "-c1", "--configfile", "study.yaml"]
+    driver = subprocess.Popen(words, start_new_session=True)
+    wait_for(lambda: driver.poll() is not None or (FOLDER / "logs/sweep-1.log").exists())
+    os.killpg(driver.pid, signal.SIGKILL)
+    assert driver.wait() == -signal.SIGKILL
+    snakemake(*options)
+    assert_same_tables(FOLDER, run(TINY))
+
+
+def test_the_command_follows_a_directory_and_a_workflow_profile_in_silence():
+    Path("profile").mkdir()
+    Path("profile/config.yaml").write_text("cores: 1")
+    write("study.yaml", SMALL)
+    options = "--no-figures", "--directory", "there", "--workflow-profile", "profile"
+    said = command("run", *options, "study.yaml").stderr
+    assert all(line.startswith("study: ") or "% after" in line for line in said.splitlines()), said
+    assert "Provided cores: 1" in ("there" / FOLDER / "logs/snakemake.log").read_text()
+    assert not FOLDER.exists()
+
+
+def test_a_missing_hook_is_named_with_the_version_to_install():
+    write("study.yaml", TINY)
+    script = (
+        "import sys, snakemake.workflow, offpolicy.cli.main as cli\n"
+        "del snakemake.workflow.Workflow._build_dag; sys.exit(cli.main())"
+    )
+    done = command("-c", script, "run", "study.yaml", "-k", program=[sys.executable], check=False)
+    assert done.returncode == 2
+    assert "has no `_build_dag`" in done.stderr
+    assert "pip install 'snakemake==9.27.*'" in done.stderr
+
+
+def test_the_tested_versions_are_the_pinned_ones():
+    pins = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    for package, version in TESTED.items():
+        major, minor = map(int, version.split("."))
+        assert metadata.version(package).startswith(f"{version}.")
+        assert any(
+            pin.startswith(f"{package}>={version}.") and pin.endswith(f",<{major}.{minor + 1}")
+            for pin in pins
+        )
+
+
+def test_a_cluster_must_share_the_output_folder():
+    usages = [SimpleNamespace(name=name) for name in ("PERSISTENCE", "SOFTWARE_DEPLOYMENT")]
+    workflow = SimpleNamespace(storage_settings=SimpleNamespace(shared_fs_usage=usages))
+    with pytest.raises(InputError, match="leave out --shared-fs-usage"):
+        adapted(SimpleNamespace(name="slurm"), None, workflow)

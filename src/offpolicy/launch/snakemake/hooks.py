@@ -209,6 +209,7 @@ class Hooks:
         locked = (Path(file).resolve() for _, file in persistence._read_locks())
         if any(file.is_relative_to(folder) for file in locked):
             persistence.cleanup_locks()
+            Path(persistence.path, "locks").mkdir(exist_ok=True)  # That removed the folder too.
         for job in jobs:
             for file in job.output:
                 persistence._unmark_incomplete(persistence._get_key(file))

@@ -13,7 +13,7 @@ FAILED = {"BOOT_FAIL", "CANCELLED", "DEADLINE", "FAILED", "OUT_OF_MEMORY", "SPEC
 INTERRUPTED = {"PREEMPTED", "NODE_FAIL", "TIMEOUT", FORGOTTEN, "REQUEUE_HOLD", "RESV_DEL_HOLD"}
 
 # The rest are words in sbatch's refusal, or in a job's reason for pending.
-HELD_AFTER_A_FAULT = re.compile(r"requeued.held|JobHoldMaxRequeue", re.IGNORECASE)
+HELD_AFTER_A_FAULT = re.compile(r"requeued.*held|JobHoldMaxRequeue", re.IGNORECASE)
 TOO_LONG = re.compile(
     r"PartitionTimeLimit|MaxWallDurationPerJob|MinutesPerJob|Requested time limit is invalid"
 )
