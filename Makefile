@@ -58,6 +58,7 @@ bench: .venv/has-bench
 
 bench-growth: .venv/has-product
 	$(BIN)/python -m benchmarks.growth
+	$(BIN)/python -m benchmarks.many_tasks
 
 .venv/has-product: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
