@@ -13,9 +13,10 @@ from offpolicy.cli.main import main
 from offpolicy.common import digests
 from offpolicy.common.errors import InputWarning
 from offpolicy.experiment.collection import read_experiments
-from offpolicy.pipeline import corrections, step_folder
+from offpolicy.pipeline import corrections, origin, step_folder
 from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation import scores
+from offpolicy.simulation.mdp_source import MdpSource
 from offpolicy.tasks.gymnasium.player import Player
 
 from support import ROOT, SMALL, assert_same_tables, run, stamps, table, write
@@ -127,6 +128,25 @@ def test_an_edit_that_no_sample_could_see_is_not_hidden_by_an_upgrade(upgrade):
     np.save("features.npy", features)
     assert "Redoing the rerun of td and mine, because the task or its data" in notices(study)
     assert_same_tables(run(study, "out"), run(study))
+
+
+def test_a_file_that_a_rule_reads_is_part_of_it_across_an_upgrade(upgrade, monkeypatch):
+    monkeypatch.setattr(origin, "_inspecting", lambda: "as it was")
+    reading = "MOST = float(Path('most.txt').read_text())"
+    rule = RULE.format("min(alpha, MOST)")
+    Path("mine.py").write_text(f"from pathlib import Path\n{reading}{rule}")
+    study = SMALL | {"algorithms": MINE}
+    for most in ("5", "6"):
+        Path("most.txt").write_text(most)
+        assert redone(study) == {"mine"}
+        upgrade()
+
+
+def test_an_upgrade_of_the_readers_alone_is_an_upgrade(monkeypatch):
+    run(SMALL, "out")
+    monkeypatch.setattr(origin, "source_digest", lambda _: "other readers")
+    monkeypatch.setattr(MdpSource, "key", lambda *_: "another digest of the same task")
+    assert redone(SMALL) == set()
 
 
 def test_a_grid_may_change_with_the_upgrade(upgrade):

@@ -42,7 +42,7 @@ class CommandSession(Session):
             if log.exists() and log.stat().st_mtime >= (workspace / PLAN).stat().st_mtime:
                 lines = log.read_text(errors="replace").splitlines()
             warnings += [line for line in lines if line.startswith(WARNING)]
-            if job.name in self.failures and not self.is_finished(job):
+            if job.name in self.failures and not self.done_file_of(job).exists():
                 sentences = [f"The job {job.name} did not finish.", self.failures[job.name]]
                 sentences.append(f"Its log is {log}" if lines else "It wrote no log.")
                 tell(" ".join(filter(None, sentences)))

@@ -69,8 +69,8 @@ class Session:
     def log_of(self, job: Job) -> Path:
         return self.suite.folder.path / "logs" / f"{job.name}.log"
 
-    def is_finished(self, job: Job) -> bool:
-        return (self.suite.workspace / DONE / job.name).exists()
+    def done_file_of(self, job: Job) -> Path:
+        return self.suite.workspace / DONE / job.name
 
     def finished_items(self, job: Job) -> int:
         done = self.suite.workspace / DONE

@@ -44,7 +44,10 @@ class EarlierRun:
         self.experiment, self.folder, self.costs = experiment, folder, costs
         self.now = Origin.of(experiment, costs.source)
         self.then = self._stored_origin()
-        self.is_upgrade = self.then is not None and self.then.code != self.now.code
+        then, now = self.then or self.now, self.now
+        self.is_upgrade = (then.code, then.reading) != (now.code, now.reading)
+        # A digest of a user's code also covers the values and data files that it reads.
+        self._digests_are_comparable = not self.is_upgrade or then.inspecting == now.inspecting
 
     def _stored_origin(self) -> Origin | None:
         """Returns None for a new folder, or for one whose record cannot be relied on."""
@@ -97,25 +100,29 @@ class EarlierRun:
             functions.append(("the rule", old, new))
         elif old.name != new.name:
             return "`algorithm` has changed"
-        if old.is_compiled and not new.is_compiled and old.code == new.code:
+        if old.is_compiled and not new.is_compiled and self._is_written_the_same(old, new):
             return "the rule now runs uncompiled"
         for noun, before, after in functions:
             if not self._is_the_same(before, after):
-                if self.is_upgrade and not after.name:
+                if not (self._digests_are_comparable or after.name):
                     return f"offpolicy has changed, and {noun} has no file to show that it has not"
                 return f"{noun} has changed"
         # The rerun also compares the kernel with the code as it is written.
-        if step == "rerun" and old.code != new.code and not (self.is_upgrade and new.name):
+        if step == "rerun" and new.code and not self._is_written_the_same(old, new):
             return "the rule's code has changed"
         return None
 
     def _is_the_same(self, old: Identity, new: Identity) -> bool:
-        """Goes by the function's files where an upgrade may have changed its digest."""
+        """Tells whether a function computes the same, as far as the user's side goes."""
         if old.digest == new.digest:
             return True
-        is_as_written = (new.code and old.code == new.code) or (new.name and old.name == new.name)
-        has_lost_its_kernel = old.is_compiled and not new.is_compiled
-        return self.is_upgrade and bool(is_as_written) and not has_lost_its_kernel
+        return self.is_upgrade and self._is_written_the_same(old, new)
+
+    def _is_written_the_same(self, old: Identity, new: Identity) -> bool:
+        """Goes by the function's files only where an upgrade has left no other way."""
+        if old.code == new.code or self._digests_are_comparable:
+            return old.code == new.code
+        return bool(new.name) and old.name == new.name
 
     def _changed_data(self, step: str) -> str | None:
         assert self.then is not None

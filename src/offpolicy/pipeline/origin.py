@@ -4,10 +4,13 @@ A shard's name is one digest of all of this, so it cannot tell what has changed.
 receipt keeps the origin, which can: the user's side or ours, and which key.
 """
 
+import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
-from offpolicy.common.digests import digest, logic_digest
+import numpy as np
+
+from offpolicy.common.digests import digest, logic_digest, source_digest
 from offpolicy.experiment.experiment import RECORDED_INPUTS, Experiment
 from offpolicy.pipeline.corrections import CORRECTIONS
 from offpolicy.pipeline.plan import module_of
@@ -41,6 +44,9 @@ class Origin:
     measures: list[Identity]  # The user's.
     data: dict[str, str]  # By step: a digest of the task, and of the data behind its runs.
     code: str  # A digest of our code that simulates.
+    # These two change no number, but may change the digests above of one and the same thing.
+    reading: str  # A digest of our code that reads tasks and traces rules.
+    inspecting: str  # And of all that turns a user's code into a digest, if there is any.
     corrections: int  # How many of `CORRECTIONS` there were.
 
     @classmethod
@@ -52,7 +58,9 @@ class Origin:
             code = rule.digest if rule else ""
             rules[name] = Identity(path, program.digest, code, not program.obstacle)
         custom = experiment.measures.custom.values()
-        measures = [Identity(recorded_name(m.reference, m.sources), m.digest) for m in custom]
+        measures = [
+            Identity(recorded_name(m.reference, m.sources), m.digest, code=m.digest) for m in custom
+        ]
         keys = experiment.schedule.keys | {
             "seed": experiment.seed,
             "runs": experiment.runs,
@@ -61,8 +69,17 @@ class Origin:
             "select_by": experiment.measures.select_by,
         }
         ours = logic_digest(module_of("sweep")), logic_digest(module_of("rerun")), source.code_key
-        data = data_keys(experiment, source)
-        return cls(keys, rules, measures, data, digest(FORMAT_VERSION, ours), len(CORRECTIONS))
+        has_user_code = measures or any(rule.code for rule in rules.values())
+        return cls(
+            keys,
+            rules,
+            measures,
+            data_keys(experiment, source),
+            code=digest(FORMAT_VERSION, ours),
+            reading=source_digest("offpolicy.experiment.reading"),
+            inspecting=_inspecting() if has_user_code else "",
+            corrections=len(CORRECTIONS),
+        )
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Origin":
@@ -87,7 +104,12 @@ class Origin:
         rules = {
             name: Identity(grid["algorithm"]) for name, (grid, *_) in record["algorithms"].items()
         }
-        return cls(settings | {"measures": names}, rules, measures, {}, "", corrections=0)
+        return cls(settings | {"measures": names}, rules, measures, {}, "", "", "", corrections=0)
+
+
+def _inspecting() -> str:
+    ours = logic_digest("offpolicy.usercode.dependencies")
+    return digest(ours, sys.implementation.cache_tag, np.__version__)
 
 
 def data_keys(experiment: Experiment, source: Source) -> dict[str, str]:

@@ -155,6 +155,8 @@ class ShardSurvey:
         if not self.earlier.has_our_side_changed(label):
             return None
         older = [file for file in in_place if prefix_of(file) not in self._todays]
+        if in_place and not older:
+            return None
         found = older_shards(label, older, self.experiment.measures.select_by)
         prefixes = self._prefixes[label.name][step]
         if reason := why_not_kept(self.earlier, label, found, prefixes.keys(), swept):

@@ -138,7 +138,8 @@ class Study(StepFolder):
     @property
     def is_tidy(self) -> bool:
         in_place = all(s.found_in == self.folder.path / s.path for s in self.survey.shards)
-        return in_place and not self._surplus and super().is_tidy
+        has_its_origin = self.survey.earlier.then == self.survey.earlier.now
+        return in_place and has_its_origin and not self._surplus and super().is_tidy
 
     def lost_shards(self) -> list[str]:
         """Returns a sentence on each shard that was damaged or deleted."""
@@ -169,7 +170,10 @@ class Study(StepFolder):
             self.folder.amend("rollout", key=self.keys["rollout"])
         renamed = {old: old.replace(new) for old, new in survey.kept.items() if old.exists()}
         retired = self.retire(self._surplus)
-        super().tidy(workspace, origin=asdict(survey.earlier.now))
+        origin = asdict(survey.earlier.now)
+        super().tidy(workspace, origin=origin)
+        if self.folder.receipt(RECORDING).get("origin") != origin:  # An upgrade changed no key.
+            self.folder.amend(RECORDING, origin=origin)
         store_functions(self.experiment, self.folder.path)
         self._bring_back_shards(workspace, renamed, retired)
 

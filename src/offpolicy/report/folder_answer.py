@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 from offpolicy.analysis.suite.overall_ranking import RankedComparison
+from offpolicy.common.errors import InputError
 from offpolicy.report.across_answer import across_answer
 from offpolicy.report.answer import Answer
 from offpolicy.report.study_answer import study_answer
@@ -15,10 +16,14 @@ from offpolicy.store.progress_note import live_progress
 
 
 def shown(folder: Path) -> str:
-    """Returns what `offpolicy show` prints: a live run's progress, or else the answer."""
-    if progress := live_progress(folder):
+    """Returns what `offpolicy show` prints: any live run's progress, and any answer."""
+    progress = live_progress(folder)
+    if progress is None:
+        return final_words(folder)
+    try:
+        return f"{progress}\n\n{final_words(folder)}"
+    except (InputError, OSError):  # The run has yet to write its tables.
         return progress
-    return final_words(folder)
 
 
 def final_words(folder: Path) -> str:

@@ -64,10 +64,14 @@ class ClusterJobs(_Executor):  # type: ignore[misc]
     def _status_file(self, job: Any) -> Path:
         return Path(self.tmpdir, f"{job.jobid}.status").absolute()
 
+    def _done_file(self, job: Any) -> Path | None:
+        """Returns the file that one of our jobs makes once its work is done."""
+        script = script_of_job(job)
+        return script.session.done_file_of(script.job(job.wildcards)) if script else None
+
     def exit_status(self, job: Any) -> int | None:
         """Returns how a job itself says that it ended, or None if it has not."""
-        script = script_of_job(job)
-        if script and script.session.is_finished(script.job(job.wildcards)):
+        if (done := self._done_file(job)) and done.exists():
             return 0
         try:
             return int(self._status_file(job).read_text())
@@ -81,7 +85,8 @@ class ClusterJobs(_Executor):  # type: ignore[misc]
     def run_job(self, job: Any) -> None:
         with self.submitting:
             if not is_stopping.is_set():
-                self._status_file(job).unlink(missing_ok=True)
+                for left_over in filter(None, (self._status_file(job), self._done_file(job))):
+                    left_over.unlink(missing_ok=True)
                 super().run_job(job)
 
     def report_job_submission(self, job_info: Any, **options: Any) -> None:

@@ -7,6 +7,7 @@ job's cluster would be lost.
 
 import os
 import re
+import time
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import snakemake_executor_plugin_slurm as plugin
 from snakemake_interface_executor_plugins.executors.base import SubmittedJobInfo
 
 from offpolicy.common.messages import tell
+from offpolicy.launch.ctrl_c import is_stopping
 from offpolicy.launch.snakemake import site, slurm_words
 from offpolicy.launch.snakemake.cluster_jobs import ClusterJobs
 from offpolicy.launch.snakemake.private_names import require_names
@@ -22,6 +24,7 @@ from offpolicy.launch.snakemake.script import script_of_job
 _PLUGIN = "snakemake-executor-plugin-slurm"
 require_names(_PLUGIN, plugin, "validate_or_get_slurm_job_id", "get_job_wildcards")
 require_names(_PLUGIN, plugin.Executor, "_report_job_error_threadsafe", "get_partition_arg")
+_SECONDS_ON_THE_WAY = 0.2
 _number_in = plugin.validate_or_get_slurm_job_id
 
 
@@ -167,6 +170,8 @@ class Submitter(ClusterJobs, plugin.Executor):  # type: ignore[misc]
 
     def cancel_all(self) -> bool:
         """Cancels by the run's name, which also finds a job whose number we never heard."""
+        if is_stopping.is_set():  # Ctrl-C may have ended an sbatch whose job is on its way.
+            time.sleep(_SECONDS_ON_THE_WAY)
         answered = [site.cancel(self.run_uuid, cluster) for cluster in sorted(self.clusters)]
         return all(answered)
 
