@@ -19,7 +19,7 @@ from offpolicy.report.folder_answer import answer_of, shown
 from offpolicy.store.across_tables import ComparedTask, ComparisonView, is_comparison, task_folders
 from offpolicy.store.best import Best
 from offpolicy.store.labelled import read_record
-from offpolicy.store.outdated import WARNING, is_outdated
+from offpolicy.store.outdated import WARNING, is_outdated, task_folder
 from offpolicy.store.parquet import open_table, read_columns
 from offpolicy.store.statistics import read_rows
 
@@ -181,7 +181,8 @@ class Results:
 
 def _task_folders(folder: Path) -> dict[str, Path]:
     """Returns each task's folder by its label, or raises an InputError if there is but one task."""
-    folders = {row.study: folder / row.folder for row in read_rows(folder, ComparedTask)}
+    rows = read_rows(folder, ComparedTask)
+    folders = {row.study: task_folder(folder, row.folder) for row in rows}
     folders = folders or {read_record(task)["name"]: task for task in task_folders(folder)}
     if not folders:
         raise InputError(f"{folder}: holds one task. Use these results as they are.")

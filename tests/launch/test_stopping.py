@@ -73,7 +73,7 @@ def test_ctrl_c_ends_everything_with_one_line(way, send):
     if way == "command":
         shown = command("show", "out").stdout
         assert f"A run is under way (process {driver.pid}" in shown
-        assert "0 of 2 shards" in shown
+        assert "0 of 1 shards" in shown
     children = psutil.Process(driver.pid).children(recursive=True)
     before = Path("said").read_text()
     send(driver.pid, signal.SIGINT)

@@ -73,7 +73,7 @@ def test_shards_that_agree_are_kept_and_plan_says_so_without_writing(upgrade, ca
     assert "Keeping the stored results of td and gtd, because a sample" in printed
     assert stamps("out", "**/*") == everything
     assert redone(SMALL) == set()
-    assert "Redoing reduce, solve and analyse, because offpolicy has" in capsys.readouterr().err
+    assert "and the statistics, because offpolicy has changed." in capsys.readouterr().err
     assert names.isdisjoint(stamps("out"))
     assert_same_tables("out", run(SMALL))
     assert notices(SMALL) == ""
@@ -130,8 +130,12 @@ def test_an_edit_that_no_sample_could_see_is_not_hidden_by_an_upgrade(upgrade):
     assert_same_tables(run(study, "out"), run(study))
 
 
-def test_a_file_that_a_rule_reads_is_part_of_it_across_an_upgrade(upgrade, monkeypatch):
-    monkeypatch.setattr(origin, "_inspecting", lambda: "as it was")
+@pytest.mark.parametrize("keeps_digests", [True, False])
+def test_a_file_that_a_rule_reads_is_part_of_it_across_an_upgrade(
+    keeps_digests, upgrade, monkeypatch
+):
+    if keeps_digests:
+        monkeypatch.setattr(origin, "_inspecting", lambda: "as it was")
     reading = "MOST = float(Path('most.txt').read_text())"
     rule = RULE.format("min(alpha, MOST)")
     Path("mine.py").write_text(f"from pathlib import Path\n{reading}{rule}")
@@ -219,13 +223,15 @@ def test_release_0_2_s_roll_outs_are_void():
     shutil.copytree(RELEASE_0_2 / "gymnasium", "out")
     Path("pole.py").write_text("def features(observation):\n    return [1, observation[2]]")
     study = runpy.run_path(RELEASE_0_2 / "write.py")["SMALL"] | {"task": POLE, "algorithms": "td"}
-    assert "Redoing rollout, because release 0.3 corrected Gymnasium roll-outs." in notices(study)
+    assert "Redoing the roll-out, because release 0.3 corrected Gymnasium roll-outs." in notices(
+        study
+    )
 
 
 def test_an_edited_record_vouches_for_no_shard_of_release_0_2():
     record = Path(shutil.copytree(RELEASE_0_2 / "log", "out"), "resolved.yaml")
     record.write_text(record.read_text().replace("seed: 0", "seed: 1"))
-    assert "because the folder has no intact record" in notices(record)
+    assert "because resolved.yaml or its receipt is missing or was changed" in notices(record)
 
 
 @pytest.mark.parametrize(
@@ -236,7 +242,8 @@ def test_an_edited_record_vouches_for_no_shard_of_release_0_2():
         ({"rerun_runs": 4}, "rerun of td and gtd, because `rerun_runs` has changed from 3 to 4."),
         ({"algorithms": {"gtd": {"eta": 1}}}, "rerun of gtd, because the grid has changed."),
         ({"algorithms": {"td": {"algorithm": "etd"}}}, "of td, because `algorithm` has changed."),
-        ({"criterion": "final"}, "reduce, solve and analyse, because the experiment has changed."),
+        ({"algorithms": {"b": {"algorithm": "td"}}}, "its rule was stored under 'td'."),
+        ({"criterion": "final"}, "the statistics, because the experiment has changed."),
     ],
 )
 def test_an_edit_is_named(change, sentence):
@@ -276,3 +283,18 @@ def test_old_tables_stay_until_they_are_replaced_and_never_pass_for_current(
     run(SMALL | {"seed": 2}, "out")
     assert not Path("out", place).exists()
     assert Path("out/outdated/mine.txt").exists() == (place != "outdated")
+
+
+def test_the_old_results_of_many_tasks_open_whole(monkeypatch, capsys):
+    common = {key: value for key, value in SMALL.items() if key != "task"}
+    old = table(run(common | {"tasks": {"boyan": None, "baird": None}}, "out")["boyan"], "best")
+    edited = common | {"tasks": {"boyan": {"seed": 1}, "baird": None}}
+    with monkeypatch.context() as failing, pytest.raises(ZeroDivisionError):
+        failing.setattr(scores, "simulate", lambda *_: 1 / 0)
+        run(edited, "out")
+    assert main(["show", "out"]) == 2
+    assert "offpolicy: out: holds no finished results." in capsys.readouterr().err
+    with pytest.warns(InputWarning, match="out of date"):
+        pd.testing.assert_frame_equal(table(offpolicy.load("out/outdated")["boyan"], "best"), old)
+    run(edited, "out")
+    assert not list(Path("out").rglob("outdated"))

@@ -16,6 +16,7 @@ from offpolicy.figures.style import Style, named
 from offpolicy.figures.styled_view import StyledComparison
 from offpolicy.store.across_tables import ComparedTask
 from offpolicy.store.best import Winner
+from offpolicy.store.outdated import task_folder
 from offpolicy.store.view import View
 
 _MOST_PANELS = 60
@@ -27,7 +28,7 @@ def _grid(view: StyledComparison, caption: str, draw_task: DrawTask) -> Drawing:
     """Returns a panel for each task, which reads that task's folder when it is drawn."""
 
     def draw(task: ComparedTask, ax: Axes) -> None:
-        study = View(view.top / task.folder)
+        study = View(task_folder(view.top, task.folder))
         labels = [label for label in view.labels if label in study.labels]
         if not labels:
             plots.note(ax, "has none of these labels")

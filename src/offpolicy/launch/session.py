@@ -36,10 +36,9 @@ class Session:
         suite.start(self.plan)
         (suite.workspace / DONE).mkdir()
         (suite.folder.path / "logs").mkdir(exist_ok=True)
-        old = [path for each in suite.step_folders if (path := outdated_results(each.folder.path))]
-        if old:
-            others = " and its like in the other folders" if len(old) > 1 else ""
-            tell(f"Until they are replaced, the old results are in {old[-1]}{others}")
+        if any(outdated_results(each.folder.path) for each in suite.step_folders):
+            where = outdated_results(suite.folder.path) or "outdated/ in each task's folder"
+            tell(f"Until they are replaced, the old results are in {where}")
         self.announce(jobs)
         self.watcher = Watcher(suite, jobs, self.shows_progress)
         return self.watcher

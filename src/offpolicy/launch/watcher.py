@@ -27,7 +27,8 @@ class Watcher:
         self.progress = Progress(sum(job.seconds for job in jobs), shows_progress)
         self.closed = threading.Event()
         self.thread: threading.Thread | None = None
-        self.shards = {done_file(item) for job in jobs for item in job.work_items if item.shard}
+        sweeps = [job for job in jobs if job.step == "sweep"]
+        self.shards = {done_file(item) for job in sweeps for item in job.work_items}
         self.started = time.time()
         if jobs:
             self._leave_note(jobs[0].step)

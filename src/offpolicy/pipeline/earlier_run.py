@@ -10,15 +10,16 @@ import pyarrow as pa
 import yaml
 
 from offpolicy.algorithms.faults import Mismatch
-from offpolicy.common.errors import InputError
+from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.formatting import spread
 from offpolicy.common.messages import tell
 from offpolicy.common.stoppable import StoppableThread
-from offpolicy.experiment.experiment import Experiment
+from offpolicy.experiment.experiment import RECORD, Experiment
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.stored import stored_task
 from offpolicy.pipeline.corrections import CORRECTIONS, corrections_of
 from offpolicy.pipeline.costs import Costs
+from offpolicy.pipeline.notices import UPGRADED
 from offpolicy.pipeline.origin import SETTINGS, Identity, Origin, data_keys
 from offpolicy.pipeline.record import write_files
 from offpolicy.pipeline.spot_check import agree, why_it_differs
@@ -27,6 +28,7 @@ from offpolicy.simulation.source import Source
 from offpolicy.store.folder import RECORDING, Folder
 from offpolicy.store.labelled import read_record
 from offpolicy.tasks.streams.logged import LoggedStream
+from offpolicy.usercode.self_contained import is_self_contained
 
 UNREADABLE = (OSError, KeyError, InputError, pa.ArrowException)
 # A label's sample is up to so many instances from so many shards, or fewer if they are slow.
@@ -67,6 +69,15 @@ class EarlierRun:
     def ran(self, label: Label) -> bool:
         return self.then is not None and label.name in self.then.rules
 
+    def why_unknown(self, label: Label, has_shards: bool) -> str | None:
+        """Says why a label that the folder has not run is work done again, if it is."""
+        if self.then is None:
+            return f"{RECORD} or its receipt is missing or was changed" if has_shards else None
+        for name, rule in self.then.rules.items():
+            if name not in self.now.rules and rule.digest == self.now.rules[label.name].digest:
+                return f"results go by label, and its rule was stored under {quoted(name)}"
+        return None
+
     def has_our_side_changed(self, label: Label) -> bool:
         """Tells whether offpolicy is another than made a label's shards."""
         assert self.then is not None
@@ -80,7 +91,8 @@ class EarlierRun:
             return reason
         if corrections := corrections_of(self.experiment, label, since=self.then.corrections):
             return CORRECTIONS[corrections[0]].reason
-        return self._changed_function(label, step) or self._changed_data(step)
+        edit = self._changed_measure() or self._changed_rule(label, step)
+        return edit or self._changed_data(step)
 
     def _changed_setting(self, step: str) -> str | None:
         assert self.then is not None
@@ -90,39 +102,37 @@ class EarlierRun:
                 return f"`{key}` has changed from {_shown(old)} to {_shown(new)}"
         return None
 
-    def _changed_function(self, label: Label, step: str) -> str | None:
-        """Says how a user's measure, or the label's rule, differs from the stored one."""
+    def _changed_rule(self, label: Label, step: str) -> str | None:
         assert self.then is not None
         old, new = self.then.rules[label.name], self.now.rules[label.name]
-        measures = zip(self.then.measures, self.now.measures, strict=True)
-        functions = [("a measure", before, after) for before, after in measures]
-        if label.program.user_rule or old.code:
-            functions.append(("the rule", old, new))
-        elif old.name != new.name:
-            return "`algorithm` has changed"
-        if old.is_compiled and not new.is_compiled and self._is_written_the_same(old, new):
-            return "the rule now runs uncompiled"
-        for noun, before, after in functions:
-            if not self._is_the_same(before, after):
-                if not (self._digests_are_comparable or after.name):
-                    return f"offpolicy has changed, and {noun} has no file to show that it has not"
-                return f"{noun} has changed"
-        # The rerun also compares the kernel with the code as it is written.
-        if step == "rerun" and new.code and not self._is_written_the_same(old, new):
-            return "the rule's code has changed"
+        if not (label.program.user_rule or old.code):
+            return None if old.name == new.name else "`algorithm` has changed"
+        edit = self._edit("the rule", old, new, label.sources)
+        if old.is_compiled and not new.is_compiled:
+            return edit or "the rule now runs uncompiled"
+        if old.digest != new.digest:
+            return edit or (None if self.is_upgrade else "the rule has changed")
+        # It computes the same. But the rerun also compares the kernel with the code as written.
+        return edit if step == "rerun" else None
+
+    def _changed_measure(self) -> str | None:
+        assert self.then is not None
+        custom = self.experiment.measures.custom.values()
+        for old, new, measure in zip(self.then.measures, self.now.measures, custom, strict=True):
+            if edit := self._edit("a measure", old, new, measure.sources):
+                return edit
         return None
 
-    def _is_the_same(self, old: Identity, new: Identity) -> bool:
-        """Tells whether a function computes the same, as far as the user's side goes."""
-        if old.digest == new.digest:
-            return True
-        return self.is_upgrade and self._is_written_the_same(old, new)
-
-    def _is_written_the_same(self, old: Identity, new: Identity) -> bool:
-        """Goes by the function's files only where an upgrade has left no other way."""
-        if old.code == new.code or self._digests_are_comparable:
-            return old.code == new.code
-        return bool(new.name) and old.name == new.name
+    def _edit(self, noun: str, old: Identity, new: Identity, files: dict[str, bytes]) -> str | None:
+        """Says that a user's function has changed or may have, unless it is surely the same."""
+        if old.code == new.code:
+            return None
+        if self._digests_are_comparable or (new.name and old.name != new.name):
+            return f"{noun} has changed"
+        # The upgrade has changed the digests, which leaves only the function's files to go by.
+        if new.name and is_self_contained(files):
+            return None
+        return f"{UPGRADED}, and {noun} may depend on more than the files that the folder keeps"
 
     def _changed_data(self, step: str) -> str | None:
         assert self.then is not None
@@ -186,13 +196,13 @@ class EarlierRun:
             return "the stored roll-out is missing or damaged"
         if all(agree(*pair) for pair in sample_again(self.experiment.data, self.folder.path)):
             return None
-        return "offpolicy has changed, and a sample of the roll-out now comes out otherwise"
+        return f"{UPGRADED}, and a sample of the roll-out now comes out otherwise"
 
     def why_sample_differs(self, label: Label, shards: list[tuple[Path, range]]) -> str | None:
         """Simulates a few instances of these shards, each given with its runs, and compares."""
         assert self.then is not None
         if (source := self._stored_source) is None:
-            return "offpolicy has changed, and the folder's copy of the data has too"
+            return f"{UPGRADED}, and the folder's copy of the data has too"
         seconds_each = self.costs.sweep_seconds(label, 1, shards[0][1])
         count = int(np.clip(_SAMPLE_SECONDS / seconds_each, 1, _MOST_INSTANCES))
         if seconds_each > _SECONDS_WORTH_SAYING:
@@ -208,7 +218,7 @@ class EarlierRun:
                 if reason := StoppableThread(check).start().result():
                     return reason
             except Mismatch:
-                return "offpolicy has changed, and the rule's kernel now fails"
+                return f"{UPGRADED}, and the rule's kernel now fails"
         return None
 
     @cached_property

@@ -13,15 +13,15 @@ class Notice(NamedTuple):
     """Says that something in one folder is redone, or kept."""
 
     action: str  # Such as "Redoing the sweep of".
-    subject: str  # A label, or a step.
+    subject: str  # A label, or what a step makes.
     reason: str  # It follows "because".
 
 
 def sentences(by_folder: Iterable[list[Notice]], has_tasks: bool) -> list[str]:
     """Returns one sentence for each action and reason, however many labels and tasks have them.
 
-    >>> sentences([[Notice("Redoing", step, FORCED) for step in ("draw", "report")]], False)
-    ['Redoing draw and report, because that was asked for.']
+    >>> sentences([[Notice("Redoing", each, FORCED) for each in ("this", "that")]], False)
+    ['Redoing this and that, because that was asked for.']
     """
     subjects: dict[tuple[str, str], dict[str, None]] = {}
     folders: dict[tuple[str, str], set[int]] = {}

@@ -108,7 +108,7 @@ class Origin:
 
 
 def _inspecting() -> str:
-    ours = logic_digest("offpolicy.usercode.dependencies")
+    ours = logic_digest("offpolicy.usercode.packing")
     return digest(ours, sys.implementation.cache_tag, np.__version__)
 
 

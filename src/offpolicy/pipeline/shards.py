@@ -113,14 +113,15 @@ class ShardSurvey:
         prefixes, kept_before = self._prefixes[label.name], len(self.kept)
         first_sweep, first_rerun = len(self.sweep), len(self.rerun)
 
-        why_swept = FORCED if "sweep" in redo else self._keep_or_say_why(label, "sweep")
+        forced = FORCED if self.earlier.ran(label) else None
+        why_swept = forced if "sweep" in redo else self._keep_or_say_why(label, "sweep")
         for runs, prefix in prefixes["sweep"].items():
             self._add_sweep_shards(label, runs, prefix, may_reuse="sweep" not in redo)
         swept = self.sweep[first_sweep:]
 
         is_forced = "sweep" in redo or "rerun" in redo
         why_rerun = (
-            FORCED if is_forced else why_swept or self._keep_or_say_why(label, "rerun", swept)
+            forced if is_forced else why_swept or self._keep_or_say_why(label, "rerun", swept)
         )
         for runs, prefix in prefixes["rerun"].items():
             self._add_rerun_shard(label, runs, prefix, may_reuse=not is_forced)
@@ -128,8 +129,6 @@ class ShardSurvey:
         if len(self.kept) > kept_before:
             reason = "a sample of them comes out the same with this version of offpolicy"
             self.notices.append(Notice("Keeping the stored results of", label.name, reason))
-        if not (self.earlier.ran(label) or self._by_slug[_slug(label)]):
-            return
         if why_swept and any(shard.missing for shard in swept):
             self.notices.append(Notice("Redoing the sweep of", label.name, why_swept))
         elif why_rerun and any(shard.missing for shard in self.rerun[first_rerun:]):
@@ -140,10 +139,8 @@ class ShardSurvey:
 
         Returns why stored shards of the step are of no use, or None if there is no such reason.
         """
-        if self.earlier.then is None and self._by_slug[_slug(label)]:
-            return "the folder has no intact record of what its shards were made from"
         if not self.earlier.ran(label):
-            return None
+            return self.earlier.why_unknown(label, has_shards=bool(self._by_slug[_slug(label)]))
         if reason := self.earlier.why_void(label, step):
             return reason
         directory = self.folder.path / _DIRECTORIES[step]

@@ -7,6 +7,7 @@ import numpy as np
 from offpolicy.common.arrays import Array, Columns, Ints
 from offpolicy.common.formatting import spread
 from offpolicy.experiment.label import Label
+from offpolicy.pipeline.notices import UPGRADED
 from offpolicy.simulation import scores
 from offpolicy.simulation.selection import needed_means
 from offpolicy.simulation.source import Source
@@ -32,7 +33,7 @@ def why_it_differs(
     if not all(
         agree(old, new, near_zero=_TOLERANCE_NEAR_ZERO * initial.max()) for old, new in pairs
     ):
-        return "offpolicy has changed, and a sample of the stored results now comes out otherwise"
+        return f"{UPGRADED}, and a sample of the stored results now comes out otherwise"
     if is_exact and not all(agree(old, new, tolerance=0) for old, new in pairs):
         return "the rule runs uncompiled, and its stored results may be from a faulty kernel"
     return None

@@ -86,7 +86,8 @@ class StepFolder(ABC):
 
     def notices(self, steps: Collection[str]) -> list[Notice]:
         """Returns what these steps redo here of the work that the folder holds, and why."""
-        return [Notice("Redoing", step, why) for step, why in self.reasons.items() if step in steps]
+        reasons = ((step, why) for step, why in self.reasons.items() if step in steps)
+        return [Notice("Redoing", f"the {STEPS[step].makes}", why) for step, why in reasons]
 
     @cached_property
     def stale(self) -> list[str]:
@@ -113,11 +114,11 @@ class StepFolder(ABC):
     def keep_old_results(self, workspace: Path) -> None:
         """Sets the results aside if some of their tables are stale. It must come before `tidy`."""
         stale = [name for step in self.stale for name in self.folder.receipt(step)["files"]]
-        if self._has_results and any(name.endswith(".parquet") for name in stale):
+        if self.has_results and any(name.endswith(".parquet") for name in stale):
             set_aside(self.folder, workspace)
 
     @property
-    def _has_results(self) -> bool:
+    def has_results(self) -> bool:
         return not _MAIN_TABLES.isdisjoint(self.folder.published())
 
     def tidy(self, workspace: Path, **notes: Any) -> None:
@@ -133,12 +134,6 @@ class StepFolder(ABC):
     def _withdraw_stale(self) -> None:
         for step in self.stale:
             self.folder.withdraw(step)
-
-    def finish(self) -> None:
-        """Brings the receipts up to date, and drops old results that have been replaced."""
-        self.folder.restamp()
-        if self._has_results:
-            remove_outdated(self.folder)
 
     def retire(self, shards: list[Path]) -> dict[Path, Path]:
         """Moves shards to where an undone edit finds them, and returns the new path of each."""

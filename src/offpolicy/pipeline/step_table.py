@@ -16,6 +16,7 @@ class Step:
 
     name: str
     purpose: str
+    makes: str  # What messages call its files.
     needs: tuple[str, ...]  # The steps whose files it reads.
     # It works on each shard, in any number of jobs; or on each study; or, with `tasks`, once on
     # all the studies, in the top folder.
@@ -40,6 +41,7 @@ _ROWS = [
     Step(
         "rollout",
         "Roll out a Gymnasium environment, once for all instances.",
+        makes="roll-out",
         needs=(),
         works_on="study",
         files=outputs.of_rollout,
@@ -49,6 +51,7 @@ _ROWS = [
     Step(
         "sweep",
         "Simulate a share of the instances, and write their shards.",
+        makes="shards",
         needs=("rollout",),
         works_on="shard",
         runs_kernels=True,
@@ -56,6 +59,7 @@ _ROWS = [
     Step(
         "rerun",
         "Select each label's winners, and simulate them on unseen runs.",
+        makes="winners' shards",
         needs=("sweep",),
         works_on="shard",
         runs_kernels=True,
@@ -63,6 +67,7 @@ _ROWS = [
     Step(
         "reduce",
         "Turn the shards into summary, runs, curves and best.",
+        makes="tables",
         needs=("sweep", "rerun"),
         works_on="study",
         files=outputs.of_reduce,
@@ -72,6 +77,7 @@ _ROWS = [
     Step(
         "solve",
         "Solve the task exactly: its values, and each winner's fixed point.",
+        makes="task's tables",
         needs=("reduce",),
         works_on="study",
         files=outputs.of_solve,
@@ -82,6 +88,7 @@ _ROWS = [
     Step(
         "analyse",
         "Work out the intervals, the differences and the tiers.",
+        makes="statistics",
         needs=("reduce",),
         works_on="study",
         files=outputs.of_analyse,
@@ -90,6 +97,7 @@ _ROWS = [
     Step(
         "compare",
         "Compare the labels across the tasks.",
+        makes="comparison",
         needs=("reduce",),
         works_on="suite",
         files=outputs.of_compare,
@@ -100,6 +108,7 @@ _ROWS = [
     Step(
         "draw",
         "Draw the figures from the tables.",
+        makes="figures",
         needs=("reduce", "solve", "analyse"),
         works_on="study",
         files=outputs.of_draw,
@@ -110,6 +119,7 @@ _ROWS = [
     Step(
         "report",
         "Write report.html and the table of winners.",
+        makes="report",
         needs=("reduce", "solve", "analyse", "draw"),
         works_on="study",
         files=lambda experiment: ["report.html", "winners.csv", "winners.tex"],
@@ -120,6 +130,7 @@ _ROWS = [
     Step(
         "overview",
         "Write the one report on all the tasks, with its figures.",
+        makes="report across tasks",
         needs=("analyse", "compare"),
         works_on="suite",
         files=outputs.of_overview,

@@ -26,6 +26,7 @@ from offpolicy.pipeline.top_folder import TopFolder
 from offpolicy.simulation.mismatches import noted_mismatches, without_mismatches
 from offpolicy.simulation.verification import verify_rules
 from offpolicy.store.folder import Folder
+from offpolicy.store.outdated import remove_outdated
 
 
 class Suite:
@@ -181,9 +182,12 @@ class Suite:
                 (self.workspace / item.name).with_suffix(".free").touch()
 
     def finish(self) -> None:
-        """Brings the receipts up to date after the last job, and removes the workspace."""
+        """Brings the receipts up to date after the last job, and removes what is left over."""
+        is_replaced = all(study.has_results for study in self.studies)
         for each in self.step_folders:
-            each.finish()
+            each.folder.restamp()
+            if is_replaced:
+                remove_outdated(each.folder)
         self.folder.remove_workspaces()
 
     def delete(self) -> None:

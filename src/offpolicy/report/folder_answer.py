@@ -12,7 +12,7 @@ from offpolicy.report.terminal import as_text, whereabouts
 from offpolicy.store.across_tables import is_comparison, task_folders
 from offpolicy.store.best import Best
 from offpolicy.store.outdated import WARNING, is_outdated
-from offpolicy.store.progress_note import live_progress
+from offpolicy.store.progress_note import live_progress, unfinished
 
 
 def shown(folder: Path) -> str:
@@ -38,6 +38,8 @@ def answer_of(folder: Path) -> Answer:
         return across_answer(RankedComparison(folder))
     if not (tasks := task_folders(folder)):
         return study_answer(Best(folder))
+    if not all((task / "best.parquet").is_file() for task in tasks):
+        raise unfinished(folder)
     # The run stopped before it compared the tasks, as with --no-figures.
     from offpolicy.analysis.suite.comparing import named_views, write_comparison
 

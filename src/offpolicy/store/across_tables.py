@@ -7,6 +7,7 @@ from pathlib import Path
 
 from offpolicy.store.labelled import LabelledFolder, read_record
 from offpolicy.store.learning_outcomes import DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
+from offpolicy.store.outdated import task_folder
 from offpolicy.store.outline import SuiteOutline
 from offpolicy.store.statistics import TableRow, read_rows
 
@@ -163,7 +164,7 @@ def task_folders(folder: Path) -> list[Path]:
     record = folder / "resolved.yaml"
     if (folder / "best.parquet").is_file() or not record.is_file():
         return []
-    return [folder / place for place in read_record(folder).get("tasks", ())]
+    return [task_folder(folder, place) for place in read_record(folder).get("tasks", ())]
 
 
 class ComparisonView(LabelledFolder):
@@ -204,7 +205,9 @@ class ComparisonView(LabelledFolder):
 
     @property
     def outline(self) -> SuiteOutline:
-        is_there = [(self.top / task.folder / "best.parquet").is_file() for task in self.tasks]
+        is_there = [
+            (task_folder(self.top, task.folder) / "best.parquet").is_file() for task in self.tasks
+        ]
         has_studies = bool(is_there) and all(is_there)
         return SuiteOutline(len(self.tasks), len(self.labels), bool(self.members), has_studies)
 

@@ -12,7 +12,6 @@ import numpy as np
 from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS, lambda_name_in
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.arrow import to_numpy
-from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import Value, counted, format_error, format_value
 from offpolicy.experiment.schedule import CRITERIA, FINAL_SHARE, Schedule
 from offpolicy.measures.catalogue import RETURN_ERROR, title_of
@@ -22,7 +21,7 @@ from offpolicy.store.floors import above_floor, runs_above_floors
 from offpolicy.store.labelled import LabelledFolder
 from offpolicy.store.learning_outcomes import BARELY, DIVERGED, FAILED, LEARNED, UNMOVED, is_unmoved
 from offpolicy.store.parquet import open_table, read_about
-from offpolicy.store.progress_note import why_unfinished
+from offpolicy.store.progress_note import unfinished
 from offpolicy.store.statistics import WinnerStatistics, read_rows
 
 Parameters = dict[str, Value]
@@ -175,7 +174,7 @@ class Best(LabelledFolder):
     ) -> None:
         path = folder / "best.parquet"
         if not path.is_file():
-            raise InputError(f"{folder}: holds no finished results. {why_unfinished(folder)}")
+            raise unfinished(folder)
         about = read_about(path)
         self.measures: tuple[str, ...] = tuple(about["measures"])
         self.measure: str = measure or about["select_by"]

@@ -24,6 +24,15 @@ def outdated_results(path: Path) -> Path | None:
     return next(filter(is_outdated, (path / place for place in _PLACES)), None)
 
 
+def task_folder(top: Path, place: str) -> Path:
+    """Returns a task's folder. For old results across tasks, that has the task's old results."""
+    if not is_outdated(top):
+        return top / place
+    above = top.resolve().parent
+    study = (above.parent if above.name == PRIVATE else above) / place
+    return outdated_results(study) or study  # A task that has not changed has none.
+
+
 def set_aside(folder: Folder, workspace: Path) -> None:
     """Links all that the folder has published, with its record, into a folder that opens alone."""
     names = [name for step in folder.published() for name in folder.receipt(step)["files"]]

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from offpolicy.common.errors import InputError
 from offpolicy.common.formatting import duration
 from offpolicy.store.folder import PRIVATE, Folder, is_on_this_machine
 from offpolicy.store.outdated import outdated_results
@@ -19,7 +20,7 @@ class ProgressNote:
 
     step: str
     share: float  # Of the estimated work.
-    shards: tuple[int, int]  # How many are done, and how many there are.
+    shards: tuple[int, int]  # Of the sweep: how many are done, and how many there are.
     jobs: tuple[int, int]
     started: float  # These two are as time.time() gives them.
     written: float
@@ -67,8 +68,12 @@ def live_progress(folder: Path) -> str | None:
     return text + _where_the_old_results_are(folder)
 
 
-def why_unfinished(folder: Path) -> str:
-    """Returns what to say of a folder that has no results."""
+def unfinished(folder: Path) -> InputError:
+    """Returns the refusal of a folder that has no results, with what is known of its run."""
+    return InputError(f"{folder}: holds no finished results. {_why_unfinished(folder)}")
+
+
+def _why_unfinished(folder: Path) -> str:
     if live := live_progress(folder):
         return live
     advice = "Make them with `offpolicy run`."
