@@ -74,7 +74,9 @@ def test_a_request_that_can_never_be_met_ends_the_run_with_its_cure(monkeypatch)
     options = "--set-resources", "sweep:mem_mb=64000", "--default-resources", "clusters=other"
     done = command(*arguments(2, *SLURM, *options), check=False)
     assert done.returncode == 1
-    assert "can never start: MaxMemPerLimit. Ask for less memory" in done.stderr
+    said = done.stdout + done.stderr
+    assert said.count("can never start: MaxMemPerLimit. Ask for less memory") == 1
+    assert 'File "' not in said
     assert [job["memory"] for job in jobs()] == [64000, 64000], "what the user set stands"
     assert ends(jobs()) == ["CANCELLED"] * 2
     assert ends(jobs(theirs=True)) == ["RUNNING"] * 3

@@ -70,7 +70,10 @@ class Executor(Submitter):
             self.fault = f"SLURM has taken no job for half an hour. {self.last_refusal}"
         if self.fault:
             self.cancel_jobs(remaining)
-            raise WorkflowError(self.fault)
+            # If it were raised here, it would be printed twice and with a traceback.
+            self.wait = False
+            self.workflow.scheduler.executor_error_callback(WorkflowError(self.fault))
+            return
         # Soon after any news, and ever more gently without.
         self.next_seconds_between_status_checks = min(
             max(self.pause, quiet_seconds / 5), _LONGEST_POLL_SECONDS

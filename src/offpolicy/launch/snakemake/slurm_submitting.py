@@ -74,7 +74,8 @@ class Submitter(ClusterJobs, plugin.Executor):  # type: ignore[misc]
         self.last_refusal = ""
         super().__init__(workflow, logger)
         require_names(_PLUGIN, self, "run_uuid", "slurm_logdir", "_fallback_partition")
-        self._fallback_partition = ""  # The plugin's would override SBATCH_PARTITION.
+        # The plugin's guesses would override the user's defaults, such as SBATCH_PARTITION.
+        self._fallback_partition = self._fallback_account_arg = ""
         if re.search(r"[%\\]", str(self.slurm_logdir)):  # SLURM reads these as a pattern.
             self.slurm_logdir = Path.home() / ".cache" / "offpolicy" / "slurm_logs"
 
