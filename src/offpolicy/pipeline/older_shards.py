@@ -13,6 +13,7 @@ from offpolicy.pipeline.earlier_run import UNREADABLE, EarlierRun
 from offpolicy.pipeline.gathering import LabelShards
 from offpolicy.pipeline.notices import UPGRADED
 from offpolicy.pipeline.plan import Shard
+from offpolicy.pipeline.shard_names import prefix_of
 from offpolicy.simulation import selection
 from offpolicy.store.columns import of_measure
 from offpolicy.store.parquet import read_columns
@@ -48,7 +49,7 @@ def why_not_kept(
     """Says why older shards of one step cannot be kept. `swept` is given for the rerun's."""
     if not found:
         return f"{UPGRADED}, and the folder has no shards that it can check"
-    prefixes = {(runs, file.name.rpartition("-")[0]) for file, runs in found}
+    prefixes = {(runs, prefix_of(file)) for file, runs in found}
     if max(Counter(runs for runs, _ in prefixes).values()) > 1:
         return f"{UPGRADED}, and the stored shards are of more than one experiment"
     if any(runs not in parts for _, runs in found):

@@ -1,12 +1,9 @@
 """Works out which shards an experiment needs, and which of them a folder has already.
 
-A shard is named `<label>-<key>-<instances>.parquet`. The key covers all that decides its numbers,
-so a shard is either right for an experiment or has a name that the experiment never asks for.
-After an upgrade, shards that still hold are given their new names.
 A shard has some instances of a label on one part of its runs, which is usually all of them.
+After an upgrade, shards that still hold are given their new names.
 """
 
-import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -18,32 +15,19 @@ from offpolicy.common.arrow import to_numpy
 from offpolicy.common.digests import digest
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
-from offpolicy.pipeline.corrections import corrections_of
 from offpolicy.pipeline.costs import Costs
 from offpolicy.pipeline.earlier_run import UNREADABLE, EarlierRun
 from offpolicy.pipeline.notices import FORCED, Notice
 from offpolicy.pipeline.older_shards import older_shards, why_not_kept
-from offpolicy.pipeline.origin import SETTINGS
 from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, Shard
-from offpolicy.pipeline.run_parts import run_parts
+from offpolicy.pipeline.shard_names import prefix_of, prefixes_of, shard_files, shard_path, slug_of
 from offpolicy.store.folder import Folder
 from offpolicy.store.parquet import open_table
 
-_SHARD_NAME = re.compile(r"[a-z0-9_]*-[0-9a-f]{16}-[0-9a-f]{16}\.parquet")
 _DIRECTORIES = {"sweep": SWEEP_SHARDS, "rerun": RERUN_SHARDS}
 # A shard is what a crash can lose, and what a process holds in memory.
 _SHARD_SECONDS = 2.0
 _SHARD_BYTES = 16 << 20
-
-
-def shard_files(directory: Path) -> list[Path]:
-    """Returns the shards in a directory, and none of the user's files."""
-    return sorted(file for file in directory.glob("*.parquet") if _SHARD_NAME.fullmatch(file.name))
-
-
-def prefix_of(file: Path) -> str:
-    """Returns the part of a shard's name that has its label and key."""
-    return file.name.rpartition("-")[0]
 
 
 class ShardSurvey:
@@ -73,7 +57,8 @@ class ShardSurvey:
                 self._by_slug[file.name.partition("-")[0]].append(file)
 
         labels = experiment.labels.values()
-        self._prefixes = {label.name: self._prefixes_of(label) for label in labels}
+        names_from = experiment, costs.source, self.earlier.now
+        self._prefixes = {label.name: prefixes_of(*names_from, label) for label in labels}
         self._todays = {
             prefix
             for by_step in self._prefixes.values()
@@ -82,31 +67,6 @@ class ShardSurvey:
         }
         for label in labels:
             self._add_label(label, redo)
-
-    def _prefixes_of(self, label: Label) -> dict[str, dict[range, str]]:
-        """Returns the start of the names of a label's shards, by step and part of the runs."""
-        experiment, origin, program = self.experiment, self.earlier.now, label.program
-        # Rules and tasks count by their values, so the code that reads them is not in this.
-        sweep = (
-            (origin.code, corrections_of(experiment, label)),
-            (experiment.schedule, [origin.settings.get(key) for key in SETTINGS["sweep"]]),
-            [measure.digest for measure in origin.measures],
-            (label.name, label.algorithm, program.digest),
-        )
-        # The rerun compares a user's kernel with their code, so it depends on that too.
-        rerun = (
-            sweep,
-            [origin.settings[key] for key in SETTINGS["rerun"]],
-            origin.rules[label.name].code,
-        )
-        steps = ("sweep", sweep, experiment.sweep_range), ("rerun", rerun, experiment.rerun_range)
-        return {
-            step: {
-                runs: f"{_slug(label)}-{digest(key, origin.data[step], runs)}"
-                for runs in run_parts(self.costs.source, program, all_runs)
-            }
-            for step, key, all_runs in steps
-        }
 
     def _add_label(self, label: Label, redo: Collection[str]) -> None:
         """Adds a label's shards, and a notice if work that the folder has done is done again."""
@@ -140,11 +100,11 @@ class ShardSurvey:
         Returns why stored shards of the step are of no use, or None if there is no such reason.
         """
         if not self.earlier.ran(label):
-            return self.earlier.why_unknown(label, has_shards=bool(self._by_slug[_slug(label)]))
+            return self.earlier.why_unknown(label, has_shards=bool(self._by_slug[slug_of(label)]))
         if reason := self.earlier.why_void(label, step):
             return reason
         directory = self.folder.path / _DIRECTORIES[step]
-        in_place = [file for file in self._by_slug[_slug(label)] if file.parent == directory]
+        in_place = [file for file in self._by_slug[slug_of(label)] if file.parent == directory]
         if step == "rerun" and in_place:
             in_place = [file for file in in_place if file.stem.endswith(digest(label.ids))]
             if not in_place:
@@ -176,20 +136,20 @@ class ShardSurvey:
             rows = rows[(rows >= 0) & ~covered[rows]]
             if len(rows):
                 covered[rows] = True
-                path = _path(SWEEP_SHARDS, prefix, label.ids[rows])
+                path = shard_path(SWEEP_SHARDS, prefix, label.ids[rows])
                 self.sweep.append(Shard(path, label.name, rows, runs, found_in=file))
         if covered.all():
             return
         for block in _blocks(label, self._shard_size(label, runs)):
             rows = block[~covered[block]]
             if len(rows):
-                path = _path(SWEEP_SHARDS, prefix, label.ids[rows])
+                path = shard_path(SWEEP_SHARDS, prefix, label.ids[rows])
                 seconds = self.costs.sweep_seconds(label, len(rows), runs)
                 self.sweep.append(Shard(path, label.name, rows, runs, seconds))
 
     def _add_rerun_shard(self, label: Label, runs: range, prefix: str, may_reuse: bool) -> None:
         """Adds the shard of the label's winners, which is named after all of its instances."""
-        path = _path(RERUN_SHARDS, prefix, label.ids)
+        path = shard_path(RERUN_SHARDS, prefix, label.ids)
         same_grid = Path(path).name.removeprefix(prefix)
         files = [file for file in self._files.get(prefix, []) if file.name.endswith(same_grid)]
         found_in = next(iter(self._instances_in(files)), None) if may_reuse else None
@@ -215,14 +175,6 @@ class ShardSurvey:
             except UNREADABLE:
                 self.damaged.append(file)
         return instances
-
-
-def _slug(label: Label) -> str:
-    return re.sub(r"[^a-z0-9]+", "_", label.name.lower()).strip("_")[:40] or "label"
-
-
-def _path(directory: str, prefix: str, ids: Ints) -> str:
-    return f"{directory}/{prefix}-{digest(ids)}.parquet"
 
 
 def _blocks(label: Label, size: int) -> list[Ints]:

@@ -11,7 +11,7 @@ from offpolicy.experiment.experiment import Files
 from offpolicy.pipeline.notices import FORCED, UPGRADED, Notice
 from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, WorkItem, module_of
 from offpolicy.pipeline.record import write_files
-from offpolicy.pipeline.shards import shard_files
+from offpolicy.pipeline.shard_names import shard_files
 from offpolicy.pipeline.step_table import STEPS, Step
 from offpolicy.store.folder import RECORDING, Folder
 from offpolicy.store.outdated import remove_outdated, set_aside

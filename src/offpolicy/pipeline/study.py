@@ -15,7 +15,8 @@ from offpolicy.pipeline.costs import SECONDS_PER_SHARD, Costs, StudySeconds
 from offpolicy.pipeline.notices import UPGRADED, Notice
 from offpolicy.pipeline.plan import Shard, WorkItem
 from offpolicy.pipeline.record import record_files, record_key
-from offpolicy.pipeline.shards import ShardSurvey, prefix_of
+from offpolicy.pipeline.shard_names import prefix_of
+from offpolicy.pipeline.shards import ShardSurvey
 from offpolicy.pipeline.step_folder import EDITED, StepFolder, step_key
 from offpolicy.pipeline.step_table import STEPS, Step, steps_on
 from offpolicy.simulation.kinds import source_of
