@@ -153,6 +153,21 @@ def test_an_upgrade_of_the_readers_alone_is_an_upgrade(monkeypatch):
     assert redone(SMALL) == set()
 
 
+@pytest.mark.parametrize(("harm", "word"), [(Path.unlink, "missing"), (Path.touch, "damaged")])
+def test_a_lost_shard_is_named_and_the_others_are_kept(harm, word, upgrade):
+    for alphas in ([0.01], [0.01, 0.1]):  # That gives each label two shards.
+        study = SMALL | {"grid": {"alpha": alphas, "lambda": 0}, "algorithms": "td"}
+        run(study, "out")
+    lost, other = Path("out/shards").iterdir()
+    inode = other.stat().st_ino
+    lost.write_bytes(b"")
+    harm(lost)
+    upgrade()
+    assert f"{lost.name} is {word}, and will be rebuilt." in notices(study)
+    assert_same_tables(run(study, "out"), run(study))
+    assert inode in {file.stat().st_ino for file in Path("out/shards").iterdir()}
+
+
 def test_a_grid_may_change_with_the_upgrade(upgrade):
     run(SMALL, "out")
     upgrade()

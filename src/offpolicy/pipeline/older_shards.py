@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offpolicy.experiment.label import Label
-from offpolicy.pipeline.earlier_run import UNREADABLE, EarlierRun
+from offpolicy.pipeline.earlier_run import EarlierRun
 from offpolicy.pipeline.gathering import LabelShards
 from offpolicy.pipeline.notices import UPGRADED
 from offpolicy.pipeline.plan import Shard
@@ -25,15 +25,14 @@ class OlderShard(NamedTuple):
 
 
 def older_shards(label: Label, files: list[Path], measure: str) -> list[OlderShard]:
-    """Returns the files that are whole, and have some of the label's instances."""
+    """Returns those of some undamaged files that have any of the label's instances."""
     found, scores = [], of_measure(measure, "auc")
     for file in files:
-        try:
-            columns = read_columns(file)  # All of it, since a sample must not be of a damaged one.
-            first = int(columns["first_run"][0])
-            runs = range(first, first + columns[scores].shape[1])
-        except UNREADABLE:
+        columns = read_columns(file, ["instance", "first_run", scores])
+        if "first_run" not in columns or scores not in columns:  # As in release 0.1's shards.
             continue
+        first = int(columns["first_run"][0])
+        runs = range(first, first + columns[scores].shape[1])
         if (label.rows_of(columns["instance"]) >= 0).any():
             found.append(OlderShard(file, runs))
     return sorted(found, key=lambda shard: shard.runs.start)

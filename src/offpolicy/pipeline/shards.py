@@ -13,6 +13,7 @@ import numpy as np
 from offpolicy.common.arrays import Ints
 from offpolicy.common.arrow import to_numpy
 from offpolicy.common.digests import digest
+from offpolicy.common.errors import InputError
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
 from offpolicy.pipeline.costs import Costs
@@ -114,7 +115,9 @@ class ShardSurvey:
         older = [file for file in in_place if prefix_of(file) not in self._todays]
         if in_place and not older:
             return None
-        found = older_shards(label, older, self.experiment.measures.select_by)
+        found = older_shards(
+            label, list(self._instances_in(older)), self.experiment.measures.select_by
+        )
         prefixes = self._prefixes[label.name][step]
         if reason := why_not_kept(self.earlier, label, found, prefixes.keys(), swept):
             return reason
@@ -167,13 +170,17 @@ class ShardSurvey:
         """Returns the instances in each file that can be read, and notes the others as damaged."""
         instances = {}
         for file in files:
+            if file in self.damaged:
+                continue
             # A file that has changed since it was last read is read whole, to find any damage.
             columns = ["instance"] if self.folder.vouches_for(file) else None
             try:
                 with open_table(file) as table:
                     instances[file] = to_numpy(table.read(columns, use_threads=False)["instance"])
-            except UNREADABLE:
-                self.damaged.append(file)
+            except UNREADABLE as error:
+                # A later release's shard may have a format that we cannot read, and is not lost.
+                if prefix_of(file) in self._todays or not isinstance(error, InputError):
+                    self.damaged.append(file)
         return instances
 
 

@@ -78,7 +78,7 @@ class StepFolder(ABC):
                 reasons[name] = f"{file} is missing or was changed"
             elif not old_key.endswith(code):
                 reasons[name] = UPGRADED
-            elif inherited and name != "reduce":
+            elif inherited:
                 reasons[name] = inherited[0]
             else:
                 reasons[name] = self.why_inputs_changed(STEPS[name])

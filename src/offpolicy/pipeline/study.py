@@ -147,6 +147,7 @@ class Study(StepFolder):
         damaged = self.survey.damaged
         needed = {self.folder.path / shard.path for shard in self.survey.shards if shard.missing}
         keys = {prefix_of(file) for file in needed}
+        keys |= {prefix_of(old) for old, new in self.survey.kept.items() if prefix_of(new) in keys}
         deleted = [
             file
             for file in (self.folder.path / name for name in self.folder.reduced_shards)
