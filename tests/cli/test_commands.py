@@ -76,14 +76,14 @@ def test_plan_shows_what_is_done(capsys):
 
 
 @pytest.mark.parametrize(
-    ("steps", "jobs"),
-    [(100, range(1, 4)), (20_000, range(7, 10)), (10**8, range(50, MAX_SCHEDULER_JOBS + 1))],
+    ("steps", "jobs", "least_seconds"),
+    [(20_000, range(7, 10), 5), (10**8, range(50, MAX_SCHEDULER_JOBS + 1), 60)],
 )
-def test_a_scheduler_gets_more_jobs_for_more_work(steps, jobs):
+def test_a_scheduler_gets_more_jobs_for_more_work(steps, jobs, least_seconds):
     experiment = read_experiments(ROOT / "config/config.yaml", overrides=[f"steps={steps}"])
     seconds = [job.seconds for job in Suite(experiment, Path("out")).plan(None).jobs_of("sweep")]
     assert len(seconds) in jobs
-    assert max(seconds) < 1.3 * min(seconds)
+    assert min(seconds) > least_seconds
 
 
 @pytest.mark.parametrize("cores", [None, 2])

@@ -73,7 +73,7 @@ def test_a_hundred_tasks_share_a_few_jobs():
         ({"tasks": []}, "from 1 to"),
         ({"tasks": ["boyan", "boyan"]}, "two tasks have the label 'boyan'"),
         ({"tasks": {"a": {"task": "boyan", "chunks": 2}}}, "Move it to the top"),
-        ({"tasks": ["boyan"], "chunks": 0}, "chunks: 0 is out of range"),
+        ({"tasks": ["boyan"], "chunks": 0}, "chunks: '0' is out of range"),
         ({"tasks": {"a": {"task": "boyan", "tasks": ["baird"]}}}, "cannot be nested"),
         ({"tasks": {"a": {"task": "boyan", "stpes": 3}}}, "tasks.a.stpes: unknown key"),
         ({"tasks": {"boyan": {"stpes": 3}}}, "Did you mean 'steps'"),

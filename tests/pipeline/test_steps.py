@@ -12,7 +12,7 @@ from support import ROOT, SMALL, command, write
 
 ROW = """
 STEPS["count"] = Step(
-    "count", "Count the rows.", ("reduce",), "study", files=lambda experiment: ["count.txt"]
+    "count", "Count the rows.", "count", ("reduce",), "study", files=lambda _: ["count.txt"]
 )
 """
 MODULE = """

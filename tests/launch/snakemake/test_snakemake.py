@@ -213,7 +213,7 @@ def test_the_command_follows_a_directory_and_a_workflow_profile_in_silence():
 def test_a_missing_hook_is_named_with_the_version_to_install():
     write("study.yaml", TINY)
     script = (
-        "import sys, snakemake.workflow, offpolicy.cli.main as cli\n"
+        "import sys, snakemake.cli, offpolicy.cli.main as cli\n"
         "del snakemake.workflow.Workflow._build_dag; sys.exit(cli.main())"
     )
     done = command("-c", script, "run", "study.yaml", "-k", program=[sys.executable], check=False)
