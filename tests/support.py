@@ -42,6 +42,11 @@ SLOW = {
     "grid": {"alpha": "2^-24 .. 2^-9", "lambda": [0, 0.5]},
     "algorithms": {"gtd": {"eta": "2^-14 .. 2^1"}, "gtd2": {"eta": "2^-6 .. 2^1"}},
 }
+# About a second each, which is enough for a test that acts at once.
+TWO_SHARDS = SLOW | {
+    "steps": 400_000,
+    "algorithms": dict.fromkeys(["gtd", "gtd2"], SLOW["algorithms"]["gtd2"]),
+}
 LABELS = ["etd", "td", "gtd", "gtd2", "htd", "proximal_gtd2", "tdrc", "tree_backup"]
 # The lowest mean auc on the authors' data, by λ.
 LOWEST = {

@@ -15,8 +15,8 @@ from offpolicy.pipeline.worker import Worker
 
 from support import (
     ROOT,
-    SLOW,
     SMALL,
+    TWO_SHARDS,
     assert_same_tables,
     command,
     run,
@@ -27,7 +27,6 @@ from support import (
 )
 
 RUN = "run", "study.yaml", "--out", "out", "--no-figures", "-j1"
-TWO_SHARDS = SLOW | {"algorithms": dict.fromkeys(["gtd", "gtd2"], SLOW["algorithms"]["gtd2"])}
 # Short work is done in forks, unless one of Snakemake's options is given.
 EITHER_WAY = pytest.mark.parametrize("way", [(), ("--retries", "0")], ids=["forks", "Snakemake"])
 

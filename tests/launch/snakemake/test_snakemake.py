@@ -20,9 +20,9 @@ from offpolicy.pipeline.suite import Suite
 
 from support import (
     ROOT,
-    SLOW,
     SMALL,
     SNAKEMAKE,
+    TWO_SHARDS,
     assert_same_tables,
     command,
     run,
@@ -159,7 +159,7 @@ def test_touching_deletes_nothing_and_makes_nothing_current(finished):
 
 
 def test_looking_leaves_a_live_run_alone_and_a_killed_one_goes_on():
-    write("study.yaml", SLOW)
+    write("study.yaml", TWO_SHARDS)
     driver = subprocess.Popen(
         [*SNAKEMAKE, SUMMARY, "-c1", "--configfile", "study.yaml"], start_new_session=True
     )
