@@ -157,7 +157,7 @@ def main(folder, command, *words):
         Path(folder, "new.json").write_text(json.dumps(site))
         Path(folder, "new.json").replace(Path(folder, "site.json"))
     if command == "sbatch" and site["is_slow"]:
-        time.sleep(0.3)  # The job is accepted, and its number has yet to be printed.
+        time.sleep(0.1)  # The job is accepted, and its number has yet to be printed.
     sys.exit(error)
 
 

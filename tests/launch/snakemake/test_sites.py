@@ -69,7 +69,9 @@ def test_jobs_that_are_stuck_are_replaced_on_their_own_cluster(monkeypatch):
 
 def test_a_request_that_can_never_be_met_ends_the_run_with_its_cure(monkeypatch):
     jobs = install(
-        monkeypatch, fates=[["PENDING:MaxMemPerLimit"], ["PENDING"]], nodes=[["500", "2"]]
+        monkeypatch,
+        fates=[["PENDING:PartitionConfig", "PENDING:MaxMemPerLimit"], ["PENDING"]],
+        nodes=[["500", "2"]],
     )
     options = "--set-resources", "sweep:mem_mb=64000", "--default-resources", "clusters=other"
     done = command(*arguments(2, *SLURM, *options), check=False)

@@ -185,10 +185,20 @@ class Executor(Submitter):
             self.held_back.append(job)
             return False
         lacks_nodes = reason == slurm_words.TOO_FEW_NODES
-        is_closed = lacks_nodes and not self.partition_of(job).takes_one_node
-        if is_too_long or is_closed or slurm_words.NEVER_STARTS.search(reason):
+        if is_too_long or self._never_starts(job_info, reason):
             cure = slurm_words.cure_for(reason)
             self.fault = f"SLURM job {number} can never start: {reason}. {cure}"
         elif lacks_nodes or time.monotonic() - self.last_news > _SECONDS_BEFORE_A_REASON:
             self.say_once(f"Jobs are waiting in SLURM's queue, for the reason: {reason}.")
         return True
+
+    def _never_starts(self, job_info: Any, reason: str) -> bool:
+        """Tells whether a job that is pending for this reason would wait for ever."""
+        if reason not in (slurm_words.TOO_FEW_NODES, slurm_words.DOES_NOT_FIT):
+            return bool(slurm_words.NEVER_STARTS.search(reason))
+        if not self.partition_of(job_info.job).takes_one_node:
+            return True
+        if reason == slurm_words.TOO_FEW_NODES:
+            return False
+        since = job_info.aux.setdefault("unfit_since", time.monotonic())
+        return time.monotonic() - since > _SECONDS_BEFORE_A_REASON

@@ -20,11 +20,13 @@ TOO_LONG = re.compile(
 TOO_MUCH_MEMORY = re.compile(r"MaxMemPerLimit|MaxMem(ory)?Per(Job|Node)|Memory specification")
 AWAY = re.compile(r"Unable to contact|Socket timed out|Zero Bytes|Transport endpoint|in standby")
 NEVER_STARTS = re.compile(
-    r"Partition(Config|Inactive)|BadConstraints|PerJob|PerNode|MaxMemPerLimit|Invalid(Account|QOS)"
+    r"PartitionInactive|BadConstraints|PerJob|PerNode|MaxMemPerLimit|Invalid(Account|QOS)"
     r"|(Account|QOS)NotAllowed|DependencyNeverSatisfied|QOSMin|not permitted"
 )
 # Either the partition allows no job of one node, or its nodes are down or drained for now.
 TOO_FEW_NODES = "PartitionNodeLimit"
+# SLURM says this at once of a job that does not fit, and names the limit when it next schedules.
+DOES_NOT_FIT = "PartitionConfig"
 _TOO_MANY = re.compile(r"(MaxSubmit|GrpSubmit)\w*|temporarily unable to accept")
 
 
