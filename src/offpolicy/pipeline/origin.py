@@ -1,7 +1,7 @@
 """Says what a study's shards are made from, in parts that can be compared one by one.
 
 A shard's name is one digest of all of this, so it cannot tell what has changed. The record's
-receipt keeps the origin, which can: the user's side or ours, and which key.
+receipt keeps the parts. They tell an edit from an upgrade, and name the key that was edited.
 """
 
 import sys
@@ -30,21 +30,24 @@ class Identity:
     """Identifies a rule or a user's measure. An empty field is unknown."""
 
     name: str  # A built-in rule's name, or a path in the record that changes with the files.
-    digest: str = ""  # Of what it computes. Our tracer has a say in that.
+    digest: str = ""  # Of what it computes. A change to our tracer may change this too.
     code: str = ""  # Of a user's code, as it is written.
     is_compiled: bool | None = None
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Holds all that decides a study's shards, but its grids. An empty digest is unknown."""
+    """Holds all that decides a study's shards, but its grids. An empty digest is unknown.
+
+    Folders store it. So a new field needs a default, or their shards could not be kept.
+    """
 
     settings: dict[str, Any]
     rules: dict[str, Identity]  # By label.
     measures: list[Identity]  # The user's.
     data: dict[str, str]  # By step: a digest of the task, and of the data behind its runs.
     code: str  # A digest of our code that simulates.
-    # These two change no number, but may change the digests above of one and the same thing.
+    # These two change no number. But when they change, the same task or rule may get a new digest.
     reading: str  # A digest of our code that reads tasks and traces rules.
     inspecting: str  # And of all that turns a user's code into a digest, if there is any.
     corrections: int  # How many of `CORRECTIONS` there were.

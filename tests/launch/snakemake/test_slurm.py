@@ -80,6 +80,15 @@ def queue():
     command("--user", "root", program=["scancel"])
 
 
+def pause_the_controller(seconds):
+    controller = int(os.environ["OFFPOLICY_TEST_CONTROLLER"])
+    os.kill(controller, signal.SIGSTOP)
+    try:
+        time.sleep(seconds)
+    finally:
+        os.kill(controller, signal.SIGCONT)
+
+
 def states(jobs):
     return [job[1] for job in jobs]
 
@@ -315,32 +324,22 @@ def test_a_job_that_runs_out_of_time_hands_its_shards_on(queue, slow):
 
 @pytest.mark.waits
 def test_a_controller_that_is_away_for_minutes(queue, slow):
-    controller = int(os.environ["OFFPOLICY_TEST_CONTROLLER"])
     driver = submit(SLOW, *site(), "--retries", "0")
     wait_for(lambda: stamps("out"))
-    os.kill(controller, signal.SIGSTOP)
-    try:
-        time.sleep(150)
-    finally:
-        os.kill(controller, signal.SIGCONT)
+    pause_the_controller(150)
     assert "controller does not answer" in outcome(driver)
     assert_same_tables("out", slow)
 
 
 @pytest.mark.waits
 def test_a_controller_that_pauses_during_submission_gets_no_job_twice(queue):
-    controller = int(os.environ["OFFPOLICY_TEST_CONTROLLER"])
     study = SMALL | {
         "algorithms": {f"td {k}": {"algorithm": "td"} for k in range(21)},
         "chunks": 21,
     }
     driver = submit(study, *site(account="unlimited"), "--retries", "0")
     wait_for(queue)
-    os.kill(controller, signal.SIGSTOP)
-    try:
-        time.sleep(100)
-    finally:
-        os.kill(controller, signal.SIGCONT)
+    pause_the_controller(100)
     assert "controller does not answer" in outcome(driver)
     assert states(queue()) == ["COMPLETED"] * 21
     assert_same_tables("out", run(study))
