@@ -17,6 +17,7 @@ from offpolicy.experiment.grids import parameters_of
 from offpolicy.launch.ctrl_c import stopped_call
 from offpolicy.launch.local import Threads, run_locally
 from offpolicy.launch.session import Session
+from offpolicy.pipeline.step_table import STEPS
 from offpolicy.pipeline.suite import Suite
 from offpolicy.results import Results
 from offpolicy.tasks.task import Task
@@ -56,7 +57,8 @@ def _run(
     results = Results(tempfile.mkdtemp(prefix="offpolicy-") if out is None else out)
     if out is None:
         weakref.finalize(results, shutil.rmtree, results.folder, ignore_errors=True)
-    suite = Suite(resolved, results.folder, last=None if figures else "compare")
+    goals = STEPS if figures else ("solve", "analyse", "compare")
+    suite = Suite(resolved, results.folder, goals)
     while True:
         session = Session(suite, shows_progress=progress)
         session.plan = suite.plan(available_cores())

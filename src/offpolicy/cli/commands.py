@@ -10,6 +10,7 @@ from offpolicy.common.trust import running_no_stored_code
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.reading import default_folder
 from offpolicy.launch import bundled
+from offpolicy.pipeline.step_table import STEPS
 from offpolicy.pipeline.suite import Suite
 
 
@@ -22,9 +23,9 @@ def _suite(arguments: Namespace) -> Suite:
     else:
         files = arguments.files or [bundled.default_experiment()]
         experiments = read_experiments(*files, overrides=arguments.config)
-    last = "reduce" if arguments.no_figures else None
+    goals = ["reduce"] if arguments.no_figures else STEPS
     out = arguments.out or default_folder(experiments.name)
-    return Suite(experiments, Path(arguments.directory or "", out), last)
+    return Suite(experiments, Path(arguments.directory or "", out), goals)
 
 
 def run_command(arguments: Namespace) -> int:

@@ -37,6 +37,7 @@ def _names_in_the_task(experiment: Experiment) -> object:
     return model and (model.name, model.states, model.actions)
 
 
+# What the answer needs comes first, since a local run does the steps in this order.
 _ROWS = [
     Step(
         "rollout",
@@ -75,15 +76,26 @@ _ROWS = [
         also_shows=lambda experiment: experiment.criterion,
     ),
     Step(
-        "solve",
-        "Solve the task exactly: its values, and each winner's fixed point.",
-        makes="task's tables",
+        "compare",
+        "Compare the labels across the tasks.",
+        makes="comparison",
         needs=("reduce",),
-        works_on="study",
-        files=outputs.of_solve,
-        seconds=lambda study: 0.3 + study.one_run,
+        works_on="suite",
+        files=outputs.of_compare,
+        seconds=lambda studies: 1 + studies.compiling + studies.rerun,
+        most_cores=8,
         runs_kernels=True,
-        also_shows=_names_in_the_task,
+    ),
+    Step(
+        "overview",
+        "Write the one report on all the tasks, with its figures.",
+        makes="report across tasks",
+        needs=("compare",),
+        works_on="suite",
+        files=outputs.of_overview,
+        seconds=lambda studies: 4,
+        most_cores=4,
+        report_category="All tasks",
     ),
     Step(
         "analyse",
@@ -95,15 +107,15 @@ _ROWS = [
         seconds=lambda study: 0.5 + study.tables,
     ),
     Step(
-        "compare",
-        "Compare the labels across the tasks.",
-        makes="comparison",
+        "solve",
+        "Solve the task exactly: its values, and each winner's fixed point.",
+        makes="task's tables",
         needs=("reduce",),
-        works_on="suite",
-        files=outputs.of_compare,
-        seconds=lambda studies: 1 + studies.compiling + studies.rerun,
-        most_cores=8,
+        works_on="study",
+        files=outputs.of_solve,
+        seconds=lambda study: 0.3 + study.one_run,
         runs_kernels=True,
+        also_shows=_names_in_the_task,
     ),
     Step(
         "draw",
@@ -127,17 +139,6 @@ _ROWS = [
         also_shows=record_key,
         report_category="Report",
     ),
-    Step(
-        "overview",
-        "Write the one report on all the tasks, with its figures.",
-        makes="report across tasks",
-        needs=("analyse", "compare"),
-        works_on="suite",
-        files=outputs.of_overview,
-        seconds=lambda studies: 4,
-        most_cores=4,
-        report_category="All tasks",
-    ),
 ]
 STEPS = {step.name: step for step in _ROWS}  # Each comes after those that it needs.
 
@@ -145,3 +146,12 @@ STEPS = {step.name: step for step in _ROWS}  # Each comes after those that it ne
 def steps_on(*scopes: str) -> list[Step]:
     """Returns the steps that work on shards, on studies or on the suite, in order."""
     return [step for step in STEPS.values() if step.works_on in scopes]
+
+
+def needed_for(*goals: str) -> set[str]:
+    """Returns these steps, and all that must come before them.
+
+    >>> sorted(needed_for("rerun"))
+    ['rerun', 'rollout', 'sweep']
+    """
+    return set(goals).union(*(needed_for(*STEPS[goal].needs) for goal in goals))

@@ -20,7 +20,7 @@ from offpolicy.pipeline.jobs import split_into_jobs
 from offpolicy.pipeline.notices import sentences
 from offpolicy.pipeline.plan import PLAN, Job, Plan, StudyPlan, manifest
 from offpolicy.pipeline.step_folder import StepFolder
-from offpolicy.pipeline.step_table import STEPS, steps_on
+from offpolicy.pipeline.step_table import STEPS, needed_for, steps_on
 from offpolicy.pipeline.study import Study
 from offpolicy.pipeline.top_folder import TopFolder
 from offpolicy.simulation.mismatches import noted_mismatches, without_mismatches
@@ -32,10 +32,12 @@ from offpolicy.store.outdated import remove_outdated
 class Suite:
     """Holds the study of each task in an experiment file.
 
-    Making one only reads the folder. Steps after `last` are not wanted.
+    Making one only reads the folder. Only the `goals` are wanted, and the steps that they need.
     """
 
-    def __init__(self, experiments: Experiments, path: Path, last: str | None = None) -> None:
+    def __init__(
+        self, experiments: Experiments, path: Path, goals: Collection[str] = tuple(STEPS)
+    ) -> None:
         self.experiments = experiments
         self.name = experiments.name
         self.folder = Folder(path)
@@ -45,10 +47,8 @@ class Suite:
         present = {step.name for study in self.studies for step in study.steps}
         if experiments.has_tasks:
             present |= {step.name for step in steps_on("suite")}
-        names = list(STEPS)
-        wanted = names[: names.index(last) + 1] if last else names
-        self.all_steps = [name for name in names if name in present]
-        self.steps = [name for name in wanted if name in present]
+        self.all_steps = [name for name in STEPS if name in present]
+        self.steps = [name for name in self.all_steps if name in needed_for(*goals)]
 
     def _verify(self, places: Collection[str]) -> None:
         """Settles which rules run compiled in these studies, and finds what is left to do."""
