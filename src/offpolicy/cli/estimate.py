@@ -15,7 +15,7 @@ from offpolicy.pipeline.study import Study
 from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation.mdp_source import MdpSource
 
-_LOADING_SECONDS, _SNAKEMAKE_SECONDS = 1.0, 2.5
+_LOADING_SECONDS = 1.0
 _FIGURE_BYTES = 8e6
 _MOST_LISTED_JOBS = 20
 _PROBE_SECONDS = 0.15
@@ -94,11 +94,11 @@ def _cpu_and_wall_seconds(plan: Plan, slowdown: float) -> tuple[float, float]:
 
     def seconds(job: Job) -> float:
         work = (job.seconds - job.overhead) * (slowdown if job.writes_shards else 1)
-        return work + job.overhead - (START_SECONDS if plan.is_short else 0)
+        return work + job.overhead - START_SECONDS
 
     if not plan.due:
         return 0, 0
-    cpu = wall = _LOADING_SECONDS if plan.is_short else _SNAKEMAKE_SECONDS
+    cpu = wall = _LOADING_SECONDS
     for step in plan.due:
         jobs = plan.jobs_of(step)
         total = sum(map(seconds, jobs))

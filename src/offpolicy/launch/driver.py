@@ -1,4 +1,4 @@
-"""Carries out `offpolicy run`, by calling Snakemake in this process or, for short work, not."""
+"""Carries out `offpolicy run`, with Snakemake if an option or a profile asks for it."""
 
 import io
 import logging
@@ -48,12 +48,11 @@ def drive(suite: Suite, options: list[str], directory: Path | None = None) -> in
     if (cores := _only_cores(options)) and CAN_FORK and not has_a_profile:
         session = CommandSession(suite)
         session.plan = suite.plan(cores)
-        if session.plan.is_short:
-            try:
-                run_locally(session, Forks(session))
-            except JobFailed:
-                return drive(suite, options, directory) if suite.give_up_wrong_kernels() else 1
-            return 0
+        try:
+            run_locally(session, Forks(session))
+        except JobFailed:
+            return drive(suite, options, directory) if suite.give_up_wrong_kernels() else 1
+        return 0
     with ExitStack() as cleanup:
         _find_a_cache(cleanup)
         parser, arguments = _parsed(options, suite.folder.path)

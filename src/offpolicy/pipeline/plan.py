@@ -9,7 +9,6 @@ from offpolicy.experiment.experiment import Experiment
 
 PLAN = "plan.pickle"  # In the workspace.
 SWEEP_SHARDS, RERUN_SHARDS = "shards", "rerun/shards"  # In a study's folder.
-_SHORT_SECONDS = 20  # Of estimated wall time.
 # A step that takes no more than this is not worth a wait in a cluster's queue.
 _LOGIN_NODE_SECONDS, _LOGIN_NODE_MEGABYTES = 30, 2000
 # A node may be several times slower than the estimate.
@@ -96,12 +95,6 @@ class Plan:
 
     def jobs_of(self, *steps: str) -> list[Job]:
         return [job for job in self.jobs.values() if job.step in steps]
-
-    @property
-    def is_short(self) -> bool:
-        """Tells whether the work is so little that loading Snakemake would be much of the wait."""
-        seconds = sum(job.seconds for job in self.jobs_of(*self.due))
-        return seconds < _SHORT_SECONDS * (self.cores or 0)
 
     def stays_on_login_node(self, step: str) -> bool:
         """Tells whether a step is too small to submit to a cluster. A sweep never is."""
