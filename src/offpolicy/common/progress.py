@@ -35,6 +35,11 @@ class Progress:
             share = self.done / self.total
             print(f"{step:8}{share:4.0%} after {now - self.started:,.0f} s", file=sys.stderr)
 
+    def make_room(self) -> None:
+        """Wipes the bar, so that other text can be printed. The next advance draws it below."""
+        if self.bar is not None:
+            self.bar.clear()
+
     def close(self, finished: bool) -> None:
         if finished:
             self.advance(self.total, "done")

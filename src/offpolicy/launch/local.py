@@ -62,6 +62,7 @@ def run_locally(session: Session, pool: Pool) -> None:
             for name in pool.wait():
                 del running[name]
             watcher.look()
+            session.tell_what_is_ready({job.step for job in (waiting | running).values()})
         succeeded = True
     finally:
         pool.stop()

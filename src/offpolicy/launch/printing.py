@@ -1,13 +1,17 @@
 """Prints what a command says before its jobs start, and after they end."""
 
 import shutil
+from collections.abc import Callable, Iterable
+from pathlib import Path
 
 from offpolicy.common.formatting import counted
 from offpolicy.common.messages import WARNING, tell
 from offpolicy.launch.session import Session
 from offpolicy.pipeline.plan import PLAN, Job
+from offpolicy.pipeline.step_table import needed_for
 from offpolicy.pipeline.suite import Suite
-from offpolicy.report.folder_answer import final_words
+from offpolicy.report.folder_answer import answer_text
+from offpolicy.report.terminal import whereabouts
 
 _LOG_LINES = 5
 _NEARLY_FULL_BYTES = 100 << 20
@@ -16,11 +20,32 @@ _NEARLY_FULL_BYTES = 100 << 20
 class CommandSession(Session):
     """Adds what a terminal shows: the size of the work, the jobs' warnings, and the answer."""
 
+    def __init__(self, suite: Suite) -> None:
+        super().__init__(suite)
+        self.warnings: set[str] = set()  # Those that have been shown.
+        # What is left to print, each with the last step whose files it reads or names.
+        has_tasks = suite.experiments.has_tasks
+        self.to_print = [
+            (answer_text, "compare" if has_tasks else "analyse"),
+            (whereabouts, "overview" if has_tasks else "report"),
+        ]
+
     def announce(self, jobs: list[Job]) -> None:
         if jobs:
             shards = [shard for study in self.suite.studies for shard in study.survey.sweep]
             missing = sum(shard.missing for shard in shards)
             tell(f"{size_of(self.suite)}. {missing} of {len(shards)} shards to compute.")
+
+    def tell_what_is_ready(self, unfinished: set[str]) -> None:
+        """Prints the answer, and then where the report is, while the other steps go on."""
+        while unfinished and self.to_print and self.watcher:
+            _, step = self.to_print[0]
+            if unfinished & needed_for(step):
+                return
+            self.watcher.progress.make_room()
+            self._repeat_logs(self.watcher.jobs)
+            text_of, _ = self.to_print.pop(0)
+            print(f"\n{text_of(self.suite.folder.path)}", flush=True)
 
     def conclude(self, jobs: list[Job], succeeded: bool) -> None:
         if not succeeded and self.suite.mismatched():
@@ -32,7 +57,7 @@ class CommandSession(Session):
         if not succeeded:
             self._explain_failure()
         elif jobs:
-            print_answer(self.suite)
+            print_answer(self.suite, [text_of for text_of, _ in self.to_print])
 
     def _repeat_logs(self, jobs: list[Job]) -> None:
         """Shows each job's warnings, and the end of the log of each that failed."""
@@ -48,8 +73,10 @@ class CommandSession(Session):
                 tell(" ".join(filter(None, sentences)))
                 for line in lines[-_LOG_LINES:]:
                     tell(f"    {line}")
-        for warning in dict.fromkeys(warnings):
-            tell(warning)
+        for warning in warnings:
+            if warning not in self.warnings:
+                self.warnings.add(warning)
+                tell(warning)
 
     def _explain_failure(self) -> None:
         if not self.suite.workspace.exists():
@@ -73,7 +100,10 @@ def size_of(suite: Suite) -> str:
     )
 
 
-def print_answer(suite: Suite) -> None:
+def print_answer(
+    suite: Suite, parts: Iterable[Callable[[Path], str]] = (answer_text, whereabouts)
+) -> None:
     """Prints the answer, unless the run stopped before the winners were chosen."""
     if all((study.folder.path / "best.parquet").exists() for study in suite.studies):
-        print(f"\n{final_words(suite.folder.path)}")
+        for text_of in parts:
+            print(f"\n{text_of(suite.folder.path)}")

@@ -54,6 +54,9 @@ class Session:
     def announce(self, jobs: list[Job]) -> None:
         """Says what is about to run. Only a command does."""
 
+    def tell_what_is_ready(self, unfinished: set[str]) -> None:
+        """Says what need not wait for the unfinished steps. Only a command does."""
+
     def conclude(self, jobs: list[Job], succeeded: bool) -> None:
         if succeeded:
             self.suite.finish()

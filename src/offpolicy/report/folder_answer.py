@@ -28,8 +28,12 @@ def shown(folder: Path) -> str:
 
 def final_words(folder: Path) -> str:
     """Returns the answer and where the results are, which is how a run ends."""
-    text = f"{as_text(answer_of(folder))}\n\n{whereabouts(folder)}"
+    text = f"{answer_text(folder)}\n\n{whereabouts(folder)}"
     return f"These results {WARNING}.\n\n{text}" if is_outdated(folder) else text
+
+
+def answer_text(folder: Path) -> str:
+    return as_text(answer_of(folder))
 
 
 def answer_of(folder: Path) -> Answer:
