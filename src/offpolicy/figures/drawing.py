@@ -1,5 +1,6 @@
 """Describes a figure as a list of panels, to draw on a page of its own or on a user's axes."""
 
+import io
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -21,6 +22,7 @@ from matplotlib.lines import Line2D
 from offpolicy.common.garbage import collector_paused
 from offpolicy.figures import outliers
 from offpolicy.figures.fonts import USUAL_FONT
+from offpolicy.figures.raster import write_png
 from offpolicy.figures.style import BLACK, RC, Style, legend_name, shortened
 
 _LEGEND_ROW_INCHES = 0.19
@@ -129,18 +131,15 @@ class Drawing:
         return page
 
     def save(self, folder: Path, name: str) -> None:
-        """Writes the PNG, which carries the caption, and the PDF."""
-        folder.mkdir(exist_ok=True)
+        """Writes the PDF, and the PNG, which carries the caption."""
         with self._in_our_style(), warnings.catch_warnings(), collector_paused():
             # `fonts_for` has warned of these once, and Matplotlib would for every letter.
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
-            page = self.final_page()
-            page.savefig(
-                folder / f"{name}.png",
-                metadata={"Description": self.caption},
-                pil_kwargs={"compress_level": 4},
-            )
-            page.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
+            pdf = io.BytesIO()
+            self.final_page().savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        folder.mkdir(exist_ok=True)
+        (folder / f"{name}.pdf").write_bytes(pdf.getvalue())
+        write_png(pdf.getvalue(), folder / f"{name}.png", RC["savefig.dpi"], self.caption)
 
 
 def _label_once(lines: Sequence[Line2D]) -> None:
