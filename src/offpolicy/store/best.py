@@ -26,6 +26,8 @@ from offpolicy.store.statistics import WinnerStatistics, read_rows
 
 Parameters = dict[str, Value]
 Ids = Sequence[int] | Ints
+_Matrices = tuple[dict[int, int], list[Array]]  # Each instance's row, and a matrix for each column.
+_HELD_BYTES = 2 << 20  # A table this small is read only once.
 _DECIMAL = ("lambda_", "zeta", "beta")
 
 
@@ -175,6 +177,7 @@ class Best(LabelledFolder):
         path = folder / "best.parquet"
         if not path.is_file():
             raise unfinished(folder)
+        self._held: dict[tuple[str, tuple[str, ...]], _Matrices] = {}
         about = read_about(path)
         self.measures: tuple[str, ...] = tuple(about["measures"])
         self.measure: str = measure or about["select_by"]
@@ -315,11 +318,19 @@ class Best(LabelledFolder):
 
     def _matrices(self, table: str, ids: Ids, *names: str) -> list[Array]:
         """Returns named columns of a table of runs or curves, with a row for each id in turn."""
-        parts = zip(*self.batches(table, *names, ids=ids), strict=True)
-        stored_ids, *matrices = map(np.concatenate, parts)
-        row_of = {id_: row for row, id_ in enumerate(stored_ids.tolist())}
+        if (self.folder / f"{table}.parquet").stat().st_size > _HELD_BYTES:
+            row_of, matrices = self._read(table, names, ids)
+        else:
+            if (table, names) not in self._held:
+                self._held[table, names] = self._read(table, names)
+            row_of, matrices = self._held[table, names]
         order = [row_of[id_] for id_ in ids]
         return [matrix[order] for matrix in matrices]
+
+    def _read(self, table: str, names: tuple[str, ...], ids: Ids | None = None) -> _Matrices:
+        parts = zip(*self.batches(table, *names, ids=ids), strict=True)
+        stored_ids, *matrices = map(np.concatenate, parts)
+        return {id_: row for row, id_ in enumerate(stored_ids.tolist())}, matrices
 
     def run_scores(self, ids: Ids, criterion: str | None = None, rerun: bool = False) -> Floats:
         """Returns the score of each run in the sweep or the rerun, as instance × run."""

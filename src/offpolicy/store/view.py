@@ -96,12 +96,13 @@ class View(Best):
     @cached_property
     def _by_label(self) -> dict[str, tuple[pd.DataFrame, dict[str, Array]]]:
         """Returns each label's rows of `scores`, and its parameters as arrays."""
-        by_label, rows_of = {}, self.scores.groupby("label", sort=False).indices
+        # Rows are taken many times, which is slow with Arrow's strings or with scattered columns.
+        scores = self.scores.astype({"label": object}).copy()
+        by_label, rows_of = {}, scores.groupby("label", sort=False).indices
         for label in self.labels:
             rows, names = rows_of[label], self.winners(label)[0].parameters
             parameters = {name: self.parameters[name].iloc[rows].to_numpy() for name in names}
-            # Rows are taken from these many times, and Arrow's strings are slow at that.
-            by_label[label] = self.scores.iloc[rows].astype({"label": object}).copy(), parameters
+            by_label[label] = scores.take(rows), parameters
         return by_label
 
     def scores_of(self, label: str, fixed: Parameters | None = None) -> pd.DataFrame:
