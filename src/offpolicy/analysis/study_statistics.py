@@ -11,21 +11,23 @@ from offpolicy.analysis.study_ranking import Ranking
 from offpolicy.common.arrays import Floats
 from offpolicy.experiment.schedule import CRITERIA
 from offpolicy.store.best import Winner
+from offpolicy.store.reuse import Reuse
 from offpolicy.store.statistics import (
     Difference,
     SampleCurve,
     Stability,
     Tier,
     WinnerStatistics,
+    read_rows,
     write_rows,
 )
 from offpolicy.store.view import View
 
 
-def write_statistics(view: View, draft: Path) -> None:
+def write_statistics(view: View, draft: Path, reuse: Reuse) -> None:
     """Writes each of the tables in `draft`."""
     comparisons = [Comparisons(view, criterion) for criterion in CRITERIA]
-    write_rows(draft, WinnerStatistics, winners(view))
+    write_rows(draft, WinnerStatistics, winners(view, reuse))
     write_rows(
         draft, Difference, [row for comparison in comparisons for row in comparison.differences]
     )
@@ -34,14 +36,27 @@ def write_statistics(view: View, draft: Path) -> None:
     write_rows(draft, SampleCurve, samples(view))
 
 
-def winners(view: View) -> list[WinnerStatistics]:
+def winners(view: View, reuse: Reuse) -> list[WinnerStatistics]:
     """Returns the statistics of each row of `best`, in that table's order."""
-    ids = [winner.id for winner in view.all_winners]
+    levels = view.initial_error, view.floor
+    unchanged = {label for label in view.labels if reuse.has_for(view.folder, label, levels)}
+    rows = read_rows(reuse.old, WinnerStatistics) if unchanged else []
+    if changed := [winner for winner in view.all_winners if winner.label not in unchanged]:
+        rows += _worked_out(view, changed)
+    latest = {(row.instance, row.criterion): row for row in rows}
+    return [latest[winner.id, winner.criterion] for winner in view.all_winners]
+
+
+def _worked_out(view: View, winners: list[Winner]) -> list[WinnerStatistics]:
+    ids = [winner.id for winner in winners]
     sweep, rerun = view.scores_by_criterion(ids), view.scores_by_criterion(ids, rerun=True)
-    rivals = {criterion: tuning.rival_scores(view, criterion) for criterion in CRITERIA}
+    rivals = {
+        criterion: tuning.rival_scores(view, [w for w in winners if w.criterion == criterion])
+        for criterion in CRITERIA
+    }
     return [
         _winner(view, winner, sweep[row], rerun[row], rivals[winner.criterion][winner.id])
-        for row, winner in enumerate(view.all_winners)
+        for row, winner in enumerate(winners)
     ]
 
 

@@ -58,17 +58,17 @@ def worth_widening(view: View, winner: Winner) -> list[str]:
     return ["alpha"] if is_largest else []
 
 
-def rival_scores(view: View, criterion: str) -> dict[int, Floats]:
-    """Returns, by winner, the instance × run scores of the strongest that it was chosen from."""
-    beaten_by = pd.concat(
-        pd.Series(winner.id, view.rivals(winner).index)
-        for winner in view.winners(criterion=criterion)
-    )
+def rival_scores(view: View, winners: list[Winner]) -> dict[int, Floats]:
+    """Returns, by winner, the instance × run scores of the strongest that it was chosen from.
+
+    The winners are all of one criterion.
+    """
+    beaten_by = pd.concat(pd.Series(winner.id, view.rivals(winner).index) for winner in winners)
     kept: dict[int, Floats] = {}
-    for ids, scores in view.batches("runs", criterion):
-        winners = beaten_by.loc[ids].to_numpy()
-        for winner in np.unique(winners).tolist():
-            rivals = np.vstack([kept.get(winner, scores[:0]), scores[winners == winner]])
+    for ids, scores in view.batches("runs", winners[0].criterion, ids=beaten_by.index.to_numpy()):
+        victors = beaten_by.loc[ids].to_numpy()
+        for winner in np.unique(victors).tolist():
+            rivals = np.vstack([kept.get(winner, scores[:0]), scores[victors == winner]])
             if len(rivals) > _RIVALS:
                 rivals = rivals[np.argsort(np.median(rivals, axis=1))[:_RIVALS]]
             kept[winner] = rivals

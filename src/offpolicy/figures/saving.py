@@ -7,8 +7,10 @@ from typing import Any
 from offpolicy.common.parallel import forked_map
 from offpolicy.figures.drawing import Drawing
 from offpolicy.figures.entries import FigureEntry
+from offpolicy.figures.fingerprint import fingerprint
 from offpolicy.figures.fonts import fonts_for
 from offpolicy.figures.styled_view import StyledComparison, StyledView
+from offpolicy.store.reuse import Reuse
 
 
 def make_drawings(
@@ -24,13 +26,21 @@ def make_drawings(
 
 
 def save_figures(
-    view: StyledView | StyledComparison, entries: list[FigureEntry[Any]], draft: Path, cores: int
+    view: StyledView | StyledComparison,
+    entries: list[FigureEntry[Any]],
+    draft: Path,
+    cores: int,
+    reuse: Reuse | None = None,
 ) -> None:
-    """Saves each figure under `draft` as PNG and PDF.
+    """Saves each figure under `draft` as PNG and PDF, or takes its old files if it is the same.
 
     With several cores, forked processes each take the largest figure that is left.
     """
     drawings = make_drawings(view, entries)
+    for entry in entries:
+        if reuse and (key := fingerprint(drawings[entry.name])) and reuse.has(entry.name, key):
+            reuse.copy(entry.files, draft)
+            del drawings[entry.name]
     pngs = {entry.name: draft / entry.png for entry in entries}
 
     def save(name: str) -> None:

@@ -1,7 +1,7 @@
 """Adds to a folder's tables what its figures share: colours, a scale and reference lines."""
 
 from collections.abc import Iterable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -24,6 +24,7 @@ from offpolicy.store.labelled import LabelledFolder
 from offpolicy.store.view import View
 
 ByLabel = TypeVar("ByLabel", Aggregate, OneSetting)
+Levels = dict[str, tuple[float, Style]]  # The height and look of each reference line, by its name.
 
 
 class Styled(LabelledFolder):
@@ -141,7 +142,7 @@ class StyledView(View, Styled):
         floor = self.rerun_floor if rerun else self.floor
         return floor or self.exact("best_error", rerun).mean()
 
-    def references(self, scale: Scale, rerun: bool = False) -> dict[str, tuple[float, Style]]:
+    def references(self, scale: Scale, rerun: bool = False) -> Levels:
         """Returns the best possible error and that of not learning, if the scale shows them."""
         lowest = scale.floor if scale.log else max(scale.floor, scale.ceiling / 200)
         levels = {
@@ -158,20 +159,27 @@ class StyledView(View, Styled):
         return {name: look for name, (_, look) in lines.items()}
 
     def draw_references(self, ax: Axes, scale: Scale | None = None, rerun: bool = False) -> None:
-        for name, (level, look) in self.references(scale or self.scale, rerun).items():
-            ax.axhline(level, **named(name, look))
+        _draw_levels(ax, self.references(scale or self.scale, rerun))
 
     def sensitivity_panel(self, title: str, lines: list[plots.Line]) -> Panel:
         """Returns a panel of error against α, on the study's scale and with its reference lines."""
-
-        def draw(ax: Axes) -> None:
-            with_alpha = (x.scores for x in lines if not np.isnan(x.scores["alpha"].iloc[0]))
-            name = alpha_name(self.algorithms[scores["label"].iloc[0]] for scores in with_alpha)
-            plots.sensitivity(ax, self.scale, lines, name)
-            self.draw_references(ax)
-
-        return Panel(title, draw)
+        with_alpha = (x.scores for x in lines if not np.isnan(x.scores["alpha"].iloc[0]))
+        name = alpha_name(self.algorithms[scores["label"].iloc[0]] for scores in with_alpha)
+        levels = self.references(self.scale)
+        return Panel(title, partial(_sensitivity, self.scale, lines, name, levels))
 
     def winners_beside(self, lambda_: float) -> list[Winner]:
         """Returns the winners at one λ, and those of the labels that have no λ."""
         return [winner for winner in self.winners() if winner.lambda_ in (lambda_, None)]
+
+
+def _draw_levels(ax: Axes, levels: Levels) -> None:
+    for name, (level, look) in levels.items():
+        ax.axhline(level, **named(name, look))
+
+
+def _sensitivity(
+    scale: Scale, lines: list[plots.Line], alpha_name: str, levels: Levels, ax: Axes
+) -> None:
+    plots.sensitivity(ax, scale, lines, alpha_name)
+    _draw_levels(ax, levels)

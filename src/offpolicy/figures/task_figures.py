@@ -95,15 +95,20 @@ def _arrow_text(outcome: Any, has_choices: bool) -> str:
 
 def _by_target(table: pd.DataFrame, value: str, group: str, looks: dict[int, Style]) -> list[Panel]:
     """Returns a panel for each target, with a line of `value` for each `group` in `looks`."""
-
-    def draw(rows: pd.DataFrame, ax: Axes) -> None:
-        estimates = rows.pivot(index="state", columns=group, values=value)
-        true = rows.groupby("state")["true"].first()
-        lines = [(estimates[key].to_numpy(), look) for key, look in looks.items()]
-        plots.values(ax, true.index.to_numpy(), true.to_numpy(), lines)
-
     targets = list(table.groupby("target", sort=False))[:_MOST_TARGETS]
-    return [Panel(name if len(targets) > 1 else "", partial(draw, rows)) for name, rows in targets]
+    return [
+        Panel(name if len(targets) > 1 else "", partial(_estimates, rows, value, group, looks))
+        for name, rows in targets
+    ]
+
+
+def _estimates(
+    rows: pd.DataFrame, value: str, group: str, looks: dict[int, Style], ax: Axes
+) -> None:
+    estimates = rows.pivot(index="state", columns=group, values=value)
+    true = rows.groupby("state")["true"].first()
+    lines = [(estimates[key].to_numpy(), look) for key, look in looks.items()]
+    plots.values(ax, true.index.to_numpy(), true.to_numpy(), lines)
 
 
 def values(view: StyledView) -> Drawing:

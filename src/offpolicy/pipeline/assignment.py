@@ -1,13 +1,14 @@
 """Holds what the `write` of every step is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.pipeline.plan import Plan, Shard, StudyPlan, WorkItem
 from offpolicy.simulation.kinds import source_of
 from offpolicy.simulation.source import Source
+from offpolicy.store.reuse import Reuse
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Assignment:
     draft: Path
     cores: int
     open_source: Callable[[Experiment, Path], Source] = source_of
+    reuse: Reuse = field(default_factory=Reuse)
 
     @property
     def study(self) -> StudyPlan:

@@ -8,7 +8,16 @@ from offpolicy.store.outline import Outline, SuiteOutline
 from offpolicy.store.task_families import Described, families
 
 _STATISTICS = ("winners", "differences", "tiers", "stability", "samples")
-_ACROSS = ("tasks", "by_task", "aggregate", "pairs", "profiles", "one_setting", "families")
+_ACROSS = (
+    "tasks",
+    "by_task",
+    "aggregate",
+    "pairs",
+    "profiles",
+    "one_setting",
+    "one_setting_runs",
+    "families",
+)
 
 
 def outline_of(experiment: Experiment) -> Outline:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from offpolicy.common.arrays import Ints
+from offpolicy.common.digests import digest, source_digest
 from offpolicy.experiment.experiment import Experiment
 
 PLAN = "plan.pickle"  # In the workspace.
@@ -38,6 +39,10 @@ class StudyPlan:
     experiment: Experiment
     sweep: list[Shard]
     rerun: list[Shard]
+
+    def key_of(self, label: str) -> str:
+        """Returns a digest of a label's results. The names of its rerun shards cover them all."""
+        return digest([shard.path for shard in self.rerun if shard.label == label])
 
 
 @dataclass(frozen=True)
@@ -107,6 +112,16 @@ class Plan:
     def shares_work(self, step: str) -> bool:
         """Tells whether a step's jobs all run at once, so that one may take another's items."""
         return 1 < len(self.jobs_of(step)) <= (self.cores or 0)
+
+
+def step_key(step: str, *inputs: object) -> str:
+    """Returns the key of a step that writes no shards: a digest of its inputs, and of its code."""
+    return f"{digest(inputs)}-{source_digest(module_of(step))}"
+
+
+def code_in(key: str) -> str:
+    """Returns the part of a step's key that is the digest of its code."""
+    return key.partition("-")[2]
 
 
 def module_of(step: str) -> str:

@@ -6,23 +6,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from offpolicy.common.digests import digest, source_digest
 from offpolicy.experiment.experiment import Files
 from offpolicy.pipeline.notices import FORCED, UPGRADED, Notice
-from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, WorkItem, module_of
+from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, WorkItem, code_in
 from offpolicy.pipeline.record import write_files
 from offpolicy.pipeline.shard_names import shard_files
 from offpolicy.pipeline.step_table import STEPS, Step
 from offpolicy.store.folder import RECORDING, Folder
-from offpolicy.store.outdated import remove_outdated, set_aside
+from offpolicy.store.outdated import forbid_reuse, remove_outdated, set_aside
 
 EDITED = "the experiment has changed"
 _MAIN_TABLES = {"reduce", "compare"}  # A folder has results once it has the files of one of these.
-
-
-def step_key(step: Step, *inputs: object) -> str:
-    """Returns the key of a step that writes no shards: a digest of its inputs, and of its code."""
-    return f"{digest(inputs)}-{source_digest(module_of(step.name))}"
 
 
 class StepFolder(ABC):
@@ -70,7 +64,7 @@ class StepFolder(ABC):
         for name in self.due:
             if (old_key := self.folder.receipt(name)["key"]) is None:
                 continue
-            code = self.keys[name].partition("-")[2]
+            code = code_in(self.keys[name])
             inherited = [reasons[earlier] for earlier in STEPS[name].needs if earlier in reasons]
             if name in self.redo:
                 reasons[name] = FORCED
@@ -116,6 +110,8 @@ class StepFolder(ABC):
         stale = [name for step in self.stale for name in self.folder.receipt(step)["files"]]
         if self.has_results and any(name.endswith(".parquet") for name in stale):
             set_aside(self.folder, workspace)
+        if self.redo:
+            forbid_reuse(self.folder)
 
     @property
     def has_results(self) -> bool:

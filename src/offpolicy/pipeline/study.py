@@ -13,11 +13,11 @@ from offpolicy.experiment.experiment import Experiment, Files
 from offpolicy.experiment.stored import store_functions
 from offpolicy.pipeline.costs import SECONDS_PER_SHARD, Costs, StudySeconds
 from offpolicy.pipeline.notices import UPGRADED, Notice
-from offpolicy.pipeline.plan import Shard, WorkItem
+from offpolicy.pipeline.plan import Shard, WorkItem, step_key
 from offpolicy.pipeline.record import record_files, record_key
 from offpolicy.pipeline.shard_names import prefix_of
 from offpolicy.pipeline.shards import ShardSurvey
-from offpolicy.pipeline.step_folder import EDITED, StepFolder, step_key
+from offpolicy.pipeline.step_folder import EDITED, StepFolder
 from offpolicy.pipeline.step_table import STEPS, Step, steps_on
 from offpolicy.simulation.kinds import source_of
 from offpolicy.store.folder import RECORDING
@@ -56,7 +56,7 @@ class Study(StepFolder):
         for step in self.steps:
             if step.name not in keys:
                 earlier = [keys.get(name) for name in step.needs]
-                keys[step.name] = step_key(step, earlier, step.also_shows(self.experiment))
+                keys[step.name] = step_key(step.name, earlier, step.also_shows(self.experiment))
         return keys
 
     @cached_property

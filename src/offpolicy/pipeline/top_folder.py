@@ -9,9 +9,9 @@ from offpolicy.common.digests import digest
 from offpolicy.experiment.collection import HERE
 from offpolicy.experiment.experiment import Files
 from offpolicy.pipeline.costs import StudySeconds
-from offpolicy.pipeline.plan import WorkItem
+from offpolicy.pipeline.plan import WorkItem, step_key
 from offpolicy.pipeline.record import record_of_tasks
-from offpolicy.pipeline.step_folder import EDITED, StepFolder, step_key
+from offpolicy.pipeline.step_folder import EDITED, StepFolder
 from offpolicy.pipeline.step_table import Step, steps_on
 from offpolicy.pipeline.study import Study
 from offpolicy.store.folder import RECORDING
@@ -32,7 +32,7 @@ class TopFolder(StepFolder):
         for step in steps_on("suite"):
             here = [keys.get(earlier) for earlier in step.needs]
             below = [study.keys.get(earlier) for earlier in step.needs for study in self.studies]
-            keys[step.name] = step_key(step, keys[RECORDING], here, below)
+            keys[step.name] = step_key(step.name, keys[RECORDING], here, below)
         return keys
 
     @cached_property

@@ -4,11 +4,12 @@ import json
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from importlib import import_module
 from pathlib import Path
 
 from offpolicy.algorithms.faults import Mismatch
+from offpolicy.common.digests import digest
 from offpolicy.common.parallel import forked_map
 from offpolicy.common.waiting import wait_for
 from offpolicy.pipeline.assignment import Assignment
@@ -19,12 +20,14 @@ from offpolicy.pipeline.plan import (
     Job,
     Plan,
     WorkItem,
+    code_in,
     manifest,
     module_of,
 )
 from offpolicy.simulation.kinds import source_of
 from offpolicy.simulation.mismatches import note_name
 from offpolicy.store.folder import Folder
+from offpolicy.store.reuse import Reuse
 
 
 class Worker:
@@ -35,6 +38,14 @@ class Worker:
         self.folder = Folder(workspace.parents[1])
         self.plan: Plan = plan or pickle.loads((workspace / PLAN).read_bytes())
         self._source_of = lru_cache(1)(source_of)  # Only the latest, since each holds its runs.
+
+    @cached_property
+    def _label_keys(self) -> dict[tuple[Path, str], str]:
+        return {
+            (self.folder.path / place, label): digest(place, study.key_of(label))
+            for place, study in self.plan.studies.items()
+            for label in study.experiment.labels
+        }
 
     def do(
         self, name: str, cores: int = 1, after_each: Callable[[WorkItem], object] = lambda _: None
@@ -81,13 +92,18 @@ class Worker:
         folder = Folder(self.folder.path / item.folder)
         wait_for([folder.path / name for name in item.inputs], self.plan.patience)
 
+        reuse = Reuse(self._label_keys)
+
         def write_in(draft: Path) -> None:
-            assignment = Assignment(self.plan, item, folder.path, draft, cores, self._source_of)
+            places = folder.path, draft
+            assignment = Assignment(self.plan, item, *places, cores, self._source_of, reuse)
             import_module(module_of(step)).write(assignment)
 
         if item.shard is None:
             shards = [name for name in item.inputs if name.startswith((SWEEP_SHARDS, RERUN_SHARDS))]
-            with folder.publishing(self.workspace, step, item.key, tuple(shards)) as draft:
+            reuse.look_in(folder.path, step, code_in(item.key))
+            notes = {"parts": reuse.asked}  # The step fills this list as it writes.
+            with folder.publishing(self.workspace, step, item.key, tuple(shards), **notes) as draft:
                 write_in(draft)
         elif not (folder.path / item.shard.path).exists():  # An earlier try may have finished it.
             with folder.draft(self.workspace) as draft:

@@ -34,9 +34,13 @@ def task_folder(top: Path, place: str) -> Path:
 
 
 def set_aside(folder: Folder, workspace: Path) -> None:
-    """Links all that the folder has published, with its record, into a folder that opens alone."""
+    """Links all that the folder has published, with its record, into a folder that opens alone.
+
+    The receipts go with it, so that the steps can tell what to reuse.
+    """
     names = [name for step in folder.published() for name in folder.receipt(step)["files"]]
-    names += [f"{PRIVATE}/{file.name}" for file in folder.private.glob("functions.*")]
+    private = [*folder.private.glob("functions.*"), *folder.receipts.glob("*.json")]
+    names += [str(file.relative_to(folder.path)) for file in private]
     with folder.draft(workspace) as draft:
         old = draft / "old"
         (old / PRIVATE).mkdir(parents=True)
@@ -50,6 +54,12 @@ def set_aside(folder: Folder, workspace: Path) -> None:
             if not (folder.path / place).exists():
                 old.rename(folder.path / place)
                 break
+
+
+def forbid_reuse(folder: Folder) -> None:
+    """Removes the old results' receipts, so that no step takes anything from them."""
+    if path := outdated_results(folder.path):
+        Folder(path).remove(Folder(path).receipts.glob("*.json"))
 
 
 def remove_outdated(folder: Folder) -> None:

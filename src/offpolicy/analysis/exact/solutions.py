@@ -21,35 +21,47 @@ from offpolicy.simulation.mdp_source import MdpSource
 from offpolicy.store.best import Best, Winner
 from offpolicy.store.columns import of_measure, spared, stored_measures
 from offpolicy.store.parquet import TableWriter, concatenate, read_columns, take, write_table
+from offpolicy.store.reuse import Reuse
 from offpolicy.tasks.mdp.model import END, Model, Target, initial_weights
 
 # A dense task has millions.
 _OUTCOMES_AT_ONCE = 100_000
 
 
-def write_solutions(best: Best, source: MdpSource, experiment: Experiment, draft: Path) -> None:
+def write_solutions(
+    best: Best, source: MdpSource, experiment: Experiment, draft: Path, reuse: Reuse
+) -> None:
     """Writes `task` and `learned_values`, and `exact` and `values` if the task is small enough."""
     task = source.model
     with closing(TableWriter(draft / "task.parquet")) as writer:
         for target, first in product(task.targets, range(0, len(task.state), _OUTCOMES_AT_ONCE)):
             writer.write(_outcomes(task, target, slice(first, first + _OUTCOMES_AT_ONCE)))
     winner = best.best_winner()
-    learned = _learned_values(source, experiment.labels[winner.label], winner.id, experiment.runs)
-    write_table(draft / "learned_values.parquet", learned)
+    if reuse.has_for(best.folder, winner.label, winner.id, [t.name for t in task.targets]):
+        reuse.copy(["learned_values.parquet"], draft)
+    else:
+        label = experiment.labels[winner.label]
+        learned = _learned_values(source, label, winner.id, experiment.runs)
+        write_table(draft / "learned_values.parquet", learned)
     if not is_solvable(task, source.size, experiment.labels.values()):
         return
 
     winners = list({winner.id: winner for winner in best.all_winners}.values())
     count = solved_runs(task, source.size, len(winners))
-    by_folder = {draft: experiment.sweep_range, draft / "rerun": experiment.rerun_range}
-    for folder, runs in by_folder.items():
-        features = source.sampler.feature_sets(runs[:count])
+    tables = {
+        "exact.parquet": experiment.sweep_range[:count],
+        "rerun/exact.parquet": experiment.rerun_range[:count],
+    }
+    for name, runs in tables.items():
+        features = source.sampler.feature_sets(runs)
         if np.all(features == features[0]):  # Fixed features are solved once.
             features = features[:1]
         exact = _ExactErrors(task, source.measures, features)
-        table = _with_names(best, _fixed_points(exact, winners, runs[:count]))
-        write_table(folder / "exact.parquet", table)
-        if folder == draft:
+        unchanged = [label for label in best.labels if reuse.has_for(best.folder, label, runs)]
+        known = _stored(reuse.old / name, exact, unchanged, len(runs)) if unchanged else {}
+        table = _with_names(best, _fixed_points(exact, winners, runs, known))
+        write_table(draft / name, table)
+        if name == "exact.parquet":
             write_table(draft / "values.parquet", _values(task, features, exact.best["ve"]))
 
 
@@ -161,6 +173,11 @@ class _ExactErrors:
         by_measure = self.best.items()
         return {of_measure(m, "best_error"): self._mean_error(m, best) for m, best in by_measure}
 
+    @property
+    def column_names(self) -> list[str]:
+        errors = (of_measure(measure, "fixed_point_error") for measure in self.measures)
+        return [*self._lowest, "stable", *errors]
+
     def columns(self, winner: Winner) -> Columns:
         """Returns a winner's row for each set of features. A user's rule has no fixed point."""
         weights, stable = self.unknown, np.ma.masked_all(len(self.features), bool)
@@ -178,11 +195,27 @@ class _ExactErrors:
         return self._lowest | {"stable": stable} | errors
 
 
-def _fixed_points(exact: _ExactErrors, winners: list[Winner], runs: range) -> Columns:
+def _stored(file: Path, exact: _ExactErrors, labels: list[str], runs: int) -> dict[int, Columns]:
+    """Returns, by instance, what `exact.columns` gave for these labels' winners in an old table."""
+    table = read_columns(file)
+    results = {name: table[name] for name in exact.column_names}
+    return {
+        table["instance"][first].item(): take(results, slice(first, first + len(exact.features)))
+        for first in range(0, len(table["instance"]), runs)
+        if table["label"][first] in labels
+    }
+
+
+def _fixed_points(
+    exact: _ExactErrors, winners: list[Winner], runs: range, known: dict[int, Columns]
+) -> Columns:
     """Returns the rows of the table `exact`, one for each winner and run."""
     # The step size moves no fixed point, so winners that differ in nothing else are solved once.
     keys = [(winner.algorithm, *winner.without("alpha").items()) for winner in winners]
-    solved = {key: exact.columns(w) for key, w in dict(zip(keys, winners, strict=True)).items()}
+    solved = {
+        key: known.get(winner.id) or exact.columns(winner)
+        for key, winner in dict(zip(keys, winners, strict=True)).items()
+    }
     by_set, copies = concatenate([solved[key] for key in keys]), len(runs) // len(exact.features)
     return {
         "instance": np.repeat([winner.id for winner in winners], len(runs)),

@@ -14,7 +14,13 @@ from offpolicy.analysis import pairs
 from offpolicy.analysis.inference import is_heavy_tailed, mean_and_stderr
 from offpolicy.analysis.study_ranking import Ranking
 from offpolicy.analysis.suite import pooling, single_runs
-from offpolicy.analysis.suite.one_setting import ExperimentOf, SettingRerun, scored, try_one_setting
+from offpolicy.analysis.suite.one_setting import (
+    ExperimentOf,
+    SettingRerun,
+    scored,
+    try_one_setting,
+    write_runs,
+)
 from offpolicy.analysis.suite.overall_ranking import ranked
 from offpolicy.analysis.suite.pooling import Ratio, Reruns
 from offpolicy.analysis.suite.relative import CAP, is_counted, relative_errors
@@ -32,6 +38,7 @@ from offpolicy.store.across_tables import (
     Profile,
     TunedError,
 )
+from offpolicy.store.reuse import Reuse
 from offpolicy.store.statistics import write_rows
 from offpolicy.store.task_families import Described, families
 from offpolicy.store.view import View
@@ -49,7 +56,12 @@ def named_views(folders: list[Path]) -> dict[str, View]:
 
 
 def write_comparison(
-    views: dict[str, View], experiment_of: ExperimentOf | None, top: Path, draft: Path, cores: int
+    views: dict[str, View],
+    experiment_of: ExperimentOf | None,
+    top: Path,
+    draft: Path,
+    cores: int,
+    reuse: Reuse | None = None,
 ) -> None:
     """Writes the tables across the studies in `draft`, with paths that are relative to `top`.
 
@@ -64,7 +76,7 @@ def write_comparison(
     everywhere = [x for x in labels if all(x in task.scores for task in all_tasks)]
     settings = {}
     if experiment_of and len(counted) > 1:
-        settings = try_one_setting(counted, everywhere, experiment_of, cores)
+        settings = try_one_setting(counted, everywhere, experiment_of, cores, reuse or Reuse())
     on_tasks = [row for s in views for row in _on_task(s, views[s], rankings[s], settings)]
     overall = [_overall(all_tasks, label) for label in everywhere]
     overall = ranked(overall, (row for row in on_tasks if row.study in counted), all_pairs)
@@ -77,6 +89,7 @@ def write_comparison(
     write_rows(draft, Pair, all_pairs)
     write_rows(draft, Profile, [row for label in order for row in _profile(all_tasks, label)])
     write_rows(draft, OneSetting, [scored(settings[x], tasks) for x in order if x in settings])
+    write_runs(draft, settings)
     write_rows(draft, FamilyMember, list(_members(views)))
 
 

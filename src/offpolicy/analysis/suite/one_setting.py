@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +22,16 @@ from offpolicy.simulation.source import Source
 from offpolicy.store.across_tables import OneSetting
 from offpolicy.store.columns import of_measure
 from offpolicy.store.floors import above_floor
+from offpolicy.store.frames import read_frame
 from offpolicy.store.learning_outcomes import LEARNED
+from offpolicy.store.parquet import write_table
+from offpolicy.store.reuse import Reuse
 from offpolicy.store.view import View
 
 # Gives the experiment behind a folder, with at least that label, or raises an InputError.
 ExperimentOf = Callable[[View, str], Experiment]
 _AGREEMENT = 1e-6
+_RUNS = "statistics/one_setting_runs.parquet"
 
 
 class Outcome(NamedTuple):
@@ -104,13 +109,23 @@ def _rerun(
 
 
 def try_one_setting(
-    views: dict[str, View], labels: list[str], experiment_of: ExperimentOf, cores: int
+    views: dict[str, View],
+    labels: list[str],
+    experiment_of: ExperimentOf,
+    cores: int,
+    reuse: Reuse,
 ) -> dict[str, SettingRerun]:
     """Chooses each label's one setting, and reruns it on every task."""
     settings = {label: _choose(views, label) for label in labels}
     chosen = {
         label: setting.instance for label, setting in settings.items() if not setting.row.obstacle
     }
+    unchanged = {
+        (study, label)
+        for study, label in itertools.product(views, chosen)
+        if reuse.has_for(views[study].folder, label, study, chosen[label], views[study].criterion)
+    }
+    known = _read_runs(reuse.old, views, unchanged) if unchanged else {}
 
     def on_task(study: str) -> tuple[str, dict[str, Outcome | str]]:
         """Returns the study, with each label's outcome there or the reason that it has none."""
@@ -118,7 +133,7 @@ def try_one_setting(
         by_label: dict[str, Outcome | str] = {}
         for label, instance in chosen.items():
             try:
-                outcome = _stored(view, instance)
+                outcome = known.get((study, label)) or _stored(view, instance)
                 if outcome is None:
                     experiment = experiment_of(view, label)
                     source = open_source(experiment, view.folder)
@@ -137,6 +152,31 @@ def try_one_setting(
         elif not settings[label].row.obstacle:
             settings[label].outcomes[study] = outcome
     return settings
+
+
+def write_runs(draft: Path, settings: dict[str, SettingRerun]) -> None:
+    """Writes the score of each label's one setting, in each run on each task."""
+    outcomes = [(s, x, outcome) for x in settings for s, outcome in settings[x].outcomes.items()]
+    runs = [len(outcome.scores) for _, _, outcome in outcomes]
+    columns = {
+        "study": np.array([study for study, _, _ in outcomes], object).repeat(runs),
+        "label": np.array([label for _, label, _ in outcomes], object).repeat(runs),
+        "error": np.concatenate([[], *(outcome.scores for _, _, outcome in outcomes)]),
+        "unstable": np.array([outcome.unstable for _, _, outcome in outcomes], bool).repeat(runs),
+    }
+    write_table(draft / _RUNS, columns)
+
+
+def _read_runs(
+    folder: Path, views: dict[str, View], wanted: set[tuple[str, str]]
+) -> dict[tuple[str, str], Outcome]:
+    """Returns the wanted outcomes that `write_runs` left in a folder, by study and label."""
+    outcomes = {}
+    for (study, label), rows in read_frame(folder / _RUNS).groupby(["study", "label"]):
+        if (study, label) in wanted:
+            scores, unstable = rows["error"].to_numpy(), bool(rows["unstable"].iloc[0])
+            outcomes[study, label] = Outcome(scores, views[study].as_compared(scores), unstable)
+    return outcomes
 
 
 def scored(setting: SettingRerun, tasks: dict[str, Reruns]) -> OneSetting:

@@ -11,7 +11,7 @@ from offpolicy.store.view import View
 
 def write(assignment: Assignment) -> None:
     view = View(assignment.folder)
-    write_statistics(view, assignment.draft)
+    write_statistics(view, assignment.draft, assignment.reuse)
     if paper := paper_of(assignment.experiment):
         if view.criterion != "auc":  # The claims are about the paper's criterion.
             view = View(assignment.folder, criterion="auc")

@@ -8,6 +8,5 @@ def write(assignment: Assignment) -> None:
     top, studies = assignment.folder, assignment.plan.studies
     experiments = {top / place: study.experiment for place, study in studies.items()}
     views = named_views(list(experiments))
-    write_comparison(
-        views, lambda view, _: experiments[view.folder], top, assignment.draft, assignment.cores
-    )
+    draft, cores, reuse = assignment.draft, assignment.cores, assignment.reuse
+    write_comparison(views, lambda view, _: experiments[view.folder], top, draft, cores, reuse)

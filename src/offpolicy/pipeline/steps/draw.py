@@ -8,4 +8,5 @@ from offpolicy.pipeline.assignment import Assignment
 
 def write(assignment: Assignment) -> None:
     view = StyledView(assignment.folder)
-    save_figures(view, figures_of(view.outline), assignment.draft, assignment.cores)
+    entries = figures_of(view.outline)
+    save_figures(view, entries, assignment.draft, assignment.cores, assignment.reuse)

@@ -13,7 +13,7 @@ def write(assignment: Assignment) -> None:
     source, experiment = assignment.source, assignment.experiment
     best = Best(assignment.folder)
     if isinstance(source, MdpSource):
-        write_solutions(best, source, experiment, assignment.draft)
+        write_solutions(best, source, experiment, assignment.draft, assignment.reuse)
     else:
         assert isinstance(source, StreamSource)
         write_stream_facts(best, source, assignment.draft)
