@@ -1,10 +1,8 @@
 """Makes short fingerprints of values and of the package's code."""
 
-import ast
 import dataclasses
 import hashlib
 import re
-from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,6 +14,8 @@ _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^ *from (offpolicy[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _STRINGS = "|".join(rf"{quote}(?:\\.|[^\\])*?{quote}" for quote in ('"""', "'''", '"', "'"))
 _STRING_OR_COMMENT = re.compile(rf"({_STRINGS})|#[^\n]*", re.DOTALL)
+# It starts a file or a block. A test holds this to what Python's parser finds in the package.
+_DOCSTRING = re.compile(r'(\A|:)(?:\A|\n +)r?"""(?:(?!""").)*"""$', re.DOTALL | re.MULTILINE)
 
 
 def digest(*parts: Any) -> str:
@@ -73,20 +73,9 @@ def logic_digest(*modules: str) -> str:
 @cache
 def _logic_of(source: bytes) -> str:
     """Returns a digest of Python source without its comments, docstrings and blank lines."""
-    lines = source.decode().splitlines()
-    for docstring in _docstrings(ast.parse(source)):
-        first, last = docstring.lineno - 1, docstring.end_lineno or 0
-        lines[first:last] = [""] * (last - first)
-    code = _STRING_OR_COMMENT.sub(lambda match: match[1] or "", "\n".join(lines))
-    return digest("\n".join(filter(None, map(str.rstrip, code.splitlines()))))
-
-
-def _docstrings(node: ast.Module | ast.ClassDef | ast.FunctionDef) -> Iterator[ast.stmt]:
-    if ast.get_docstring(node, clean=False) and node.body[0].lineno > getattr(node, "lineno", 0):
-        yield node.body[0]
-    for inner in node.body:
-        if isinstance(inner, ast.ClassDef | ast.FunctionDef):
-            yield from _docstrings(inner)
+    code = _STRING_OR_COMMENT.sub(lambda match: match[1] or "", source.decode())
+    code = "\n".join(filter(None, map(str.rstrip, code.splitlines())))
+    return digest(_DOCSTRING.sub(r"\1", code).lstrip("\n"))
 
 
 @cache
@@ -95,4 +84,4 @@ def source_digest(*modules: str) -> str:
     sources = imported_by(*modules)
     folders = dict.fromkeys(source.parent for source in sources)
     templates = [file for folder in folders for file in sorted(folder.glob("templates/*"))]
-    return digest([file.read_bytes() for file in sources + templates])
+    return digest([np.frombuffer(file.read_bytes(), np.uint8) for file in sources + templates])
