@@ -155,7 +155,8 @@ class ShardSurvey:
         path = shard_path(RERUN_SHARDS, prefix, label.ids)
         same_grid = Path(path).name.removeprefix(prefix)
         files = [file for file in self._files.get(prefix, []) if file.name.endswith(same_grid)]
-        found_in = next(iter(self._instances_in(files)), None) if may_reuse else None
+        sound = (f for f in files if self.folder.vouches_for(f) or self._instances_in([f]))
+        found_in = next(sound, None) if may_reuse else None
         seconds = 0 if found_in else self.costs.rerun_seconds(label, runs)
         self.rerun.append(Shard(path, label.name, np.arange(0), runs, seconds, found_in))
 

@@ -24,7 +24,7 @@ from offpolicy.pipeline.step_table import STEPS, needed_for, steps_on
 from offpolicy.pipeline.study import Study
 from offpolicy.pipeline.top_folder import TopFolder
 from offpolicy.simulation.mismatches import noted_mismatches, without_mismatches
-from offpolicy.simulation.verification import verify_rules
+from offpolicy.simulation.verification import refuse_unfit_rules, verify_rules
 from offpolicy.store.folder import Folder
 from offpolicy.store.outdated import remove_outdated
 
@@ -42,21 +42,10 @@ class Suite:
         self.name = experiments.name
         self.folder = Folder(path)
         self.workspace = self.folder.new_workspace()
-        self._verify(experiments.by_folder)
-
-        present = {step.name for study in self.studies for step in study.steps}
-        if experiments.has_tasks:
-            present |= {step.name for step in steps_on("suite")}
-        self.all_steps = [name for name in STEPS if name in present]
-        self.steps = [name for name in self.all_steps if name in needed_for(*goals)]
-
-    def _verify(self, places: Collection[str]) -> None:
-        """Settles which rules run compiled in these studies, and finds what is left to do."""
-        by_folder = dict(self.experiments.by_folder)
-        for place in places:
-            noted = without_mismatches(by_folder[place], self.folder.path / place)
-            by_folder[place] = verify_rules(noted)
-        self.experiments = replace(self.experiments, by_folder=by_folder)
+        self.goals = goals
+        self.untried = list(experiments.by_folder)  # The studies whose rules are yet to be tried.
+        for experiment in experiments.by_folder.values():
+            refuse_unfit_rules(experiment)
         self.survey()
 
     def mismatched(self) -> list[str]:
@@ -65,18 +54,40 @@ class Suite:
 
     def give_up_wrong_kernels(self) -> bool:
         """Makes each rule uncompiled whose kernel a job found wrong. Returns whether any was."""
-        places = self.mismatched()
-        if places:
-            self._verify(places)
-        return bool(places)
+        self.untried = self.mismatched()
+        if not self.untried:
+            return False
+        self.survey()
+        return True
 
     def survey(self, redo: Collection[str] = ()) -> None:
         """Finds what is left to do. The steps in `redo` are due, whatever the folder holds."""
-        top, experiments = self.folder.path, self.experiments
-        self.studies = [Study(e, top, place, redo) for place, e in experiments.by_folder.items()]
+        top, by_folder = self.folder.path, dict(self.experiments.by_folder)
+        for place in self.untried:
+            by_folder[place] = without_mismatches(by_folder[place], top / place)
+        studies = {place: Study(each, top, place, redo) for place, each in by_folder.items()}
+        self._hold(studies, redo)
+        # Finished results are of rules that were tried then, so with no work there is no need to.
+        if self.due and self.untried:
+            for place in self.untried:
+                tried = verify_rules(by_folder[place])
+                if tried is not by_folder[place]:
+                    studies[place] = Study(tried, top, place, redo)
+            self.untried = []
+            self._hold(studies, redo)
+
+    def _hold(self, studies: dict[str, Study], redo: Collection[str]) -> None:
+        """Makes these the suite's studies, by their places."""
+        by_folder = {place: study.experiment for place, study in studies.items()}
+        self.experiments = replace(self.experiments, by_folder=by_folder)
+        self.studies = list(studies.values())
         self.step_folders: list[StepFolder] = [*self.studies]
-        if experiments.has_tasks:
-            self.step_folders.append(TopFolder(self.name, self.studies, top, redo))
+        present = {step.name for study in self.studies for step in study.steps}
+        if self.experiments.has_tasks:
+            self.step_folders.append(TopFolder(self.name, self.studies, self.folder.path, redo))
+            present |= {step.name for step in steps_on("suite")}
+        self.all_steps = [name for name in STEPS if name in present]
+        self.steps = [name for name in self.all_steps if name in needed_for(*self.goals)]
 
     def is_due(self, step: str) -> bool:
         return any(step in folder.due for folder in self.step_folders)

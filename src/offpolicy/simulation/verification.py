@@ -14,14 +14,25 @@ from offpolicy.simulation.source import Source
 from offpolicy.tasks.streams.stream import HEAD_STEPS
 
 
-def verify_rules(experiment: Experiment) -> Experiment:
-    """Returns the experiment to run, in which a rule is uncompiled if its kernel is in doubt."""
+def refuse_unfit_rules(experiment: Experiment) -> None:
+    """Raises an InputError if a rule needs something that the task lacks."""
     source = source_of(experiment)
     for label in experiment.labels.values():
         source.refuse_unfit(label)
+
+
+def verify_rules(experiment: Experiment) -> Experiment:
+    """Returns the experiment to run, in which a rule is uncompiled if its kernel is in doubt.
+
+    It is the same object if all the rules run as they were traced.
+    """
+    refuse_unfit_rules(experiment)
+    source = source_of(experiment)
     labels = {
         name: _verified(label, source, experiment.runs) for name, label in experiment.labels.items()
     }
+    if all(label.program is experiment.labels[name].program for name, label in labels.items()):
+        return experiment
     return replace(experiment, labels=labels)
 
 
