@@ -7,7 +7,7 @@ from scipy import special
 from offpolicy.analysis.inference import LEVEL, ROUNDING, mean_and_stderr
 from offpolicy.analysis.pairs import Comparison
 from offpolicy.analysis.ranking import MARGIN
-from offpolicy.common.arrays import Floats
+from offpolicy.common.arrays import Columns, Floats
 
 _POWER = 0.8
 
@@ -17,14 +17,10 @@ def differences(comparison: Comparison) -> pd.DataFrame:
     order = np.argsort(comparison.means, kind="stable")
     better, worse = (order[side] for side in np.triu_indices(len(order), 1))
     table = _describe_gaps(comparison.scores[better], comparison.scores[worse], comparison.level)
-    table = table.assign(
-        better=better,
-        worse=worse,
-        clear=comparison.clearly_better[better, worse],
-        verdict=list(map(comparison.verdict, worse, better)),
-    )
-    table.loc[table["verdict"].isin(["worse", "tie"]), "runs_needed"] = np.nan
-    return table
+    table |= {"better": better, "worse": worse, "clear": comparison.clearly_better[better, worse]}
+    table["verdict"] = np.array(list(map(comparison.verdict, worse, better)), object)
+    table["runs_needed"][np.isin(table["verdict"], ["worse", "tie"])] = np.nan
+    return pd.DataFrame(table)
 
 
 def holm(p: Floats) -> Floats:
@@ -40,7 +36,7 @@ def holm(p: Floats) -> Floats:
     return adjusted
 
 
-def _describe_gaps(better: Floats, worse: Floats, level: float) -> pd.DataFrame:
+def _describe_gaps(better: Floats, worse: Floats, level: float) -> Columns:
     """Returns paired t-tests and the size of each gap. Both arrays are pair × run."""
     count, runs = better.shape
     with np.errstate(all="ignore"):
@@ -57,16 +53,14 @@ def _describe_gaps(better: Floats, worse: Floats, level: float) -> pd.DataFrame:
         needed = runs * ((z_level + z_power) * noise / excess) ** 2 + z_level**2 / 2
         # The formula is rough, and a run or two more would settle nothing.
         needed = np.maximum(needed, max(1.5 * runs, -np.log2(level)))
-        return pd.DataFrame(
-            {
-                "difference": difference,
-                "stderr": stderr,
-                "low": difference - reach,
-                "high": difference + reach,
-                "p": p,
-                "p_adjusted": holm(p),
-                "ratio": np.exp(log_ratios.mean(axis=1)),
-                "worse_share": (differences > 0).mean(axis=1),
-                "runs_needed": np.ceil(needed),
-            }
-        )
+        return {
+            "difference": difference,
+            "stderr": stderr,
+            "low": difference - reach,
+            "high": difference + reach,
+            "p": p,
+            "p_adjusted": holm(p),
+            "ratio": np.exp(log_ratios.mean(axis=1)),
+            "worse_share": (differences > 0).mean(axis=1),
+            "runs_needed": np.ceil(needed),
+        }
