@@ -15,7 +15,7 @@ from offpolicy.figures.fonts import FILE, USUAL_FONT
 LETTERS = "".join(map(chr, range(32, 127))) + "±²³·¹×÷αβγδζηλμπρ–‖“”…′⁰⁴⁵⁶⁷⁸⁹⁻−√≈≤≥"
 
 fonts = Path(matplotlib.get_data_path(), "fonts", "ttf")
-options = subset.Options(layout_features=[], legacy_kern=True, notdef_outline=True, name_IDs=["*"])
+options = subset.Options(layout_features=[], legacy_kern=True, notdef_outline=True, hinting=False)
 options.drop_tables += ["FFTM", "GDEF", "GPOS", "GSUB", "MATH"]
 font = subset.load_font(fonts / "DejaVuSans.ttf", options)
 subsetter = subset.Subsetter(options)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from functools import partial
 
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
@@ -181,7 +182,8 @@ def improvement(view: StyledComparison) -> Drawing:
     numbered = pairs if len(labels) <= _MOST_NUMBERED else {}
 
     def draw(ax: Axes) -> None:
-        ax.imshow(probabilities, cmap="RdBu", vmin=-0.25, vmax=1.25, aspect="auto")
+        colours = mpl.colormaps["RdBu"].with_extremes(bad="white")  # A clear cell gets a grey rim.
+        ax.imshow(probabilities, cmap=colours, vmin=-0.25, vmax=1.25, aspect="auto")
         for (label, other), pair in numbered.items():
             is_shown = pair.probability_low > 0.5 or pair.probability_high < 0.5
             text = f"{100 * pair.probability:.0f}"

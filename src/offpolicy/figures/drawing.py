@@ -13,15 +13,14 @@ import matplotlib as mpl
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.backends import backend_pdf  # noqa: F401 (Loaded once, before any fork.)
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 
 from offpolicy.common.garbage import collector_paused
 from offpolicy.figures import outliers
 from offpolicy.figures.fonts import USUAL_FONT
+from offpolicy.figures.layout import MeasuredAxes, fix_layout
 from offpolicy.figures.raster import write_png
 from offpolicy.figures.style import BLACK, RC, Style, legend_name, shortened
 
@@ -87,13 +86,13 @@ class Drawing:
             column += 1
         return cells
 
-    def page(self, page: Figure, keep_size: bool = False) -> Figure:
+    def page(self, page: Figure, keep_size: bool = False, axes_class: type[Axes] = Axes) -> Figure:
         """Lays the panels and the legend out on an empty figure, and sizes it to suit its text."""
         cells = self._cells()
         rows, columns = (1 + max(side) for side in zip(*cells, strict=True))
         page.set_layout_engine("constrained")
         grid = page.add_gridspec(rows, columns, width_ratios=self.widths)
-        axes = [page.add_subplot(grid[cell]) for cell in cells]
+        axes = [page.add_subplot(grid[cell], axes_class=axes_class) for cell in cells]
         self.draw(axes)
         _drop_repeated_names(axes, cells)
         for ax, panel in zip(axes, self.panels, strict=True):
@@ -125,9 +124,8 @@ class Drawing:
     def final_page(self) -> Figure:
         """Returns a new Matplotlib figure with a fixed layout, so that saving does not redo it."""
         with self._in_our_style():
-            page = self.page(FigureCanvasAgg(Figure(dpi=RC["savefig.dpi"])).figure)
-            ConstrainedLayoutEngine().execute(page)
-            page.set_layout_engine(None)
+            page = self.page(Figure(dpi=RC["savefig.dpi"]), axes_class=MeasuredAxes)
+            fix_layout(page)
         return page
 
     def save(self, folder: Path, name: str) -> None:

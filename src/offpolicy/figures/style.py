@@ -27,6 +27,7 @@ RC: Any = FRAME | {
     "legend.fontsize": 8.5,
     "savefig.dpi": 150,
     "pdf.fonttype": 42,
+    "text.hinting": "no_hinting",  # Text is then measured as a PDF sets it.
     "text.parse_math": False,  # A label with $ in it is text.
 }
 RED, BLUE, GREY, BLACK = "#CC3311", "#0077BB", "#AAAAAA", "#222222"
