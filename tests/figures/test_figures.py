@@ -66,7 +66,8 @@ def test_any_experiment_gets_tidy_figures(study):
     assert ("own_parameters" in results.figures) == study.startswith("own")
     view = StyledView(results.folder)
     for name, figure in make_drawings(view, figures_of(view.outline)).items():
-        assert_tidy(figure.final_page(), name)
+        with figure._in_our_style():  # As it is saved.
+            assert_tidy(figure.final_page(), name)
     assert_tidy(results.plot("sensitivity"), "in a notebook")
 
 
