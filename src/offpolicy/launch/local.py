@@ -5,14 +5,17 @@ import sys
 import traceback
 from abc import ABC, abstractmethod
 from concurrent import futures
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
-from multiprocessing import connection, get_context
+from multiprocessing import Pipe, connection, get_context
+from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 
 from offpolicy.common.garbage import loading
 from offpolicy.common.parallel import end_with
 from offpolicy.common.stoppable import StoppableThread, raise_if_stopped, stop_threads
+from offpolicy.engine.dense.inheritance import compiled_here, inherit
 from offpolicy.launch.job import failing_plainly, work
 from offpolicy.launch.session import Session
 from offpolicy.pipeline.plan import Job, module_of
@@ -78,29 +81,37 @@ class Forks(Pool):
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         self.processes: dict[str, BaseProcess] = {}
+        self.kernels_from: dict[str, Connection] = {}  # By job. It sends them as it ends.
         self.steps_to_load = list(session.plan.due)
 
     def start(self, job: Job) -> None:
         _load(job.step)
-        process = get_context("fork").Process(target=self._do, args=(job, os.getpid()))
-        process.start()
-        self.processes[job.name] = process
+        receiver, sender = Pipe(duplex=False)
+        process = get_context("fork").Process(target=self._do, args=(job, os.getpid(), sender))
+        with sender:
+            process.start()
+        self.processes[job.name], self.kernels_from[job.name] = process, receiver
 
-    def _do(self, job: Job, command: int) -> None:
+    def _do(self, job: Job, command: int, sender: Connection) -> None:
         end_with(command)
+        compiled_here.clear()
         with self.session.log_of(job).open("w") as log:
             for stream in (1, 2):
                 os.dup2(log.fileno(), stream)
         worker = Worker(self.session.suite.workspace, self.session.plan)
         with failing_plainly():
             work(worker, job.name, job.cores, sys.stdout)
+        sender.send(list(compiled_here))
 
     def wait(self) -> list[str]:
         if self.steps_to_load:  # While the early jobs work, load what the later ones will need.
             _load(self.steps_to_load.pop(0))
         else:
             sentinels = [process.sentinel for process in self.processes.values()]
-            connection.wait(sentinels, _SECONDS_BETWEEN_LOOKS)
+            connection.wait([*sentinels, *self.kernels_from.values()], _SECONDS_BETWEEN_LOOKS)
+        for name in [name for name, receiver in self.kernels_from.items() if receiver.poll()]:
+            with self.kernels_from.pop(name) as receiver, suppress(EOFError, OSError):
+                inherit(receiver.recv())  # A job that fails sends nothing.
         ended = [name for name, process in self.processes.items() if process.exitcode is not None]
         for name in ended:
             if status := self.processes.pop(name).exitcode:

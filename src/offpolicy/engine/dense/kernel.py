@@ -23,6 +23,7 @@ from llvmlite import ir
 
 from offpolicy.common.arrays import Floats
 from offpolicy.engine.data.kernel_layout import Layout
+from offpolicy.engine.dense.inheritance import MOST_KERNELS, compiled_here, inherited
 from offpolicy.engine.dense.lanes import OFF_TARGET, LaneUse, changes, either_kind_of_step
 from offpolicy.engine.dense.nonzero_dots import NonzeroDots
 from offpolicy.engine.dense.norm_code import NormCode
@@ -91,10 +92,14 @@ class DenseKernel:
     constants: Floats
 
 
-@lru_cache(maxsize=2000)
+@lru_cache(maxsize=MOST_KERNELS)
 def dense_kernel(graph: Graph, layout: Layout, lanes: LaneUse) -> DenseKernel:
-    """Compiles a rule's kernel for runs of this layout."""
-    return _Emitter(graph, layout, lanes).compile()
+    """Compiles a rule's kernel for runs of this layout, unless an earlier job has."""
+    if kernel := inherited(graph, layout).get(lanes):
+        return kernel
+    kernel = _Emitter(graph, layout, lanes).compile()
+    compiled_here.append((graph, layout, lanes, kernel))
+    return kernel
 
 
 class _Emitter:

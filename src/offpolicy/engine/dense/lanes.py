@@ -1,7 +1,8 @@
 """Decides what goes in the lanes, and which instances run together, from estimates of cost."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 
@@ -21,6 +22,7 @@ OFF_TARGET = (("rho", 0), ("pi", 0))
 _SLOW = {"div": 10, "sqrt": 16, "inverse": 6}
 _BY_ELEMENT = {"exp": 40, "log": 40, "pow": 90, "random": 20} | dict.fromkeys(LIBRARY_CALLS, 60)
 _STEP_OVERHEAD = 40
+_COMPILING = 3e8
 # A step's results are the next one's inputs, so few lanes cannot keep the CPU busy.
 _LATENCY = 110
 # The cost of an operation, by the registers in a group. More of them load each shared number less
@@ -59,6 +61,7 @@ class Packing:
     tiles: list[Ints]  # The instances in each tile.
     cost: float  # Of one step of one run, for all tiles.
     lane_operations: float  # The arithmetic of one step of one instance.
+    worth_until: float = math.inf  # After so many steps, a better kernel is worth compiling.
 
 
 @lru_cache(maxsize=2000)
@@ -93,8 +96,13 @@ def pack(
     trajectory: Trajectory,
     register: int,
     in_halves: bool = False,
+    at_hand: Collection[LaneUse] = (),
+    steps: float = math.inf,
 ) -> Packing:
-    """Returns the cheapest packing of `count` instances, with instances or runs in the lanes."""
+    """Returns the cheapest packing of `count` instances, with instances or runs in the lanes.
+
+    One whose kernel is `at_hand` is cheaper if it loses less in `steps` than compiling takes.
+    """
     # A rule that may look anywhere back holds the whole of each run that it is on.
     too_large = trajectory.target.is_long and reach(graph) == math.inf
     may_be_runs = len(trajectory.runs) > 1 and trajectory.fits_lanes and not too_large
@@ -109,7 +117,19 @@ def pack(
         in_halves,
         may_be_runs,
     )
-    return _remembered(problem) if count <= _MOST_REMEMBERED else _cheapest(problem)
+    best = _remembered(problem) if count <= _MOST_REMEMBERED else _cheapest(problem)
+    ready = [
+        packing
+        for lanes in at_hand
+        if may_be_runs or not lanes.are_runs
+        for packing in _Packer(problem, lanes.are_runs).packings(lanes.varying)
+        if packing.lanes == lanes
+    ]
+    cheapest = min(ready, key=lambda packing: packing.cost, default=best)
+    if cheapest.cost <= best.cost:
+        return cheapest
+    worth_until = _COMPILING / (cheapest.cost - best.cost)
+    return replace(cheapest, worth_until=worth_until) if steps < worth_until else best
 
 
 @dataclass(frozen=True)
@@ -152,7 +172,7 @@ class _Packer:
         """
 
         def best_of(options: list[frozenset[str]]) -> Packing:
-            packings = (packing for varying in options for packing in self._packings(varying))
+            packings = (packing for varying in options for packing in self.packings(varying))
             return min(packings, key=lambda packing: packing.cost)
 
         differing = (name for name in self.graph.parameters if np.ptp(self.parameters[name]) > 0)
@@ -164,7 +184,7 @@ class _Packer:
             chosen = candidate
         return chosen
 
-    def _packings(self, varying: frozenset[str]) -> list[Packing]:
+    def packings(self, varying: frozenset[str]) -> list[Packing]:
         """Returns a packing for each width of a group, with these parameters varying in a tile."""
         layout, runs = self.problem.layout, self.problem.runs
         work = _work(self.graph, layout, varying, self.problem.register, self.are_runs)

@@ -17,6 +17,7 @@ class DenseLearners:
         self.parameters = {name: np.asarray(parameters[name]) for name in program.parameters}
         self.count = instance_count(self.parameters)
         self._runners: dict[object, list[Runner]] = {}
+        self._steps = 0.0  # Of all runs so far.
 
     def _run(self, trajectory: Trajectory, sums: Floats, weights: Floats | None = None) -> None:
         """Adds the errors to `sums`, and fills any `weights`, as `Runner.run` does."""
@@ -26,9 +27,10 @@ class DenseLearners:
             return
         # The last few runs keep the kernel of the others, if it can take them.
         key = trajectory.layout, trajectory.fits_lanes, weights is None
-        if key not in self._runners:
+        self._steps += len(trajectory.runs) * trajectory.edges[-1] / trajectory.target.evaluated
+        if key not in self._runners or any(r.worth_until < self._steps for r in self._runners[key]):
             parts = self.program.parts(self.parameters)
-            self._runners[key] = [Runner(*part, trajectory) for part in parts]
+            self._runners[key] = [Runner(*part, trajectory, self._steps) for part in parts]
         for runner in self._runners[key]:
             runner.run(trajectory, sums, weights)
 

@@ -12,6 +12,7 @@ from offpolicy.common.errors import InputError
 from offpolicy.engine.data.outcome_table import previous_fields
 from offpolicy.engine.data.stretches import Stretch, reach, with_history
 from offpolicy.engine.data.trajectory import Trajectory
+from offpolicy.engine.dense.inheritance import inherited
 from offpolicy.engine.dense.kernel import dense_kernel
 from offpolicy.engine.dense.lanes import pack
 from offpolicy.engine.dense.slots import INSTANCE, LIVE, WEIGHTS
@@ -36,13 +37,21 @@ class Runner:
     """
 
     def __init__(
-        self, graph: Graph, rows: Ints, parameters: Columns, trajectory: Trajectory
+        self,
+        graph: Graph,
+        rows: Ints,
+        parameters: Columns,
+        trajectory: Trajectory,
+        steps: float | None = None,
     ) -> None:
-        """Compiles the kernel. `rows` are the positions of these instances in the whole sweep."""
-        packing = pack(
-            graph, parameters, len(rows), trajectory, register_width(), works_in_halves()
-        )
-        self.lanes = packing.lanes
+        """Compiles the kernel. `rows` are the positions of these instances in the whole sweep.
+
+        Given the `steps` that it is known to run, it may make do with an earlier job's kernel.
+        """
+        at_hand = inherited(graph, trajectory.layout) if steps else ()
+        cpu = register_width(), works_in_halves()
+        packing = pack(graph, parameters, len(rows), trajectory, *cpu, at_hand, steps or math.inf)
+        self.lanes, self.worth_until = packing.lanes, packing.worth_until
         self.kernel = dense_kernel(graph, trajectory.layout, self.lanes)
         self.code, self.slots = self.kernel.code, self.kernel.slots
         self.reach, self.failures = reach(graph), graph.failures

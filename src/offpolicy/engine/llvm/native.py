@@ -8,7 +8,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -256,25 +256,41 @@ class Function:
         require_executable_memory()
         self.ir.ret_void()
         with _compiling:
-            cpu, features = host()
-            target = llvm.Target.from_triple(llvm.get_process_triple())
-            machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+            machine = _machine()
             module = llvm.parse_assembly(str(self.module))
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
             module.verify()
-            engine = llvm.create_mcjit_compiler(module, machine)
-            engine.finalize_object()
-            return Compiled(engine, self.kinds)
+            return Compiled(machine.emit_object(module), self.kinds)
+
+
+def _machine() -> Any:
+    cpu, features = host()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
 
 
 class Compiled:
     """Holds a function's machine code. Calls release the GIL."""
 
-    def __init__(self, engine: Any, kinds: dict[str, Kind]) -> None:
-        self.engine = engine  # Owns the code.
+    def __init__(self, object_code: bytes, kinds: dict[str, Kind]) -> None:
+        self.object_code = object_code
         self.kinds = kinds
-        types = [ctypes.c_void_p if kind else ctypes.c_int64 for kind in kinds.values()]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiled, (self.object_code, self.kinds)
+
+    @cached_property
+    def _function(self) -> Any:
+        """Loads the code, on its first call in a process."""
+        types = [ctypes.c_void_p if kind else ctypes.c_int64 for kind in self.kinds.values()]
         signature = ctypes.CFUNCTYPE(None, *types, ctypes.c_void_p)
-        self._function = signature(engine.get_function_address("main"))
+        with _compiling:
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            engine.add_object_file(llvm.ObjectFileRef.from_data(self.object_code))
+            engine.finalize_object()
+            function: Any = signature(engine.get_function_address("main"))
+        function.engine = engine  # It owns the code.
+        return function
 
     def bind(self, **arguments: Array | int) -> Arguments:
         """Checks some arguments, and returns them as numbers. The caller keeps the arrays alive."""
