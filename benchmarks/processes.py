@@ -20,6 +20,7 @@ class Usage:
     cpu: float
     megabytes: float  # Of the largest process.
     output: str
+    answer: float  # The seconds until it printed anything but its progress.
 
     def __str__(self):
         return f"{self.wall:.1f} s, {self.cpu:.1f} s of CPU, {self.megabytes:.0f} MB"
@@ -30,16 +31,20 @@ def measure(*arguments, source=ROOT):
     with tempfile.TemporaryFile("w+", encoding="utf-8") as log:
         start = time.perf_counter()
         command = [sys.executable, "-m", "offpolicy", *map(str, arguments)]
-        process = subprocess.Popen(
-            command, stdout=log, stderr=log, env=os.environ | {"PYTHONPATH": str(source / "src")}
-        )
+        environment = os.environ | {"PYTHONPATH": str(source / "src")}
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, env=environment)
+        with process.stdout as printed:
+            printed.peek(1)
+            answer = time.perf_counter() - start
+            text = printed.read().decode()
         _, status, usage = os.wait4(process.pid, 0)
         wall, process.returncode = time.perf_counter() - start, status
         log.seek(0)
         if status:
             sys.exit(log.read())
         unit = 1e6 if sys.platform == "darwin" else 1e3
-        return Usage(wall, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / unit, log.read())
+        cpu = usage.ru_utime + usage.ru_stime
+        return Usage(wall, cpu, usage.ru_maxrss / unit, log.read() + text, answer)
 
 
 def fresh_run(*arguments, source=ROOT):
