@@ -13,6 +13,7 @@ from offpolicy.pipeline.suite import Suite
 from offpolicy.report.folder_answer import answer_text
 from offpolicy.report.terminal import whereabouts
 
+_MAY_STOP = "To edit and run again, you need not wait: press Ctrl-C."
 _LOG_LINES = 5
 _NEARLY_FULL_BYTES = 100 << 20
 
@@ -46,6 +47,8 @@ class CommandSession(Session):
             self._repeat_logs(self.watcher.jobs)
             text_of, _ = self.to_print.pop(0)
             print(f"\n{text_of(self.suite.folder.path)}", flush=True)
+            if not self.to_print:
+                tell(f"Each task's own report is still to come. {_MAY_STOP}")
 
     def conclude(self, jobs: list[Job], succeeded: bool) -> None:
         if not succeeded and self.suite.mismatched():
