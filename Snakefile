@@ -1,4 +1,4 @@
-# experiment → sweep → rerun → reduce → solve and analyse → draw → report
+# experiment → sweep → rerun → reduce → analyse and solve → draw → report
 #
 # There is a rule for each row of src/offpolicy/pipeline/step_table.py, and `snakemake --list` shows
 # them. Files are in results/<name>/. The library reads the experiment, and tells Snakemake which of
