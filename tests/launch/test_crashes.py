@@ -27,7 +27,7 @@ from support import (
 )
 
 RUN = "run", "study.yaml", "--out", "out", "--no-figures", "-j1"
-# Short work is done in forks, unless one of Snakemake's options is given.
+# Jobs are forks of the command, unless one of Snakemake's options is given.
 EITHER_WAY = pytest.mark.parametrize("way", [(), ("--retries", "0")], ids=["forks", "Snakemake"])
 
 

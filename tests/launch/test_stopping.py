@@ -22,7 +22,7 @@ ENDLESS = {
     "evaluate_every": 100_000,
     "algorithms": {"lstd": {"alpha": 1, "lambda": 0.5}},
 }
-# It never gets past step 400, but costs so little that the command forks its job.
+# It runs uncompiled, and crawls after step 400.
 STUCK_RULE = """
 import time
 import offpolicy
@@ -39,7 +39,8 @@ CALL = "import offpolicy; offpolicy.run('study.yaml', 'out')"
 RUN = *OFFPOLICY, "run", "study.yaml", "--out", "out", "--no-figures"
 WAYS = {
     "forks": (STUCK, RUN),
-    "command": (ENDLESS, RUN),
+    "forks in a kernel": (ENDLESS, RUN),
+    "command": (ENDLESS, (*RUN, "--retries", "0")),  # The option makes it call Snakemake.
     "snakemake": (
         ENDLESS,
         (*SNAKEMAKE, "-c2", "--configfile", "study.yaml", "--config", "out=out"),

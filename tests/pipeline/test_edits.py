@@ -86,7 +86,7 @@ def test_key_order_and_comments_change_nothing():
         "algorithms: {GTD: {eta: [64, 1]}, td: }  # reordered\n"
         "grid: {lambda: [0.9, 0], alpha: [1, 2^-4, 2^-7]}\nsteps: 4e2\nruns: 3\ntask: collision"
     )
-    assert not Suite(read_experiments("study.yaml"), Path("out"), "analyse").due
+    assert not Suite(read_experiments("study.yaml"), Path("out"), ["solve", "analyse"]).due
     assert stamps(run("study.yaml", "out").folder, "**/*.parquet") == before
 
 

@@ -98,7 +98,7 @@ def test_an_edit_to_figures_or_statistics_simulates_nothing(identities):
 
 def test_a_sweep_job_loads_no_dataframe_and_draws_nothing():
     write("study.yaml", STUDY)
-    script = TRACED.replace('Path("out"))', 'Path("out"), "reduce")').replace(
+    script = TRACED.replace('Path("out"))', 'Path("out"), ["reduce"])').replace(
         "plan.jobs.values()", "plan.jobs_of(*plan.due)"
     )
     loaded = command("-c", f"{script}\nprint(*sys.modules)", program=[sys.executable]).stdout
