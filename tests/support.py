@@ -6,10 +6,12 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import warm_python
 import yaml
 
 import offpolicy
@@ -19,6 +21,7 @@ from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.uncompiled import states as states_of
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.measures.forms import exact_form, norm_of
+from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation.kinds import source_of
 from offpolicy.tracer.tracing import trace
 
@@ -42,9 +45,9 @@ SLOW = {
     "grid": {"alpha": "2^-24 .. 2^-9", "lambda": [0, 0.5]},
     "algorithms": {"gtd": {"eta": "2^-14 .. 2^1"}, "gtd2": {"eta": "2^-6 .. 2^1"}},
 }
-# About a second each, which is enough for a test that acts at once.
+# A fraction of a second each, which is enough for a test that acts at once.
 TWO_SHARDS = SLOW | {
-    "steps": 400_000,
+    "steps": 100_000,
     "algorithms": dict.fromkeys(["gtd", "gtd2"], SLOW["algorithms"]["gtd2"]),
 }
 LABELS = ["etd", "td", "gtd", "gtd2", "htd", "proximal_gtd2", "tdrc", "tree_backup"]
@@ -62,6 +65,22 @@ def run(experiment, out=None, **options):
     return offpolicy.run(experiment, out, progress=False, **options)
 
 
+def stopping_at_the_tables():
+    """Returns a context in which `offpolicy.run` stops where `--no-figures` does.
+
+    The statistics and the exact solutions are two thirds of a small run.
+    """
+    return mock.patch(
+        "offpolicy.api.Suite", lambda studies, out, _: Suite(studies, out, ["reduce"])
+    )
+
+
+def fresh_tables(experiment):
+    """Runs in a new folder, and makes no more than `assert_same_tables` reads."""
+    with stopping_at_the_tables():
+        return run(experiment)
+
+
 def write(path, experiment):
     Path(path).write_text(yaml.safe_dump(experiment, allow_unicode=True), encoding="utf-8")
     return Path(path)
@@ -73,6 +92,12 @@ def command(*arguments, program=OFFPOLICY, check=True, **options):
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def warm_command(*arguments, program=OFFPOLICY, **options):
+    """Does what `command` does, without the seconds of starting Python. See warm_python.py."""
+    python = warm_python.path(yaml.safe_dump(SMALL))
+    return command(*arguments, program=[python, *program[1:]], **options)
 
 
 def assert_compiles(file):

@@ -17,7 +17,7 @@ from offpolicy.common.errors import InputWarning
 from offpolicy.experiment.collection import read_experiments
 from offpolicy.experiment.reading import read_experiment
 
-from support import ROOT, SMALL, command, run, table
+from support import ROOT, SMALL, run, table, warm_command
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "examples/README.md"]
 
@@ -38,7 +38,7 @@ def test_the_tutorial():
         assert program == "offpolicy"
         if arguments == ["run", "my_rules.py"]:  # It takes a minute, so test_installed.py runs it.
             arguments[0] = "plan"
-        command(*arguments)
+        warm_command(*arguments)
     assert "Normalised TD" in Path("results/mine/report.html").read_text()
     with warnings.catch_warnings(action="error", category=InputWarning):
         exec("".join([rule, *notebook]), {})

@@ -15,18 +15,31 @@ from offpolicy.pipeline.jobs import MAX_SCHEDULER_JOBS
 from offpolicy.pipeline.suite import Suite
 from offpolicy.tasks.mdp.builtin import TASKS
 
-from support import ROOT, SMALL, SNAKEMAKE, assert_same_tables, command, run, stamps, table, write
+from support import (
+    ROOT,
+    SMALL,
+    SNAKEMAKE,
+    assert_same_tables,
+    command,
+    fresh_tables,
+    run,
+    stamps,
+    table,
+    warm_command,
+    write,
+)
 
 AWKWARD = """a "b" 'c' $HOME $(touch x) {d} `e` \\f"""
 
 
 def test_snakemake_the_command_and_the_api_agree():
+    """Every step runs here in a new Python, so a module that a job fails to import shows."""
     write("study.yaml", SMALL | {"steps": 9, "name": "mine"})
     overrides = "--config", "steps=4e2", "grid={lambda: [0, 9e-1]}"
     done = command("-j8", "--configfile", "study.yaml", *overrides, program=SNAKEMAKE)
     assert "Lowest error when tuned" in done.stdout
     assert Path("results/mine/report.html").exists()
-    assert_same_tables("results/mine", run(SMALL))
+    assert_same_tables("results/mine", fresh_tables(SMALL))
 
     done = command("run", "-j1", "--no-figures", "study.yaml", "--out", AWKWARD, *overrides)
     assert f"Results are in {Path(AWKWARD).absolute()}" in done.stdout
@@ -39,15 +52,15 @@ def test_snakemake_the_command_and_the_api_agree():
         ".snakemake",
     }
 
-    assert "Nothing to be done" in command("run", "study.yaml", *overrides).stderr
+    assert "Nothing to be done" in warm_command("run", "study.yaml", *overrides).stderr
     before = stamps(AWKWARD)
-    command("run", "study.yaml", "--out", AWKWARD, *overrides, "--no-figures", "--forceall")
+    warm_command("run", "study.yaml", "--out", AWKWARD, *overrides, "--no-figures", "--forceall")
     assert before.keys() == stamps(AWKWARD).keys()
     assert not before.items() & stamps(AWKWARD).items()
 
 
 def test_a_dry_run_writes_nothing():
-    assert "sweep" in command("run", write("study.yaml", SMALL), "-n").stdout
+    assert "sweep" in warm_command("run", write("study.yaml", SMALL), "-n").stdout
     assert os.listdir() == ["study.yaml"]  # noqa: PTH208
 
 
@@ -56,7 +69,7 @@ def test_a_dry_run_writes_nothing():
 )
 def test_bad_input_stops_everything_with_a_short_message(launch):
     write("study.yaml", SMALL | {"sede": 1})
-    done = command("--configfile" if launch else "run", "study.yaml", check=False, **launch)
+    done = warm_command("--configfile" if launch else "run", "study.yaml", check=False, **launch)
     assert done.returncode == 2
     assert done.stderr.strip().endswith("sede: unknown key. Did you mean 'seed'?")
     assert "Traceback" not in done.stderr

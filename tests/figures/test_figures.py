@@ -6,12 +6,10 @@ import pytest
 
 import offpolicy
 from offpolicy.common.errors import InputWarning
+from offpolicy.figures.drawing import Drawing
 from offpolicy.figures.fonts import USUAL_FONT, fonts_for
-from offpolicy.figures.saving import make_drawings
 from offpolicy.figures.selection_figures import expected_best
 from offpolicy.figures.style import label_styles
-from offpolicy.figures.styled_view import StyledView
-from offpolicy.papers.registry import figures_of
 
 from support import SMALL, run
 
@@ -56,17 +54,31 @@ def assert_tidy(figure, name):
     plt.close(figure)
 
 
+@pytest.fixture
+def pages(monkeypatch):
+    """Lists each page that is laid out, with its caption, so that none need be laid out twice."""
+    found, final_page = [], Drawing.final_page
+
+    def keeping(drawing):
+        page = final_page(drawing)
+        found.append((page, drawing.caption))
+        return page
+
+    monkeypatch.setattr(Drawing, "final_page", keeping)
+    return found
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("study", STUDIES)
-def test_any_experiment_gets_tidy_figures(study):
+def test_any_experiment_gets_tidy_figures(study, pages):
     results = run(SMALL | STUDIES[study], figures=True)
     assert {"sensitivity", "waterfall", "learning_curves", "ranking"} <= results.figures.keys()
     assert {path.stem for path in results.folder.glob("figures/*.pdf")} == results.figures.keys()
     assert not {"emphatic_beta", "gradient_pairs", "tdrc"} & results.figures.keys()
     assert ("own_parameters" in results.figures) == study.startswith("own")
-    view = StyledView(results.folder)
-    for name, figure in make_drawings(view, figures_of(view.outline)).items():
-        assert_tidy(figure.final_page(), name)
+    assert len(pages) == len(results.figures)
+    for page, caption in pages:
+        assert_tidy(page, caption)
     assert_tidy(results.plot("sensitivity"), "in a notebook")
 
 

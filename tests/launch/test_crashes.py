@@ -19,10 +19,12 @@ from support import (
     TWO_SHARDS,
     assert_same_tables,
     command,
+    fresh_tables,
     run,
     stamps,
     start,
     wait_for,
+    warm_command,
     write,
 )
 
@@ -33,7 +35,7 @@ EITHER_WAY = pytest.mark.parametrize("way", [(), ("--retries", "0")], ids=["fork
 
 @pytest.fixture(scope="module")
 def unbroken():
-    return run(TWO_SHARDS)
+    return fresh_tables(TWO_SHARDS)
 
 
 def kill_the_job(driver):
@@ -59,7 +61,7 @@ def test_a_stopped_run_goes_on(stop, way, unbroken):
     stop(driver)
     assert driver.wait(60) != 0
     assert not Path("out/summary.parquet").exists()
-    command(*RUN)
+    warm_command(*RUN)
     assert finished.items() < stamps("out").items()
     assert_same_tables("out", unbroken)
     assert "Traceback" not in driver.communicate(timeout=60)[0]
@@ -70,7 +72,7 @@ def test_a_second_run_is_refused_while_the_first_is_alive(unbroken):
     driver = start(*RUN)
     wait_for(lambda: Path("out/resolved.yaml").exists())
     driver.send_signal(signal.SIGSTOP)  # Or it might finish first.
-    second = command(*RUN, check=False)
+    second = warm_command(*RUN, check=False)
     driver.send_signal(signal.SIGCONT)
     assert second.returncode == 2
     assert f"another run is alive there (process {driver.pid}" in second.stderr
@@ -91,8 +93,8 @@ def test_a_write_that_fails_loses_nothing(way):
     assert failed.returncode != 0
     assert str(Path("out/logs/sweep-1.log").absolute()) in failed.stderr
     assert "File too large" in failed.stderr
-    command(*RUN)
-    assert_same_tables("out", run(study))
+    warm_command(*RUN)
+    assert_same_tables("out", fresh_tables(study))
 
 
 def flip_a_byte(path):
@@ -115,17 +117,17 @@ def test_a_bad_shard_is_named_and_rebuilt(harm, folder):
     before = stamps("out", "**/shards/*")
     victim = min(Path("out", folder).iterdir())
     harm(victim)
-    assert victim.name in command(*RUN).stderr
+    assert victim.name in warm_command(*RUN).stderr
     assert {name for name, _ in stamps("out", "**/shards/*").items() - before.items()} == {
         victim.name
     }
-    assert_same_tables("out", run(SMALL))
+    assert_same_tables("out", fresh_tables(SMALL))
 
 
 def test_a_damaged_table_is_made_again():
     before = stamps(run(SMALL, "out").folder)
     os.truncate("out/curves.parquet", 10)
-    assert_same_tables(run(SMALL, "out"), run(SMALL))
+    assert_same_tables(run(SMALL, "out"), fresh_tables(SMALL))
     assert stamps("out") == before
 
 

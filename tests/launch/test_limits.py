@@ -16,7 +16,7 @@ from offpolicy.pipeline.suite import Suite
 from offpolicy.pipeline.worker import Worker
 from offpolicy.store.folder import Folder
 
-from support import SMALL, assert_same_tables, command, run, write
+from support import SMALL, assert_same_tables, command, fresh_tables, run, warm_command, write
 
 RUN = "run", "study.yaml", "--out", "out", "--no-figures"
 
@@ -26,13 +26,13 @@ def test_a_home_that_cannot_be_written():
     environment = {k: v for k, v in os.environ.items() if not k.startswith("XDG")}
     write("study.yaml", SMALL)
     done = command(*RUN, "-j4", "-c8", env=environment | {"HOME": str(Path("file").absolute())})
-    assert_same_tables("out", run(SMALL))
+    assert_same_tables("out", fresh_tables(SMALL))
     assert "\r" not in done.stderr, "progress in a log file is plain lines"
 
 
 def test_snakemake_s_own_errors_are_shown():
     write("study.yaml", SMALL)
-    done = command(*RUN, "no_such_target", check=False)
+    done = warm_command(*RUN, "no_such_target", check=False)
     assert done.returncode == 1
     assert "No rule to produce no_such_target" in done.stderr
 
@@ -54,7 +54,7 @@ def test_a_job_waits_for_a_shard_that_shows_late(patience):
         threading.Timer(0.5, hidden.rename, [shard]).start()
         worker.do("rerun-1")
         worker.do("reduce")
-    assert_same_tables("out", run(SMALL))
+    assert_same_tables("out", fresh_tables(SMALL))
 
 
 def test_without_locks_a_live_run_is_still_known_and_a_dead_one_is_not(monkeypatch):
@@ -70,4 +70,4 @@ def test_without_locks_a_live_run_is_still_known_and_a_dead_one_is_not(monkeypat
         with pytest.raises(InputError, match="another run is alive"):
             run(SMALL, "out")
         other.communicate(b"\n")
-    assert_same_tables(run(SMALL, "out"), run(SMALL))
+    assert_same_tables(run(SMALL, "out"), fresh_tables(SMALL))

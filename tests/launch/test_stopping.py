@@ -12,7 +12,7 @@ import pytest
 
 from offpolicy.common.parallel import WorkerKilled, forked_map
 
-from support import OFFPOLICY, SMALL, SNAKEMAKE, command, wait_for, write
+from support import OFFPOLICY, SMALL, SNAKEMAKE, command, wait_for, warm_command, write
 
 # One call of its kernel takes many minutes, so a stop that waits for it fails the test.
 ENDLESS = {
@@ -72,7 +72,7 @@ def living(processes):
 def test_ctrl_c_ends_everything_with_one_line(way, send):
     driver = started(*WAYS[way])
     if way == "command":
-        shown = command("show", "out").stdout
+        shown = warm_command("show", "out").stdout
         assert f"A run is under way (process {driver.pid}" in shown
         assert "0 of 1 shards" in shown
     children = psutil.Process(driver.pid).children(recursive=True)
@@ -84,7 +84,7 @@ def test_ctrl_c_ends_everything_with_one_line(way, send):
     assert line.startswith("Stopped. The same ")
     wait_for(lambda: not living(children), seconds=5)
     if way == "command":
-        assert "Its last run stopped at " in command("show", "out", check=False).stderr
+        assert "Its last run stopped at " in warm_command("show", "out", check=False).stderr
 
 
 NOTEBOOK = """

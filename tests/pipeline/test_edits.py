@@ -12,7 +12,17 @@ from offpolicy.experiment.collection import read_experiments
 from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation import scores as simulation
 
-from support import ROOT, SMALL, assert_same_tables, command, run, stamps, table, write
+from support import (
+    ROOT,
+    SMALL,
+    assert_same_tables,
+    command,
+    fresh_tables,
+    run,
+    stamps,
+    table,
+    write,
+)
 
 
 @pytest.fixture
@@ -49,8 +59,9 @@ def grid(**values):
         ({"name": "other"}, 0),
     ],
 )
+@pytest.mark.usefixtures("no_statistics")
 def test_a_change(change, new_instances, simulated):
-    first = run(SMALL)
+    first = fresh_tables(SMALL)
     run(SMALL, "out")
     own = [
         Path("out", name)
@@ -62,7 +73,7 @@ def test_a_change(change, new_instances, simulated):
     simulated.clear()
     run(SMALL | change, "out")
     assert len(simulated) == new_instances
-    assert_same_tables("out", run(SMALL | change))
+    assert_same_tables("out", fresh_tables(SMALL | change))
     for prefix in ("", "rerun/"):
         held = pd.read_parquet(f"out/{prefix}shards")["instance"]
         assert sorted(held) == sorted(table("out", f"{prefix}summary")["instance"])
@@ -98,7 +109,7 @@ def test_an_input_file_counts_by_its_content(simulated):
     run(study, "out")
     assert len(simulated) == 18
     np.save("features.npy", features[::-1])
-    assert_same_tables(run(study, "out"), run(study))
+    assert_same_tables(run(study, "out"), fresh_tables(study))
 
 
 def test_stale_figures_do_not_outlive_a_change():
@@ -119,14 +130,17 @@ def test_stale_figures_do_not_outlive_a_change():
         ("figures/style.py", "#CC3311", "#CC3312", ""),
     ],
 )
+@pytest.mark.usefixtures("no_statistics")
 def test_an_edit_to_the_package(file, old, new, redone):
     run(write("study.yaml", SMALL), "out")
     path = Path(shutil.copytree(ROOT / "src/offpolicy", "offpolicy")) / file
     assert old in path.read_text()
     path.write_text(path.read_text().replace(old, new))
     before = stamps("out")
-    script = "import offpolicy; offpolicy.run('study.yaml', 'out'); print(offpolicy.__file__)"
-    assert str(Path.cwd()) in command("-c", script, program=[sys.executable]).stdout
+    script = "import offpolicy.cli.main as cli; print(cli.__file__); raise SystemExit(cli.main())"
+    words = "run", "study.yaml", "--out", "out", "--no-figures"
+    said = command("-c", script, *words, program=[sys.executable]).stdout
+    assert said.startswith(str(Path.cwd()))
     new = (name for name, stamp in stamps("out").items() if stamp not in before.values())
     changed = {name.partition("-")[0] for name in new}
     assert changed == set(redone.split())

@@ -12,7 +12,16 @@ from offpolicy.experiment.collection import _folders, read_experiments
 from offpolicy.inputs.entry import Entry
 from offpolicy.pipeline.suite import Suite
 
-from support import SMALL, assert_same_tables, command, run, stamps, table, write
+from support import (
+    SMALL,
+    assert_same_tables,
+    fresh_tables,
+    run,
+    stamps,
+    table,
+    warm_command,
+    write,
+)
 
 COMMON = {key: value for key, value in SMALL.items() if key != "task"}
 TASKS = {
@@ -27,15 +36,17 @@ ALONE = {
 
 
 def test_each_folder_is_what_it_would_be_alone_and_a_new_task_touches_none():
-    command("run", write("study.yaml", COMMON | {"tasks": TASKS}), "--out", "out", "--no-figures")
+    warm_command(
+        "run", write("study.yaml", COMMON | {"tasks": TASKS}), "--out", "out", "--no-figures"
+    )
     for folder, keys in ALONE.items():
-        assert_same_tables(Path("out", folder), run(COMMON | keys))
+        assert_same_tables(Path("out", folder), fresh_tables(COMMON | keys))
 
     before = {folder: stamps(Path("out", folder), "**/*.*") for folder in ALONE}
     more = COMMON | {"tasks": TASKS | {"baird": None}}
-    command("run", write("study.yaml", more), "--out", "out", "--no-figures")
+    warm_command("run", write("study.yaml", more), "--out", "out", "--no-figures")
     assert before == {folder: stamps(Path("out", folder), "**/*.*") for folder in ALONE}
-    assert_same_tables("out/baird", run(COMMON | {"task": "baird"}))
+    assert_same_tables("out/baird", fresh_tables(COMMON | {"task": "baird"}))
 
 
 def test_the_record_repeats_all_tasks_without_the_user_s_files():
@@ -54,7 +65,7 @@ def test_the_top_folder_follows_the_file():
     assert not [*Path("out").glob("summary.*"), *Path("out").glob("shards/*")]
     run(COMMON | {"tasks": ["boyan"]}, "out")
     assert set(table("out", "comparison")["task"]) == {"boyan"}
-    assert_same_tables(run(SMALL, "out"), run(SMALL))
+    assert_same_tables(run(SMALL, "out"), fresh_tables(SMALL))
     assert not Path("out/comparison.parquet").exists()
 
 
@@ -109,7 +120,7 @@ def test_labels_with_snakemake_s_own_signs_run_through_it():
     labels = ["Boyan $V_{pi}$", "boyan <new>", "~logs", "logs"]
     keys = COMMON | {"steps": 50, "algorithms": "td"}
     write("study.yaml", keys | {"tasks": {label: {"task": "boyan"} for label in labels}})
-    command("run", "study.yaml", "--out", "out", "--no-figures", "--retries", "0")
+    warm_command("run", "study.yaml", "--out", "out", "--no-figures", "--retries", "0")
     results, alone = offpolicy.load("out"), run(keys | {"task": "boyan"})
     assert sorted(results) == sorted(labels)
     for label in labels:
@@ -120,7 +131,7 @@ def test_snakemake_compares_no_more_inputs_for_more_tasks():
     def inputs(count):
         family = {"name": "random_mdp", "states": 5, "seed": list(range(count))}
         write("study.yaml", COMMON | {"tasks": [family], "chunks": 1})
-        printed = command("run", "study.yaml", "--dry-run", "-j1").stdout
+        printed = warm_command("run", "study.yaml", "--dry-run", "-j1").stdout
         assert "Forced execution" not in printed
         return [line.count(",") for line in printed.splitlines() if "input:" in line]
 

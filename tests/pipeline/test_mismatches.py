@@ -15,7 +15,9 @@ from offpolicy.simulation.kinds import source_of
 from offpolicy.simulation.rule_check import check_to_the_end
 from offpolicy.tasks.streams import steps as stored
 
-from support import SNAKEMAKE, command, run, stamps, table, write
+from support import SNAKEMAKE, run, stamps, table, warm_command, write
+
+pytestmark = pytest.mark.usefixtures("no_statistics")
 
 
 @pytest.mark.parametrize(
@@ -47,7 +49,7 @@ def test_the_rule_runs_uncompiled_and_stays_so(task, condition):
 def test_one_command_ends_with_the_right_numbers(arguments, options):
     wrong_where("t.step > 900")
     write("study.yaml", KEYS)
-    done = command(*arguments, **options)
+    done = warm_command(*arguments, **options)
     assert "mine runs uncompiled" in done.stderr
     assert "t.step = 901" in done.stderr
     assert_is_td("results/study")

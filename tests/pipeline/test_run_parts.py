@@ -11,7 +11,7 @@ from offpolicy.experiment.collection import read_experiments
 from offpolicy.pipeline import run_parts
 from offpolicy.pipeline.suite import Suite
 
-from support import SMALL, TABLES, assert_same_tables, run, stamps, table
+from support import SMALL, TABLES, assert_same_tables, fresh_tables, run, stamps, table
 
 
 @offpolicy.algorithm
@@ -56,7 +56,7 @@ def test_a_wider_grid_keeps_the_parts_that_are_done(monkeypatch, tmp_path):
     assert re.search(r"Instances +6, of which 2 are done", planned)
     edited = run(wide, tmp_path / "edited")
     assert before.items() < stamps(edited.folder).items()
-    assert_same_tables(edited, run(wide, tmp_path / "fresh"))
+    assert_same_tables(edited, fresh_tables(wide))
 
 
 @pytest.mark.parametrize(("runs", "steps"), [(100_000, 10**6), (2000, 10**8)])

@@ -19,7 +19,7 @@ from offpolicy.simulation import scores
 from offpolicy.simulation.mdp_source import MdpSource
 from offpolicy.tasks.gymnasium.player import Player
 
-from support import ROOT, SMALL, assert_same_tables, run, stamps, table, write
+from support import ROOT, SMALL, assert_same_tables, fresh_tables, run, stamps, table, write
 
 RELEASE_0_2 = ROOT / "tests/stored/release-0.2"
 RULE = """
@@ -73,9 +73,12 @@ def test_shards_that_agree_are_kept_and_plan_says_so_without_writing(upgrade, ca
     assert "Keeping the stored results of td and gtd, because a sample" in printed
     assert stamps("out", "**/*") == everything
     assert redone(SMALL) == set()
-    assert "and the statistics, because offpolicy has changed." in capsys.readouterr().err
+    assert (
+        "the statistics and the task's tables, because offpolicy has changed."
+        in capsys.readouterr().err
+    )
     assert names.isdisjoint(stamps("out"))
-    assert_same_tables("out", run(SMALL))
+    assert_same_tables("out", fresh_tables(SMALL))
     assert notices(SMALL) == ""
 
 
@@ -95,7 +98,7 @@ def test_a_label_whose_sample_differs_is_redone(column, upgrade, monkeypatch, ca
     upgrade()
     assert redone(SMALL) == {"gtd"}
     assert "sweep of gtd, because offpolicy has changed, and a sample" in capsys.readouterr().err
-    assert_same_tables("out", run(SMALL))
+    assert_same_tables("out", fresh_tables(SMALL))
 
 
 def test_a_declared_correction_voids_shards_that_agree(upgrade):
@@ -127,7 +130,7 @@ def test_an_edit_that_no_sample_could_see_is_not_hidden_by_an_upgrade(upgrade):
     features[5, 0, 0] += 1e-13
     np.save("features.npy", features)
     assert "Redoing the rerun of td and mine, because the task or its data" in notices(study)
-    assert_same_tables(run(study, "out"), run(study))
+    assert_same_tables(run(study, "out"), fresh_tables(study))
 
 
 @pytest.mark.parametrize("keeps_digests", [True, False])
@@ -164,7 +167,7 @@ def test_a_lost_shard_is_named_and_the_others_are_kept(harm, word, upgrade):
     harm(lost)
     upgrade()
     assert f"{lost.name} is {word}, and will be rebuilt." in notices(study)
-    assert_same_tables(run(study, "out"), run(study))
+    assert_same_tables(run(study, "out"), fresh_tables(study))
     assert inode in {file.stat().st_ino for file in Path("out/shards").iterdir()}
 
 
@@ -174,7 +177,7 @@ def test_a_grid_may_change_with_the_upgrade(upgrade):
     study = SMALL | {"grid": {"alpha": [2**-7, 2**-5], "lambda": [0, 0.9]}}
     survey = Suite(read_experiments(study), Path("out")).studies[0].survey
     assert sum(len(shard.rows) for shard in survey.sweep if not shard.missing) == 6
-    assert_same_tables(run(study, "out"), run(study))
+    assert_same_tables(run(study, "out"), fresh_tables(study))
 
 
 def test_a_run_that_dies_while_it_takes_the_shards_over_loses_none(upgrade, monkeypatch):
@@ -184,7 +187,7 @@ def test_a_run_that_dies_while_it_takes_the_shards_over_loses_none(upgrade, monk
     with monkeypatch.context() as dying, pytest.raises(ZeroDivisionError):
         dying.setattr(step_folder, "write_files", lambda *_: 1 / 0)
         run(SMALL, "out")
-    assert_same_tables(run(SMALL, "out"), run(SMALL))
+    assert_same_tables(run(SMALL, "out"), fresh_tables(SMALL))
     assert files() == before
 
 
@@ -258,7 +261,10 @@ def test_an_edited_record_vouches_for_no_shard_of_release_0_2():
         ({"algorithms": {"gtd": {"eta": 1}}}, "rerun of gtd, because the grid has changed."),
         ({"algorithms": {"td": {"algorithm": "etd"}}}, "of td, because `algorithm` has changed."),
         ({"algorithms": {"b": {"algorithm": "td"}}}, "its rule was stored under 'td'."),
-        ({"criterion": "final"}, "the statistics, because the experiment has changed."),
+        (
+            {"criterion": "final"},
+            "the statistics and the task's tables, because the experiment has changed.",
+        ),
     ],
 )
 def test_an_edit_is_named(change, sentence):

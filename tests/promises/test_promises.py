@@ -11,7 +11,17 @@ import pytest
 import offpolicy
 from offpolicy.cli.main import main
 
-from support import ROOT, SMALL, assert_same_tables, command, run, table, write
+from support import (
+    ROOT,
+    SMALL,
+    assert_same_tables,
+    command,
+    fresh_tables,
+    run,
+    table,
+    warm_command,
+    write,
+)
 
 PROGRAMS = sorted(Path(__file__).parent.glob("release_*.py"))
 STORED = sorted(ROOT.glob("tests/stored/format-*"))
@@ -21,7 +31,9 @@ MEASURED = ("summary", "runs", "curves", "best", "exact", "values", "learned_val
 
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.stem)
 def test_a_program_written_against_a_release(program):
-    command(program, program=[sys.executable])
+    # That one starts many commands, which are warm if it is.
+    launch = warm_command if program.stem == "release_0_2_commands" else command
+    launch(program, program=[sys.executable])
 
 
 @pytest.mark.parametrize("folder", STORED, ids=lambda folder: folder.name)
@@ -54,5 +66,5 @@ def test_a_copy_of_the_snakefile_of_release_0_2_runs_a_study():
     write("study.yaml", SMALL)
     snakefile = Path(__file__).with_name("release_0_2.smk")
     options = "--snakefile", snakefile, "-c2", "--configfile", "study.yaml", "--until", "reduce"
-    command(*options, program=[sys.executable, "-m", "snakemake"])
-    assert_same_tables("results/study", run(SMALL))
+    warm_command(*options, program=[sys.executable, "-m", "snakemake"])
+    assert_same_tables("results/study", fresh_tables(SMALL))

@@ -16,7 +16,7 @@ from offpolicy.report.folder_answer import answer_of
 from offpolicy.report.page import write_report
 from offpolicy.store.view import View
 
-from support import ROOT, SMALL, command, run, stamps, table, write
+from support import ROOT, SMALL, run, stamps, table, warm_command, write
 
 # Step sizes that do nothing, learn slowly, learn, blow up in some runs, and diverge.
 ALPHAS = [1e-300, 2**-10, 2**-7, 2**-6, 2**-5, 2**-3, 2**-2, 2**-1, 1e9]
@@ -142,7 +142,7 @@ def test_show_repeats_what_the_run_printed(capsys):
     write("two.yaml", keys | {"tasks": {"boyan": None, "a walk, long": {"task": "random_walk"}}})
     assert main(["show", "results/two"]) == 2
     assert "holds no finished results" in capsys.readouterr().err
-    stopped_early = command("run", "two.yaml", "--no-figures").stdout.strip()
+    stopped_early = warm_command("run", "two.yaml", "--no-figures").stdout.strip()
     assert "has the lowest overall error on 2 tasks" in stopped_early
     assert repr(offpolicy.load("results/two")) == stopped_early
     results = run("two.yaml", "results/two")

@@ -10,7 +10,9 @@ import pytest
 from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.store.columns import STATISTICS
 
-from support import LABELS, LOWEST, REFERENCE, ROOT, command, run, table, write
+from support import LABELS, LOWEST, REFERENCE, ROOT, run, table, warm_command, write
+
+pytestmark = pytest.mark.usefixtures("no_statistics")
 
 PUBLISHED = Path(os.environ.get("OFFPOLICY_PUBLISHED", ROOT.parent / "shared/reference/published"))
 needs_published = pytest.mark.skipif(not PUBLISHED.is_dir(), reason="the authors' data is not here")
@@ -34,7 +36,7 @@ def test_every_row_agrees(task, folder):
         for name, rows in expected.groupby("algorithm")
     }
     write("study.yaml", {"task": task, "algorithms": algorithms, **inputs(folder)})
-    command("run", "study.yaml", "--no-figures")
+    warm_command("run", "study.yaml", "--no-figures")
     summary = table("results/study", "summary")
     both = expected.merge(summary, on=["algorithm", *PARAMETERS], validate="one_to_one")
     assert len(both) == len(expected) == len(summary)

@@ -21,6 +21,8 @@ from offpolicy.tasks.streams import steps as stored
 
 from support import table
 
+pytestmark = pytest.mark.usefixtures("no_statistics")
+
 SIZE = 2049
 STATES = np.arange(40).reshape(10, 4)
 

@@ -17,7 +17,10 @@ from offpolicy.simulation.verification import verify_rules
 
 from support import assert_same_tables, command, run, stamps, table, write
 
-pytestmark = pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning"),
+    pytest.mark.usefixtures("no_statistics"),
+]
 TINY = {"task": "collision", "runs": 2, "steps": 150}
 ALPHAS = [2**-6, 2**-3]
 

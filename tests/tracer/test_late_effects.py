@@ -14,6 +14,8 @@ from offpolicy.common.errors import InputWarning
 
 from support import table
 
+pytestmark = pytest.mark.usefixtures("no_statistics")
+
 STEPS, SIZE, ALPHA = 700, 4, 0.05
 HEAD = """import contextlib, itertools, math
 import numpy as np, scipy.special

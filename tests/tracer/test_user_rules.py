@@ -27,6 +27,8 @@ from support import (
     write,
 )
 
+pytestmark = pytest.mark.usefixtures("no_statistics")
+
 
 @pytest.mark.parametrize("features", [6, 19])
 def test_state_is_read_before_it_is_written(features):

@@ -11,7 +11,10 @@ from offpolicy.usercode.packing import pack
 
 from support import run, table
 
-pytestmark = pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning"),
+    pytest.mark.usefixtures("no_statistics"),
+]
 HEAD = """import dataclasses, enum, functools, hashlib, itertools, logging, queue, re, struct, sys
 import threading, types, typing, weakref
 import numpy as np, offpolicy

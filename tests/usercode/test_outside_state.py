@@ -8,6 +8,8 @@ import offpolicy
 
 from support import run
 
+pytestmark = pytest.mark.usefixtures("no_statistics")
+
 HEAD = """import itertools, random, types
 from collections import deque
 import numpy as np, scipy.stats, offpolicy

@@ -13,7 +13,10 @@ from offpolicy.experiment.reading import read_experiment
 
 from support import run
 
-pytestmark = pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning"),
+    pytest.mark.usefixtures("no_statistics"),
+]
 SECRET = "not-for-any-file"
 HEAD = """import os, helper
 from os import environ, getenv

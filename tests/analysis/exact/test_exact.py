@@ -1,5 +1,7 @@
 """The exact analysis, against long simulations with small step sizes."""
 
+from functools import lru_cache
+
 import numpy as np
 import pytest
 
@@ -19,10 +21,24 @@ def solve(data, algorithm, target=0, **changes):
     return solver.solve(algorithm, values_for(algorithm, **changes))
 
 
-def simulate(data, algorithm, target=0, **changes):
+@lru_cache(maxsize=1)  # Making a long run takes longer than learning from it.
+def long_run(data, target):
     edges = np.array([0, data.schedule.steps])
-    trajectories = trajectories_of_run(data.model, data.sampler.run(0), ("ve",), edges)
-    return sweep_of(algorithm, data, **changes).final_weights(trajectories[target])[0]
+    return trajectories_of_run(data.model, data.sampler.run(0), ("ve",), edges)[target]
+
+
+def simulate(data, algorithm, target=0, **changes):
+    return sweep_of(algorithm, data, **changes).final_weights(long_run(data, target))[0]
+
+
+@pytest.fixture(scope="module")
+def rooms():
+    return experience("rooms", 16_000_000)
+
+
+@pytest.fixture(scope="module")
+def baird():
+    return experience("baird", 4_000_000)
 
 
 @pytest.fixture(scope="module")
@@ -84,14 +100,13 @@ def test_those_fixed_points_are_far_enough_apart_to_tell(deficient):
 @pytest.mark.parametrize(
     ("algorithm", "alpha"), [("lstd", 1), ("vtrace", 2**-12), ("abtd", 2**-12)]
 )
-def test_one_of_several_targets(algorithm, alpha):
-    data = experience("rooms", 16_000_000)
-    task, changes = data.model, {"zeta" if algorithm == "abtd" else "lambda_": 0.4}
+def test_one_of_several_targets(algorithm, alpha, rooms):
+    task, changes = rooms.model, {"zeta" if algorithm == "abtd" else "lambda_": 0.4}
     gap = (
-        simulate(data, algorithm, 3, alpha=alpha, **changes)
-        - solve(data, algorithm, 3, **changes).weights[0]
+        simulate(rooms, algorithm, 3, alpha=alpha, **changes)
+        - solve(rooms, algorithm, 3, **changes).weights[0]
     )
-    assert np.sqrt(task.weighting(task.targets[3]) @ (data.sampler.features(0) @ gap) ** 2) < 0.02
+    assert np.sqrt(task.weighting(task.targets[3]) @ (rooms.sampler.features(0) @ gap) ** 2) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -105,10 +120,9 @@ def test_one_of_several_targets(algorithm, alpha):
         ("etd_beta", {"beta": 0.1}),
     ],
 )
-def test_stability_on_baird_is_what_a_long_run_shows(algorithm, changes):
-    data = experience("baird", 4_000_000)
-    weights = simulate(data, algorithm, alpha=2**-14, lambda_=0, **changes)
-    assert solve(data, algorithm, lambda_=0, **changes).stable[0] == (abs(weights).max() < 100)
+def test_stability_on_baird_is_what_a_long_run_shows(algorithm, changes, baird):
+    weights = simulate(baird, algorithm, alpha=2**-14, lambda_=0, **changes)
+    assert solve(baird, algorithm, lambda_=0, **changes).stable[0] == (abs(weights).max() < 100)
 
 
 def test_a_follow_on_trace_without_a_mean_has_no_fixed_point():

@@ -12,7 +12,16 @@ from offpolicy.engine.data.trajectory import trajectories_of_run
 from offpolicy.engine.llvm.native import Function
 from offpolicy.tasks.mdp.runs import Run
 
-from support import command, compiled, experience, random_task, sweep_of, uncompiled
+from support import (
+    command,
+    compiled,
+    error,
+    experience,
+    random_task,
+    sweep_of,
+    uncompiled,
+    weight_history,
+)
 
 WIDE = {"name": "collision", "length": 30, "turnaway": 0.05, "features": 21}
 
@@ -22,8 +31,9 @@ WIDE = {"name": "collision", "length": 30, "turnaway": 0.05, "features": 21}
 def test_compiled_agrees_with_uncompiled(algorithm, task):
     data = experience(task)
     found = compiled(algorithm, data, measures=("ve", "pbe"), alpha=[2**-9, 2**-7])
+    weights = weight_history(algorithm, data, alpha=2**-7)
     for m, measure in enumerate(("ve", "pbe")):
-        expected = uncompiled(algorithm, data, measure=measure, alpha=2**-7)
+        expected = error(measure, data.model, data.sampler.features(0), weights)
         np.testing.assert_allclose(found[m, :, 1], expected, rtol=1e-10)
 
 
@@ -43,7 +53,7 @@ def test_on_older_cpus(cpu):
     """Without AVX, then without AVX2 and FMA, then without AVX-512."""
     chosen = "(agrees and (collision or gtd2)) or diverged_lane"
     options = "-q", "-p", "no:cacheprovider", __file__, "-k", chosen
-    environment = os.environ | {"OFFPOLICY_CPU": cpu}
+    environment = os.environ | {"OFFPOLICY_CPU": cpu, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     command(*options, program=[sys.executable, "-m", "pytest"], env=environment)
 
 

@@ -9,7 +9,16 @@ from stand_in_slurm import install
 
 from offpolicy.launch.snakemake import site
 
-from support import ROOT, SMALL, assert_same_tables, command, run, start, wait_for, write
+from support import (
+    ROOT,
+    SMALL,
+    assert_same_tables,
+    fresh_tables,
+    start,
+    wait_for,
+    warm_command,
+    write,
+)
 
 SLURM = "--profile", ROOT / "cluster/slurm", "--slurm-init-seconds-before-status-checks", "1"
 GENERIC = "--profile", "cluster/generic", "--seconds-between-status-checks", "0"
@@ -43,7 +52,7 @@ def test_healthy_jobs_are_left_alone_however_the_site_shows_them(monkeypatch):
     jobs = install(monkeypatch, fates=fates, is_hidden=True)
     monkeypatch.setenv("SBATCH_CLUSTERS", "other")
     monkeypatch.setenv("SQUEUE_PARTITION", "elsewhere")
-    said = command(*arguments(5, *SLURM, "--retries", "0")).stderr
+    said = warm_command(*arguments(5, *SLURM, "--retries", "0")).stderr
     assert ends(jobs()) == ["COMPLETED", "GONE", "COMPLETED", "COMPLETED", "COMPLETED"]
     assert ends(jobs(theirs=True)) == ["RUNNING"] * 3
     assert "calls a job QUANTUM, which offpolicy does not know. Waiting." in said
@@ -51,7 +60,7 @@ def test_healthy_jobs_are_left_alone_however_the_site_shows_them(monkeypatch):
     assert not [state for state in UNDER_WAY if state in said]
     assert "jobid" not in said
     assert "jobid" in Path("out/logs/snakemake.log").read_text()
-    assert_same_tables("out", run(study(5)))
+    assert_same_tables("out", fresh_tables(study(5)))
 
 
 def test_jobs_that_are_stuck_are_replaced_on_their_own_cluster(monkeypatch):
@@ -60,11 +69,11 @@ def test_jobs_that_are_stuck_are_replaced_on_their_own_cluster(monkeypatch):
     jobs = install(monkeypatch, fates=[[entry] for entry in stuck])
     monkeypatch.setenv("SBATCH_CLUSTERS", "other")
     monkeypatch.setenv("SCANCEL_PARTITION", "elsewhere")
-    command(*arguments(5, *SLURM, "--retries", "0"))
+    warm_command(*arguments(5, *SLURM, "--retries", "0"))
     assert ends(jobs()) == ["CANCELLED"] * 4 + ["GONE"] + ["COMPLETED"] * 5
     assert ends(jobs(theirs=True)) == ["RUNNING"] * 3
     assert jobs()[-1]["minutes"] == jobs()[0]["minutes"] // 2
-    assert_same_tables("out", run(study(5)))
+    assert_same_tables("out", fresh_tables(study(5)))
 
 
 def test_a_request_that_can_never_be_met_ends_the_run_with_its_cure(monkeypatch):
@@ -74,7 +83,7 @@ def test_a_request_that_can_never_be_met_ends_the_run_with_its_cure(monkeypatch)
         nodes=[["500", "2"]],
     )
     options = "--set-resources", "sweep:mem_mb=64000", "--default-resources", "clusters=other"
-    done = command(*arguments(2, *SLURM, *options), check=False)
+    done = warm_command(*arguments(2, *SLURM, *options), check=False)
     assert done.returncode == 1
     said = done.stdout + done.stderr
     assert said.count("can never start: MaxMemPerLimit. Ask for less memory") == 1
@@ -87,7 +96,7 @@ def test_a_request_that_can_never_be_met_ends_the_run_with_its_cure(monkeypatch)
 def test_a_job_that_failed_and_left_the_queue_says_which_signal_killed_it(monkeypatch):
     jobs = install(monkeypatch, usual_fate=["RUN", "GONE"], nodes=[["500", "2"]])
     precommand = "--precommand", "sh -c 'kill -KILL $$'"
-    done = command(*arguments(1, *SLURM, *precommand, "--retries", "0"), check=False)
+    done = warm_command(*arguments(1, *SLURM, *precommand, "--retries", "0"), check=False)
     assert done.returncode == 1
     assert "sweep-1 did not finish. It was killed by signal 9 (SIGKILL)" in done.stderr
     assert [job["memory"] for job in jobs()] == [500], "it failed, and was not just forgotten"
@@ -115,18 +124,18 @@ def test_another_scheduler_s_profile_waits_for_healthy_jobs(monkeypatch):
     jobs = install(monkeypatch, fates=fates, is_hidden=True)
     monkeypatch.setenv("SBATCH_CLUSTERS", "other")
     monkeypatch.setenv("SQUEUE_PARTITION", "elsewhere")
-    command("init")
-    command(*arguments(3, *GENERIC, "--retries", "1"))
+    warm_command("init")
+    warm_command(*arguments(3, *GENERIC, "--retries", "1"))
     assert ends(jobs()) == ["COMPLETED", "GONE", "CANCELLED", "COMPLETED"]
     assert ends(jobs(theirs=True)) == ["RUNNING"] * 3
-    assert_same_tables("out", run(study(3)))
+    assert_same_tables("out", fresh_tables(study(3)))
 
 
 @pytest.mark.parametrize("profile", [SLURM, GENERIC], ids=["slurm", "generic"])
 def test_ctrl_c_during_submission_cancels_all_of_ours_and_no_other(profile, monkeypatch):
     jobs = install(monkeypatch, usual_fate=["SLOW", "PENDING"])
     monkeypatch.setenv("SBATCH_CLUSTERS", "other")
-    command("init")
+    warm_command("init")
     driver = start(*arguments(20, *profile))
     wait_for(lambda: len(jobs()) >= 2 or driver.poll() is not None)
     os.killpg(driver.pid, signal.SIGINT)

@@ -25,10 +25,12 @@ from support import (
     TWO_SHARDS,
     assert_same_tables,
     command,
+    fresh_tables,
     run,
     stamps,
     table,
     wait_for,
+    warm_command,
     write,
 )
 
@@ -45,13 +47,15 @@ rule copy:
 
 
 def snakemake(*arguments, **options):
-    done = command(*arguments, "-c2", "--configfile", "study.yaml", program=SNAKEMAKE, **options)
+    done = warm_command(
+        *arguments, "-c2", "--configfile", "study.yaml", program=SNAKEMAKE, **options
+    )
     return done.stdout + done.stderr
 
 
 def own(*arguments):
     """With the Snakefile of the current folder."""
-    return command(*arguments, "-c2", program=[sys.executable, "-m", "snakemake"]).stderr
+    return warm_command(*arguments, "-c2", program=[sys.executable, "-m", "snakemake"]).stderr
 
 
 def results():
@@ -79,9 +83,9 @@ def finished(first_run):
 def test_a_file_is_a_target():
     write("study.yaml", TINY)
     snakemake(SUMMARY)
-    assert_same_tables(FOLDER, run(TINY))
+    assert_same_tables(FOLDER, fresh_tables(TINY))
     assert not [name for name in results() if name.startswith(("report", "figures", "statistics"))]
-    command("run", "study.yaml", f"{FOLDER}/statistics/tiers.parquet")
+    warm_command("run", "study.yaml", f"{FOLDER}/statistics/tiers.parquet")
     assert "statistics/tiers.parquet" in results()
     assert "report.html" not in results()
 
@@ -91,7 +95,7 @@ def test_a_rule_added_to_the_snakefile_follows_the_study():
     for seed in (0, 1):
         write("study.yaml", TINY | {"seed": seed})
         own("mine.parquet", "--configfile", "study.yaml")
-        assert table(".", "mine").equals(table(run("study.yaml"), "summary"))
+        assert table(".", "mine").equals(table(fresh_tables("study.yaml"), "summary"))
     assert "Nothing to be done" in own("mine.parquet", "--configfile", "study.yaml")
 
 
@@ -110,7 +114,7 @@ def test_a_rule_beside_ours_as_a_module_follows_the_study(top, given):
     if not top:
         run("study.yaml", FOLDER)  # Behind Snakemake's back.
     own("mine.parquet")
-    assert table(".", "mine").equals(table(run("study.yaml"), "summary"))
+    assert table(".", "mine").equals(table(fresh_tables("study.yaml"), "summary"))
 
 
 def test_a_forced_rule_is_redone_with_what_follows_it(finished):
@@ -154,7 +158,7 @@ def test_touching_deletes_nothing_and_makes_nothing_current(finished):
     assert "out of date" in snakemake("--touch")
     assert results() == before
     snakemake(SUMMARY)
-    assert_same_tables(FOLDER, run("study.yaml"))
+    assert_same_tables(FOLDER, fresh_tables("study.yaml"))
     assert "report.html" not in results()
 
 
@@ -183,7 +187,7 @@ def test_an_odd_folder_name():
     out = """a "b" 'c' $HOME $(touch x) {d} <results> `e` \\f"""
     write("study.yaml", TINY)
     snakemake("reduce", "--config", f"out={out}")
-    assert_same_tables(out, run(TINY))
+    assert_same_tables(out, fresh_tables(TINY))
     assert {path.name for path in Path().iterdir()} == {"study.yaml", out, ".snakemake"}
 
 
@@ -196,7 +200,7 @@ def test_a_killed_run_goes_on_with_snakemake_s_database():
     os.killpg(driver.pid, signal.SIGKILL)
     assert driver.wait() == -signal.SIGKILL
     snakemake(*options)
-    assert_same_tables(FOLDER, run(TINY))
+    assert_same_tables(FOLDER, fresh_tables(TINY))
 
 
 def test_the_command_follows_a_directory_and_a_workflow_profile_in_silence():
@@ -204,7 +208,7 @@ def test_the_command_follows_a_directory_and_a_workflow_profile_in_silence():
     Path("profile/config.yaml").write_text("cores: 1")
     write("study.yaml", SMALL)
     options = "--no-figures", "--directory", "there", "--workflow-profile", "profile"
-    said = command("run", *options, "study.yaml").stderr
+    said = warm_command("run", *options, "study.yaml").stderr
     assert all(line.startswith("study: ") or "% after" in line for line in said.splitlines()), said
     assert "Provided cores: 1" in ("there" / FOLDER / "logs/snakemake.log").read_text()
     assert not FOLDER.exists()
