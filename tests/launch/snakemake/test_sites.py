@@ -46,7 +46,8 @@ def test_healthy_jobs_are_left_alone_however_the_site_shows_them(monkeypatch):
         [*UNDER_WAY[:3], "RUN", "COMPLETED"],
         [*UNDER_WAY[3:5], "RUN", "GONE"],  # A short MinJobAge.
         [*UNDER_WAY[5:], "QUANTUM", "RUN", "COMPLETED"],
-        ["PENDING:PartitionNodeLimit", "RUN", "COMPLETED"],
+        # Twice, since a look that began before a job was submitted is not about that job.
+        ["PENDING:PartitionNodeLimit", "PENDING:PartitionNodeLimit", "RUN", "COMPLETED"],
         ["TIMED_OUT", "PENDING", "RUN", "COMPLETED"],
     ]
     jobs = install(monkeypatch, fates=fates, is_hidden=True)
