@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# In the files' own order, which ends with quick ones. xdist's order leaves slow ones to the end.
+ON_TWO_CORES := --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # The tests of users' code, which offpolicy reads as bytecode and pickles. Both vary with Python.
 USER_CODE_TESTS := tests/tracer tests/usercode tests/measures tests/cli/test_trust.py \
 	tests/tasks/streams/test_simulated_streams.py tests/tasks/gymnasium/test_environment_copies.py \
@@ -14,7 +16,7 @@ run: .venv/has-product
 	$(BIN)/offpolicy run config/config.yaml
 
 test: .venv/has-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest $(ON_TWO_CORES)
 
 test-slurm: .venv/has-test
 	cluster/test-cluster $(BIN)/python -m pytest -m 'slurm and not installed and not waits' tests
@@ -32,14 +34,14 @@ test-floors: .venv/has-product
 	sed -n '/^dependencies/,/^test/p' pyproject.toml | grep -o '[a-z0-9-]*>=[0-9.]*' \
 		| sed 's/>=/==/' > $(FLOORS)/constraints.txt
 	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/constraints.txt --editable '.[test]'
-	$(FLOORS)/bin/python -m pytest --numprocesses 2 --dist loadfile
+	$(FLOORS)/bin/python -m pytest $(ON_TWO_CORES)
 	cluster/test-cluster $(FLOORS)/bin/python -m pytest -m 'slurm and not installed and not waits' tests
 
 # The oldest and the newest Python that we allow. For another: make test-python3.13
 test-pythons: test-python3.11 test-python3.14
 
 test-python3.%: .venv/python3.%/has-test
-	$(<D)/bin/python -m pytest --numprocesses 2 --dist loadfile $(USER_CODE_TESTS)
+	$(<D)/bin/python -m pytest $(ON_TWO_CORES) $(USER_CODE_TESTS)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
