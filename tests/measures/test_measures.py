@@ -33,6 +33,7 @@ OTHERS = ["be", "neu", "uniform_ve", "mae", "weight_norm"]
     ],
     ids=["defaults", "measures", "evaluate_every", "episodes"],
 )
+@pytest.mark.usefixtures("no_statistics")
 def test_the_reference_values(keys, columns):
     algorithms = {
         name: [row.dropna().to_dict() for _, row in rows[SETTING[1:]].iterrows()]

@@ -113,9 +113,10 @@ def test_an_input_file_counts_by_its_content(simulated):
 
 
 def test_stale_figures_do_not_outlive_a_change():
-    run(SMALL | {"algorithms": "td"}, "out", figures=True)
+    study = SMALL | {"algorithms": "td", "grid": {"alpha": 0.1, "lambda": 0}}  # It has few figures.
+    run(study, "out", figures=True)
     assert Path("out/report.html").exists()
-    run(SMALL | {"algorithms": "td", "seed": 1}, "out")
+    run(study | {"seed": 1}, "out")
     assert not [*Path("out").glob("figures/*"), *Path("out").glob("report.html")]
 
 

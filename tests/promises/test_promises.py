@@ -31,8 +31,8 @@ MEASURED = ("summary", "runs", "curves", "best", "exact", "values", "learned_val
 
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.stem)
 def test_a_program_written_against_a_release(program):
-    # That one starts many commands, which are warm if it is.
-    launch = warm_command if program.stem == "release_0_2_commands" else command
+    # The commands that a program starts are warm if it is.
+    launch = warm_command if "subprocess" in program.read_text() else command
     launch(program, program=[sys.executable])
 
 

@@ -2,7 +2,6 @@
 
 import runpy
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -13,6 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import offpolicy
+
+from support import warm_command
 
 STORED = Path(__file__).parents[1] / "stored" / "release-0.2"
 # Each folder has one study, or one for each of its tasks.
@@ -102,13 +103,7 @@ def test_trajectories_agree_with_the_stored_scores(name):
 
 
 def compare(*words):
-    done = subprocess.run(
-        [sys.executable, "-m", "offpolicy", "compare", *words, "--out", "compared"],
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
+    warm_command("compare", *words, "--out", "compared")
     return offpolicy.load("compared")
 
 

@@ -61,6 +61,7 @@ def test_a_folder_of_format_1():
         ("true_online_td", 0.9, -0.25, 0.50033),
     ],
 )
+@pytest.mark.usefixtures("no_statistics")
 def test_mahmood_and_sutton_s_random_mdp(algorithm, lambda_, exponent, published):
     """Their best α is 10^exponent. Its neighbours in their grid are tried beside it."""
     arrays = np.load(REFERENCE / "random_mdp/task.npz")

@@ -10,7 +10,7 @@ import pytest
 from offpolicy.algorithms.parameters import PARAMETERS
 from offpolicy.store.columns import STATISTICS
 
-from support import LABELS, LOWEST, REFERENCE, ROOT, run, table, warm_command, write
+from support import LABELS, LOWEST, REFERENCE, ROOT, run, table, write
 
 pytestmark = pytest.mark.usefixtures("no_statistics")
 
@@ -36,8 +36,7 @@ def test_every_row_agrees(task, folder):
         for name, rows in expected.groupby("algorithm")
     }
     write("study.yaml", {"task": task, "algorithms": algorithms, **inputs(folder)})
-    warm_command("run", "study.yaml", "--no-figures")
-    summary = table("results/study", "summary")
+    summary = table(run("study.yaml"), "summary")
     both = expected.merge(summary, on=["algorithm", *PARAMETERS], validate="one_to_one")
     assert len(both) == len(expected) == len(summary)
     for name in STATISTICS:

@@ -15,7 +15,7 @@ from offpolicy.common.errors import InputWarning
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.simulation.verification import verify_rules
 
-from support import assert_same_tables, command, run, stamps, table, write
+from support import assert_same_tables, command, run, stamps, table, warm_command, write
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::offpolicy.common.errors.InputWarning"),
@@ -231,8 +231,8 @@ def study():
 
 
 def test_through_the_command():
-    for name in ("plan", "run"):
-        done = command(name, study(), "--no-figures") if name == "run" else command(name, study())
+    for words in (["plan"], ["run", "--no-figures"]):
+        done = warm_command(*words, study())
         assert done.stderr.count("mine.py, line 8: np.argwhere cannot be compiled") == 1
     np.testing.assert_allclose(*(errors("results/study", x) for x in ("mine", "td")), rtol=1e-9)
     before = stamps("results/study")

@@ -61,6 +61,7 @@ def joined(by_run):
 
 
 @pytest.mark.parametrize("spread", [0, 1, 5000], ids=["dense", "listed", "listed and wide"])
+@pytest.mark.usefixtures("no_statistics")
 def test_collision_as_a_stream_agrees_with_the_authors_program(spread):
     folder = REFERENCE / "collision"
     files = {

@@ -12,7 +12,7 @@ from offpolicy.experiment.reading import read_experiment
 from offpolicy.tasks.streams import mountain_car
 from offpolicy.tasks.streams.coding import Box, Radial, Tiles
 
-from support import command, stamps, table, write
+from support import stamps, table, warm_command, write
 
 TD = {"td": {"alpha": 0.1, "lambda": 0}}
 
@@ -176,9 +176,9 @@ def test_the_workflow_runs_streams_beside_a_finite_task():
     pole |= {"features": {"active": "mine.py:angle", "count": 100}, "evaluation": {"states": 3}}
     tasks = [pole, {"name": "mountain_car", "epsilon": [0, 0.2]}, "boyan"]
     write("study.yaml", {"tasks": tasks, "runs": 2, "steps": 400, "algorithms": TD})
-    command("run", "study.yaml", "--no-figures")
+    warm_command("run", "study.yaml", "--no-figures")
     assert Path("results/study/logs/rollout.log").exists()
-    command("run", "results/study/resolved.yaml", "--no-figures", "--out", "again")
+    warm_command("run", "results/study/resolved.yaml", "--no-figures", "--out", "again")
     for name in ("CartPole-v1", "mountain_car-epsilon=0.2"):
         assert table(f"results/study/{name}", "rerun/runs").equals(
             table(f"again/{name}", "rerun/runs")
