@@ -33,6 +33,7 @@ def test_each_is_an_experiment(config):
     assert len(read_experiments(config).by_folder) > 1
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_ghiassian_et_al_s_tabular_walk():
     published = {"GTD2": 0.079, "TDC": 0.063, "Vtrace": 0.060, "TD": 0.046, "TDRC": 0.049}
     results = part_of("ghiassian_2020", "tabular", [f"Adagrad {name}" for name in published])
@@ -42,6 +43,7 @@ def test_ghiassian_et_al_s_tabular_walk():
         assert_agrees(mean, stderr, value, stderr)  # They have as many runs.
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_their_other_four_rules_are_ours():
     ours = {"td": "td", "tdc": "gtd", "htd": "htd", "tdrc": "tdrc"}
     algorithms = {"theirs": {"algorithm": "ghiassian_2020.py:constant", "method": list(ours)}}
@@ -55,6 +57,7 @@ def test_their_other_four_rules_are_ours():
         assert errors[theirs].item() == pytest.approx(errors[built_in].item(), rel=1e-9)
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_sutton_and_barto_s_walk():
     grid = {"alpha": [0.3, 0.4, 0.8], "lambda": [0, 0.8]}
     results = part_of("sutton_barto", "walk", ["td", "true_online_td"], grid=grid)

@@ -83,6 +83,7 @@ def test_shards_that_agree_are_kept_and_plan_says_so_without_writing(upgrade, ca
 
 
 @pytest.mark.parametrize("column", ["auc", "curve_stderr"])
+@pytest.mark.usefixtures("no_statistics")
 def test_a_label_whose_sample_differs_is_redone(column, upgrade, monkeypatch, capsys):
     simulate = scores.simulate
 
@@ -101,6 +102,7 @@ def test_a_label_whose_sample_differs_is_redone(column, upgrade, monkeypatch, ca
     assert_same_tables("out", fresh_tables(SMALL))
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_a_declared_correction_voids_shards_that_agree(upgrade):
     run(SMALL, "out")
     upgrade()
@@ -115,6 +117,7 @@ def test_a_declared_correction_voids_shards_that_agree(upgrade):
         corrections.CORRECTIONS.remove(fix)
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_an_edit_that_no_sample_could_see_is_not_hidden_by_an_upgrade(upgrade):
     features = np.random.default_rng(0).random((6, 8, 4))
     np.save("features.npy", features)
@@ -134,6 +137,7 @@ def test_an_edit_that_no_sample_could_see_is_not_hidden_by_an_upgrade(upgrade):
 
 
 @pytest.mark.parametrize("keeps_digests", [True, False])
+@pytest.mark.usefixtures("no_statistics")
 def test_a_file_that_a_rule_reads_is_part_of_it_across_an_upgrade(
     keeps_digests, upgrade, monkeypatch
 ):
@@ -149,6 +153,7 @@ def test_a_file_that_a_rule_reads_is_part_of_it_across_an_upgrade(
         upgrade()
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_an_upgrade_of_the_readers_alone_is_an_upgrade(monkeypatch):
     run(SMALL, "out")
     monkeypatch.setattr(origin, "source_digest", lambda _: "other readers")
@@ -157,6 +162,7 @@ def test_an_upgrade_of_the_readers_alone_is_an_upgrade(monkeypatch):
 
 
 @pytest.mark.parametrize(("harm", "word"), [(Path.unlink, "missing"), (Path.touch, "damaged")])
+@pytest.mark.usefixtures("no_statistics")
 def test_a_lost_shard_is_named_and_the_others_are_kept(harm, word, upgrade):
     for alphas in ([0.01], [0.01, 0.1]):  # That gives each label two shards.
         study = SMALL | {"grid": {"alpha": alphas, "lambda": 0}, "algorithms": "td"}
@@ -171,6 +177,7 @@ def test_a_lost_shard_is_named_and_the_others_are_kept(harm, word, upgrade):
     assert inode in {file.stat().st_ino for file in Path("out/shards").iterdir()}
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_a_grid_may_change_with_the_upgrade(upgrade):
     run(SMALL, "out")
     upgrade()
@@ -191,6 +198,7 @@ def test_a_run_that_dies_while_it_takes_the_shards_over_loses_none(upgrade, monk
     assert files() == before
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_a_roll_out_is_kept_if_it_plays_the_same(upgrade, monkeypatch):
     Path("pole.py").write_text("def features(observation):\n    return [1, observation[2]]")
     study = SMALL | {"task": POLE, "steps": 60, "algorithms": "td"}
@@ -207,6 +215,7 @@ def test_a_roll_out_is_kept_if_it_plays_the_same(upgrade, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*held-out steps", "ignore:.*no run is left")
 @pytest.mark.parametrize("changes", [False, True])
+@pytest.mark.usefixtures("no_statistics")
 def test_a_log_that_was_stored_as_features_is_compared_step_by_step(changes, upgrade):
     """Release 0.2 kept a coded log's features, where today's keeps its states."""
     states = np.random.default_rng(0).random((401, 1))
