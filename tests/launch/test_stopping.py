@@ -12,7 +12,7 @@ import pytest
 
 from offpolicy.common.parallel import WorkerKilled, forked_map
 
-from support import OFFPOLICY, SMALL, SNAKEMAKE, command, wait_for, write
+from support import OFFPOLICY, SMALL, SNAKEMAKE, command, wait_for, warm_command, write
 
 # One call of its kernel takes many minutes, so a stop that waits for it fails the test.
 ENDLESS = {
@@ -22,7 +22,7 @@ ENDLESS = {
     "evaluate_every": 100_000,
     "algorithms": {"lstd": {"alpha": 1, "lambda": 0.5}},
 }
-# It never gets past step 400, but costs so little that the command forks its job.
+# It runs uncompiled, and crawls after step 400.
 STUCK_RULE = """
 import time
 import offpolicy
@@ -39,7 +39,8 @@ CALL = "import offpolicy; offpolicy.run('study.yaml', 'out')"
 RUN = *OFFPOLICY, "run", "study.yaml", "--out", "out", "--no-figures"
 WAYS = {
     "forks": (STUCK, RUN),
-    "command": (ENDLESS, RUN),
+    "forks in a kernel": (ENDLESS, RUN),
+    "command": (ENDLESS, (*RUN, "--retries", "0")),  # The option makes it call Snakemake.
     "snakemake": (
         ENDLESS,
         (*SNAKEMAKE, "-c2", "--configfile", "study.yaml", "--config", "out=out"),
@@ -71,7 +72,7 @@ def living(processes):
 def test_ctrl_c_ends_everything_with_one_line(way, send):
     driver = started(*WAYS[way])
     if way == "command":
-        shown = command("show", "out").stdout
+        shown = warm_command("show", "out").stdout
         assert f"A run is under way (process {driver.pid}" in shown
         assert "0 of 1 shards" in shown
     children = psutil.Process(driver.pid).children(recursive=True)
@@ -83,7 +84,7 @@ def test_ctrl_c_ends_everything_with_one_line(way, send):
     assert line.startswith("Stopped. The same ")
     wait_for(lambda: not living(children), seconds=5)
     if way == "command":
-        assert "Its last run stopped at " in command("show", "out", check=False).stderr
+        assert "Its last run stopped at " in warm_command("show", "out", check=False).stderr
 
 
 NOTEBOOK = """

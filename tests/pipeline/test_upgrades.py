@@ -19,7 +19,7 @@ from offpolicy.simulation import scores
 from offpolicy.simulation.mdp_source import MdpSource
 from offpolicy.tasks.gymnasium.player import Player
 
-from support import ROOT, SMALL, assert_same_tables, run, stamps, table, write
+from support import ROOT, SMALL, assert_same_tables, fresh_tables, run, stamps, table, write
 
 RELEASE_0_2 = ROOT / "tests/stored/release-0.2"
 RULE = """
@@ -73,13 +73,17 @@ def test_shards_that_agree_are_kept_and_plan_says_so_without_writing(upgrade, ca
     assert "Keeping the stored results of td and gtd, because a sample" in printed
     assert stamps("out", "**/*") == everything
     assert redone(SMALL) == set()
-    assert "and the statistics, because offpolicy has changed." in capsys.readouterr().err
+    assert (
+        "the statistics and the task's tables, because offpolicy has changed."
+        in capsys.readouterr().err
+    )
     assert names.isdisjoint(stamps("out"))
-    assert_same_tables("out", run(SMALL))
+    assert_same_tables("out", fresh_tables(SMALL))
     assert notices(SMALL) == ""
 
 
 @pytest.mark.parametrize("column", ["auc", "curve_stderr"])
+@pytest.mark.usefixtures("no_statistics")
 def test_a_label_whose_sample_differs_is_redone(column, upgrade, monkeypatch, capsys):
     simulate = scores.simulate
 
@@ -95,9 +99,10 @@ def test_a_label_whose_sample_differs_is_redone(column, upgrade, monkeypatch, ca
     upgrade()
     assert redone(SMALL) == {"gtd"}
     assert "sweep of gtd, because offpolicy has changed, and a sample" in capsys.readouterr().err
-    assert_same_tables("out", run(SMALL))
+    assert_same_tables("out", fresh_tables(SMALL))
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_a_declared_correction_voids_shards_that_agree(upgrade):
     run(SMALL, "out")
     upgrade()
@@ -112,6 +117,7 @@ def test_a_declared_correction_voids_shards_that_agree(upgrade):
         corrections.CORRECTIONS.remove(fix)
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_an_edit_that_no_sample_could_see_is_not_hidden_by_an_upgrade(upgrade):
     features = np.random.default_rng(0).random((6, 8, 4))
     np.save("features.npy", features)
@@ -127,10 +133,11 @@ def test_an_edit_that_no_sample_could_see_is_not_hidden_by_an_upgrade(upgrade):
     features[5, 0, 0] += 1e-13
     np.save("features.npy", features)
     assert "Redoing the rerun of td and mine, because the task or its data" in notices(study)
-    assert_same_tables(run(study, "out"), run(study))
+    assert_same_tables(run(study, "out"), fresh_tables(study))
 
 
 @pytest.mark.parametrize("keeps_digests", [True, False])
+@pytest.mark.usefixtures("no_statistics")
 def test_a_file_that_a_rule_reads_is_part_of_it_across_an_upgrade(
     keeps_digests, upgrade, monkeypatch
 ):
@@ -146,6 +153,7 @@ def test_a_file_that_a_rule_reads_is_part_of_it_across_an_upgrade(
         upgrade()
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_an_upgrade_of_the_readers_alone_is_an_upgrade(monkeypatch):
     run(SMALL, "out")
     monkeypatch.setattr(origin, "source_digest", lambda _: "other readers")
@@ -154,6 +162,7 @@ def test_an_upgrade_of_the_readers_alone_is_an_upgrade(monkeypatch):
 
 
 @pytest.mark.parametrize(("harm", "word"), [(Path.unlink, "missing"), (Path.touch, "damaged")])
+@pytest.mark.usefixtures("no_statistics")
 def test_a_lost_shard_is_named_and_the_others_are_kept(harm, word, upgrade):
     for alphas in ([0.01], [0.01, 0.1]):  # That gives each label two shards.
         study = SMALL | {"grid": {"alpha": alphas, "lambda": 0}, "algorithms": "td"}
@@ -164,17 +173,18 @@ def test_a_lost_shard_is_named_and_the_others_are_kept(harm, word, upgrade):
     harm(lost)
     upgrade()
     assert f"{lost.name} is {word}, and will be rebuilt." in notices(study)
-    assert_same_tables(run(study, "out"), run(study))
+    assert_same_tables(run(study, "out"), fresh_tables(study))
     assert inode in {file.stat().st_ino for file in Path("out/shards").iterdir()}
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_a_grid_may_change_with_the_upgrade(upgrade):
     run(SMALL, "out")
     upgrade()
     study = SMALL | {"grid": {"alpha": [2**-7, 2**-5], "lambda": [0, 0.9]}}
     survey = Suite(read_experiments(study), Path("out")).studies[0].survey
     assert sum(len(shard.rows) for shard in survey.sweep if not shard.missing) == 6
-    assert_same_tables(run(study, "out"), run(study))
+    assert_same_tables(run(study, "out"), fresh_tables(study))
 
 
 def test_a_run_that_dies_while_it_takes_the_shards_over_loses_none(upgrade, monkeypatch):
@@ -184,10 +194,11 @@ def test_a_run_that_dies_while_it_takes_the_shards_over_loses_none(upgrade, monk
     with monkeypatch.context() as dying, pytest.raises(ZeroDivisionError):
         dying.setattr(step_folder, "write_files", lambda *_: 1 / 0)
         run(SMALL, "out")
-    assert_same_tables(run(SMALL, "out"), run(SMALL))
+    assert_same_tables(run(SMALL, "out"), fresh_tables(SMALL))
     assert files() == before
 
 
+@pytest.mark.usefixtures("no_statistics")
 def test_a_roll_out_is_kept_if_it_plays_the_same(upgrade, monkeypatch):
     Path("pole.py").write_text("def features(observation):\n    return [1, observation[2]]")
     study = SMALL | {"task": POLE, "steps": 60, "algorithms": "td"}
@@ -204,6 +215,7 @@ def test_a_roll_out_is_kept_if_it_plays_the_same(upgrade, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*held-out steps", "ignore:.*no run is left")
 @pytest.mark.parametrize("changes", [False, True])
+@pytest.mark.usefixtures("no_statistics")
 def test_a_log_that_was_stored_as_features_is_compared_step_by_step(changes, upgrade):
     """Release 0.2 kept a coded log's features, where today's keeps its states."""
     states = np.random.default_rng(0).random((401, 1))
@@ -258,7 +270,10 @@ def test_an_edited_record_vouches_for_no_shard_of_release_0_2():
         ({"algorithms": {"gtd": {"eta": 1}}}, "rerun of gtd, because the grid has changed."),
         ({"algorithms": {"td": {"algorithm": "etd"}}}, "of td, because `algorithm` has changed."),
         ({"algorithms": {"b": {"algorithm": "td"}}}, "its rule was stored under 'td'."),
-        ({"criterion": "final"}, "the statistics, because the experiment has changed."),
+        (
+            {"criterion": "final"},
+            "the statistics and the task's tables, because the experiment has changed.",
+        ),
     ],
 )
 def test_an_edit_is_named(change, sentence):
