@@ -97,10 +97,9 @@ class Results:
         """
         from offpolicy.simulation.inspection import inspect_run
 
-        source, label, columns, run = _stored_run(self.folder, instance, run, "trajectory")
-        parameters = {name: values[0] for name, values in columns.items()}
+        source, label, parameters, run = _stored_run(self.folder, instance, run, "trajectory")
         every = Entry(every, "trajectory", path="every").integer(1, 2**31)
-        columns = inspect_run(source, label.written_rule(), parameters, run, every)
+        columns = inspect_run(source, label, parameters, run, every)
         return pa.Table.from_arrays(list(map(to_arrow, columns.values())), names=list(columns))
 
     def weights(self, instance: int | str, run: int = 0) -> Floats:

@@ -1,13 +1,13 @@
 """Takes one instance through a run on its kernel, and shows all its state after any update."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain, pairwise
 
 import numpy as np
 
-from offpolicy.common.arrays import Columns, Floats
+from offpolicy.common.arrays import Columns, Floats, Ints
 from offpolicy.engine.data.chunked_run import ChunkedRun
 from offpolicy.engine.data.stretches import with_history
 from offpolicy.engine.data.trajectory import Trajectory
@@ -17,6 +17,7 @@ from offpolicy.engine.playback import Playback, StreamPlayback, TablePlayback
 from offpolicy.engine.sparse.kernel import scalar_leaves
 from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.engine.uncompiled import Variables
+from offpolicy.tracer.graph import FAILURE
 from offpolicy.tracer.program import Program
 
 # The playback holds one more update than the kernel reads, for `gamma`, `rho_prev` and their like.
@@ -50,11 +51,22 @@ class Stepper(ABC):
 
     def states(self, window: range) -> Variables:
         """Returns each variable before each of these updates, and after the last."""
+        return self._variables(np.array(self._rows_before(range(window.start, window.stop + 1))))
+
+    def states_in_run(self, updates: Ints) -> Variables:
+        """Goes through the whole run, and returns each variable before some rising updates."""
+        rows: list[Floats] = []
+        for held, _ in self.pieces():
+            reached = updates.searchsorted(held.stop, "right")
+            rows += self._rows_before(updates[len(rows) : reached].tolist())
+        return self._variables(np.array(rows))
+
+    def _rows_before(self, updates: Sequence[int]) -> list[Floats]:
         rows = []
-        for update in range(window.start, window.stop + 1):
+        for update in updates:
             self.advance_to(update)
             rows.append(self._state_row())
-        return self._variables(np.array(rows))
+        return rows
 
     def last_state(self) -> Variables:
         """Goes through the whole run, and returns each variable after the last update."""
@@ -101,6 +113,12 @@ class DenseStepper(Stepper):
         self._stop[0] = update - self._first_update
         self._call()
         self.done = update
+
+    @property
+    def has_failed(self) -> bool:
+        """Tells whether one of the graph's failures, such as a false `assert`, has happened."""
+        slots = self.runner.slots.lane
+        return any(self._lane[slot] for leaf, slot in slots.items() if leaf.value == FAILURE)
 
     def _state_row(self) -> Floats:
         return np.concatenate((self._lane, self._shared))

@@ -5,7 +5,9 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from offpolicy.common.arrays import Columns, Floats
+import numpy as np
+
+from offpolicy.common.arrays import Array, Columns, Floats
 from offpolicy.common.errors import InputError
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.experiment.label import Label
@@ -13,13 +15,14 @@ from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.chosen import ChosenMeasures
 from offpolicy.measures.returns import ReturnFacts
 from offpolicy.tasks.mdp.model import Model
-from offpolicy.tracer.program import Program
+from offpolicy.tracer.program import Program, instance_count
 
 if TYPE_CHECKING:
     from offpolicy.engine.stepping import Stepper
 
 # The lanes of the widest register. Estimates assume it, so that all machines cut the same shards.
 ASSUMED_LANES = 8
+DENSE, SPARSE, NO_KERNEL = "dense", "sparse", "none"  # What an instance may run on.
 # Given a program and one instance's parameters, returns a stepper for each target of one run.
 # There are none if the instance has no kernel.
 Steppers = Callable[[Program, Columns], list["Stepper"]]
@@ -127,6 +130,10 @@ class Source(ABC):
     @abstractmethod
     def memory_bytes(self, labels: Collection[Label], runs: int) -> int:
         """Estimates what a job holds of so many runs, and of the labels' state."""
+
+    def kernels(self, program: Program, parameters: Columns) -> Array:
+        """Returns what each instance runs on: DENSE, SPARSE or NO_KERNEL."""
+        return np.full(instance_count(parameters), NO_KERNEL if program.obstacle else DENSE)
 
     def is_too_wide_to_compile(self, program: Program) -> bool:
         """Tells whether a rule runs uncompiled here for its width, whatever its parameters."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from offpolicy.algorithms.random_numbers import random_key
-from offpolicy.common.arrays import Columns, Floats
+from offpolicy.common.arrays import Array, Columns, Floats
 from offpolicy.common.errors import InputError, warn
 from offpolicy.engine.data.chunked_run import ChunkedRun
 from offpolicy.engine.data.outcome_table import COLUMNS
@@ -22,6 +22,8 @@ from offpolicy.measures.forms import LARGEST_ERROR, SampledMeasures, sampled_mea
 from offpolicy.simulation import stream_chunks
 from offpolicy.simulation.source import (
     ASSUMED_LANES,
+    NO_KERNEL,
+    SPARSE,
     RunErrors,
     SlowRoute,
     Source,
@@ -67,6 +69,10 @@ class StreamSource(Source):
 
     def routes(self, program: Program, parameters: Columns) -> Routes:
         return routes_of(self.stream, self.schedule.steps, program, parameters)
+
+    def kernels(self, program: Program, parameters: Columns) -> Array:
+        routes, in_memory = self.routes(program, parameters), super().kernels(program, parameters)
+        return np.select([routes.chunked, routes.stepwise], [SPARSE, NO_KERNEL], in_memory)
 
     @cached_property
     def _psi(self) -> Floats:
