@@ -6,7 +6,7 @@ Each transition has a copy of its features, so a rule that writes into `t.x` cha
 import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -41,12 +41,18 @@ class Playback(ABC):
         self.columns, self.edges, self.measures = columns, edges, measures
         self.now = self.draws = 0  # The update that the rule is making, and its draws so far.
         self.has_ended = False  # Whether it was iterated to the end.
+        self.period = 0  # After so many updates they repeat, unless it is 0.
 
     def __iter__(self) -> Iterator[Transition]:
         self.has_ended = False
         for updates in self._hold_in_turn():
             yield from map(self.at, updates)
         self.has_ended = True
+
+    def repeated(self, updates: Iterable[int]) -> Iterator[Transition]:
+        """Yields any updates of a made-up run, which repeats this one's first part without end."""
+        self.period = len(next(self._hold_in_turn()))
+        return map(self.at, updates)
 
     def at(self, update: int) -> Transition:
         """Returns the transition of this update, whose `t.random` starts at its first draw."""
@@ -55,7 +61,8 @@ class Playback(ABC):
 
     def transition(self, update: float) -> Transition:
         """Returns the transition of this update, and leaves the draws as they are."""
-        current, previous = self._current(update), self._previous(update - 1)
+        held = update % self.period if self.period and update >= 0 else update
+        current, previous = self._current(held), self._previous(held - 1)
         return PlayedTransition(step=Count(update), playback=self, **current, **previous)
 
     def redrawn(self, update: float, draw: float) -> tuple[Attributes, float]:

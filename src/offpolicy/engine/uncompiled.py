@@ -1,6 +1,6 @@
 """Runs a rule as it is written, on NumPy arrays, one instance at a time. The kernel must agree."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -49,12 +49,16 @@ def advance(
 
 
 def states(
-    algorithm: Algorithm, parameters: Mapping[str, Any], run: Trajectory | Playback, strict: bool
+    algorithm: Algorithm,
+    parameters: Mapping[str, Any],
+    run: Trajectory | Playback,
+    strict: bool,
+    transitions: Iterable[Transition] | None = None,
 ) -> Iterator[Variables]:
     """Yields the state before each update, and after the last. It ends early if w diverges.
 
     Where compiled code would give inf or NaN, Python may raise an error, as for a singular
-    matrix. Unless `strict`, that is divergence too.
+    matrix. Unless `strict`, that is divergence too. Any `transitions` replace the run's own.
     """
     playback = _playback_of(run)
     variables = zero_state(algorithm, len(playback.initial_weights))
@@ -63,7 +67,7 @@ def states(
     yield variables
     try:
         rule = algorithm.start()
-        for t in playback:
+        for t in transitions or playback:
             variables = advance(algorithm, rule, variables, t, values)
             yield variables
             if not np.isfinite(variables["w"]).all():

@@ -14,6 +14,7 @@ from offpolicy.engine.data.outcome_table import row_kind
 from offpolicy.engine.data.stretches import reach
 from offpolicy.engine.data.trajectory import Trajectory, trajectories_of_run, trajectories_of_runs
 from offpolicy.engine.dense.lanes import pack
+from offpolicy.engine.playback import Playback, TablePlayback
 from offpolicy.experiment.experiment import MdpData
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
@@ -119,6 +120,12 @@ class MdpSource(Source):
         edges = np.arange(len(run.outcomes) + 1)
         trajectories = trajectories_of_run(self.model, run, self.measures.compiled[:1], edges)
         return TrialRun(trajectories, _steppers_through(trajectories))
+
+    def _first_updates(self, program: Program) -> tuple[Playback, int]:
+        trajectories = self.trial(program).trajectories
+        busiest = max(trajectories, key=lambda each: each.updates_before(each.edges[-1:]).item())
+        updates = self.schedule.steps * self.updates_per_step / len(trajectories)
+        return TablePlayback(busiest), math.ceil(updates)
 
     def steppers(self, run: int) -> Steppers:
         return _steppers_through(self.trajectories(run))

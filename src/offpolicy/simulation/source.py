@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Columns, Floats
+from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.engine.data.trajectory import Trajectory
+from offpolicy.engine.playback import Playback
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.chosen import ChosenMeasures
 from offpolicy.measures.returns import ReturnFacts
+from offpolicy.simulation.uncompiled_timing import seconds_per_update
 from offpolicy.tasks.mdp.model import Model
 from offpolicy.tracer.program import Program, instance_count
 
@@ -106,6 +108,14 @@ class Source(ABC):
     @abstractmethod
     def trial(self, program: Program) -> TrialRun:
         """Returns a short run that needs no result folder, on which a user's rule is tried."""
+
+    @abstractmethod
+    def _first_updates(self, program: Program) -> tuple[Playback, int]:
+        """Returns one target's first updates, and about how many it makes in a whole run."""
+
+    def uncompiled_seconds(self, label: Label, rows: Ints) -> float:
+        """Runs these instances uncompiled for a moment, and returns the mean time of an update."""
+        return seconds_per_update(label, rows, *self._first_updates(label.program))
 
     @abstractmethod
     def steppers(self, run: int) -> Steppers:

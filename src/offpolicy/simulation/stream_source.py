@@ -12,6 +12,7 @@ from offpolicy.common.errors import InputError, warn
 from offpolicy.engine.data.chunked_run import ChunkedRun
 from offpolicy.engine.data.outcome_table import COLUMNS
 from offpolicy.engine.data.trajectory import Trajectory
+from offpolicy.engine.playback import Playback, StreamPlayback
 from offpolicy.engine.sparse.splitting import is_never_sparse
 from offpolicy.engine.uncompiled import working_bytes
 from offpolicy.experiment.label import Label
@@ -114,6 +115,10 @@ class StreamSource(Source):
         whole = stream_chunks.held_whole(run, self.size, skips=False)
         return TrialRun([whole], partial(self._steppers, run, lambda: whole))
 
+    def _first_updates(self, program: Program) -> tuple[Playback, int]:
+        run = stream_chunks.trial_run(self.stream, program)
+        return StreamPlayback(run, self.size), self.schedule.steps
+
     def steppers(self, run: int) -> Steppers:
         chunked = self.in_chunks(run)
         return partial(self._steppers, chunked, cache(lambda: self.held_whole(chunked)))
@@ -193,9 +198,14 @@ class StreamSource(Source):
         refuse_unfit(self.stream, label)
 
     def slow_route(self, label: Label) -> SlowRoute | None:
-        from offpolicy.simulation.stream_vetting import stepwise_route
+        from offpolicy.simulation.stream_vetting import why_stepwise
 
-        return stepwise_route(self.stream, label, self.routes(label.program, label.parameters))
+        routes = self.routes(label.program, label.parameters)
+        rows = np.flatnonzero(routes.stepwise)
+        if not len(rows):
+            return None
+        reason = why_stepwise(label.program, routes)
+        return SlowRoute(len(rows), reason, self.uncompiled_seconds(label, rows))
 
     def warn_of_memory(self, label: Label) -> None:
         steps = self.schedule.steps

@@ -1,17 +1,11 @@
-"""Refuses the rules that cannot run on a stream, and times those that must run stepwise."""
+"""Refuses the rules that cannot run on a stream, and says why others must run stepwise."""
 
-import time
 from collections.abc import Callable, Collection
-
-import numpy as np
 
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import available_megabytes, process_megabytes
-from offpolicy.engine.playback import StreamPlayback
-from offpolicy.engine.uncompiled import states, working_bytes
+from offpolicy.engine.uncompiled import working_bytes
 from offpolicy.experiment.label import Label
-from offpolicy.simulation.source import SlowRoute
-from offpolicy.simulation.stream_chunks import trial_run
 from offpolicy.simulation.stream_routes import Routes
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import Stream
@@ -19,7 +13,6 @@ from offpolicy.tracer.graph import Node, ordered
 from offpolicy.tracer.program import Program
 from offpolicy.usercode.dependencies import Dependencies
 
-_TIMED_SECONDS = 0.1
 _OF_PROBABILITIES = ("pi", "b", "pi_prev", "b_prev", "psi_0", "psi_max")
 
 
@@ -67,27 +60,9 @@ def _reads_probabilities(program: Program) -> bool:
     return _reads(program, _OF_PROBABILITIES, is_such)
 
 
-def stepwise_route(stream: Stream, label: Label, routes: Routes) -> SlowRoute | None:
-    """Times the label's instances that go stepwise, or returns None if none does."""
-    rows = np.flatnonzero(routes.stepwise)
-    if not len(rows):
-        return None
-    reason = label.program.obstacle
+def why_stepwise(program: Program, routes: Routes) -> str:
+    """Returns why some instances go stepwise. Raises an InputError if a job could not do that."""
+    reason = program.obstacle
     reason = reason or f"the sparse kernel, which cannot take a rule that {routes.obstacle}."
-    label.program.require_sendable(reason)
-    return SlowRoute(len(rows), reason, _seconds_per_step(stream, label, rows[0]))
-
-
-def _seconds_per_step(stream: Stream, label: Label, row: int) -> float:
-    """Runs one instance uncompiled for a moment, and returns the time of a step."""
-    playback = StreamPlayback(trial_run(stream, label.program), stream.size)
-    values = {name: column[row] for name, column in label.parameters.items()}
-    updates = states(label.written_rule(), values, playback, strict=False)
-    next(updates)
-    start, count = time.thread_time(), 0
-    with np.errstate(all="ignore"):
-        for _ in updates:
-            count += 1
-            if time.thread_time() - start > _TIMED_SECONDS:
-                break
-    return max(time.thread_time() - start, 1e-6) / max(count, 1)
+    program.require_sendable(reason)
+    return reason
