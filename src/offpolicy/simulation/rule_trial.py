@@ -27,18 +27,13 @@ class RuleTrial:
     program: Program  # The one to run, which is uncompiled if the kernel is in doubt.
     difference: float = 0  # The largest relative gap between compiled and uncompiled, in one step.
     agrees: bool = True
-    # The rule took so many seconds uncompiled, for so many steps and updates.
+    # The rule took so many seconds uncompiled, for so many steps.
     seconds: float = 0
     steps: int = 0
-    updates: int = 0
 
     @property
     def seconds_per_step(self) -> float:
         return self.seconds / max(self.steps, 1)
-
-    @property
-    def seconds_per_update(self) -> float:
-        return self.seconds / max(self.updates, 1)
 
     def give_up(self, reason: str) -> None:
         """Notes that the kernel cannot be trusted, so that the rule runs uncompiled."""
@@ -54,9 +49,7 @@ class RuleTrial:
             by_target = [run_uncompiled(algorithm, values, t, strict=True)[0] for t in trajectories]
             self.seconds += time.thread_time() - start
         errors: Floats = np.mean(by_target, axis=0)[0]
-        steps = np.isfinite(errors).sum(keepdims=True)
-        self.steps += steps.item()
-        self.updates += sum(t.updates_before(steps).item() for t in trajectories)
+        self.steps += int(np.isfinite(errors).sum())
         return errors
 
 

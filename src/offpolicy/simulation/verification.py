@@ -4,6 +4,8 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from offpolicy.common.errors import InputWarning, warn
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
@@ -35,18 +37,17 @@ def cost_in_words(seconds_per_step: float, steps: int) -> str:
     """Returns what so many uncompiled steps take, as warnings say it."""
     seconds = seconds_per_step * steps
     total = f"{seconds / 60:,.0f} min" if seconds >= 120 else f"{max(seconds, 1):.0f} s"
-    return f"{total} of CPU time ({seconds_per_step * 1e6:,.0f} µs a step of each instance)"
+    each = f"{seconds_per_step * 1e6:,.0f} µs a step of each instance"
+    return f"{total} of CPU time ({each}, in a short trial)"
 
 
 def _verified(label: Label, source: Source, runs: int) -> Label:
     """Tries a user's rule, and returns the label with the measured time of any uncompiled rule."""
     steps = runs * source.schedule.steps
-    trial = None
     if label.program.user_rule:
         from offpolicy.simulation.rule_trial import try_rule
 
-        trial = try_rule(label, source.trial(label.program))
-        label = replace(label, program=trial.program)
+        label = replace(label, program=try_rule(label, source.trial(label.program)).program)
         source.refuse_unfit(label)  # Its code may show what its graphs did not.
     program = label.program
 
@@ -59,12 +60,13 @@ def _verified(label: Label, source: Source, runs: int) -> Label:
             f"{cost_in_words(slow.seconds, slow.instances * steps)}, because of {slow.reason}"
         )
         return replace(label, program=replace(program, seconds=slow.seconds))
-    if trial and program.obstacle:
-        cost = cost_in_words(trial.seconds_per_step, len(label) * steps)
+    if program.obstacle:
+        seconds = source.uncompiled_seconds(label, np.arange(len(label)))
+        cost = cost_in_words(seconds * source.updates_per_step, len(label) * steps)
         warn(
             f"{label.name} runs uncompiled, which takes about {cost}, because of {program.obstacle}"
         )
-        return replace(label, program=replace(program, seconds=trial.seconds_per_update))
+        return replace(label, program=replace(program, seconds=seconds))
     if program.user_rule and program.user_rule.why_unsendable:
         warn(
             f"{label.name} is compared with NumPy on its first {HEAD_STEPS} steps alone, "
