@@ -5,28 +5,24 @@ from collections import Counter
 
 import numpy as np
 
+from offpolicy.cli.timed_plan import TimedPlan
 from offpolicy.common.formatting import aligned, counted, duration
-from offpolicy.experiment.experiment import MdpData
-from offpolicy.experiment.schedule import Schedule
 from offpolicy.launch.printing import size_of
-from offpolicy.pipeline.costs import START_SECONDS, run_cost
-from offpolicy.pipeline.plan import Job, Plan, Shard
-from offpolicy.pipeline.study import Study
+from offpolicy.pipeline.costs import START_SECONDS
+from offpolicy.pipeline.plan import Plan
 from offpolicy.pipeline.suite import Suite
-from offpolicy.simulation.mdp_source import MdpSource
 
-_LOADING_SECONDS = 1.0
 _FIGURE_BYTES = 8e6
 _MOST_LISTED_JOBS = 20
-_PROBE_SECONDS = 0.15
-_PROBE_INSTANCES, _PROBE_RUNS = 600, 8
 
 
 def describe_plan(suite: Suite, cores: int) -> str:
     """Returns what the command prints."""
     plan = suite.plan(cores)
     jobs = plan.jobs_of(*plan.due)
-    cpu, wall = _cpu_and_wall_seconds(plan, _slowdown(suite, plan))
+    loading = time.process_time()  # A run reads and checks all that this process has, too.
+    timed = TimedPlan(suite, plan)
+    cpu, wall = _cpu_and_wall_seconds(plan, timed, loading)
     instances, done = _instances_by_label(suite)
     shards = [shard for study in suite.studies for shard in study.survey.sweep]
     disk = sum(study.costs.disk_bytes for study in suite.studies)
@@ -45,14 +41,16 @@ def describe_plan(suite: Suite, cores: int) -> str:
         ["Disk", f"{disk / 1e6:,.1f} MB in {suite.folder.path}"],
     ]
     parts = [size_of(suite), aligned(labels), aligned(totals)]
+    if caveats := timed.caveats():
+        parts.append("\n".join(caveats))
     if jobs:
-        parts.append(f"On a cluster:\n{aligned(_cluster_jobs(suite.plan(None)))}")
+        parts.append(f"On a cluster:\n{aligned(_cluster_jobs(suite.plan(None), timed))}")
     if notices := suite.notices():
         parts.append("\n".join(notices))
     return "\n\n".join(parts)
 
 
-def _cluster_jobs(plan: Plan) -> list[list[str]]:
+def _cluster_jobs(plan: Plan, timed: TimedPlan) -> list[list[str]]:
     """Returns a table of the jobs and what each asks for. A step's many jobs share one row."""
 
     def span(numbers: list[int]) -> str:
@@ -67,7 +65,7 @@ def _cluster_jobs(plan: Plan) -> list[list[str]]:
         for group in [[job] for job in jobs] if is_listed else [jobs]:
             name = group[0].name if len(group) == 1 else f"{group[0].name} to {group[-1].name}"
             shards = span([len(job.work_items) for job in group]) if group[0].writes_shards else ""
-            work = duration(max(job.seconds for job in group))
+            work = duration(START_SECONDS + max(map(timed.seconds, group)))
             minutes = span([job.request()["runtime"] for job in group])
             megabytes = span([job.request()["mem_mb"] for job in group])
             cores = counted(max(job.cores for job in group), "core")
@@ -89,52 +87,15 @@ def _instances_by_label(suite: Suite) -> tuple[Counter[str], Counter[str]]:
     return instances, done
 
 
-def _cpu_and_wall_seconds(plan: Plan, slowdown: float) -> tuple[float, float]:
-    """Estimates the due jobs, if simulating takes `slowdown` times as long as the model says."""
-
-    def seconds(job: Job) -> float:
-        work = (job.seconds - job.overhead) * (slowdown if job.writes_shards else 1)
-        return work + job.overhead - START_SECONDS
-
+def _cpu_and_wall_seconds(plan: Plan, timed: TimedPlan, loading: float) -> tuple[float, float]:
+    """Estimates a command that takes `loading` seconds to start, and then does the due jobs."""
     if not plan.due:
         return 0, 0
-    cpu = wall = _LOADING_SECONDS
+    cpu = wall = loading
     for step in plan.due:
         jobs = plan.jobs_of(step)
-        total = sum(map(seconds, jobs))
-        cpu += total
-        wall += max(total / (plan.cores or 1), *(seconds(job) / job.cores for job in jobs))
+        seconds = [timed.seconds(job) for job in jobs]
+        longest = max(each / job.cores for each, job in zip(seconds, jobs, strict=True))
+        cpu += sum(seconds)
+        wall += max(sum(seconds) / (plan.cores or 1), longest)
     return cpu, wall
-
-
-def _slowdown(suite: Suite, plan: Plan) -> float:
-    """Returns the probe's measured time over its estimate, for the longest missing shard."""
-    items = [item for job in plan.jobs_of("sweep") for item in job.work_items]
-    longest = max(items, key=lambda item: item.seconds, default=None)
-    if longest is None or longest.shard is None:
-        return 1
-    study = next(study for study in suite.studies if study.place == longest.folder)
-    return _probe(study, longest.shard)
-
-
-def _probe(study: Study, shard: Shard) -> float:
-    """Simulates part of a shard for a moment, and returns the time over the model's estimate."""
-    experiment = study.experiment
-    if not isinstance(experiment.data, MdpData):  # A stream's steps are not at hand until it runs.
-        return 1
-    label, schedule = experiment.labels[shard.label], experiment.schedule
-    parameters = label.parameters_at(shard.rows[:_PROBE_INSTANCES])
-    one_run = run_cost(study.costs.source, label.program, parameters, experiment.runs)
-    total_steps = _PROBE_SECONDS / one_run.seconds * schedule.steps
-    runs = min(experiment.runs, _PROBE_RUNS if total_steps > _PROBE_RUNS * 1000 else 1)
-    steps = int(np.clip(total_steps / runs, 20, 200_000))
-    brief = Schedule(steps, every=min(schedule.steps // schedule.evaluations, steps))
-    sampled = MdpData(experiment.data.model, experiment.data.features)
-
-    timings = []
-    for _ in range(3):  # The first compiles.
-        source = MdpSource(sampled, brief, experiment.seed, experiment.measures)
-        start = time.process_time()
-        list(source.errors(label, parameters, range(runs), None))
-        timings.append(time.process_time() - start)
-    return min(timings) / (runs * run_cost(source, label.program, parameters, runs).seconds)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offpolicy.common.arrays import Columns
+from offpolicy.common.arrays import Columns, Ints
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
 from offpolicy.pipeline.run_parts import run_parts
@@ -56,6 +56,13 @@ def run_cost(source: Source, program: Program, parameters: Columns, runs: int) -
     return RunCost(seconds, work.together)
 
 
+def likely_winners(label: Label) -> Ints:
+    """Returns two rows for each λ, which stand in for those that the rerun will select."""
+    firsts = label.lambda_starts
+    lasts = np.append(firsts[1:], len(label)) - 1
+    return np.union1d(firsts, lasts)
+
+
 class Costs:
     """Estimates one study. A label is estimated only if it has work left."""
 
@@ -82,9 +89,7 @@ class Costs:
         """Returns the time to simulate two winners for each λ on these runs."""
         if not self.experiment.rerun_runs:
             return 0
-        firsts = label.lambda_starts
-        lasts = np.append(firsts[1:], len(label)) - 1
-        winners = label.parameters_at(np.union1d(firsts, lasts))
+        winners = label.parameters_at(likely_winners(label))
         return len(runs) * run_cost(self.source, label.program, winners, len(runs)).seconds
 
     def of_steps(self, rerun_seconds: float) -> StudySeconds:

@@ -71,8 +71,8 @@ def _on_the_kernel(
         return None
     has_diverged = np.logical_or.accumulate(~np.isfinite(variables["w"]).all(axis=1))
     kept = {name: values[taken.searchsorted(updates)] for name, values in variables.items()}
-    for values in kept.values():
-        values[has_diverged[taken.searchsorted(previous)]] = np.inf
+    for rows in kept.values():
+        rows[has_diverged[taken.searchsorted(previous)]] = np.inf
     return kept
 
 

@@ -65,6 +65,28 @@ class MdpSource(Source):
         """Returns a source of the same runs, which stop after so many steps."""
         return MdpSource(self.data, Schedule(steps), self.seed, self.measures)
 
+    def for_timing(self, steps: int) -> "MdpSource":
+        brief = replace(self.schedule, steps=steps)
+        if episodes := self.schedule.episodes:
+            share = math.ceil(episodes * steps / self.schedule.steps)
+            brief = replace(brief, steps=self.schedule.steps * share // episodes, episodes=share)
+        return MdpSource(self.data, brief, self.seed, self.measures)
+
+    def hidden_costs(self, program: Program) -> list[str]:
+        if self.sampler.is_long and _looks_anywhere(program) and not program.obstacle:
+            return ["how slow `t.past` gets once a run outgrows the CPU's cache"]
+        return super().hidden_costs(program)
+
+    @cached_property
+    def runs_together(self) -> int:  # type: ignore[override]
+        return ASSUMED_LANES if self._example_trajectory.fits_lanes else 1
+
+    def can_keep(self, runs: int) -> bool:
+        return not self.sampler.is_long and runs * self._run_bytes < _KEPT_BYTES
+
+    def keep(self, runs: range) -> None:
+        list(self.batches(runs))
+
     def key(self, runs: int) -> str:
         data = self.data
         model = [getattr(self.model, f.name) for f in fields(self.model) if f.name not in _NAMES]

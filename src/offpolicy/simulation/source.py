@@ -80,6 +80,7 @@ class Source(ABC):
     size: int  # The number of features.
     touched_features: int  # How many of them a compiled step works on.
     updates_per_step: float  # On average. A step updates each target that is active.
+    runs_together = 1  # So many runs may go through a kernel in the time of one.
 
     def __init__(self, schedule: Schedule, seed: int, measures: ChosenMeasures) -> None:
         self.schedule = schedule
@@ -140,6 +141,28 @@ class Source(ABC):
     @abstractmethod
     def memory_bytes(self, labels: Collection[Label], runs: int) -> int:
         """Estimates what a job holds of so many runs, and of the labels' state."""
+
+    @abstractmethod
+    def for_timing(self, steps: int) -> "Source":
+        """Returns a source of runs with about so many steps, each of which costs what ours do.
+
+        It needs no result folder, and leaves out the work in `set_up_seconds`.
+        """
+
+    def set_up_seconds(self) -> float:
+        """Times what each shard does for each run, if that is too slow for a probe to repeat."""
+        return 0
+
+    def hidden_costs(self, program: Program) -> list[str]:
+        """Returns what a probe cannot tell about a rule's time here, as clauses."""
+        return ["whether the rule slows down as `s` fills"] if program.obstacle else []
+
+    def can_keep(self, runs: int) -> bool:
+        """Tells whether a job makes so many runs only once, however many shards read them."""
+        return False
+
+    def keep(self, runs: range) -> None:  # noqa: B027
+        """Makes these runs now, if the source can keep them."""
 
     def kernels(self, program: Program, parameters: Columns) -> Array:
         """Returns what each instance runs on: DENSE, SPARSE or NO_KERNEL."""

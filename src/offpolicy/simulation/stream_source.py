@@ -1,6 +1,8 @@
 """Gives the runs of a stream."""
 
+import time
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
 
 _MOST_WHOLE_RUN_BYTES = 4e9
 _CHUNKS_BYTES = 500_000_000  # The chunks in hand, the held-out steps and the measures' forms.
+_SLOW_SECONDS = 1.0
 _TOGETHER = 64  # Each shard reads the runs anew, so it takes at least this many instances.
 # What a step spends on one number of an instance's state, in vector multiply-adds.
 _OPERATIONS_IF_DENSE, _OPERATIONS_IF_LISTED = 0.5, 4
@@ -60,6 +63,9 @@ class StreamSource(Source):
         self.stream = stream
         self.size = stream.size
         self.touched_features = stream.active or stream.size
+        # A source for timing takes its original's routes, and has one set of measures for all runs.
+        self._routed_steps = schedule.steps
+        self._common_measures: SampledMeasures | None = None
 
     def key(self, runs: int) -> str:
         return self.stream.key
@@ -69,7 +75,42 @@ class StreamSource(Source):
         return self.stream.code_key
 
     def routes(self, program: Program, parameters: Columns) -> Routes:
-        return routes_of(self.stream, self.schedule.steps, program, parameters)
+        return routes_of(self.stream, self._routed_steps, program, parameters)
+
+    def for_timing(self, steps: int) -> "StreamSource":
+        brief = self._brief(steps)
+        brief._routed_steps = self._routed_steps
+        brief._common_measures, _ = self._timed_measures
+        return brief
+
+    def _brief(self, steps: int) -> "StreamSource":
+        # An episode may be too long to wait for, and its end changes only when errors are taken.
+        every = self.schedule.every
+        if self.schedule.episodes:
+            every = max(2, self.schedule.steps // self.schedule.episodes)
+        schedule = Schedule(steps, every=every)
+        return StreamSource(self.stream.at_hand(steps), schedule, self.seed, self.measures)
+
+    @cached_property
+    def _timed_measures(self) -> tuple[SampledMeasures, float]:
+        """Returns one run's measures, and the time that it takes to estimate them."""
+        for _ in range(2):  # The first time may load libraries, which matters unless it is slow.
+            start = time.process_time()
+            measures = self._brief(1).in_chunks(0).measures
+            measures.return_facts()
+            seconds = time.process_time() - start
+            if seconds > _SLOW_SECONDS:
+                break
+        return replace(measures, returns=None), seconds
+
+    def set_up_seconds(self) -> float:
+        return self._timed_measures[1]
+
+    def hidden_costs(self, program: Program) -> list[str]:
+        clauses = super().hidden_costs(program)
+        if self.stream.is_stored:
+            clauses.append("which features the stream's later steps use, and so what measures cost")
+        return clauses
 
     def kernels(self, program: Program, parameters: Columns) -> Array:
         routes, in_memory = self.routes(program, parameters), super().kernels(program, parameters)
@@ -82,6 +123,8 @@ class StreamSource(Source):
 
     def in_chunks(self, run: int) -> ChunkedRun:
         """Returns a run whose steps are read a chunk at a time, with its measures."""
+        if self._common_measures:
+            return self._in_chunks(run, self._common_measures)
         stream, names = self.stream, self.measures.names
         states = stream.evaluation(run) if needing("values", names) else None
         held_out = stream_chunks.held_out_steps(stream, self.schedule, run)
@@ -104,7 +147,7 @@ class StreamSource(Source):
     ) -> Iterator[RunErrors]:
         from offpolicy.simulation.stream_scoring import StreamScorer, errors_in_run
 
-        scorer_of = partial(StreamScorer, self.stream, self.schedule.steps, label)
+        scorer_of = partial(StreamScorer, self.stream, self._routed_steps, label)
         scorer = scorer_of(parameters)
         start = None if not_learning is None else scorer_of(not_learning)
         for run in runs:
@@ -139,7 +182,7 @@ class StreamSource(Source):
 
         # The study's measures may take longer to set up than the run takes.
         chunked = self._in_chunks(run, stream_chunks.made_up_measure(self.stream, 1))
-        scorer = StreamScorer(self.stream, self.schedule.steps, label, parameters)
+        scorer = StreamScorer(self.stream, self._routed_steps, label, parameters)
         weights = scorer.last_weights(chunked, partial(self.held_whole, chunked))
         has_diverged = not np.abs(weights).max() < LARGEST_ERROR
         return np.full((1, self.size), np.inf) if has_diverged else weights[np.newaxis]

@@ -11,6 +11,7 @@ from offpolicy.common.digests import digest, logic_digest
 from offpolicy.tasks.gymnasium.functions import TaskFunctions
 from offpolicy.tasks.gymnasium.player import Player
 from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
+from offpolicy.tasks.streams.stand_in import StandIn
 from offpolicy.tasks.streams.steps import feature_fields, max_pi_b_range, read_steps
 from offpolicy.tasks.streams.stream import Evaluation, Stream
 from offpolicy.usercode.packed import PackedCode
@@ -45,6 +46,9 @@ class RolledOut(Stream):
 
     def chunks(self, run: int) -> Iterator[Array]:
         return read_steps(self.folder / STEPS_FILE, run * self.length, (run + 1) * self.length)
+
+    def at_hand(self, steps: int) -> Stream:
+        return StandIn.of(self, steps, self.states, codes_states=False)
 
     def evaluation(self, run: int) -> Evaluation:
         """Returns the evaluation states and their values, which all runs share."""

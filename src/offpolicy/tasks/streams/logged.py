@@ -9,6 +9,7 @@ import numpy as np
 from offpolicy.common.arrays import Array, Ints
 from offpolicy.common.digests import digest
 from offpolicy.tasks.streams.coding import Coding
+from offpolicy.tasks.streams.stand_in import StandIn
 from offpolicy.tasks.streams.steps import (
     chunk_rows,
     feature_fields,
@@ -89,6 +90,10 @@ class LoggedStream(Stream):
         start, stop = int(self.starts[run]) + skipped, int(self.stops[run])
         for stored in read_steps(self.folder / STEPS_FILE, start, stop, chunk_rows(self.dtype)):
             yield as_learned(stored, self.signal, self.coding)
+
+    def at_hand(self, steps: int) -> Stream:
+        states = len(self.evaluations[0].values) if self.evaluations else 0
+        return StandIn.of(self, steps, states, codes_states=True)
 
     def evaluation(self, run: int) -> Evaluation:
         return self.evaluations[run % len(self.evaluations)]

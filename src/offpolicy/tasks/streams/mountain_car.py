@@ -100,6 +100,7 @@ class MountainCar(Stream):
     coding: Coding = field()  # It has no default, unlike that of other streams.
     epsilon: float
     seed: int
+    is_stored = False
 
     @property
     def key(self) -> str:

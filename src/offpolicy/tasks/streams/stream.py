@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -71,6 +71,7 @@ class Stream(ABC):
     outside_box: int = 0  # How many states of its runs are outside the coding's box.
     held_out: int = 0  # The steps after a run's last, which nothing learns from.
     folder: Path = Path()  # Each job says where it finds the folder.
+    is_stored: ClassVar[bool] = True  # Its steps are read from there.
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -108,6 +109,10 @@ class Stream(ABC):
             if skipped < len(steps):
                 yield steps[skipped:]
             skipped = max(0, skipped - len(steps))
+
+    def at_hand(self, steps: int) -> "Stream":
+        """Returns a stream like this one that needs no folder, for runs of so many steps."""
+        return self
 
     @abstractmethod
     def evaluation(self, run: int) -> Evaluation: ...
