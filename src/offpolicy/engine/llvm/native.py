@@ -118,6 +118,10 @@ class Function:
         )
 
     def store(self, value: Code, pointer: Code, index: int | Code) -> None:
+        is_choice = isinstance(value, ir.SelectInstr) and value.type == like(value.type, FLOAT)
+        if is_choice and register_width() < 8:
+            # LLVM would make this a masked store, which is slow on AMD's CPUs before AVX-512.
+            value = self.intrinsic("arithmetic.fence", value)
         self.ir.store(value, self.at(pointer, index, value.type), align=_alignment(value.type))
 
     def splat(self, value: Code, kind: ir.Type) -> Code:
