@@ -31,6 +31,8 @@ def exact_form(measure: str, model: Model, target: int, features: Floats) -> For
 def norm_of(measure: str, form: Form, weights: Floats) -> Floats:
     """Returns the error of each row of weights, from one form."""
     m, y = form
+    if hasattr(m, "toarray"):  # SciPy would transpose a sparse M twice, which is slow.
+        return _norm(measure, (m @ weights.T).T - y)
     return _norm(measure, weights @ m.T - y)
 
 
