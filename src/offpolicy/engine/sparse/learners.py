@@ -19,7 +19,7 @@ from offpolicy.tracer.program import Program, instance_count
 # The most memory for the groups that go through a run together. It is read again for any others.
 STATE_BYTES = 400 << 20
 _SNAPSHOT_NUMBERS = 1 << 17  # The most that a lane holds before they are measured.
-_MOST_REGISTERS = 2  # In one group.
+_MOST_LANES = 16  # In one group.
 
 
 class SparseLearners:
@@ -34,7 +34,9 @@ class SparseLearners:
         register = register_width()
         for rule, rows, values in sparse_parts(program, parameters, bool(active)):
             fit = STATE_BYTES // (8 * size * len(rule.vectors) * register)
-            most = register * max(1, min(fit, _MOST_REGISTERS))
+            # A wider group reads the steps less often, but more vectors overflow the registers.
+            registers = 4 if len(rule.vectors) <= 2 else 2
+            most = register * max(1, min(fit, registers, _MOST_LANES // register))
             for first in range(0, len(rows), most):
                 chosen = slice(first, first + most)
                 layout = SparseLayout(

@@ -71,21 +71,33 @@ class StepRecordCode:
 
     def lists(self, leaf: Node, feature: Code) -> Code:
         """Returns whether the leaf's list has this feature."""
-        f, kind = self.f, ir.VectorType(SHORT, self.layout.active)
-        listed = f.ir.load(self._features(leaf), typ=kind, align=4)
-        wanted = f.splat(f.ir.trunc(feature, SHORT), kind)
+        f, listed = self.f, self._list(leaf)
+        wanted = f.splat(f.ir.trunc(feature, SHORT), listed.type)
         return f.in_any_lane(f.ir.icmp_signed("==", listed, wanted))
 
     def loop_over(self, leaf: Node, body: Callable[..., Any], carried: list[Code]) -> list[Code]:
         """Emits `for feature in the leaf's list: carried = body(feature, *carried)`."""
         f, pointer, length = self.f, self._features(leaf), self.layout.active
 
-        def visit(k: Code, *values: Code) -> list[Code]:
-            feature = f.ir.sext(f.load(pointer, k, SHORT), INT)
-            exists = f.ir.icmp_signed(">=", feature, INT(0))  # A short list is padded with -1.
-            return f.either(exists, lambda: body(feature, *values) or [], lambda: values)
+        def feature(k: Code) -> Code:
+            return f.ir.sext(f.load(pointer, k, SHORT), INT)
 
-        return f.loop(0, length, visit, carried, unroll=length <= UNROLL_LIMIT)
+        def visit(k: Code, *values: Code) -> list[Code]:
+            return body(feature(k), *values) or []
+
+        def visit_if_listed(k: Code, *values: Code) -> list[Code]:
+            exists = f.ir.icmp_signed(">=", feature(k), INT(0))  # A short list is padded with -1.
+            return f.either(exists, lambda: visit(k, *values), lambda: values)
+
+        if length > UNROLL_LIMIT:
+            return f.loop(0, length, visit_if_listed, carried)
+        listed = self._list(leaf)
+        # Most lists are full, and then one test does for all their features.
+        return f.either(
+            f.in_any_lane(f.ir.icmp_signed("<", listed, listed.type(0))),
+            lambda: f.loop(0, length, visit_if_listed, carried),
+            lambda: f.loop(0, length, visit, carried, unroll=True),
+        )
 
     def _read(self, name: str, lag: int) -> _EmittedNumber:
         """Returns one of the stream's constants, or a column of the step `lag` before this one."""
@@ -97,6 +109,11 @@ class StepRecordCode:
         else:
             value = f.load(self._address(name, lag), 0)
         return _EmittedNumber(f, value)
+
+    def _list(self, leaf: Node) -> Code:
+        """Returns a leaf's list of features, as one vector."""
+        kind = ir.VectorType(SHORT, self.layout.active)
+        return self.f.ir.load(self._features(leaf), typ=kind, align=4)
 
     def _features(self, leaf: Node) -> Code:
         """Returns the address of a leaf's list of features, or of its dense ones."""
