@@ -115,7 +115,10 @@ class MdpSampler:
             by_run = [self._all_steps(number) for number in numbers]
             return lambda positions: [by_run[positions.item()]]
         together = next(self._stretches(np.array(numbers), STRETCH))
-        return lambda positions: [together.of(positions)]
+        every_run = np.arange(len(numbers))
+        return lambda positions: [
+            together if np.array_equal(positions, every_run) else together.of(positions)
+        ]
 
     def _all_steps(self, run: int) -> Steps:
         """Returns a run as one stretch. `episodes` may take more steps than expected."""

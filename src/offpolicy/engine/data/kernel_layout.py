@@ -31,6 +31,11 @@ class Layout:
     def unroll(self) -> bool:
         return self.size <= UNROLL_LIMIT
 
+    @property
+    def fits_a_mask(self) -> bool:
+        """Tells whether features are few and all 0 or 1, so that a lane can read them as bits."""
+        return self.unroll and self.binary and self.active > 0
+
 
 def sparsity(features: Floats) -> list[tuple[int, bool]]:
     """Returns a layout's `active` and `binary` for each run, given run × state × feature."""

@@ -124,6 +124,10 @@ class HistoryCode:
             f.at(f.at(self.by_run["features"][0], f.index(row, self.runs * length)), lane * length)
             for lane, row in enumerate(rows)
         ]
+        if self.layout.fits_a_mask:
+            words = [f.ir.bitcast(word, like(self.kind, INT)) for word in self._pair(starts, 0)]
+            ones, self.masks[node] = words
+            return self._from_bits(ones)
         vector = self.reserve(length)
 
         def copy(pair: int | Code) -> None:
@@ -132,7 +136,15 @@ class HistoryCode:
 
         f.loop(0, length // 2, copy, unroll=self.layout.unroll)
         if self.layout.active:
-            self.masks[node] = f.load(vector.pointer, self.layout.size, like(self.kind, INT))
+            self.masks[node] = f.load(vector.pointer, length - 1, like(self.kind, INT))
+        return vector
+
+    def _from_bits(self, ones: Code) -> Stored:
+        """Returns the features that are 1 where these words have a bit, and otherwise 0."""
+        f, vector = self.f, self.reserve(self.layout.size)
+        for k in range(self.layout.size):
+            is_one = f.ir.icmp_signed("!=", f.ir.and_(ones, ones.type(1 << k)), ones.type(0))
+            f.store(f.ir.select(is_one, self.kind(1.0), self.kind(0.0)), vector.pointer, k)
         return vector
 
     def _row_in(self, columns: list[Code]) -> OutcomeRow:

@@ -9,6 +9,8 @@ from offpolicy.engine.llvm.native import aligned_zeros
 
 def feature_record(layout: Layout) -> int:
     """Returns how many numbers a state takes: its features and any mask, made up to whole pairs."""
+    if layout.fits_a_mask:
+        return 2
     count = layout.size + 1 if layout.active else layout.size
     return count + count % 2
 
@@ -36,13 +38,18 @@ def side_by_side(by_run: dict[str, Array], layout: Layout, turns: Ints) -> dict[
 def _records(by_run: dict[str, Array], layout: Layout) -> Floats:
     """Returns run × state × record: the features, and a mask with a bit for each listed one.
 
-    The mask is negative if the listed features are all 0.
+    The mask is negative if the listed features are all 0. Where the features fit a mask, they
+    take one number too, with a bit for each that is 1.
     """
     features = by_run["features"]
     records = np.zeros((*features.shape[:2], feature_record(layout)))
-    records[..., : layout.size] = features
+    words = records.view(np.int64)
+    if layout.fits_a_mask:
+        words[..., 0] = (features == 1) @ (1 << np.arange(layout.size))
+    else:
+        records[..., : layout.size] = features
     if layout.active:
         masks = (1 << by_run["active_columns"]).sum(axis=-1)
         masks[by_run["active_values"][..., 0] == 0] |= -1 << MASK_BITS
-        records.view(np.int64)[..., layout.size] = masks
+        words[..., -1] = masks
     return records
