@@ -14,6 +14,7 @@ from offpolicy.engine.data.outcome_table import row_kind
 from offpolicy.engine.data.stretches import reach
 from offpolicy.engine.data.trajectory import Trajectory, trajectories_of_run, trajectories_of_runs
 from offpolicy.engine.dense.lanes import pack
+from offpolicy.engine.playback import Playback, TablePlayback
 from offpolicy.experiment.experiment import MdpData
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
@@ -63,6 +64,28 @@ class MdpSource(Source):
     def shortened(self, steps: int) -> "MdpSource":
         """Returns a source of the same runs, which stop after so many steps."""
         return MdpSource(self.data, Schedule(steps), self.seed, self.measures)
+
+    def for_timing(self, steps: int) -> "MdpSource":
+        brief = replace(self.schedule, steps=steps)
+        if episodes := self.schedule.episodes:
+            share = math.ceil(episodes * steps / self.schedule.steps)
+            brief = replace(brief, steps=self.schedule.steps * share // episodes, episodes=share)
+        return MdpSource(self.data, brief, self.seed, self.measures)
+
+    def hidden_costs(self, program: Program) -> list[str]:
+        if self.sampler.is_long and _looks_anywhere(program) and not program.obstacle:
+            return ["how slow `t.past` gets once a run outgrows the CPU's cache"]
+        return super().hidden_costs(program)
+
+    @cached_property
+    def runs_together(self) -> int:  # type: ignore[override]
+        return ASSUMED_LANES if self._example_trajectory.fits_lanes else 1
+
+    def can_keep(self, runs: int) -> bool:
+        return not self.sampler.is_long and runs * self._run_bytes < _KEPT_BYTES
+
+    def keep(self, runs: range) -> None:
+        list(self.batches(runs))
 
     def key(self, runs: int) -> str:
         data = self.data
@@ -119,6 +142,12 @@ class MdpSource(Source):
         edges = np.arange(len(run.outcomes) + 1)
         trajectories = trajectories_of_run(self.model, run, self.measures.compiled[:1], edges)
         return TrialRun(trajectories, _steppers_through(trajectories))
+
+    def _first_updates(self, program: Program) -> tuple[Playback, int]:
+        trajectories = self.trial(program).trajectories
+        busiest = max(trajectories, key=lambda each: each.updates_before(each.edges[-1:]).item())
+        updates = self.schedule.steps * self.updates_per_step / len(trajectories)
+        return TablePlayback(busiest), math.ceil(updates)
 
     def steppers(self, run: int) -> Steppers:
         return _steppers_through(self.trajectories(run))

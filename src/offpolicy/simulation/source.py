@@ -5,21 +5,26 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from offpolicy.common.arrays import Columns, Floats
+import numpy as np
+
+from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.engine.data.trajectory import Trajectory
+from offpolicy.engine.playback import Playback
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.chosen import ChosenMeasures
 from offpolicy.measures.returns import ReturnFacts
+from offpolicy.simulation.uncompiled_timing import seconds_per_update
 from offpolicy.tasks.mdp.model import Model
-from offpolicy.tracer.program import Program
+from offpolicy.tracer.program import Program, instance_count
 
 if TYPE_CHECKING:
     from offpolicy.engine.stepping import Stepper
 
 # The lanes of the widest register. Estimates assume it, so that all machines cut the same shards.
 ASSUMED_LANES = 8
+DENSE, SPARSE, NO_KERNEL = "dense", "sparse", "none"  # What an instance may run on.
 # Given a program and one instance's parameters, returns a stepper for each target of one run.
 # There are none if the instance has no kernel.
 Steppers = Callable[[Program, Columns], list["Stepper"]]
@@ -75,6 +80,7 @@ class Source(ABC):
     size: int  # The number of features.
     touched_features: int  # How many of them a compiled step works on.
     updates_per_step: float  # On average. A step updates each target that is active.
+    runs_together = 1  # So many runs may go through a kernel in the time of one.
 
     def __init__(self, schedule: Schedule, seed: int, measures: ChosenMeasures) -> None:
         self.schedule = schedule
@@ -105,6 +111,14 @@ class Source(ABC):
         """Returns a short run that needs no result folder, on which a user's rule is tried."""
 
     @abstractmethod
+    def _first_updates(self, program: Program) -> tuple[Playback, int]:
+        """Returns one target's first updates, and about how many it makes in a whole run."""
+
+    def uncompiled_seconds(self, label: Label, rows: Ints) -> float:
+        """Runs these instances uncompiled for a moment, and returns the mean time of an update."""
+        return seconds_per_update(label, rows, *self._first_updates(label.program))
+
+    @abstractmethod
     def steppers(self, run: int) -> Steppers:
         """Returns what takes an instance through a whole run by its kernel, an update at a time."""
 
@@ -127,6 +141,32 @@ class Source(ABC):
     @abstractmethod
     def memory_bytes(self, labels: Collection[Label], runs: int) -> int:
         """Estimates what a job holds of so many runs, and of the labels' state."""
+
+    @abstractmethod
+    def for_timing(self, steps: int) -> "Source":
+        """Returns a source of runs with about so many steps, each of which costs what ours do.
+
+        It needs no result folder, and leaves out the work in `set_up_seconds`.
+        """
+
+    def set_up_seconds(self) -> float:
+        """Times what each shard does for each run, if that is too slow for a probe to repeat."""
+        return 0
+
+    def hidden_costs(self, program: Program) -> list[str]:
+        """Returns what a probe cannot tell about a rule's time here, as clauses."""
+        return ["whether the rule slows down as `s` fills"] if program.obstacle else []
+
+    def can_keep(self, runs: int) -> bool:
+        """Tells whether a job makes so many runs only once, however many shards read them."""
+        return False
+
+    def keep(self, runs: range) -> None:  # noqa: B027
+        """Makes these runs now, if the source can keep them."""
+
+    def kernels(self, program: Program, parameters: Columns) -> Array:
+        """Returns what each instance runs on: DENSE, SPARSE or NO_KERNEL."""
+        return np.full(instance_count(parameters), NO_KERNEL if program.obstacle else DENSE)
 
     def is_too_wide_to_compile(self, program: Program) -> bool:
         """Tells whether a rule runs uncompiled here for its width, whatever its parameters."""
