@@ -133,9 +133,12 @@ class Graph:
         # With arguments first, pickle need not recurse either.
         return {"_nodes": ordered(self.updates.values()), **vars(self)}
 
-    def leaves_that_vary(self, parameters: Iterable[str]) -> frozenset[Node]:
-        """Returns the leaves of the weights, these parameters, and all state that they affect."""
+    def leaves_that_vary(
+        self, parameters: Iterable[str], others: Iterable[Node] = ()
+    ) -> frozenset[Node]:
+        """Returns the leaves of the weights, these parameters, any others, and all they affect."""
         leaves = {Node("state", (), 1, "w"), *(Node("parameter", (), 0, p) for p in parameters)}
+        leaves.update(others)
         while True:
             reached = dependants(self.updates.values(), leaves)
             state = {

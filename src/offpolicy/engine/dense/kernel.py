@@ -14,7 +14,6 @@ The error is computed only when the weights are about to change. It then counts 
 evaluation that has passed since the `counted` ones.
 """
 
-import math
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -23,6 +22,7 @@ from llvmlite import ir
 
 from offpolicy.common.arrays import Floats
 from offpolicy.engine.data.kernel_layout import Layout
+from offpolicy.engine.dense.array_code import ArrayCode
 from offpolicy.engine.dense.lanes import OFF_TARGET, LaneUse, changes, either_kind_of_step
 from offpolicy.engine.dense.nonzero_dots import NonzeroDots
 from offpolicy.engine.dense.norm_code import NormCode
@@ -33,12 +33,24 @@ from offpolicy.engine.dense.slots import (
     WEIGHTS,
     Slots,
     assign_slots,
+    lane_leaves,
+    read_by_lanes,
     remembered_fields,
 )
 from offpolicy.engine.llvm.expressions import Expressions, Stored
 from offpolicy.engine.llvm.history_code import HistoryCode
-from offpolicy.engine.llvm.native import FLOAT, INT, Code, Compiled, Function, Kind, type_of
-from offpolicy.tracer.graph import FAILURE, Graph, Node, dependants, ordered
+from offpolicy.engine.llvm.native import (
+    FLOAT,
+    INT,
+    LINE,
+    Code,
+    Compiled,
+    Function,
+    Kind,
+    round_up,
+    type_of,
+)
+from offpolicy.tracer.graph import FAILURE, Graph, Node, ordered
 from offpolicy.tracer.simplify import unsafe_state
 
 Updates = dict[Node, Node]  # The new value of each variable that changes, by its leaf.
@@ -102,12 +114,13 @@ class _Emitter:
 
     def __init__(self, graph: Graph, layout: Layout, lanes: LaneUse) -> None:
         self.graph, self.layout, self.lanes = graph, layout, lanes
-        self.slots = assign_slots(graph, layout, lanes.varying)
-        self.lane_type = ir.VectorType(FLOAT, lanes.width)
+        self.slots = assign_slots(graph, layout, lane_leaves(graph, lanes.varying, lanes.width))
+        self.lane_type = FLOAT if lanes.width == 1 else ir.VectorType(FLOAT, lanes.width)
         # Where lanes are runs, even what instances share has a number for each lane.
         self.shared_type = self.lane_type if lanes.are_runs else FLOAT
         self.measures = range(len(layout.norms))
-        self.unsafe = unsafe_state(graph)  # Dot products with these cannot skip the zeros.
+        # Dot products with these skip the zeros.
+        self.finite = graph.leaves_that_vary(lanes.varying).difference(unsafe_state(graph))
         self.scratch_size = 0
 
         self.kinds_by_run = _BY_RUN | {"outcomes": layout.row_kind}
@@ -222,14 +235,13 @@ class _Emitter:
         def update_group(number: Code) -> None:
             group = self.group(number)
             places = {leaf: Stored(group, i, self.lane_type) for leaf, i in self.slots.lane.items()}
-            finite = {leaf: place for leaf, place in places.items() if leaf not in self.unsafe}
-            code = self.expressions(
-                self.lane_type, shared_values | places, shortcut=partial(dots.emit, state=finite)
-            )
+            finite = {leaf: place for leaf, place in places.items() if leaf in self.finite}
+            shortcut = partial(dots.emit, state=finite)
+            code = self.arrays(self.lane_type, places, shared_values, shortcut=shortcut)
             if WEIGHTS in lane_updates and not self.layout.skips:
                 self.add_errors(group, repeats)
-            code.prepare(list(lane_updates.values()))
-            code.assign([(places[leaf], node) for leaf, node in lane_updates.items()])
+            code.prepare(lane_updates, [])
+            code.assign(lane_updates)
 
         # Where evaluations are rare, one test for all groups finds that there is nothing to add.
         if WEIGHTS in lane_updates and self.layout.skips:
@@ -242,11 +254,7 @@ class _Emitter:
         self, updates: Updates, lane_updates: Updates, history: HistoryCode
     ) -> dict[Node, Code]:
         """Makes the shared updates, and returns the shared values that `lane_updates` read."""
-        by_lane = dependants(lane_updates.values(), self.slots.lane)
-        lane_nodes = [node for node in ordered(lane_updates.values()) if node in by_lane]
-        read = [*(arg for node in lane_nodes for arg in node.args), *lane_updates.values()]
-        needed = [node for node in dict.fromkeys(read) if node not in by_lane]
-
+        needed = read_by_lanes(lane_updates, self.slots.lane)
         places = {
             leaf: Stored(self.args["shared"], slot, self.shared_type)
             for leaf, slot in self.slots.shared.items()
@@ -256,19 +264,23 @@ class _Emitter:
             for node in ordered((lane_updates | updates).values())
             if node.op == "step" and node not in places
         }
-        known = places | self.constant_places | transition
-        code = self.expressions(self.shared_type, known, look_up=history.emit)
-        code.prepare([*needed, *updates.values()])
+        known = self.constant_places | transition
+        code = self.arrays(self.shared_type, places, known, look_up=history.emit)
+        code.prepare(updates, needed)
 
+        # Lanes read a matrix where it is kept, unless they need a value that is overwritten.
+        after = {updates.get(leaf, leaf): place for leaf, place in places.items() if leaf.rank == 2}
         values: dict[Node, Code] = {}
         for node in needed:
             is_short_vector = self.layout.unroll and node.rank == 1 and node not in code.known
-            if is_short_vector and self.lanes.are_runs:
+            if node in after:
+                values[node] = after[node]
+            elif is_short_vector and self.lanes.are_runs:
                 values[node] = code.in_registers(node)  # To store it would cost more.
             else:
                 values[node] = code.keep(node)
         values |= {n: self.f.splat(values[n], self.lane_type) for n in needed if n.rank == 0}
-        code.assign([(places[leaf], node) for leaf, node in updates.items()])
+        code.assign(updates)
         return values
 
     def add_errors_until(self, until: Code, counted: Code, groups: Code) -> None:
@@ -379,13 +391,16 @@ class _Emitter:
         return self.f.splat(self.f.ir.sitofp(integer, FLOAT), self.shared_type)
 
     def reserve(self, kind: ir.Type, count: int) -> Stored:
-        """Returns scratch memory for `count` values of a type, aligned to a whole vector."""
-        start, width = self.f.at(self.args["scratch"], self.scratch_size), self.lanes.width
-        vectors = count if kind == self.lane_type else math.ceil(count / width)
-        self.scratch_size += vectors * width
+        """Returns scratch memory for `count` values of a type, aligned to a cache line."""
+        start = self.f.at(self.args["scratch"], self.scratch_size)
+        numbers = count * self.lanes.width if kind == self.lane_type else count
+        self.scratch_size += round_up(numbers, LINE)
         return Stored(start, 0, kind)
 
-    def expressions(self, kind: ir.Type, known: dict[Node, Code], **hooks: Code) -> Expressions:
+    def arrays(
+        self, kind: ir.Type, state: dict[Node, Stored], known: dict[Node, Code], **hooks: Code
+    ) -> ArrayCode:
         """Returns an emitter of the rule's arithmetic, in the shared type or the lanes'."""
-        layout, reserve = self.layout, partial(self.reserve, kind)
-        return Expressions(self.f, kind, layout.size, layout.unroll, known, reserve, **hooks)
+        size, unroll, reserve = self.layout.size, self.layout.unroll, partial(self.reserve, kind)
+        code = Expressions(self.f, kind, size, unroll, known | state, reserve, **hooks)
+        return ArrayCode(code, state)

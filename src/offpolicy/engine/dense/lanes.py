@@ -11,6 +11,7 @@ from offpolicy.common.arrays import Columns, Ints
 from offpolicy.engine.data.kernel_layout import Layout
 from offpolicy.engine.data.stretches import reach
 from offpolicy.engine.data.trajectory import Trajectory
+from offpolicy.engine.dense.slots import lane_leaves
 from offpolicy.tracer.graph import LIBRARY_CALLS, REDUCTIONS, Graph, Node, dependants, ordered
 from offpolicy.tracer.simplify import simplify
 
@@ -18,7 +19,7 @@ from offpolicy.tracer.simplify import simplify
 OFF_TARGET = (("rho", 0), ("pi", 0))
 
 # Costs are in units of one vector multiply-add.
-_SLOW = {"div": 10, "sqrt": 16, "inverse": 6}
+_SLOW = {"div": 10, "sqrt": 16, "inverse": 2}
 _BY_ELEMENT = {"exp": 40, "log": 40, "pow": 90, "random": 20} | dict.fromkeys(LIBRARY_CALLS, 60)
 _STEP_OVERHEAD = 40
 # A step's results are the next one's inputs, so few lanes cannot keep the CPU busy.
@@ -31,6 +32,9 @@ _WAITING_PENALTIES = {4: 1.2, 2: 1.6, 1: 2.2}
 # Where lanes are runs, each operand is a vector in memory, and each lane reads its own transition.
 _RUNS_PENALTY = 1.8
 _GATHERING = 1.0
+# Code without lanes takes so many elements of an array at a time, though not of a scalar's sum.
+_SPAN = 4
+_ONE_LANE_PENALTY = 1.4
 # A tile's state should fit the first cache, or else the second.
 _TILE_BYTES = (40 << 10, 512 << 10)
 # Packings of up to so many instances are cached, since many small tasks ask for the same one.
@@ -166,36 +170,59 @@ class _Packer:
 
     def _packings(self, varying: frozenset[str]) -> list[Packing]:
         """Returns a packing for each width of a group, with these parameters varying in a tile."""
-        layout, runs = self.problem.layout, self.problem.runs
-        work = _work(self.graph, layout, varying, self.problem.register, self.are_runs)
-        operations = work.by_lane + self.problem.error_operations
-        lane_cost = operations + work.slots / 2
+        problem, runs = self.problem, self.problem.runs
         order, bounds = self._sharing(varying)
         packings = []
-        for registers, penalty in self._penalties().items():
-            lanes = LaneUse(registers * self.problem.register, self.are_runs, varying)
+        for width, penalty in self._penalties().items():
+            lanes = LaneUse(width, self.are_runs, varying)
+            work = _work(self.graph, problem.layout, lanes, problem.register)
+            group_bytes = 8 * work.slots * width
+            # One lane fills the registers too, and its matrices have a better chance in a cache.
+            overflows = work.has_matrices and width > 1 and group_bytes > _TILE_BYTES[1]
+            if overflows and not (self.are_runs or problem.layout.unroll):
+                continue
+            operations = work.by_lane + self._error_operations(width)
+            lane_cost = operations + work.slots / (2 * _SPAN if width == 1 else 2)
+            group_cost = math.ceil(width / problem.register) * lane_cost * penalty
             in_a_group = lanes.width // lanes.runs
-            most = in_a_group * _groups_in_a_tile(8 * work.slots * lanes.width)
+            most = in_a_group * self._groups_in_a_tile(work, group_bytes)
             tiles = [
                 order[start : min(start + most, stop)]
                 for first, stop in pairwise(bounds)
                 for start in range(first, stop, most)
             ]
             groups = np.array([math.ceil(len(tile) / in_a_group) for tile in tiles])
-            by_tile = np.maximum(work.shared + groups * registers * lane_cost * penalty, _LATENCY)
+            by_tile = np.maximum(work.shared + groups * group_cost, _LATENCY)
             cost = float(by_tile.sum()) * math.ceil(runs / lanes.runs) / runs
             packings.append(Packing(lanes, tiles, cost, operations))
         return packings
 
     def _penalties(self) -> dict[int, float]:
-        """Returns each number of registers that a group may have, with its cost of an operation."""
-        layout = self.problem.layout
+        """Returns each number of lanes that a group may have, with its cost of an operation."""
+        layout, register = self.problem.layout, self.problem.register
         if self.are_runs:
-            return {1: _RUNS_PENALTY}
+            return {register: _RUNS_PENALTY}
         if layout.unroll:
-            return _PENALTIES_IN_HALVES if self.problem.in_halves else _PENALTIES
-        waits = all(norm.form == "sparse" for norm in layout.norms)
-        return _WAITING_PENALTIES if waits else _PENALTIES
+            by_registers = _PENALTIES_IN_HALVES if self.problem.in_halves else _PENALTIES
+        else:
+            waits = all(norm.form == "sparse" for norm in layout.norms)
+            by_registers = _WAITING_PENALTIES if waits else _PENALTIES
+        penalties = {count * register: penalty for count, penalty in by_registers.items()}
+        return penalties if layout.unroll else penalties | {1: _ONE_LANE_PENALTY}
+
+    def _error_operations(self, width: int) -> float:
+        """Returns the cost of a step's errors in one register, or in a group of one lane."""
+        in_blocks = all(norm.form == "blocks" for norm in self.problem.layout.norms)
+        return self.problem.error_operations / (_SPAN if width == 1 and in_blocks else 1)
+
+    def _groups_in_a_tile(self, work: "_StepWork", group_bytes: int) -> int:
+        """Returns how many groups fit the first cache, or the second if the first takes few."""
+        # Shared matrices may fill a cache on their own. A tile as large then loses no more.
+        caches = (max(cache, 8 * work.shared_slots) for cache in _TILE_BYTES)
+        in_first, in_second = (cache // group_bytes for cache in caches)
+        # Beside the work on a group's wide matrices, there is little to gain from sharing.
+        shares_little = work.has_matrices and not self.problem.layout.unroll
+        return max(in_first if in_first >= 4 or shares_little else in_second, 1)
 
     def _sharing(self, varying: frozenset[str]) -> tuple[Ints, list[int]]:
         """Returns the instances sorted by the shared parameters, and where those change."""
@@ -207,12 +234,6 @@ class _Packer:
         return order, [0, *(np.flatnonzero(differs) + 1).tolist(), self.problem.count]
 
 
-def _groups_in_a_tile(group_bytes: int) -> int:
-    """Returns how many groups fit the first cache, or else the second if the first takes few."""
-    in_first, in_second = (cache // group_bytes for cache in _TILE_BYTES)
-    return in_first if in_first >= 4 else max(in_second, 1)
-
-
 @dataclass(frozen=True)
 class _StepWork:
     """Holds the estimated cost of one update."""
@@ -220,36 +241,41 @@ class _StepWork:
     shared: float  # Done once for a tile.
     by_lane: float  # Done for each register of lanes.
     slots: int  # The numbers in one lane's state.
+    shared_slots: int
+    has_matrices: bool  # Each lane has a matrix of its own.
 
 
 @lru_cache(maxsize=10_000)
-def _work(
-    graph: Graph, layout: Layout, varying: frozenset[str], register: int, are_runs: bool
-) -> _StepWork:
-    """Estimates the cost of one update, with these parameters varying in a tile."""
+def _work(graph: Graph, layout: Layout, lanes: LaneUse, register: int) -> _StepWork:
+    """Estimates the cost of one update, with the lanes used in this way."""
+    are_runs = lanes.are_runs
     updates = either_kind_of_step(graph) if are_runs and layout.off_target else changes(graph)
-    leaves = graph.leaves_that_vary(varying)
+    leaves = lane_leaves(graph, lanes.varying, lanes.width)
     nodes, by_lane = ordered(updates.values()), dependants(updates.values(), leaves)
     terms = layout.size if are_runs else layout.active or layout.size
 
-    def cost(node: Node, lanes: int) -> float:
+    def cost(node: Node, in_register: int) -> float:
         if node.op in ("step", "field", "features", "row", "redraw") and are_runs:
             return _GATHERING * register * layout.size**node.rank
         if not node.args or node.op in ("neg", "column", "transpose", "features", "element"):
             return 0
-        with_features = node.op == "dot" and node.args[1].op in ("step", "features")
-        if with_features and node.args[0].op == "state":
-            return terms * layout.size**node.rank
         elements = layout.size**node.rank
+        if node.op in _BY_ELEMENT:
+            return elements * _BY_ELEMENT[node.op] * in_register
+        with_features = node.op == "dot" and node.args[1].op in ("step", "features")
+        if with_features and node.args[0].op == "state" and node.rank == 0:
+            return terms
         if node.op in (*REDUCTIONS, "matmul", "inverse"):
             elements *= layout.size
-        if node.op in _BY_ELEMENT:
-            return elements * _BY_ELEMENT[node.op] * lanes
-        return elements * _SLOW.get(node.op, 1)
+        in_spans = in_register == 1 and node.rank > 0 and not layout.unroll
+        return elements * _SLOW.get(node.op, 1) / (_SPAN if in_spans else 1)
 
     shared = sum(cost(node, register if are_runs else 1) for node in nodes if node not in by_lane)
+    shared_state = [node for node in nodes if node.op == "state" and node not in leaves]
     return _StepWork(
         _STEP_OVERHEAD + shared,
-        sum(cost(node, register) for node in nodes if node in by_lane),
+        sum(cost(node, min(register, lanes.width)) for node in nodes if node in by_lane),
         slots=1 + sum(layout.size**leaf.rank for leaf in leaves),
+        shared_slots=sum(layout.size**leaf.rank for leaf in shared_state),
+        has_matrices=any(leaf.rank == 2 for leaf in leaves),
     )

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+from llvmlite import ir
+
 from offpolicy.engine.data.kernel_layout import UNROLL_LIMIT
 from offpolicy.engine.data.norms import BLOCK, NormShape
 from offpolicy.engine.llvm.expressions import Stored
-from offpolicy.engine.llvm.native import INT, Code, Function
+from offpolicy.engine.llvm.native import FLOAT, INT, Code, Function
 
 
 @dataclass(frozen=True)
@@ -78,17 +80,21 @@ class NormCode:
     def _blocks(self) -> Code:
         """Returns ‖R·(w, 1)‖², by loops in which a block of rows shares each load of a weight."""
         f = self.f
+        has_lanes = self.w.kind != FLOAT  # Without them, a block's rows fill one vector.
 
         def column(cursor: Code) -> list[Code]:
+            if not has_lanes:
+                return [f.load(self.numbers.pointer, cursor, ir.VectorType(FLOAT, BLOCK))]
             return [self._number(f.index(cursor, BLOCK, k)) for k in range(BLOCK)]
 
         def add_column(j: Code, cursor: Code, *rows: Code) -> list[Code]:
-            weight, terms = self._weight(j), zip(column(cursor), rows, strict=True)
+            weight = f.splat(self._weight(j), rows[0].type)
+            terms = zip(column(cursor), rows, strict=True)
             return [f.index(1, 1, cursor), *(f.fma(number, weight, row) for number, row in terms)]
 
         def add_block(block: Code, cursor: Code, total: Code) -> list[Code]:
             start = [f.index(1, 1, cursor), *column(cursor)]
             cursor, *rows = f.loop(f.index(block, BLOCK), self.shape.columns, add_column, start)
-            return [cursor, self._add_squares(total, rows)]
+            return [cursor, self._add_squares(total, rows if has_lanes else f.lanes(*rows))]
 
         return f.loop(0, self._index(0), add_block, [INT(0), self.w.kind(0.0)])[1]

@@ -5,11 +5,13 @@ differs between instances, such as the weights, has *lane slots*: each group has
 number for each lane. One that is the same for a whole tile, such as a trace, has *shared slots*.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from offpolicy.engine.data.kernel_layout import Layout
+from offpolicy.engine.llvm.native import LINE, round_up
 from offpolicy.tracer.fields import PREVIOUS
-from offpolicy.tracer.graph import Graph, Node, ordered
+from offpolicy.tracer.graph import LOOKUPS, Graph, Node, dependants, ordered
 
 WEIGHTS = Node("state", (), 1, "w")
 # The kernel's bookkeeping has slots too.
@@ -28,22 +30,52 @@ class Slots:
     shared_count: int
 
 
-def assign_slots(graph: Graph, layout: Layout, varying: frozenset[str]) -> Slots:
-    """Returns the slots of a kernel in which these parameters differ between a tile's instances."""
+def lane_leaves(graph: Graph, varying: frozenset[str], width: int) -> frozenset[Node]:
+    """Returns the leaves that each lane has a copy of, in groups of this width.
+
+    A group of one lane has its own matrices, so that one pass can both update and use each.
+    """
+    if width == 1:
+        matrices = [Node("state", (), 2, name) for name, n in graph.updates.items() if n.rank == 2]
+        leaves = graph.leaves_that_vary(varying, matrices)
+        # Only shared code can read the run.
+        if not any(node.op in LOOKUPS for node in dependants(graph.updates.values(), leaves)):
+            return leaves
+    return graph.leaves_that_vary(varying)
+
+
+def assign_slots(graph: Graph, layout: Layout, in_lanes: frozenset[Node]) -> Slots:
+    """Returns the slots of a kernel in which each lane has a copy of these leaves."""
     leaves = [Node("state", (), node.rank, name) for name, node in graph.updates.items()]
     leaves += [Node("parameter", (), 0, name) for name in graph.parameters]
     leaves += remembered_fields(graph)
-    in_lanes = graph.leaves_that_vary(varying)
     lane, lane_count = {INSTANCE: len(layout.norms)}, len(layout.norms) + 1
     shared, shared_count = {LIVE: 0, COUNTED: 1}, 2
     for leaf in sorted(leaves, key=lambda leaf: (leaf.op, str(leaf.value))):
+        # Wide arrays start on a cache line, since a load that straddles two takes longer.
+        line = LINE if leaf.rank and not layout.unroll else 1
         if leaf in in_lanes:
-            lane[leaf] = lane_count
-            lane_count += layout.size**leaf.rank
+            lane[leaf] = round_up(lane_count, line)
+            lane_count = lane[leaf] + round_up(layout.size**leaf.rank, line)
         else:
-            shared[leaf] = shared_count
-            shared_count += layout.size**leaf.rank
+            shared[leaf] = round_up(shared_count, line)
+            shared_count = shared[leaf] + layout.size**leaf.rank
     return Slots(lane, shared, lane_count, shared_count)
+
+
+def read_by_lanes(updates: dict[Node, Node], in_lanes: Iterable[Node]) -> list[Node]:
+    """Returns the shared nodes that the lanes read, as they make these updates."""
+    nodes, by_lane = ordered(updates.values()), dependants(updates.values(), in_lanes)
+    # It is quicker to read a matrix's transpose, or an outer product's vectors, than to store it.
+    thin: set[Node] = set()
+    for node in nodes:
+        is_thin = all(arg in thin for arg in node.args if arg.rank == 2)
+        if node.rank == 2 and is_thin and node.op in ("column", "const", "mul", "neg"):
+            thin.add(node)
+    by_lane |= thin | {node for node in nodes if node.op == "transpose"}
+    shared = {node for node in nodes if node not in by_lane}
+    read = [arg for node in ordered(updates.values(), shared) for arg in node.args]
+    return [node for node in dict.fromkeys([*read, *updates.values()]) if node in shared]
 
 
 def remembered_fields(graph: Graph) -> dict[Node, Node]:

@@ -1,23 +1,22 @@
-"""Emits the code of a step's expressions, once for all lanes or for one group of them."""
+"""Emits the elements of a step's expressions, once for all lanes or for one group of them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
 
 from llvmlite import ir
 
-from offpolicy.engine.llvm.inverse_code import invert
-from offpolicy.engine.llvm.native import FLOAT, INT, Code, Function, like
-from offpolicy.tracer.graph import BITWISE, LIBRARY_CALLS, LOOKUPS, REDUCTIONS, Node, ordered
+from offpolicy.engine.llvm.native import FLOAT, INT, Code, Function, like, register_width
+from offpolicy.tracer.graph import BITWISE, LIBRARY_CALLS, LOOKUPS, REDUCTIONS, Node
 
-Index = tuple[int | Code, ...]
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _INTRINSICS = {"abs": "fabs"} | {
     name: name for name in ("sqrt", "exp", "log", "pow", "floor", "ceil", "trunc", "rint")
 }
 _BITWISE = dict(zip(BITWISE, (ir.IRBuilder.and_, ir.IRBuilder.or_, ir.IRBuilder.xor), strict=True))
-_LONGEST_CHAIN = 120  # Of operations on one element, which are emitted by recursion.
 _ARITHMETIC = {"add": "fadd", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
+# The operation that takes in each term of a reduction.
+_TAKES_IN = {"dot": "fma", "sum": "add", "amax": "max"}
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,31 @@ class Stored:
     pointer: Code
     offset: int
     kind: ir.Type
+    row_length: int = 0  # From one row of a matrix to the next, if not the number of features.
+
+
+@dataclass(frozen=True)
+class Span:
+    """Stands for consecutive places on an axis, whose elements go side by side in one vector."""
+
+    start: int | Code
+    count: int
+
+
+Index = tuple[int | Code | Span, ...]  # It has one span at most.
+Memo = dict[object, Code]
+
+
+def span(start: int | Code, count: int) -> int | Code | Span:
+    """Returns the index of `count` consecutive places."""
+    return start if count == 1 else Span(start, count)
+
+
+def _key(i: int | Code | Span) -> object:
+    """Returns what tells one index from another, and is quick to hash."""
+    if isinstance(i, Span):
+        return _key(i.start), i.count
+    return i if isinstance(i, int) else i.name
 
 
 class Expressions:
@@ -55,113 +79,70 @@ class Expressions:
         self.reserve = reserve
         self.shortcut = shortcut
         self.look_up = look_up
-        self.loop = partial(function.loop, unroll=unroll)
+        self.unroll = unroll
+        # Without lanes to fill them, the CPU's vectors take neighbouring elements of an array.
+        self.has_spans = kind == FLOAT
 
-    def prepare(self, outputs: list[Node]) -> None:
-        """Computes scalars and reductions, so that the rest can go element by element."""
-        needed = set(outputs)
-        nodes = ordered(outputs)
-        for node in reversed(nodes):
-            if node in needed and node not in self.known:
-                needed.update(node.args)
-        nodes = [node for node in nodes if node in needed]
-        # An update in place must not read a transpose of what it is writing.
-        by_element = {*outputs, *(a for n in nodes if n.op not in REDUCTIONS for a in n.args)}
-        chain: dict[Node, int] = {}
-        for node in nodes:
-            length = 1 + max((chain.get(arg, 0) for arg in node.args), default=0)
-            if node.rank == 0:
-                self.known[node] = self.element(node, (), {})
-            elif node in self.known:
-                continue
-            elif node.op == "features":
-                self.known[node] = self._compute(node, (), {})
-            elif node.op == "inverse":
-                self.known[node] = self._inverse(node.args[0])
-            elif (
-                node.op in (*REDUCTIONS, "matmul", "element")
-                or (node.op == "transpose" and node in by_element)
-                or length > _LONGEST_CHAIN
-            ):
-                self.keep(node)
-            else:
-                chain[node] = length
+    def reserve_matrix(self, rows: int, row_length: int) -> Stored:
+        """Returns scratch memory for a matrix of any shape."""
+        return replace(self.reserve(rows * row_length), row_length=row_length)
 
-    def _inverse(self, matrix: Node) -> Stored:
-        """Returns a matrix's inverse, in scratch memory."""
-        f, size = self.function, self.size
-        work, result = self.reserve(2 * size * size), self.reserve(size * size)
+    def kind_at(self, index: Index) -> ir.Type:
+        """Returns the type of the element at an index."""
+        spans = [i for i in index if isinstance(i, Span)]
+        return ir.VectorType(FLOAT, spans[0].count) if spans else self.kind
 
-        def each_element(visit: Callable[[Code, Code], None]) -> None:
-            f.loop(0, size, lambda i: f.loop(0, size, partial(visit, i)))
+    def each_span(self, visit: Callable[[int | Code | Span], None]) -> None:
+        """Emits a loop over one axis, which takes as many places at a time as it can."""
+        if self.has_spans and not self.unroll:
+            count = 2 * register_width()
+            self.function.in_blocks(self.size, count, lambda *places: visit(span(*places)))
+        else:
+            self.function.loop(0, self.size, visit, unroll=self.unroll)
 
-        def right_half(i: Code, j: Code) -> Code:
-            return f.index(i, 2 * size, f.index(1, size, j))
+    def load(self, place: Stored, index: Index) -> Code:
+        """Returns an array's element, or those of a span."""
+        f = self.function
+        if len(index) == 2 and isinstance(rows := index[0], Span):
+            down = [(f.index(rows.start, 1, k), index[1]) for k in range(rows.count)]
+            return f.joined([self.load(place, each) for each in down])
+        is_span = bool(index) and isinstance(index[-1], Span)
+        return f.load(
+            self._address(place, index), 0, self.kind_at(index) if is_span else place.kind
+        )
 
-        def fill(i: Code, j: Code) -> None:
-            f.store(self.element(matrix, (i, j), {}), work.pointer, f.index(i, 2 * size, j))
-            identity = f.ir.select(f.ir.icmp_signed("==", i, j), self.kind(1.0), self.kind(0.0))
-            f.store(identity, work.pointer, right_half(i, j))
+    def store(self, value: Code, place: Stored, index: Index) -> None:
+        """Writes an array's element, or a span of one row."""
+        self.function.store(value, self._address(place, index), 0)
 
-        def copy(i: Code, j: Code) -> None:
-            value = f.load(work.pointer, right_half(i, j), self.kind)
-            f.store(value, result.pointer, f.index(i, size, j))
+    def store_all(self, writes: list[tuple[Stored, Node]], index: Index, memo: Memo) -> None:
+        """Writes one element of each node to its place, after all of them have been computed."""
+        values = [self.element(node, index, memo) for _, node in writes]
+        for (place, _), value in zip(writes, values, strict=True):
+            self.store(value, place, index)
 
-        each_element(fill)
-        invert(f, work.pointer, size, self.kind)
-        each_element(copy)
-        return result
-
-    def keep(self, node: Node) -> Code | Stored:
-        """Returns a prepared node's value, in a form that later writes to the state leave alone."""
-        if node.rank and (node not in self.known or node.op == "state"):
-            copy = self.reserve(self.size**node.rank)
-            self._write([(copy, node)], ())
-            self.known[node] = copy
-        return self.known[node]
-
-    def in_registers(self, vector: Node) -> list[Code]:
-        """Returns a prepared vector's elements as a list, without storing them."""
-        memo: dict[object, Code] = {}
-        return [self.element(vector, (i,), memo) for i in range(self.size)]
-
-    def assign(self, updates: list[tuple[Stored, Node]]) -> None:
-        """Overwrites state. Matrices go first: their elements read vectors at other indices."""
-        for rank in (2, 1, 0):
-            if batch := [(place, node) for place, node in updates if node.rank == rank]:
-                self._write(batch, ())
-
-    def _write(self, batch: list[tuple[Stored, Node]], index: Index) -> None:
-        """Stores each node in its place, by one loop over the axes that `index` leaves open."""
-        if len(index) < batch[0][1].rank:
-            self.loop(0, self.size, lambda i: self._write(batch, (*index, i)))
-            return
-        memo: dict[object, Code] = {}
-        values = [self.element(node, index, memo) for _, node in batch]
-        for (place, _), value in zip(batch, values, strict=True):
-            self.function.store(value, place.pointer, self._position(place, index))
-
-    def _position(self, place: Stored, index: Index) -> int | Code:
+    def _address(self, place: Stored, index: Index) -> Code:
+        f, row_length = self.function, place.row_length or self.size
         flat: int | Code = 0
         for i in index:
-            flat = self.function.index(flat, self.size, i)
-        return self.function.index(place.offset, 1, flat)
+            flat = f.index(flat, row_length, i.start if isinstance(i, Span) else i)
+        return f.at(place.pointer, f.index(place.offset, 1, flat), place.kind)
 
-    def element(self, node: Node, index: Index, memo: dict[object, Code]) -> Code:
+    def element(self, node: Node, index: Index, memo: Memo) -> Code:
         """Returns one element of a node, broadcast as in NumPy. `memo` holds those computed."""
         index = index[len(index) - node.rank :]
-        key = node, *(i if isinstance(i, int) else i.name for i in index)
+        key = node, *map(_key, index)
         if key not in memo:
-            memo[key] = self.function.splat(self._compute(node, index, memo), self.kind)
+            memo[key] = self.function.splat(self.compute(node, index, memo), self.kind_at(index))
         return memo[key]
 
-    def _compute(self, node: Node, index: Index, memo: dict[object, Code]) -> Code:
+    def compute(self, node: Node, index: Index, memo: Memo) -> Code:
         """Returns one element of a node, from memory or from its arguments' elements."""
         if node in self.known:
             place = self.known[node]
             if isinstance(place, Stored):
-                return self.function.load(place.pointer, self._position(place, index), place.kind)
-            return place[index[0]] if isinstance(place, list) else place
+                return self.load(place, index)
+            return place[cast(int, index[0])] if isinstance(place, list) else place
         if node.op == "const":
             return FLOAT(node.value)
         if node.op == "column":
@@ -170,32 +151,45 @@ class Expressions:
             return self.element(node.args[0], index[::-1], memo)
         if node.op == "element":
             return self.element(node.args[0], (int(node.value), *index), memo)
-        if node.op in (*REDUCTIONS, "matmul"):
-            return self.shortcut(node) or self._reduce(node, index)
+        if node.op in REDUCTIONS:
+            return self.shortcut(node) or self.reduce([node], index)[0]
         args = [self.element(arg, index, memo) for arg in node.args]
         if node.op in LOOKUPS:
             assert self.look_up is not None
             return self.look_up(node, args)
-        return self._operate(node.op, *args)
+        kind = self.kind_at(index)
+        return self._operate(node.op, *(self.function.splat(arg, kind) for arg in args))
 
-    def _reduce(self, node: Node, index: Index) -> Code:
-        """Returns one element of a dot product, a matrix product, a sum or a maximum."""
+    def reduce(self, nodes: list[Node], index: Index) -> list[Code]:
+        """Returns one element of each dot product, sum or maximum, by one loop."""
 
-        def terms(i: int | Code) -> list[Code]:
-            memo: dict[object, Code] = {}
-            at = [(index[0], i), (i, index[1])] if node.op == "matmul" else [(*index, i)] * 2
-            return [self.element(arg, k, memo) for arg, k in zip(node.args, at, strict=False)]
+        def add(k: int | Code, *totals: Code) -> list[Code]:
+            memo: Memo = {}
+            pairs = zip(nodes, totals, strict=True)
+            return [self.add_term(n, self.factors(n, index, k, memo), total) for n, total in pairs]
 
-        op = {"dot": "fma", "matmul": "fma", "sum": "add", "amax": "max"}[node.op]
-        first = self._operate("mul", *terms(0)) if op == "fma" else terms(0)[0]
-        (total,) = self.loop(
-            1, self.size, lambda i, so_far: [self._operate(op, *terms(i), so_far)], [first]
-        )
-        return total
+        def first_term(node: Node) -> Code:
+            factors = self.factors(node, index, 0, {})
+            return self._operate("mul", *factors) if len(factors) == 2 else factors[0]
+
+        return self.function.loop(1, self.size, add, list(map(first_term, nodes)), self.unroll)
+
+    def factors(self, node: Node, index: Index, k: int | Code, memo: Memo) -> list[Code]:
+        """Returns the one or two factors of term k, in one element of a reduction."""
+        return [self.element(arg, (*index, k), memo) for arg in node.args]
+
+    def add_term(self, node: Node, factors: Sequence[Code], total: Code) -> Code:
+        """Returns a reduction's total after one more term."""
+        factors = [self.function.splat(factor, total.type) for factor in factors]
+        return self._operate(_TAKES_IN[node.op], *factors, total)
+
+    def empty_sum(self, node: Node, kind: ir.Type) -> Code:
+        """Returns the total of no terms, which leaves all the bits of the first one as they are."""
+        return kind(float("-inf") if node.op == "amax" else -0.0)
 
     def _operate(self, op: str, *args: Code) -> Code:
         """Returns the result of an operation that works element by element."""
-        function, build = self.function, self.function.ir
+        function, build, kind = self.function, self.function.ir, args[0].type
         if op in _ARITHMETIC:
             return getattr(build, _ARITHMETIC[op])(*args)
         if op in _INTRINSICS:
@@ -205,11 +199,11 @@ class Expressions:
         if op == "fma":
             return function.fma(*args)
         if op == "where":
-            return build.select(build.fcmp_unordered("!=", args[0], self.kind(0.0)), *args[1:])
+            return build.select(build.fcmp_unordered("!=", args[0], kind(0.0)), *args[1:])
         a, b = args
         if op in BITWISE:
-            integers = (build.fptosi(arg, like(self.kind, INT)) for arg in args)
-            return build.sitofp(_BITWISE[op](build, *integers), self.kind)
+            integers = (build.fptosi(arg, like(kind, INT)) for arg in args)
+            return build.sitofp(_BITWISE[op](build, *integers), kind)
         if op in ("min", "max"):
             # NaN wins from either side, as in NumPy, so that divergence stays visible.
             chosen = build.select(build.fcmp_ordered("<" if op == "min" else ">", a, b), a, b)
@@ -218,4 +212,4 @@ class Expressions:
             holds = build.fcmp_unordered("!=", a, b)
         else:
             holds = build.fcmp_ordered(_COMPARISONS[op], a, b)
-        return build.select(holds, self.kind(1.0), self.kind(0.0))
+        return build.select(holds, kind(1.0), kind(0.0))

@@ -1,42 +1,171 @@
-"""Emits a matrix's inverse, by Gauss–Jordan elimination. Each lane picks its own pivots."""
+"""Emits a matrix's inverse, by Gauss–Jordan elimination. Each lane picks its own pivots.
 
-from llvmlite import ir
+It turns [A I] into [I A⁻¹], a *panel* of pivots at a time. The panel's own columns are eliminated
+first. The columns to their right then get all its multiples of rows in one pass, as in a product of
+matrices. An element meets the same operations in the same order however wide the panel is.
+"""
 
-from offpolicy.engine.llvm.native import Code, Function
+import math
+from functools import partial
+
+from offpolicy.engine.llvm.expressions import Expressions, Span, Stored, span
+from offpolicy.engine.llvm.native import INT, Code, round_up
+from offpolicy.engine.llvm.product_code import BLOCK_ROWS, add_products, block_width, by_register
+from offpolicy.tracer.graph import Node
+
+_LEAST_PANEL = 12
 
 
-def invert(f: Function, augmented: Code, size: int, kind: ir.Type) -> None:
-    """Turns the size × 2·size matrix [A I] into [I A⁻¹]. A singular A gives inf or NaN."""
-    width = 2 * size
+class InverseCode:
+    """Emits one inverse. A singular matrix gives inf or NaN."""
 
-    def get(row: Code, column: Code) -> Code:
-        return f.load(augmented, f.index(row, width, column), kind)
+    def __init__(self, code: Expressions) -> None:
+        self.code, self.f, self.size = code, code.function, code.size
+        self.strip = block_width(code)
+        # Rows and columns of zeros make all blocks whole.
+        least = BLOCK_ROWS if code.unroll else _LEAST_PANEL
+        self.panel = round_up(least, math.lcm(self.strip, BLOCK_ROWS))
+        self.height = round_up(self.size, self.panel)
+        self.width = self.height + round_up(self.size, self.strip)
+        self.work = code.reserve_matrix(self.height, self.width)
+        # For each of the panel's pivots: its multiple for each row, and its row once it is scaled.
+        self.factors = code.reserve_matrix(self.height, self.panel)
+        self.pivot_rows = code.reserve_matrix(self.panel, self.width)
 
-    def put(row: Code, column: Code, value: Code) -> None:
-        f.store(value, augmented, f.index(row, width, column))
+    def emit(self, matrix: Node) -> Stored:
+        """Returns the inverse of a node, in scratch memory."""
+        code, f = self.code, self.f
+        result = code.reserve(self.size * self.size)
 
-    def eliminate(pivot: Code) -> None:
-        def swap_up_if_larger(row: Code) -> None:
-            sizes = (f.intrinsic("fabs", get(i, pivot)) for i in (row, pivot))
-            larger = f.ir.fcmp_ordered(">", *sizes)
+        def fill(row: Code) -> None:
+            code.each_span(lambda j: self._put(row, j, code.element(matrix, (row, j), {})))
+            self._put(row, f.index(row, 1, self.height), code.kind(1.0))
 
-            def swap(column: Code) -> None:
-                above, below = get(pivot, column), get(row, column)
-                put(pivot, column, f.ir.select(larger, below, above))
-                put(row, column, f.ir.select(larger, above, below))
-
-            f.loop(pivot, width, swap)
+        def copy(row: Code, j: Code | Span) -> None:
+            start, count = (j.start, j.count) if isinstance(j, Span) else (j, 1)
+            value = self._get(row, span(f.index(start, 1, self.height), count))
+            code.store(value, result, (row, j))
 
         def clear(row: Code) -> None:
-            factor = f.ir.fneg(get(row, pivot))
+            self._each_column(0, self.width, lambda j: self._put(row, j, code.kind_at((j,))(0.0)))
+
+        f.loop(0, self.height, clear)
+        f.loop(0, self.size, fill)
+        f.loop(0, self.height // self.panel, self._eliminate_panel)
+        f.loop(0, self.size, lambda row: code.each_span(partial(copy, row)))
+        return result
+
+    def _eliminate_panel(self, number: Code) -> None:
+        """Emits the elimination of one panel's columns from all the rows."""
+        f = self.f
+        first = f.index(number, self.panel)
+        after = f.index(first, 1, self.panel)
+        count = f.smaller(INT(self.panel), f.ir.sub(INT(self.size), first))
+
+        def in_panel(k: Code) -> None:
+            pivot = f.ir.add(first, k)
+            f.loop(f.index(1, 1, pivot), self.size, partial(self._swap_if_larger, first, pivot))
+            f.loop(0, self.height, partial(self._note_factor, pivot, k))
+            self._set_factor(pivot, k, f.ir.fdiv(self.code.kind(1.0), self._get(pivot, pivot)))
+            self._eliminate(pivot, k, rows=(0, self.size), columns=(first, self.panel))
+
+        def in_pivot_rows(k: Code) -> None:
+            columns = after, f.ir.sub(INT(self.width), after)
+            self._eliminate(f.ir.add(first, k), k, (first, f.ir.add(first, count)), columns)
+
+        def in_other_rows(block: Code) -> None:
+            row = f.index(block, BLOCK_ROWS)
+            with f.ir.if_then(f.ir.icmp_signed("!=", f.ir.udiv(row, INT(self.panel)), number)):
+                strips = f.ir.udiv(after, INT(self.strip)), self.width // self.strip
+                f.loop(*strips, partial(self._update_block, row, count))
+
+        f.loop(0, count, in_panel)
+        f.loop(0, count, in_pivot_rows)
+        f.loop(0, math.ceil(self.size / BLOCK_ROWS), in_other_rows)
+
+    def _swap_if_larger(self, first: Code, pivot: Code, row: Code) -> None:
+        """Swaps a row with the pivot's, in the lanes where its entry in that column is larger."""
+        code, f = self.code, self.f
+        sizes = (f.intrinsic("fabs", self._get(i, pivot)) for i in (row, pivot))
+        larger = f.ir.fcmp_ordered(">", *sizes)
+
+        def swap(place: Stored, j: Code | Span) -> None:
+            above, below = (code.load(place, (i, j)) for i in (pivot, row))
+            code.store(f.ir.select(larger, below, above), place, (pivot, j))
+            code.store(f.ir.select(larger, above, below), place, (row, j))
+
+        with f.ir.if_then(f.in_any_lane(larger)):
+            rest = f.ir.sub(INT(self.width), first)
+            self._each_column(first, rest, partial(swap, self.work))
+            # The multiples that a row has yet to get go with it.
+            self._each_column(0, self.panel, partial(swap, self.factors))
+
+    def _note_factor(self, pivot: Code, k: Code, row: Code) -> None:
+        self._set_factor(row, k, self.f.ir.fneg(self._get(row, pivot)))
+
+    def _eliminate(
+        self, pivot: Code, k: Code, rows: tuple[Code, Code], columns: tuple[Code, Code]
+    ) -> None:
+        """Scales the k-th pivot's row, and adds its multiples to a range of other rows.
+
+        `columns` are the first one and their number.
+        """
+        code, f = self.code, self.f
+
+        def scale(factor: Code, j: Code | Span) -> None:
+            value = self._get(pivot, j)
+            value = f.ir.fmul(value, f.splat(factor, value.type))
+            self._put(pivot, j, value)
+            code.store(value, self.pivot_rows, (k, j))
+
+        def add(row: Code, factor: Code, j: Code | Span) -> None:
+            value = self._get(pivot, j)
+            self._put(row, j, f.fma(f.splat(factor, value.type), value, self._get(row, j)))
+
+        def add_to_row(row: Code) -> None:
             with f.ir.if_then(f.ir.icmp_signed("!=", row, pivot)):
-                f.loop(
-                    pivot, width, lambda k: put(row, k, f.fma(factor, get(pivot, k), get(row, k)))
-                )
+                self._each_column(*columns, partial(add, row, self._factor(row, k)))
 
-        f.loop(f.index(1, 1, pivot), size, swap_up_if_larger)
-        scale = f.ir.fdiv(kind(1.0), get(pivot, pivot))
-        f.loop(pivot, width, lambda k: put(pivot, k, f.ir.fmul(get(pivot, k), scale)))
-        f.loop(0, size, clear)
+        self._each_column(*columns, partial(scale, self._factor(pivot, k)))
+        f.loop(*rows, add_to_row)
 
-    f.loop(0, size, eliminate)
+    def _update_block(self, first_row: Code, count: Code, strip: Code) -> None:
+        """Adds the multiples of the panel's `count` pivot rows to one block."""
+        code, f = self.code, self.f
+        rows = [f.index(first_row, 1, i) for i in range(BLOCK_ROWS)]
+        columns = by_register(code, f.index(strip, self.strip), self.strip)
+        cells = [(row, j) for row in rows for j in columns]
+        totals = add_products(
+            code,
+            count,
+            left=lambda k: [self._factor(row, k) for row in rows],
+            right=lambda k: [code.load(self.pivot_rows, (k, j)) for j in columns],
+            totals=[self._get(*cell) for cell in cells],
+        )
+        for cell, total in zip(cells, totals, strict=True):
+            self._put(*cell, total)
+
+    def _each_column(self, first: int | Code, count: int | Code, visit: Code) -> None:
+        """Visits `count` columns, which make whole strips, a register at a time."""
+        f = self.f
+
+        def visit_strip(strip: int | Code) -> None:
+            for j in by_register(self.code, f.index(strip, self.strip, first), self.strip):
+                visit(j)
+
+        if isinstance(count, int):
+            f.loop(0, count // self.strip, visit_strip, unroll=count == self.strip)
+        else:
+            f.loop(0, f.ir.udiv(count, INT(self.strip)), visit_strip)
+
+    def _get(self, row: Code, column: Code | Span) -> Code:
+        return self.code.load(self.work, (row, column))
+
+    def _put(self, row: Code, column: Code | Span, value: Code) -> None:
+        self.code.store(value, self.work, (row, column))
+
+    def _factor(self, row: Code, k: Code) -> Code:
+        return self.code.load(self.factors, (row, k))
+
+    def _set_factor(self, row: Code, k: Code, value: Code) -> None:
+        self.code.store(value, self.factors, (row, k))

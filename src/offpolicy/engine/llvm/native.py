@@ -24,6 +24,7 @@ FLOAT, INT, SHORT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 # The kinds of argument: a pointer to an array of this type, or None for an integer.
 Kind = type[np.number[Any]] | None
 Arguments = dict[str, int]  # Of a call, by name. An array is given by its address.
+LINE = 8  # The float64 in a cache line.
 _compiling = threading.Lock()
 
 
@@ -46,10 +47,20 @@ def register_width() -> int:
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
+def registers_of(kind: ir.Type) -> int:
+    """Returns how many of the CPU's registers a value of this type takes."""
+    return math.ceil(kind.count / register_width()) if isinstance(kind, ir.VectorType) else 1
+
+
+def round_up(count: int, step: int) -> int:
+    """Returns the least multiple of `step` that is at least `count`."""
+    return math.ceil(count / step) * step
+
+
 def aligned_zeros(*shape: int) -> Floats:
     """Returns an array of zeros that starts on a cache line."""
     count = math.prod(shape)
-    raw = np.zeros(count + 8)
+    raw = np.zeros(count + LINE)
     skip = -raw.ctypes.data % 64 // 8
     return raw[skip : skip + count].reshape(shape)
 
@@ -154,6 +165,17 @@ class Function:
         """Returns the chosen lanes of two vectors that are put end to end."""
         return self.ir.shuffle_vector(a, b, ir.VectorType(SHORT, len(lanes))(list(lanes)))
 
+    def transposed(self, rows: Sequence[Code]) -> list[Code]:
+        """Returns the columns of a small matrix, given its rows as vectors."""
+        if len(rows) != 4 or rows[0].type != ir.VectorType(FLOAT, 4):
+            return [self.joined(column) for column in zip(*map(self.lanes, rows), strict=True)]
+        # These are shuffles that x86 has single instructions for.
+        columns = []
+        for half in ((0, 1, 4, 5), (2, 3, 6, 7)):
+            even, odd = (self.shuffled(rows[k], rows[k + 2], half) for k in (0, 1))
+            columns += [self.shuffled(even, odd, lanes) for lanes in ((0, 4, 2, 6), (1, 5, 3, 7))]
+        return columns
+
     def intrinsic(self, name: str, *args: Code) -> Code:
         """Calls one of LLVM's built-in functions, whose result has the type of its arguments."""
         kind = args[0].type
@@ -226,6 +248,31 @@ class Function:
             advance,
             [self.integer(start), *carried],
         )[1:]
+
+    def in_blocks(
+        self,
+        count: int,
+        size: int,
+        body: Callable[..., Sequence[Code] | None],
+        carried: Sequence[Code] = (),
+        backwards: bool = False,
+    ) -> list[Code]:
+        """Emits `carried = body(first, length, *carried)` for each block of `range(count)`.
+
+        Whole blocks of `size` come first, and then any shorter one. It returns `carried`.
+        """
+        whole, rest = divmod(count, size)
+
+        def block(number: Code, *values: Code) -> Sequence[Code] | None:
+            if backwards:
+                number = self.index(number, -1, whole - 1)
+            return body(self.index(number, size), size, *values)
+
+        if whole:
+            carried = self.loop(0, whole, block, carried)
+        if rest:
+            carried = body(whole * size, rest, *carried) or ()
+        return list(carried)
 
     def either(
         self,
