@@ -56,7 +56,7 @@ class ArrayCode:
     def keep(self, node: Node) -> Code | Stored:
         """Returns a prepared node's value, in a form that later writes to the state leave alone."""
         if node.rank and (node not in self.known or node.op == "state"):
-            copy = self.code.reserve(self.size**node.rank)
+            copy = self.code.reserve_matrix(self.size ** (node.rank - 1), self.size)
             self._write([(copy, node)], ())
             self.known[node] = copy
         return self.known[node]

@@ -234,7 +234,7 @@ class _Emitter:
 
         def update_group(number: Code) -> None:
             group = self.group(number)
-            places = {leaf: Stored(group, i, self.lane_type) for leaf, i in self.slots.lane.items()}
+            places = self.places(group, self.slots.lane, self.lane_type)
             finite = {leaf: place for leaf, place in places.items() if leaf in self.finite}
             shortcut = partial(dots.emit, state=finite)
             code = self.arrays(self.lane_type, places, shared_values, shortcut=shortcut)
@@ -255,10 +255,7 @@ class _Emitter:
     ) -> dict[Node, Code]:
         """Makes the shared updates, and returns the shared values that `lane_updates` read."""
         needed = read_by_lanes(lane_updates, self.slots.lane)
-        places = {
-            leaf: Stored(self.args["shared"], slot, self.shared_type)
-            for leaf, slot in self.slots.shared.items()
-        }
+        places = self.places(self.args["shared"], self.slots.shared, self.shared_type)
         transition = {
             node: history.leaf(node)
             for node in ordered((lane_updates | updates).values())
@@ -373,6 +370,10 @@ class _Emitter:
         """Returns the address of a group's first slot."""
         first_slot = self.f.index(number, self.slots.lane_count)
         return self.f.at(self.args["lanes"], first_slot, self.lane_type)
+
+    def places(self, start: Code, slots: dict[Node, int], kind: ir.Type) -> dict[Node, Stored]:
+        """Returns where each variable is, given the address of slot 0."""
+        return {leaf: Stored(start, i, kind, self.slots.row_length) for leaf, i in slots.items()}
 
     def lane_address(self, lane: Code, slot: int | Code) -> Code:
         """Returns the address of one lane's number in a slot. Lanes are counted across groups."""

@@ -8,7 +8,11 @@ number for each lane. One that is the same for a whole tile, such as a trace, ha
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
+from offpolicy.common.arrays import Ints
 from offpolicy.engine.data.kernel_layout import Layout
+from offpolicy.engine.llvm.expressions import row_length
 from offpolicy.engine.llvm.native import LINE, round_up
 from offpolicy.tracer.fields import PREVIOUS
 from offpolicy.tracer.graph import LOOKUPS, Graph, Node, dependants, ordered
@@ -28,6 +32,12 @@ class Slots:
     shared: dict[Node, int]
     lane_count: int
     shared_count: int
+    row_length: int  # The slots from one row of a matrix to the next.
+
+    def offsets(self, rank: int, size: int) -> Ints:
+        """Returns how far each element of a variable is from its first slot, in its own shape."""
+        along = np.arange(size)
+        return (np.array(0), along, along[:, np.newaxis] * self.row_length + along)[rank]
 
 
 def lane_leaves(graph: Graph, varying: frozenset[str], width: int) -> frozenset[Node]:
@@ -51,16 +61,18 @@ def assign_slots(graph: Graph, layout: Layout, in_lanes: frozenset[Node]) -> Slo
     leaves += remembered_fields(graph)
     lane, lane_count = {INSTANCE: len(layout.norms)}, len(layout.norms) + 1
     shared, shared_count = {LIVE: 0, COUNTED: 1}, 2
+    length = row_length(layout.size)
     for leaf in sorted(leaves, key=lambda leaf: (leaf.op, str(leaf.value))):
         # Wide arrays start on a cache line, since a load that straddles two takes longer.
         line = LINE if leaf.rank and not layout.unroll else 1
+        count = (1, layout.size, layout.size * length)[leaf.rank]
         if leaf in in_lanes:
             lane[leaf] = round_up(lane_count, line)
-            lane_count = lane[leaf] + round_up(layout.size**leaf.rank, line)
+            lane_count = lane[leaf] + round_up(count, line)
         else:
             shared[leaf] = round_up(shared_count, line)
-            shared_count = shared[leaf] + layout.size**leaf.rank
-    return Slots(lane, shared, lane_count, shared_count)
+            shared_count = shared[leaf] + count
+    return Slots(lane, shared, lane_count, shared_count, length)
 
 
 def read_by_lanes(updates: dict[Node, Node], in_lanes: Iterable[Node]) -> list[Node]:

@@ -1,12 +1,13 @@
 """Emits the elements of a step's expressions, once for all lanes or for one group of them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
 from llvmlite import ir
 
-from offpolicy.engine.llvm.native import FLOAT, INT, Code, Function, like, register_width
+from offpolicy.engine.llvm.native import FLOAT, INT, LINE, Code, Function, like, register_width
 from offpolicy.tracer.graph import BITWISE, LIBRARY_CALLS, LOOKUPS, REDUCTIONS, Node
 
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
@@ -15,6 +16,7 @@ _INTRINSICS = {"abs": "fabs"} | {
 }
 _BITWISE = dict(zip(BITWISE, (ir.IRBuilder.and_, ir.IRBuilder.or_, ir.IRBuilder.xor), strict=True))
 _ARITHMETIC = {"add": "fadd", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
+_LEAST_PADDED = 64
 # The operation that takes in each term of a reduction.
 _TAKES_IN = {"dot": "fma", "sum": "add", "amax": "max"}
 
@@ -44,6 +46,15 @@ Memo = dict[object, Code]
 def span(start: int | Code, count: int) -> int | Code | Span:
     """Returns the index of `count` consecutive places."""
     return start if count == 1 else Span(start, count)
+
+
+def row_length(size: int) -> int:
+    """Returns how far apart the rows of a matrix are kept.
+
+    Wide rows get an odd number of cache lines. Rows that are a power of two apart would compete for
+    the same few places in each cache.
+    """
+    return size if size < _LEAST_PADDED else LINE * (math.ceil(size / LINE) | 1)
 
 
 def _key(i: int | Code | Span) -> object:
@@ -83,9 +94,10 @@ class Expressions:
         # Without lanes to fill them, the CPU's vectors take neighbouring elements of an array.
         self.has_spans = kind == FLOAT
 
-    def reserve_matrix(self, rows: int, row_length: int) -> Stored:
+    def reserve_matrix(self, rows: int, columns: int) -> Stored:
         """Returns scratch memory for a matrix of any shape."""
-        return replace(self.reserve(rows * row_length), row_length=row_length)
+        length = row_length(columns)
+        return replace(self.reserve(rows * length), row_length=length)
 
     def kind_at(self, index: Index) -> ir.Type:
         """Returns the type of the element at an index."""
@@ -122,10 +134,10 @@ class Expressions:
             self.store(value, place, index)
 
     def _address(self, place: Stored, index: Index) -> Code:
-        f, row_length = self.function, place.row_length or self.size
+        f, length = self.function, place.row_length or self.size
         flat: int | Code = 0
         for i in index:
-            flat = f.index(flat, row_length, i.start if isinstance(i, Span) else i)
+            flat = f.index(flat, length, i.start if isinstance(i, Span) else i)
         return f.at(place.pointer, f.index(place.offset, 1, flat), place.kind)
 
     def element(self, node: Node, index: Index, memo: Memo) -> Code:

@@ -35,7 +35,7 @@ class InverseCode:
     def emit(self, matrix: Node) -> Stored:
         """Returns the inverse of a node, in scratch memory."""
         code, f = self.code, self.f
-        result = code.reserve(self.size * self.size)
+        result = code.reserve_matrix(self.size, self.size)
 
         def fill(row: Code) -> None:
             code.each_span(lambda j: self._put(row, j, code.element(matrix, (row, j), {})))

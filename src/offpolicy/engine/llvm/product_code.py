@@ -50,7 +50,7 @@ def add_products(
 def multiply(code: Expressions, a: Node, b: Node) -> Stored:
     """Returns a @ b, in scratch memory."""
     f, size, width = code.function, code.size, block_width(code)
-    result, strip = code.reserve(size * size), code.reserve_matrix(size, width)
+    result, strip = code.reserve_matrix(size, size), code.reserve_matrix(size, width)
 
     def fill_strip(first: int | Code, count: int) -> None:
         columns, in_strip = by_register(code, first, count), by_register(code, 0, count)
