@@ -112,8 +112,7 @@ class DenseStepper(Stepper):
         variables = {}
         for leaf, first in (slots.lane | shared).items():
             if leaf.op == "state" and leaf.value in self.ranks:
-                columns = rows[:, first : first + size**leaf.rank]
-                variables[str(leaf.value)] = columns.reshape(-1, *[size] * leaf.rank)
+                variables[str(leaf.value)] = rows[:, first + slots.offsets(leaf.rank, size)]
         return variables
 
 
