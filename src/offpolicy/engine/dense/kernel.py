@@ -14,6 +14,7 @@ The error is computed only when the weights are about to change. It then counts 
 evaluation that has passed since the `counted` ones.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -228,7 +229,7 @@ class _Emitter:
         lane_updates = {leaf: node for leaf, node in updates.items() if leaf in self.slots.lane}
         shared_updates = {leaf: node for leaf, node in updates.items() if leaf not in lane_updates}
         shared_updates |= remembered_fields(self.graph)
-        shared_values = self.update_shared(shared_updates, lane_updates, history)
+        shared_values, finish = self.update_shared(shared_updates, lane_updates, history)
         repeats = f.splat(f.ir.fsub(until, counted), self.lane_type)
         dots = NonzeroDots(history, self.lanes.width)
 
@@ -248,12 +249,16 @@ class _Emitter:
             self.add_errors_until(until, counted, groups)
         if lane_updates:
             f.loop(0, groups, update_group)
+        finish()
         return [until]
 
     def update_shared(
         self, updates: Updates, lane_updates: Updates, history: HistoryCode
-    ) -> dict[Node, Code]:
-        """Makes the shared updates, and returns the shared values that `lane_updates` read."""
+    ) -> tuple[dict[Node, Code], Callable[[], None]]:
+        """Makes the shared updates, or else puts them off until the groups have made theirs.
+
+        Returns the shared values that `lane_updates` read, and a function that emits what is left.
+        """
         needed = read_by_lanes(lane_updates, self.slots.lane)
         places = self.places(self.args["shared"], self.slots.shared, self.shared_type)
         transition = {
@@ -265,20 +270,22 @@ class _Emitter:
         code = self.arrays(self.shared_type, places, known, look_up=history.emit)
         code.prepare(updates, needed)
 
-        # Lanes read a matrix where it is kept, unless they need a value that is overwritten.
-        after = {updates.get(leaf, leaf): place for leaf, place in places.items() if leaf.rank == 2}
+        # Lanes read a matrix without a copy. If they need its old value, its update has to wait.
+        waits = any(node.rank == 2 and node in updates for node in needed)
+        now, later = ({}, updates) if waits else (updates, {})
+        in_place = {now.get(leaf, leaf): place for leaf, place in places.items() if leaf.rank == 2}
         values: dict[Node, Code] = {}
         for node in needed:
             is_short_vector = self.layout.unroll and node.rank == 1 and node not in code.known
-            if node in after:
-                values[node] = after[node]
+            if node in in_place:
+                values[node] = in_place[node]
             elif is_short_vector and self.lanes.are_runs:
                 values[node] = code.in_registers(node)  # To store it would cost more.
             else:
                 values[node] = code.keep(node)
         values |= {n: self.f.splat(values[n], self.lane_type) for n in needed if n.rank == 0}
-        code.assign(updates)
-        return values
+        code.assign(now)
+        return values, partial(code.assign, later)
 
     def add_errors_until(self, until: Code, counted: Code, groups: Code) -> None:
         """Adds every group's present error for each evaluation from `counted` to `until`."""

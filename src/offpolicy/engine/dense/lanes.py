@@ -206,6 +206,7 @@ class _Packer:
             by_registers = _PENALTIES_IN_HALVES if self.problem.in_halves else _PENALTIES
         else:
             waits = all(norm.form == "sparse" for norm in layout.norms)
+            waits &= all(node.rank < 2 for node in self.graph.updates.values())
             by_registers = _WAITING_PENALTIES if waits else _PENALTIES
         penalties = {count * register: penalty for count, penalty in by_registers.items()}
         return penalties if layout.unroll else penalties | {1: _ONE_LANE_PENALTY}

@@ -6,6 +6,7 @@ along a row stays in a register meanwhile, and one down a column waits in memory
 """
 
 from functools import partial
+from itertools import product
 
 from offpolicy.engine.llvm.expressions import Expressions, Memo, Span, Stored, span
 from offpolicy.engine.llvm.native import Code, registers_of
@@ -54,14 +55,20 @@ class PassCode:
         parts = [span(rows[k], min(together, height - k)) for k in range(0, height, together)]
         results = [(node, part) for node in self.along for part in parts]
         empty = [code.empty_sum(node, code.kind_at((part,))) for node, part in results]
-        totals = self.f.in_blocks(code.size, together, partial(self._block, rows), empty)
+        # What is the same in every column is loaded once, and stays in registers.
+        of_band: Memo = {}
+        if not code.has_spans:
+            vectors = [arg for node in self.down for arg in node.args if arg.rank == 1]
+            for vector, row in product(vectors, rows):
+                code.element(vector, (row,), of_band)
+        totals = self.f.in_blocks(code.size, together, partial(self._block, rows, of_band), empty)
         for (node, part), total in zip(results, totals, strict=True):
             code.store(total, self.places[node], (part,))
 
-    def _block(self, rows: Rows, first: int | Code, count: int, *totals: Code) -> list[Code]:
+    def _block(self, rows: Rows, of_band: Memo, first: int | Code, count: int, *totals: Code) -> list[Code]:
         """Emits the work on `count` columns of a band, and returns the sums along its rows."""
         code, columns = self.code, span(first, count)
-        memo: Memo = {}
+        memo = dict(of_band)
         for node in self.down:
             total = code.load(self.places[node], (columns,))
             for row in rows:

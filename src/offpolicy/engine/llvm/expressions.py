@@ -165,12 +165,16 @@ class Expressions:
             return self.element(node.args[0], (int(node.value), *index), memo)
         if node.op in REDUCTIONS:
             return self.shortcut(node) or self.reduce([node], index)[0]
-        args = [self.element(arg, index, memo) for arg in node.args]
-        if node.op in LOOKUPS:
-            assert self.look_up is not None
+        f, kind = self.function, self.kind_at(index)
+        args = [f.splat(self.element(arg, index, memo), kind) for arg in node.args]
+        if node.op not in LOOKUPS:
+            return self._operate(node.op, *args)
+        assert self.look_up is not None
+        if kind == self.kind:
             return self.look_up(node, args)
-        kind = self.kind_at(index)
-        return self._operate(node.op, *(self.function.splat(arg, kind) for arg in args))
+        # A span of random numbers is drawn one at a time.
+        by_place = zip(*map(f.lanes, args), strict=True)
+        return f.joined([self.look_up(node, list(scalars)) for scalars in by_place])
 
     def reduce(self, nodes: list[Node], index: Index) -> list[Code]:
         """Returns one element of each dot product, sum or maximum, by one loop."""
