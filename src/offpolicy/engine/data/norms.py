@@ -22,12 +22,13 @@ class NormShape:
     triangle: R, over all `columns` weights, with code written out for each entry.
     gathered: R, over only the `columns` weights that M reads. The indices say which.
     blocks:   R in blocks of rows, each with its constants and then its columns from the diagonal.
+    full:     M itself in such blocks, with all its columns. It gives the same bits as sparse.
     sparse:   M itself, each row with its constant and `columns` entries. The first index counts
               the rows, and the others are the entries' columns.
     absolute: As sparse, for the sum of absolute values in place of the Euclidean norm.
     """
 
-    form: Literal["triangle", "gathered", "blocks", "sparse", "absolute"]
+    form: Literal["triangle", "gathered", "blocks", "full", "sparse", "absolute"]
     columns: int
 
 
@@ -57,7 +58,16 @@ def shapes(forms: list[Form], unroll: bool, order: int) -> list[NormShape]:
         counts = [np.count_nonzero(m, axis=2).max(axis=1, initial=0) for m, _ in forms]
     by_run = np.max(counts, axis=0, initial=1).tolist()
     chosen = {count: choose(count) for count in set(by_run)}
-    return [chosen[count] for count in by_run]
+    found = [chosen[count] for count in by_run]
+    if unroll or order == 1:
+        return found
+    # The zeros of long rows cost less than their indices. They change no sum, unless they meet a
+    # weight that is not finite and that the sparse form would not have read.
+    reads_all = np.all([np.any(m, axis=1).all(axis=1) for m, _ in forms], axis=0)
+    for run, shape in enumerate(found):
+        if shape.form == "sparse" and 2 * shape.columns >= size and reads_all[run]:
+            found[run] = NormShape("full", size)
+    return found
 
 
 def pack(m: Floats, y: Floats, shape: NormShape) -> tuple[Ints, Floats]:
@@ -66,7 +76,9 @@ def pack(m: Floats, y: Floats, shape: NormShape) -> tuple[Ints, Floats]:
     A run has as many numbers as its error takes multiply-adds.
     """
     if shape.form == "blocks":
-        indices, numbers = _blocks(m, y)
+        indices, numbers = _blocks(_factor(m, y)[:, : max(m.shape[1], 1)], is_triangle=True)
+    elif shape.form == "full":
+        indices, numbers = _blocks(np.dstack([m, -y]), is_triangle=False)
     elif shape.form in ("sparse", "absolute"):
         indices, numbers = _sparse(m, y, shape.columns)
     else:
@@ -100,12 +112,12 @@ def _sparse(m: Floats, y: Floats, width: int) -> tuple[Ints, Floats]:
     return np.column_stack([np.full(runs, rows), columns.reshape(runs, -1)]), numbers
 
 
-def _blocks(m: Floats, y: Floats) -> tuple[Ints, Floats]:
-    """Returns the number of blocks, and R block by block."""
-    factor = _factor(m, y)[:, : max(m.shape[1], 1)]
-    factor = np.pad(factor, ((0, 0), (0, -factor.shape[1] % BLOCK), (0, 0)))
+def _blocks(matrix: Floats, is_triangle: bool) -> tuple[Ints, Floats]:
+    """Returns the number of blocks, and R or [M | −y] block by block."""
+    matrix = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % BLOCK), (0, 0)))
     blocks = []
-    for first in range(0, factor.shape[1], BLOCK):
-        rows = factor[:, first : first + BLOCK]
-        blocks.append(np.dstack([rows[..., -1], rows[..., first:-1]]).mT)
-    return np.full(len(m), len(blocks)), np.hstack(blocks)
+    for first in range(0, matrix.shape[1], BLOCK):
+        rows = matrix[:, first : first + BLOCK]
+        first_column = first if is_triangle else 0
+        blocks.append(np.dstack([rows[..., -1], rows[..., first_column:-1]]).mT)
+    return np.full(len(matrix), len(blocks)), np.hstack(blocks)

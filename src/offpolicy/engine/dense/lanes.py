@@ -213,8 +213,8 @@ class _Packer:
 
     def _error_operations(self, width: int) -> float:
         """Returns the cost of a step's errors in one register, or in a group of one lane."""
-        in_blocks = all(norm.form == "blocks" for norm in self.problem.layout.norms)
-        return self.problem.error_operations / (_SPAN if width == 1 and in_blocks else 1)
+        in_blocks = all(norm.form in ("blocks", "full") for norm in self.problem.layout.norms)
+        return self.problem.error_operations / (2 if width == 1 and in_blocks else 1)
 
     def _groups_in_a_tile(self, work: "_StepWork", group_bytes: int) -> int:
         """Returns how many groups fit the first cache, or the second if the first takes few."""

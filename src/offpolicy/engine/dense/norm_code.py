@@ -1,13 +1,14 @@
 """Emits the code that evaluates a packed norm, for one group of lanes."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from llvmlite import ir
 
 from offpolicy.engine.data.kernel_layout import UNROLL_LIMIT
 from offpolicy.engine.data.norms import BLOCK, NormShape
 from offpolicy.engine.llvm.expressions import Stored
-from offpolicy.engine.llvm.native import FLOAT, INT, Code, Function
+from offpolicy.engine.llvm.native import FLOAT, INT, Code, Function, registers_of
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class NormCode:
 
     def emit(self) -> Code:
         """Returns the error in each lane. The method for each form returns its square."""
-        forms = {"blocks": self._blocks, "sparse": self._sparse, "absolute": self._absolute}
+        forms = {"sparse": self._sparse, "absolute": self._absolute}
+        forms |= {"blocks": self._blocks, "full": self._blocks}
         return self.f.intrinsic("sqrt", forms.get(self.shape.form, self._triangle)())
 
     def _absolute(self) -> Code:
@@ -60,41 +62,63 @@ class NormCode:
         # The short rows are ready first.
         return self._add_squares(self._number(start), rows[::-1])
 
+    def _rows_at_once(self) -> int:
+        """Returns how many long rows are summed side by side, so that none waits for its last term."""
+        return max(1, BLOCK // registers_of(self.w.kind))
+
     def _sparse(self) -> Code:
         """Returns the sum, over the rows of M·w − y, of their squares or their absolute values."""
         f, length = self.f, self.shape.columns
+        is_short = length <= UNROLL_LIMIT
 
-        def add_row(i: Code, total: Code) -> list[Code]:
-            def add_entry(k: int | Code, row: Code) -> list[Code]:
-                weight = self._weight(self._index(f.index(i, length, k)))
-                return [f.fma(self._number(f.index(i, length + 1, k)), weight, row)]
+        def add_rows(count: int, number: Code, total: Code) -> list[Code]:
+            rows = [f.index(number, count, i) for i in range(count)]
 
-            constant = self._number(f.index(i, length + 1))
-            row = f.loop(1, length + 1, add_entry, [constant], unroll=length <= UNROLL_LIMIT)
-            if self.shape.form == "absolute":
-                return [f.ir.fadd(total, f.intrinsic("fabs", *row))]
-            return [self._add_squares(total, row)]
+            def add_entry(k: int | Code, *sums: Code) -> list[Code]:
+                weights = [self._weight(self._index(f.index(i, length, k))) for i in rows]
+                entries = [self._number(f.index(i, length + 1, k)) for i in rows]
+                return list(map(f.fma, entries, weights, sums))
 
-        return f.loop(0, self._index(0), add_row, [self.w.kind(0.0)])[0]
+            constants = [self._number(f.index(i, length + 1)) for i in rows]
+            sums = f.loop(1, length + 1, add_entry, constants, unroll=is_short)
+            if self.shape.form != "absolute":
+                return [self._add_squares(total, sums)]
+            for row in sums:
+                total = f.ir.fadd(total, f.intrinsic("fabs", row))
+            return [total]
+
+        done, total = INT(0), [self.w.kind(0.0)]
+        if not is_short:
+            count = self._rows_at_once()
+            blocks = f.ir.udiv(self._index(0), INT(count))
+            total = f.loop(0, blocks, partial(add_rows, count), total)
+            done = f.index(blocks, count)
+        return f.loop(done, self._index(0), partial(add_rows, 1), total)[0]
 
     def _blocks(self) -> Code:
-        """Returns ‖R·(w, 1)‖², by loops in which a block of rows shares each load of a weight."""
-        f = self.f
+        """Returns the squared norm, by loops in which the rows of a block share each weight's load."""
+        f, size = self.f, self.shape.columns
         has_lanes = self.w.kind != FLOAT  # Without them, a block's rows fill one vector.
+        count = self._rows_at_once()
 
-        def column(cursor: Code) -> list[Code]:
-            if not has_lanes:
-                return [f.load(self.numbers.pointer, cursor, ir.VectorType(FLOAT, BLOCK))]
-            return [self._number(f.index(cursor, BLOCK, k)) for k in range(BLOCK)]
+        def column(start: Code, j: int | Code) -> list[Code]:
+            position = f.index(j, BLOCK, start)
+            if has_lanes:
+                return [self._number(f.index(position, 1, k)) for k in range(count)]
+            return [f.load(f.at(self.numbers.pointer, position), 0, ir.VectorType(FLOAT, BLOCK))]
 
-        def add_column(j: Code, cursor: Code, *rows: Code) -> list[Code]:
-            weight = f.splat(self._weight(j), rows[0].type)
-            terms = zip(column(cursor), rows, strict=True)
-            return [f.index(1, 1, cursor), *(f.fma(number, weight, row) for number, row in terms)]
+        def add_column(start: Code, first: Code, j: Code, *rows: Code) -> list[Code]:
+            weight = f.splat(self._weight(f.ir.add(first, j)), rows[0].type)
+            terms = zip(column(start, f.index(j, 1, 1)), rows, strict=True)
+            return [f.fma(number, weight, row) for number, row in terms]
 
-        def add_block(block: Code, cursor: Code, total: Code) -> list[Code]:
-            start = [f.index(1, 1, cursor), *column(cursor)]
-            cursor, *rows = f.loop(f.index(block, BLOCK), self.shape.columns, add_column, start)
-            return [cursor, self._add_squares(total, rows if has_lanes else f.lanes(*rows))]
+        def add_block(block: Code, start: Code, total: Code) -> list[Code]:
+            first = f.index(block, BLOCK) if self.shape.form == "blocks" else INT(0)
+            columns = f.ir.sub(INT(size), first)
+            for row in range(0, BLOCK, count):
+                part = f.index(start, 1, row)
+                rows = f.loop(0, columns, partial(add_column, part, first), column(part, 0))
+                total = self._add_squares(total, rows if has_lanes else f.lanes(*rows))
+            return [f.index(f.index(columns, 1, 1), BLOCK, start), total]
 
         return f.loop(0, self._index(0), add_block, [INT(0), self.w.kind(0.0)])[1]
