@@ -120,12 +120,12 @@ class Expressions:
             return f.joined([self.load(place, each) for each in down])
         is_span = bool(index) and isinstance(index[-1], Span)
         return f.load(
-            self._address(place, index), 0, self.kind_at(index) if is_span else place.kind
+            self.address(place, index), 0, self.kind_at(index) if is_span else place.kind
         )
 
     def store(self, value: Code, place: Stored, index: Index) -> None:
         """Writes an array's element, or a span of one row."""
-        self.function.store(value, self._address(place, index), 0)
+        self.function.store(value, self.address(place, index), 0)
 
     def store_all(self, writes: list[tuple[Stored, Node]], index: Index, memo: Memo) -> None:
         """Writes one element of each node to its place, after all of them have been computed."""
@@ -133,7 +133,8 @@ class Expressions:
         for (place, _), value in zip(writes, values, strict=True):
             self.store(value, place, index)
 
-    def _address(self, place: Stored, index: Index) -> Code:
+    def address(self, place: Stored, index: Index) -> Code:
+        """Returns the address of an array's element, or of the first in a span."""
         f, length = self.function, place.row_length or self.size
         flat: int | Code = 0
         for i in index:
