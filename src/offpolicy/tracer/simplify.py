@@ -7,11 +7,14 @@ instance gets the same bits whatever shares its vector.
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from offpolicy.tracer.bounds import UNKNOWN, Bounds, bounds_in, bounds_of
 from offpolicy.tracer.graph import (
     COMPARISONS,
     LOOKUPS,
     REDUCTIONS,
+    ZERO,
     Graph,
     Node,
     apply,
@@ -38,7 +41,8 @@ def simplify(graph: Graph, known: dict[str, float]) -> dict[str, Node]:
             return node.with_args(args)
         return algebra.build(node, args)
 
-    updates = _rebuilt(_rebuilt(graph.updates, rewrite), _fuse)
+    updates = _rebuilt(graph.updates, rewrite)
+    updates = _rebuilt(updates, lambda node, args: _read_diagonal(_fuse(node, args)))
     return {name: n for name, n in updates.items() if n != Node("state", (), n.rank, name)}
 
 
@@ -57,6 +61,30 @@ def _fuse(node: Node, args: list[Node]) -> Node:
             if product.op == "mul" and product.rank == node.rank:
                 return apply("fma", *product.args, other)
     return node.with_args(args) if args else node
+
+
+def _read_diagonal(node: Node) -> Node:
+    """Returns the node, in a form that needs no pass over a matrix if it is the diagonal of one.
+
+    The tracer writes a diagonal as the sums of rows whose other elements are made 0.
+    """
+    if node.op == "sum" and node.rank == 1 and node.args[0].op == "where":
+        condition, matrix, elsewhere = node.args[0].args
+        if _is_identity(condition) and elsewhere == ZERO:
+            # Those zeros would have turned −0 into 0.
+            return apply("add", Node("diagonal", (matrix,), 1), ZERO)
+    return node
+
+
+def _is_identity(node: Node) -> bool:
+    """Tells whether a node compares each row's number with each column's."""
+    if node.op != "eq":
+        return False
+    rows, columns = node.args
+    if not isinstance(columns.value, bytes) or rows != apply("column", columns):
+        return False
+    numbers = np.frombuffer(columns.value)
+    return np.array_equal(numbers, np.arange(len(numbers)))
 
 
 def _is(node: Node, value: float) -> bool:

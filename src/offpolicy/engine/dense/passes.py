@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from offpolicy.tracer.graph import REDUCTIONS, Node, ordered
 
-_ALWAYS_STORED = (*REDUCTIONS, "matmul", "inverse", "element", "features")
+_ALWAYS_STORED = (*REDUCTIONS, "matmul", "inverse", "element", "diagonal", "features")
 _LONGEST_CHAIN = 120  # Of operations on one element, which are emitted by recursion.
 _MOST_SUMS = 4  # In one pass. More would not fit the registers.
 
@@ -58,7 +58,7 @@ def _stored(needed: list[Node], outputs: list[Node], unroll: bool) -> set[Node]:
     for node in needed:
         matrices = [arg for arg in node.args if arg.rank == 2]
         sums_columns = node.op in REDUCTIONS and all(arg.op == "transpose" for arg in matrices)
-        if not (sums_columns or node.op == "element"):
+        if not (sums_columns or node.op in ("element", "diagonal")):
             stored.update(arg for arg in matrices if arg.op == "transpose")
         # These would be computed again for each row.
         if not unroll and (matrices or node.rank == 2):

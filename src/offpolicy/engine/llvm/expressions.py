@@ -39,7 +39,7 @@ class Span:
     count: int
 
 
-Index = tuple[int | Code | Span, ...]  # It has one span at most.
+Index = tuple[int | Code | Span, ...]
 Memo = dict[object, Code]
 
 
@@ -116,8 +116,10 @@ class Expressions:
         """Returns an array's element, or those of a span."""
         f = self.function
         if len(index) == 2 and isinstance(rows := index[0], Span):
-            down = [(f.index(rows.start, 1, k), index[1]) for k in range(rows.count)]
-            return f.joined([self.load(place, each) for each in down])
+            # Two spans go together, down the diagonal.
+            down = [f.index(rows.start, 1, k) for k in range(rows.count)]
+            across = down if isinstance(index[1], Span) else [index[1]] * rows.count
+            return f.joined([self.load(place, each) for each in zip(down, across, strict=True)])
         is_span = bool(index) and isinstance(index[-1], Span)
         return f.load(
             self.address(place, index), 0, self.kind_at(index) if is_span else place.kind
@@ -162,6 +164,8 @@ class Expressions:
             return self.element(node.args[0], index[:1], memo)
         if node.op == "transpose":
             return self.element(node.args[0], index[::-1], memo)
+        if node.op == "diagonal":
+            return self.element(node.args[0], index * 2, memo)
         if node.op == "element":
             return self.element(node.args[0], (int(node.value), *index), memo)
         if node.op in REDUCTIONS:
