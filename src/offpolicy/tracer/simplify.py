@@ -6,15 +6,13 @@ instance gets the same bits whatever shares its vector.
 
 import math
 from collections.abc import Callable
-
-import numpy as np
+from typing import TypeVar
 
 from offpolicy.tracer.bounds import UNKNOWN, Bounds, bounds_in, bounds_of
 from offpolicy.tracer.graph import (
     COMPARISONS,
     LOOKUPS,
     REDUCTIONS,
-    ZERO,
     Graph,
     Node,
     apply,
@@ -22,6 +20,7 @@ from offpolicy.tracer.graph import (
     ordered,
 )
 
+_Key = TypeVar("_Key", str, Node)  # A variable's name, or its leaf.
 _LARGEST_UNROLLED_POWER = 8
 _DEEPEST_REGROUPED = 200  # Regrouping recurses.
 _REWRITTEN = ("add", "mul", "neg", "div", "pow", "dot", "sum", "column")
@@ -41,12 +40,13 @@ def simplify(graph: Graph, known: dict[str, float]) -> dict[str, Node]:
             return node.with_args(args)
         return algebra.build(node, args)
 
-    updates = _rebuilt(graph.updates, rewrite)
-    updates = _rebuilt(updates, lambda node, args: _read_diagonal(_fuse(node, args)))
+    updates = rebuilt(rebuilt(graph.updates, rewrite), _fuse)
     return {name: n for name, n in updates.items() if n != Node("state", (), n.rank, name)}
 
 
-def _rebuilt(updates: dict[str, Node], make: Callable[[Node, list[Node]], Node]) -> dict[str, Node]:
+def rebuilt(
+    updates: dict[_Key, Node], make: Callable[[Node, list[Node]], Node]
+) -> dict[_Key, Node]:
     """Rebuilds the updates from the leaves up, with `make(node, new arguments)` for each node."""
     new: dict[Node, Node] = {}
     for node in ordered(updates.values()):
@@ -61,30 +61,6 @@ def _fuse(node: Node, args: list[Node]) -> Node:
             if product.op == "mul" and product.rank == node.rank:
                 return apply("fma", *product.args, other)
     return node.with_args(args) if args else node
-
-
-def _read_diagonal(node: Node) -> Node:
-    """Returns the node, in a form that needs no pass over a matrix if it is the diagonal of one.
-
-    The tracer writes a diagonal as the sums of rows whose other elements are made 0.
-    """
-    if node.op == "sum" and node.rank == 1 and node.args[0].op == "where":
-        condition, matrix, elsewhere = node.args[0].args
-        if _is_identity(condition) and elsewhere == ZERO:
-            # Those zeros would have turned −0 into 0.
-            return apply("add", Node("diagonal", (matrix,), 1), ZERO)
-    return node
-
-
-def _is_identity(node: Node) -> bool:
-    """Tells whether a node compares each row's number with each column's."""
-    if node.op != "eq":
-        return False
-    rows, columns = node.args
-    if not isinstance(columns.value, bytes) or rows != apply("column", columns):
-        return False
-    numbers = np.frombuffer(columns.value)
-    return np.array_equal(numbers, np.arange(len(numbers)))
 
 
 def _is(node: Node, value: float) -> bool:

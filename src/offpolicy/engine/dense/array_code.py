@@ -68,10 +68,17 @@ class ArrayCode:
 
     def assign(self, updates: dict[Node, Node]) -> None:
         """Overwrites state. Matrices go first: their elements read vectors at other indices."""
-        left = [leaf for leaf in updates if leaf not in self.written]
+        patched = [leaf for leaf, node in updates.items() if node.op == "patched"]
+        whole = [leaf for leaf in updates if leaf not in self.written and leaf not in patched]
         for rank in (2, 1, 0):
-            if batch := [(self.places[leaf], updates[leaf]) for leaf in left if leaf.rank == rank]:
+            if batch := [(self.places[leaf], updates[leaf]) for leaf in whole if leaf.rank == rank]:
                 self._write(batch, ())
+        for leaf in patched:
+            for line in updates[leaf].args:
+                self.code.function.loop(0, self.size, partial(self._patch, self.places[leaf], line))
+
+    def _patch(self, matrix: Stored, line: Node, k: Code) -> None:
+        self.code.store(self.code.element(line, (k,), {}), matrix, self.code.on_line(line, k))
 
     def _write(self, batch: list[tuple[Stored, Node]], index: Index) -> None:
         """Stores each node in its place, by one loop over the axes that `index` leaves open."""

@@ -25,6 +25,7 @@ from offpolicy.common.arrays import Floats
 from offpolicy.engine.data.kernel_layout import Layout
 from offpolicy.engine.dense.array_code import ArrayCode
 from offpolicy.engine.dense.lanes import OFF_TARGET, LaneUse, changes, either_kind_of_step
+from offpolicy.engine.dense.lines import by_lines
 from offpolicy.engine.dense.nonzero_dots import NonzeroDots
 from offpolicy.engine.dense.norm_code import NormCode
 from offpolicy.engine.dense.slots import (
@@ -225,7 +226,7 @@ class _Emitter:
 
         Returns `until`, which is the new `counted`.
         """
-        f = self.f
+        f, updates = self.f, by_lines(updates, self.layout, self.lanes.width)
         lane_updates = {leaf: node for leaf, node in updates.items() if leaf in self.slots.lane}
         shared_updates = {leaf: node for leaf, node in updates.items() if leaf not in lane_updates}
         shared_updates |= remembered_fields(self.graph)

@@ -11,6 +11,7 @@ from offpolicy.common.arrays import Columns, Ints
 from offpolicy.engine.data.kernel_layout import Layout
 from offpolicy.engine.data.stretches import reach
 from offpolicy.engine.data.trajectory import Trajectory
+from offpolicy.engine.dense.lines import by_lines
 from offpolicy.engine.dense.slots import lane_leaves
 from offpolicy.tracer.graph import LIBRARY_CALLS, REDUCTIONS, Graph, Node, dependants, ordered
 from offpolicy.tracer.simplify import simplify
@@ -182,7 +183,7 @@ class _Packer:
             if overflows and not (self.are_runs or problem.layout.unroll):
                 continue
             operations = work.by_lane + self._error_operations(width)
-            lane_cost = operations + work.slots / (2 * _SPAN if width == 1 else 2)
+            lane_cost = operations + work.moved / (2 * _SPAN if width == 1 else 2)
             group_cost = math.ceil(width / problem.register) * lane_cost * penalty
             in_a_group = lanes.width // lanes.runs
             most = in_a_group * self._groups_in_a_tile(work, group_bytes)
@@ -242,6 +243,7 @@ class _StepWork:
     shared: float  # Done once for a tile.
     by_lane: float  # Done for each register of lanes.
     slots: int  # The numbers in one lane's state.
+    moved: int  # Those of them that a step loads and stores.
     shared_slots: int
     has_matrices: bool  # Each lane has a matrix of its own.
 
@@ -251,6 +253,7 @@ def _work(graph: Graph, layout: Layout, lanes: LaneUse, register: int) -> _StepW
     """Estimates the cost of one update, with the lanes used in this way."""
     are_runs = lanes.are_runs
     updates = either_kind_of_step(graph) if are_runs and layout.off_target else changes(graph)
+    updates = by_lines(updates, layout, lanes.width)
     leaves = lane_leaves(graph, lanes.varying, lanes.width)
     nodes, by_lane = ordered(updates.values()), dependants(updates.values(), leaves)
     terms = layout.size if are_runs else layout.active or layout.size
@@ -258,7 +261,14 @@ def _work(graph: Graph, layout: Layout, lanes: LaneUse, register: int) -> _StepW
     def cost(node: Node, in_register: int) -> float:
         if node.op in ("step", "field", "features", "row", "redraw") and are_runs:
             return _GATHERING * register * layout.size**node.rank
-        if not node.args or node.op in ("neg", "column", "transpose", "features", "element"):
+        if not node.args or node.op in (
+            "neg",
+            "column",
+            "transpose",
+            "features",
+            "element",
+            "patched",
+        ):
             return 0
         elements = layout.size**node.rank
         if node.op in _BY_ELEMENT:
@@ -271,12 +281,19 @@ def _work(graph: Graph, layout: Layout, lanes: LaneUse, register: int) -> _StepW
         in_spans = in_register == 1 and node.rank > 0 and not layout.unroll
         return elements * _SLOW.get(node.op, 1) / (_SPAN if in_spans else 1)
 
-    shared = sum(cost(node, register if are_runs else 1) for node in nodes if node not in by_lane)
+    # A matrix that is only read along lines is never computed whole.
+    whole = set(updates.values())
+    for node in reversed(nodes):
+        if node.rank < 2 or node in whole:
+            whole.update(() if node.op in ("line", "element") else node.args)
+    costly = [node for node in nodes if node.rank < 2 or node in whole]
+    shared = sum(cost(node, register if are_runs else 1) for node in costly if node not in by_lane)
     shared_state = [node for node in nodes if node.op == "state" and node not in leaves]
     return _StepWork(
         _STEP_OVERHEAD + shared,
-        sum(cost(node, min(register, lanes.width)) for node in nodes if node in by_lane),
+        sum(cost(node, min(register, lanes.width)) for node in costly if node in by_lane),
         slots=1 + sum(layout.size**leaf.rank for leaf in leaves),
+        moved=1 + sum(layout.size**leaf.rank for leaf in leaves if leaf.rank < 2 or leaf in whole),
         shared_slots=sum(layout.size**leaf.rank for leaf in shared_state),
         has_matrices=any(leaf.rank == 2 for leaf in leaves),
     )

@@ -63,7 +63,7 @@ class NormCode:
         return self._add_squares(self._number(start), rows[::-1])
 
     def _rows_at_once(self) -> int:
-        """Returns how many long rows are summed side by side, so that none waits for its last term."""
+        """Returns how many long rows are summed side by side, to keep the CPU busy."""
         return max(1, BLOCK // registers_of(self.w.kind))
 
     def _sparse(self) -> Code:
@@ -96,7 +96,7 @@ class NormCode:
         return f.loop(done, self._index(0), partial(add_rows, 1), total)[0]
 
     def _blocks(self) -> Code:
-        """Returns the squared norm, by loops in which the rows of a block share each weight's load."""
+        """Returns the squared norm, by loops in which a block's rows share each weight."""
         f, size = self.f, self.shape.columns
         has_lanes = self.w.kind != FLOAT  # Without them, a block's rows fill one vector.
         count = self._rows_at_once()

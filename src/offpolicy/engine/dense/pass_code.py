@@ -65,7 +65,9 @@ class PassCode:
         for (node, part), total in zip(results, totals, strict=True):
             code.store(total, self.places[node], (part,))
 
-    def _block(self, rows: Rows, of_band: Memo, first: int | Code, count: int, *totals: Code) -> list[Code]:
+    def _block(
+        self, rows: Rows, of_band: Memo, first: int | Code, count: int, *totals: Code
+    ) -> list[Code]:
         """Emits the work on `count` columns of a band, and returns the sums along its rows."""
         code, columns = self.code, span(first, count)
         memo = dict(of_band)

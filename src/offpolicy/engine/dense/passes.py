@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from offpolicy.tracer.graph import REDUCTIONS, Node, ordered
 
-_ALWAYS_STORED = (*REDUCTIONS, "matmul", "inverse", "element", "diagonal", "features")
+_ALWAYS_STORED = (*REDUCTIONS, "matmul", "inverse", "element", "line", "features")
 _LONGEST_CHAIN = 120  # Of operations on one element, which are emitted by recursion.
 _MOST_SUMS = 4  # In one pass. More would not fit the registers.
 
@@ -44,7 +44,7 @@ def plan(
         steps += _passes([node for node in nodes if node.op in REDUCTIONS], ends)
         steps += [node for node in nodes if node.op not in REDUCTIONS]
     for leaf, new in updates.items():
-        if leaf.rank < 2 or new in ends:
+        if leaf.rank < 2 or new in ends or new.op == "patched":
             continue
         if earliest := _pass_that_may_write(leaf, new, steps, outputs, ends):
             earliest.writes[leaf] = new
@@ -58,7 +58,7 @@ def _stored(needed: list[Node], outputs: list[Node], unroll: bool) -> set[Node]:
     for node in needed:
         matrices = [arg for arg in node.args if arg.rank == 2]
         sums_columns = node.op in REDUCTIONS and all(arg.op == "transpose" for arg in matrices)
-        if not (sums_columns or node.op in ("element", "diagonal")):
+        if not (sums_columns or node.op in ("element", "line")):
             stored.update(arg for arg in matrices if arg.op == "transpose")
         # These would be computed again for each row.
         if not unroll and (matrices or node.rank == 2):

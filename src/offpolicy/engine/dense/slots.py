@@ -15,13 +15,14 @@ from offpolicy.engine.data.kernel_layout import Layout
 from offpolicy.engine.llvm.expressions import row_length
 from offpolicy.engine.llvm.native import LINE, round_up
 from offpolicy.tracer.fields import PREVIOUS
-from offpolicy.tracer.graph import LOOKUPS, Graph, Node, dependants, ordered
+from offpolicy.tracer.graph import COMPARISONS, LOOKUPS, Graph, Node, dependants, ordered
 
 WEIGHTS = Node("state", (), 1, "w")
 # The kernel's bookkeeping has slots too.
 INSTANCE = Node("kernel", (), 0, "instance")  # Which of the sweep's instances a lane holds.
 LIVE = Node("kernel", (), 0, "live")  # How many of the tile's lanes have not diverged.
 COUNTED = Node("kernel", (), 0, "counted")  # How many evaluations have had their error added.
+_QUICK = ("column", "const", "mul", "neg", *COMPARISONS)
 
 
 @dataclass(frozen=True)
@@ -78,11 +79,11 @@ def assign_slots(graph: Graph, layout: Layout, in_lanes: frozenset[Node]) -> Slo
 def read_by_lanes(updates: dict[Node, Node], in_lanes: Iterable[Node]) -> list[Node]:
     """Returns the shared nodes that the lanes read, as they make these updates."""
     nodes, by_lane = ordered(updates.values()), dependants(updates.values(), in_lanes)
-    # It is quicker to read a matrix's transpose, or an outer product's vectors, than to store it.
+    # A transpose, or a *thin* matrix that is quickly made from vectors, is not worth storing.
     thin: set[Node] = set()
     for node in nodes:
         is_thin = all(arg in thin for arg in node.args if arg.rank == 2)
-        if node.rank == 2 and is_thin and node.op in ("column", "const", "mul", "neg"):
+        if node.rank == 2 and is_thin and node.op in _QUICK:
             thin.add(node)
     by_lane |= thin | {node for node in nodes if node.op == "transpose"}
     shared = {node for node in nodes if node not in by_lane}

@@ -121,9 +121,7 @@ class Expressions:
             across = down if isinstance(index[1], Span) else [index[1]] * rows.count
             return f.joined([self.load(place, each) for each in zip(down, across, strict=True)])
         is_span = bool(index) and isinstance(index[-1], Span)
-        return f.load(
-            self.address(place, index), 0, self.kind_at(index) if is_span else place.kind
-        )
+        return f.load(self.address(place, index), 0, self.kind_at(index) if is_span else place.kind)
 
     def store(self, value: Code, place: Stored, index: Index) -> None:
         """Writes an array's element, or a span of one row."""
@@ -164,8 +162,8 @@ class Expressions:
             return self.element(node.args[0], index[:1], memo)
         if node.op == "transpose":
             return self.element(node.args[0], index[::-1], memo)
-        if node.op == "diagonal":
-            return self.element(node.args[0], index * 2, memo)
+        if node.op == "line":
+            return self.element(node.args[0], self.on_line(node, *index), memo)
         if node.op == "element":
             return self.element(node.args[0], (int(node.value), *index), memo)
         if node.op in REDUCTIONS:
@@ -180,6 +178,13 @@ class Expressions:
         # A span of random numbers is drawn one at a time.
         by_place = zip(*map(f.lanes, args), strict=True)
         return f.joined([self.look_up(node, list(scalars)) for scalars in by_place])
+
+    def on_line(self, line: Node, k: int | Code | Span) -> Index:
+        """Returns where in its matrix a line's k-th element is. `dense/lines.py` defines lines."""
+        if line.value == "diagonal":
+            return k, k
+        place = self.function.ir.fptosi(self.element(line.args[1], (), {}), INT)
+        return (place, k) if line.value == "row" else (k, place)
 
     def reduce(self, nodes: list[Node], index: Index) -> list[Code]:
         """Returns one element of each dot product, sum or maximum, by one loop."""

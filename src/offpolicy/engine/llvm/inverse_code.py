@@ -4,9 +4,9 @@ It turns [A I] into [I A⁻¹], a *panel* of pivots at a time. The panel's own c
 first. The columns to their right then get all its multiples of rows in one pass, as in a product of
 matrices. An element meets the same operations in the same order however wide the panel is.
 
-A column of I stays as a column of zeros would, apart from its 1, until that row is a pivot. So the
-columns of I join in one panel at a time, in the order of the pivots, which saves a third of the work.
-Each starts as a copy of a *blank* column, whose zeros have the signs that its own would have.
+Apart from its 1, a column of I changes as a column of zeros would, until that row is a pivot. So
+those columns join in a panel at a time, in the order of the pivots, which saves a third of the
+work. Each starts as a copy of a *blank* column, whose zeros have the signs that its own would.
 """
 
 import math
@@ -98,8 +98,8 @@ class InverseCode:
         def in_other_rows(block: Code) -> None:
             row = f.index(block, BLOCK_ROWS)
             with f.ir.if_then(f.ir.icmp_signed("!=", f.ir.udiv(row, INT(self.panel)), number)):
-                strips = (f.ir.udiv(column, INT(self.strip)) for column in (after, end))
-                f.loop(*strips, partial(self._update_block, row, count))
+                start, stop = (f.ir.udiv(column, INT(self.strip)) for column in (after, end))
+                f.loop(start, stop, partial(self._update_block, row, count))
 
         f.loop(0, count, in_panel)
         f.loop(0, self.size, copy_blank)
