@@ -14,6 +14,7 @@ from offpolicy.tracer.graph import Node
 
 Rows = list[int | Code]
 _SUMS_AT_ONCE = 8  # A multiply-add takes four cycles, and two can start in each.
+_SUMS_ALONE = 12  # With nothing else in the pass, more fit, and they share each load of a vector.
 _SQUARE = 4  # The side of the squares that are transposed in registers.
 
 
@@ -27,6 +28,8 @@ class PassCode:
         self.places, self.writes = sums, writes
         self.down = [node for node in sums if any(map(self._is_flipped, node.args))]
         self.along = [node for node in sums if node not in self.down]
+        # One register has the sums of a single row for many lanes, or of several rows for one.
+        self.together = _SQUARE if code.has_spans else 1
 
     def _is_flipped(self, node: Node) -> bool:
         return node.op == "transpose" and node not in self.code.known
@@ -36,11 +39,16 @@ class PassCode:
         code = self.code
         for node in self.down:
             code.each_span(partial(self._clear, node))
-        height = _SUMS_AT_ONCE
-        if not code.has_spans:
-            height = max(1, height // (registers_of(code.kind) * max(len(self.along), 1)))
         # Without sums, any order will do. The last rows are the likeliest to be in the cache.
-        self.f.in_blocks(code.size, height, self._band, backwards=not self.places)
+        self.f.in_blocks(code.size, self._height(), self._band, backwards=not self.places)
+
+    def _height(self) -> int:
+        """Returns how many rows a band has."""
+        if self.code.has_spans:
+            return _SUMS_AT_ONCE
+        is_alone = len(self.places) == 1 and not self.writes
+        registers_for_a_row = registers_of(self.code.kind) * max(len(self.along), 1)
+        return max(1, (_SUMS_ALONE if is_alone else _SUMS_AT_ONCE) // registers_for_a_row)
 
     def _clear(self, node: Node, column: Code | Span) -> None:
         nothing = self.code.empty_sum(node, self.code.kind_at((column,)))
@@ -50,8 +58,7 @@ class PassCode:
         """Emits the loop over the columns of so many rows, and stores the sums along those."""
         code = self.code
         rows = [self.f.index(first, 1, k) for k in range(height)]
-        # One register has the sums of a single row for many lanes, or of several rows for one.
-        together = _SQUARE if code.has_spans else 1
+        together = self.together
         parts = [span(rows[k], min(together, height - k)) for k in range(0, height, together)]
         results = [(node, part) for node in self.along for part in parts]
         empty = [code.empty_sum(node, code.kind_at((part,))) for node, part in results]
@@ -77,8 +84,7 @@ class PassCode:
                 total = code.add_term(node, code.factors(node, (columns,), row, memo), total)
             code.store(total, self.places[node], (columns,))
 
-        together = _SQUARE if code.has_spans else 1
-        parts = [rows[k : k + together] for k in range(0, len(rows), together)]
+        parts = [rows[k : k + self.together] for k in range(0, len(rows), self.together)]
         results = [(node, part) for node in self.along for part in parts]
         new_totals = []
         for (node, part), total in zip(results, totals, strict=True):

@@ -121,6 +121,8 @@ class Function:
 
     def at(self, pointer: Code, index: int | Code, element: ir.Type = FLOAT) -> Code:
         """Returns the address of `pointer[index]`."""
+        if isinstance(index, int) and index == 0:
+            return pointer
         return self.ir.gep(pointer, [self.integer(index)], inbounds=True, source_etype=element)
 
     def load(self, pointer: Code, index: int | Code, element: ir.Type = FLOAT) -> Code:
