@@ -18,6 +18,7 @@ How it is computed:
     kernel      The machine code of one rule. The dense one updates all features at each step,
                 and the sparse one only those that the step lists.
     lane        One element of the CPU's vectors. It holds one instance on one run.
-    group       The lanes that are updated together, by the same instructions.
+    group       The lanes that are updated together, by the same instructions. A group of one
+                lane puts neighbouring elements of its arrays in the CPU's vectors instead.
     tile        The groups whose state fits in the cache. They go through a run together.
 """
