@@ -6,6 +6,7 @@ instance gets the same bits whatever shares its vector.
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 from offpolicy.tracer.bounds import UNKNOWN, Bounds, bounds_in, bounds_of
 from offpolicy.tracer.graph import (
@@ -19,6 +20,7 @@ from offpolicy.tracer.graph import (
     ordered,
 )
 
+_Key = TypeVar("_Key", str, Node)  # A variable's name, or its leaf.
 _LARGEST_UNROLLED_POWER = 8
 _DEEPEST_REGROUPED = 200  # Regrouping recurses.
 _REWRITTEN = ("add", "mul", "neg", "div", "pow", "dot", "sum", "column")
@@ -38,11 +40,13 @@ def simplify(graph: Graph, known: dict[str, float]) -> dict[str, Node]:
             return node.with_args(args)
         return algebra.build(node, args)
 
-    updates = _rebuilt(_rebuilt(graph.updates, rewrite), _fuse)
+    updates = rebuilt(rebuilt(graph.updates, rewrite), _fuse)
     return {name: n for name, n in updates.items() if n != Node("state", (), n.rank, name)}
 
 
-def _rebuilt(updates: dict[str, Node], make: Callable[[Node, list[Node]], Node]) -> dict[str, Node]:
+def rebuilt(
+    updates: dict[_Key, Node], make: Callable[[Node, list[Node]], Node]
+) -> dict[_Key, Node]:
     """Rebuilds the updates from the leaves up, with `make(node, new arguments)` for each node."""
     new: dict[Node, Node] = {}
     for node in ordered(updates.values()):
