@@ -55,6 +55,8 @@ bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.runs
 	$(BIN)/python -m benchmarks.history
 	$(BIN)/python -m benchmarks.sparse
+	$(BIN)/python -m benchmarks.matrices
+	$(BIN)/python -m benchmarks.trajectory
 	$(BIN)/python -m benchmarks.pipeline
 	$(BIN)/python -m benchmarks.release
 
