@@ -25,7 +25,13 @@ from offpolicy.common.arrays import Floats
 from offpolicy.engine.data.kernel_layout import Layout
 from offpolicy.engine.dense.array_code import ArrayCode
 from offpolicy.engine.dense.inheritance import MOST_KERNELS, compiled_here, inherited
-from offpolicy.engine.dense.lanes import OFF_TARGET, LaneUse, changes, either_kind_of_step
+from offpolicy.engine.dense.lanes import (
+    OFF_TARGET,
+    LaneUse,
+    changes,
+    either_kind_of_step,
+    lane_leaves,
+)
 from offpolicy.engine.dense.lines import by_lines
 from offpolicy.engine.dense.nonzero_dots import NonzeroDots
 from offpolicy.engine.dense.norm_code import NormCode
@@ -36,7 +42,6 @@ from offpolicy.engine.dense.slots import (
     WEIGHTS,
     Slots,
     assign_slots,
-    lane_leaves,
     read_by_lanes,
     remembered_fields,
 )

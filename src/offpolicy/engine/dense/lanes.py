@@ -13,8 +13,15 @@ from offpolicy.engine.data.kernel_layout import Layout
 from offpolicy.engine.data.stretches import reach
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.dense.lines import by_lines
-from offpolicy.engine.dense.slots import lane_leaves
-from offpolicy.tracer.graph import LIBRARY_CALLS, REDUCTIONS, Graph, Node, dependants, ordered
+from offpolicy.tracer.graph import (
+    LIBRARY_CALLS,
+    LOOKUPS,
+    REDUCTIONS,
+    Graph,
+    Node,
+    dependants,
+    ordered,
+)
 from offpolicy.tracer.simplify import simplify
 
 # What is known of a step whose action the target never takes.
@@ -92,6 +99,20 @@ def either_kind_of_step(graph: Graph) -> dict[Node, Node]:
         leaf: a if a == b else Node("where", (rho, a, b), leaf.rank)
         for leaf, (a, b) in both.items()
     }
+
+
+def lane_leaves(graph: Graph, varying: frozenset[str], width: int) -> frozenset[Node]:
+    """Returns the leaves that each lane has a copy of, in groups of this width.
+
+    A group of one lane has its own matrices, so that one pass can both update and use each.
+    """
+    if width == 1:
+        matrices = [Node("state", (), 2, name) for name, n in graph.updates.items() if n.rank == 2]
+        leaves = graph.leaves_that_vary(varying, matrices)
+        # Only shared code can read the run.
+        if not any(node.op in LOOKUPS for node in dependants(graph.updates.values(), leaves)):
+            return leaves
+    return graph.leaves_that_vary(varying)
 
 
 def pack(

@@ -15,7 +15,7 @@ from offpolicy.engine.data.kernel_layout import Layout
 from offpolicy.engine.llvm.expressions import row_length
 from offpolicy.engine.llvm.native import LINE, round_up
 from offpolicy.tracer.fields import PREVIOUS
-from offpolicy.tracer.graph import COMPARISONS, LOOKUPS, Graph, Node, dependants, ordered
+from offpolicy.tracer.graph import COMPARISONS, Graph, Node, dependants, ordered
 
 WEIGHTS = Node("state", (), 1, "w")
 # The kernel's bookkeeping has slots too.
@@ -39,20 +39,6 @@ class Slots:
         """Returns how far each element of a variable is from its first slot, in its own shape."""
         along = np.arange(size)
         return (np.array(0), along, along[:, np.newaxis] * self.row_length + along)[rank]
-
-
-def lane_leaves(graph: Graph, varying: frozenset[str], width: int) -> frozenset[Node]:
-    """Returns the leaves that each lane has a copy of, in groups of this width.
-
-    A group of one lane has its own matrices, so that one pass can both update and use each.
-    """
-    if width == 1:
-        matrices = [Node("state", (), 2, name) for name, n in graph.updates.items() if n.rank == 2]
-        leaves = graph.leaves_that_vary(varying, matrices)
-        # Only shared code can read the run.
-        if not any(node.op in LOOKUPS for node in dependants(graph.updates.values(), leaves)):
-            return leaves
-    return graph.leaves_that_vary(varying)
 
 
 def assign_slots(graph: Graph, layout: Layout, in_lanes: frozenset[Node]) -> Slots:
