@@ -67,8 +67,9 @@ class Suite:
             by_folder[place] = without_mismatches(by_folder[place], top / place)
         studies = {place: Study(each, top, place, redo) for place, each in by_folder.items()}
         self._hold(studies, redo)
-        # Finished results are of rules that were tried then, so with no work there is no need to.
-        if self.due and self.untried:
+        # With no work left, a trial is only for the warning that a rule runs uncompiled.
+        programs = [label.program for each in by_folder.values() for label in each.labels.values()]
+        if self.untried and (self.due or any(program.obstacle for program in programs)):
             for place in self.untried:
                 tried = verify_rules(by_folder[place])
                 if tried is not by_folder[place]:
