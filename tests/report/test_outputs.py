@@ -54,7 +54,7 @@ def test_forked_processes_draw_the_declared_files(tmp_path):
     code = (
         "import sys, pathlib, types, offpolicy.pipeline.steps.draw as draw;"
         "folder, draft = pathlib.Path(sys.argv[1]), pathlib.Path();"
-        "draw.write(types.SimpleNamespace(folder=folder, draft=draft, cores=2))"
+        "draw.write(types.SimpleNamespace(folder=folder, draft=draft, cores=2, reuse=None))"
     )
     command("-c", code, results.folder, program=[sys.executable])
     written = {str(file.relative_to(tmp_path)) for file in tmp_path.glob("figures/*")}
