@@ -69,7 +69,13 @@ for _name in ("and", "or", "xor", "lshift", "rshift"):
 
 
 def arguments(algorithm: Algorithm, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Returns parameters' values in the types that a rule is called with.
+    """Returns parameters' values in the types that a rule is called with."""
+    argument = converter(algorithm)
+    return {name: argument(name, value) for name, value in values.items()}
+
+
+def converter(algorithm: Algorithm) -> Callable[[str, Any], Any]:
+    """Returns the function that gives a parameter's value, by its name, the type for this rule.
 
     A whole number becomes an int, as if it had been typed in Python. It stays a float for α, λ and
     the other `PARAMETERS`, and for a parameter whose default is a float.
@@ -88,4 +94,4 @@ def arguments(algorithm: Algorithm, values: Mapping[str, Any]) -> dict[str, Any]
             return np.float64(value)
         return Count(0) if value == 0 else int(value)  # To divide by an int 0 would raise.
 
-    return {name: argument(name, value) for name, value in values.items()}
+    return argument

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from offpolicy.common.errors import InputError
+from offpolicy.common.garbage import loading
 from offpolicy.common.messages import refusal, show_warnings_plainly
 from offpolicy.common.version import __version__
 from offpolicy.launch.ctrl_c import exiting_at_ctrl_c
@@ -138,7 +139,8 @@ def _dispatch(argv: list[str] | None) -> int:
     if rest and arguments.command != "run":
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     arguments.snakemake = rest
-    from offpolicy.cli import commands
+    with loading():
+        from offpolicy.cli import commands
 
     show_warnings_plainly()
     return getattr(commands, f"{arguments.command}_command")(arguments) or 0

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.algorithms.contract import Algorithm, State
-from offpolicy.algorithms.counts import arguments
+from offpolicy.algorithms.counts import arguments, converter
 from offpolicy.algorithms.parameters import Grid, ParameterValue
 from offpolicy.common.blame import Untraceable, explain
 from offpolicy.common.digests import digest, logic_digest
@@ -143,8 +143,9 @@ class _Tracer:
     @cached_property
     def _types(self) -> dict[str, set[type]]:
         """Returns the types that each parameter has in the rule, which may vary with its value."""
+        argument = converter(self.algorithm)
         return {
-            name: {type(arguments(self.algorithm, {name: v})[name]) for v in self._values(name)}
+            name: {type(argument(name, value)) for value in self._values(name)}
             for name in self.program.parameters
         }
 
