@@ -132,7 +132,9 @@ class _Tracer:
         # A user's rule may read what no key could cover, such as a library's settings.
         if self.program.user_rule:
             return self._graph(fixed)
-        key = self.algorithm, repr(fixed), self.size, repr(self._types)
+        # One that keeps no matrix has the same graph for any two features or more.
+        size = self.size if 2 in self.algorithm.ranks.values() else min(self.size, 2)
+        key = self.algorithm, repr(fixed), size, repr(self._types)
         if key not in _built_in_graphs:
             _built_in_graphs[key] = self._graph(fixed)
         return _built_in_graphs[key]
