@@ -21,6 +21,7 @@ _SECONDS_PER_CALL = 1e-5
 START_SECONDS = 0.5  # Of a job.
 COMPILE_SECONDS = 0.1  # Of a label, in each job.
 SECONDS_PER_SHARD = 0.01
+_DRAWING_SECONDS = 0.4  # Of a label.
 _BASE_MEGABYTES = 250
 _CALLS_PER_ROLLED_OUT_STEP = 3
 
@@ -32,6 +33,7 @@ class StudySeconds(NamedTuple):
     rerun: float  # For what is left of the rerun.
     one_run: float  # For one run of that.
     compiling: float  # For a kernel of each label.
+    panels: float  # To draw what each label adds to the figures.
     rollout: float
 
 
@@ -101,6 +103,7 @@ class Costs:
             rerun=rerun_seconds,
             one_run=rerun_seconds / len(experiment.rerun_range),
             compiling=COMPILE_SECONDS * len(experiment.labels),
+            panels=_DRAWING_SECONDS * len(experiment.labels),
             rollout=rolled_out * _CALLS_PER_ROLLED_OUT_STEP * _SECONDS_PER_CALL,
         )
 

@@ -104,7 +104,7 @@ _ROWS = [
         needs=("reduce",),
         works_on="study",
         files=outputs.of_analyse,
-        seconds=lambda study: 0.5 + study.tables,
+        seconds=lambda study: 0.25 + study.tables,
     ),
     Step(
         "solve",
@@ -124,7 +124,7 @@ _ROWS = [
         needs=("reduce", "solve", "analyse"),
         works_on="study",
         files=outputs.of_draw,
-        seconds=lambda study: 7 + study.tables,
+        seconds=lambda study: 1.2 + study.panels + study.tables,
         most_cores=4,  # Figures are few, and each process that draws holds the tables.
         report_category="Figures",
     ),
