@@ -5,14 +5,14 @@ gives the same numbers, so it starts on the sweep's kernel.
 """
 
 from collections import deque
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # The command imports this, and may have no use for LLVM.
     from offpolicy.engine.data.kernel_layout import Layout
-    from offpolicy.engine.dense.kernel import DenseKernel
     from offpolicy.engine.dense.lanes import LaneUse
     from offpolicy.tracer.graph import Graph
 
+    DenseKernel = Any  # Its module imports this one.
     Bequest = tuple[Graph, Layout, LaneUse, DenseKernel]
 
 MOST_KERNELS = 2000  # That a process keeps.
