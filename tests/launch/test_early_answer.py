@@ -43,3 +43,15 @@ def test_a_rule_is_tried_only_when_there_is_work(monkeypatch, capsys):
         assert main(["run", "study.yaml", "--no-figures", *options]) == 0
         assert len(tried) == trials
     assert capsys.readouterr().err.count("Nothing to be done") == 1
+
+
+def test_the_early_answer_is_the_one_that_the_finished_folder_gives(capsys):
+    """Advice to a rule that does not learn comes from the exact analysis."""
+    diverging = {"task": "baird", "algorithms": "td", "grid": {"alpha": 0.01, "lambda": 0}}
+    write("study.yaml", SMALL | diverging)
+    assert main(["run", "study.yaml", "--out", "out", "-j1"]) == 0
+    early, _, _ = capsys.readouterr().out.partition("Results are in")
+    assert main(["show", "out"]) == 0
+    finished, _, _ = capsys.readouterr().out.partition("Results are in")
+    assert "expected update" in finished
+    assert early.strip() == finished.strip()

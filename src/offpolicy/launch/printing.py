@@ -24,11 +24,11 @@ class CommandSession(Session):
     def __init__(self, suite: Suite) -> None:
         super().__init__(suite)
         self.warnings: set[str] = set()  # Those that have been shown.
-        # What is left to print, each with the last step whose files it reads or names.
+        # What is left to print, each with the last steps whose files it reads or names.
         has_tasks = suite.experiments.has_tasks
         self.to_print = [
-            (answer_text, "compare" if has_tasks else "analyse"),
-            (whereabouts, "overview" if has_tasks else "report"),
+            (answer_text, ["compare"] if has_tasks else ["analyse", "solve"]),
+            (whereabouts, ["overview"] if has_tasks else ["report"]),
         ]
 
     def announce(self, jobs: list[Job]) -> None:
@@ -40,8 +40,8 @@ class CommandSession(Session):
     def tell_what_is_ready(self, unfinished: set[str]) -> None:
         """Prints the answer, and then where the report is, while the other steps go on."""
         while unfinished and self.to_print and self.watcher:
-            _, step = self.to_print[0]
-            if unfinished & needed_for(step):
+            _, steps = self.to_print[0]
+            if unfinished & needed_for(*steps):
                 return
             self.watcher.progress.make_room()
             self._repeat_logs(self.watcher.jobs)
