@@ -11,6 +11,7 @@ from offpolicy.common.blame import explain, place_of
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.common.rows import all_at_once
 from offpolicy.common.text import plain_name
+from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.schedule import CRITERIA
 from offpolicy.inputs.entry import Entry
 from offpolicy.measures.catalogue import MEASURES
@@ -20,6 +21,7 @@ from offpolicy.tasks.mdp.model import Model, initial_weights
 from offpolicy.usercode.files import IN_A_FILE, gives_function, read_function
 from offpolicy.usercode.packing import pack
 
+MAX_MEASURED_WEIGHTS = 20_000_000
 _ALIASES = {alias: name for name, measure in MEASURES.items() for alias in measure.aliases}
 # A measure's name starts its columns', and is a column of a trajectory.
 _RESERVED = re.compile(r"step|target|w|(sweep|rerun|curve|auc|final)(_.*)?")
@@ -63,6 +65,16 @@ def read_measures(
     if select_by not in names:
         raise entry.error(f"{select_by} is not measured. Add it to `measures`.")
     return ChosenMeasures(names, select_by, custom)
+
+
+def check_measures(experiment: Experiment, keys: dict[str, Entry]) -> None:
+    """Refuses measures that the whole experiment, with its labels, could not take."""
+    measured_weights = experiment.schedule.evaluations * experiment.data.size
+    if experiment.measures.custom and measured_weights > MAX_MEASURED_WEIGHTS:
+        raise keys["measures"].error(
+            f"a measure of your own is given the weights at each evaluation, which are past the "
+            f"limit of {MAX_MEASURED_WEIGHTS:,} numbers a run. Raise `evaluate_every`."
+        )
 
 
 def _name_of(entry: Entry) -> str:

@@ -9,13 +9,13 @@ from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.grids import read_labels
 from offpolicy.experiment.layering import Layer, layered
 from offpolicy.experiment.mdp_runs import read_mdp_runs
+from offpolicy.experiment.measure_keys import check_measures
 from offpolicy.experiment.schedule import CRITERIA
 from offpolicy.experiment.stream_runs import read_stream_runs
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.task import read_task
 
 MAX_WORK = 10**15  # instances × runs × steps
-MAX_MEASURED_WEIGHTS = 20_000_000
 KEYS = (
     *("name", "task", "runs", "rerun_runs", "steps", "seed", "features", "transitions"),
     *("episodes", "evaluate_every", "final_share"),
@@ -54,12 +54,7 @@ def experiment_of(entry: Entry, default_name: str) -> Experiment:
             f"instances × runs × steps is {work:.1e}, past the limit of {MAX_WORK:.0e}. "
             "Lower one of them."
         )
-    measured_weights = schedule.evaluations * experiment.data.size
-    if experiment.measures.custom and measured_weights > MAX_MEASURED_WEIGHTS:
-        raise keys["measures"].error(
-            f"a measure of your own is given the weights at each evaluation, which are past the "
-            f"limit of {MAX_MEASURED_WEIGHTS:,} numbers a run. Raise `evaluate_every`."
-        )
+    check_measures(experiment, keys)
     return experiment
 
 

@@ -10,10 +10,8 @@ import numpy as np
 
 from offpolicy.common.digests import digest
 from offpolicy.experiment.experiment import Experiment, Rollout, TaskRecord
-from offpolicy.experiment.logged_coding import coded_size
 from offpolicy.experiment.logged_runs import RunRequest
 from offpolicy.experiment.logged_stream import StreamRuns, keys_of_stored_steps, runs_of_a_log
-from offpolicy.experiment.measure_keys import read_measures
 from offpolicy.experiment.size_keys import (
     DEFAULT_RUNS,
     DEFAULT_STEPS,
@@ -23,10 +21,9 @@ from offpolicy.experiment.size_keys import (
     read_episodes,
     read_schedule,
 )
+from offpolicy.experiment.stream_measures import fitted_to_stream, read_stream_measures
 from offpolicy.inputs.entry import Entry
-from offpolicy.measures.catalogue import MEASURES, RETURN_ERROR, needing
-from offpolicy.measures.chosen import ChosenMeasures
-from offpolicy.measures.returns import LEAST_DISCOUNT
+from offpolicy.measures.catalogue import needing
 from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
 from offpolicy.tasks.gymnasium.preparing import rolled_out
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
@@ -34,13 +31,9 @@ from offpolicy.tasks.logs.stream_log import LogQuestion
 from offpolicy.tasks.streams.car_keys import CarKeys
 from offpolicy.tasks.streams.coding_keys import coding_as_keys
 from offpolicy.tasks.streams.mountain_car import MountainCar, driven_steps
-from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import HEAD_STEPS, Stream, generator_of
 from offpolicy.tasks.task import StreamKeys
 
-_HELD_OUT_BYTES = 64 << 20  # They are in memory all at once.
-_MOST_HELD_OUT_IF_WIDE = 50_000  # Each evaluation then goes over them all.
-_HELD_OUT_FOR_EACH_FEATURE = 20
 _DEFAULT_EVALUATIONS = 200
 _STEPS_IN_A_ROLLOUT = 100  # A guess, for the estimate of cost.
 _SIMULATED = {"rerun_trajectories": "sampled", "rerun_features": "fixed"}
@@ -56,7 +49,7 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
     episodes = read_episodes(keys)
     if episodes and isinstance(task, EnvironmentKeys):
         raise keys["episodes"].error("an environment is rolled out by steps. Give `steps` instead.")
-    measures = _read_measures(task, keys)
+    measures = read_stream_measures(task, keys)
     request = RunRequest(
         runs=read_count(keys, "runs", MAX_RUNS),
         rerun_runs=read_count(keys, "rerun_runs", MAX_RUNS, fewest=0),
@@ -76,14 +69,7 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
         needs_values = bool(needing("values", measures.names))
         given = _of_an_environment(task, request, seed, needs_values)
 
-    stream = given.stream
-    if request.holds_out:
-        held_out = _held_out(stream, given.spare, measures, keys)
-        stream = replace(stream, held_out=held_out)
-        if RETURN_ERROR in measures.names and not given.has_returns(held_out):
-            measures = _without_returns(measures, keys)
-        if measures.select_by in ("pbe", "neu"):
-            _warn_of_few_steps(stream, keys)
+    stream, measures = fitted_to_stream(given, measures, keys)
     every = 1 if episodes else _default_every(stream, given.steps)
     schedule = read_schedule(keys, given.steps, episodes, every)
     record = given.record
@@ -158,65 +144,3 @@ def _steps_in_episodes(stream: Stream, episodes: int) -> int:
     """Estimates the steps that so many episodes take, from the start of the first run."""
     gamma = np.concatenate([steps["gamma"] for steps in itertools.islice(stream.chunks(0), 8)])
     return int(episodes * len(gamma) / max(1, int(np.sum(gamma == 0)))) + 1
-
-
-def _default_measures(task: StreamKeys) -> list[str]:
-    """Returns what is measured if the experiment does not say. The first of them selects."""
-    if not isinstance(task, LogQuestion) or task.log.evaluations:
-        return ["ve"]
-    return [RETURN_ERROR, "pbe" if coded_size(task.log) <= WIDEST_DENSE else "neu"]
-
-
-def _read_measures(task: StreamKeys, keys: dict[str, Entry]) -> ChosenMeasures:
-    """Reads `measures`, and refuses those that this stream cannot give."""
-    lacks_values = isinstance(task, LogQuestion) and not task.log.evaluations
-    measures = read_measures(keys, None, _default_measures(task))
-    for name in measures.names:
-        if MEASURES[name].sampled_form is None:
-            raise keys["measures"].error(
-                f"{name} needs a model of the task, which a stream lacks. Use pbe."
-            )
-        if MEASURES[name].needs == "values" and lacks_values:
-            raise keys["measures"].error(
-                f"{name} needs true values. Add `evaluation: FILE` to the task, or measure "
-                f"{RETURN_ERROR}."
-            )
-    return measures
-
-
-def _without_returns(measures: ChosenMeasures, keys: dict[str, Entry]) -> ChosenMeasures:
-    """Drops the return error from the default measures, of a log that has no return to hold out."""
-    problem = (
-        "in some run, no held-out step's return is complete: no episode ends there, and the "
-        f"discount does not fall below {LEAST_DISCOUNT:g} before the log breaks off."
-    )
-    cure = "Lower `gamma`, or use fewer and longer runs."
-    if "measures" in keys or ("select_by" in keys and measures.select_by == RETURN_ERROR):
-        raise keys.get("measures", keys["task"]).error(f"{problem} {cure}")
-    (other,) = (name for name in measures.names if name != RETURN_ERROR)
-    if "select_by" not in keys:
-        keys["task"].warn(f"{problem} So {other} selects, which may pick poor values. {cure}")
-    return replace(measures, names=(other,), select_by=other)
-
-
-def _held_out(stream: Stream, spare: int, measures: ChosenMeasures, keys: dict[str, Entry]) -> int:
-    """Returns how many of a run's spare steps are held out to measure on."""
-    count = min(spare, _HELD_OUT_BYTES // stream.dtype.itemsize)
-    if stream.size > WIDEST_DENSE:
-        for name in measures.names:
-            if instead := MEASURES[name].if_too_wide:
-                raise keys["measures"].error(
-                    f"{name} needs a factor of features × features, and {stream.size:,} are past "
-                    f"the limit of {WIDEST_DENSE:,}. Measure {instead}, which has the same zero."
-                )
-        return min(count, _MOST_HELD_OUT_IF_WIDE)
-    return count
-
-
-def _warn_of_few_steps(stream: Stream, keys: dict[str, Entry]) -> None:
-    """Warns if the expected update, whose noise grows with the features, cannot be estimated."""
-    if stream.size <= WIDEST_DENSE and stream.held_out < _HELD_OUT_FOR_EACH_FEATURE * stream.size:
-        keys["task"].warn(
-            f"{stream.held_out:,} held-out steps a run are few for {stream.size:,} features, so "
-            "the estimated error is largely noise. Use longer runs, or measure against true values."
-        )
