@@ -1,11 +1,13 @@
 """Lists the built-in algorithms by name, in the order that tables and figures show them."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
-from offpolicy.algorithms import expected, rules
+from offpolicy.algorithms import action_rules, average_reward_rules, expected, rules
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.algorithms.expected import Expected
 from offpolicy.algorithms.parameters import FRACTION, NOT_NEGATIVE, Range, integer_range
+from offpolicy.algorithms.problems import ACTION_VALUES, AVERAGE_REWARD, STATE_VALUES, Problem
 from offpolicy.common.text import plain_name
 
 
@@ -21,9 +23,13 @@ class Listing:
     ranges: dict[str, Range] = field(default_factory=dict)  # Of its parameters other than α and λ.
     aliases: tuple[str, ...] = ()
     alpha_name: str = "step size"  # What α means in this algorithm.
+    problem: Problem = STATE_VALUES
 
 
 _ETA = {"eta": NOT_NEGATIVE}
+_ETA_AND_DECAY = _ETA | {"decay": FRACTION}
+_for_pairs = partial(Listing, problem=ACTION_VALUES)
+_for_averages = partial(Listing, problem=AVERAGE_REWARD)
 _LONGEST = 256  # A kernel's code grows with n.
 
 # fmt: off
@@ -63,6 +69,29 @@ _LISTINGS = (
     Listing(rules.lsetd, "Emphatic LSTD(λ)", "least squares", "#777777",
             expected.solved(expected.etd), aliases=("ELSTD",), alpha_name="inverse ridge"),
     Listing(rules.lspe, "LSPE(λ)", "least squares", "#6699CC", expected.lspe),
+
+    # A study has rules for one problem, so these take their colours again from those above.
+    _for_pairs(action_rules.expected_sarsa, "Expected Sarsa(λ)", "gradient", "#000000",
+               expected.of_pairs(action_rules.with_ratio)),
+    _for_pairs(action_rules.gq, "GQ(λ)", "gradient", "#0072B2", expected.gq, _ETA),
+    _for_pairs(action_rules.gtb, "GTB(λ)", "gradient", "#009E73",
+               expected.saddle_point(action_rules.with_pi), _ETA),
+    _for_pairs(action_rules.gretrace, "GRetrace(λ)", "gradient", "#AA4499",
+               expected.saddle_point(action_rules.with_capped_ratio), _ETA),
+    _for_pairs(action_rules.q_pi, "Qπ(λ)", "variable λ", "#56B4E9",
+               expected.of_pairs(action_rules.uncorrected)),
+    _for_pairs(action_rules.q_tree_backup, "Q Tree Backup(λ)", "variable λ", "#999933",
+               expected.of_pairs(action_rules.with_pi)),
+    _for_pairs(action_rules.retrace, "Retrace(λ)", "variable λ", "#D55E00",
+               expected.of_pairs(action_rules.with_capped_ratio)),
+    _for_pairs(action_rules.lstdq, "LSTDQ(λ)", "least squares", "#882255",
+               expected.solved(expected.of_pairs(action_rules.with_ratio)),
+               alpha_name="inverse ridge"),
+
+    _for_averages(average_reward_rules.differential_td, "Differential TD(λ)", "average reward",
+                  "#0072B2", None, _ETA_AND_DECAY),
+    _for_averages(average_reward_rules.average_cost_td, "Average-Cost TD(λ)", "average reward",
+                  "#D55E00", None, _ETA_AND_DECAY),
 )
 # fmt: on
 CATALOGUE = {listing.algorithm.name: listing for listing in _LISTINGS}
@@ -88,6 +117,25 @@ def builtin_name(spelling: str) -> str | None:
     ['etd', 'vtrace', 'td', None]
     """
     return _BY_SPELLING.get(_bare(spelling))
+
+
+def names_for(problem: Problem) -> list[str]:
+    """Returns the built-in algorithms that solve this problem."""
+    return [name for name, listing in CATALOGUE.items() if listing.problem == problem]
+
+
+def users_name(function: str, problem: Problem) -> str:
+    """Returns the name that a user's function has in the tables of a study of this problem."""
+    return f"own_{function}" if function in names_for(problem) else function
+
+
+def known_as(name: str, problem: Problem) -> str:
+    """Returns a name from those tables in a form that is in CATALOGUE only if it is built in.
+
+    >>> known_as("retrace", ACTION_VALUES), known_as("retrace", STATE_VALUES)
+    ('retrace', 'own_retrace')
+    """
+    return f"own_{name}" if name in CATALOGUE and CATALOGUE[name].problem != problem else name
 
 
 def label_title(label: str, algorithm: str) -> str:

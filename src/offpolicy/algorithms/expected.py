@@ -2,6 +2,7 @@
 
 Most are E[δz] = b − Aw, with A = XᵀM(I − K)⁻¹(I − P)X and b = XᵀM(I − K)⁻¹r. M weights the states,
 and K[s, s′] is how much of a trace gets from s to s′. Each function takes its rule's parameters.
+With action values, a pair of a state and an action takes the place of a state.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,8 @@ from typing import Protocol
 
 import numpy as np
 
-from offpolicy.algorithms.contract import Algorithm, State, Transition
+from offpolicy.algorithms.action_rules import with_ratio
+from offpolicy.algorithms.contract import Algorithm, State, Transition, Value
 from offpolicy.common.arrays import Floats
 
 
@@ -82,18 +84,27 @@ def nstep_td(c: Chain, n: float) -> Update:
     return _weighted(c, c.mu, _first_powers(c, n))
 
 
-def tdrc(c: Chain, lambda_: float, eta: float, reg: float = 0) -> Update:
-    """Returns TD's fixed point, with the dynamics of TDRC's w and v. GTD has reg = 0."""
-    update, cov = td(c, lambda_), _covariance(c)
+def _corrected(c: Chain, update: Update, eta: float, reg: float = 0) -> Update:
+    """Returns the same fixed point, with the dynamics of a gradient correction's w and v."""
+    cov = _covariance(c)
     a, ridge = update.a, reg * np.eye(cov.shape[1])
     return replace(update, dynamics=np.block([[-a, a.mT - cov], [-eta * a, -eta * (cov + ridge)]]))
 
 
-def gtd2(c: Chain, lambda_: float, eta: float) -> Update:
-    """Returns TD's fixed point, with the dynamics of GTD2's w and v."""
-    update = td(c, lambda_)
+def _by_saddle_point(c: Chain, update: Update, eta: float) -> Update:
+    """Returns the same fixed point, with the dynamics of a w that moves along Aᵀv."""
     a = update.a
     return replace(update, dynamics=np.block([[0 * a, a.mT], [-eta * a, -eta * _covariance(c)]]))
+
+
+def tdrc(c: Chain, lambda_: float, eta: float, reg: float = 0) -> Update:
+    """Returns TD's fixed point, with the dynamics of TDRC's w and v. GTD has reg = 0."""
+    return _corrected(c, td(c, lambda_), eta, reg)
+
+
+def gtd2(c: Chain, lambda_: float, eta: float) -> Update:
+    """Returns TD's fixed point, with the dynamics of GTD2's w and v."""
+    return _by_saddle_point(c, td(c, lambda_), eta)
 
 
 def htd(c: Chain, lambda_: float, eta: float) -> Update:
@@ -167,3 +178,28 @@ def lspe(c: Chain, lambda_: float) -> Update:
     update = td(c, lambda_)
     rates = np.asarray(np.linalg.solve(_covariance(c), update.a), float)
     return replace(update, dynamics=-rates)
+
+
+# The rules for action values differ in the coefficient c of their trace, z = γcz + x.
+Coefficient = Callable[[Transition, Value], Value]
+
+
+def _of_pairs(c: Chain, coefficient: Coefficient, lambda_: float) -> Update:
+    """Returns E[δz]. A trace gets to the next pair with the weight γ·b·c of that pair's action."""
+    of_next_pair = c.by_state(coefficient(c.t, lambda_))
+    return _weighted(c, c.mu, _carry(c, c.by_pair(c.t.gamma) * of_next_pair))
+
+
+def of_pairs(coefficient: Coefficient) -> Expected:
+    """Returns the expected update of w += αδz, with this trace."""
+    return lambda c, lambda_: _of_pairs(c, coefficient, lambda_)
+
+
+def gq(c: Chain, lambda_: float, eta: float) -> Update:
+    """Returns Expected Sarsa's fixed point, with the dynamics of GQ's w and v."""
+    return _corrected(c, _of_pairs(c, with_ratio, lambda_), eta)
+
+
+def saddle_point(coefficient: Coefficient) -> Expected:
+    """Returns the expected update of Touati's gradient form of the rule with this trace."""
+    return lambda c, lambda_, eta: _by_saddle_point(c, _of_pairs(c, coefficient, lambda_), eta)

@@ -35,7 +35,8 @@ RED, BLUE, GREY, BLACK = "#CC3311", "#0077BB", "#AAAAAA", "#222222"
 # Twelve colours are hard to tell apart, so two families of algorithms are dashed.
 _DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
 _FAMILY_DASHES = {"variable λ": _DASHES[1], "least squares": _DASHES[2]}
-_SPARE_COLOURS = ("#EE3377", "#117733", "#663333", *(entry.colour for entry in CATALOGUE.values()))
+_BUILT_IN_COLOURS = dict.fromkeys(entry.colour for entry in CATALOGUE.values())
+_SPARE_COLOURS = ("#EE3377", "#117733", "#663333", *_BUILT_IN_COLOURS)
 
 
 def label_styles(algorithm_of_label: dict[str, str]) -> dict[str, Style]:

@@ -26,7 +26,9 @@ from offpolicy.usercode.uses import Mention, closure_of, mention_at, uses_in
 from offpolicy.usercode.variables import inner_import_of_os, reads_environ, variable_read
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.generic, type(...))
-_BUILT_IN_RULES = "offpolicy.algorithms.rules"
+_BUILT_IN_RULES = [
+    f"offpolicy.algorithms.{name}" for name in ("rules", "action_rules", "average_reward_rules")
+]
 # What Python keeps in a class or a module for its own purposes.
 _BOOKKEEPING = {
     *("__builtins__", "__cached__", "__dict__", "__doc__", "__file__", "__firstlineno__"),
@@ -133,7 +135,7 @@ class Dependencies:
 
         So do the built-in rules, and the package of the recorded value even if it is installed.
         """
-        if module == _BUILT_IN_RULES:
+        if module in _BUILT_IN_RULES:
             return True
         if module and module.partition(".")[0] == self._package != "offpolicy":
             return self._package not in sys.stdlib_module_names
