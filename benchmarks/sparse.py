@@ -69,7 +69,7 @@ class Contest:
         rows, never = chunk_rows(self.steps.dtype), np.zeros(0, int)
         *earlier, last = np.split(self.steps[:count], range(rows, count, rows))
         chunks = [*((steps, never) for steps in earlier), (last, np.array([len(last)]))]
-        run = ChunkedRun(lambda: chunks, self.measures, np.array([0, 1]), np.ones(2), 0)
+        run = ChunkedRun(lambda: chunks, self.measures, np.array([0, 1]), np.ones(3), 0)
         return self.sweep.error_sums(run)[0, 0]
 
     def c(self, name):

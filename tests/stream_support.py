@@ -133,7 +133,7 @@ def chunked_run(steps, size, rows=100, watched=None):
     ones = np.ones(watched or size)
     states = Evaluation(np.arange(len(ones))[:, None], 0 * ones, ones, ones)
     measured, edges = sampled_measures(("mae",), size, states, None), np.arange(len(records) + 1)
-    return ChunkedRun(lambda: chunks, measured, edges, np.ones(2), 0)
+    return ChunkedRun(lambda: chunks, measured, edges, np.ones(3), 0)
 
 
 def study(task, out=None, figures=False, **keys) -> offpolicy.Results:

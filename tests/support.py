@@ -19,7 +19,8 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.engine.data.trajectory import trajectories_of_run
 from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.uncompiled import states as states_of
-from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.reading import experiment_without_labels
+from offpolicy.inputs.entry import Entry
 from offpolicy.measures.forms import exact_form, norm_of
 from offpolicy.pipeline.suite import Suite
 from offpolicy.simulation.kinds import source_of
@@ -147,10 +148,8 @@ def stamps(folder, pattern="shards/*.parquet"):
 
 
 def experience(task, steps=300, **keys):
-    algorithms = {"td": {"alpha": 1, "lambda": 0}}
-    return source_of(
-        read_experiment({"task": task, "steps": steps, "algorithms": algorithms} | keys)
-    )
+    keys = {"task": task, "steps": steps, "algorithms": "none are read"} | keys
+    return source_of(experiment_without_labels(Entry(keys, "experiment"), "experiment"))
 
 
 def named(algorithm):

@@ -42,6 +42,9 @@ class Transition:
     step: Value  # How many updates came before this one.
     psi_0: Value  # ABTD's two constants of the task.
     psi_max: Value
+    state: Value = None  # These two are numbers from 0, on a finite task.
+    action: Value = None
+    steps: Value = None  # The length of the run.
 
     def past(self, k: Value) -> "Transition":
         """Returns the transition k updates ago, with k rounded down.
@@ -66,7 +69,10 @@ class Transition:
         return radius * np.cos(2 * np.pi * self.random(size))
 
     def again(self) -> "Transition":
-        """Returns another transition from the same state, drawn afresh under the behaviour."""
+        """Returns another transition from the same state, drawn afresh under the behaviour.
+
+        With action values it has the same action too, so `x` is the same in either case.
+        """
         other, reward_noise = self._redrawn(self.random())
         return replace(other, r=other.r + reward_noise * self.normal())
 

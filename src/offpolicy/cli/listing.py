@@ -4,7 +4,7 @@ from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.formatting import aligned
 from offpolicy.experiment.grids import yaml_key
 from offpolicy.measures.catalogue import MEASURES
-from offpolicy.tasks.task import TASK_NAMES, task_parameters
+from offpolicy.tasks.builtin_keys import TASK_NAMES, task_parameters
 
 
 def _default(value: float | None) -> str:

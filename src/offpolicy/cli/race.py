@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from offpolicy.algorithms.catalogue import builtin_name
+from offpolicy.algorithms.catalogue import builtin_name, names_for
 from offpolicy.algorithms.contract import Algorithm
+from offpolicy.algorithms.problems import STATE_VALUES
 from offpolicy.common.errors import InputError
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.collection import Experiments, read_experiments
@@ -33,7 +34,8 @@ def read_race(argument: str, files: Sequence[Path], overrides: Sequence[str]) ->
     """Returns the suite with the file's rules added, and `files` and `overrides` laid over it."""
     path, rules = chosen_rules(argument)
     # A rule that is named like a baseline must not take its place.
-    labels = {f"own_{name}" if builtin_name(name) else name: name for name in rules}
+    baselines = names_for(STATE_VALUES)
+    labels = {f"own_{name}" if builtin_name(name) in baselines else name: name for name in rules}
     entries = {label: {"algorithm": f"{path}:{name}"} for label, name in labels.items()}
     sources: list[Layer] = [bundled.SUITE, {"name": path.stem, "algorithms": entries}, *files]
     keys = layered(sources, overrides).plain()

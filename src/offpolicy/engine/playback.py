@@ -177,7 +177,7 @@ class StreamPlayback(Playback):
 
     def __init__(self, run: ChunkedRun, size: int, reach: float = math.inf) -> None:
         columns, measures = run.measures.columns, len(run.measures.names)
-        super().__init__(run.random_key, np.zeros(size), columns, run.edges, measures)
+        super().__init__(run.random_key, run.first_weights(size), columns, run.edges, measures)
         self.run, self.size, self.reach = run, size, reach
 
     def hold(self, steps: Array, first_update: int) -> None:
@@ -213,7 +213,7 @@ class StreamPlayback(Playback):
 
     def _chunk(self, steps: Array, first_update: int) -> _HeldChunk:
         x, x_next = (steps[name] for name in feature_fields(steps.dtype))
-        return _HeldChunk(first_update, step_fields(steps, self.run.psi), x, x_next)
+        return _HeldChunk(first_update, step_fields(steps, self.run.constants), x, x_next)
 
     def _find(self, update: float) -> tuple[_HeldChunk, int]:
         """Returns the chunk that holds an update, and its row there."""
@@ -244,7 +244,7 @@ class StreamPlayback(Playback):
 class PlayedTransition(Transition):
     """Holds one step's numbers, and asks its playback for `past`, `again` and `random`."""
 
-    playback: Playback = field(repr=False)
+    playback: Playback = field(repr=False, kw_only=True)
 
     def _earlier(self, k: Value) -> Transition:
         return self.playback.transition(float(self.step) - np.floor(k))

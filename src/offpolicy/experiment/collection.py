@@ -16,6 +16,7 @@ from offpolicy.experiment.reading import KEYS, experiment_of, folder_name
 from offpolicy.inputs.dataframes import is_table
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.task import Task, questions_of, scalar_parameters
+from offpolicy.usercode.files import IN_A_FILE
 
 MAX_TASKS = 1000
 MAX_CHUNKS = 10_000
@@ -104,7 +105,8 @@ def _name_of(task: Entry) -> str:
     if isinstance(task.value, Task):
         return task.value._name
     if not task.is_mapping:
-        return Path(task.text()).stem
+        in_python = IN_A_FILE.fullmatch(task.text())
+        return (in_python and in_python[2]) or Path(task.text()).stem
     keys = {plain_name(key): member for key, member in task.members().items()}
     if named := keys.get("name") or keys.get("gymnasium"):
         return named.text()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from offpolicy.algorithms.problems import Problem
 from offpolicy.common.arrays import Array, Bools, Floats
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
@@ -36,7 +37,7 @@ class MdpData:
     """
 
     model: Model
-    features: Floats | None = None  # run × state × feature, or state × feature for all runs
+    features: Floats | None = None  # run × item × feature, or item × feature for all runs
     outcomes: Array | None = None  # run × step, with −1 after the end of a run of `episodes`
     rewards: Floats | None = None  # run × step, if they are noisy and were logged
     truncations: Bools | None = None  # run × step, if a time limit cut some episode
@@ -101,6 +102,13 @@ class Experiment:
     def model(self) -> Model | None:
         """Returns the finite task, or None for a stream."""
         return self.data.model if isinstance(self.data, MdpData) else None
+
+    @property
+    def problem(self) -> Problem:
+        """Returns what is learned on the task."""
+        if isinstance(self.data, MdpData):
+            return Problem(self.data.model.action_values, self.data.model.average_reward)
+        return Problem(self.data.action_values)
 
     @property
     def sweep_range(self) -> range:

@@ -4,10 +4,18 @@ import math
 import re
 from pathlib import Path
 
-from offpolicy.algorithms.catalogue import CATALOGUE, builtin_name, display_order
+from offpolicy.algorithms.catalogue import (
+    CATALOGUE,
+    builtin_name,
+    display_order,
+    known_as,
+    names_for,
+    users_name,
+)
 from offpolicy.algorithms.contract import Algorithm
 from offpolicy.algorithms.literals import to_text
 from offpolicy.algorithms.parameters import PARAMETERS, RANGES, Grid
+from offpolicy.algorithms.problems import Problem
 from offpolicy.common.errors import InputError, quoted, suggest, warn
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.label import Label
@@ -36,13 +44,16 @@ def yaml_key(parameter: str) -> str:
     return "lambda" if parameter == "lambda_" else parameter
 
 
-def read_labels(algorithms: Entry, grid: Entry, size: int) -> dict[str, Label]:
-    """Returns the labels in display order, each traced for `size` features."""
+def read_labels(algorithms: Entry, grid: Entry, size: int, problem: Problem) -> dict[str, Label]:
+    """Returns the labels in display order, for a task with `size` features and this problem."""
     labelled = _labelled(algorithms)
     if not 0 < len(labelled) <= MAX_LABELS:
         raise algorithms.error(f"give from 1 to the limit of {MAX_LABELS:,} labels, such as `td:`.")
     files: dict[Path, PythonFile] = {}
-    found = {label: _find(label, entry, files) for label, entry in labelled.items()}
+    found = {label: _find(label, entry, files, problem) for label, entry in labelled.items()}
+    for label, (name, algorithm, _) in found.items():
+        if _is_built_in(name, algorithm) and CATALOGUE[name].problem != problem:
+            raise labelled[label].error(_wrong_problem(name, problem))
     common = grid.keys({*PARAMETERS, *(p for rule in found.values() for p in rule[1].parameters)})
     for name in common.keys() & set(PARAMETERS):
         read_values(common[name], float)
@@ -66,10 +77,10 @@ def read_labels(algorithms: Entry, grid: Entry, size: int) -> dict[str, Label]:
 
     labels = []
     for label, (name, algorithm, file) in found.items():
-        program = trace(algorithm, grids[label], size, built_in=name in CATALOGUE)
+        program = trace(algorithm, grids[label], size, built_in=_is_built_in(name, algorithm))
         reference, sources = file or (None, {})
         labels.append(Label(label, name, program, grids[label], reference, sources))
-    labels.sort(key=lambda each: display_order(each.name, each.algorithm))
+    labels.sort(key=lambda each: display_order(each.name, known_as(each.algorithm, problem)))
     return {each.name: each for each in labels}
 
 
@@ -105,7 +116,7 @@ def _named_algorithms(entry: Entry) -> list[Entry]:
 
 
 def _find(
-    label: str, entry: Entry, files: dict[Path, PythonFile]
+    label: str, entry: Entry, files: dict[Path, PythonFile], problem: Problem
 ) -> tuple[str, Algorithm, tuple[str | None, dict[str, bytes]] | None]:
     """Returns a label's algorithm, with its name in the tables and its file if it has one."""
     named = _named_algorithms(entry) or [Entry(label, entry.source, entry.line, entry.path)]
@@ -115,13 +126,14 @@ def _find(
     choice = named[0]
     if callable(choice.value):
         algorithm = as_algorithm(choice.value)
-        return _table_name(algorithm.name), algorithm, None
+        return users_name(algorithm.name, problem), algorithm, None
     if name := builtin_name(choice.text()):
         return name, CATALOGUE[name].algorithm, None
     match = IN_A_FILE.fullmatch(choice.text())
     if not match:
+        guess = suggest(choice.text(), names_for(problem) or CATALOGUE)
         raise choice.error(
-            f"unknown algorithm {quoted(choice.value)}. {suggest(choice.text(), CATALOGUE)} "
+            f"unknown algorithm {quoted(choice.value)}. {guess} "
             "For a label of your own, add `algorithm: td` or `algorithm: file.py:function`."
         )
     path = choice.file_named(match[1])
@@ -131,18 +143,33 @@ def _find(
     only = list(file.algorithms()) if len(file.algorithms()) == 1 else [label]
     function = match[2] or only[0]
     given = file.function(function, choice.error)
-    return _table_name(function), as_algorithm(given.function), (given.reference, given.sources)
+    name = users_name(function, problem)
+    return name, as_algorithm(given.function), (given.reference, given.sources)
 
 
 def parameters_of(choice: object) -> list[str]:
     """Returns the parameters of an algorithm, given as an experiment would name it."""
     entry = Entry({"algorithm": choice}, "experiment")
-    return list(_find(str(choice), entry, {})[1].parameters)
+    return list(_find(str(choice), entry, {}, Problem())[1].parameters)
 
 
-def _table_name(function: str) -> str:
-    """Returns a user's function's name in the tables, where it must not pass for a built-in."""
-    return f"own_{function}" if function in CATALOGUE else function
+def _is_built_in(name: str, algorithm: Algorithm) -> bool:
+    return name in CATALOGUE and CATALOGUE[name].algorithm is algorithm
+
+
+def _wrong_problem(name: str, problem: Problem) -> str:
+    """Returns why a built-in algorithm cannot run on a task with this problem, and what can."""
+    solves = CATALOGUE[name].problem
+    changes = []
+    if solves.action_values != problem.action_values:
+        changes.append(f"`values: {'action' if solves.action_values else 'state'}`")
+    if solves.average_reward != problem.average_reward:
+        changes.append("`average_reward: true`" if solves.average_reward else "a `gamma` instead")
+    others = ", ".join(names_for(problem))
+    return (
+        f"{name} learns {solves.words}, but this task has {problem.words}. Give the task "
+        f"{' and '.join(changes)}, or use {f'one of {others}' if others else 'a rule of your own'}."
+    )
 
 
 def _check_signature(algorithm: Algorithm) -> None:
@@ -218,7 +245,8 @@ def _grid(entry: Entry, common: dict[str, Entry], name: str, algorithm: Algorith
         if plain_name(key) in lacks:
             raise member.error(f"{name} has no such parameter. It takes {takes or 'none'}.")
     given = common | entry.keys(["algorithm", *algorithm.parameters])
-    ranges = RANGES | (CATALOGUE[name].ranges if name in CATALOGUE else {})
+    is_built_in = _is_built_in(name, algorithm)
+    ranges = RANGES | (CATALOGUE[name].ranges if is_built_in else {})
     required, optional = algorithm.required, algorithm.optional
     grid: Grid = {}
     for parameter, default in algorithm.parameters.items():
@@ -233,9 +261,7 @@ def _grid(entry: Entry, common: dict[str, Entry], name: str, algorithm: Algorith
             grid[parameter] = tuple(sorted(set(texts)))
             continue
         kind = kind_of(parameter, None if parameter in optional else default, written)
-        values = read_values(
-            written, kind, infinite=name not in CATALOGUE and parameter not in RANGES
-        )
+        values = read_values(written, kind, infinite=not is_built_in and parameter not in RANGES)
         for value, item in values.items():
             if parameter in ranges and float(value) not in ranges[parameter]:
                 raise item.error(f"{value:g} is out of range. Give {ranges[parameter].wording}.")

@@ -88,7 +88,8 @@ class Label:
         if self.program.user_rule:
             return self.program.user_rule.copy()
         # A shard's name covers the label's graph. An import statement would add every other rule.
-        return getattr(import_module("offpolicy.algorithms.rules"), self.algorithm)
+        catalogue = import_module("offpolicy.algorithms.catalogue").CATALOGUE
+        return catalogue[self.algorithm].algorithm
 
     def parameters_at(self, rows: Ints) -> Columns:
         return {name: values[rows] for name, values in self.parameters.items()}

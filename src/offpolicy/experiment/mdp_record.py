@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from offpolicy.common.arrays import Ints
+from offpolicy.common.arrays import Floats, Ints
 from offpolicy.common.arrow import to_arrow
 from offpolicy.common.digests import digest
 from offpolicy.experiment.experiment import RECORDED_INPUTS, Files, MdpData, TaskRecord
@@ -27,11 +27,18 @@ def mdp_record(data: MdpData, description: Any, runs: int) -> TaskRecord:
         files = _task_files(description, data.model)
     if data.features is not None:
         keys["features"] = f"{RECORDED_INPUTS}/features.npy"
-        files[keys["features"]] = partial(np.save, arr=data.features)
+        files[keys["features"]] = partial(np.save, arr=_as_written(data.features, data.model))
     if data.outcomes is not None:
         keys["transitions"] = f"{RECORDED_INPUTS}/transitions.parquet"
         files[keys["transitions"]] = partial(_write_log, data)
     return TaskRecord(keys, digest(description), _rerun_origins(data, runs), files)
+
+
+def _as_written(features: Floats, model: Model) -> Floats:
+    """Returns features by item as a user would give them, with any actions on an axis apart."""
+    if not model.action_values:
+        return features
+    return features.reshape(*features.shape[:-2], *model.behaviour.shape, -1)
 
 
 def _rerun_origins(data: MdpData, runs: int) -> dict[str, str]:

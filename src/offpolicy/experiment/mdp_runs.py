@@ -24,6 +24,7 @@ from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.logs.mdp_log import Log, LoggedRuns
 from offpolicy.tasks.mdp.feature_families import BY_NAME
 from offpolicy.tasks.mdp.feature_files import given_features
+from offpolicy.tasks.mdp.feature_keys import by_item
 from offpolicy.tasks.mdp.model import END, Model, RandomFeatures
 
 
@@ -137,11 +138,16 @@ def _read_features(entry: Entry, model: Model) -> Floats:
             "is a file here. A family of features belongs to the task, as in "
             "`task: {name: boyan, features: tabular}`."
         )
-    features = given_features(entry, model.states)
+    actions = model.actions if model.action_values else None
+    written, is_by_run = given_features(entry, model.states, actions)
+    are_of_pairs = written.ndim == 3 + is_by_run
+    features = by_item(written, are_of_pairs, len(model.states), model.items_per_state, entry)
+    assert isinstance(features, np.ndarray)
     if model.initial_weights is not None and len(model.initial_weights) != features.shape[-1]:
         raise entry.error(
             f"has {features.shape[-1]} features, but the task has "
-            f"{len(model.initial_weights)} initial weights. Give as many features."
+            f"{len(model.initial_weights)} initial weights. Give as many features, or other "
+            "`initial_weights`."
         )
     return features
 

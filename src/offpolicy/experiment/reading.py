@@ -29,19 +29,28 @@ def read_experiment(*layers: Layer, overrides: Sequence[str] = ()) -> Experiment
     return experiment_of(entry, Path(entry.source).stem)
 
 
-def experiment_of(entry: Entry, default_name: str) -> Experiment:
-    """Resolves the keys of an experiment with one task."""
-    keys = entry.keys(KEYS, required=("task", "algorithms"), measure="measures")
-    keys = {key: member for key, member in keys.items() if member.value is not None}
+def experiment_without_labels(entry: Entry, default_name: str) -> Experiment:
+    """Resolves the task, the runs and the measures of an experiment with one task."""
+    keys = _given_keys(entry)
     task = read_task(keys["task"])
     name = keys["name"].text() if "name" in keys else default_name
     seed = keys["seed"].integer(0, 2**64 - 1) if "seed" in keys else 0
     if isinstance(task, tuple):
-        experiment = read_mdp_runs(name, seed, *task, keys)
-    else:
-        experiment = read_stream_runs(name, seed, task, keys)
+        return read_mdp_runs(name, seed, *task, keys)
+    return read_stream_runs(name, seed, task, keys)
+
+
+def _given_keys(entry: Entry) -> dict[str, Entry]:
+    keys = entry.keys(KEYS, required=("task", "algorithms"), measure="measures")
+    return {key: member for key, member in keys.items() if member.value is not None}
+
+
+def experiment_of(entry: Entry, default_name: str) -> Experiment:
+    """Resolves the keys of an experiment with one task."""
+    keys = _given_keys(entry)
+    experiment = experiment_without_labels(entry, default_name)
     grid = keys.get("grid", Entry(None, entry.source))
-    labels = read_labels(keys["algorithms"], grid, experiment.data.size)
+    labels = read_labels(keys["algorithms"], grid, experiment.data.size, experiment.problem)
     experiment = replace(experiment, labels=labels)
     if "criterion" in keys:
         criterion = keys["criterion"].choice(CRITERIA, "criterion")

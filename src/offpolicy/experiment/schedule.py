@@ -22,6 +22,12 @@ class Schedule:
     episodes: int | None = None
     every: int = 1
     final_share: float = FINAL_SHARE
+    cut_from: int | None = None  # The study's steps, if these runs are only the start of its runs.
+
+    @property
+    def budget(self) -> int:
+        """Returns what a rule sees as `t.steps`."""
+        return self.cut_from or self.steps
 
     @property
     def keys(self) -> dict[str, float]:

@@ -9,7 +9,8 @@ from typing import Any
 from offpolicy.common.errors import InputError, InputWarning
 from offpolicy.common.trust import require_trust, running_no_stored_code
 from offpolicy.experiment.experiment import RECORD, Experiment
-from offpolicy.experiment.reading import read_experiment
+from offpolicy.experiment.layering import layered
+from offpolicy.experiment.reading import experiment_without_labels, read_experiment
 from offpolicy.inputs.yaml_file import read_yaml
 from offpolicy.measures.catalogue import MEASURES
 from offpolicy.usercode.dependencies import undeclared
@@ -53,12 +54,12 @@ def stored_experiment(folder: Path, label: str) -> Experiment:
 
 @running_no_stored_code()
 def stored_task(folder: Path) -> Experiment:
-    """Returns a folder's task and runs, with TD for its labels and only its built-in measures."""
+    """Returns a folder's task and runs, with no labels and only its built-in measures."""
     keys = read_yaml(folder / RECORD).members()
     measures = [name for name in keys["measures"].plain() if name in MEASURES] or None
-    stand_ins = {"algorithms": {"td": {"alpha": 1, "lambda": 0}}, "select_by": None}
+    entry = layered([keys | {"measures": measures, "select_by": None}], ())
     with warnings.catch_warnings(action="ignore", category=InputWarning):
-        return read_experiment(keys | stand_ins | {"measures": measures})
+        return experiment_without_labels(entry, folder.name)
 
 
 def _stored_function(folder: Path, name: str) -> Any:

@@ -19,7 +19,7 @@ class MeasuredTask:
 
     def __init__(self, model: Model, target: int, features: Floats) -> None:
         self._model, self._target = model, model.targets[target]
-        self.features = _read_only(features)
+        self.features = _read_only(features[: model.item_count])
         self.values = _read_only(model.values[target])
         self.mu = _read_only(model.weighting(self._target))
 

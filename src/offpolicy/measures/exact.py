@@ -16,8 +16,10 @@ Form = tuple[Floats, Floats]  # M and y.
 def value_error(
     scale: Callable[[Floats], Floats], model: Model, target: int, features: Floats
 ) -> Form:
-    """Returns the form of scale(μ) · (Xw − v)."""
+    """Returns the form of scale(μ) · (Xw − v). For average reward, Xw is centred as v is."""
     mu = model.weighting(model.targets[target])
+    if model.average_reward:
+        features = features - (mu @ features)[..., np.newaxis, :]
     return _of_visited_states(mu, scale(mu), features, model.values[target])
 
 
@@ -47,10 +49,12 @@ def weights(model: Model, target: int, features: Floats) -> Form:
     return np.eye(features.shape[-1]), np.zeros(features.shape[-1])
 
 
-def _bellman_residual(model: Model, target: int, features: Floats) -> tuple[Floats, Floats, Floats]:
-    """Returns μ, X − PX and r."""
-    p, r = model.bellman(model.targets[target])
-    return model.weighting(model.targets[target]), features - p @ features, r
+def _bellman_residual(model: Model, k: int, features: Floats) -> tuple[Floats, Floats, Floats]:
+    """Returns μ, X − PX, and r less any average reward, for target k."""
+    target = model.targets[k]
+    to_states, r = model.one_step(target)
+    change = features - to_states @ model.expected_features(target, features)
+    return model.weighting(target), change, r - model.rate(target)
 
 
 def _of_visited_states(mu: Floats, scale: Floats, m: Floats, y: Floats) -> Form:

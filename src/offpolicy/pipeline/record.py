@@ -8,7 +8,6 @@ from typing import Any
 
 import yaml
 
-from offpolicy.algorithms.catalogue import CATALOGUE
 from offpolicy.common.digests import digest
 from offpolicy.common.version import __version__
 from offpolicy.experiment.experiment import RECORD, RECORDED_INPUTS, Experiment, Files, SharedFile
@@ -63,7 +62,7 @@ def record_files(experiment: Experiment) -> Files:
 
     def grids_of(label: Label) -> list[dict[str, Any]]:
         algorithm = label.algorithm
-        if algorithm not in CATALOGUE:
+        if label.program.user_rule:
             algorithm = function(algorithm, label.reference, label.sources)
         return [
             {"algorithm": algorithm} | {yaml_key(name): list(v) for name, v in grid.items()}

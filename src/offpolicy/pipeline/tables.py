@@ -52,6 +52,7 @@ def _about(experiment: Experiment, shards: LabelShards) -> dict[str, Any]:
         "select_by": experiment.measures.select_by,
         "criterion": experiment.criterion,
         **experiment.schedule.keys,
+        "problem": experiment.problem._asdict(),
         "initial_errors": shards.initial_errors(),
         "returns": shards.returns(),
     }

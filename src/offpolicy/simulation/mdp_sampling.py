@@ -42,7 +42,7 @@ class MdpSampler:
         return self.data.features.ndim == 2
 
     def features(self, run: int) -> Floats:
-        """Returns a run's features, as state × feature."""
+        """Returns a run's features, as item × feature."""
         given = self.data.features
         if given is not None:
             return given if given.ndim == 2 else given[run % len(given)]
@@ -51,7 +51,7 @@ class MdpSampler:
         return self.model.features.draw(len(self.model.states), self._generator(run, _FEATURES))
 
     def feature_sets(self, runs: range) -> Floats:
-        """Returns run × state × feature, with a single run if the features are fixed."""
+        """Returns run × item × feature, with a single run if the features are fixed."""
         if self.has_fixed_features:
             return self.features(0)[np.newaxis]
         family = self.model.features
@@ -82,6 +82,7 @@ class MdpSampler:
             evaluated=schedule.evaluations / schedule.steps,
             has_rewards=self.has_noisy_rewards(numbers.start),
             has_truncations=self.data.truncations is not None and numbers.start < self.logged_runs,
+            budget=schedule.budget,
         )
 
     def run(self, number: int) -> Run:
@@ -94,7 +95,8 @@ class MdpSampler:
             else None
         )
         outcomes = steps.outcomes[0].astype(np.int64)
-        run = Run(self.features(number), outcomes, self.seed, number, rewards, truncations)
+        features, budget = self.features(number), self.schedule.budget
+        run = Run(features, outcomes, self.seed, number, rewards, truncations, budget)
         return run.first(int(np.sum(outcomes >= 0)))
 
     def length(self, run: int) -> int:

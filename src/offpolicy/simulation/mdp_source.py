@@ -63,10 +63,11 @@ class MdpSource(Source):
 
     def shortened(self, steps: int) -> "MdpSource":
         """Returns a source of the same runs, which stop after so many steps."""
-        return MdpSource(self.data, Schedule(steps), self.seed, self.measures)
+        schedule = Schedule(steps, cut_from=self.schedule.budget)
+        return MdpSource(self.data, schedule, self.seed, self.measures)
 
     def for_timing(self, steps: int) -> "MdpSource":
-        brief = replace(self.schedule, steps=steps)
+        brief = replace(self.schedule, steps=steps, cut_from=self.schedule.budget)
         if episodes := self.schedule.episodes:
             share = math.ceil(episodes * steps / self.schedule.steps)
             brief = replace(brief, steps=self.schedule.steps * share // episodes, episodes=share)
@@ -173,7 +174,7 @@ class MdpSource(Source):
         schedule, instances = self.schedule, instance_count(parameters)
         updates = self.updates_per_step * schedule.steps
         # A quick measure takes about 2,000 numbers in the time of one call.
-        numbers = len(self.model.states) + self.size
+        numbers = self.model.item_count + self.size
         measuring = sum(numbers / 2000 + (not m.is_quick) for m in self.measures.custom.values())
         calls = instances * measuring * schedule.evaluations * self.updates_per_step
         if program.obstacle:
@@ -215,7 +216,7 @@ class MdpSource(Source):
         one_run = (32 * self._step_bytes + 40) * min(steps, STRETCH)
         if any(map(_looks_anywhere, programs)):
             one_run += steps * self._step_bytes
-        solving = 60 * (len(self.model.states) + self.size) ** 2
+        solving = 60 * (self.model.item_count + self.size) ** 2
         given = sum(x.nbytes for x in (self.data.features, self.data.outcomes) if x is not None)
         state = 1024 * self.size ** max(max(program.ranks.values()) for program in programs)
         return kept + one_run + solving + 2 * given + state
@@ -232,7 +233,7 @@ class MdpSource(Source):
         total = 1000
         if not self.sampler.has_fixed_features:
             forms = len(self.model.targets) * len(self.measures.compiled)
-            total += 8 * (forms + 2) * self.size * max(len(self.model.states), self.size)
+            total += 8 * (forms + 2) * self.size * max(self.model.item_count, self.size)
         if not self.sampler.is_long:
             total += self.schedule.steps * self._step_bytes
         return total

@@ -79,14 +79,16 @@ def made_up_measure(stream: Stream, states: int) -> SampledMeasures:
     return sampled_measures(("ve",), stream.size, Evaluation(x, ones, ones, ones), None)
 
 
-def trial_run(stream: Stream, program: Program) -> ChunkedRun:
+def trial_run(stream: Stream, program: Program, budget: int) -> ChunkedRun:
     """Returns the stream's first steps, with a made-up error that any change of weights moves."""
     # A step with a wide matrix is slow, and no kernel will be compared with it.
     rank = max(program.ranks.values()) if stream.size > WIDEST_DENSE else 1
     steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size**rank)]
     measures = made_up_measure(stream, len(steps))
     edges = np.arange(len(steps) + 1)
-    return ChunkedRun(lambda: [(steps, edges[:-1])], measures, edges, np.array([1.0, 2.0]), 0)
+    constants = np.array([1.0, 2.0, budget])
+    chunks = [(steps, edges[:-1])]
+    return ChunkedRun(lambda: chunks, measures, edges, constants, 0, stream.initial_weights)
 
 
 def held_whole(run: ChunkedRun, size: int, skips: bool) -> Trajectory:
@@ -111,7 +113,7 @@ def _trajectory(steps: Array, run: ChunkedRun, size: int, evaluated: Ints | None
     count = len(steps)
     features = np.concatenate([dense(steps[name], size) for name in feature_fields(steps.dtype)])
     rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
-    fields = step_fields(np.concatenate([steps, steps_before_start(steps.dtype, 1)]), run.psi)
+    fields = step_fields(np.concatenate([steps, steps_before_start(steps.dtype, 1)]), run.constants)
     whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
     target = TargetData(
         OutcomeTable(fields, np.ascontiguousarray(rows)),
@@ -122,6 +124,6 @@ def _trajectory(steps: Array, run: ChunkedRun, size: int, evaluated: Ints | None
         evaluated=run.edges[-1] / count,
         skips=evaluated is not None,
     )
-    start = np.zeros(size)
+    start = run.first_weights(size)
     series = build_trajectories([target], 1, features[None], start, run.measures.names, run.edges)
     return series[0][0]

@@ -84,7 +84,8 @@ def errors_in_run(
         rule_start = errors_after_one_update(
             lambda: not_learning.error_sums(update, lambda: whole().first_update_without_reward())
         )
-    initial = run.measures.errors(np.zeros((1, len(run.measures.columns)))).T
+    first_weights = run.first_weights(scorer.size)[run.measures.columns]
+    initial = run.measures.errors(first_weights[np.newaxis]).T
     return RunErrors(
         scorer.error_sums(run, whole), initial, rule_start, run.measures.return_facts()
     )

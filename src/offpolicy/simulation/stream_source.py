@@ -88,7 +88,7 @@ class StreamSource(Source):
         every = self.schedule.every
         if self.schedule.episodes:
             every = max(2, self.schedule.steps // self.schedule.episodes)
-        schedule = Schedule(steps, every=every)
+        schedule = Schedule(steps, every=every, cut_from=self.schedule.budget)
         return StreamSource(self.stream.at_hand(steps), schedule, self.seed, self.measures)
 
     @cached_property
@@ -117,9 +117,10 @@ class StreamSource(Source):
         return np.select([routes.chunked, routes.stepwise], [SPARSE, NO_KERNEL], in_memory)
 
     @cached_property
-    def _psi(self) -> Floats:
-        """Returns ABTD's ψ_0 and ψ_max."""
-        return 1 / np.array(self.stream.max_pi_b_range()[::-1], float)
+    def _constants(self) -> Floats:
+        """Returns ABTD's ψ_0 and ψ_max, and the run's length."""
+        lowest, highest = self.stream.max_pi_b_range()
+        return np.array([1 / highest, 1 / lowest, self.schedule.budget])
 
     def in_chunks(self, run: int) -> ChunkedRun:
         """Returns a run whose steps are read a chunk at a time, with its measures."""
@@ -135,8 +136,9 @@ class StreamSource(Source):
             partial(stream_chunks.learned_chunks, self.stream, self.schedule, run),
             measures,
             self.schedule.edges,
-            self._psi,
+            self._constants,
             random_key(self.seed, run, 0),
+            self.stream.initial_weights,
         )
 
     def held_whole(self, run: ChunkedRun) -> Trajectory:
@@ -154,12 +156,12 @@ class StreamSource(Source):
             yield errors_in_run(self.in_chunks(run), self.held_whole, scorer, start)
 
     def trial(self, program: Program) -> TrialRun:
-        run = stream_chunks.trial_run(self.stream, program)
+        run = stream_chunks.trial_run(self.stream, program, self.schedule.budget)
         whole = stream_chunks.held_whole(run, self.size, skips=False)
         return TrialRun([whole], partial(self._steppers, run, lambda: whole))
 
     def _first_updates(self, program: Program) -> tuple[Playback, int]:
-        run = stream_chunks.trial_run(self.stream, program)
+        run = stream_chunks.trial_run(self.stream, program, self.schedule.budget)
         return StreamPlayback(run, self.size), self.schedule.steps
 
     def steppers(self, run: int) -> Steppers:

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from offpolicy.algorithms.catalogue import known_as
 from offpolicy.algorithms.parameters import PARAMETERS, SYMBOLS, lambda_name_in
+from offpolicy.algorithms.problems import Problem
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.arrow import to_numpy
 from offpolicy.common.formatting import Value, counted, format_error, format_value
@@ -179,6 +181,7 @@ class Best(LabelledFolder):
             raise unfinished(folder)
         self._held: dict[tuple[str, tuple[str, ...]], _Matrices] = {}
         about = read_about(path)
+        self.problem = Problem(**about.get("problem", {}))
         self.measures: tuple[str, ...] = tuple(about["measures"])
         self.measure: str = measure or about["select_by"]
         self.measure_name = title_of(self.measure)
@@ -233,7 +236,8 @@ class Best(LabelledFolder):
             return Scores(mean, stderr, count, diverged_runs, cell("unstable"), *levels)
 
         parameters = {name: row[name] for name in self.parameter_names if row[name] is not None}
-        identity = row["instance"], row["label"], row["algorithm"], parameters
+        algorithm = known_as(row["algorithm"], self.problem)
+        identity = row["instance"], row["label"], algorithm, parameters
         sweep = rerun = scores("sweep", self.runs, self.initial_error, self.floor)
         if self.has_rerun:
             rerun = scores("rerun", self.rerun_runs, self.rerun_initial_error, self.rerun_floor)

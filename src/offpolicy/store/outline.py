@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.algorithms.catalogue import CATALOGUE, known_as
 from offpolicy.algorithms.parameters import PARAMETERS, lambda_name_in
 from offpolicy.common.arrays import Columns
 from offpolicy.experiment.experiment import Experiment
@@ -73,7 +73,7 @@ class Outline:
     @classmethod
     def of(cls, experiment: Experiment, solved: bool) -> "Outline":
         labels = {
-            name: LabelOutline.of(label.algorithm, label.parameters)
+            name: LabelOutline.of(known_as(label.algorithm, experiment.problem), label.parameters)
             for name, label in experiment.labels.items()
         }
         size = None

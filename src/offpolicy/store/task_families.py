@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from offpolicy.experiment.schedule import Schedule
-from offpolicy.tasks.task import TASK_NAMES, task_parameters
+from offpolicy.tasks.builtin_keys import TASK_NAMES, task_parameters
 
 
 class Described(NamedTuple):

@@ -1,6 +1,5 @@
 """Reads a task from wherever it comes: a built-in name, a file, arrays, a log or Gymnasium."""
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,33 +12,19 @@ from offpolicy.common.formatting import listed
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.inputs.yaml_file import read_yaml
+from offpolicy.tasks.builtin_keys import TASK_NAMES, given_parameters, read_builtin
 from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
 from offpolicy.tasks.gymnasium.reading_environments import environment_keys
 from offpolicy.tasks.logs.stream_keys import log_keys
 from offpolicy.tasks.logs.stream_log import LogFile, LogQuestion
-from offpolicy.tasks.mdp.builtin import TASKS
-from offpolicy.tasks.mdp.description import MAX_ACTIONS, MAX_STATES, Description, TaskReader
-from offpolicy.tasks.mdp.feature_families import MAX_FEATURES, read_family
+from offpolicy.tasks.mdp.description import Description, TaskReader
 from offpolicy.tasks.mdp.from_arrays import array_keys
-from offpolicy.tasks.mdp.model import Model, feature_count
-from offpolicy.tasks.streams.car_keys import CAR_PARAMETERS, CarKeys, car_keys
+from offpolicy.tasks.mdp.model import Model
+from offpolicy.tasks.streams.car_keys import CarKeys
+from offpolicy.usercode.files import IN_A_FILE, read_python_file
 
 # A task file lists every transition, so it may be this many times an experiment's size.
 _FILE_SCALE = 16
-_BOUNDS = {
-    "length": (2, MAX_STATES),
-    "states": (1, MAX_STATES),
-    "actions": (1, MAX_ACTIONS),
-    "branching": (1, MAX_STATES),
-    "features": (1, MAX_FEATURES),
-    "turnaway": (0, 0.999999),
-    "right": (0, 1),
-    "dashed": (0, 1),
-    "gamma": (0, 1),
-    "seed": (0, 2**64 - 1),
-}
-_ALIASES = {"turn_away": "turnaway"}
-TASK_NAMES = (*TASKS, CarKeys.name)
 StreamKeys = LogQuestion | CarKeys | EnvironmentKeys
 # A task that has been read: a model with the description that would build it again, or a stream.
 Read = tuple[Model, str | Mapping[str, Any] | Description] | StreamKeys
@@ -108,24 +93,19 @@ class Task:
         return f"Task({self._model.name!r}, {len(self._model.states)} states)"
 
 
-def task_parameters(name: str) -> dict[str, float]:
-    """Returns a built-in task's numeric parameters, with their defaults."""
-    if name == CarKeys.name:
-        return CAR_PARAMETERS
-    return {key: p.default for key, p in inspect.signature(TASKS[name]).parameters.items()}
-
-
 def scalar_parameters(entry: Entry) -> dict[str, Entry]:
     """Returns the members of a `task` that are a built-in task's parameters, as written.
 
-    None of them takes a list. A described task, whose keys do, has no such members.
+    None of them takes a list, so `initial_weights` is left out. So are a described task's keys.
 
     >>> list(scalar_parameters(Entry({"name": "random_walk", "States": [5, 19]}, "example")))
     ['States']
     """
     if not entry.is_mapping or _is_described(entry):
         return {}
-    paths = {member.path for member in _parameters(entry)[1].values()}
+    _, parameters = given_parameters(entry)
+    parameters.pop("initial_weights", None)
+    paths = {member.path for member in parameters.values()}
     return {key: member for key, member in entry.members().items() if member.path in paths}
 
 
@@ -144,7 +124,7 @@ def questions_of(entry: Entry, most: int) -> list[tuple[list[str], Task]]:
 
 def builtin_task(name: str, **parameters: Any) -> Model:
     """Returns the model of a built-in finite task."""
-    read = _builtin(Entry({"name": name, **parameters}, f"task {name}"))
+    read = read_builtin(Entry({"name": name, **parameters}, f"task {name}"))
     assert isinstance(read, tuple)
     return read[0]
 
@@ -154,12 +134,14 @@ def read_task(entry: Entry) -> Read:
     if isinstance(entry.value, Task):
         return entry.value._read
     if entry.is_mapping:
-        return _described(entry, "task") if _is_described(entry) else _builtin(entry)
+        return _described(entry, "task") if _is_described(entry) else read_builtin(entry)
     if hasattr(entry.value, "unwrapped"):
         raise entry.error("an environment needs policies and features. Use Task.from_gymnasium.")
     written = entry.text()
     if plain_name(written) in TASK_NAMES:
-        return _builtin(replace(entry, value={"name": written}))
+        return read_builtin(replace(entry, value={"name": written}))
+    if in_python := IN_A_FILE.fullmatch(written):
+        return _from_python_file(entry, *in_python.groups())
     if not Path(written).suffix:
         raise entry.error(
             f"unknown task {quoted(written)}. {suggest(plain_name(written), TASK_NAMES)}"
@@ -201,46 +183,20 @@ def _of_environment(env: Entry, entry: Entry, default_name: str) -> Read:
     return _described(replace(entry, value=keys), default_name)
 
 
-def _parameters(entry: Entry) -> tuple[str, dict[str, Entry]]:
-    """Returns a built-in task's name, and the parameters that the entry gives it."""
-    if (named := _by_plain_name(entry).get("name")) is None:
-        raise entry.error("'name' is missing. Write `task: {name: collision, length: 12}`.")
-    name = named.choice(TASK_NAMES, "task")
-    keys = entry.keys(["name", *task_parameters(name), "features"], **_ALIASES)
-    return name, {key: member for key, member in keys.items() if key != "name"}
-
-
-def _names_a_family(features: Entry) -> bool:
-    return features.is_mapping or features.text()[0].isalpha()
-
-
-def _builtin(entry: Entry) -> Read:
-    """Returns a built-in task, with its name and any parameters that differ from the defaults."""
-    name, given = _parameters(entry)
-    if name == CarKeys.name:
-        return car_keys(given)
-    defaults = task_parameters(name)
-    # Any task takes a family as `features`. Collision also takes a number of random ones.
-    family = given.get("features")
-    if family and "features" in defaults and not _names_a_family(family):
-        family = None
-    changed: dict[str, Any] = {}
-    for key, member in given.items():
-        if member is not family:
-            read: Any = member.integer if isinstance(defaults[key], int) else member.number
-            if (value := read(*_BOUNDS[key])) != defaults[key]:
-                changed[key] = value
-    try:
-        keys = TASKS[name](**changed)
-    except ValueError as fault:
-        raise entry.error(str(fault)) from None
-    if family:
-        count = feature_count(read_family(family, keys["states"]))
-        if count != len(weights := keys.get("initial_weights", range(count))):
-            raise family.error(
-                f"gives {count} features, but {name} has {len(weights)} initial weights. "
-                "Give as many features."
-            )
-        keys["features"], changed["features"] = family, family.plain()
-    model = TaskReader(replace(entry, value=keys), name).model
-    return model, {"name": name, **changed} if changed else name
+def _from_python_file(entry: Entry, file_name: str, name: str | None) -> Read:
+    """Returns the task that `file.py:name` is, or that it returns when it is called."""
+    file = read_python_file(entry.file_named(file_name))
+    tasks = [key for key, value in file.names.items() if isinstance(value, Task)]
+    name = name or (tasks[0] if len(tasks) == 1 else None)
+    if name is None:
+        raise entry.error(f"says which file, but not which task. Write {file_name}:name.")
+    if name not in file.names:
+        guess = suggest(name, [*tasks, *file.functions])
+        raise entry.error(f"{file.path} has no task {quoted(name)}. {guess}")
+    task = file.call(name) if callable(file.names[name]) else file.names[name]
+    if not isinstance(task, Task):
+        raise entry.error(
+            f"{name} gives a {type(task).__name__}. Make it an offpolicy.Task, or a function "
+            "that takes no arguments and returns one."
+        )
+    return task._read

@@ -16,7 +16,7 @@ from offpolicy.tracer.graph import Node
 
 FEATURES = ("x", "x_next")
 NOW = Node("step", (), 0, "step")  # The leaf for `t.step`.
-STREAM_CONSTANTS = ("psi_0", "psi_max")  # What a stream's array `psi` holds.
+STREAM_CONSTANTS = ("psi_0", "psi_max", "steps")  # What a run's array `constants` holds.
 _FRACTION, _NOT_NEGATIVE, _POSITIVE = (0, 1), (0, math.inf), (1e-100, math.inf)
 
 
@@ -26,8 +26,9 @@ class Field:
 
     name: str
     bounds: tuple[float, float]  # Its lowest and highest value, which the tracer may rely on.
-    # Returns its value for each outcome of a finite task, or one value for all.
-    of_task: Callable[[Model, Target], Array | float]
+    # Returns its value for each outcome of a finite task, or one value for all. It is None for the
+    # run's length, which is the experiment's.
+    of_task: Callable[[Model, Target], Array | float] | None
     # Returns its value on a stream, given a function that reads a column of the step records or
     # one of STREAM_CONSTANTS. The sparse kernel compiles it, so it may use only + − * / and ==.
     of_stream: Callable[[Callable[[str], Any]], Any]
@@ -35,6 +36,7 @@ class Field:
     as_previous: str = ""  # The name under which the next transition shows it, if that does.
     is_shown: bool = True  # Whether the step's own transition shows it, as `t.<name>`.
     when_truncated: float | None = None  # Its value where an episode is cut short, if that differs.
+    is_count: bool = False  # A rule sees it as a whole number, which can be an index.
 
 
 # The dense kernel loads these in pairs, so those that most rules read come first.
@@ -102,10 +104,36 @@ FIELDS = (
         of_stream=lambda read: read("psi_max"),
         before_first=None,
     ),
+    # A rule that reads one of the next two is refused on a stream.
+    Field(
+        "state",
+        _NOT_NEGATIVE,
+        of_task=lambda model, target: model.state,
+        of_stream=lambda read: read("gamma") * 0,
+        before_first=0,
+        is_count=True,
+    ),
+    Field(
+        "action",
+        _NOT_NEGATIVE,
+        of_task=lambda model, target: model.action,
+        of_stream=lambda read: read("gamma") * 0,
+        before_first=0,
+        is_count=True,
+    ),
+    Field(
+        "steps",
+        _POSITIVE,
+        of_task=None,
+        of_stream=lambda read: read("steps"),
+        before_first=None,
+        is_count=True,
+    ),
 )
 # The attributes of `t` that come from its step, and those that come from a field of the one before.
 CURRENT = tuple(field.name for field in FIELDS if field.is_shown)
 PREVIOUS = {field.as_previous: field.name for field in FIELDS if field.as_previous}
+COUNTS = tuple(field.name for field in FIELDS if field.is_count)
 # Every field by each of its names.
 FIELD_NAMED = {name: field for field in FIELDS for name in (field.name, field.as_previous) if name}
 

@@ -10,7 +10,7 @@ from offpolicy.algorithms.counts import Count
 from offpolicy.algorithms.random_numbers import DRAWS_PER_CALL
 from offpolicy.common.blame import Untraceable
 from offpolicy.tracer.calls import as_operand
-from offpolicy.tracer.fields import CURRENT, FEATURES, NOW, PREVIOUS
+from offpolicy.tracer.fields import COUNTS, CURRENT, FEATURES, NOW, PREVIOUS
 from offpolicy.tracer.graph import ZERO, Node, apply
 from offpolicy.tracer.paths import bounds, current_path
 from offpolicy.tracer.stops import gives_up_if
@@ -28,10 +28,15 @@ def _row(update: Value) -> Node:
     return apply("row", _node(update), NOW)
 
 
+def _symbol(field: Node) -> Symbol:
+    """Returns the symbol for a node that reads a field or features, with the type that it has."""
+    return symbol_of(Traced.of(field, Count if field.value in COUNTS else np.float64))
+
+
 def _field(row: Node, name: str) -> Symbol:
     """Returns the symbol for one field or feature vector of a row."""
     op, rank = ("features", 1) if name in FEATURES else ("field", 0)
-    return symbol_of(Traced.of(Node(op, (row,), rank, name)))
+    return _symbol(Node(op, (row,), rank, name))
 
 
 def _outcome(row: Node) -> dict[str, Any]:
@@ -48,8 +53,7 @@ class TracedTransition(Transition):
         """Returns the transition of the update that is being made."""
         symbols = {"step": symbol_of(Traced.of(NOW, Count))}
         for name in (*FEATURES, *CURRENT, *PREVIOUS):
-            leaf = Node("step", (), int(name in FEATURES), name)
-            symbols[name] = symbol_of(Traced.of(leaf, np.float64))
+            symbols[name] = _symbol(Node("step", (), int(name in FEATURES), name))
         return TracedTransition(**symbols)
 
     def _earlier(self, k: Value) -> Transition:

@@ -4,7 +4,8 @@ import importlib
 import inspect
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -41,20 +42,25 @@ class PythonFile:
     sources: dict[str, bytes]
 
     @property
-    def _functions(self) -> dict[str, Any]:
+    def functions(self) -> dict[str, Any]:
         kinds = (FunctionType, Algorithm)
         return {name: value for name, value in self.names.items() if isinstance(value, kinds)}
 
     def function(self, name: str, error: Callable[[str], InputError] = InputError) -> UserFunction:
         """Returns the function of this name. If there is none, it raises `error(message)`."""
-        if name not in self._functions:
-            cure = suggest(name, self._functions)
+        if name not in self.functions:
+            cure = suggest(name, self.functions)
             raise error(f"{self.path} has no function {quoted(name)}. {cure}")
         return UserFunction(self.names[name], f"{self.path.name}:{name}", self.sources)
 
+    def call(self, name: str) -> Any:
+        """Calls what has this name with no arguments. It may import the file's neighbours."""
+        with _running_beside(self.path, {}):
+            return self.names[name]()
+
     def algorithms(self) -> dict[str, Algorithm]:
         """Returns the declared rules, or else the functions that take `alpha`, or else `s, t`."""
-        rules = {name: as_algorithm(function) for name, function in self._functions.items()}
+        rules = {name: as_algorithm(function) for name, function in self.functions.items()}
         return (
             {name: rule for name, rule in rules.items() if isinstance(self.names[name], Algorithm)}
             or {name: rule for name, rule in rules.items() if "alpha" in rule.parameters}
@@ -82,18 +88,33 @@ def read_python_file(path: Path) -> PythonFile:
     """Runs a file, which may import its neighbours, and leaves none of them loaded."""
     require_trust()
     data = read_bytes(path, _MAX_BYTES)
-    folder = path.resolve().parent
     module = ModuleType("offpolicy_rule_file")
     module.__file__ = str(path)
+    neighbours: dict[str, bytes] = {}
+    sys.modules[module.__name__] = module
+    try:
+        with _running_beside(path, neighbours):
+            exec(compile(decode(data), str(path), "exec"), module.__dict__)
+    finally:
+        sys.modules.pop(module.__name__)
+    return PythonFile(path, module.__dict__, neighbours | {path.name: data})
+
+
+@contextmanager
+def _running_beside(path: Path, neighbours: dict[str, bytes]) -> Iterator[None]:
+    """Lets a file's code import from its folder, and explains its errors.
+
+    Afterwards, `neighbours` has the source of each module that came from there.
+    """
+    folder = path.resolve().parent
     loaded_before = set(sys.modules)
     usual_setting = sys.dont_write_bytecode
-    sys.modules[module.__name__] = module
     sys.path.insert(0, str(folder))
     # Bytecode is matched to its source by the second, so a quick edit could go unseen.
     sys.dont_write_bytecode = True
     importlib.invalidate_caches()
     try:
-        exec(compile(decode(data), str(path), "exec"), module.__dict__)
+        yield
     except SyntaxError as fault:
         raise InputError(
             f"{fault.filename}, line {fault.lineno}: {fault.msg}. Correct it."
@@ -103,9 +124,7 @@ def read_python_file(path: Path) -> PythonFile:
     finally:
         sys.path.remove(str(folder))
         sys.dont_write_bytecode = usual_setting
-        sys.modules.pop(module.__name__)
-        neighbours = _forget_neighbours(set(sys.modules) - loaded_before, folder)
-    return PythonFile(path, module.__dict__, neighbours | {path.name: data})
+        neighbours |= _forget_neighbours(set(sys.modules) - loaded_before, folder)
 
 
 def _forget_neighbours(names: set[str], folder: Path) -> dict[str, bytes]:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from offpolicy.algorithms import rules
-from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.algorithms.catalogue import CATALOGUE, names_for
+from offpolicy.algorithms.problems import STATE_VALUES
 from offpolicy.analysis.exact.fixed_points import Solver, one_step_maps
 from offpolicy.engine.data.trajectory import trajectories_of_run
 
@@ -53,7 +54,7 @@ def deficient(tmp_path_factory):
 @pytest.mark.parametrize(
     ("algorithm", "changes"),
     [
-        *((name, {}) for name, listing in CATALOGUE.items() if listing.expected),
+        *((name, {}) for name in names_for(STATE_VALUES) if CATALOGUE[name].expected),
         ("residual_gradient", {"double": True}),
     ],
 )

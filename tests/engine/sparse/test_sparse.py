@@ -5,7 +5,8 @@ import pytest
 from stream_support import densely, save, study, walk
 
 import offpolicy
-from offpolicy.algorithms.catalogue import CATALOGUE
+from offpolicy.algorithms.catalogue import CATALOGUE, names_for
+from offpolicy.algorithms.problems import STATE_VALUES
 from offpolicy.common.errors import InputWarning
 from offpolicy.engine.sparse import splitting as sparse_rule
 from offpolicy.engine.sparse.learners import SparseLearners
@@ -77,7 +78,7 @@ def sparse_sums(experience, label, rows=slice(None)):
 @pytest.mark.parametrize(
     ("rule", "dense"),
     [
-        *((name, False) for name in CATALOGUE if name not in WITH_MATRICES),
+        *((name, False) for name in names_for(STATE_VALUES) if name not in WITH_MATRICES),
         *((adagrad, False), (replacing, False), ("gtd", True), (clipped, True)),
     ],
 )

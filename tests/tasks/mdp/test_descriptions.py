@@ -263,7 +263,6 @@ def test_random_families(family, law):
         ({"name": "random_walk", "features": "random_normal"}, r"\{random_normal: 4\}"),
         ({"name": "collision", "features": "random_normal"}, r"\{random_normal: 4\}"),
         ({"name": "random_walk", "features": {"aggregation": 6}}, "out of range"),
-        ({"name": "baird", "features": "tabular"}, "task.features: gives 7 features.* 8 initial"),
     ],
 )
 def test_faulty_parameters_are_refused(task, message):

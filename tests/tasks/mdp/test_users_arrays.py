@@ -49,7 +49,7 @@ def test_matrices_stand_for_arrays(kind):
     matrices["start"] = matrices["start"].T
     with no_warnings():
         assert_has_the_arrays(Task.from_arrays(p, gamma=0.9, **matrices))
-    features = given_features(Entry(matrices["features"], "experiment"), tuple("abcd"))
+    features, _ = given_features(Entry(matrices["features"], "experiment"), tuple("abcd"))
     assert type(features) is np.ndarray and np.array_equal(features, given["features"])
 
 

@@ -23,5 +23,5 @@ def solved_runs(model: Model, features: int, winners: int) -> int:
 
 
 def _operations(model: Model, features: int, winners: int) -> int:
-    one_solve = max((2 * features) ** 3 + len(model.states) ** 3, _SMALLEST_SOLVE)
+    one_solve = max((2 * features) ** 3 + model.item_count**3, _SMALLEST_SOLVE)
     return winners * len(model.targets) * one_solve

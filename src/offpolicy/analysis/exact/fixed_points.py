@@ -45,7 +45,7 @@ def _transition(x: Floats, x_next: Floats, now: Floats, before: Floats) -> Trans
 
 
 class Solver:
-    """Finds one target's fixed points, for features that are run × state × feature.
+    """Finds one target's fixed points, for features that are run × item × feature.
 
     It is the `Chain` that the functions of `algorithms/expected.py` are given.
     """
@@ -57,6 +57,7 @@ class Solver:
         self.x = features[:, self.visited]
         p, r = model.bellman(target)
         self.p, self.r = self._among_visited(p), r[self.visited]
+        self.b = model.given_item(model.behaviour)
         self.identity = np.eye(len(self.mu))
         columns = outcome_table(model, target).fields[:-1].T
         zeros = np.zeros(len(model.state))
@@ -73,10 +74,11 @@ class Solver:
         return matrix[np.ix_(self.visited, self.visited)]
 
     def by_state(self, value: Floats) -> Floats:
-        return self.model.per_state(self.t.b * value)[self.visited]
+        return self.model.per_item(self.b * value)[self.visited]
 
     def by_pair(self, value: Floats) -> Floats:
-        return self._among_visited(self.model.per_state_pair(self.t.b * value))
+        to_states = self.model.per_item_and_state(self.b * value)
+        return self._among_visited(self.model.among_items(to_states, self.model.behaviour))
 
     def moment(self, inner: Floats) -> Floats:
         return self.x.mT @ inner @ self.x + self.unused

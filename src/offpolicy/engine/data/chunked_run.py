@@ -20,8 +20,13 @@ class ChunkedRun:
     chunks: Callable[[], Iterable[tuple[Array, Ints]]]
     measures: SampledMeasures
     edges: Ints
-    psi: Floats  # The values of STREAM_CONSTANTS.
+    constants: Floats  # The values of STREAM_CONSTANTS.
     random_key: int  # Seeds `t.random`.
+    initial_weights: Floats | None = None  # They are 0 unless the task sets them.
+
+    def first_weights(self, size: int) -> Floats:
+        """Returns the weights that the run starts from, given the number of features."""
+        return np.zeros(size) if self.initial_weights is None else self.initial_weights
 
     def chunks_with_history(self, lag: int) -> Iterator[tuple[Array, Ints]]:
         """Yields what `chunks` does, with the `lag` earlier records put in front of each chunk."""
@@ -42,11 +47,11 @@ class ChunkedRun:
         return replace(self, chunks=lambda: [(steps, np.arange(2))], edges=np.arange(3))
 
 
-def step_fields(steps: Array, psi: Floats) -> Floats:
+def step_fields(steps: Array, constants: Floats) -> Floats:
     """Returns step × COLUMNS: a table of outcomes with one row for each of a stream's steps."""
 
     def read(name: str) -> Array:
-        return psi[STREAM_CONSTANTS.index(name)] if name in STREAM_CONSTANTS else steps[name]
+        return constants[STREAM_CONSTANTS.index(name)] if name in STREAM_CONSTANTS else steps[name]
 
     fields = np.zeros((len(steps), len(COLUMNS)))
     for column, field in enumerate(FIELDS):

@@ -23,6 +23,7 @@ from offpolicy.engine.data.kernel_layout import MASK_BITS, UNROLL_LIMIT, Layout,
 from offpolicy.engine.data.outcome_table import (
     COLUMNS,
     OutcomeTable,
+    feature_table,
     outcome_table,
     row_kind,
     with_end_row,
@@ -43,7 +44,7 @@ class TargetData:
     # Yields the target's updates in the runs at some positions: one run only, unless `in_step`.
     stretches: Callable[[Ints], Iterable[Stretch]]
     random_key: Callable[[int], int]  # Returns the seed of `t.random` in the run at a position.
-    # Returns each measure's M and y, given features as run × state × feature.
+    # Returns each measure's M and y, given the vectors that steps read, as run × row × feature.
     make_forms: Callable[[Floats], list[Form]]
     off_target: bool  # Some steps have ρ = 0.
     in_step: bool = False  # All runs make their updates at the same times.
@@ -167,7 +168,7 @@ class Trajectory:
 
     @property
     def features(self) -> Floats:
-        """Returns the first run's state × feature, with a last row of zeros."""
+        """Returns the first run's table of features, with a last row of zeros."""
         return np.asarray(self.by_run["features"][0])
 
     def stretches(self) -> Iterable[Stretch]:
@@ -206,10 +207,11 @@ def trajectories_of_runs(
 ) -> list[list[Trajectory]]:
     """Returns the trajectories of a batch of a finite task's runs, as `build_trajectories` does."""
     start = initial_weights(model, runs.features[0])
-    if runs.features.shape[1:] != (len(model.states), len(start)):
+    if runs.features.shape[1:] != (model.item_count, len(start)):
         raise ValueError(f"features of shape {runs.features.shape[1:]} do not fit the task")
     targets = [_target_data(model, k, runs, measures) for k in range(len(model.targets))]
-    return build_trajectories(targets, len(runs.numbers), runs.features, start, measures, edges)
+    features = feature_table(model, runs.features)
+    return build_trajectories(targets, len(runs.numbers), features, start, measures, edges)
 
 
 def _target_data(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) -> TargetData:
@@ -221,11 +223,14 @@ def _target_data(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) ->
     def stretches(positions: Ints) -> Iterator[Stretch]:
         return stretches_of(runs.steps(positions), None if always else active, len(active))
 
+    def make_forms(features: Floats) -> list[Form]:
+        return [exact_form(name, model, k, features[:, : model.item_count]) for name in measures]
+
     return TargetData(
-        outcome_table(model, target, runs.has_truncations),
+        outcome_table(model, target, runs.has_truncations, runs.budget),
         stretches,
         random_key=lambda position: random_key(runs.seed, runs.numbers[position], k),
-        make_forms=lambda features: [exact_form(name, model, k, features) for name in measures],
+        make_forms=make_forms,
         off_target=bool(np.any(model.rho(target)[active] == 0)),
         in_step=runs.in_step and always,
         is_long=runs.is_long,
@@ -246,7 +251,7 @@ def build_trajectories(
     """Returns series × target: the trajectories of `count` runs that begin at the weights `start`.
 
     A series is consecutive runs with one layout. Random features can give a batch several.
-    `features` is run × state × feature, with a single run if all have the same.
+    `features` is run × row × feature, with a single run if all have the same.
     """
     if edges[0] != 0 or np.any(np.diff(edges) <= 0):
         raise ValueError("edges must rise from 0")

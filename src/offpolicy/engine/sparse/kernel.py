@@ -33,7 +33,7 @@ Known = dict[Node, Code]  # The values that have been computed.
 # The kernel's arguments, with the type of each array's elements, or None for an integer.
 _ARGUMENTS: dict[str, Kind] = {
     "steps": np.uint8,  # The bytes of the chunk's records, after `rule.lag` earlier ones.
-    "psi": np.float64,
+    "constants": np.float64,
     "state": np.float64,  # feature × state vector × lane
     "scalars": np.float64,  # scalar leaf × lane
     "within": np.float64,  # The two tables of `idle.py`.

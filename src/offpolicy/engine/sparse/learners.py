@@ -106,9 +106,14 @@ class _Group:
         scalars = aligned_zeros(len(scalar_leaves(rule)), width)
         for row, values in enumerate(self.parameters):
             scalars[row] = np.resize(values, width)  # Lanes left over are never read.
+        state = aligned_zeros(size, len(rule.vectors), width)
+        if (w := run.initial_weights) is not None:
+            state[:, rule.vectors.index("w")] = w[:, np.newaxis]
+            # Other vectors start at 0, and so does every running product with one of them.
+            scalars[[leaf.value in ("w·w", "|w·w|") for leaf in scalar_leaves(rule)]] = w @ w
         return {
-            "psi": run.psi,
-            "state": aligned_zeros(size, len(rule.vectors), width),
+            "constants": run.constants,
+            "state": state,
             "scalars": scalars,
             "within": aligned_zeros(self.table_rows, len(rule.entries), width),
             "across": aligned_zeros(block_length(size) ** 2, len(rule.entries), width),

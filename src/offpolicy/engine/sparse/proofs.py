@@ -42,9 +42,9 @@ def first_unproved(
 
 
 def _signs_of_state(updates: dict[str, Node], given: dict[Node, Bounds]) -> dict[Node, Bounds]:
-    """Returns the signs that each variable can have, by induction from its start at 0."""
+    """Returns the signs that each variable can have, by induction. All but w start at 0."""
     leaves = {Node("state", (), node.rank, name): node for name, node in updates.items()}
-    signs = dict.fromkeys(leaves, _ZERO)
+    signs = {leaf: Bounds() if leaf.value == "w" else _ZERO for leaf in leaves}
     while True:
         known = _bounds(updates.values(), given | signs, FRACTION)
         widened = {leaf: _widened(signs[leaf], known[node]) for leaf, node in leaves.items()}

@@ -103,7 +103,7 @@ class StepRecordCode:
         """Returns one of the stream's constants, or a column of the step `lag` before this one."""
         f = self.f
         if name in STREAM_CONSTANTS:
-            value = f.load(f.args["psi"], STREAM_CONSTANTS.index(name))
+            value = f.load(f.args["constants"], STREAM_CONSTANTS.index(name))
         elif self.dtype[name].kind == "i":
             value = f.ir.sitofp(f.load(self._address(name, lag), 0, SHORT), FLOAT)
         else:

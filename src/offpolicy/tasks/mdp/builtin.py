@@ -264,6 +264,39 @@ def two_state() -> Keys:
     }
 
 
+def touati() -> Keys:
+    """Describes two states on which Tree Backup and Retrace diverge (Touati et al. 2018)."""
+    return two_state() | {
+        "values": "action",
+        "gamma": 0.99,
+        "features": [[[1, 0], [0, 1]], [[2, 0], [0, 2]]],
+        "initial_weights": [1, 2],
+    }
+
+
+def two_loops(left: float = 0.5) -> Keys:
+    """Describes two loops of five steps that share state 0 (Wan, Naik & Sutton 2021).
+
+    `left` is the behaviour's probability of taking the left one. Other states have one action.
+    """
+    onward = {1: 2, 2: 3, 3: 4, 4: 0, 5: 6, 6: 7, 7: 8}
+    return {
+        "states": 9,
+        "actions": ["left", "right"],
+        "average_reward": True,
+        "start": "uniform",
+        "transitions": [
+            _move(0, "left", 1, reward=1),
+            _move(0, "right", 5),
+            *(_move(state, "left", to) for state, to in onward.items()),
+            _move(8, "left", 0, reward=2),
+        ],
+        "behaviour": {"default": "left", 0: [left, 1 - left]},
+        "target": "uniform",
+        "features": "tabular",
+    }
+
+
 TASKS: dict[str, Callable[..., Keys]] = {
     "collision": collision,
     "rooms": rooms,
@@ -271,6 +304,8 @@ TASKS: dict[str, Callable[..., Keys]] = {
     "baird": baird,
     "boyan": boyan,
     "two_state": two_state,
+    "touati": touati,
+    "two_loops": two_loops,
     "random_mdp": random_mdp,
     "random_walk": random_walk,
     "random_walk_tabular": partial(_leaning_walk, "tabular"),

@@ -12,8 +12,9 @@ from offpolicy.common.arrays import Bools, Floats
 from offpolicy.common.errors import InputError
 from offpolicy.inputs.cells import is_number
 from offpolicy.inputs.entry import Entry
+from offpolicy.inputs.entry_arrays import sized
 from offpolicy.tasks.mdp.outcomes import SUM_TOLERANCE
-from offpolicy.tasks.mdp.state_names import Names, sized
+from offpolicy.tasks.mdp.state_names import Names
 
 Rewrites = dict[str, Any]  # What to write in place of the entry at each path.
 

@@ -1,28 +1,27 @@
 """Builds a task's model from its description, the keys of a task file, and checks it."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from offpolicy.common.arrays import Bools, Floats
-from offpolicy.common.text import plain_name
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.mdp.choices import Policies, Rewrites, read_start, read_subset
-from offpolicy.tasks.mdp.feature_families import MAX_FEATURES, WITH_A_COUNT, read_family
-from offpolicy.tasks.mdp.feature_files import read_features
+from offpolicy.tasks.mdp.feature_keys import MAX_PAIR_NUMBERS, by_item, is_family, written_features
 from offpolicy.tasks.mdp.model import (
     END,
     Model,
     RandomFeatures,
     Target,
+    closed_class,
     feature_count,
     reachable,
     stranded,
 )
 from offpolicy.tasks.mdp.outcomes import Outcomes, check_count, read_outcomes, settled
-from offpolicy.tasks.mdp.state_names import Names, sized
+from offpolicy.tasks.mdp.state_names import Names
+from offpolicy.tasks.problem_keys import has_action_values, has_average_reward, read_initial_weights
 
 MAX_STATES = 5000
 MAX_ACTIONS = 1000
@@ -30,6 +29,7 @@ _REQUIRED = ("states", "actions", "start", "transitions", "behaviour", "features
 KEYS = (
     *_REQUIRED,
     *("name", "gamma", "terminal", "target", "targets", "initial_weights", "reward_noise"),
+    *("values", "average_reward"),
 )
 ALIASES = {"behavior": "behaviour", "discount": "gamma"}
 
@@ -43,7 +43,7 @@ class Description:
 
     keys: dict[str, Any]
     outcomes: Outcomes
-    features: Floats | None  # None if they are a family.
+    features: Floats | None  # By state, or by state and action. None if they are a family.
 
 
 def given_keys(entry: Entry, required: tuple[str, ...] = ()) -> dict[str, Entry]:
@@ -67,7 +67,7 @@ class TaskReader:
             if terminal.all():
                 raise keys["terminal"].error("has every state. Leave one to start in.")
 
-        gamma = keys["gamma"].number(0, 1) if "gamma" in keys else np.nan
+        gamma = _discount(keys)
         self.written, blame = read_outcomes(keys["transitions"], states, actions, terminal)
         check_count(keys["transitions"], len(self.written.state))
         self.outcomes = outcomes = settled(self.written, blame, states, actions, terminal, gamma)
@@ -80,8 +80,8 @@ class TaskReader:
             )
 
         self.policies = Policies(states, actions, available, self.unambiguous)
-        features = _features(keys["features"], states)
-        weights = keys.get("initial_weights")
+        action_values = has_action_values(keys)
+        features, weights = self._features(actions if action_values else None, available)
         self.model = model = Model(
             name=keys["name"].text() if "name" in keys else default_name,
             states=states.names,
@@ -95,16 +95,39 @@ class TaskReader:
             behaviour=self.policies.read(keys["behaviour"], ~terminal),
             targets=tuple(self._target(name, target) for name, target in targets.items()),
             features=features,
-            initial_weights=_vector(weights, feature_count(features)) if weights else None,
+            initial_weights=weights,
             reward_noise=keys["reward_noise"].number(0) if "reward_noise" in keys else 0.0,
+            action_values=action_values,
+            average_reward=has_average_reward(keys),
         )
         if model.reward_noise and model.reward is None:
             raise keys["reward_noise"].error(
                 "needs one reward for all targets. Remove it, or the targets' own `reward`."
             )
+        if model.average_reward:
+            _check_never_ends(model, keys["average_reward"])
         _check_distribution(model, keys["behaviour"])
         for target in model.targets:
             _check_target(model, target, targets[target.name]["policy"])
+
+    def _features(
+        self, actions: Names | None, available: Bools
+    ) -> tuple[Floats | RandomFeatures, Floats | None]:
+        """Reads the features and the initial weights. `actions` is None for state values."""
+        keys, states, per_state = self.keys, len(self.states), len(actions) if actions else 1
+        if states * per_state * states > MAX_PAIR_NUMBERS:
+            raise keys["values"].error(
+                f"states × actions × states is past the limit of {MAX_PAIR_NUMBERS:,}. Use a "
+                "smaller task."
+            )
+        written = written_features(keys["features"], self.states, actions, available)
+        self.features = written
+        are_of_pairs = isinstance(written, np.ndarray) and written.ndim == 3
+        features = by_item(written, are_of_pairs, states, per_state, keys["features"])
+        if "initial_weights" not in keys:
+            return features, None
+        count, blocks = feature_count(features), 1 if are_of_pairs else per_state
+        return features, read_initial_weights(keys["initial_weights"], count, blocks)
 
     def _target(self, name: str, keys: dict[str, Entry]) -> Target:
         """Reads one target's policy, active states and rewards."""
@@ -121,8 +144,8 @@ class TaskReader:
 
     def description(self) -> Description:
         """Returns the task in a form that a result folder can keep."""
-        features = self.model.features
-        is_matrix = not _is_family(self.keys["features"], self.states)
+        features = self.features
+        is_matrix = not is_family(self.keys["features"], self.states)
         large = ("transitions", "features") if is_matrix else ("transitions",)
         keys = {k: v.plain(self.unambiguous) for k, v in self.keys.items() if k not in large}
         matrix = features if is_matrix and isinstance(features, np.ndarray) else None
@@ -141,42 +164,13 @@ def _targets(entry: Entry, keys: dict[str, Entry]) -> dict[str, dict[str, Entry]
     return {name: member.keys(known, ["policy"]) for name, member in members.items()}
 
 
-def _is_family(entry: Entry, states: Names) -> bool:
-    """Says whether `features` names a family, and does not give vectors or a file."""
-    if entry.is_mapping:
-        return any(plain_name(key) in WITH_A_COUNT for key in entry.members() if key not in states)
-    return not entry.is_list and not Path(entry.text()).suffix
-
-
-def _features(entry: Entry, states: Names) -> Floats | RandomFeatures:
-    """Reads `features` as a family, a vector for each state, or a file."""
-    if _is_family(entry, states):
-        return read_family(entry, len(states))
-    if entry.is_mapping:
-        by_state = {states.find(row, name): row for name, row in entry.members().items()}
-        if missing := set(range(len(states))) - by_state.keys():
-            raise entry.error(f"{states.called(min(missing))} is missing. Add its features.")
-        rows = [by_state[state] for state in range(len(states))]
-    elif entry.is_list:
-        rows = sized(entry, len(states), "state")
-    elif (features := read_features(entry.file(), states.names)).ndim == 2:
-        return features
-    else:
-        raise entry.error("has features for each run. Name it as the experiment's `features`.")
-    count = len(rows[0].as_vector().items())
-    if not 0 < count <= MAX_FEATURES:
-        raise rows[0].error(f"has {count} features. Give from 1 to {MAX_FEATURES:,}.")
-    return np.array([_vector(row, count) for row in rows])
-
-
-def _vector(entry: Entry, count: int) -> Floats:
-    """Returns a list of one number for each feature."""
-    entry = entry.as_vector()
-    value = entry.value
-    is_ready = isinstance(value, np.ndarray) and value.shape == (count,)
-    if is_ready and value.dtype in (float, int, bool) and np.isfinite(value).all():
-        return value + 0.0
-    return np.array([x.number() for x in sized(entry, count, "feature")])
+def _discount(keys: dict[str, Entry]) -> float:
+    """Returns the discount of the transitions that have none of their own, or NaN."""
+    if not has_average_reward(keys):
+        return keys["gamma"].number(0, 1) if "gamma" in keys else np.nan
+    if "gamma" in keys and keys["gamma"].number(0, 1) != 1:
+        raise keys["gamma"].error("average reward has no discount. Remove one of the two keys.")
+    return 1
 
 
 def _check_distribution(model: Model, entry: Entry) -> None:
@@ -206,11 +200,45 @@ def _check_target(model: Model, target: Target, entry: Entry) -> None:
         )
     if not (target.active & model.recurrent).any():
         raise entry.error("the behaviour does not stay in any active state. Add states it visits.")
+    if model.average_reward:
+        _check_one_rate(model, target, entry)
+        return
     discounted = model.per_state(model.taken(target.policy) * (target.discount < 1)) > 0
-    endless = target.active & ~reachable(model.bellman(target)[0].T > 0, discounted)
+    endless = target.active & ~reachable(model.state_bellman(target)[0].T > 0, discounted)
     if endless.any():
         state = endless.argmax()
         raise entry.error(
             f"state {model.states[state]} has no value: from there the target goes on for ever, "
-            "undiscounted. Make gamma less than 1, or let the episode end."
+            "undiscounted. Make gamma less than 1, let the episode end, or learn its average "
+            "reward with `average_reward: true`."
+        )
+
+
+def _check_never_ends(model: Model, entry: Entry) -> None:
+    """Checks that no step of a task with average reward ends an episode, or is discounted."""
+    happens = model.reached[model.state] & (model.taken(model.behaviour) > 0)
+    if (ends := happens & (model.next_state == END)).any():
+        raise entry.error(
+            f"needs a task that never ends, but {model.name} can end from state "
+            f"{model.states[model.state[ends.argmax()]]}. Remove this key, or lead each end back "
+            "to a start."
+        )
+    for target in model.targets:
+        if (model.reached & ~target.active).any():
+            raise entry.error(
+                f"needs targets that never end, but {target.name} is `active` in only some "
+                "states. Remove one of the two keys."
+            )
+        if np.any(target.discount[happens] != 1):
+            raise entry.error("has no discount. Remove this key, or the transitions' `gamma`.")
+
+
+def _check_one_rate(model: Model, target: Target, entry: Entry) -> None:
+    """Checks that the target settles in one set of states, from wherever the behaviour goes."""
+    edges = model.state_bellman(target)[0] > 0
+    if (is_stranded := stranded(edges, model.reached)).any():
+        home = model.states[closed_class(edges, model.reached).argmax()]
+        raise entry.error(
+            f"from state {model.states[is_stranded.argmax()]} the target never reaches state "
+            f"{home}, nor the other way, so it has no one average reward. Connect the two."
         )

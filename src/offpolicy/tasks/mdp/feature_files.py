@@ -1,6 +1,5 @@
 """Reads a file of features, and checks it against the task's states."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,51 +10,109 @@ from offpolicy.common.errors import InputError, quoted, warn
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.cells import is_missing, is_number
 from offpolicy.inputs.entry import Entry
+from offpolicy.inputs.entry_arrays import real_array
 from offpolicy.inputs.formats import read_data
 from offpolicy.inputs.sheets import Column, KnownColumns, Sheet, warn_ignored
 from offpolicy.tasks.mdp.feature_families import MAX_FEATURES
-from offpolicy.tasks.mdp.state_names import COUNT_FROM_ZERO, numbering, real_array
+from offpolicy.tasks.mdp.state_names import COUNT_FROM_ZERO, numbering
 from offpolicy.tasks.run_column import rows_by_run
 
 _KEYS = ("run", "state")
 _LIKE_KEYS = ("s", "states", "state_id", "obs", "id", "run_id", "runs", "seed")
 
 
-def read_features(path: Path, states: tuple[str, ...]) -> Floats:
-    """Returns run × state × feature, or state × feature if the file has one set for all."""
-    data = read_data(path, KnownColumns.named(*_KEYS))
-    features = _feature_rows(data, states) if isinstance(data, Sheet) else data
-    return _checked(features, states, lambda problem: InputError(f"{path}: {problem}"))
+def given_features(
+    entry: Entry, states: tuple[str, ...], actions: tuple[str, ...] | None = None
+) -> tuple[Floats, bool]:
+    """Returns the features in an entry's file or array, and whether the first axis is runs.
 
-
-def given_features(entry: Entry, states: tuple[str, ...]) -> Floats:
-    """Returns the features in the file that an entry names, or a copy of the array that it is."""
-    if not entry.is_list:
-        return read_features(entry.file(), states)
-    return _checked(real_array(entry), states, entry.error)
+    One run's are state × feature. Given the `actions`, they may be state × action × feature.
+    """
+    if entry.is_list:
+        return _checked(real_array(entry), states, actions, entry.place)
+    path = entry.file()
+    data = read_data(path, KnownColumns.named(*_KEYS, *["action"] if actions else []))
+    if isinstance(data, Sheet):
+        are_of_pairs = actions and "action" in data
+        data = _pair_rows(data, states, actions) if are_of_pairs else _feature_rows(data, states)
+    return _checked(data, states, actions, str(path))
 
 
 def _checked(
-    features: Array, states: tuple[str, ...], error: Callable[[str], InputError]
-) -> Floats:
-    """Returns the features as floats, after checking their shape and values."""
-    if features.dtype.kind not in "biuf" or features.ndim not in (2, 3) or not features.size:
-        raise error(
-            f"holds {features.dtype} of shape {features.shape}. "
-            "Save numbers, of shape (runs, states, features) or (states, features)."
+    features: Array, states: tuple[str, ...], actions: tuple[str, ...] | None, place: str
+) -> tuple[Floats, bool]:
+    """Checks the features' shape and values, and returns what `given_features` does."""
+    shapes = "(runs, states, features) or (states, features)"
+    if actions:
+        shapes = f"(states, actions, features), the same with runs in front, {shapes}"
+    ranks = (2, 3, 4) if actions else (2, 3)
+    if features.dtype.kind not in "biuf" or features.ndim not in ranks or not features.size:
+        raise InputError(
+            f"{place}: holds {features.dtype} of shape {features.shape}. "
+            f"Save numbers, of shape {shapes}."
         )
-    if features.shape[-2] != len(states):
-        raise error(
-            f"has features for {features.shape[-2]} states, but the task has "
-            f"{len(states)}. Give a row for each state."
-        )
+    if actions and len(actions) > 1 and features.shape[:-1] == (len(states) * len(actions),):
+        features = features.reshape(len(states), len(actions), -1)
+    axes = _axes(features.shape[:-1], len(states), len(actions or ()), place)
     if (bad := np.argwhere(~np.isfinite(features))).size:
-        *run, state, feature = bad[0]
-        place = f"{f'run {run[0]}, ' if run else ''}state {state}, feature {feature}"
-        raise error(f"{place} is not finite. Give a number.")
+        where = ", ".join(map("{} {}".format, (*axes, "feature"), bad[0]))
+        raise InputError(f"{place}: {where} is not finite. Give a number.")
     if features.shape[-1] > MAX_FEATURES:
-        raise error(f"past the limit of {MAX_FEATURES:,} features. Use fewer.")
-    return np.ascontiguousarray(features, float) + 0.0
+        raise InputError(f"{place}: past the limit of {MAX_FEATURES:,} features. Use fewer.")
+    return np.ascontiguousarray(features, float) + 0.0, axes[0] == "run"
+
+
+def _axes(shape: tuple[int, ...], states: int, actions: int, place: str) -> tuple[str, ...]:
+    """Names the axes before the features. `actions` is 0 for state values."""
+    if shape[-2:] == (states, actions):
+        if len(shape) == 2 and states == actions > 1:
+            warn(
+                f"{place}: is read as states × actions × features, though its shape also fits "
+                f"{states} runs of the states' features. Those need a fourth axis, of actions."
+            )
+        return ("run", "state", "action")[-len(shape) :]
+    if len(shape) == 3 or shape[-1] != states:
+        cure = "Give a row for each state."
+        if actions:
+            cure = f"For its {actions} actions, give (states, actions, features)."
+        elif shape[0] == states:
+            cure += " Features for each action need `values: action` in the task."
+        given = f"{shape[1]} states and {shape[2]} actions" if shape[2:] else f"{shape[-1]} states"
+        raise InputError(f"{place}: has features for {given}, but the task has {states}. {cure}")
+    if shape == (actions, states) and actions > 1:
+        warn(
+            f"{place}: is read as {actions} runs of the states' features. For features of pairs, "
+            "save states × actions × features, or a table with `state` and `action` columns."
+        )
+    return ("run", "state")[-len(shape) :]
+
+
+def _pair_rows(sheet: Sheet, states: tuple[str, ...], actions: tuple[str, ...] | None) -> Floats:
+    """Returns the features in a table that has a row for each state and action of each run."""
+    assert actions is not None
+    if "state" not in sheet:
+        raise InputError(f"{sheet.path}: has an `action` column. Add a `state` column beside it.")
+    numbers = {}
+    for column, names in (("state", states), ("action", actions)):
+        numbers[column] = sheet.read(column, numbering(names))
+        if (numbers[column] < 0).any():
+            row = np.argmax(numbers[column] < 0)
+            cell = quoted(sheet.cell(column, row))
+            raise sheet.error(row, f"unknown {column} {cell}. Use a name, or a number from 0.")
+    pair, count = numbers["state"] * len(actions) + numbers["action"], len(states) * len(actions)
+    runs = [rows[np.argsort(pair[rows], kind="stable")] for rows in rows_by_run(sheet)]
+    for rows in runs:
+        if (wrong := np.flatnonzero(np.bincount(pair[rows], minlength=count) != 1)).size:
+            state, action = divmod(wrong[0], len(actions))
+            raise InputError(
+                f"{sheet.path}: state {states[state]}, action {actions[action]} is missing or "
+                "repeated. Give one row for each pair."
+            )
+    columns = [sheet.numbers(name) for name in sheet.columns if name not in (*_KEYS, "action")]
+    if not columns:
+        raise InputError(f"{sheet.path}: has no features. Give a column for each.")
+    sets = np.column_stack(columns)[np.reshape(runs, (len(runs), len(states), len(actions)))]
+    return sets if "run" in sheet else sets[0]
 
 
 def _feature_rows(sheet: Sheet, states: tuple[str, ...]) -> Floats:

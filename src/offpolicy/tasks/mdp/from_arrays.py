@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from offpolicy.inputs.entry import Entry
+from offpolicy.inputs.entry_arrays import real_array
 from offpolicy.tasks.mdp.description import MAX_ACTIONS, MAX_STATES, given_keys
 from offpolicy.tasks.mdp.outcomes import Outcomes, check_count
-from offpolicy.tasks.mdp.state_names import Names, real_array
+from offpolicy.tasks.mdp.state_names import Names
 
 
 def array_keys(p: Any, r: Any, entry: Entry) -> dict[str, Any]:

@@ -1,4 +1,8 @@
-"""Holds a finite task as arrays, and solves for its true values and its distribution μ_b."""
+"""Holds a finite task as arrays, and solves for its true values and its distribution μ_b.
+
+An *item* is what has a value and a row of features. It is a state, or with action values a pair of
+a state and an action. Pairs go state by state, so (s, a) is item s · actions + a.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,18 +21,35 @@ class RandomFeatures:
     kind: str  # random_binary, random_normal or random_uniform
     count: int
     active: int  # How many binary features are 1.
+    blocks: int = 1  # With action values, one for each action.
 
     def draw(self, states: int, generator: "np.random.Generator") -> Floats:
-        """Returns one run's features, as state × feature."""
+        """Returns one run's features, as item × feature."""
         if self.kind == "random_normal":
-            return generator.standard_normal((states, self.count))
+            return in_blocks(generator.standard_normal((states, self.count)), self.blocks)
         return self.from_uniform(generator.random((states, self.count)))
 
     def from_uniform(self, draws: Floats) -> Floats:
         """Returns binary or uniform features, given a uniform draw for each."""
-        if self.kind == "random_uniform":
-            return draws
-        return (draws.argsort(axis=-1) < self.active).astype(float)
+        if self.kind == "random_binary":
+            draws = (draws.argsort(axis=-1) < self.active).astype(float)
+        return in_blocks(draws, self.blocks)
+
+
+def in_blocks(features: Floats, actions: int) -> Floats:
+    """Returns features of pairs, each with its state's features in the block of its action.
+
+    >>> in_blocks(np.array([[1.0, 2.0]]), actions=2)
+    array([[1., 2., 0., 0.],
+           [0., 0., 1., 2.]])
+    """
+    if actions == 1:
+        return features
+    *runs, states, count = features.shape
+    blocks = np.zeros((*runs, states, actions, actions, count))
+    for action in range(actions):
+        blocks[..., action, action, :] = features
+    return blocks.reshape(*runs, states * actions, actions * count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +81,24 @@ class Model:
     probability: Floats  # of the outcome, given its state and action
     behaviour: Floats  # state × action
     targets: tuple[Target, ...]
-    features: Floats | RandomFeatures
+    features: Floats | RandomFeatures  # item × feature
     initial_weights: Floats | None
     reward_noise: float = 0.0  # The standard deviation of a normal draw added to each reward.
+    action_values: bool = False  # The items are pairs, and their values are q.
+    average_reward: bool = False  # Nothing is discounted, and the values are centred.
+
+    @property
+    def items_per_state(self) -> int:
+        return len(self.actions) if self.action_values else 1
+
+    @property
+    def item_count(self) -> int:
+        return len(self.states) * self.items_per_state
+
+    @cached_property
+    def item(self) -> Ints:
+        """Returns each outcome's item."""
+        return self.state * len(self.actions) + self.action if self.action_values else self.state
 
     @cached_property
     def next_state(self) -> Ints:
@@ -91,10 +127,39 @@ class Model:
 
     def per_state_pair(self, weight: Floats) -> Floats:
         """Returns Σ p·weight over the outcomes that lead from each state to each other."""
+        return self._by_next_state(self.state, len(self.states), weight)
+
+    def _by_next_state(self, origin: Ints, origins: int, weight: Floats) -> Floats:
+        """Returns origin × state: Σ p·weight over the outcomes, each of which has one origin."""
         size, on = len(self.states), self.next_state != END
-        pair = (self.state * size + self.next_state)[on]
-        sums = np.bincount(pair, (self.probability * weight)[on], size * size)
-        return sums.astype(float, copy=False).reshape(size, size)
+        cell = (origin * size + self.next_state)[on]
+        sums = np.bincount(cell, (self.probability * weight)[on], origins * size)
+        return sums.astype(float, copy=False).reshape(origins, size)
+
+    def given_item(self, policy: Floats) -> Floats:
+        """Returns the probability of each outcome's action, once its item is known."""
+        return np.ones(len(self.state)) if self.action_values else self.taken(policy)
+
+    def per_item(self, weight: Floats) -> Floats:
+        """Returns Σ p·weight over each item's outcomes."""
+        return np.bincount(self.item, self.probability * weight, self.item_count).astype(float)
+
+    def per_item_and_state(self, weight: Floats) -> Floats:
+        """Returns Σ p·weight over the outcomes that lead from each item to each state."""
+        return self._by_next_state(self.item, self.item_count, weight)
+
+    def among_items(self, by_state: Floats, policy: Floats) -> Floats:
+        """Shares each state's number, on the last axis, among its items as the policy does."""
+        if not self.action_values:
+            return by_state
+        return (by_state[..., np.newaxis] * policy).reshape(*by_state.shape[:-1], -1)
+
+    def expected_features(self, target: Target, features: Floats) -> Floats:
+        """Returns … × state × feature: the x′ of a step to each state, Σπ(a|s)x(s, a) for pairs."""
+        if not self.action_values:
+            return features
+        by_pair = features.reshape(*features.shape[:-2], *target.policy.shape, -1)
+        return np.asarray(np.einsum("sa,...saf->...sf", target.policy, by_pair))
 
     @cached_property
     def chain(self) -> Floats:
@@ -106,35 +171,79 @@ class Model:
     @cached_property
     def recurrent(self) -> Bools:
         """Marks the states that the behaviour keeps coming back to."""
-        return _closed_class(self.chain > 0, self.start > 0)
+        return closed_class(self.chain > 0, self.start > 0)
+
+    @cached_property
+    def reached(self) -> Bools:
+        """Marks the states that the behaviour can ever be in."""
+        return reachable(self.chain > 0, self.start > 0)
 
     @cached_property
     def mu(self) -> Floats:
         """Returns μ_b, the long-run share of steps in each state."""
-        inner = self.chain[np.ix_(self.recurrent, self.recurrent)]
-        equations = np.eye(len(inner)) - inner.T
-        equations[-1] = 1
-        mu = np.zeros(len(self.states))
-        mu[self.recurrent] = np.linalg.solve(equations, np.eye(len(inner))[-1])
-        return np.maximum(mu, 0)
+        return _stationary(self.chain, self.recurrent)
+
+    @cached_property
+    def _target_mu(self) -> dict[Target, Floats]:
+        """Returns each target's own long-run share of steps in each state, if nothing ends."""
+        chains = {target: self.state_bellman(target)[0] for target in self.targets}
+        return {k: _stationary(p, closed_class(p > 0, self.reached)) for k, p in chains.items()}
 
     def weighting(self, target: Target) -> Floats:
-        """Returns μ_b normalised over the target's active states."""
-        mu = self.mu * target.active
-        return mu / mu.sum()
+        """Returns D, the weight of each item in an error.
 
-    def bellman(self, target: Target) -> tuple[Floats, Floats]:
+        It is μ_b normalised over the target's active states, or the target's own distribution for
+        average reward.
+        """
+        if self.average_reward:
+            return self.among_items(self._target_mu[target], target.policy)
+        mu = self.mu * target.active
+        return self.among_items(mu / mu.sum(), self.behaviour)
+
+    def state_bellman(self, target: Target) -> tuple[Floats, Floats]:
         """Returns P and r of the target's equation v = r + Pv. P includes the discount."""
         pi = self.taken(target.policy) * target.active[self.state]
         return self.per_state_pair(pi * target.discount), self.per_state(pi * target.reward)
 
+    def one_step(self, target: Target) -> tuple[Floats, Floats]:
+        """Returns where the target goes from each item, as discounted item × state, and its r."""
+        pi = self.given_item(target.policy) * target.active[self.state]
+        return self.per_item_and_state(pi * target.discount), self.per_item(pi * target.reward)
+
+    def bellman(self, target: Target) -> tuple[Floats, Floats]:
+        """Returns the target's discounted P, as item × item, and its expected reward by item."""
+        to_states, r = self.one_step(target)
+        return self.among_items(to_states, target.policy), r
+
+    def rate(self, target: Target) -> float:
+        """Returns the target's average reward, or 0 if the task is discounted."""
+        if not self.average_reward:
+            return 0.0
+        return float(self._target_mu[target] @ self.state_bellman(target)[1])
+
     @cached_property
     def values(self) -> Floats:
-        """Returns the true values v_π, as target × state."""
-        identity = np.eye(len(self.states))
-        return np.array(
-            [np.linalg.solve(identity - p, r) for p, r in map(self.bellman, self.targets)]
-        )
+        """Returns the true values v_π or q_π, as target × item."""
+        by_target = []
+        for target in self.targets:
+            values = self._state_values(target)
+            if self.action_values:
+                to_states, r = self.one_step(target)
+                values = r - self.rate(target) + to_states @ values
+            by_target.append(values)
+        return np.array(by_target)
+
+    def _state_values(self, target: Target) -> Floats:
+        """Solves v = r + Pv, or for average reward v = r − rate + Pv with d·v = 0."""
+        p, r = self.state_bellman(target)
+        equations = np.eye(len(self.states)) - p
+        if not self.average_reward:
+            return np.asarray(np.linalg.solve(equations, r))
+        # Adding d to each row adds d·v to each equation, which leaves the centred solution alone.
+        reached, values = self.reached, np.zeros(len(self.states))
+        equations = (equations + self._target_mu[target])[np.ix_(reached, reached)]
+        values[reached] = np.linalg.solve(equations, r[reached] - self.rate(target))
+        return values
 
     def psi(self, target: Target) -> tuple[float, float]:
         """Returns ABTD's ψ_0 and ψ_max, over the actions that either policy can take."""
@@ -148,7 +257,19 @@ def initial_weights(model: Model, features: Floats) -> Floats:
 
 
 def feature_count(features: Floats | RandomFeatures) -> int:
-    return features.shape[-1] if isinstance(features, np.ndarray) else features.count
+    if isinstance(features, RandomFeatures):
+        return features.count * features.blocks
+    return int(features.shape[-1])
+
+
+def _stationary(chain: Floats, recurrent: Bools) -> Floats:
+    """Returns the long-run share of steps in each state, for a chain that settles in these."""
+    inner = chain[np.ix_(recurrent, recurrent)]
+    equations = np.eye(len(inner)) - inner.T
+    equations[-1] = 1
+    shares = np.zeros(len(chain))
+    shares[recurrent] = np.linalg.solve(equations, np.eye(len(inner))[-1])
+    return np.maximum(shares, 0)
 
 
 def reachable(edges: Bools, origins: Bools) -> Bools:
@@ -160,7 +281,7 @@ def reachable(edges: Bools, origins: Bools) -> Bools:
     return seen
 
 
-def _closed_class(edges: Bools, origins: Bools) -> Bools:
+def closed_class(edges: Bools, origins: Bools) -> Bools:
     """Marks one set of states that `origins` lead to, and that lead only to each other."""
     candidates = origins
     while True:
@@ -173,4 +294,4 @@ def _closed_class(edges: Bools, origins: Bools) -> Bools:
 
 def stranded(edges: Bools, origins: Bools) -> Bools:
     """Marks the states that `origins` lead to and that miss the set where other paths settle."""
-    return reachable(edges, origins) & ~reachable(edges.T, _closed_class(edges, origins))
+    return reachable(edges, origins) & ~reachable(edges.T, closed_class(edges, origins))

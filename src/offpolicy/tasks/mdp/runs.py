@@ -32,7 +32,7 @@ class Steps:
 class Runs:
     """Describes a batch of runs, whose steps are made when they are asked for."""
 
-    features: Floats  # run × state × feature, with a single run if all have the same
+    features: Floats  # run × item × feature, with a single run if all have the same
     seed: int
     numbers: range
     # Gives the steps of the runs at some positions: of one run at a time, unless `in_step`.
@@ -43,18 +43,20 @@ class Runs:
     evaluated: float  # About what share of the steps the error is taken before.
     has_rewards: bool
     has_truncations: bool
+    budget: int = 0  # What a rule sees as `t.steps`.
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
     """Holds one whole run. Its arrays are by step, and mean what they do in `Steps`."""
 
-    features: Floats  # state × feature
+    features: Floats  # item × feature
     outcomes: Ints
     seed: int = 0
     number: int = 0
     rewards: Floats | None = None
     truncations: Bools | None = None
+    budget: int = 0
 
     def first(self, steps: int) -> "Run":
         """Returns the run cut down to its first steps."""
@@ -81,4 +83,5 @@ class Run:
             evaluated=1,
             has_rewards=rewards is not None,
             has_truncations=truncations is not None,
+            budget=self.budget,
         )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from offpolicy.inputs.entry import Entry
+from offpolicy.tasks.problem_keys import refuse_average_reward
 from offpolicy.tasks.streams import mountain_car
 from offpolicy.tasks.streams.coding import Coding, Tiles
 from offpolicy.tasks.streams.coding_keys import read_coding
@@ -27,6 +28,7 @@ class CarKeys:
 
 def car_keys(given: dict[str, Entry]) -> CarKeys:
     """Checks the keys that a user gave, and fills in the defaults."""
+    refuse_average_reward(given)
     values = CAR_PARAMETERS.copy()
     if "epsilon" in given:
         values["epsilon"] = given["epsilon"].number(0, _MOST_EPSILON)

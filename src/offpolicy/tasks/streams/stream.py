@@ -66,6 +66,8 @@ class Stream(ABC):
     active: int  # The most features that a step lists, or 0 if they are dense.
     head: Array  # Some steps, on which rules are tried before any job starts.
     coding: Coding | None = None  # What made the features of states, if one did.
+    action_values: bool = False  # x is a pair's features, and x′ the target's expected next ones.
+    initial_weights: Floats | None = None  # They are 0 unless the task sets them.
     has_only_ratios: bool = False  # The log has ρ alone, which is stored as π, with b = 1.
     is_on_policy: bool = False  # It is known that every ρ is 1.
     outside_box: int = 0  # How many states of its runs are outside the coding's box.
