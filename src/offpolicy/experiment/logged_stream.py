@@ -62,6 +62,7 @@ def runs_of_a_log(question: LogQuestion, request: RunRequest, keys: dict[str, En
         starts=split.starts,
         stops=split.stops,
         evaluations=evaluations,
+        action_values=log.keys.action_values,
         has_only_ratios=log.has_only_ratios,
         is_on_policy=log.survey.is_on_policy,
         outside_box=outside_box,
@@ -80,6 +81,8 @@ def runs_of_a_log(question: LogQuestion, request: RunRequest, keys: dict[str, En
 def keys_of_stored_steps(stream: Stream, features: object, has_values: bool) -> dict[str, Any]:
     """Returns the task by which a record reads the steps that its folder keeps."""
     task = {"name": stream.name, "stream": STEPS_FILE, "features": features}
+    if stream.action_values:
+        task["values"] = "action"
     if has_values:
         task["evaluation"] = EVALUATION_FILE
     return task

@@ -205,6 +205,12 @@ class StepReader:
 
         if not has(x):
             raise sheet.lacks("x", "Name the columns that make a state, as in `state: [a, b]`.")
+        if self.keys.action_values and self.lacks_next_states:
+            raise sheet.lacks(
+                f"{x}_next",
+                "Action values need the target's expected next features, Σ π(a|S′) x(S′, a). The "
+                "next row has only the action that was taken, so log them in that column.",
+            )
         if not self.keys.rewards and not has("reward"):
             raise sheet.lacks("reward", "Name the column to predict as `cumulant` or `reward`.")
         if not self.keys.gammas and not has("gamma"):

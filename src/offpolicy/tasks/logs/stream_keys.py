@@ -7,9 +7,13 @@ from offpolicy.common.errors import quoted
 from offpolicy.common.text import plain_name
 from offpolicy.inputs.dataframes import Frame, is_table
 from offpolicy.inputs.entry import Entry
+from offpolicy.tasks.problem_keys import has_action_values, refuse_average_reward
 from offpolicy.tasks.streams.steps import MAX_STREAM_FEATURES
 
-_KEYS = ("stream", "evaluation", "features", "name", "state", "cumulant", "reward", "gamma")
+_KEYS = (
+    *("stream", "evaluation", "features", "name", "state", "cumulant", "reward", "gamma"),
+    *("values", "average_reward"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,7 @@ class LogKeys:
     coding: Entry | None
     size: int | None  # The number of features, if `features` gives that.
     evaluation: Path | Frame | None
+    action_values: bool  # x is a pair's features, and x′ the target's expected next ones.
 
     @property
     def path(self) -> Path:
@@ -50,6 +55,12 @@ def log_keys(entry: Entry) -> LogKeys:
         raise keys["gamma"].error("has a value twice. Give each once.")
     features = keys.get("features")
     is_coded = features is not None and features.is_mapping
+    refuse_average_reward(keys)
+    if is_coded and has_action_values(keys):
+        raise keys["features"].error(
+            "codes states, so it cannot give the target's expected next features, which action "
+            "values need. Log the pair's features as `x`, and the expected ones as `x_next`."
+        )
     return LogKeys(
         entry,
         source,
@@ -62,6 +73,7 @@ def log_keys(entry: Entry) -> LogKeys:
         coding=features if is_coded else None,
         size=features.integer(1, MAX_STREAM_FEATURES) if features and not is_coded else None,
         evaluation=_source(keys["evaluation"]) if "evaluation" in keys else None,
+        action_values=has_action_values(keys),
     )
 
 

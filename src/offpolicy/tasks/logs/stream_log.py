@@ -58,6 +58,7 @@ class LogFile:
             with warnings.catch_warnings(action="ignore", category=InputWarning):
                 survey = self._survey(reader := StepReader(keys, self.is_our_copy))
         survey.warn_of_gaps()
+        survey.warn_of_sampled_next_features(self.path)
 
         self.runs: dict[RunName, int] = reader.names.in_order() or {0: 0}  # Each run's code.
         self.lengths = np.array([survey.lengths[code] for code in self.runs.values()])
@@ -88,7 +89,7 @@ class LogFile:
                 yield batch
 
     def _survey(self, reader: StepReader, stops: StopFinder | None = None) -> Survey:
-        survey = Survey()
+        survey = Survey(self.keys.action_values)
         for batch in self._batches(reader, stops):
             survey.add(batch)
         if not survey.digests:
@@ -196,4 +197,5 @@ class LogQuestion:
     def contents(self) -> str:
         """Returns a digest of this question's steps, which no other question changes."""
         digests = [(batch[0], batch[1 + self.reward]) for batch in self.log.survey.digests]
-        return digest(digests, list(self.log.runs.values()), self.gamma)
+        of_pairs = ["of pairs"] if self.log.keys.action_values else []
+        return digest(digests, list(self.log.runs.values()), self.gamma, *of_pairs)

@@ -81,7 +81,9 @@ class LoggedStream(Stream):
                 for name, state in sums.items():
                     state.update(steps[name].tobytes())
             by_run.append([state.hexdigest() for state in sums.values()])
-        return digest(by_run, self.size, self.held_out, self.evaluations, self.max_pi_b)
+        return digest(
+            by_run, self.size, self.held_out, self.evaluations, self.max_pi_b, self.action_values
+        )
 
     def chunks(self, run: int) -> Iterator[Array]:
         return self.chunks_after(run, 0)

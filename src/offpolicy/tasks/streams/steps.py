@@ -72,10 +72,14 @@ def ends_episode(steps: Array) -> Bools:
     return (steps["gamma"] == 0) | (steps["truncated"] != 0)
 
 
-def is_gap(steps: Array) -> Bools:
+def is_gap(steps: Array, action_values: bool = False) -> Bools:
     """Marks the steps, all but the last, that do not lead to the next one though they should."""
     x, x_next = (steps[name] for name in feature_fields(steps.dtype))
-    return ~same_features(x_next[:-1], x[1:]) & ~ends_episode(steps[:-1])
+    should_lead_on = ~ends_episode(steps[:-1])
+    if action_values:
+        # x′ is the next x only if the target was sure of that action. A b of 1 may be a default.
+        should_lead_on &= (steps["pi"][1:] == 1) & (steps["b"][1:] < 1)
+    return ~same_features(x_next[:-1], x[1:]) & should_lead_on
 
 
 def max_pi_b_range(steps: Array) -> tuple[float, float]:
