@@ -27,3 +27,11 @@ class Paper:
     study_figures: Sequence[FigureEntry[Outline]] = ()
     suite_figures: Sequence[FigureEntry[SuiteOutline]] = ()
     tiers: Sequence[Sequence[str]] = ()  # The labels in its top, middle and bottom tier.
+
+
+def has_built_in(experiment: Experiment, name: str, lambda_: float) -> bool:
+    """Says whether a built-in algorithm runs under its own name, with this λ among others."""
+    label = experiment.labels.get(name)
+    if label is None or label.algorithm != name or label.program.user_rule:
+        return False
+    return lambda_ in label.parameters["lambda_"]

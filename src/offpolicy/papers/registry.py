@@ -4,11 +4,11 @@ from typing import Any
 
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.figures.entries import STUDY_FIGURES, SUITE_FIGURES, AnyOutline, FigureEntry
-from offpolicy.papers import collision, mountain_car
+from offpolicy.papers import collision, mountain_car, touati, two_loops
 from offpolicy.papers.paper import Paper
 from offpolicy.store.outline import Outline, SuiteOutline
 
-PAPERS = [collision.PAPER, mountain_car.PAPER]
+PAPERS = [collision.PAPER, mountain_car.PAPER, touati.PAPER, two_loops.PAPER]
 
 
 def paper_of(experiment: Experiment) -> Paper | None:

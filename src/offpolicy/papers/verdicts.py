@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from offpolicy.analysis.inference import mean_and_stderr
 from offpolicy.analysis.pairs import p_lower
 from offpolicy.analysis.ranking import MARGIN
 from offpolicy.common.arrays import Floats
+from offpolicy.store.best import Best, Winner
 from offpolicy.store.statistics import Claim
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
@@ -62,3 +64,13 @@ class Finding:
         measured = f"{self.value:.4g}" if np.isnan(self.stderr) else f"{self.value:.4f}"
         measured += f" ± {self.stderr:.4f}" if self.stderr > 0 else ""
         return Claim(claim, measured=measured, holds=self.verdict == HOLDS, **vars(self))
+
+
+def ends_below(best: Best, winner: Winner, share: float) -> Finding:
+    """Judges that a winner's rerun ends below this share of the starting error."""
+    (finals,) = best.run_scores([winner.id], "final", rerun=True)
+    level = share * best.rerun_initial_error
+    mean, stderr = mean_and_stderr(finals)
+    quantity = f"final {best.measure_name} at {winner.setting}, which must be below {level:.3g}"
+    judged = judge([(finals, np.full(len(finals), level))])
+    return Finding(quantity, float(mean), float(stderr), judged)
