@@ -114,7 +114,8 @@ class Results:
         """Returns the value of each state by `weights`, with a row for each of several targets.
 
         `states` are a finite task's names or numbers. For a stream they are an array with a row
-        for each state, or a table with the task's `state` columns.
+        for each state, or a table with the task's `state` columns. With action values, a last
+        axis has each action's value, except on a log, which takes the features of pairs.
         """
         from offpolicy.simulation import predicting
         from offpolicy.simulation.mdp_source import MdpSource

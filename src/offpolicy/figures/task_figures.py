@@ -12,7 +12,7 @@ from offpolicy.figures.drawing import Drawing, Panel
 from offpolicy.figures.style import BLACK, BLUE, GREY, RED, Style, named, shades, shortened
 from offpolicy.figures.styled_view import StyledView
 
-_MOST_TARGETS = 12
+_MOST_PANELS = 12
 _MOST_PREDICTORS = 3
 _RETURN = named("realised return", {"color": GREY, "linewidth": 2.2})
 _TAKEN: Style = {"color": BLUE, "linewidth": 1.5}
@@ -94,11 +94,13 @@ def _arrow_text(outcome: Any, has_choices: bool) -> str:
 
 
 def _by_target(table: pd.DataFrame, value: str, group: str, looks: dict[int, Style]) -> list[Panel]:
-    """Returns a panel for each target, with a line of `value` for each `group` in `looks`."""
-    targets = list(table.groupby("target", sort=False))[:_MOST_TARGETS]
+    """Returns a panel for each target and any action, with a line for each `group` in `looks`."""
+    titles = table["target"] if table["target"].nunique() > 1 else pd.Series("", table.index)
+    if "action" in table:
+        titles = (titles + ", action " + table["action"]).str.removeprefix(", ")
+    panels = list(table.groupby(titles, sort=False))[:_MOST_PANELS]
     return [
-        Panel(name if len(targets) > 1 else "", partial(_estimates, rows, value, group, looks))
-        for name, rows in targets
+        Panel(str(title), partial(_estimates, rows, value, group, looks)) for title, rows in panels
     ]
 
 
@@ -111,6 +113,12 @@ def _estimates(
     plots.values(ax, true.index.to_numpy(), true.to_numpy(), lines)
 
 
+def _what_is_valued(view: StyledView) -> str:
+    """Returns `values`, with what kind they are unless they are the usual one."""
+    centred = "centred " if view.problem.average_reward else ""
+    return centred + ("action values" if view.problem.action_values else "values")
+
+
 def values(view: StyledView) -> Drawing:
     """Draws the true values, and the closest that the features can come to them."""
     table = view.table("values")
@@ -118,7 +126,7 @@ def values(view: StyledView) -> Drawing:
     look = {"color": RED, "linewidth": 0.6, "alpha": 0.5} if len(runs) > 1 else {"color": RED}
     sets = f"each of {len(runs)} feature sets" if len(runs) > 1 else "the features"
     return Drawing(
-        f"The true values, and the closest that {sets} can come to them.",
+        f"The true {_what_is_valued(view)}, and the closest that {sets} can come to them.",
         _by_target(table, "best", "run", dict.fromkeys(runs, named("best approximation", look))),
         {"true values": plots.TRUE_VALUES, "best approximation": {"color": RED}},
     )
@@ -135,7 +143,8 @@ def learned_values(view: StyledView) -> Drawing:
         name = f"step {step:,} (diverged)" if step in blown else f"step {step:,}"
         legend[name] = looks[step] = named(name, look)
     return Drawing(
-        f"Values as {view.title(winner.label)} ({winner.setting}) learns them, in one run.",
+        f"{_what_is_valued(view).capitalize()} as {view.title(winner.label)} ({winner.setting}) "
+        "learns them, in one run.",
         _by_target(table, "value", "step", looks),
         legend,
     )

@@ -1,4 +1,4 @@
-"""Says what was measured, where the task is a stream."""
+"""Says what was measured, where that is not the state values of a finite task."""
 
 from offpolicy.measures.catalogue import RETURN_ERROR, Need, needing, title_of
 from offpolicy.measures.returns import are_too_noisy, over_runs
@@ -34,12 +34,21 @@ def _of_returns(facts: StreamFacts, runs: int) -> str:
 
 
 def what_was_measured(view: Best) -> list[str]:
-    """Returns sentences on how a stream's errors were estimated, or none for a finite task."""
+    """Returns sentences on any unusual values, and on how a stream's errors were estimated."""
 
     def named(need: Need) -> str:
         return " and ".join(map(title_of, needing(need, view.measures)))
 
     sentences = []
+    if view.problem.action_values:
+        sentences.append(
+            "The task has action values, so errors are over pairs of a state and an action."
+        )
+    if view.problem.average_reward:
+        sentences.append(
+            "The task has average reward. Values matter only up to a constant, so they are centred "
+            "before their error is taken, and states are weighted by the target's distribution."
+        )
     for facts in read_rows(view.folder, StreamFacts):
         sentences.append("The task is a stream with no model, so nothing is solved exactly.")
         if facts.on_policy:

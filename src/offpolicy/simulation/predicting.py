@@ -28,7 +28,10 @@ _PLACE = "predict: `states`"
 
 
 def values_of_states(source: MdpSource, run: int, weights: Floats, states: Any) -> Floats:
-    """Returns target × state: the values of a finite task's states, given by name or number."""
+    """Returns target × state: the values of a finite task's states, given by name or number.
+
+    With action values it returns target × state × action.
+    """
     if np.squeeze(states).ndim > 1:
         raise InputError(f"{_PLACE} is a matrix. Give a list of the states' names or numbers.")
     names, find = source.model.states, numbering(source.model.states)
@@ -39,8 +42,11 @@ def values_of_states(source: MdpSource, run: int, weights: Floats, states: Any) 
             raise InputError(
                 f"{_PLACE} has the unknown state {quoted(state)}. {suggest(state, names)}"
             )
-    features = source.sampler.features(run)[numbers]
-    return np.array([values_of(features, each)[positions.ravel()] for each in weights])
+    features = source.sampler.features(run)
+    values = np.array([values_of(features, each) for each in weights])
+    if source.model.action_values:
+        values = values.reshape(len(weights), len(names), -1)
+    return values[:, np.array(numbers, int)[positions.ravel()]]
 
 
 def values_on_a_stream(

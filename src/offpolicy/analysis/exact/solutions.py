@@ -83,19 +83,30 @@ def _outcomes(task: Model, target: Target, rows: slice) -> Columns:
     }
 
 
-def _by_state(task: Model, k: int, cases: Columns, **by_state: Floats) -> Columns:
-    """Returns a row for each of `cases` and each active state of target k.
+def _by_item(task: Model, k: int, cases: Columns, **by_item: Floats) -> Columns:
+    """Returns a row for each of `cases` and each item that target k can learn.
 
-    An array of `by_state` is case × state, or has the same for all cases.
+    An array of `by_item` is case × item, or has the same for all cases.
     """
-    states = np.flatnonzero(task.targets[k].active)
+    state, action = np.divmod(np.arange(task.item_count), task.items_per_state)
+    exists = np.bincount(task.item, minlength=task.item_count) > 0
+    items = np.flatnonzero(task.targets[k].active[state] & exists)
+    names = {"state": state}
+    if task.action_values:
+        names["action"] = np.array(task.actions, object)[action]
     count = len(next(iter(cases.values())))
-    by_state = {"state": np.arange(len(task.states)), "true": task.values[k]} | by_state
-    columns = {name: values.repeat(len(states)) for name, values in cases.items()}
-    columns["target"] = np.full(count * len(states), task.targets[k].name, object)
-    for name, values in by_state.items():
-        columns[name] = np.broadcast_to(values[..., states], (count, len(states))).ravel()
+    columns = {name: values.repeat(len(items)) for name, values in cases.items()}
+    columns["target"] = np.full(count * len(items), task.targets[k].name, object)
+    for name, values in (names | {"true": task.values[k]} | by_item).items():
+        columns[name] = np.broadcast_to(values[..., items], (count, len(items))).ravel()
     return columns
+
+
+def _as_measured(task: Model, k: int, values: Floats) -> Floats:
+    """Returns case × item of target k's estimates, which are centred for average reward."""
+    if not task.average_reward:
+        return values
+    return values - (values @ task.weighting(task.targets[k]))[:, np.newaxis]
 
 
 def _in_order_of(name: str, parts: list[Columns]) -> Columns:
@@ -106,10 +117,10 @@ def _in_order_of(name: str, parts: list[Columns]) -> Columns:
 def _values(task: Model, features: Floats, best: list[Floats]) -> Columns:
     """Returns the table `values`, given each target's best weights for each set of features."""
     runs = {"run": np.arange(len(features))}
-    by_target = [
-        _by_state(task, k, runs, best=times_each(features, best[k]), mu=task.weighting(target))
-        for k, target in enumerate(task.targets)
-    ]
+    by_target = []
+    for k, target in enumerate(task.targets):
+        closest = _as_measured(task, k, times_each(features, best[k]))
+        by_target.append(_by_item(task, k, runs, best=closest, mu=task.weighting(target)))
     return _in_order_of("run", by_target)
 
 
@@ -123,12 +134,12 @@ def _learned_values(source: MdpSource, label: Label, instance: int, run: int) ->
     for step in steps[1:].tolist():
         weights.append(list(source.shortened(step).last_weights(label, parameters, run)))
     finite = np.isfinite(weights).all(axis=2, keepdims=True)
-    values = np.where(finite, np.where(finite, weights, 0) @ features.T, np.inf)
+    values = np.where(finite, weights, 0) @ features.T
     cases = {"instance": np.full_like(steps, instance), "run": np.full_like(steps, run)}
-    by_target = [
-        _by_state(task, k, cases | {"step": steps}, value=values[:, k])
-        for k in range(len(task.targets))
-    ]
+    by_target = []
+    for k in range(len(task.targets)):
+        learned = np.where(finite[:, k], _as_measured(task, k, values[:, k]), np.inf)
+        by_target.append(_by_item(task, k, cases | {"step": steps}, value=learned))
     return _in_order_of("step", by_target)
 
 
