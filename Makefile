@@ -52,6 +52,7 @@ lint: .venv/has-lint
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.engine
+	$(BIN)/python -m benchmarks.twins
 	$(BIN)/python -m benchmarks.runs
 	$(BIN)/python -m benchmarks.history
 	$(BIN)/python -m benchmarks.sparse

@@ -35,10 +35,10 @@ def mdp_record(data: MdpData, description: Any, runs: int) -> TaskRecord:
 
 
 def _as_written(features: Floats, model: Model) -> Floats:
-    """Returns features by item as a user would give them, with any actions on an axis apart."""
-    if not model.action_values:
+    """Returns features by item in a shape that has one reading: by run, pairs take two axes."""
+    if not model.action_values or features.ndim == 2:
         return features
-    return features.reshape(*features.shape[:-2], *model.behaviour.shape, -1)
+    return features.reshape(len(features), *model.behaviour.shape, -1)
 
 
 def _rerun_origins(data: MdpData, runs: int) -> dict[str, str]:

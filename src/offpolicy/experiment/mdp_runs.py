@@ -141,6 +141,8 @@ def _read_features(entry: Entry, model: Model) -> Floats:
     actions = model.actions if model.action_values else None
     written, is_by_run = given_features(entry, model.states, actions)
     are_of_pairs = written.ndim == 3 + is_by_run
+    if model.items_per_state > 1 and written.ndim == 3:
+        _warn_of_two_readings(entry, written, is_by_run, model)
     features = by_item(written, are_of_pairs, len(model.states), model.items_per_state, entry)
     assert isinstance(features, np.ndarray)
     if model.initial_weights is not None and len(model.initial_weights) != features.shape[-1]:
@@ -150,6 +152,22 @@ def _read_features(entry: Entry, model: Model) -> Floats:
             "`initial_weights`."
         )
     return features
+
+
+def _warn_of_two_readings(entry: Entry, written: Floats, is_by_run: bool, model: Model) -> None:
+    """Warns if three axes could be runs of the states' features, or the features of pairs."""
+    if len(written) != len(model.actions):
+        return
+    if is_by_run:
+        entry.warn(
+            f"is read as {len(written)} runs of the states' features. For features of pairs, save "
+            "states × actions × features, or a table with `state` and `action` columns."
+        )
+    else:
+        entry.warn(
+            "is read as states × actions × features, though its shape also fits runs of the "
+            "states' features. For features by run, save runs × states × actions × features."
+        )
 
 
 def _example_features(data: MdpData) -> Floats:

@@ -196,7 +196,7 @@ def _from_python_file(entry: Entry, file_name: str, name: str | None) -> Read:
     task = file.call(name) if callable(file.names[name]) else file.names[name]
     if not isinstance(task, Task):
         raise entry.error(
-            f"{name} gives a {type(task).__name__}. Make it an offpolicy.Task, or a function "
-            "that takes no arguments and returns one."
+            f"{name} gives a value of type {type(task).__name__}. Make it an offpolicy.Task, "
+            "or a function that takes no arguments and returns one."
         )
     return task._read

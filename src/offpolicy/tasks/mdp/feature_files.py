@@ -65,11 +65,6 @@ def _checked(
 def _axes(shape: tuple[int, ...], states: int, actions: int, place: str) -> tuple[str, ...]:
     """Names the axes before the features. `actions` is 0 for state values."""
     if shape[-2:] == (states, actions):
-        if len(shape) == 2 and states == actions > 1:
-            warn(
-                f"{place}: is read as states × actions × features, though its shape also fits "
-                f"{states} runs of the states' features. Those need a fourth axis, of actions."
-            )
         return ("run", "state", "action")[-len(shape) :]
     if len(shape) == 3 or shape[-1] != states:
         cure = "Give a row for each state."
@@ -79,11 +74,6 @@ def _axes(shape: tuple[int, ...], states: int, actions: int, place: str) -> tupl
             cure += " Features for each action need `values: action` in the task."
         given = f"{shape[1]} states and {shape[2]} actions" if shape[2:] else f"{shape[-1]} states"
         raise InputError(f"{place}: has features for {given}, but the task has {states}. {cure}")
-    if shape == (actions, states) and actions > 1:
-        warn(
-            f"{place}: is read as {actions} runs of the states' features. For features of pairs, "
-            "save states × actions × features, or a table with `state` and `action` columns."
-        )
     return ("run", "state")[-len(shape) :]
 
 

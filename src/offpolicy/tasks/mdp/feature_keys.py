@@ -38,7 +38,10 @@ def written_features(
         action_names = actions.names if actions else None
         features, is_by_run = given_features(entry, states.names, action_names)
         if is_by_run:
-            raise entry.error("has features for each run. Name it as the experiment's `features`.")
+            other = " For pairs, save states × actions × features." if actions else ""
+            raise entry.error(
+                f"has features for each run. Name it as the experiment's `features`.{other}"
+            )
         return features
     if actions and len(actions) > 1 and len(entry.items()) == available.size:
         return _vectors(sized(entry, available.size, "pair")).reshape(*available.shape, -1)
