@@ -53,7 +53,7 @@ def test_other_features_on_baird():
         assert builtin_task("baird", features="tabular").initial_weights.tolist() == [1] * 7
     given = builtin_task("baird", features="tabular", initial_weights=list(range(7)))
     assert given.initial_weights.tolist() == list(range(7))
-    with pytest.raises(offpolicy.InputError, match="initial_weights: has 2 items. Give 8"):
+    with pytest.raises(offpolicy.InputError, match=r"initial_weights: has 2 items. Give 8"):
         builtin_task("baird", initial_weights=[1, 2])
 
 
