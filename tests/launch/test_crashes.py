@@ -75,7 +75,7 @@ def test_a_second_run_is_refused_while_the_first_is_alive(unbroken):
     second = warm_command(*RUN, check=False)
     driver.send_signal(signal.SIGCONT)
     assert second.returncode == 2
-    assert f"another run is alive there (process {driver.pid}" in second.stderr
+    assert f"another command is alive there (process {driver.pid}" in second.stderr
     driver.communicate(timeout=120)
     assert_same_tables("out", unbroken)
 

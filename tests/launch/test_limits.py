@@ -67,7 +67,7 @@ def test_without_locks_a_live_run_is_still_known_and_a_dead_one_is_not(monkeypat
         mine = (folder.private / "lock").read_text()
     with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as other:
         (folder.private / "lock").write_text(mine.replace(str(os.getpid()), str(other.pid), 1))
-        with pytest.raises(InputError, match="another run is alive"):
+        with pytest.raises(InputError, match="another command is alive"):
             run(SMALL, "out")
         other.communicate(b"\n")
     assert_same_tables(run(SMALL, "out"), fresh_tables(SMALL))

@@ -73,7 +73,7 @@ def test_ctrl_c_ends_everything_with_one_line(way, send):
     driver = started(*WAYS[way])
     if way == "command":
         shown = warm_command("show", "out").stdout
-        assert f"A run is under way (process {driver.pid}" in shown
+        assert f"A command is under way (process {driver.pid}" in shown
         assert "0 of 1 shards" in shown
     children = psutil.Process(driver.pid).children(recursive=True)
     before = Path("said").read_text()
@@ -84,7 +84,7 @@ def test_ctrl_c_ends_everything_with_one_line(way, send):
     assert line.startswith("Stopped. The same ")
     wait_for(lambda: not living(children), seconds=5)
     if way == "command":
-        assert "Its last run stopped at " in warm_command("show", "out", check=False).stderr
+        assert "Its last command stopped at " in warm_command("show", "out", check=False).stderr
 
 
 NOTEBOOK = """

@@ -161,7 +161,7 @@ def test_where_nothing_learns_smaller_steps_are_advised_only_if_they_could_help(
         assert "No algorithm learned, so none is ranked" in text
         assert "has the lowest" not in text
         assert ("step size below those tried" in text) == (task == "boyan")
-        assert ("is unstable here, at any step size" in text) == (task == "baird")
+        assert ("does not converge here, at any step size" in text) == (task == "baird")
         assert "wider grid" not in text
 
 

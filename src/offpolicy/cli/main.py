@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
         "Other options go to Snakemake, such as --profile cluster/slurm, --dry-run or --forceall. "
         "--verbose shows its log.",
     )
-    plan = command("plan", "show what a run would cost, and what is done already")
+    plan = command("plan", "show what an experiment would cost, and what is done already")
     for study in (run, plan):
         study.usage = "%(prog)s [EXPERIMENT.yaml | RULES.py[:FUNCTION]] [options]"
         study.add_argument("--out", type=Path, metavar="DIR", help="default: results/<name>")

@@ -16,7 +16,7 @@ from offpolicy.store.best import Winner
 
 _AT_BEST: Style = {"marker": "o", "linestyle": "none", "markersize": 5}
 _AT_WORST: Style = _AT_BEST | {"markerfacecolor": "white"}
-_UNSTABLE: Style = {"marker": "s", "linestyle": "none", "markersize": 5, "markerfacecolor": "none"}
+_REPELLING: Style = {"marker": "s", "linestyle": "none", "markersize": 5, "markerfacecolor": "none"}
 _MEAN: Style = {"marker": "D", "linestyle": "none", "markersize": 4, "color": BLACK}
 _MEDIAN: Style = {"color": BLACK, "linewidth": 1.2}
 # Relative to the error at step 0: a fixed point's error below this is rounding.
@@ -113,7 +113,7 @@ def distribution(view: StyledView) -> Drawing:
 def fixed_points(view: StyledView) -> Drawing:
     """Draws each fixed point's error against λ, beside the error at the end of the rerun."""
     exact = view.table("rerun/exact")
-    unstable = set(exact["instance"][exact["stable"].isin([False])])
+    repelling = set(exact["instance"][exact["stable"].isin([False])])
     winners = view.winners(criterion="final")
     limits = view.exact("fixed_point_error", rerun=True)[[winner.id for winner in winners]]
     above_zero = limits[limits > _ZERO * view.initial_error]
@@ -136,9 +136,9 @@ def fixed_points(view: StyledView) -> Drawing:
         for label in view.labels:
             by_lambda = view.winners(label, "final")
             errors = limits[[winner.id for winner in by_lambda]].to_numpy()
-            repels = [winner.id in unstable for winner in by_lambda]
+            repels = [winner.id in repelling for winner in by_lambda]
             x = np.array([winner.lambda_ for winner in by_lambda], float)[repels]
-            ax.plot(x, errors[repels], color=view.colour(label), **_UNSTABLE)
+            ax.plot(x, errors[repels], color=view.colour(label), **_REPELLING)
             draw_line(ax, label, errors, np.full(len(errors), np.nan), zorder=3)
         if above_zero.empty:
             none_known = limits.isna().all()
@@ -152,7 +152,7 @@ def fixed_points(view: StyledView) -> Drawing:
             draw_line(ax, label, errors, np.array([w.rerun.stderr["final"] for w in by_lambda]))
         draw_frame(ax)
 
-    marks = {"unstable in some run": _UNSTABLE | {"color": BLACK}} if unstable else {}
+    marks = {"not reached in some run": _REPELLING | {"color": BLACK}} if repelling else {}
     return Drawing(
         "Bias, and the rest. Left: the error of each fixed point, solved from the MDP. Right: the "
         "best settings' final error. What it adds is slow learning or noise. It can be lower where "

@@ -20,7 +20,7 @@ _FAMILIES = {
     "variable λ": "Variable-λ",
 }
 _MOST_LINES = 24
-_WATERFALL = "Each dot is a setting. The percentage is of unstable ones: worse than not learning."
+_WATERFALL = "Each dot is an instance. The percentage is of unstable ones: worse than not learning."
 
 
 def _lambda_style(symbol: str, value: float | None) -> Style:

@@ -83,7 +83,7 @@ class CommandSession(Session):
 
     def _explain_failure(self) -> None:
         if not self.suite.workspace.exists():
-            tell("Another run has taken the folder over, on a file system that has no locks.")
+            tell("Another command has taken the folder over, on a file system with no locks.")
         # A job may have had no room to say so in its log.
         if shutil.disk_usage(self.suite.folder.path).free < _NEARLY_FULL_BYTES:
             tell("The disk is full, or nearly. Free some space.")

@@ -37,7 +37,7 @@ def _names_in_the_task(experiment: Experiment) -> object:
     return model and (model.name, model.states, model.actions)
 
 
-# What the answer needs comes first, since a local run does the steps in this order.
+# What the answer needs comes first, since local jobs do the steps in this order.
 _ROWS = [
     Step(
         "rollout",

@@ -88,7 +88,7 @@ def _stability(view: View) -> str:
     """Says how much of the sweep was unstable or diverged."""
     diverged = view.scores["diverged_runs"].mean() / view.runs
     return (
-        f"{share(view.scores['unstable'].mean())} of the sweep's settings were unstable: they did "
+        f"{share(view.scores['unstable'].mean())} of the sweep's instances were unstable: they did "
         "worse than not learning."
         + (f" In {share(diverged)} of its runs the error overflowed." if diverged else "")
     )

@@ -16,7 +16,7 @@ from offpolicy.store.progress_note import live_progress, unfinished
 
 
 def shown(folder: Path) -> str:
-    """Returns what `offpolicy show` prints: any live run's progress, and any answer."""
+    """Returns what `offpolicy show` prints: any live command's progress, and any answer."""
     progress = live_progress(folder)
     if progress is None:
         return final_words(folder)

@@ -73,7 +73,7 @@ def advice(best: Best, winners: list[Winner]) -> str:
     doomed = [winner.label for winner in failed if _update_is_unstable(best, winner)]
     if doomed:  # On such a task, the others' failures may have the same cause.
         names = listed(map(best.bare_title, doomed))
-        return f"The expected update of {names} is unstable here, at any step size."
+        return f"The expected update of {names} does not converge here, at any step size."
     if too_fast := [winner.label for winner in failed if _may_be_too_fast(best, winner)]:
         return f"A step size below those tried may suit {listed(map(best.bare_title, too_fast))}."
     return ""

@@ -123,7 +123,7 @@ class Folder:
                 is_another = owner != _this_process() and _is_alive(owner)
                 if error.errno in (errno.EAGAIN, errno.EACCES) or is_another:
                     raise InputError(
-                        f"{self.path}: is locked, since another run is alive there ({owner}). "
+                        f"{self.path}: is locked, since another command is alive there ({owner}). "
                         "Wait for it, stop it, or choose another --out."
                     ) from None
             lock.truncate(0)
@@ -152,7 +152,7 @@ class Folder:
         return self.private / f"run-{uuid.uuid4().hex[:12]}"
 
     def remove_workspaces(self) -> None:
-        """Removes every workspace, so that a dead run's leftover jobs cannot publish."""
+        """Removes every workspace, so that a dead command's leftover jobs cannot publish."""
         for workspace in list(self.private.glob("run-*")):
             shutil.rmtree(workspace.rename(self.new_workspace()), ignore_errors=True)
 

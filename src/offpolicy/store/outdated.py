@@ -12,7 +12,7 @@ from offpolicy.store.folder import PRIVATE, Folder, link_or_copy
 # The second is for when the user, or a task, has a folder with the first name.
 _PLACES = ("outdated", f"{PRIVATE}/outdated")
 _LISTING = f"{PRIVATE}/outdated.json"  # Of the files that we put there.
-WARNING = "are out of date, and go once the run in the folder above has replaced them"
+WARNING = "are out of date, and go once the command in the folder above has replaced them"
 
 
 def is_outdated(path: Path) -> bool:

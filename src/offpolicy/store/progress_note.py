@@ -55,21 +55,21 @@ def _note_for(folder: Path) -> ProgressNote | None:
 
 
 def live_progress(folder: Path) -> str | None:
-    """Says how far the run in a folder has got, or returns None if no run is alive there."""
+    """Says how far the command in a folder has got, or returns None if none is alive there."""
     owner = Folder(folder).owner()
     if owner is None:
         return None
     if (note := _note_for(folder)) is None:
-        return f"A run is starting ({owner})."
+        return f"A command is starting ({owner})."
     age, quiet = (duration(time.time() - then) for then in (note.started, note.written))
-    text = f"A run is under way ({owner}). After {age} it is at {note}."
+    text = f"A command is under way ({owner}). After {age} it is at {note}."
     if not is_on_this_machine(owner):
-        text += f" That was {quiet} ago. If the run has died, only its own machine can tell."
+        text += f" That was {quiet} ago. If it has died, only its own machine can tell."
     return text + _where_the_old_results_are(folder)
 
 
 def unfinished(folder: Path) -> InputError:
-    """Returns the refusal of a folder that has no results, with what is known of its run."""
+    """Returns the refusal of a folder that has no results, with what is known of why."""
     return InputError(f"{folder}: holds no finished results. {_why_unfinished(folder)}")
 
 
@@ -78,7 +78,7 @@ def _why_unfinished(folder: Path) -> str:
         return live
     advice = "Make them with `offpolicy run`."
     if note := _note_for(folder):
-        advice = f"Its last run stopped at {note}. The same command goes on from there."
+        advice = f"Its last command stopped at {note}. The same command goes on from there."
     return advice + _where_the_old_results_are(folder)
 
 

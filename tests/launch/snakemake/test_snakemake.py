@@ -174,7 +174,7 @@ def test_looking_leaves_a_live_run_alone_and_a_killed_one_goes_on():
         for options in ("--summary", "--dry-run"):
             snakemake(options)
         for options in ("--delete-all-output", SUMMARY):
-            assert "another run is alive" in snakemake(options, check=False)
+            assert "another command is alive" in snakemake(options, check=False)
         assert set(FOLDER.rglob("*")) == before
     finally:
         os.killpg(driver.pid, signal.SIGKILL)

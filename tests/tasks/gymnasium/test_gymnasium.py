@@ -222,7 +222,7 @@ def test_the_record_needs_no_gymnasium(monkeypatch):
     results = run(write("study.yaml", study))
     monkeypatch.setitem(sys.modules, "gymnasium", None)
     assert_repeats(results)
-    with pytest.raises(InputError, match=r"pip install 'offpolicy\[gymnasium\]'"):
+    with pytest.raises(InputError, match=r"pip install 'gymnasium"):
         run("study.yaml")
 
 

@@ -140,8 +140,8 @@ class Hooks:
             tell(notice)
         if any(folder.stale for folder in suite.step_folders):
             tell(
-                f"{suite.folder.path} has results that are out of date. They stay so until a run "
-                "makes them again, whatever is touched."
+                f"{suite.folder.path} has results that are out of date. They stay so until they "
+                "are made again, whatever is touched."
             )
 
     def _plan(self, session: Session) -> None:

@@ -19,7 +19,7 @@ def adapted(plugin: Any, settings: Any, workflow: Any) -> tuple[Any, int]:
             "executor whose nodes can see it, and leave out --shared-fs-usage."
         )
     if workflow.remote_execution_settings.immediate_submit:
-        raise InputError("--immediate-submit: jobs need the run to outlast them. Leave it out.")
+        raise InputError("--immediate-submit: the command must outlast its jobs. Leave it out.")
     if plugin.name == "slurm":
         from offpolicy.launch.snakemake import slurm
 

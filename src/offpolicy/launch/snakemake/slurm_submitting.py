@@ -170,7 +170,7 @@ class Submitter(ClusterJobs, plugin.Executor):  # type: ignore[misc]
                 self.known.add((number, entry.comment))
 
     def cancel_all(self) -> bool:
-        """Cancels by the run's name, which also finds a job whose number we never heard."""
+        """Cancels by the jobs' name, which also finds a job whose number we never heard."""
         if is_stopping.is_set():  # Ctrl-C may have ended an sbatch whose job is on its way.
             time.sleep(_SECONDS_ON_THE_WAY)
         answered = [site.cancel(self.run_uuid, cluster) for cluster in sorted(self.clusters)]
@@ -178,7 +178,7 @@ class Submitter(ClusterJobs, plugin.Executor):  # type: ignore[misc]
 
     def cancel_jobs(self, active_jobs: list[Any]) -> None:
         # The plugin's would cancel the jobs with these numbers on every cluster.
-        self.fault = self.fault or "The run was stopped."
+        self.fault = self.fault or "The command was stopped."
         with self.submitting:
             self.cancel_all()
 

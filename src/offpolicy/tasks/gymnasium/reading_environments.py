@@ -57,7 +57,7 @@ def _make(env: Entry, options: dict[str, Entry]) -> Any:
     try:
         import gymnasium
     except ImportError:
-        raise env.error("needs Gymnasium. Run: pip install 'offpolicy[gymnasium]'") from None
+        raise env.error("needs Gymnasium. Run: pip install 'gymnasium>=1.2.1'") from None
     name = env.text()
     arguments = {key: _typed(member) for key, member in options.items()}
     try:
