@@ -1,4 +1,4 @@
-"""Defines and reads the tables across tasks. docs/many-tasks.md says what each column means."""
+"""Defines and reads the tables across tasks. A field's comment is its entry in the reference."""
 
 import math
 from collections import Counter
@@ -17,17 +17,17 @@ class TunedError(TableRow):
     """Holds one label's error on one task, at its best setting."""
 
     table = "comparison"
-    study: str
+    study: str  # The task's label, or a separate folder's `name`.
     task: str
     measure: str
     label: str
     algorithm: str
-    parameters: str
-    error: float
+    parameters: str  # The best setting.
+    error: float  # Its mean in the rerun.
     stderr: float
-    relative: float
+    relative: float  # That over the task's lowest, with no cap.
     relative_stderr: float
-    unstable: bool
+    unstable: bool  # Whether it did worse than not learning.
 
 
 @dataclass(frozen=True)
@@ -38,15 +38,15 @@ class ComparedTask(TableRow):
     study: str
     folder: str
     measure: str
-    budget: str
-    runs: int
+    budget: str  # The length of a run, in words.
+    runs: int  # How many were scored.
     has_rerun: bool
-    reused_features: bool
-    same_lambdas: bool
-    not_learning: float
+    reused_features: bool  # Whether the rerun had the sweep's features.
+    same_lambdas: bool  # Whether all labels tried the same values of λ.
+    not_learning: float  # The error of the starting weights.
     counted: bool  # False if nothing learned on the task, which leaves it out of the ranking.
     criterion: str = "auc"
-    noisy_returns: bool = False  # The ratios make its returns too noisy to choose by.
+    noisy_returns: bool = False  # Whether the ratios make its returns too noisy to choose by.
 
 
 @dataclass(frozen=True)
@@ -56,17 +56,17 @@ class OnTask(TableRow):
     table = "statistics/by_task"
     study: str
     label: str
-    relative: float
-    verdict: str
+    relative: float  # The error over the task's lowest.
+    verdict: str  # How it stands to the task's `lowest`.
     unstable: bool
     instances: int
     heavy_tailed: bool
     on_edge: str
-    one_setting_error: float
+    one_setting_error: float  # The error with the one setting for all tasks.
     one_setting_unstable: bool
-    outcome: str = ""  # One of the words in `learning_outcomes`.
+    outcome: str = ""  # One of `learned`, `failed`, `unmoved` and `diverged`.
     diverged_runs: int = 0  # In the sweep and the rerun together.
-    worth_widening: str = ""  # Those of `on_edge` where a wider grid could help.
+    worth_widening: str = ""  # Those of `on_edge` where the last step still gained 1%.
 
     @property
     def learned(self) -> bool:
@@ -80,13 +80,13 @@ class Aggregate(TableRow):
     table = "statistics/aggregate"
     label: str
     tier: int
-    failures: int
-    relative: float
-    runs_low: float
+    failures: int  # On how many tasks it did not learn.
+    relative: float  # The overall error.
+    runs_low: float  # With `runs_high`, its 95% interval over runs.
     runs_high: float
-    low: float
+    low: float  # With `high`, its 95% interval over runs and tasks.
     high: float
-    interquartile_mean: float
+    interquartile_mean: float  # That of all single runs' relative errors.
 
 
 @dataclass(frozen=True)
@@ -96,18 +96,18 @@ class Pair(TableRow):
     table = "statistics/pairs"
     label: str
     other: str
-    tasks: int
-    verdict: str
-    general_verdict: str
-    ratio: float
+    tasks: int  # How many have both.
+    verdict: str  # One of `better`, `ahead`, `tie`, `behind`, `worse` and `open`.
+    general_verdict: str  # The same for other tasks like these.
+    ratio: float  # Of the two overall errors, with intervals as in `statistics/aggregate`.
     runs_low: float
     runs_high: float
     low: float
     high: float
-    better_on: int
+    better_on: int  # With `tied_on` and `worse_on`, it counts the tasks' own verdicts.
     tied_on: int
     worse_on: int
-    probability: float
+    probability: float  # That a run of `label` beats one of `other`, with its interval.
     probability_low: float
     probability_high: float
 
@@ -119,7 +119,7 @@ class Profile(TableRow):
     table = "statistics/profiles"
     label: str
     factor: float
-    share: float
+    share: float  # The share of runs within `factor` of their task's lowest mean.
 
 
 @dataclass(frozen=True)
@@ -129,16 +129,16 @@ class OneSetting(TableRow):
     table = "statistics/one_setting"
     label: str
     obstacle: str = ""  # Why the label has no one setting, or empty if it has.
-    parameters: str = ""
-    candidates: int = 0
-    tasks: int = 0
+    parameters: str = ""  # The one setting.
+    candidates: int = 0  # How many settings all the grids share.
+    tasks: int = 0  # On how many tasks it was chosen.
     failures: int = 0
-    loss: float = math.nan
+    loss: float = math.nan  # Its error over that of tuning for each task, with an interval.
     loss_low: float = math.nan
     loss_high: float = math.nan
-    worst_loss: float = math.nan
+    worst_loss: float = math.nan  # The largest loss, which is on `worst_study`.
     worst_study: str = ""
-    relative: float = math.nan
+    relative: float = math.nan  # Its overall error, with the interval over runs.
     runs_low: float = math.nan
     runs_high: float = math.nan
 
@@ -151,7 +151,7 @@ class FamilyMember(TableRow):
     family: str
     parameter: str
     study: str
-    value: str
+    value: str  # The parameter's value in this task.
 
 
 def is_comparison(folder: Path) -> bool:

@@ -1,6 +1,7 @@
-"""Defines the rows of the tables under statistics/. docs/results.md explains each column.
+"""Defines the rows of the tables under statistics/.
 
-A field with a default is one that older folders lack.
+A field's comment is its entry in docs/reference/results.md. A field with a default is one that
+older folders lack.
 """
 
 import math
@@ -31,24 +32,24 @@ class WinnerStatistics(TableRow):
     lambda_: float
     zeta: float
     criterion: str
-    mean: float
-    low: float
+    mean: float  # The rerun's mean.
+    low: float  # With `high`, its 95% interval.
     high: float
-    bias: float
-    bias_stderr: float
-    reselected: float
-    good_alpha_low: float
+    bias: float  # Rerun − sweep, which is selection bias plus luck.
+    bias_stderr: float  # The standard error of that.
+    reselected: float  # How often it wins again when the sweep's runs are resampled.
+    good_alpha_low: float  # With `good_alpha_high`, the range of α within 10% of its error.
     good_alpha_high: float
-    good_alpha_octaves: float
-    diverged_share: float
-    on_edge: str
-    selection_bias: float = math.nan
-    heavy_tailed: bool = False
-    median: float = math.nan
-    interquartile_mean: float = math.nan
-    tolerance_low: float = math.nan
+    good_alpha_octaves: float  # The length of that range, in doublings.
+    diverged_share: float  # The share of its rerun that diverged.
+    on_edge: str  # The parameters that it has at an end of their grid.
+    selection_bias: float = math.nan  # How much choosing on the sweep's runs flattered it.
+    heavy_tailed: bool = False  # Whether the interval cannot be trusted.
+    median: float = math.nan  # The median of the rerun's runs.
+    interquartile_mean: float = math.nan  # The mean of their middle half.
+    tolerance_low: float = math.nan  # With `tolerance_high`, a range that holds most single runs.
     tolerance_high: float = math.nan
-    tolerance_share: float = math.nan
+    tolerance_share: float = math.nan  # The share that it holds, with 95% confidence.
 
 
 @dataclass(frozen=True)
@@ -57,21 +58,21 @@ class Difference(TableRow):
 
     table = "statistics/differences"
     criterion: str
-    at: str  # Which λ each label is taken at.
-    bootstrap: float  # The value of λ, where all labels are taken at one.
-    better: str
-    worse: str
-    difference: float
-    stderr: float
-    low: float
+    at: str  # Each label is at its `best` λ, its `worst`, or all at one `lambda`.
+    bootstrap: float  # The value of λ, where all labels are at one.
+    better: str  # The label with the lower mean.
+    worse: str  # The other label.
+    difference: float  # The mean of worse − better.
+    stderr: float  # Its standard error.
+    low: float  # With `high`, a t interval. Those of one comparison hold jointly.
     high: float
-    p: float
-    p_adjusted: float
-    clear: bool
-    verdict: str = "open"
-    ratio: float = math.nan
-    worse_share: float = math.nan
-    runs_needed: float = math.nan
+    p: float  # From a paired t-test. Distrust it beside a heavy tail.
+    p_adjusted: float  # The same after Holm's correction.
+    clear: bool  # Whether the verdict is `worse`.
+    verdict: str = "open"  # One of `worse`, `tie`, `behind` and `open`.
+    ratio: float = math.nan  # The geometric mean of the paired ratios.
+    worse_share: float = math.nan  # The share of runs in which `worse` is worse.
+    runs_needed: float = math.nan  # About how many runs would settle it four times in five.
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,11 @@ class Tier(TableRow):
 
     table = "statistics/tiers"
     criterion: str
-    at: str  # Which λ each label is taken at.
-    bootstrap: float  # The value of λ, where all labels are taken at one.
+    at: str  # As in `statistics/differences`. `overall` splits the `best` tiers by the `worst`.
+    bootstrap: float  # The value of λ, where all labels are at one.
     label: str
-    tier: int
-    mean: float
+    tier: int  # From 1. Labels that did not learn share a last one.
+    mean: float  # The rerun's mean.
 
 
 @dataclass(frozen=True)
@@ -93,9 +94,9 @@ class Stability(TableRow):
 
     table = "statistics/stability"
     label: str
-    instances: int
-    unstable_share: float
-    diverged_share: float
+    instances: int  # How many the label has.
+    unstable_share: float  # The share of them that are unstable.
+    diverged_share: float  # The share of all their runs that diverged.
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class SampleCurve(TableRow):
     """Names an instance whose learning curve the figure `sample_curves` shows."""
 
     table = "statistics/samples"
-    role: str
+    role: str  # What the curve is an example of.
     instance: int
 
 
@@ -112,13 +113,13 @@ class Claim(TableRow):
     """Holds one claim of a paper, with its verdict and what was measured for it."""
 
     table = "statistics/claims"
-    claim: str
-    quantity: str
-    measured: str
+    claim: str  # What the paper says.
+    quantity: str  # What was measured for it.
+    measured: str  # The value and its standard error, as text.
     value: float
     stderr: float
-    holds: bool
-    verdict: str = "inconclusive"
+    holds: bool  # Whether the verdict is `holds`.
+    verdict: str = "inconclusive"  # One of `holds`, `fails` and `inconclusive`.
     paper: str = "Ghiassian & Sutton (2021)"
 
 
@@ -127,17 +128,17 @@ class StreamFacts(TableRow):
     """Says what a stream's errors were measured on."""
 
     table = "stream"
-    features: int
+    features: int  # How many there are.
     active: int  # How many features a step lists, or 0 if they are dense.
     evaluate_every: int
     held_out: int  # How many steps of each run are held out.
-    evaluation_states: int
+    evaluation_states: int  # How many states have true values.
     value_stderr: float  # The root mean square of the evaluation states' standard errors.
-    on_policy: bool = False  # It is a log whose ratios are all 1.
+    on_policy: bool = False  # Whether it is known that every ρ is 1.
     outside_box: int = 0  # How many states of a log's runs are outside its coding's box.
     returns: int = 0  # How many held-out steps of the sweep have a return that counts.
-    effective_returns: float = math.nan
-    return_floor: float = math.nan
+    effective_returns: float = math.nan  # How many on-policy returns those are worth.
+    return_floor: float = math.nan  # The lowest return error that any weights have.
 
 
 R = TypeVar("R", bound=TableRow)
