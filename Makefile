@@ -10,7 +10,7 @@ USER_CODE_TESTS := tests/tracer tests/usercode tests/measures tests/cli/test_tru
 	tests/simulation/test_uncompiled.py tests/simulation/test_parameters.py
 
 .PHONY: run test test-slurm test-slurm-waits test-installed test-floors test-pythons
-.PHONY: lint bench bench-growth
+.PHONY: lint docs bench bench-growth
 
 run: .venv/has-product
 	$(BIN)/offpolicy run config/config.yaml
@@ -49,6 +49,11 @@ lint: .venv/has-lint
 	$(BIN)/snakefmt --check --line-length 100 Snakefile
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+# The docs' generated tables, and the real output and pictures of the guide and the gallery.
+docs: .venv/has-test
+	$(BIN)/python docs/scripts/generate.py
+	$(BIN)/python docs/scripts/remake.py
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.engine

@@ -1,16 +1,9 @@
-"""Copies figures and the table of claims into the docs.
-
-Run it from the top, after config/config.yaml and config/reproduction.yaml.
-"""
+"""Copies the table of claims into the docs. Run it at the top, after config/reproduction.yaml."""
 
 import re
-import shutil
 from pathlib import Path
 
 import offpolicy
-
-for name in ("sensitivity", "ranking"):
-    shutil.copy(f"results/collision/figures/{name}.png", "docs/images")
 
 rows = ["| The paper says | Verdict | Measured | What was measured |", "|---|---|---|---|"]
 for row in offpolicy.load("results/reproduction").table("statistics/claims").to_pylist():

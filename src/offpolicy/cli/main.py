@@ -48,9 +48,21 @@ def _parser() -> argparse.ArgumentParser:
     plan = command("plan", "show what an experiment would cost, and what is done already")
     for study in (run, plan):
         study.usage = "%(prog)s [EXPERIMENT.yaml | RULES.py[:FUNCTION]] [options]"
-        study.add_argument("--out", type=Path, metavar="DIR", help="default: results/<name>")
-        study.add_argument("-j", "--jobs", type=_cores, metavar="N", help="default: all cores")
-        study.add_argument("--no-figures", action="store_true", help="stop at best.parquet")
+        study.add_argument(
+            "--out", type=Path, metavar="DIR", help="the result folder, by default results/<name>"
+        )
+        study.add_argument(
+            "-j",
+            "--jobs",
+            type=_cores,
+            metavar="N",
+            help="cores to use, by default all; or jobs at once on a cluster",
+        )
+        study.add_argument(
+            "--no-figures",
+            action="store_true",
+            help="stop at best.parquet, before the statistics and the report",
+        )
         study.add_argument(
             "-C",
             "--config",
@@ -80,14 +92,35 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("file", metavar="FILE[:FUNCTION]")
     convert = command("import", "turn the JSON experiments of the paper's program into YAML")
     convert.add_argument("files", nargs="+", type=Path, metavar="JSON", help="files or folders")
-    convert.add_argument("-o", "--out", type=Path, metavar="FILE", help="default: print it")
+    convert.add_argument(
+        "-o",
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="the YAML file to write, in place of printing it",
+    )
     compare = command("compare", "compare result folders, each relative to its best algorithm")
     compare.add_argument("folders", nargs="+", type=Path, metavar="DIR")
-    compare.add_argument("--out", type=Path, default=Path("results/comparison"), metavar="DIR")
     compare.add_argument(
-        "--trust", action="store_true", help="run the folders' own rules, for the one setting"
+        "--out",
+        type=Path,
+        default=Path("results/comparison"),
+        metavar="DIR",
+        help="by default results/comparison",
+    )
+    compare.add_argument(
+        "--trust",
+        action="store_true",
+        help="run the Python code in the folders, which the one setting needs",
     )
     return parser
+
+
+def command_parsers() -> dict[str, argparse.ArgumentParser]:
+    """Returns each command's parser by its name. The reference in the docs is made from these."""
+    (commands,) = (action for action in _parser()._actions if action.dest == "command")
+    assert isinstance(commands.choices, dict)
+    return commands.choices
 
 
 def _is_a_file(word: str) -> bool:

@@ -90,7 +90,7 @@ def _distances(origin: Cell, through: Callable[[Cell], bool]) -> dict[Cell, int]
 
 
 def rooms() -> Keys:
-    """Describes four rooms with eight targets. Each takes a shortest path to a hallway."""
+    """Describes four rooms with eight targets, each of which takes a shortest path to a hallway."""
     number = {cell: index for index, cell in enumerate(_CELLS)}
     targets = {}
     for room_name, corner in _CORNERS.items():
@@ -139,7 +139,7 @@ def high_variance_rooms() -> Keys:
 
 
 def baird(dashed: float = 0.0) -> Keys:
-    """Describes Baird's counterexample. `dashed` is π of the dashed action."""
+    """Describes Baird's counterexample, where `dashed` is π of the dashed action."""
     features = np.hstack([2 * np.eye(7), np.ones((7, 1))])
     features[6, 6:] = 1, 2
     return {
