@@ -76,7 +76,7 @@ def uncompiled_td(s, t, alpha):
 def test_scores_are_those_of_the_weights_step_by_step(keys):
     algorithms = {"td": {"lambda": 0}, "slow": {"algorithm": uncompiled_td}}
     study = {"runs": 2, "grid": {"alpha": [0.02, 0.1]}, "algorithms": algorithms} | keys
-    built_in = [name for name, measure in MEASURES.items() if measure.exact_form]
+    built_in = [name for name, m in MEASURES.items() if m.exact_form and m.variable == "w"]
     measures = [*built_in, "bellman_error", "worst_state"]
     results = run(study | {"measures": [*built_in, bellman_error, worst_state]})
     summary, runs = table(results, "summary"), table(results, "runs")

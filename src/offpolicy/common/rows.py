@@ -1,4 +1,4 @@
-"""Calls a function on each row of a matrix, all at once if its NumPy calls allow that."""
+"""Calls a function on each row of some arrays, all at once if its NumPy calls allow that."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from offpolicy.common.arrays import Array, Floats
 from offpolicy.common.stoppable import raise_if_stopped
 
-_AT_ONCE = 2048
+_AT_ONCE, _NUMBERS_AT_ONCE = 2048, 1 << 25
 _REDUCTIONS = ("sum", "mean", "max", "min", "amax", "amin", "std", "var", "median", "norm")
 
 
@@ -69,36 +69,39 @@ def _product(a: Any, b: Any) -> _Rows:
     return _Rows(a.stack @ b if isinstance(a, _Rows) else b.stack @ np.transpose(a))
 
 
-def all_at_once(function: Callable[[Any], Any], rows: Floats) -> Floats | None:
-    """Returns `function(row)` for every row from a single call, or None if that cannot be done.
+def all_at_once(function: Callable[..., Any], *arrays: Floats) -> Floats | None:
+    """Returns `function(*row)` for every row from a single call, or None if that cannot be done.
 
     The last row is also computed alone, and the two results must agree.
     """
     try:
-        result = function(_Rows(rows.copy())).stack
+        result = function(*(_Rows(array.copy()) for array in arrays)).stack
     except Exception:
         return None
-    last = function(rows[-1].copy())
-    agrees = result.shape == (len(rows),) and np.isclose(result[-1], last, 1e-9, 1e-12, True)
+    last = function(*(array[-1].copy() for array in arrays))
+    agrees = result.shape == (len(arrays[0]),) and np.isclose(result[-1], last, 1e-9, 1e-12, True)
     return result.astype(float) if agrees else None
 
 
-def for_each_row(function: Callable[[Any], Any], rows: Floats) -> Floats:
-    """Returns `function(row)` for every row, by as few calls as the function allows.
+def for_each_row(function: Callable[..., Any], *arrays: Floats, widest: int = 1) -> Floats:
+    """Returns the function of a copy of each array's row, by as few calls as the function allows.
+
+    `widest` is the length of the longest vector that it is expected to make for one row.
 
     >>> for_each_row(lambda w: max(abs(w)), np.array([[1.0, -2], [4, 3]])).tolist()
     [2.0, 4.0]
     """
-    results = np.empty(len(rows))
-    for first in range(0, len(rows), _AT_ONCE):
+    results = np.empty(len(arrays[0]))
+    at_once = max(1, min(_AT_ONCE, _NUMBERS_AT_ONCE // widest))
+    for first in range(0, len(results), at_once):
         raise_if_stopped()
-        batch = rows[first : first + _AT_ONCE]
-        quickly = all_at_once(function, batch)
+        batches = [array[first : first + at_once] for array in arrays]
+        quickly = all_at_once(function, *batches)
         if quickly is not None:
-            results[first : first + _AT_ONCE] = quickly
+            results[first : first + at_once] = quickly
             continue
         # Each result is stored at once, since the function may write the next one over it.
-        for place, row in enumerate(batch, first):
+        for place, row in enumerate(zip(*batches, strict=True), first):
             raise_if_stopped()
-            results[place] = function(row.copy())
+            results[place] = function(*[value.copy() for value in row])
     return results

@@ -12,6 +12,7 @@ from offpolicy.common.arrays import Floats, Ints
 from offpolicy.common.stoppable import raise_if_stopped
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.playback import Playback, TablePlayback
+from offpolicy.measures.custom import CustomErrors
 
 Variables = dict[str, Floats]
 # The errors of so many weights are computed together, if they have no more numbers than this.
@@ -81,13 +82,16 @@ def states(
 def snapshots(
     algorithm: Algorithm, parameters: Mapping[str, Any], trajectory: Trajectory
 ) -> Floats:
-    """Returns segment × feature: the weights at each segment's end, or inf once they diverge."""
-    stops = trajectory.updates_before(trajectory.edges[1:])
-    weights = np.full((len(stops), trajectory.layout.size), np.inf)
+    """Returns segment × number: the layout's `snapshots` end to end, or inf once w diverges."""
+    stops, names = trajectory.updates_before(trajectory.edges[1:]), trajectory.layout.snapshots
+    numbers = sum(trajectory.layout.size ** algorithm.ranks[name] for name in names)
+    rows = np.full((len(stops), numbers), np.inf)
     with np.errstate(all="ignore"), algorithm.without_global_draws():
         for update, variables in enumerate(states(algorithm, parameters, trajectory, strict=False)):
-            weights[slice(*np.searchsorted(stops, (update, update + 1)))] = variables["w"]
-    return weights
+            first, stop = stops.searchsorted((update, update + 1))
+            if first < stop:
+                rows[first:stop] = np.concatenate([variables[name] for name in names], axis=None)
+    return rows
 
 
 def run_uncompiled(
@@ -95,20 +99,31 @@ def run_uncompiled(
     parameters: Mapping[str, Any],
     run: Trajectory | Playback,
     strict: bool = False,
+    custom: CustomErrors | None = None,
 ) -> tuple[Floats, Floats]:
-    """Returns the sums of the error by measure and segment, as a kernel does, and the last w."""
+    """Returns the sums of the error by measure and segment, as a kernel does, and the last w.
+
+    Any `custom` measures follow the run's own.
+    """
     playback = _playback_of(run)
+    scalars = run.measured_scalars if isinstance(run, Trajectory) else []
     taken = 0
-    sums = np.zeros((playback.measures, len(playback.edges) - 1))
+    measures = playback.measures + (len(custom.measures) if custom else 0)
+    sums = np.zeros((measures, len(playback.edges) - 1))
     with np.errstate(all="ignore"), algorithm.without_global_draws():
-        weights = _LazyWeights(states(algorithm, parameters, playback, strict), playback)
+        state = _LazyState(states(algorithm, parameters, playback, strict), playback)
         for updates in playback.evaluations():
             distinct, positions = np.unique(updates, return_inverse=True)
-            errors = _errors(playback, weights, distinct)
+            errors = np.empty((measures, len(distinct)))
+            numbers = len(playback.columns) + (custom.numbers if custom else 0)
+            size = max(1, min(_BATCH, _BATCH_NUMBERS // numbers))
+            for first in range(0, len(distinct), size):
+                batch = slice(first, first + size)
+                errors[:, batch] = _errors(state, distinct[batch], scalars, custom)
             segments = playback.edges.searchsorted(taken + np.arange(len(updates)), "right") - 1
             np.add.at(sums.T, segments, errors.T[positions])
             taken += len(updates)
-        last = weights.after(np.inf)
+        last = state.after(np.inf)["w"]
     return inf_once_diverged(sums), last
 
 
@@ -118,28 +133,40 @@ def inf_once_diverged(sums: Floats) -> Floats:
     return np.where(finite_so_far, sums, np.inf)
 
 
-class _LazyWeights:
-    """Runs a rule as far as its weights are asked for."""
+class _LazyState:
+    """Runs a rule as far as its state is asked for."""
 
     def __init__(self, states: Iterator[Variables], playback: Playback) -> None:
         self.states, self.playback = states, playback
-        self.updates, self.w = 0, next(states)["w"]
+        self.updates, self.variables = 0, next(states)
 
-    def after(self, updates: float) -> Floats:
-        """Returns the weights after so many updates, or all. Once one diverges, all are inf."""
+    def after(self, updates: float) -> Variables:
+        """Returns the state after so many updates, or all. Once a weight diverges, all are inf."""
         while self.updates < updates and (variables := next(self.states, None)):
-            self.updates, self.w = self.updates + 1, variables["w"]
+            self.updates, self.variables = self.updates + 1, variables
         has_failed = self.updates < updates and not self.playback.has_ended
-        if has_failed or not np.isfinite(self.w).all():
-            return np.full_like(self.w, np.inf)
-        return self.w
+        if has_failed or not np.isfinite(self.variables["w"]).all():
+            return self.variables | {"w": np.full_like(self.variables["w"], np.inf)}
+        return self.variables
 
 
-def _errors(playback: Playback, weights: _LazyWeights, updates: Ints) -> Floats:
-    """Returns measure × time: the errors after each of some rising numbers of updates."""
-    errors, columns = np.empty((playback.measures, len(updates))), playback.columns
-    batch = max(1, min(_BATCH, _BATCH_NUMBERS // len(columns)))
-    for first in range(0, len(updates), batch):
-        rows = [weights.after(count)[columns] for count in updates[first : first + batch].tolist()]
-        errors[:, first : first + batch] = playback.errors(np.array(rows))
-    return errors
+def _errors(
+    state: _LazyState, updates: Ints, scalars: list[str], custom: CustomErrors | None
+) -> Floats:
+    """Returns measure × time: the errors after each of some rising numbers of updates.
+
+    The playback's measures read w and these `scalars`.
+    """
+    weights = []
+    kept: dict[str, list[Floats]] = {name: [] for name in scalars}
+    if custom:
+        kept |= {name: [] for name in custom.ranks}
+    for count in updates.tolist():
+        variables = state.after(count)
+        weights.append(variables["w"][state.playback.columns])
+        for name, rows in kept.items():
+            rows.append(variables[name])
+    errors = state.playback.errors(np.column_stack([weights, *(kept[name] for name in scalars)]))
+    if not custom:
+        return errors
+    return np.vstack([errors, custom.errors({name: np.array(rows) for name, rows in kept.items()})])

@@ -3,26 +3,29 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
+from functools import partial
 
 from offpolicy.common.arrays import Floats
-from offpolicy.common.blame import explain, place_of
 from offpolicy.common.errors import InputError, quoted
-from offpolicy.common.rows import all_at_once
 from offpolicy.common.text import plain_name
 from offpolicy.experiment.experiment import Experiment
+from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import CRITERIA
 from offpolicy.inputs.entry import Entry
-from offpolicy.measures.catalogue import MEASURES
+from offpolicy.measures.catalogue import MEASURES, RATE_ERROR
 from offpolicy.measures.chosen import ChosenMeasures
-from offpolicy.measures.custom import CustomMeasure, MeasuredTask
+from offpolicy.measures.custom import CustomErrors, CustomMeasure
+from offpolicy.measures.measured import MeasuredTask, cure_for_missing
+from offpolicy.measures.state_use import takes_state, variables_read
 from offpolicy.tasks.mdp.model import Model, initial_weights
+from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.usercode.files import IN_A_FILE, gives_function, read_function
 from offpolicy.usercode.packing import pack
 
-MAX_MEASURED_WEIGHTS = 20_000_000
+MAX_MEASURED_NUMBERS = 20_000_000
 _ALIASES = {alias: name for name, measure in MEASURES.items() for alias in measure.aliases}
+# An earlier release let a user's measure be called rate_error.
+_TAKEN = {*MEASURES, *_ALIASES} - {RATE_ERROR}
 # A measure's name starts its columns', and is a column of a trajectory.
 _RESERVED = re.compile(r"step|target|w|(sweep|rerun|curve|auc|final)(_.*)?")
 
@@ -32,7 +35,7 @@ def read_measures(
 ) -> ChosenMeasures:
     """Returns the measures that an experiment's keys ask for.
 
-    A user's measure is tried on `finite`: a model and one run's features. A stream has None.
+    `finite` is a model and one run's features. A stream has None.
     """
     built_in = set()
     custom: dict[str, CustomMeasure] = {}
@@ -41,14 +44,21 @@ def read_measures(
             built_in.add(name := entry.choice(MEASURES, "measure", **_ALIASES))
             if finite and MEASURES[name].exact_form is None:
                 raise entry.error(f"{name} is for streams. This task has true values: use ve.")
+            if name == RATE_ERROR and not (finite and finite[0].average_reward):
+                raise entry.error(
+                    f"{name} is for a finite task with `average_reward: true`. Remove it."
+                )
         elif (name := _name_of(entry)) in custom:
             raise entry.error(f"two measures are called {quoted(name)}. Rename one.")
-        elif finite is None:
-            raise entry.error(
-                "a measure of your own is given a model, which a stream lacks. Remove it."
-            )
         else:
-            custom[name] = _custom_measure(entry, *finite)
+            custom[name] = _custom_measure(entry)
+    for name in custom:
+        if plain_name(name) in built_in:
+            raise keys["measures"].error(
+                f"your {quoted(name)} has the name of a built-in one here. Rename the function."
+            )
+    if finite and custom:
+        _try_without_state(custom, *finite)
     names = (*(name for name in MEASURES if name in built_in), *custom)
     if not names:
         raise keys["measures"].error(f"is empty. Give some of {', '.join(MEASURES)}.")
@@ -69,12 +79,47 @@ def read_measures(
 
 def check_measures(experiment: Experiment, keys: dict[str, Entry]) -> None:
     """Refuses measures that the whole experiment, with its labels, could not take."""
-    measured_weights = experiment.schedule.evaluations * experiment.data.size
-    if experiment.measures.custom and measured_weights > MAX_MEASURED_WEIGHTS:
-        raise keys["measures"].error(
-            f"a measure of your own is given the weights at each evaluation, which are past the "
-            f"limit of {MAX_MEASURED_WEIGHTS:,} numbers a run. Raise `evaluate_every`."
-        )
+    for label in experiment.labels.values():
+        problem = _missing_state(experiment.measures, label) or _too_much_state(experiment, label)
+        if problem:
+            raise keys["measures"].error(problem)
+
+
+def _missing_state(measures: ChosenMeasures, label: Label) -> str:
+    """Says so if a measure plainly reads a variable that the label's rule lacks."""
+    ranks = label.program.ranks
+    for name in measures.built_in:
+        variable = MEASURES[name].variable
+        if variable != "w" and ranks.get(variable) != 0:
+            return (
+                f"{name} reads the scalar s.{variable}, which {label.name} does not keep. "
+                + cure_for_missing(variable)
+            )
+    for name, measure in measures.custom.items():
+        if missing := sorted((measure.reads or set()) - ranks.keys()):
+            return (
+                f"{name} reads s.{missing[0]}, which {label.name} does not keep. "
+                + cure_for_missing(missing[0])
+            )
+    return ""
+
+
+def _too_much_state(experiment: Experiment, label: Label) -> str:
+    """Says so if what a user's measures read in one run would not fit in memory."""
+    size = experiment.data.size
+    is_never_held = experiment.model is None and size > WIDEST_DENSE
+    if is_never_held or not experiment.measures.custom:
+        return ""
+    ranks = experiment.measures.read_by_custom(label.program.ranks)
+    numbers = experiment.schedule.evaluations * sum(size**rank for rank in ranks.values())
+    if numbers <= MAX_MEASURED_NUMBERS:
+        return ""
+    others = ", ".join(f"s.{name}" for name in ranks if name != "w")
+    given = f"the weights and {label.name}'s {others}" if others else "the weights"
+    return (
+        f"a measure of your own is given {given} at each evaluation, which are past the "
+        f"limit of {MAX_MEASURED_NUMBERS:,} numbers a run. Raise `evaluate_every`."
+    )
 
 
 def _name_of(entry: Entry) -> str:
@@ -83,31 +128,25 @@ def _name_of(entry: Entry) -> str:
     name = match[2] if match else getattr(entry.value, "__name__", None)
     if not name or not name.isidentifier():
         raise entry.error("names no function. Write file.py:function, or give one made by `def`.")
-    if plain_name(name) in (*MEASURES, *_ALIASES) or _RESERVED.fullmatch(name):
+    if plain_name(name) in _TAKEN or _RESERVED.fullmatch(name):
         raise entry.error(f"{quoted(name)} has a meaning in the tables. Rename the function.")
     return name
 
 
-def _custom_measure(entry: Entry, task: Model, features: Floats) -> CustomMeasure:
-    """Packs a user's measure, and tries it on the first weights and on a few others."""
+def _custom_measure(entry: Entry) -> CustomMeasure:
+    """Packs a user's measure, and finds what it reads of a rule's state."""
     given = read_function(entry)
     code = pack(given.function, "the measure", must_be_pure=True)
     if code.why_unsendable:
         raise InputError(code.why_unsendable)
-    measured = MeasuredTask(task, 0, features)
-    start = initial_weights(task, features)
-    weights = np.vstack([start, start + np.random.default_rng(0).normal(size=(7, len(start)))])
-    measure = CustomMeasure(code, False, given.reference, given.sources)
-    try:
-        first = measure.function(start.copy(), measured)
-        if first is None or np.ndim(first):
-            raise ValueError(
-                "the measure does not give one number. Write it as f(w, task) -> float."
-            )
-        errors = measure.errors(measured, weights)
-        if not np.isfinite(errors[0]):
-            raise ValueError("the measure is not finite for the first weights. Look for 0 / 0.")
-    except Exception as fault:
-        raise InputError(explain(fault, place_of(given.function))) from None
-    is_quick = all_at_once(lambda w: given.function(w, measured), weights) is not None
-    return replace(measure, is_quick=is_quick)
+    measure = CustomMeasure(code, given.reference, given.sources)
+    if takes_state(code.copy()):
+        return replace(measure, takes_state=True, reads=variables_read(given.function))
+    return measure
+
+
+def _try_without_state(custom: dict[str, CustomMeasure], model: Model, features: Floats) -> None:
+    """Tries at once the measures that need no rule. `simulation/verification.py` tries all."""
+    measures = {name: measure for name, measure in custom.items() if not measure.takes_state}
+    task = partial(MeasuredTask, model, 0, features)
+    CustomErrors(measures, {"w": 1}, initial_weights(model, features), task).tried()

@@ -30,16 +30,16 @@ def read_stream_measures(task: StreamKeys, keys: dict[str, Entry]) -> ChosenMeas
     """Reads `measures`, and refuses those that this stream cannot give."""
     lacks_values = isinstance(task, LogQuestion) and not task.log.evaluations
     measures = read_measures(keys, None, _default_measures(task))
-    for name in measures.names:
+    for name in measures.built_in:
         if MEASURES[name].sampled_form is None:
             raise keys["measures"].error(
                 f"{name} needs a model of the task, which a stream lacks. Use pbe."
             )
-        if MEASURES[name].needs == "values" and lacks_values:
-            raise keys["measures"].error(
-                f"{name} needs true values. Add `evaluation: FILE` to the task, or measure "
-                f"{RETURN_ERROR}."
-            )
+    if lacks_values and (names := needing("values", measures.names)):
+        raise keys["measures"].error(
+            f"{names[0]} needs true values. Add `evaluation: FILE` to the task, or measure "
+            f"{RETURN_ERROR}."
+        )
     return measures
 
 
@@ -77,7 +77,7 @@ def _held_out(stream: Stream, spare: int, measures: ChosenMeasures, keys: dict[s
     """Returns how many of a run's spare steps are held out to measure on."""
     count = min(spare, _HELD_OUT_BYTES // stream.dtype.itemsize)
     if stream.size > WIDEST_DENSE:
-        for name in measures.names:
+        for name in measures.built_in:
             if instead := MEASURES[name].if_too_wide:
                 raise keys["measures"].error(
                     f"{name} needs a factor of features × features, and {stream.size:,} are past "

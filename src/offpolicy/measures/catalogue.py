@@ -1,6 +1,6 @@
 """Declares the built-in measures. To add one, add a row to `MEASURES`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -13,7 +13,7 @@ from offpolicy.tasks.mdp.model import Model
 
 # What a stream must supply: true values of some states, or steps that nothing has learned from.
 Need = Literal["values", "held_out", "nothing"]
-RETURN_ERROR = "return_error"
+RETURN_ERROR, RATE_ERROR = "return_error", "rate_error"
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Measure:
     aliases: tuple[str, ...] = ()
     # If its sampled form needs a matrix of features × features, what to use on wide streams.
     if_too_wide: str | None = None
+    variable: str = "w"  # Or else a scalar of the rule's in the place of w, with `norm` 1.
 
 
 def _of_values(
@@ -87,6 +88,15 @@ MEASURES = {
     ),
     "mae": _of_values("MAE", "the mean absolute error of the values", 1, np.asarray),
     "weight_norm": Measure("‖w‖", "the length of the weights", 2, exact.weights, sampled.weights),
+    RATE_ERROR: Measure(
+        "rate error",
+        "the absolute error of the learned average reward",
+        1,
+        exact.rate_error,
+        None,
+        needs="values",  # On a stream, only a user's measure can have this name.
+        variable="rate",
+    ),
 }
 
 
@@ -95,10 +105,13 @@ def title_of(name: str) -> str:
     return MEASURES[name].title if name in MEASURES else name
 
 
-def meaning_of(name: str) -> str:
-    return MEASURES[name].meaning if name in MEASURES else "your own measure"
+def meaning_of(name: str, built_in: Collection[str] = MEASURES) -> str:
+    """Returns what a measure is, given the study's built-in ones. A user's may share a name."""
+    return MEASURES[name].meaning if name in built_in else "your own measure"
 
 
 def needing(need: Need, names: Iterable[str]) -> list[str]:
-    """Returns those of the named measures that have this need on a stream."""
-    return [name for name in names if name in MEASURES and MEASURES[name].needs == need]
+    """Returns the named measures that have this need on a stream. A user's needs values."""
+    return [
+        name for name in names if (MEASURES[name].needs if name in MEASURES else "values") == need
+    ]

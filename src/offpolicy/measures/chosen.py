@@ -2,11 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from offpolicy.common.arrays import Floats
-from offpolicy.measures.custom import CustomMeasure, MeasuredTask
-from offpolicy.tasks.mdp.model import Model
+from offpolicy.measures.custom import CustomMeasure, Ranks
 
 
 @dataclass(frozen=True)
@@ -26,9 +22,10 @@ class ChosenMeasures:
         """Returns the measures that a kernel takes. It needs one at least, to notice divergence."""
         return self.built_in or ("weight_norm",)
 
-    def custom_errors(self, model: Model, target: int, features: Floats, weights: Floats) -> Floats:
-        """Returns measure × row of the user's measures, for rows of one target's weights."""
-        if not self.custom:
-            return np.empty((0, len(weights)))
-        task = MeasuredTask(model, target, features)
-        return np.array([measure.errors(task, weights) for measure in self.custom.values()])
+    def read_by_custom(self, ranks: Ranks) -> Ranks:
+        """Returns w, and those of a rule's other variables that the user's measures may read."""
+        measures = self.custom.values()
+        read = {
+            name: rank for name, rank in ranks.items() if any(m.may_read(name) for m in measures)
+        }
+        return {"w": 1} | read

@@ -49,6 +49,11 @@ def weights(model: Model, target: int, features: Floats) -> Form:
     return np.eye(features.shape[-1]), np.zeros(features.shape[-1])
 
 
+def rate_error(model: Model, target: int, features: Floats) -> Form:
+    """Returns the form of a rule's rate less the target's."""
+    return np.ones((1, 1)), np.array([model.rate(model.targets[target])])
+
+
 def _bellman_residual(model: Model, k: int, features: Floats) -> tuple[Floats, Floats, Floats]:
     """Returns μ, X − PX, and r less any average reward, for target k."""
     target = model.targets[k]

@@ -37,7 +37,7 @@ class MeasuringData:
     def held_out_features(self) -> Matrix:
         """Returns X, which has a row for each held-out step."""
         assert self.held_out is not None
-        return _as_matrix(self.held_out[feature_fields(self.held_out.dtype)[0]], self.columns)
+        return as_matrix(self.held_out[feature_fields(self.held_out.dtype)[0]], self.columns)
 
     @cached_property
     def second_moments(self) -> Floats:
@@ -54,7 +54,7 @@ def value_error(scale: Callable[[Floats], Floats], data: MeasuringData) -> Sampl
     """Returns the form of scale(μ) · (Xw − v) over the evaluation states."""
     assert data.states is not None
     by_state = scale(data.states.shares)
-    x = _as_matrix(data.states.features, data.columns)
+    x = as_matrix(data.states.features, data.columns)
     return _rows_scaled(by_state, x), by_state * data.states.values
 
 
@@ -116,7 +116,7 @@ def lowest_error(form: SampledForm) -> float:
 
 def weights(data: MeasuringData) -> SampledForm:
     """Returns the form of the weights themselves."""
-    return _as_matrix(data.columns[:, None], data.columns), np.zeros(data.size)
+    return as_matrix(data.columns[:, None], data.columns), np.zeros(data.size)
 
 
 def to_dense(matrix: Matrix) -> Floats:
@@ -131,13 +131,13 @@ def _td_terms(data: MeasuringData) -> tuple[Matrix, Matrix, Floats]:
     steps = data.held_out
     assert steps is not None
     x = data.held_out_features
-    x_next = _as_matrix(steps[feature_fields(steps.dtype)[1]], data.columns)
+    x_next = as_matrix(steps[feature_fields(steps.dtype)[1]], data.columns)
     weight = steps["pi"] / steps["b"] / len(steps)
     change = _rows_scaled(weight, x) - _rows_scaled(weight * steps["gamma"], x_next)
     return x, change, x.T @ (weight * steps["reward"])
 
 
-def _as_matrix(features: Array, columns: Ints) -> Matrix:
+def as_matrix(features: Array, columns: Ints) -> Matrix:
     """Returns rows of features as a matrix, which is sparse if the active ones are listed."""
     if not are_indices(features):
         return np.ascontiguousarray(features)
@@ -151,7 +151,7 @@ def _as_matrix(features: Array, columns: Ints) -> Matrix:
 
 
 def _second_moments(x: Matrix) -> Floats:
-    """Returns XᵀX, for a matrix from `_as_matrix`."""
+    """Returns XᵀX, for a matrix from `as_matrix`."""
     rows, columns = x.shape
     if isinstance(x, np.ndarray) or x.nnz < _DENSE_SHARE * rows * columns:
         return to_dense(x.T @ x)

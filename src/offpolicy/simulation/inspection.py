@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from offpolicy.algorithms.faults import Mismatch
-from offpolicy.common.arrays import Columns, Ints
+from offpolicy.common.arrays import Columns, Floats, Ints
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.step_check import StepCheck
 from offpolicy.engine.stepping import DenseStepper
@@ -28,7 +28,10 @@ def inspect_run(source: Source, label: Label, parameters: Columns, run: int, eve
         steps = np.append(np.arange(0, length, every), length)
         with np.errstate(all="ignore"):
             variables = _variables(label, parameters, trajectory, steps, kernel)
-            errors = source.errors_of(target, trajectory, variables["w"])
+            errors = _built_in_errors(trajectory, variables)[: len(source.measures.built_in)]
+            if source.measures.custom:
+                custom = source.custom_errors(label.program, run, target)
+                errors = np.vstack([errors, custom.errors(variables)])
         errors = inf_once_diverged(errors)
         table = {"step": steps, "target": np.full(len(steps), name, object)}
         table |= dict(zip(source.measures.names, errors, strict=True))
@@ -36,6 +39,11 @@ def inspect_run(source: Source, label: Label, parameters: Columns, run: int, eve
         tables.append(table | renamed)
     by_step = {name: np.stack([table[name] for table in tables], axis=1) for name in tables[0]}
     return {name: values.reshape(-1, *values.shape[2:]) for name, values in by_step.items()}
+
+
+def _built_in_errors(trajectory: Trajectory, variables: Variables) -> Floats:
+    scalars = (variables[name] for name in trajectory.measured_scalars)
+    return trajectory.errors(np.column_stack([variables["w"], *scalars]))
 
 
 def _variables(
@@ -56,7 +64,7 @@ def _on_the_kernel(
 ) -> Variables | None:
     """Returns each variable before these updates, or None if NumPy must say what went wrong.
 
-    It takes the dense kernel, since the sparse one drops all state that the weights do not need.
+    It takes the dense kernel, since the sparse one drops all state that no measure needs.
     """
     if label.program.user_rule and not is_checked:
         values = {name: column.item() for name, column in parameters.items()}

@@ -1,6 +1,6 @@
 """Takes instances through a finite task's runs, and sums their errors by every chosen measure."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,11 @@ from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.uncompiled import inf_once_diverged
 from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.measures.custom import CustomErrors
+from offpolicy.simulation.custom_scoring import CustomScorer
 from offpolicy.simulation.source import ASSUMED_LANES, RunErrors, errors_after_one_update
-from offpolicy.tasks.mdp.model import Model
 from offpolicy.tracer.program import Program, instance_count
 
-_WEIGHTS_AT_ONCE = 4_000_000
 _SUMS_AT_ONCE = 200_000  # They stay in the cache while their moments are taken.
 # Instances that are this few gain by having runs in the lanes, which takes eight runs.
 _FEW_INSTANCES = 256
@@ -24,14 +24,18 @@ class MdpScorer:
     """Scores some instances. Kernels take the built-in measures, and Python the user's."""
 
     def __init__(
-        self, model: Model, measures: ChosenMeasures, program: Program, parameters: Columns
+        self,
+        measures: ChosenMeasures,
+        custom_errors: Callable[[int, Floats], CustomErrors],
+        program: Program,
+        parameters: Columns,
     ) -> None:
-        self.model = model
+        """`custom_errors` gives the user's measures for a target and a run's features."""
         self.measures = measures
-        self.program = program
+        self.custom_errors = custom_errors
         self.parameters = parameters
         self.learners = DenseLearners(program, parameters)
-        self._groups: dict[int, list[DenseLearners]] = {}
+        self.custom_scorer = CustomScorer(program, parameters)
 
     def runs_at_once(self, segments: int) -> int:
         """Returns how many runs to simulate together, so that their sums stay in the cache."""
@@ -49,8 +53,8 @@ class MdpScorer:
         if not self.measures.custom:
             return self.learners.sums_by_run(trajectories)
         by_run = []
-        for run in _one_run_at_a_time(trajectories):
-            by_target = [self._custom_sums(k, trajectory) for k, trajectory in enumerate(run)]
+        for run in self._one_run_at_a_time(trajectories):
+            by_target = [self.custom_scorer.error_sums(*target) for target in run]
             by_run.append(np.mean(by_target, axis=0))
         sums = np.array(by_run)
         if self.measures.built_in:
@@ -63,37 +67,17 @@ class MdpScorer:
         if not self.measures.custom:
             return errors
         by_run = []
-        for run in _one_run_at_a_time(trajectories):
-            by_target = [
-                self._custom_errors(k, trajectory, trajectory.initial_weights[np.newaxis])[:, 0]
-                for k, trajectory in enumerate(run)
-            ]
-            by_run.append(np.mean(by_target, axis=0))
+        for run in self._one_run_at_a_time(trajectories):
+            by_run.append(np.mean([custom.initial_errors() for _, custom in run], axis=0))
         return np.hstack([errors[:, : len(self.measures.built_in)], by_run])
 
-    def _custom_errors(self, target: int, trajectory: Trajectory, weights: Floats) -> Floats:
-        return self.measures.custom_errors(self.model, target, trajectory.features[:-1], weights)
-
-    def _custom_sums(self, target: int, trajectory: Trajectory) -> Floats:
-        """Returns measure × segment × instance of the user's measures, for one run."""
-        edges = trajectory.edges
-        size = max(1, _WEIGHTS_AT_ONCE // (int(edges[-1]) * trajectory.layout.size))
-        by_instance = []
-        for learners in self._in_groups_of(size):
-            # One instance at a time is measured, so that none depends on its neighbours.
-            for weights in learners.evaluated_weights(trajectory):
-                errors = self._custom_errors(target, trajectory, weights)
-                by_instance.append(np.add.reduceat(errors, edges[:-1], axis=1))
-        return np.stack(by_instance, axis=-1)
-
-    def _in_groups_of(self, size: int) -> list[DenseLearners]:
-        """Returns learners for `size` instances each, whose weights fit in memory together."""
-        if size not in self._groups:
-            self._groups[size] = []
-            for first in range(0, instance_count(self.parameters), size):
-                group = {name: v[first : first + size] for name, v in self.parameters.items()}
-                self._groups[size].append(DenseLearners(self.program, group))
-        return self._groups[size]
+    def _one_run_at_a_time(
+        self, trajectories: list[Trajectory]
+    ) -> Iterator[list[tuple[Trajectory, CustomErrors]]]:
+        """Yields each run as every target's trajectory, with the user's measures on that."""
+        for run in range(len(trajectories[0].runs)):
+            alone = [trajectory.sliced(run, run + 1) for trajectory in trajectories]
+            yield [(t, self.custom_errors(k, t.features[:-1])) for k, t in enumerate(alone)]
 
 
 def errors_by_batch(
@@ -109,8 +93,3 @@ def errors_by_batch(
                 updates = [trajectory.first_update_without_reward() for trajectory in runs]
                 rule_start = errors_after_one_update(partial(not_learning.error_sums, updates))
             yield RunErrors(scorer.error_sums(runs), scorer.initial_errors(runs), rule_start)
-
-
-def _one_run_at_a_time(trajectories: list[Trajectory]) -> Iterator[list[Trajectory]]:
-    for run in range(len(trajectories[0].runs)):
-        yield [trajectory.sliced(run, run + 1) for trajectory in trajectories]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -18,7 +18,10 @@ from offpolicy.engine.playback import Playback, TablePlayback
 from offpolicy.experiment.experiment import MdpData
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
+from offpolicy.measures.catalogue import MEASURES
 from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.measures.custom import CustomErrors
+from offpolicy.measures.measured import MeasuredTask
 from offpolicy.simulation.mdp_sampling import STRETCH, MdpSampler
 from offpolicy.simulation.source import (
     ASSUMED_LANES,
@@ -28,7 +31,7 @@ from offpolicy.simulation.source import (
     TrialRun,
     Workload,
 )
-from offpolicy.tasks.mdp.model import Model
+from offpolicy.tasks.mdp.model import Model, initial_weights
 from offpolicy.tasks.mdp.runs import Run
 from offpolicy.tasks.streams.stream import HEAD_STEPS
 from offpolicy.tracer.program import Program, instance_count
@@ -132,7 +135,8 @@ class MdpSource(Source):
         from offpolicy.simulation.mdp_scoring import MdpScorer, errors_by_batch
 
         def scorer(values: Columns) -> MdpScorer:
-            return MdpScorer(self.model, self.measures, label.program, values)
+            custom = partial(self._custom_errors, label.program)
+            return MdpScorer(self.measures, custom, label.program, values)
 
         start = None if not_learning is None else scorer(not_learning)
         return errors_by_batch(self.batches(runs), scorer(parameters), start)
@@ -141,7 +145,10 @@ class MdpSource(Source):
         steps = min(self.schedule.steps, HEAD_STEPS)
         run = self.shortened(steps).sampler.run(0).first(steps)
         edges = np.arange(len(run.outcomes) + 1)
-        trajectories = trajectories_of_run(self.model, run, self.measures.compiled[:1], edges)
+        # A trial watches the weights.
+        first = self.measures.compiled[0]
+        measure = first if MEASURES[first].variable == "w" else "weight_norm"
+        trajectories = trajectories_of_run(self.model, run, (measure,), edges)
         return TrialRun(trajectories, _steppers_through(trajectories))
 
     def _first_updates(self, program: Program) -> tuple[Playback, int]:
@@ -165,17 +172,19 @@ class MdpSource(Source):
         learners = DenseLearners(label.program, parameters)
         return np.array([learners.final_weights(each)[0] for each in self.trajectories(run)])
 
-    def errors_of(self, target: int, trajectory: Trajectory, weights: Floats) -> Floats:
-        built_in = trajectory.errors(weights)[: len(self.measures.built_in)]
-        custom = self.measures.custom_errors(self.model, target, trajectory.features[:-1], weights)
-        return np.vstack([built_in, custom])
+    def custom_errors(self, program: Program, run: int, target: int) -> CustomErrors:
+        return self._custom_errors(program, target, self.sampler.features(run))
+
+    def _custom_errors(self, program: Program, target: int, features: Floats) -> CustomErrors:
+        ranks = self.measures.read_by_custom(program.ranks)
+        task = partial(MeasuredTask, self.model, target, features)
+        start = initial_weights(self.model, features)
+        return CustomErrors(self.measures.custom, ranks, start, task)
 
     def workload(self, program: Program, parameters: Columns, runs: int) -> Workload:
         schedule, instances = self.schedule, instance_count(parameters)
         updates = self.updates_per_step * schedule.steps
-        # A quick measure takes about 2,000 numbers in the time of one call.
-        numbers = self.model.item_count + self.size
-        measuring = sum(numbers / 2000 + (not m.is_quick) for m in self.measures.custom.values())
+        measuring = self._measuring_calls(program, self.model.item_count + self.size)
         calls = instances * measuring * schedule.evaluations * self.updates_per_step
         if program.obstacle:
             return Workload(0, self._run_bytes, calls, instances * updates, together=1)

@@ -14,6 +14,7 @@ from offpolicy.engine.playback import Playback
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.measures.custom import CustomErrors
 from offpolicy.measures.returns import ReturnFacts
 from offpolicy.simulation.uncompiled_timing import seconds_per_update
 from offpolicy.tasks.mdp.model import Model
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 # The lanes of the widest register. Estimates assume it, so that all machines cut the same shards.
 ASSUMED_LANES = 8
+_NUMBERS_IN_A_CALL = 2000  # A quick measure takes about so many in the time of one call.
 DENSE, SPARSE, NO_KERNEL = "dense", "sparse", "none"  # What an instance may run on.
 # Given a program and one instance's parameters, returns a stepper for each target of one run.
 # There are none if the instance has no kernel.
@@ -39,6 +41,12 @@ class RunErrors:
     # run × measure × instance: the error of the weights that a user's rule starts itself from.
     rule_start: Floats | None
     returns: Sequence[ReturnFacts] = ()  # By run, if the return error is measured.
+
+    def of_last(self, measures: int) -> "RunErrors":
+        """Returns the errors by only the last so many measures."""
+        kept = np.s_[:, -measures:]
+        rule_start = None if self.rule_start is None else self.rule_start[kept]
+        return RunErrors(self.sums[kept], self.initial[kept], rule_start, self.returns)
 
 
 @dataclass(frozen=True)
@@ -86,6 +94,7 @@ class Source(ABC):
         self.schedule = schedule
         self.seed = seed
         self.measures = measures
+        self._slow_measures: dict[object, int] = {}
 
     @abstractmethod
     def key(self, runs: int) -> str:
@@ -130,9 +139,29 @@ class Source(ABC):
     def last_weights(self, label: Label, parameters: Columns, run: int) -> Floats:
         """Returns target × feature: one instance's weights after a run, or inf if they diverged."""
 
-    def errors_of(self, target: int, trajectory: Trajectory, weights: Floats) -> Floats:
-        """Returns measure × row of errors, for rows of weights in a target's `whole_run`."""
-        return trajectory.errors(weights)
+    @abstractmethod
+    def custom_errors(self, program: Program, run: int, target: int) -> CustomErrors:
+        """Returns the user's measures of a rule, for one target in one run."""
+
+    def _example_errors(self, program: Program) -> CustomErrors:
+        """Returns them for a run that needs no result folder."""
+        return self.custom_errors(program, 0, 0)
+
+    def try_measures(self, program: Program, label: str = "") -> int:
+        """Returns how many of the user's measures take a call for each evaluation of this rule.
+
+        It raises an InputError if one of them fails.
+        """
+        if not self.measures.custom:
+            return 0
+        read = tuple(self.measures.read_by_custom(program.ranks).items())
+        if read not in self._slow_measures:
+            self._slow_measures[read] = self._example_errors(program).tried(label).count(False)
+        return self._slow_measures[read]
+
+    def _measuring_calls(self, program: Program, numbers: float) -> float:
+        """Returns the cost in calls of one evaluation by the user's measures of so many numbers."""
+        return len(self.measures.custom) * numbers / _NUMBERS_IN_A_CALL + self.try_measures(program)
 
     @abstractmethod
     def workload(self, program: Program, parameters: Columns, runs: int) -> Workload:

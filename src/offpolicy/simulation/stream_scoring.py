@@ -14,8 +14,10 @@ from offpolicy.engine.dense.learners import DenseLearners
 from offpolicy.engine.playback import StreamPlayback
 from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.engine.stepping import SparseStepper
-from offpolicy.engine.uncompiled import run_uncompiled
+from offpolicy.engine.uncompiled import inf_once_diverged, run_uncompiled
 from offpolicy.experiment.label import Label
+from offpolicy.measures.custom import CustomErrors
+from offpolicy.simulation.custom_scoring import CustomScorer
 from offpolicy.simulation.source import RunErrors, errors_after_one_update
 from offpolicy.simulation.stream_routes import routes_of
 from offpolicy.tasks.streams.stream import Stream
@@ -35,20 +37,31 @@ class StreamScorer:
             self.sparse = SparseLearners(label.program, chunked, stream.size, stream.active)
         if self.routes.in_memory.any():
             self.dense = DenseLearners(label.program, self._parameters_of(self.routes.in_memory))
+            self.custom_scorer = CustomScorer(label.program, self.dense.parameters)
 
     def _parameters_of(self, chosen: Bools) -> Columns:
         return {name: values[chosen] for name, values in self.parameters.items()}
 
-    def error_sums(self, run: ChunkedRun, whole: Callable[[], Trajectory]) -> Floats:
-        """Returns 1 × measure × segment × instance. `whole` gives the same run in memory."""
+    def error_sums(
+        self, run: ChunkedRun, whole: Callable[[], Trajectory], custom: CustomErrors | None
+    ) -> Floats:
+        """Returns 1 × measure × segment × instance, for the run's measures and then the user's.
+
+        `whole` gives the same run in memory.
+        """
         routes = self.routes
-        sums = np.empty((1, len(run.measures.names), len(run.edges) - 1, len(routes.chunked)))
+        measures = len(run.measures.names) + (len(custom.measures) if custom else 0)
+        sums = np.empty((1, measures, len(run.edges) - 1, len(routes.chunked)))
         if self.sparse:
-            sums[0][..., routes.chunked] = self.sparse.error_sums(run)
+            sums[0][..., routes.chunked] = self.sparse.error_sums(run, custom)
         if self.dense:
-            sums[0][..., routes.in_memory] = self.dense.error_sums([whole()])
+            in_memory = self.dense.error_sums([whole()])
+            if custom:
+                of_custom = self.custom_scorer.error_sums(whole(), custom)
+                in_memory = inf_once_diverged(np.concatenate([in_memory, of_custom]))
+            sums[0][..., routes.in_memory] = in_memory
         for row in np.flatnonzero(routes.stepwise).tolist():
-            sums[0][..., row], _ = self._stepwise(row, run)
+            sums[0][..., row], _ = self._stepwise(row, run, custom)
         return sums
 
     def last_weights(self, run: ChunkedRun, whole: Callable[[], Trajectory]) -> Floats:
@@ -60,32 +73,38 @@ class StreamScorer:
                 self.label.program, self.parameters, run, self.size, self.active
             )
             return stepper.last_state()["w"]
-        return self._stepwise(0, run)[1]
+        return self._stepwise(0, run, None)[1]
 
-    def _stepwise(self, row: int, run: ChunkedRun) -> tuple[Floats, Floats]:
+    def _stepwise(
+        self, row: int, run: ChunkedRun, custom: CustomErrors | None
+    ) -> tuple[Floats, Floats]:
         """Runs one instance uncompiled, and returns its sums of errors and its last weights."""
         values = {name: column[row] for name, column in self.parameters.items()}
         farthest = max(map(reach, self.label.program.graphs.values()), default=math.inf)
         playback = StreamPlayback(run, self.size, farthest)
-        return run_uncompiled(self.label.written_rule(), values, playback)
+        return run_uncompiled(self.label.written_rule(), values, playback, custom=custom)
 
 
 def errors_in_run(
     run: ChunkedRun,
+    custom: CustomErrors | None,
     hold_whole: Callable[[ChunkedRun], Trajectory],
     scorer: StreamScorer,
     not_learning: StreamScorer | None,
 ) -> RunErrors:
-    """Returns one run's errors, as `Source.errors` yields them."""
+    """Returns one run's errors, by its own measures and then the user's."""
     whole = cache(lambda: hold_whole(run))
     rule_start = None
     if not_learning:
         update = run.first_update_without_reward()
         rule_start = errors_after_one_update(
-            lambda: not_learning.error_sums(update, lambda: whole().first_update_without_reward())
+            lambda: not_learning.error_sums(
+                update, lambda: whole().first_update_without_reward(), custom
+            )
         )
     first_weights = run.first_weights(scorer.size)[run.measures.columns]
     initial = run.measures.errors(first_weights[np.newaxis]).T
-    return RunErrors(
-        scorer.error_sums(run, whole), initial, rule_start, run.measures.return_facts()
-    )
+    if custom:
+        initial = np.hstack([initial, [custom.initial_errors()]])
+    sums = scorer.error_sums(run, whole, custom)
+    return RunErrors(sums, initial, rule_start, run.measures.return_facts())

@@ -21,7 +21,9 @@ from offpolicy.experiment.label import Label
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.catalogue import needing
 from offpolicy.measures.chosen import ChosenMeasures
+from offpolicy.measures.custom import CustomErrors
 from offpolicy.measures.forms import LARGEST_ERROR, SampledMeasures, sampled_measures
+from offpolicy.measures.measured import MeasuredStream
 from offpolicy.simulation import stream_chunks
 from offpolicy.simulation.source import (
     ASSUMED_LANES,
@@ -35,12 +37,15 @@ from offpolicy.simulation.source import (
     Workload,
 )
 from offpolicy.simulation.stream_routes import Routes, routes_of
+from offpolicy.tasks.streams.logged import LoggedStream
+from offpolicy.tasks.streams.stand_in import StandIn
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import Stream
 from offpolicy.tracer.program import Program, instance_count
 
 if TYPE_CHECKING:
     from offpolicy.engine.stepping import Stepper
+    from offpolicy.simulation.stream_scoring import StreamScorer
 
 _MOST_WHOLE_RUN_BYTES = 4e9
 _CHUNKS_BYTES = 500_000_000  # The chunks in hand, the held-out steps and the measures' forms.
@@ -48,6 +53,7 @@ _SLOW_SECONDS = 1.0
 _TOGETHER = 64  # Each shard reads the runs anew, so it takes at least this many instances.
 # What a step spends on one number of an instance's state, in vector multiply-adds.
 _OPERATIONS_IF_DENSE, _OPERATIONS_IF_LISTED = 0.5, 4
+_PRODUCTS_PER_NUMBER = 30  # BLAS multiplies so many numbers while NumPy goes over one.
 
 
 class StreamSource(Source):
@@ -66,6 +72,7 @@ class StreamSource(Source):
         # A source for timing takes its original's routes, and has one set of measures for all runs.
         self._routed_steps = schedule.steps
         self._common_measures: SampledMeasures | None = None
+        self._valued = stream  # A user's measures see its evaluation states.
 
     def key(self, runs: int) -> str:
         return self.stream.key
@@ -75,7 +82,11 @@ class StreamSource(Source):
         return self.stream.code_key
 
     def routes(self, program: Program, parameters: Columns) -> Routes:
-        return routes_of(self.stream, self._routed_steps, program, parameters)
+        return routes_of(self.stream, self._routed_steps, self._as_measured(program), parameters)
+
+    def _as_measured(self, program: Program) -> Program:
+        """Returns the program, with a note of the state that the user's measures read."""
+        return replace(program, measured=tuple(self.measures.read_by_custom(program.ranks)))
 
     def for_timing(self, steps: int) -> "StreamSource":
         brief = self._brief(steps)
@@ -89,7 +100,10 @@ class StreamSource(Source):
         if self.schedule.episodes:
             every = max(2, self.schedule.steps // self.schedule.episodes)
         schedule = Schedule(steps, every=every, cut_from=self.schedule.budget)
-        return StreamSource(self.stream.at_hand(steps), schedule, self.seed, self.measures)
+        brief = StreamSource(self.stream.at_hand(steps), schedule, self.seed, self.measures)
+        if isinstance(self.stream, LoggedStream):  # Its true values need no folder.
+            brief._valued = self.stream
+        return brief
 
     @cached_property
     def _timed_measures(self) -> tuple[SampledMeasures, float]:
@@ -126,7 +140,8 @@ class StreamSource(Source):
         """Returns a run whose steps are read a chunk at a time, with its measures."""
         if self._common_measures:
             return self._in_chunks(run, self._common_measures)
-        stream, names = self.stream, self.measures.names
+        # A run needs one measure at least, and a user's has brought the states that √VE takes.
+        stream, names = self.stream, self.measures.built_in or ("ve",)
         states = stream.evaluation(run) if needing("values", names) else None
         held_out = stream_chunks.held_out_steps(stream, self.schedule, run)
         return self._in_chunks(run, sampled_measures(names, self.size, states, held_out))
@@ -141,19 +156,40 @@ class StreamSource(Source):
             self.stream.initial_weights,
         )
 
+    def custom_errors(self, program: Program, run: int, target: int) -> CustomErrors:
+        task = MeasuredStream(self._valued.evaluation(run), self.size)
+        start = self.stream.initial_weights
+        return CustomErrors(
+            self.measures.custom,
+            self.measures.read_by_custom(program.ranks),
+            np.zeros(self.size) if start is None else start,
+            lambda: task,
+            has_made_up_values=isinstance(self._valued, StandIn),
+        )
+
+    def _example_errors(self, program: Program) -> CustomErrors:
+        return self._brief(1).custom_errors(program, 0, 0)
+
     def held_whole(self, run: ChunkedRun) -> Trajectory:
         return stream_chunks.held_whole(run, self.size, self.schedule.skips)
 
     def errors(
         self, label: Label, parameters: Columns, runs: range, not_learning: Columns | None
     ) -> Iterator[RunErrors]:
-        from offpolicy.simulation.stream_scoring import StreamScorer, errors_in_run
+        from offpolicy.simulation.stream_scoring import errors_in_run
 
-        scorer_of = partial(StreamScorer, self.stream, self._routed_steps, label)
-        scorer = scorer_of(parameters)
-        start = None if not_learning is None else scorer_of(not_learning)
+        scorer = self._scorer(label, parameters)
+        start = None if not_learning is None else self._scorer(label, not_learning)
         for run in runs:
-            yield errors_in_run(self.in_chunks(run), self.held_whole, scorer, start)
+            custom = self.custom_errors(label.program, run, 0) if self.measures.custom else None
+            errors = errors_in_run(self.in_chunks(run), custom, self.held_whole, scorer, start)
+            yield errors.of_last(len(self.measures.names))
+
+    def _scorer(self, label: Label, parameters: Columns) -> "StreamScorer":
+        from offpolicy.simulation.stream_scoring import StreamScorer
+
+        label = replace(label, program=self._as_measured(label.program))
+        return StreamScorer(self.stream, self._routed_steps, label, parameters)
 
     def trial(self, program: Program) -> TrialRun:
         run = stream_chunks.trial_run(self.stream, program, self.schedule.budget)
@@ -176,15 +212,14 @@ class StreamSource(Source):
 
         routes = self.routes(program, values)
         if routes.chunked.any():
-            return [SparseStepper(program, values, run, self.size, self.stream.active)]
+            measured = self._as_measured(program)
+            return [SparseStepper(measured, values, run, self.size, self.stream.active)]
         return [DenseStepper(program, values, whole())] if routes.in_memory.any() else []
 
     def last_weights(self, label: Label, parameters: Columns, run: int) -> Floats:
-        from offpolicy.simulation.stream_scoring import StreamScorer
-
         # The study's measures may take longer to set up than the run takes.
         chunked = self._in_chunks(run, stream_chunks.made_up_measure(self.stream, 1))
-        scorer = StreamScorer(self.stream, self._routed_steps, label, parameters)
+        scorer = self._scorer(label, parameters)
         weights = scorer.last_weights(chunked, partial(self.held_whole, chunked))
         has_diverged = not np.abs(weights).max() < LARGEST_ERROR
         return np.full((1, self.size), np.inf) if has_diverged else weights[np.newaxis]
@@ -214,13 +249,22 @@ class StreamSource(Source):
             per_evaluation = 4.0 * stream.held_out * self.touched_features * _OPERATIONS_IF_LISTED
         else:
             per_evaluation = self.size**2 * _OPERATIONS_IF_DENSE if stream.held_out else 0
+        measuring = self._measuring_calls(program, self._measured_numbers)
         return Workload(
             operations=steps * per_step + evaluations * per_evaluation,
             data_bytes=steps * stream.dtype.itemsize / 2,  # Reading is quicker than sampling.
-            python_calls=evaluations,
+            python_calls=evaluations + instances * self.schedule.evaluations * measuring,
             uncompiled_updates=uncompiled * steps,
             together=1 if uncompiled else _TOGETHER,
         )
+
+    @cached_property
+    def _measured_numbers(self) -> float:
+        """Returns roughly how many numbers a user's measure goes through at an evaluation."""
+        if not self.measures.custom:
+            return 0
+        task = MeasuredStream(self._brief(1)._valued.evaluation(0), self.size)
+        return len(task.values) + self.size + task.features.size / _PRODUCTS_PER_NUMBER
 
     def memory_bytes(self, labels: Collection[Label], runs: int) -> int:
         steps, most = self.schedule.steps, 0
@@ -235,7 +279,7 @@ class StreamSource(Source):
         return _CHUNKS_BYTES + most
 
     def is_too_wide_to_compile(self, program: Program) -> bool:
-        return self.size > WIDEST_DENSE and is_never_sparse(program)
+        return self.size > WIDEST_DENSE and is_never_sparse(self._as_measured(program))
 
     def refuse_unfit(self, label: Label) -> None:
         from offpolicy.simulation.stream_vetting import refuse_unfit

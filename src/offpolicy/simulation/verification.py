@@ -17,10 +17,11 @@ from offpolicy.tasks.streams.stream import HEAD_STEPS
 
 
 def refuse_unfit_rules(experiment: Experiment) -> None:
-    """Raises an InputError if a rule needs something that the task lacks."""
+    """Raises an InputError if a rule needs what the task lacks, or a user's measure fails on it."""
     source = source_of(experiment)
     for label in experiment.labels.values():
         source.refuse_unfit(label)
+        source.try_measures(label.program, label.name)
 
 
 def verify_rules(experiment: Experiment) -> Experiment:

@@ -25,6 +25,7 @@ class Program:
     user_rule: PackedCode[Algorithm] | None = None  # None for a built-in algorithm.
     obstacle: str = ""  # What keeps it from compiling. It has no graphs then.
     seconds: float = 3e-5  # What one uncompiled update takes. A trial replaces this guess.
+    measured: tuple[str, ...] = ("w",)  # The sparse kernel keeps these, and what they depend on.
 
     def uncompiled(self, obstacle: str) -> "Program":
         """Returns the program without graphs, to be run on NumPy because of `obstacle`."""

@@ -15,8 +15,8 @@ from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
 from offpolicy.measures.catalogue import MEASURES
 from offpolicy.measures.chosen import ChosenMeasures
-from offpolicy.measures.custom import MeasuredTask
 from offpolicy.measures.forms import exact_form, norm_by_run
+from offpolicy.measures.measured import MeasuredTask
 from offpolicy.simulation.mdp_source import MdpSource
 from offpolicy.store.best import Best, Winner
 from offpolicy.store.columns import of_measure, spared, stored_measures
@@ -156,7 +156,7 @@ class _ExactErrors:
         self.forms = {
             measure: [exact_form(measure, self.task, k, features) for k in range(len(self.solvers))]
             for measure in measures
-            if measure not in self.custom_measures
+            if measure not in self.custom_measures and MEASURES[measure].variable == "w"
         }
         # Only a Euclidean norm has a formula for its lowest.
         self.best = dict.fromkeys(measures, self.unknown) | {
@@ -170,9 +170,12 @@ class _ExactErrors:
         if measure in self.forms:
             return norm_by_run(measure, self.forms[measure][k], weights)
         errors = np.full(len(weights), np.nan)
+        custom = self.custom_measures.get(measure)
+        if custom is None or custom.takes_state:  # Only the weights are solved for.
+            return errors
         for run in np.flatnonzero(~np.isnan(weights).any(axis=1)):
             task = MeasuredTask(self.task, k, self.features[run])
-            (errors[run],) = self.custom_measures[measure].errors(task, weights[[run]])
+            (errors[run],) = custom.errors(task, {"w": weights[[run]]})
         return errors
 
     def _mean_error(self, measure: str, weights: list[Floats]) -> Floats:

@@ -25,7 +25,7 @@ class Layout:
     off_target: bool  # Some steps have ρ = 0.
     has_rewards: bool  # Rewards come with the steps, and not from the table.
     skips: bool  # The error is not taken before every step.
-    snapshots: bool = False  # The weights are written out after each segment.
+    snapshots: tuple[str, ...] = ()  # The variables that are written out after each segment.
 
     @property
     def unroll(self) -> bool:

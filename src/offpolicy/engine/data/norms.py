@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from offpolicy.common.arrays import Floats, Ints
+from offpolicy.measures.catalogue import Measure
 from offpolicy.measures.exact import Form
 
 # Rows of a wide triangle that share each load of a weight.
@@ -30,13 +31,12 @@ class NormShape:
 
     form: Literal["triangle", "gathered", "blocks", "full", "sparse", "absolute"]
     columns: int
+    variable: str = "w"  # Any other is a scalar, which takes the place of the weights.
 
 
-def shapes(forms: list[Form], unroll: bool, order: int) -> list[NormShape]:
-    """Returns the cheapest shape for each run. It fits every target's form, so one kernel does.
-
-    `order` is 2 for the Euclidean norm, and 1 for the sum of absolute values.
-    """
+def shapes(forms: list[Form], unroll: bool, measure: Measure) -> list[NormShape]:
+    """Returns the cheapest shape for each run. It fits every target's form, so one kernel does."""
+    order = measure.norm
     size, rows = forms[0][0].shape[2], max(m.shape[1] for m, _ in forms)
 
     def by_columns_used(count: int) -> NormShape:
@@ -46,7 +46,7 @@ def shapes(forms: list[Form], unroll: bool, order: int) -> list[NormShape]:
 
     def by_longest_row(count: int) -> NormShape:
         if order == 1:
-            return NormShape("absolute", count)
+            return NormShape("absolute", count, measure.variable)
         # A sparse entry costs about two dense ones, and the triangle has size² / 2 of those.
         is_sparse = 4 * count * rows < size * size
         return NormShape("sparse", count) if is_sparse else NormShape("blocks", size)

@@ -110,8 +110,8 @@ class Trajectory:
             by_run={name: a for name, a in self.by_run.items() if not name.startswith("norm_")},
         )
 
-    def with_snapshots(self) -> "Trajectory":
-        """Returns the same runs, for a kernel that writes out the weights at each evaluation."""
+    def with_snapshots(self, variables: tuple[str, ...]) -> "Trajectory":
+        """Returns the same runs, for a kernel that writes out variables at each evaluation."""
 
         # The kernel writes them where a segment ends. So each evaluation gets a segment, and the
         # updates after it are put off to the next one.
@@ -122,7 +122,7 @@ class Trajectory:
         plain = self.without_errors()
         return replace(
             plain,
-            layout=replace(plain.layout, snapshots=True),
+            layout=replace(plain.layout, snapshots=variables),
             target=replace(self.target, stretches=stretches),
             edges=np.arange(self.edges[-1] + 1),
         )
@@ -180,10 +180,19 @@ class Trajectory:
         by_stretch = (np.searchsorted(stretch.times, evaluations) for stretch in self.stretches())
         return sum(by_stretch, np.zeros_like(evaluations))
 
-    def errors(self, weights: Floats) -> Floats:
-        """Returns measure × row: the error of each row of weights, in the first run."""
+    @property
+    def measured_scalars(self) -> list[str]:
+        """Returns the rule's variables, other than w, that a measure is about."""
+        return [norm.variable for norm in self.layout.norms if norm.variable != "w"]
+
+    def errors(self, rows: Floats) -> Floats:
+        """Returns measure × row in the first run. A row has w, and then any `measured_scalars`."""
+        size = self.layout.size
+        variables = {"w": rows[:, :size]}
+        for column, name in enumerate(self.measured_scalars, size):
+            variables[name] = rows[:, [column]]
         pairs = zip(self.measures, self._forms, strict=True)
-        return np.array([norm_of(measure, form, weights) for measure, form in pairs])
+        return np.array([norm_of(m, form, variables[MEASURES[m].variable]) for m, form in pairs])
 
     @cached_property
     def _forms(self) -> list[Form]:
@@ -268,7 +277,8 @@ def build_trajectories(
                 form = m[series], y[series]
                 indices, numbers = norms.pack(*form, layout.norms[k])
                 by_run |= {f"norm_indices{k}": indices, f"norm_numbers{k}": numbers}
-                initial_errors[:, k] = norm_by_run(measures[k], form, start)
+                first = start if layout.norms[k].variable == "w" else np.zeros(1)
+                initial_errors[:, k] = norm_by_run(measures[k], form, first)
             trajectories.append(
                 Trajectory(layout, target, runs, by_run, start, initial_errors, edges, measures)
             )
@@ -282,7 +292,7 @@ def _series(
     """Yields each layout in turn, with the consecutive sets of features that have it."""
     size = features.shape[2]
     shapes_by_measure = [
-        norms.shapes([row[k] for row in forms], size <= UNROLL_LIMIT, MEASURES[name].norm)
+        norms.shapes([row[k] for row in forms], size <= UNROLL_LIMIT, MEASURES[name])
         for k, name in enumerate(measures)
     ]
     by_run = zip(sparsity(features), zip(*shapes_by_measure, strict=True), strict=True)

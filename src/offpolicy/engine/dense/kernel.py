@@ -10,8 +10,8 @@
 A value is either *shared*, and computed once for all groups, or else computed *by lane* in each
 group. `slots.py` says where both kinds are kept, and `engine/__init__.py` defines the other words.
 
-The error is computed only when the weights are about to change. It then counts once for each
-evaluation that has passed since the `counted` ones.
+The errors are computed only when the weights, or a scalar that is measured, are about to change.
+They then count once for each evaluation that has passed since the `counted` ones.
 """
 
 from collections.abc import Callable
@@ -72,7 +72,7 @@ _ARGUMENTS: dict[str, Kind] = {
     "scratch": np.float64,
     "constants": np.float64,  # The rule's constant arrays, end to end.
     "sums": np.float64,  # The result: run × measure × segment × instance.
-    "snapshots": np.float64,  # instance × segment × feature, if the layout asks for them.
+    "snapshots": np.float64,  # instance × segment × number, if the layout asks for them.
     "table": np.float64,  # The `fields` of the table of outcomes.
     "failure": np.float64,  # Is set to a place in `graph.failures`, from 1, if one happens.
     "edges": np.int64,
@@ -131,6 +131,7 @@ class _Emitter:
         # Where lanes are runs, even what instances share has a number for each lane.
         self.shared_type = self.lane_type if lanes.are_runs else FLOAT
         self.measures = range(len(layout.norms))
+        self.measured = {WEIGHTS, *(self.leaf(norm.variable) for norm in layout.norms)}
         # Dot products with these skip the zeros.
         self.finite = graph.leaves_that_vary(lanes.varying).difference(unsafe_state(graph))
         self.scratch_size = 0
@@ -213,7 +214,7 @@ class _Emitter:
             return HistoryCode(f, self.layout, self.by_run, column, reserve)
 
         def counted_after(updates: Updates) -> Code:
-            return evaluations if WEIGHTS in updates else counted
+            return counted if self.measured.isdisjoint(updates) else evaluations
 
         def emit(updates: Updates) -> list[Code]:
             return self.update(updates, read_run(), counted, counted_after(updates), groups)
@@ -240,6 +241,12 @@ class _Emitter:
         lane_updates = {leaf: node for leaf, node in updates.items() if leaf in self.slots.lane}
         shared_updates = {leaf: node for leaf, node in updates.items() if leaf not in lane_updates}
         shared_updates |= remembered_fields(self.graph)
+        # Where evaluations are rare, one test for all groups finds that there is nothing to add.
+        # And what is shared must be measured before its update, which comes before the groups'.
+        adds_first = self.layout.skips or not self.measured.isdisjoint(shared_updates)
+        errors_change = not self.measured.isdisjoint(updates)
+        if errors_change and adds_first:
+            self.add_errors_until(until, counted, groups)
         shared_values, finish = self.update_shared(shared_updates, lane_updates, history)
         repeats = f.splat(f.ir.fsub(until, counted), self.lane_type)
         dots = NonzeroDots(history, self.lanes.width)
@@ -250,14 +257,11 @@ class _Emitter:
             finite = {leaf: place for leaf, place in places.items() if leaf in self.finite}
             shortcut = partial(dots.emit, state=finite)
             code = self.arrays(self.lane_type, places, shared_values, shortcut=shortcut)
-            if WEIGHTS in lane_updates and not self.layout.skips:
+            if errors_change and not adds_first:
                 self.add_errors(group, repeats)
             code.prepare(lane_updates, [])
             code.assign(lane_updates)
 
-        # Where evaluations are rare, one test for all groups finds that there is nothing to add.
-        if WEIGHTS in lane_updates and self.layout.skips:
-            self.add_errors_until(until, counted, groups)
         if lane_updates:
             f.loop(0, groups, update_group)
         finish()
@@ -307,11 +311,14 @@ class _Emitter:
 
     def add_errors(self, group: Code, repeats: Code) -> None:
         """Adds `repeats` times one group's present error to its sums, for each measure."""
-        f, weights = self.f, Stored(group, self.slots.lane[WEIGHTS], self.lane_type)
+        f = self.f
+        places = self.places(self.args["shared"], self.slots.shared, self.shared_type)
+        places |= self.places(group, self.slots.lane, self.lane_type)
         for m, shape in enumerate(self.layout.norms):
             indices = self.by_run[f"norm_indices{m}"][0]
             numbers = Stored(self.by_run[f"norm_numbers{m}"][0], 0, self.shared_type)
-            error = NormCode(f, shape, indices, numbers, weights).emit()
+            norm = NormCode(f, shape, indices, numbers, places[self.leaf(shape.variable)])
+            error = f.splat(norm.emit(), self.lane_type)
             before = f.load(group, m, self.lane_type)
             after = f.fma(error, repeats, before)
             if self.lanes.are_runs:  # An error that counts 0 times may still be inf.
@@ -351,8 +358,7 @@ class _Emitter:
                 f.store(f.ir.fadd(f.load(result(m, segment), 0), value), result(m, segment), 0)
                 self.store_lane(FLOAT(0), lane, m)
             if self.layout.snapshots:
-                row = f.index(instance, args["segments"], segment)
-                f.loop(0, self.layout.size, partial(self.write_weight, lane, row))
+                self.write_snapshot(lane, f.index(instance, args["segments"], segment))
             return [f.index(1, 1, lane), live]
 
         def write_inf(segment: Code) -> None:
@@ -376,13 +382,31 @@ class _Emitter:
 
         return f.either(is_finite, write_sums, drop_lane)
 
-    def write_weight(self, lane: Code, row: Code, feature: Code) -> None:
-        """Copies one of a lane's weights to a row of the snapshots."""
-        f = self.f
-        weight = self.load_lane(lane, f.index(self.slots.lane[WEIGHTS], 1, feature))
-        f.store(weight, self.args["snapshots"], f.index(row, self.layout.size, feature))
+    def write_snapshot(self, lane: Code, row: Code) -> None:
+        """Copies the variables that the layout names, end to end, to a row of the snapshots."""
+        f, size = self.f, self.layout.size
+        leaves = list(map(self.leaf, self.layout.snapshots))
+
+        def copy(leaf: Node, start: Code, number: Code) -> None:
+            offset = number
+            if leaf.rank == 2:  # Its rows may be padded.
+                i, j = f.ir.udiv(number, INT(size)), f.ir.urem(number, INT(size))
+                offset = f.index(i, self.slots.row_length, j)
+            if leaf in self.slots.lane:
+                value = self.load_lane(lane, f.index(self.slots.lane[leaf], 1, offset))
+            else:
+                value = f.load(self.args["shared"], f.index(self.slots.shared[leaf], 1, offset))
+            f.store(value, self.args["snapshots"], f.ir.add(start, number))
+
+        start = f.index(row, sum(size**leaf.rank for leaf in leaves))
+        for leaf in leaves:
+            f.loop(0, size**leaf.rank, partial(copy, leaf, start))
+            start = f.index(size**leaf.rank, 1, start)
 
     # The remaining methods help with memory and types.
+
+    def leaf(self, variable: str) -> Node:
+        return Node("state", (), self.graph.updates[variable].rank, variable)
 
     def group(self, number: Code) -> Code:
         """Returns the address of a group's first slot."""

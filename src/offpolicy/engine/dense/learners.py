@@ -72,10 +72,13 @@ class DenseLearners:
         weights[np.isinf(sums[0, 0, -1])] = np.inf
         return weights
 
-    def evaluated_weights(self, trajectory: Trajectory) -> Floats:
-        """Returns instance × evaluation × feature: one run's weights at each evaluation."""
-        with_snapshots = trajectory.with_snapshots()
-        weights = np.empty((self.count, len(with_snapshots.edges) - 1, with_snapshots.layout.size))
+    def evaluated_weights(
+        self, trajectory: Trajectory, variables: tuple[str, ...] = ("w",)
+    ) -> Floats:
+        """Returns instance × evaluation × number: these variables end to end, in one run."""
+        with_snapshots = trajectory.with_snapshots(variables)
+        numbers = sum(trajectory.layout.size ** self.program.ranks[name] for name in variables)
+        weights = np.empty((self.count, len(with_snapshots.edges) - 1, numbers))
         self._run(with_snapshots, self._zeros(with_snapshots), weights)
         return weights
 

@@ -14,6 +14,8 @@ from offpolicy.engine.sparse.kernel import scalar_leaves, sparse_kernel
 from offpolicy.engine.sparse.splitting import SparseRule, sparse_parts
 from offpolicy.engine.sparse.step_records import SparseLayout
 from offpolicy.engine.uncompiled import inf_once_diverged
+from offpolicy.measures.custom import CustomErrors
+from offpolicy.tracer.graph import Node
 from offpolicy.tracer.program import Program, instance_count
 
 # The most memory for the groups that go through a run together. It is read again for any others.
@@ -44,12 +46,16 @@ class SparseLearners:
                 )
                 self.groups.append(_Group(rule, layout, rows[chosen], [v[chosen] for v in values]))
 
-    def error_sums(self, run: ChunkedRun) -> Floats:
-        """Returns measure × segment × instance, with inf from the segment where one diverges."""
-        sums = np.zeros((len(run.measures.names), len(run.edges) - 1, self.count))
+    def error_sums(self, run: ChunkedRun, custom: CustomErrors | None = None) -> Floats:
+        """Returns measure × segment × instance, with inf from the segment where one diverges.
+
+        Any `custom` measures follow the run's own. The program's `measured` has all they read.
+        """
+        measures = len(run.measures.names) + (len(custom.measures) if custom else 0)
+        sums = np.zeros((measures, len(run.edges) - 1, self.count))
         with np.errstate(all="ignore"):
-            for groups in self._sets_that_fit(len(run.measures.columns)):
-                _learn(groups, run, sums)
+            for groups in self._sets_that_fit(_snapshot_numbers(run, custom)):
+                _learn([_GroupRun(group, run, custom, sums) for group in groups], run)
         return inf_once_diverged(sums)
 
     def _sets_that_fit(self, watched: int) -> Iterator[list["_Group"]]:
@@ -66,10 +72,13 @@ class SparseLearners:
         yield groups
 
 
-def _learn(groups: list["_Group"], run: ChunkedRun, sums: Floats) -> None:
-    """Reads the run once, takes all these groups through it, and adds their errors to `sums`."""
-    group_runs = [_GroupRun(group, run, sums) for group in groups]
-    lag = max(group.rule.lag for group in groups)
+def _snapshot_numbers(run: ChunkedRun, custom: CustomErrors | None) -> int:
+    return custom.numbers if custom else len(run.measures.columns)
+
+
+def _learn(group_runs: list["_GroupRun"], run: ChunkedRun) -> None:
+    """Reads the run once, takes all these groups through it, and adds up their errors."""
+    lag = max(group_run.group.rule.lag for group_run in group_runs)
     for steps, evaluated in run.chunks_with_history(lag):
         for group_run in group_runs:
             group_run.learn(steps[lag - group_run.group.rule.lag :], evaluated)
@@ -123,46 +132,70 @@ class _Group:
 
 
 class _GroupRun:
-    """Takes one group through one run, and measures its snapshots of the weights in batches."""
+    """Takes one group through one run, and measures snapshots of its state in batches."""
 
-    def __init__(self, group: _Group, run: ChunkedRun, sums: Floats) -> None:
-        self.group, self.run, self.sums = group, run, sums
+    def __init__(
+        self, group: _Group, run: ChunkedRun, custom: CustomErrors | None, sums: Floats
+    ) -> None:
+        self.group, self.run, self.custom, self.sums = group, run, custom, sums
         self.code = group.code
-        watched = run.measures.columns
+        watched = np.arange(group.layout.size) if custom else run.measures.columns
         self.arrays = group.new_arrays(run, watched)
-        room = min(max(1, _SNAPSHOT_NUMBERS // len(watched)), int(run.edges[-1]))
-        self.snapshots = aligned_zeros(room, len(watched), group.layout.width)
+        fit = max(1, _SNAPSHOT_NUMBERS // _snapshot_numbers(run, custom))
+        self.room = min(fit, int(run.edges[-1]))
+        self.snapshots = {
+            name: aligned_zeros(self.room, *[len(watched)] * rank, group.layout.width)
+            for name, rank in (custom.ranks if custom else {"w": 1}).items()
+        }
         self.measured = self.waiting = 0  # The snapshots that have been measured, and the others.
         self.steps_done = 0
 
     def learn(self, steps: Array, evaluated: Ints) -> None:
         """Learns from a chunk that has `rule.lag` earlier records in front.
 
-        The kernel is called again whenever the snapshots have filled their memory.
+        The kernel is called again whenever the snapshots have filled their memory. It writes out
+        only one vector, so it must return at each evaluation if other variables are read.
         """
         start, length = 0, len(steps) - self.group.rule.lag
-        while start < length or len(evaluated):
-            taken, evaluated = np.split(evaluated, [len(self.snapshots) - self.waiting])
-            stops = taken if len(evaluated) else np.append(taken, length)
-            arguments = self.code.bind(
-                **self.arrays,
-                steps=steps.view(np.uint8),
-                snapshots=self.snapshots[self.waiting :],
-                stops=stops,
-                first_step=self.steps_done,
-                start=start,
-                stop_count=len(stops),
-                snapshot_count=len(taken),
-                watched_count=self.snapshots.shape[1],
-                random_key=self.run.random_key,
-                snapshot_vector=self.group.rule.vectors.index("w"),
-            )
-            self.code(arguments)
-            start = int(stops[-1])
+        others = [name for name in self.snapshots if name != "w"]
+        while len(evaluated):
+            taken, evaluated = np.split(evaluated, [1 if others else self.room - self.waiting])
+            self._call(steps, start, taken, "w", len(taken))
+            start = int(taken[-1])
+            for name in others:
+                self._fetch(name, steps, start)
             self.waiting += len(taken)
-            if self.waiting == len(self.snapshots):
+            if self.waiting == self.room:
                 self.measure()
+        if start < length:
+            self._call(steps, start, np.array([length]), "w", snapshots=0)
         self.steps_done += length
+
+    def _fetch(self, variable: str, steps: Array, position: int) -> None:
+        """Takes a snapshot of a variable, while the kernel stands at this position."""
+        rule = self.group.rule
+        if variable in rule.vectors:
+            self._call(steps, position, np.array([position]), variable, snapshots=1)
+        else:
+            row = scalar_leaves(rule).index(Node("state", (), 0, variable))
+            self.snapshots[variable][self.waiting] = self.arrays["scalars"][row]
+
+    def _call(self, steps: Array, start: int, stops: Ints, vector: str, snapshots: int) -> None:
+        """Goes on from `start` to each stop, with a snapshot of a vector at the first so many."""
+        arguments = self.code.bind(
+            **self.arrays,
+            steps=steps.view(np.uint8),
+            snapshots=self.snapshots[vector][self.waiting :],
+            stops=stops,
+            first_step=self.steps_done,
+            start=start,
+            stop_count=len(stops),
+            snapshot_count=snapshots,
+            watched_count=len(self.arrays["watched"]),
+            random_key=self.run.random_key,
+            snapshot_vector=self.group.rule.vectors.index(vector),
+        )
+        self.code(arguments)
 
     def measure(self) -> None:
         """Adds the errors of the waiting snapshots to their segments' sums."""
@@ -173,7 +206,15 @@ class _GroupRun:
         segments, firsts = np.unique(segment, return_index=True)
         # One instance at a time, so that none depends on its neighbours.
         for lane, row in enumerate(self.group.rows):
-            errors = self.run.measures.errors(self.snapshots[: self.waiting, :, lane].copy())
-            self.sums[:, segments, row] += np.add.reduceat(errors, firsts, axis=1)
+            variables = {n: v[: self.waiting, ..., lane].copy() for n, v in self.snapshots.items()}
+            self.sums[:, segments, row] += np.add.reduceat(self._errors(variables), firsts, axis=1)
         self.measured += self.waiting
         self.waiting = 0
+
+    def _errors(self, variables: Columns) -> Floats:
+        """Returns measure × snapshot, for one instance."""
+        measures = self.run.measures
+        if not self.custom:
+            return measures.errors(variables["w"])
+        built_in = measures.errors(variables["w"][:, measures.columns])
+        return np.vstack([built_in, self.custom.errors(variables)])

@@ -74,7 +74,7 @@ def sparse_parts(
     `listed` says whether the stream lists its features. No instance may have an obstacle.
     """
     for graph, zeros, rows, free in _by_graph_and_zeros(program, parameters):
-        rule = _sparse_rule(graph, zeros, listed)
+        rule = _sparse_rule(graph, zeros, listed, program.measured)
         yield rule, rows, [free[name] for name in rule.parameters]
 
 
@@ -85,8 +85,9 @@ def sparse_obstacles(program: Program, parameters: Columns, listed: bool) -> Arr
     obstacles = np.full(instance_count(parameters), "", object)
     for graph, zeros, rows, free in _by_graph_and_zeros(program, parameters):
         try:
-            if conditions := _sparse_rule(graph, zeros, listed).conditions:
-                obstacles[rows] = _unproved(conditions, _updates(graph, zeros), free, len(rows))
+            if conditions := _sparse_rule(graph, zeros, listed, program.measured).conditions:
+                updates = _updates(graph, zeros, program.measured)
+                obstacles[rows] = _unproved(conditions, updates, free, len(rows))
         except NotSparse as obstacle:
             obstacles[rows] = str(obstacle)
     return obstacles
@@ -104,7 +105,7 @@ def is_never_sparse(program: Program) -> bool:
     graph = program.graphs[()]
     for zeros in (frozenset(), frozenset(graph.parameters) - {"alpha"}):
         with suppress(NotSparse):
-            _sparse_rule(graph, zeros, True)
+            _sparse_rule(graph, zeros, True, program.measured)
             return False
     return True
 
@@ -140,11 +141,13 @@ def _unproved(
 
 
 @lru_cache(maxsize=256)
-def _sparse_rule(graph: Graph, zeros: frozenset[str], listed: bool) -> SparseRule:
+def _sparse_rule(
+    graph: Graph, zeros: frozenset[str], listed: bool, measured: tuple[str, ...]
+) -> SparseRule:
     """Returns the rule for instances whose parameters `zeros` are 0, or raises NotSparse."""
     if FAILURE in graph.updates:
         raise NotSparse("can fail, as at an `assert`")
-    updates = _updates(graph, zeros)
+    updates = _updates(graph, zeros, measured)
     if listed:
         updates = with_differences_kept(updates)
     parameters = tuple(name for name in graph.parameters if name not in zeros)
@@ -176,9 +179,9 @@ def _by_rank(updates: dict[str, Node]) -> StepUpdates:
     return StepUpdates(vectors, {name: node for name, node in updates.items() if not node.rank})
 
 
-def _updates(graph: Graph, zeros: frozenset[str]) -> dict[str, Node]:
-    """Returns the updates that matter to the weights when the parameters `zeros` are 0."""
-    return _needed(_with_zeros(graph, zeros))
+def _updates(graph: Graph, zeros: frozenset[str], measured: tuple[str, ...]) -> dict[str, Node]:
+    """Returns the updates that matter to the measures when the parameters `zeros` are 0."""
+    return _needed(_with_zeros(graph, zeros), measured)
 
 
 def _with_zeros(graph: Graph, zeros: frozenset[str]) -> dict[str, Node]:
@@ -192,9 +195,9 @@ def _with_zeros(graph: Graph, zeros: frozenset[str]) -> dict[str, Node]:
     return unchanged | simplify(Graph(updates, graph.parameters), {})
 
 
-def _needed(updates: dict[str, Node]) -> dict[str, Node]:
-    """Returns the updates of w and of the state that it depends on. At λ = 0, that is no trace."""
-    names = ["w"]
+def _needed(updates: dict[str, Node], measured: tuple[str, ...]) -> dict[str, Node]:
+    """Returns the updates of some variables and of all they depend on. At λ = 0, w needs no z."""
+    names = list(measured)
     for name in names:
         read = (str(node.value) for node in ordered([updates[name]]) if node.op == "state")
         names += [other for other in read if other not in names]
