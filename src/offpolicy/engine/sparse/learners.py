@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -117,9 +118,14 @@ class _Group:
             scalars[row] = np.resize(values, width)  # Lanes left over are never read.
         state = aligned_zeros(size, len(rule.vectors), width)
         if (w := run.initial_weights) is not None:
-            state[:, rule.vectors.index("w")] = w[:, np.newaxis]
-            # Other vectors start at 0, and so does every running product with one of them.
-            scalars[[leaf.value in ("w·w", "|w·w|") for leaf in scalar_leaves(rule)]] = w @ w
+            signs = {name: _sign_of_w_in(name) for name in rule.vectors}
+            state[:] = np.outer(w, list(signs.values()))[..., np.newaxis]
+            products = {}
+            for (a, sign_a), (b, sign_b) in product(signs.items(), repeat=2):
+                products[f"{a}·{b}"] = sign_a * sign_b * (w @ w)
+                products[f"|{a}·{b}|"] = abs(products[f"{a}·{b}"])
+            for row, leaf in enumerate(scalar_leaves(rule)):
+                scalars[row] += products.get(str(leaf.value), 0)
         return {
             "constants": run.constants,
             "state": state,
@@ -129,6 +135,16 @@ class _Group:
             "watched": watched,
             "stamps": np.zeros(size, np.int64),
         }
+
+
+def _sign_of_w_in(vector: str) -> int:
+    """Returns what multiple of w a vector starts as. The kernel may keep a difference of two.
+
+    >>> [_sign_of_w_in(name) for name in ("w", "z", "w − old", "old − w")]
+    [1, 0, 1, -1]
+    """
+    first, _, second = vector.partition(" − ")
+    return (first == "w") - (second == "w")
 
 
 class _GroupRun:
