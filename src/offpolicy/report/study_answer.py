@@ -11,6 +11,7 @@ from offpolicy.report.not_learning import advice, not_learning
 from offpolicy.report.stream_notes import noisy_returns
 from offpolicy.report.wording import by_count, remark
 from offpolicy.store.best import Best, format_setting
+from offpolicy.store.labelled import read_record
 from offpolicy.store.statistics import Claim, read_rows
 
 TUNED, AT_WORST = "Lowest error when tuned", "Least sensitive to λ"
@@ -46,7 +47,8 @@ def _terms(best: Best) -> dict[str, str]:
     if best.criterion == "final":
         when = f"the last {100 * best.schedule.final_share:g}% of the run"
     start = format_error(best.rerun_initial_error)
-    error = f"{meaning_of(best.measure)}, averaged over {when}; not learning gives {start}"
+    meaning = meaning_of(best.measure, read_record(best.folder)["measures"])
+    error = f"{meaning}, averaged over {when}; not learning gives {start}"
     rerun = ["rerun"] if best.has_rerun else []
     meanings = {best.error_name: error}
     if best.rerun_floor:

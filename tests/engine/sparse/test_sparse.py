@@ -164,8 +164,8 @@ def test_no_score_rests_on_the_rounding_of_a_product_that_is_kept_up(tmp_path):
 def test_the_trial_of_a_rule_is_of_the_kernel_that_will_run_it(monkeypatch):
     right = sparse_rule._needed
 
-    def wrong(updates):
-        return right(updates | {"w": apply("mul", const(1.01), updates["w"])})
+    def wrong(updates, measured):
+        return right(updates | {"w": apply("mul", const(1.01), updates["w"])}, measured)
 
     monkeypatch.setattr(sparse_rule, "_needed", wrong)
     monkeypatch.setattr(sparse_rule, "_sparse_rule", sparse_rule._sparse_rule.__wrapped__)
