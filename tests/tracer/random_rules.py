@@ -47,6 +47,7 @@ ARGUMENTS = {
         *("'i,i'", "'i,j->ij'", "'ij,j->i'", "'ij,i'", "'ij,jk'", "'ij,kj->ki'", "'ii'"),
         *("'ii->i'", "'ij->ji'", "'ij,ij->'", "'i,ij,j'", "'ij->j'", "'i,i->i'", "'i'"),
     ],
+    "indices": ["0", "-1", "j", "step % 2", "-1 - j", "[j, 0]", "late", "g"],
     "index": [
         *("0", "-1", "j", "i % 2", "-1 - j", "step % 2", "bools", "M > 0", "...", "None", "[1, 0]"),
         *("slice(None)", "slice(1, None)", "slice(None, None, -1)", "(slice(None), None)"),

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offpolicy.tracer.fields import FIELD_NAMED
+from offpolicy.common.arrays import Floats
+from offpolicy.tracer.fields import FIELD_NAMED, LONGEST_RUN
 from offpolicy.tracer.graph import BITWISE, COMPARISONS, Node, ordered
 
 
@@ -34,7 +35,6 @@ class Bounds:
 
 UNKNOWN = Bounds(is_finite=False)
 FRACTION, NOT_NEGATIVE, POSITIVE = Bounds(0, 1), Bounds(0), Bounds(1e-100)
-LONGEST_RUN = 2.0**40
 _MOST_FEATURES = 2.0**21
 _LARGEST_EXPONENT = 700
 _SMALL_POWERS = range(9)  # These are products, which are assumed not to overflow.
@@ -91,9 +91,9 @@ def node_bounds(node: Node, args: list[Bounds]) -> Bounds:
         return Bounds()
     if node.op in ("const", "array"):
         values = np.frombuffer(node.value) if isinstance(node.value, bytes) else float(node.value)
-        if np.isnan(values).any():
-            return UNKNOWN
-        return Bounds(float(np.min(values)), float(np.max(values)), bool(np.isfinite(values).all()))
+        return _of_numbers(values)
+    if node.op == "entry":  # Whatever its argument is, a kernel reads inside the table.
+        return _of_numbers(node.value.numbers)
     if node.op in COMPARISONS:
         return FRACTION
     if node.op == "random":
@@ -105,6 +105,12 @@ def node_bounds(node: Node, args: list[Bounds]) -> Bounds:
         args = [arg if arg.is_finite else UNKNOWN for arg in args]
     result = _of_finite_arguments(node, args)
     return Bounds(result.low, result.high, result.is_finite and all(arg.is_finite for arg in args))
+
+
+def _of_numbers(values: Floats | float) -> Bounds:
+    if np.isnan(values).any():
+        return UNKNOWN
+    return Bounds(float(np.min(values)), float(np.max(values)), bool(np.isfinite(values).all()))
 
 
 def _of_finite_arguments(node: Node, args: list[Bounds]) -> Bounds:

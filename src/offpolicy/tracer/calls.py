@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from offpolicy.algorithms.truths import Truth
+from offpolicy.common.arrays import Array
 from offpolicy.common.blame import Untraceable
 from offpolicy.common.errors import warn
 from offpolicy.tracer import formulas, stops
@@ -50,7 +51,7 @@ class Effect(Enum):
 
 def as_operand(value: Any) -> Any:
     """Returns a number or an array as it is, and a list as the array that NumPy makes of it."""
-    if type(value) in (list, tuple, range):
+    if isinstance(value, list | tuple | range):
         if traced_in(value):
             return evaluate("numpy.stack", [list(value)], {})[0]
         value = np.array(value)
@@ -128,6 +129,8 @@ class _Call:
         for key, value in arguments.items():
             if key == "index":
                 arguments[key] = tuple(map(in_index, value))
+            elif key == "indices":
+                arguments[key] = change(value, True)
             elif key == "arrays":
                 if not isinstance(value, list | tuple):
                     raise _Unmodelled
@@ -222,7 +225,9 @@ class _Call:
         kind = result.dtype.type if is_array else type(result)
         has_floats = any(map(_is_float, examples))
         if kind not in TYPES:
-            raise Untraceable(f"the type {kind.__name__} cannot be compiled.")
+            raise Untraceable(
+                f"the type {kind.__name__} cannot be compiled. Use float64, int64 or bool."
+            )
         narrows = wider and kind not in FLOATS and (has_floats or kind in TRUTHS)
         if narrows or not (kind in FLOATS or self.operation.may_be_integer):
             raise _Unmodelled
@@ -235,7 +240,7 @@ class _Call:
             build = operation.of_truths or build
         elif answer.kind in INTEGERS:
             build = operation.of_integers or build
-        bound = self._with_operands(_as_argument)
+        bound = self._with_operands(self._as_argument)
         if operation.by_element:
             tensor = _by_element(build, bound)
         else:
@@ -254,6 +259,13 @@ class _Call:
             return tensor.map(formulas.truncated)
         return tensor
 
+    def _as_argument(self, operand: Any, is_index: bool) -> Tensor | Mask | Array:
+        """Returns an operand as the row takes it: a tensor, or perhaps a mask or a table."""
+        if is_index:
+            return _as_index(operand)
+        is_table = self.operation.reads_tables and isinstance(operand, np.ndarray)
+        return operand if is_table else tensor_of(operand)
+
 
 def _by_element(formula: Callable[..., Node], bound: BoundArguments) -> Tensor:
     """Applies a formula to each element of the tensors among some bound arguments."""
@@ -270,10 +282,8 @@ def _is_float(example: Any) -> bool:
     return isinstance(example, float) or getattr(example, "dtype", np.dtype(int)).kind == "f"
 
 
-def _as_argument(operand: Any, is_index: bool) -> Tensor | Mask:
-    """Returns an operand as a row takes it: a tensor, or in an index perhaps a mask."""
-    if not is_index:
-        return tensor_of(operand)
+def _as_index(operand: Any) -> Tensor | Mask:
+    """Returns an operand in an index as places, or as a mask if it has truth values."""
     kinds = operand.types if isinstance(operand, Traced) else {np.asarray(operand).dtype.type}
     if kinds.isdisjoint(TRUTHS):
         return places_or_mask(tensor_of(operand))

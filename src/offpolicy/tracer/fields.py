@@ -12,12 +12,14 @@ from typing import Any
 
 from offpolicy.common.arrays import Array
 from offpolicy.tasks.mdp.model import Model, Target
-from offpolicy.tracer.graph import Node
+from offpolicy.tracer.graph import Node, ordered
 
 FEATURES = ("x", "x_next")
 NOW = Node("step", (), 0, "step")  # The leaf for `t.step`.
 STREAM_CONSTANTS = ("psi_0", "psi_max", "steps")  # What a run's array `constants` holds.
 _FRACTION, _NOT_NEGATIVE, _POSITIVE = (0, 1), (0, math.inf), (1e-100, math.inf)
+LONGEST_RUN = 2.0**40
+_NUMBERED = (0, 2.0**32)  # A run holds its outcomes in 32 bits, so there are no more of these.
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,7 @@ FIELDS = (
     # A rule that reads one of the next two is refused on a stream.
     Field(
         "state",
-        _NOT_NEGATIVE,
+        _NUMBERED,
         of_task=lambda model, target: model.state,
         of_stream=lambda read: read("gamma") * 0,
         before_first=0,
@@ -115,7 +117,7 @@ FIELDS = (
     ),
     Field(
         "action",
-        _NOT_NEGATIVE,
+        _NUMBERED,
         of_task=lambda model, target: model.action,
         of_stream=lambda read: read("gamma") * 0,
         before_first=0,
@@ -123,7 +125,7 @@ FIELDS = (
     ),
     Field(
         "steps",
-        _POSITIVE,
+        (1, LONGEST_RUN),
         of_task=None,
         of_stream=lambda read: read("steps"),
         before_first=None,
@@ -136,6 +138,11 @@ PREVIOUS = {field.as_previous: field.name for field in FIELDS if field.as_previo
 COUNTS = tuple(field.name for field in FIELDS if field.is_count)
 # Every field by each of its names.
 FIELD_NAMED = {name: field for field in FIELDS for name in (field.name, field.as_previous) if name}
+
+
+def reads_a_count(node: Node) -> bool:
+    """Tells whether a value depends on one of the `COUNTS`, such as `t.state`."""
+    return any(read.op in ("step", "field") and read.value in COUNTS for read in ordered([node]))
 
 
 def lag_of(row: Node) -> float:

@@ -28,18 +28,29 @@ BITWISE = ("and", "or", "xor")
 FAILURE = "failure!"
 
 
+class ConstantTable:
+    """Holds the numbers of a table that a rule indexes, end to end."""
+
+    def __init__(self, values: Array) -> None:
+        self.numbers = values.astype(float).ravel()
+        self._digest = hashlib.blake2b(self.numbers.tobytes(), digest_size=16).hexdigest()
+
+    def __repr__(self) -> str:
+        """Returns a short text that changes with any number. A node's digest is made from it."""
+        return f"table_{self._digest}"
+
+
 class Node:
     """Stands for one operation. `rank` is 0 for a scalar, 1 for a vector and 2 for a matrix.
 
     Leaves are `const`, `array`, `state`, `parameter` and `step`. `value` has their numbers or name.
+    The `value` of an `entry` is a `ConstantTable`, in which its argument says where it starts.
     Equal expressions are equal nodes, so each is computed once.
     """
 
     __slots__ = ("args", "depth", "digest", "op", "rank", "value")
 
-    def __init__(
-        self, op: str, args: tuple["Node", ...], rank: int, value: float | str | bytes = ""
-    ) -> None:
+    def __init__(self, op: str, args: tuple["Node", ...], rank: int, value: Any = "") -> None:
         self.op = op
         self.args = args
         self.rank = rank
@@ -103,6 +114,7 @@ class Failure:
 
     message: str  # With the line of the rule.
     is_error: bool  # The rule raises an error of its own. Otherwise it has to run uncompiled.
+    is_index_error: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +136,7 @@ class Graph:
             isinstance(other, Graph)
             and other.parameters == self.parameters
             and other.digest == self.digest
+            and other.failures == self.failures
         )
 
     def __hash__(self) -> int:
@@ -133,12 +146,20 @@ class Graph:
         # With arguments first, pickle need not recurse either.
         return {"_nodes": ordered(self.updates.values()), **vars(self)}
 
+    @property
+    def fails_by_its_state(self) -> bool:
+        """Tells whether it takes the rule's state, and not the run alone, to note a failure."""
+        nodes = ordered([self.updates.get(FAILURE, ZERO)])
+        return any(node.op == "state" and node.value != FAILURE for node in nodes)
+
     def leaves_that_vary(
         self, parameters: Iterable[str], others: Iterable[Node] = ()
     ) -> frozenset[Node]:
         """Returns the leaves of the weights, these parameters, any others, and all they affect."""
         leaves = {Node("state", (), 1, "w"), *(Node("parameter", (), 0, p) for p in parameters)}
         leaves.update(others)
+        if FAILURE in self.updates:  # The dense kernel looks for it in the lanes.
+            leaves.add(Node("state", (), 0, FAILURE))
         while True:
             reached = dependants(self.updates.values(), leaves)
             state = {

@@ -4,14 +4,18 @@ from dataclasses import dataclass, replace
 from types import EllipsisType
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_index
 
+from offpolicy.common.arrays import Array
 from offpolicy.common.blame import Untraceable
 from offpolicy.tracer import formulas
+from offpolicy.tracer.fields import reads_a_count
 from offpolicy.tracer.graph import ZERO, Node, apply, const
-from offpolicy.tracer.paths import bounds
+from offpolicy.tracer.paths import bounds, current_path
 from offpolicy.tracer.reductions import total
-from offpolicy.tracer.shapes import diagonal, fill_diagonal
-from offpolicy.tracer.stops import gives_up_if
+from offpolicy.tracer.shapes import diagonal, fill_diagonal, ravel
+from offpolicy.tracer.stops import gives_up_if, index_error_if
+from offpolicy.tracer.table_reads import Places, read_table
 from offpolicy.tracer.tensors import (
     MOST_SINGLE_WRITES,
     Tensor,
@@ -34,8 +38,7 @@ class Mask:
 
 
 Index = tuple[Tensor | Mask | slice | EllipsisType | None, ...]
-# What an index takes of an axis: one place, several, or else all of it.
-Places = Node | list[Node] | None
+_LONGEST_PICKED = 256  # A longer axis of a constant is always read as a table.
 
 
 def nonzero_places(a: Tensor) -> Tensor:
@@ -62,8 +65,12 @@ def _is_diagonal(index: Index, a: Tensor) -> bool:
     return all(isinstance(entry, Tensor) and entry.is_same(places) for entry in index)
 
 
-def get_item(a: Tensor, index: Index) -> Tensor:
+def get_item(a: Tensor | Array, index: Index) -> Tensor:
     """Returns `a[index]`."""
+    if isinstance(a, np.ndarray):
+        if _is_a_table(a, index):
+            return table_item(a, index)
+        a = constant(a.astype(float))
     if _is_diagonal(index, a):
         return diagonal(a)
     if mask := _mask_in(index, a):
@@ -75,6 +82,35 @@ def get_item(a: Tensor, index: Index) -> Tensor:
         elif part is not None:
             a = _pick(a, axis, part)
     return expanded(a, new_axes)
+
+
+def table_item(a: Array, index: Index) -> Tensor:
+    """Returns `a[index]` for a constant array, at a cost that does not grow with the array."""
+    parts, new_axes = _parts(a, index)
+    return expanded(read_table(a, parts), new_axes)
+
+
+def take_items(a: Tensor | Array, indices: Tensor | Mask, axis: int | None = None) -> Tensor:
+    """Models `np.take`, which casts floats and truth values to integers."""
+    places = indices.tensor if isinstance(indices, Mask) else indices
+    if axis is None:
+        a = a.ravel() if isinstance(a, np.ndarray) else ravel(a)
+    before: Index = (slice(None),) * normalize_axis_index(axis or 0, a.ndim)
+    index: Index = (*before, places.map(formulas.truncated))
+    return table_item(a, index) if isinstance(a, np.ndarray) else get_item(a, index)
+
+
+def _is_a_table(a: Array, index: Index) -> bool:
+    """Tells whether a constant array is read as a table, and not by picking among its nodes.
+
+    Release 0.2 picked from the small arrays that a rule makes, and those rules keep their graphs.
+    """
+    if any(isinstance(entry, Mask) for entry in index):
+        return False
+    size = current_path().size
+    is_long = any(length > _LONGEST_PICKED and length != size for length in a.shape)
+    nodes = [node for entry in index if isinstance(entry, Tensor) for node in entry.nodes]
+    return is_long or current_path().explorer.has_outer_tables or any(map(reads_a_count, nodes))
 
 
 def set_item(a: Tensor, index: Index, value: Tensor) -> Tensor:
@@ -117,7 +153,7 @@ def _mask_in(index: Index, a: Tensor) -> Tensor | None:
     return masks[0] if masks else None
 
 
-def _parts(a: Tensor, index: Index) -> tuple[list[Places], list[int]]:
+def _parts(a: Tensor | Array, index: Index) -> tuple[list[Places], list[int]]:
     """Returns what the index takes of each axis, and where the result has new axes."""
     arrays = [entry for entry in index if isinstance(entry, Tensor)]
     most_axes = 1 if len(arrays) == 1 else 0
@@ -134,11 +170,11 @@ def _parts(a: Tensor, index: Index) -> tuple[list[Places], list[int]]:
             new_axes.append(len(new_axes) + sum(not isinstance(part, Node) for part in parts))
         else:
             assert isinstance(entry, Tensor | slice)
-            parts.append(_part(entry, a.shape[len(parts)]))
+            parts.append(_part(entry, a.shape[len(parts)], isinstance(a, np.ndarray)))
     return parts, new_axes
 
 
-def _part(entry: Tensor | slice, length: int) -> Places:
+def _part(entry: Tensor | slice, length: int, of_table: bool) -> Places:
     """Returns what one entry of an index takes of an axis of this length."""
     if isinstance(entry, slice):
         places = range(length)[entry]
@@ -146,11 +182,11 @@ def _part(entry: Tensor | slice, length: int) -> Places:
             raise Untraceable("an empty array cannot be compiled.")
         return None if places == range(length) else list(map(const, places))
     if not entry.ndim:
-        return _place(entry.nodes[0], length)
-    return [_place(take(entry, 0, k).nodes[0], length) for k in range(entry.shape[0])]
+        return _place(entry.nodes[0], length, of_table)
+    return [_place(take(entry, 0, k).nodes[0], length, of_table) for k in range(entry.shape[0])]
 
 
-def _place(number: Node, length: int) -> Node:
+def _place(number: Node, length: int, of_table: bool) -> Node:
     """Returns the place from 0 that an integer stands for. A negative one counts back."""
     if number.op == "const":
         return const(range(length)[int(number.value)])
@@ -158,7 +194,10 @@ def _place(number: Node, length: int) -> Node:
     if known.low < -length or known.high >= length or not known.is_finite:
         above, below = apply("le", const(-length), number), apply("lt", number, const(length))
         is_outside = formulas.logical_not(formulas.logical_and(above, below))
-        gives_up_if(is_outside, "an index is out of range.")
+        if of_table or reads_a_count(number):
+            index_error_if(is_outside, length)
+        else:  # As in release 0.2, whose rules keep their graphs.
+            gives_up_if(is_outside, "an index is out of range.")
     if known.low >= 0:
         return number
     return formulas.where(apply("lt", number, ZERO), apply("add", number, const(length)), number)

@@ -50,6 +50,7 @@ class Operation:
     needs_shapes: bool = False  # NumPy cannot answer for it from arrays of one element.
     may_be_view: bool = False  # Its result is a view or a copy, depending on the memory's layout.
     only_moves: bool = False  # It copies numbers, and computes none.
+    reads_tables: bool = False  # It takes a constant array as it is, and not as a tensor.
 
     @cached_property
     def signature(self) -> inspect.Signature:
@@ -221,6 +222,7 @@ TABLE = [
     _moving("vstack", shapes.vstack),
     _moving("column_stack", shapes.column_stack),
     _moving(".flatten", shapes.ravel),
+    _moving("take .take", indexing.take_items, needs_shapes=True, reads_tables=True),
     # Views
     _moving("transpose .transpose", shapes.transpose),
     _moving("diag", shapes.diag),
@@ -229,7 +231,9 @@ TABLE = [
     _moving("squeeze .squeeze", shapes.squeeze, needs_shapes=True),
     _moving("reshape .reshape", shapes.reshape, needs_shapes=True, may_be_view=True),
     _moving("ravel .ravel", shapes.ravel, may_be_view=True),
-    _moving("operator.getitem", indexing.get_item, needs_shapes=True, selections=True),
+    _moving(
+        "operator.getitem", indexing.get_item, needs_shapes=True, selections=True, reads_tables=True
+    ),
     # Writes
     _moving("operator.setitem", indexing.set_item, needs_shapes=True, selections=True),
     _moving("copyto", shapes.copy_to, selections=True),

@@ -73,6 +73,7 @@ class Explorer:
     size: int  # The number of features.
     bounds: dict[Node, Bounds]  # Those worked out so far. At first it has the parameters'.
     branches_at_extremes: bool  # Python's `min` and `max` are followed like any `if`.
+    has_outer_tables: bool  # The rule's global arrays and lists take symbols as indices.
     paths: list[Path] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     operations: int = 0

@@ -5,7 +5,6 @@ none can be written into what `np.zeros` returns. A copy of the rule is traced w
 """
 
 import math
-import sys
 from collections.abc import Callable, Iterable
 from functools import reduce
 from types import FunctionType, ModuleType
@@ -27,6 +26,7 @@ from offpolicy.tracer.symbols import (
     symbols_in,
 )
 from offpolicy.tracer.traced import TYPES, Traced, tensor_of
+from offpolicy.usercode.replacing import has_copied_globals
 
 # What these make becomes a symbol, so that the rule can write to it.
 _MAKERS = (
@@ -156,7 +156,6 @@ _BUILTINS = {
 def teach_symbols(functions: Iterable[FunctionType]) -> None:
     """Puts stand-ins among the globals of copied functions. A loaded module's are left alone."""
     for function in functions:
-        names = function.__globals__
-        module = sys.modules.get(names.get("__name__", ""))
-        if names is not getattr(module, "__dict__", None):
+        if has_copied_globals(function):
+            names = function.__globals__
             names.update(_BUILTINS | {name: _stand_in(value) for name, value in names.items()})

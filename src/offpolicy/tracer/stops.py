@@ -24,14 +24,20 @@ from offpolicy.tracer.paths import Explorer, bounds, current_path
 
 STOP = "stop!"  # The key of the `stop` among a path's updates.
 _DIVERGED = const(-1)
-_LARGEST_EXACT_INTEGER = 2.0**53
+LARGEST_EXACT_INTEGER = 2.0**53
 
 
 def diverges_if(condition: Node) -> None:
     """Notes that Python raises a numerical error where any element of the condition is true."""
-    if any(map(_could_catch, _frames_of_the_rule())):
-        raise Untraceable("an error that this may raise could be caught, which cannot be compiled.")
+    _require_uncaught()
     _stop_if(condition, _DIVERGED)
+
+
+def index_error_if(condition: Node, length: int) -> None:
+    """Notes that an index is outside an axis of this length where the condition is true."""
+    _require_uncaught()
+    message = here(f"IndexError: index … is out of bounds for an axis with size {length}")
+    _stop_if(condition, _place_of(Failure(message, is_error=True, is_index_error=True)))
 
 
 def gives_up_if(condition: Node, problem: str) -> None:
@@ -56,7 +62,7 @@ def diverges_unless_finite(result: Node, arguments: list[Node]) -> None:
 
 def require_exact(integer: Node, any_size: bool = False) -> None:
     """Notes that an integer must fit in the float64 that a kernel holds it in."""
-    limit = np.inf if any_size else _LARGEST_EXACT_INTEGER
+    limit = np.inf if any_size else LARGEST_EXACT_INTEGER
     known = bounds(integer)
     if not (known.is_finite and (any_size or known.largest < limit)):
         fits = apply("lt", apply("abs", integer), const(limit))
@@ -80,21 +86,29 @@ def is_raised_by_the_rule(fault: Exception) -> bool:
     return dis.opname[code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
 
 
-def with_stops(updates: dict[str, Node]) -> dict[str, Node]:
+def with_stops(updates: dict[str, Node], failures: list[Failure]) -> dict[str, Node]:
     """Turns the `stop` among the merged updates into weights of NaN, or a noted failure."""
     stop = updates[STOP]
     variables = {name: node for name, node in updates.items() if name != STOP}
     if stop == ZERO:
         return variables
     diverged = apply("lt", stop, ZERO)
+    earlier = Node("state", (), 0, FAILURE)
+    reasons = [int(node.value) for node in _outcomes(stop) if node.op == "const"]
+    possible = [failures[reason - 1] for reason in reasons if reason > 0]
+    are_index_errors = possible and all(failure.is_index_error for failure in possible)
     noted = {}
-    if any(node.op == "const" and float(node.value) > 0 for node in _outcomes(stop)):
+    if are_index_errors and all(node.op != "state" for node in ordered([stop])):
+        # No divergence can cause these, so a step need not go over the state to look for one.
+        noted[FAILURE] = apply("max", earlier, stop)
+        if min(reasons) >= 0:
+            return variables | noted
+    elif possible:
         # As in an uncompiled rule, any error counts as divergence once the state has blown up.
         sizes = [apply("abs", Node("state", (), n.rank, name)) for name, n in variables.items()]
         largest = reduce(lambda a, b: apply("max", a, b), map(_largest_element, sizes))
         is_sane = apply("lt", largest, const(BLOWN_UP))
         diverged = apply("where", is_sane, diverged, stop)
-        earlier = Node("state", (), 0, FAILURE)
         noted[FAILURE] = apply("max", earlier, apply("where", is_sane, stop, ZERO))
     # As a multiple of x, this leaves a sparse rule sparse.
     spoiler = apply("mul", apply("where", diverged, const(np.nan), ZERO), Node("step", (), 1, "x"))
@@ -146,6 +160,11 @@ def _frames_of_the_rule() -> Iterator[FrameType]:
             return
         if frame.f_globals.get("__package__") != __package__:
             yield frame
+
+
+def _require_uncaught() -> None:
+    if any(map(_could_catch, _frames_of_the_rule())):
+        raise Untraceable("an error that this may raise could be caught, which cannot be compiled.")
 
 
 def _could_catch(frame: FrameType) -> bool:

@@ -73,7 +73,7 @@ def call(name: str, args: Any, named: dict[str, Any], function: Any = None) -> A
     # The first array is the first argument, except after the subscripts of `np.einsum`.
     position = next(k for k, arg in enumerate(args) if type(arg) is not str)
     first = args[position]
-    if type(first) in (list, tuple) and effect is not Effect.WRITES:
+    if isinstance(first, list | tuple) and effect is not Effect.WRITES:
         return symbol_of(result)  # NumPy made an array of it.
     if effect is Effect.VIEW:
         return _View(_as_array(first), name, contents, position, options, result)
@@ -314,7 +314,7 @@ class ArraySymbol(Symbol):
 
 
 def _as_tuple(index: Any) -> tuple[Any, ...]:
-    return index if type(index) is tuple else (index,)
+    return tuple(index) if isinstance(index, tuple) else (index,)
 
 
 class _View(ArraySymbol):
@@ -359,11 +359,26 @@ class _View(ArraySymbol):
     def freeze(self) -> None:
         self._base.freeze()
 
+    def __getitem__(self, index: Any) -> Any:
+        """Reads `table[i][j]` as `table[i, j]`, whose cost does not grow with the row."""
+        if self._name == _GET and not isinstance(self._base.content, Traced):
+            both = (*self._after[0], *content_of(_as_tuple(index)))
+            is_read = (
+                isinstance(self.content, Traced) and self.content.tensor.nodes[0].op == "entry"
+            )
+            if is_read and all(map(_is_one_place, both)):
+                return self._base[both]
+        return super().__getitem__(index)
+
+
+def _is_one_place(entry: Any) -> bool:
+    return not entry.is_array if isinstance(entry, Traced) else type(entry) is int
+
 
 def _operate(name: str, *args: Any) -> Any:
     """Applies one of Python's operators, which the table calls `name`."""
     # Python repeats a list that is multiplied by an integer.
-    if any(type(arg) in (list, tuple) for arg in args):
+    if any(issubclass(type(arg), list | tuple) for arg in args):
         for arg in args:
             if isinstance(arg, ScalarSymbol):
                 arg.plain()

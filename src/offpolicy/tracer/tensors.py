@@ -74,12 +74,22 @@ def constant(values: Array) -> Tensor:
         return of_node(const(float(values)))
     if not values.size:
         raise Untraceable("an empty array cannot be compiled.")
-    size = current_path().size
-    wide = tuple(k for k, n in enumerate(values.shape) if n == size)[-_MOST_WIDE_AXES:]
-    shape = tuple(1 if k in wide else n for k, n in enumerate(values.shape))
-    current_path().count_operations(int(np.prod(shape)))
+    size, wide = current_path().size, wide_axes(values.shape)
+    current_path().count_operations(values.size // size ** len(wide))
     blocks = np.moveaxis(values, wide, range(-len(wide), 0)).reshape(-1, *[size] * len(wide))
-    return Tensor(_cells(map(array, map(np.asarray, blocks)), shape), wide)
+    return of_blocks(map(array, map(np.asarray, blocks)), values.shape)
+
+
+def wide_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Returns the axes of a constant of this shape that lie inside its nodes."""
+    size = current_path().size
+    return tuple(k for k, n in enumerate(shape) if n == size)[-_MOST_WIDE_AXES:]
+
+
+def of_blocks(nodes: Iterable[Node], shape: tuple[int, ...]) -> Tensor:
+    """Returns a tensor of this shape, given a node for each place on the axes that are not wide."""
+    wide = wide_axes(shape)
+    return Tensor(_cells(nodes, tuple(1 if k in wide else n for k, n in enumerate(shape))), wide)
 
 
 def positions(tensor: Tensor, axis: int) -> Tensor:

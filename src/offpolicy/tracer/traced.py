@@ -29,11 +29,22 @@ class NeedsValues(Untraceable):
         self.parameters = parameters
 
 
+class NeedsPlainNumber(Untraceable):
+    """Says that code which takes no symbols was given one, perhaps as the index of a table."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "this line needs a plain number, as `range`, a dict's key and most of Python do, but "
+            "the value is known only while the rule runs. If it indexes a table, make that with "
+            "np.array([...]), at the top of the file."
+        )
+
+
 class NeedsOneType(Untraceable):
     """Says that some values are integers at times and floats at others, where that matters."""
 
     def __init__(self, *values: "Traced") -> None:
-        super().__init__("this depends on whether a number is an integer or a float.")
+        super().__init__("this depends on whether a number is an integer or a float. Use one type.")
         self.nodes = [node for v in values if len(v.types) > 1 for node in v.tensor.nodes]
 
 
@@ -73,10 +84,7 @@ class Traced:
         """Raises the error for code that needs the value now, such as `range`."""
         if parameters := deciding_parameters(*self.tensor.nodes):
             raise NeedsValues(parameters)
-        raise Untraceable(
-            "this line needs a plain number, as `range`, a list's index and most of Python do, "
-            "but the value is known only while the rule runs."
-        )
+        raise NeedsPlainNumber
 
 
 def traced_in(value: Any) -> list[Traced]:

@@ -19,17 +19,19 @@ from offpolicy.common.errors import InputError, warn
 from offpolicy.tracer.bounds import Bounds
 from offpolicy.tracer.calls import as_operand
 from offpolicy.tracer.graph import Graph, Node, dependants, ordered
+from offpolicy.tracer.outer_tables import as_table
 from offpolicy.tracer.paths import Explorer, current_path
 from offpolicy.tracer.program import Program
 from offpolicy.tracer.stand_ins import teach_symbols
 from offpolicy.tracer.stops import STOP, is_raised_by_the_rule, stopped_by, with_stops
 from offpolicy.tracer.symbols import content_of, symbol_of
 from offpolicy.tracer.tensors import as_node
-from offpolicy.tracer.traced import NeedsOneType, NeedsValues, Traced, tensor_of
+from offpolicy.tracer.traced import NeedsOneType, NeedsPlainNumber, NeedsValues, Traced, tensor_of
 from offpolicy.tracer.transition import TracedTransition
 from offpolicy.usercode.dependencies import Dependencies
 from offpolicy.usercode.packing import pack
 from offpolicy.usercode.purity import leaving_no_trace
+from offpolicy.usercode.replacing import replace_values
 from offpolicy.usercode.uses import first_except, first_use
 
 MAX_GRAPHS = 1000
@@ -56,17 +58,34 @@ def trace(algorithm: Algorithm, grids: list[Grid], size: int, built_in: bool = F
     if user_rule is None:
         return _Tracer(program, algorithm, grids, size).with_graphs(options)
     copy = user_rule.copy()
-    functions = Dependencies(copy).functions
+    dependencies = Dependencies(copy)
+    functions = dependencies.functions
     if catching := first_use(functions, ZeroDivisionError):
         warn(catching.message(_NEVER_RAISED))
     if giveaway := first_giveaway(functions):
         return program.uncompiled(giveaway)
     if user_rule.pickled:  # Otherwise `copy` is the user's function itself, which must not change.
         teach_symbols(functions)
+    tracer = _Tracer(program, copy, grids, size)
     try:
-        return _Tracer(program, copy, grids, size).with_graphs(options)
+        try:
+            return tracer.with_graphs(options)
+        except _Obstacle as obstacle:
+            # Only a rule that may index a table pays for the stand-ins of all its arrays.
+            if not (user_rule.pickled and isinstance(obstacle.__cause__, NeedsPlainNumber)):
+                raise
+        copy = _with_outer_tables(user_rule.copy(), dependencies)
+        return replace(tracer, algorithm=copy, has_outer_tables=True).with_graphs(options)
     except _Obstacle as obstacle:
         return replace(program, fixed=tuple(sorted(options))).uncompiled(str(obstacle))
+
+
+def _with_outer_tables(copy: Algorithm, other_copy: Dependencies) -> Algorithm:
+    """Changes a new copy of a rule so that its functions and its tables take symbols."""
+    dependencies = Dependencies(copy)
+    replace_values(dependencies, other_copy, as_table)
+    teach_symbols(dependencies.functions)
+    return copy
 
 
 def first_giveaway(functions: list[FunctionType]) -> str:
@@ -95,6 +114,7 @@ class _Tracer:
     algorithm: Algorithm
     grids: list[Grid]
     size: int
+    has_outer_tables: bool = False
 
     def with_graphs(self, known: set[str]) -> Program:
         """Returns the program with a graph for each combination of the `known` parameters.
@@ -167,13 +187,16 @@ class _Tracer:
         algorithm = self.algorithm
         names = [name for name in self.program.parameters if name not in fixed]
         free = {name: Node("parameter", (), 0, name) for name in names}
+        values = arguments(algorithm, fixed)
+        if self.has_outer_tables:  # A tuple that is swept may be a table too.
+            values = {name: as_table(value) for name, value in values.items()}
 
         def call() -> dict[str, Node]:
             symbols = {n: symbol_of(Traced.of(leaf, *self._types[n])) for n, leaf in free.items()}
-            return _updates(algorithm, arguments(algorithm, fixed) | symbols)
+            return _updates(algorithm, values | symbols)
 
         bounds = {leaf: self._bounds(name) for name, leaf in free.items()}
-        explorer = Explorer(call, self.size, bounds, branches_at_extremes)
+        explorer = Explorer(call, self.size, bounds, branches_at_extremes, self.has_outer_tables)
         watched = leaving_no_trace(algorithm) if self.program.user_rule else nullcontext()
         try:
             with watched, np.errstate(all="ignore"):
@@ -184,6 +207,8 @@ class _Tracer:
             read = set(ordered(need.nodes))
             if mixed := {n for n, leaf in free.items() if leaf in read and len(self._types[n]) > 1}:
                 raise NeedsValues(mixed) from None
+            if branches_at_extremes:  # It comes from a list that has both.
+                raise _Obstacle(explain(need, algorithm.place)) from None
             return self._graph(fixed, branches_at_extremes=True)
         except (Untraceable, Exception, SystemExit) as fault:
             # The path that failed may be one that no instance takes, or it may need a true int.
@@ -192,10 +217,10 @@ class _Tracer:
                 suspects = {name for name in free if np.float64 not in self._types[name]}
             if suspects:
                 raise NeedsValues(suspects) from None
-            raise _Obstacle(explain(fault, algorithm.place)) from None
+            raise _Obstacle(explain(fault, algorithm.place)) from fault
         if "w" not in updates:
             raise _Obstacle(f"{algorithm.place}: the rule raises an error at every step.")
-        graph = Graph(with_stops(updates), tuple(free), tuple(explorer.failures))
+        graph = Graph(with_stops(updates, explorer.failures), tuple(free), tuple(explorer.failures))
         _require_shared_history(graph, algorithm)
         return graph
 

@@ -81,6 +81,11 @@ class Dependencies:
         environ = sorted(os.environ.items()) if self._unnamed else []
         return digest(self._declared_state, [text for _, text in self._descriptions], environ)
 
+    @property
+    def objects(self) -> list[Any]:
+        """Lists the functions, classes, modules and other objects that were met, but no tuples."""
+        return [*(value for _, value in self._seen.values()), *self._members_read]
+
     def first_change(self, later: "Dependencies") -> Mention | None:
         """Returns the first name whose value differs in a later record, or may differ unseen."""
         for before, after in zip_longest(self._descriptions, later._descriptions):

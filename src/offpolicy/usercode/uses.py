@@ -2,6 +2,7 @@
 
 import builtins
 import dis
+import inspect
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,8 +10,11 @@ from itertools import pairwise
 from types import FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
+
+from offpolicy.algorithms.contract import Algorithm
 from offpolicy.common.blame import at_line
-from offpolicy.usercode.bytecode import Block, blocks_of, instructions_of
+from offpolicy.usercode.bytecode import Block, blocks_of, instructions_of, takers
 from offpolicy.usercode.object_state import cell_contents
 
 
@@ -90,6 +94,44 @@ def first_use(functions: Iterable[FunctionType], *values: Any) -> Mention | None
     """Returns where the functions first use one of the values, or None if they never do."""
     uses = (use for function in functions for use in uses_in(function))
     return next((use.mention for use in uses if is_among(use.value, values)), None)
+
+
+def reads_attribute(functions: Iterable[FunctionType], *names: str) -> bool:
+    """Tells whether the functions read an attribute with one of these names, of any object."""
+    instructions = (each for function in functions for each in instructions_of(function))
+    return any(each.opname == "LOAD_ATTR" and each.argval in names for each in instructions)
+
+
+def table_arguments(algorithm: Algorithm) -> list[str]:
+    """Lists the arguments whose default is an array or a list of numbers that the rule indexes.
+
+    Such a default is a table. Any other array or list is a grid of values to sweep.
+    """
+    tables = [name for name, default in algorithm.parameters.items() if _has_numbers(default)]
+    if not tables:
+        return []
+    rule = inspect.unwrap(algorithm.rule)
+    function = rule if isinstance(rule, FunctionType) else rule.__call__
+    blocks = blocks_of(function) if hasattr(function, "__code__") else []
+    return [name for name in tables if any(_is_indexed(name, block) for block in blocks)]
+
+
+def _has_numbers(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(isinstance(member, int | float | np.generic) for member in value)
+    return isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
+
+
+def _is_indexed(name: str, block: Block) -> bool:
+    """Tells whether a block has `name[…]`, `name.take(…)` or `np.take(name, …)`."""
+    steps = [instruction for instruction in block if instruction.opname != "PUSH_NULL"]
+    for k, load in enumerate(block):
+        if load.opname in ("LOAD_FAST", "LOAD_DEREF") and load.argval == name:
+            taken = [(taker.opname, operand) for taker, operand in takers(block[k + 1 :])]
+            neighbours = steps[steps.index(load) - 1], block[k + 1]
+            if ("BINARY_SUBSCR", 0) in taken or any(n.argval == "take" for n in neighbours):
+                return True
+    return False
 
 
 def first_except(functions: Iterable[FunctionType]) -> Mention | None:

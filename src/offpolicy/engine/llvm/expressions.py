@@ -166,6 +166,8 @@ class Expressions:
             return self.element(node.args[0], self.on_line(node, *index), memo)
         if node.op == "element":
             return self.element(node.args[0], (int(node.value), *index), memo)
+        if node.op == "entry":
+            return self._entry(node, index, memo)
         if node.op in REDUCTIONS:
             return self.shortcut(node) or self.reduce([node], index)[0]
         f, kind = self.function, self.kind_at(index)
@@ -178,6 +180,21 @@ class Expressions:
         # A span of random numbers is drawn one at a time.
         by_place = zip(*map(f.lanes, args), strict=True)
         return f.joined([self.look_up(node, list(scalars)) for scalars in by_place])
+
+    def _entry(self, node: Node, index: Index, memo: Memo) -> Code:
+        """Returns one element of a read of a constant table, which never leaves the table."""
+        f, build, numbers = self.function, self.function.ir, node.value.numbers
+        if (key := (node, "starts")) not in memo:
+            # An index may be anything in a branch that is not taken, or once it has failed.
+            start, last = self.element(node.args[0], (), memo), len(numbers) - self.size**node.rank
+            is_inside = build.and_(
+                build.fcmp_ordered(">=", start, self.kind(0.0)),
+                build.fcmp_ordered("<=", start, self.kind(float(last))),
+            )
+            start = build.select(is_inside, start, self.kind(0.0))
+            table = f.constant_array(repr(node.value), numbers)
+            memo[key] = [f.at(table, k) for k in f.lanes(build.fptosi(start, like(self.kind, INT)))]
+        return f.joined([self.load(Stored(start, 0, FLOAT), index) for start in memo[key]])
 
     def on_line(self, line: Node, k: int | Code | Span) -> Index:
         """Returns where in its matrix a line's k-th element is. `dense/lines.py` defines lines."""

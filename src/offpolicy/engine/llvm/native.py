@@ -137,6 +137,16 @@ class Function:
             value = self.intrinsic("arithmetic.fence", value)
         self.ir.store(value, self.at(pointer, index, value.type), align=_alignment(value.type))
 
+    def constant_array(self, name: str, numbers: Floats) -> Code:
+        """Returns the address of some numbers that are compiled into the code, once for a name."""
+        if name not in self.module.globals:
+            kind = ir.ArrayType(ir.IntType(8), numbers.nbytes)
+            variable = ir.GlobalVariable(self.module, kind, name)
+            variable.initializer = kind(bytearray(numbers.tobytes()))
+            variable.global_constant, variable.linkage, variable.align = True, "private", 8 * LINE
+            variable.type = ir.PointerType()
+        return self.module.globals[name]
+
     def splat(self, value: Code, kind: ir.Type) -> Code:
         """Returns `value` in every lane if `kind` is a vector, or else as it is."""
         if value.type == kind:

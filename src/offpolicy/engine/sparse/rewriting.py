@@ -33,6 +33,7 @@ _DEEPEST = 150  # Code is emitted by recursion.
 _BY_ELEMENT = (
     *("const", "state", "parameter", "random", "add", "neg", "mul", "div", "fma", "pow", "where"),
     *("min", "max", "abs", "sqrt", "exp", "log", "floor", "ceil", "trunc", "rint"),
+    "entry",
     *BITWISE,
     *COMPARISONS,
     *LIBRARY_CALLS,
@@ -134,6 +135,8 @@ class Rewriter:
             raise NotSparse("uses a matrix")
         if node.op == "random" and node.rank:
             raise NotSparse("draws a number for each feature")
+        if node.op == "entry" and node.rank:
+            raise NotSparse(_REASONS["array"])
         match node.op:
             case "step" if name in PREVIOUS:
                 return step_leaf(PREVIOUS[name], 1, node.rank)
