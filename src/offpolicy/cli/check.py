@@ -1,5 +1,9 @@
 """Checks that a user's rule compiles to what it says, and whether it is TD on-policy."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,15 +22,38 @@ from offpolicy.simulation.rule_check import MOST_UPDATES, check_to_the_end
 from offpolicy.simulation.rule_trial import RuleTrial, try_rule
 from offpolicy.simulation.source import TrialRun
 from offpolicy.simulation.verification import cost_in_words
+from offpolicy.tasks.streams.stream import HEAD_STEPS
+from offpolicy.tracer.fields import COUNTS, NOW
+from offpolicy.usercode.dependencies import Dependencies
+from offpolicy.usercode.uses import reads_attribute, table_arguments
 
 # Unrolled code with sparse and with dense features, several targets, and loops.
-_TASKS = ("collision", "random_walk_inverted", "rooms", {"name": "collision", "features": 20})
+_TASKS: dict[str, object] = {
+    "collision": "collision",
+    "random_walk_inverted": "random_walk_inverted",
+    "rooms": "rooms",
+    "collision with 20 features": {"name": "collision", "features": 20},
+}
+_SMALLEST_TASK = "two_state"  # For a rule whose tables are too short for all of those.
 _ON_POLICY = "boyan"
 # For parameters without a default. Any other gets a half, or failing that a count.
 _TRIAL_VALUES = {"alpha": 2**-7, "lambda_": 0.5, "zeta": 0.5}
 _GUESSES = (0.5, 3)
 _STEPS_OF_A_STUDY = 19 * 50 * 20_000
 _SAME_AS_TD = 1e-8
+# What NumPy and Python say of an index past a table's end, and of shapes that do not match.
+_OUT_OF_RANGE = re.compile("IndexError: .*out of (bounds|range)")
+_OF_SHAPES = re.compile("ValueError: .*(broadcast|mismatch|not aligned)")
+
+
+@dataclass
+class _Findings:
+    """Holds what trying a rule on each task has shown."""
+
+    values: dict[str, Any]  # The parameters that it took.
+    trials: dict[str, RuleTrial] = field(default_factory=dict)  # By the name of the task.
+    # The error on each task or run that the rule's tables do not fit, by its name.
+    misfits: dict[str, InputError] = field(default_factory=dict)
 
 
 def _experiment(task: object, algorithm: Algorithm, values: dict[str, Any]) -> Experiment:
@@ -38,20 +65,55 @@ def _trial_run(experiment: Experiment) -> TrialRun:
     return source_of(experiment).trial(experiment.labels["rule"].program)
 
 
-def _trials(algorithm: Algorithm) -> tuple[dict[str, Any], list[RuleTrial]]:
-    """Tries a rule on each task, and returns the parameters that it took with the trials."""
+def _is_a_misfit(algorithm: Algorithm, fault: InputError) -> bool:
+    """Tells whether an error may only mean that the rule's tables are for another task or run."""
+    functions = Dependencies(algorithm).functions
+    if _OUT_OF_RANGE.search(str(fault)):
+        return reads_attribute(functions, *COUNTS, NOW.value)
+    # A table's rows may be for another number of features.
+    return bool(_OF_SHAPES.search(str(fault))) and reads_attribute(functions, "state", "action")
+
+
+def _findings(algorithm: Algorithm) -> _Findings:
+    """Tries a rule with the first guess at its parameters that it takes."""
+    without_values = [*algorithm.optional, *table_arguments(algorithm)]
     faults = []
     for guess in _GUESSES:
-        values = {n: v for n, v in algorithm.parameters.items() if n not in algorithm.optional}
+        values = {n: v for n, v in algorithm.parameters.items() if n not in without_values}
         values |= {name: _TRIAL_VALUES.get(name, guess) for name in algorithm.required}
         try:
-            experiments = [_experiment(task, algorithm, values) for task in _TASKS]
-            trials = [try_rule(e.labels["rule"], _trial_run(e)) for e in experiments]
-            _go_on_to_the_end(trials[0], experiments[0])
-            return values, trials
+            return _on_each_task(algorithm, values)
         except InputError as fault:
             faults.append(fault)
     raise faults[0]
+
+
+def _on_each_task(algorithm: Algorithm, values: dict[str, Any]) -> _Findings:
+    """Tries a rule on each task that it fits, and on the first of those up to a run's last step."""
+    found = _Findings(values)
+
+    @contextmanager
+    def unless_a_misfit(name: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as fault:
+            if not _is_a_misfit(algorithm, fault):
+                raise
+            found.misfits[name] = fault
+
+    def try_on(name: str, task: object) -> None:
+        with unless_a_misfit(name):
+            experiment = _experiment(task, algorithm, values)
+            found.trials[name] = try_rule(experiment.labels["rule"], _trial_run(experiment))
+            if len(found.trials) == 1:
+                with unless_a_misfit(f"{name} past step {HEAD_STEPS}"):
+                    _go_on_to_the_end(found.trials[name], experiment)
+
+    for name, task in _TASKS.items():
+        try_on(name, task)
+    if not found.trials:
+        try_on(_SMALLEST_TASK, _SMALLEST_TASK)
+    return found
 
 
 def _go_on_to_the_end(trial: RuleTrial, experiment: Experiment) -> None:
@@ -86,22 +148,41 @@ def _reduces_to_td(algorithm: Algorithm, values: dict[str, Any]) -> str:
 
 
 def _check(name: str, algorithm: Algorithm) -> bool:
-    """Prints what the trials say of one rule, and returns whether its kernel agreed."""
-    values, trials = _trials(algorithm)
-    worst = max(trials, key=lambda trial: (not trial.agrees, trial.program.obstacle))
-    difference, agrees = max(trial.difference for trial in trials), worst.agrees
+    """Prints what the trials say of one rule, and returns False if its kernel did not agree."""
+    found = _findings(algorithm)
+    values, trials = found.values, list(found.trials.values())
     shown = (f"{yaml_key(k)} = {f'{v:g}' if type(v) is float else v}" for k, v in values.items())
     print(f"{name}, with {', '.join(shown) or 'no parameters'}")
-    if not agrees:
+    if trials:
+        _print_trials(trials)
+    else:
+        print("  compiled agrees with uncompiled: not known. A run checks that on your own task")
+    if found.misfits:
+        print(f"  tried on: {', '.join(found.trials) or 'no task'}")
+        print(f"  skipped, as its tables or indices do not fit: {', '.join(found.misfits)}")
+        print(f"  on the first of those, {next(iter(found.misfits.values()))}")
+    try:
+        reduces = _reduces_to_td(algorithm, values)
+    except InputError as fault:
+        if not _is_a_misfit(algorithm, fault):
+            raise
+        reduces = f"not known, as its tables or indices do not fit {_ON_POLICY}"
+    print(f"  reduces to TD on-policy: {reduces}")
+    return all(trial.agrees for trial in trials)
+
+
+def _print_trials(trials: list[RuleTrial]) -> None:
+    """Prints whether the kernels agreed with NumPy, and what keeps a rule from compiling."""
+    worst = max(trials, key=lambda trial: (not trial.agrees, trial.program.obstacle))
+    if not worst.agrees:
         print("  compiled agrees with uncompiled: NO")
     elif not worst.program.obstacle:
+        difference = max(trial.difference for trial in trials)
         print(f"  compiled agrees with uncompiled: yes (differs by {difference:.0e})")
     if worst.program.obstacle:
         print(f"  runs uncompiled, because of {worst.program.obstacle}")
         cost = cost_in_words(worst.seconds_per_step, _STEPS_OF_A_STUDY)
         print(f"  19 instances × 50 runs × 20,000 steps take about {cost}")
-    print(f"  reduces to TD on-policy: {_reduces_to_td(algorithm, values)}")
-    return agrees
 
 
 def check_file(argument: str) -> int:
