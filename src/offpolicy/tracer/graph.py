@@ -147,10 +147,12 @@ class Graph:
         return {"_nodes": ordered(self.updates.values()), **vars(self)}
 
     @property
-    def fails_by_its_state(self) -> bool:
-        """Tells whether it takes the rule's state, and not the run alone, to note a failure."""
-        nodes = ordered([self.updates.get(FAILURE, ZERO)])
-        return any(node.op == "state" and node.value != FAILURE for node in nodes)
+    def fails_by_the_run_alone(self) -> bool:
+        """Tells whether the rule can fail, and a kernel notes that without reading its state."""
+        if not (self.failures and FAILURE in self.updates):
+            return False
+        nodes = ordered([self.updates[FAILURE]])
+        return all(node.op != "state" or node.value == FAILURE for node in nodes)
 
     def leaves_that_vary(
         self, parameters: Iterable[str], others: Iterable[Node] = ()
