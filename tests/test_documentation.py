@@ -44,8 +44,16 @@ def test_the_tutorial():
         exec("".join([rule, *notebook]), {})
 
 
+def test_the_tables_of_the_algorithms_page():
+    example, _ = blocks("docs/algorithms.md", "python")
+    exec(f"import numpy as np, offpolicy\n{example}", names := {})
+    with warnings.catch_warnings(action="error", category=InputWarning):
+        results = offpolicy.sweep(names["emphatic"], alpha=2**-7, runs=1, steps=300)
+    assert not table(results, "summary")["unstable"].any()
+
+
 def test_the_class_of_the_algorithms_page():
-    (example,) = blocks("docs/algorithms.md", "python")
+    _, example = blocks("docs/algorithms.md", "python")
     exec(f"import collections, numpy as np, offpolicy\n{example}", names := {})
     with pytest.warns(InputWarning, match="MedianTD runs uncompiled"):
         results = offpolicy.sweep(names["MedianTD"], alpha=2**-7, runs=1, steps=300)

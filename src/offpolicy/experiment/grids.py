@@ -23,6 +23,7 @@ from offpolicy.experiment.values import kind_of, merge_rounding, read_literals, 
 from offpolicy.inputs.entry import Entry
 from offpolicy.tracer.tracing import trace
 from offpolicy.usercode.files import IN_A_FILE, PythonFile, as_algorithm, read_python_file
+from offpolicy.usercode.uses import table_arguments
 
 MAX_INSTANCES = 5_000_000
 MAX_LABELS = 1000
@@ -248,12 +249,13 @@ def _grid(entry: Entry, common: dict[str, Entry], name: str, algorithm: Algorith
     is_built_in = _is_built_in(name, algorithm)
     ranges = RANGES | (CATALOGUE[name].ranges if is_built_in else {})
     required, optional = algorithm.required, algorithm.optional
+    tables = table_arguments(algorithm)
     grid: Grid = {}
     for parameter, default in algorithm.parameters.items():
         if parameter not in given and parameter in required:
             key = yaml_key(parameter)
             raise entry.error(f"'{key}' is missing. Add `{key}: …` here, or under `grid`.")
-        if parameter not in given and parameter in optional:
+        if parameter not in given and (parameter in optional or parameter in tables):
             continue
         written = given.get(parameter) or Entry(default, algorithm.place, path=parameter)
         takes_literals = parameter in optional and parameter not in PARAMETERS

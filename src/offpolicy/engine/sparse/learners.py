@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
+from offpolicy.common.errors import InputError
 from offpolicy.engine.data.chunked_run import ChunkedRun
 from offpolicy.engine.llvm.native import Compiled, aligned_zeros, register_width
 from offpolicy.engine.sparse.idle import block_length
@@ -16,7 +17,7 @@ from offpolicy.engine.sparse.splitting import SparseRule, sparse_parts
 from offpolicy.engine.sparse.step_records import SparseLayout
 from offpolicy.engine.uncompiled import inf_once_diverged
 from offpolicy.measures.custom import CustomErrors
-from offpolicy.tracer.graph import Node
+from offpolicy.tracer.graph import FAILURE, Node
 from offpolicy.tracer.program import Program, instance_count
 
 # The most memory for the groups that go through a run together. It is read again for any others.
@@ -186,6 +187,10 @@ class _GroupRun:
         if start < length:
             self._call(steps, start, np.array([length]), "w", snapshots=0)
         self.steps_done += length
+        rule = self.group.rule
+        for leaf, lanes in zip(scalar_leaves(rule), self.arrays["scalars"], strict=True):
+            if leaf.value == FAILURE and lanes.any():
+                raise InputError(rule.failures[int(lanes.max()) - 1].message)
 
     def _fetch(self, variable: str, steps: Array, position: int) -> None:
         """Takes a snapshot of a variable, while the kernel stands at this position."""

@@ -22,7 +22,7 @@ from offpolicy.engine.sparse.rewriting import (
     name_and_lag,
     with_differences_kept,
 )
-from offpolicy.tracer.graph import FAILURE, ZERO, Graph, Node, const, ordered
+from offpolicy.tracer.graph import FAILURE, ZERO, Failure, Graph, Node, const, ordered
 from offpolicy.tracer.program import Program, instance_count
 from offpolicy.tracer.simplify import simplify
 
@@ -49,6 +49,7 @@ class SparseRule:
     idle_matrix: dict[Entry, Node]  # Without its zeros.
     doubt: Node  # Unless this is 0, the sparse step cannot be trusted.
     conditions: list[Condition]  # What must be proved of an instance before it may use the rule.
+    failures: tuple[Failure, ...]  # The scalar FAILURE holds a place in these, from 1.
 
     @property
     def vectors(self) -> list[str]:
@@ -145,7 +146,7 @@ def _sparse_rule(
     graph: Graph, zeros: frozenset[str], listed: bool, measured: tuple[str, ...]
 ) -> SparseRule:
     """Returns the rule for instances whose parameters `zeros` are 0, or raises NotSparse."""
-    if FAILURE in graph.updates:
+    if FAILURE in graph.updates and not graph.fails_by_the_run_alone:
         raise NotSparse("can fail, as at an `assert`")
     updates = _updates(graph, zeros, measured)
     if listed:
@@ -153,7 +154,7 @@ def _sparse_rule(
     parameters = tuple(name for name in graph.parameters if name not in zeros)
     full = _by_rank(Rewriter(updates, skips_idle=False).updates)
     if not listed:
-        return SparseRule(parameters, full, None, {}, ZERO, [])
+        return SparseRule(parameters, full, None, {}, ZERO, [], graph.failures)
 
     rewriter = Rewriter(updates, skips_idle=True)
     sparse = _by_rank(rewriter.updates)
@@ -171,7 +172,7 @@ def _sparse_rule(
     scalar_doubts, conditions = rewriter.conditions()
     matrix_doubts = [*growth_doubts, *feedback_doubts(matrix, list(sparse.vectors))]
     doubt = total([*scalar_doubts, *rewriter.doubts, *matrix_doubts])
-    return SparseRule(parameters, full, sparse, matrix, doubt, conditions)
+    return SparseRule(parameters, full, sparse, matrix, doubt, conditions, graph.failures)
 
 
 def _by_rank(updates: dict[str, Node]) -> StepUpdates:
@@ -197,7 +198,7 @@ def _with_zeros(graph: Graph, zeros: frozenset[str]) -> dict[str, Node]:
 
 def _needed(updates: dict[str, Node], measured: tuple[str, ...]) -> dict[str, Node]:
     """Returns the updates of some variables and of all they depend on. At λ = 0, w needs no z."""
-    names = list(measured)
+    names = [name for name in (*measured, FAILURE) if name in updates]
     for name in names:
         read = (str(node.value) for node in ordered([updates[name]]) if node.op == "state")
         names += [other for other in read if other not in names]
