@@ -65,7 +65,7 @@ def test_the_public_transition_has_exactly_the_fields_of_the_table():
 
 
 def test_a_stream_and_a_finite_task_start_from_the_same_values():
-    (row,) = step_fields(steps_before_start(step_type(3, 0), 1), psi=np.array([7.0, 7.0]))
+    (row,) = step_fields(steps_before_start(step_type(3, 0), 1), np.full(3, 7.0))
     expected = [7 if field.before_first is None else field.before_first for field in FIELDS]
     assert row[: len(FIELDS)].tolist() == expected
 

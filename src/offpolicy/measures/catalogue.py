@@ -30,6 +30,7 @@ class Measure:
     # If its sampled form needs a matrix of features × features, what to use on wide streams.
     if_too_wide: str | None = None
     variable: str = "w"  # Or else a scalar of the rule's in the place of w, with `norm` 1.
+    centring: Callable[[Model, int, Floats], exact.Centring] | None = None  # If it is of values.
 
 
 def _of_values(
@@ -41,7 +42,8 @@ def _of_values(
 ) -> Measure:
     """Returns the measure ‖scale(μ) · (v̂ − v)‖."""
     forms = partial(exact.value_error, scale), partial(sampled.value_error, scale)
-    return Measure(title, meaning, norm, *forms, needs="values", aliases=aliases)
+    centring = partial(exact.centring, scale)
+    return Measure(title, meaning, norm, *forms, "values", aliases, centring=centring)
 
 
 def _evenly(mu: Floats) -> Floats:

@@ -4,6 +4,7 @@ Each function takes a model, the number of a target, and one set of features or 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,17 @@ from offpolicy.common.arrays import Floats
 from offpolicy.tasks.mdp.model import Model
 
 Form = tuple[Floats, Floats]  # M and y.
+
+
+class Centring(NamedTuple):
+    """Splits the M of centred values into `uncentred` − `scale` ⊗ `mean`.
+
+    M is dense, but with sparse features `uncentred` is not, so a kernel takes the two parts apart.
+    """
+
+    uncentred: Floats
+    scale: Floats  # By row.
+    mean: Floats  # μᵀX, whose product with w is the mean estimate.
 
 
 def value_error(
@@ -21,6 +33,14 @@ def value_error(
     if model.average_reward:
         features = features - (mu @ features)[..., np.newaxis, :]
     return _of_visited_states(mu, scale(mu), features, model.values[target])
+
+
+def centring(
+    scale: Callable[[Floats], Floats], model: Model, target: int, features: Floats
+) -> Centring:
+    """Returns the parts of `value_error`'s M, on a task with average reward."""
+    mu = model.weighting(model.targets[target])
+    return Centring(*_of_visited_states(mu, scale(mu), features, np.ones(len(mu))), mu @ features)
 
 
 def bellman_error(model: Model, target: int, features: Floats) -> Form:

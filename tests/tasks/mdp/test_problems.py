@@ -270,3 +270,16 @@ def test_a_rule_named_like_one_for_another_problem_keeps_its_name():
     assert set(table(results, "summary")["algorithm"]) == {"retrace"}
     assert table(results, "exact")["fixed_point_error"].isna().all()
     assert "Retrace(λ)" not in repr(results)
+
+
+@pytest.mark.parametrize(
+    "features", ["tabular", {"aggregation": 21}, {"random_binary": 40, "active": 2}]
+)
+def test_wide_centred_errors_agree_with_numpy(features):
+    task = {"name": "random_mdp", "states": 43, "average_reward": True, "features": features}
+    data, names = experience(task), ("ve", "mae", "uniform_ve")
+    assert all(shape.centred for shape in by_step(data, 0, names)[0].layout.norms)
+    found = compiled("differential_td", data, measures=names, alpha=[0.1] * 9)
+    for m, name in enumerate(names):
+        expected = uncompiled("differential_td", data, measure=name, alpha=0.1)
+        np.testing.assert_allclose(found[m, :, -1], expected, rtol=1e-10)

@@ -133,7 +133,7 @@ def _learned_values(source: MdpSource, label: Label, instance: int, run: int) ->
     weights = [[initial_weights(task, features)] * len(task.targets)]
     for step in steps[1:].tolist():
         weights.append(list(source.shortened(step).last_weights(label, parameters, run)))
-    finite = np.isfinite(weights).all(axis=2, keepdims=True)
+    finite = np.asarray(np.isfinite(weights).all(axis=2, keepdims=True))
     values = np.where(finite, weights, 0) @ features.T
     cases = {"instance": np.full_like(steps, instance), "run": np.full_like(steps, run)}
     by_target = []

@@ -3,14 +3,14 @@
 R is the triangular factor of [M | −y]. Every array here has a leading axis of runs.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from offpolicy.common.arrays import Floats, Ints
 from offpolicy.measures.catalogue import Measure
-from offpolicy.measures.exact import Form
+from offpolicy.measures.exact import Centring, Form
 
 # Rows of a wide triangle that share each load of a weight.
 BLOCK = 8
@@ -32,6 +32,9 @@ class NormShape:
     form: Literal["triangle", "gathered", "blocks", "full", "sparse", "absolute"]
     columns: int
     variable: str = "w"  # Any other is a scalar, which takes the place of the weights.
+    # For a sparse or absolute form of centred values, the number of weights, and otherwise 0. The
+    # `mean` of its `Centring` then comes first, and each row has its −`scale` after its entries.
+    centred: int = 0
 
 
 def shapes(forms: list[Form], unroll: bool, measure: Measure) -> list[NormShape]:
@@ -68,6 +71,24 @@ def shapes(forms: list[Form], unroll: bool, measure: Measure) -> list[NormShape]
         if shape.form == "sparse" and 2 * shape.columns >= size and reads_all[run]:
             found[run] = NormShape("full", size)
     return found
+
+
+def centred_shapes(
+    usual: list[NormShape], uncentred: list[Form], measure: Measure
+) -> list[NormShape]:
+    """Returns each run's usual shape, or else a centred one if its `uncentred` forms are sparse."""
+    size = uncentred[0][0].shape[2]
+    return [
+        replace(apart, centred=size) if apart.form in ("sparse", "absolute") else shape
+        for shape, apart in zip(usual, shapes(uncentred, False, measure), strict=True)
+    ]
+
+
+def pack_centred(centring: Centring, y: Floats, shape: NormShape) -> tuple[Ints, Floats]:
+    """Returns what `pack` does, for a centred shape."""
+    indices, rows = _sparse(centring.uncentred, y, shape.columns)
+    rows = np.dstack([rows, np.broadcast_to(-centring.scale, y.shape)])
+    return indices, np.hstack([centring.mean, rows.reshape(len(y), -1)])
 
 
 def pack(m: Floats, y: Floats, shape: NormShape) -> tuple[Ints, Floats]:

@@ -30,7 +30,7 @@ from offpolicy.engine.data.outcome_table import (
 )
 from offpolicy.engine.data.stretches import Stretch, stretches_of
 from offpolicy.measures.catalogue import MEASURES
-from offpolicy.measures.exact import Form
+from offpolicy.measures.exact import Centring, Form
 from offpolicy.measures.forms import exact_form, norm_by_run, norm_of
 from offpolicy.tasks.mdp.model import Model, initial_weights
 from offpolicy.tasks.mdp.runs import Run, Runs
@@ -52,6 +52,8 @@ class TargetData:
     has_rewards: bool = False  # Rewards come with the steps, and not from the table.
     evaluated: float = 1  # The fraction of steps before which the error is taken.
     skips: bool = False  # The error is not taken before every step.
+    # Returns the parts of each measure's M that is of centred values, by the measure's position.
+    make_centrings: Callable[[Floats], dict[int, Centring]] = lambda features: {}
 
 
 @dataclass(frozen=True)
@@ -235,6 +237,12 @@ def _target_data(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) ->
     def make_forms(features: Floats) -> list[Form]:
         return [exact_form(name, model, k, features[:, : model.item_count]) for name in measures]
 
+    def make_centrings(features: Floats) -> dict[int, Centring]:
+        if not model.average_reward or features.shape[2] <= UNROLL_LIMIT:
+            return {}
+        makers = enumerate(MEASURES[name].centring for name in measures)
+        return {m: make(model, k, features[:, : model.item_count]) for m, make in makers if make}
+
     return TargetData(
         outcome_table(model, target, runs.has_truncations, runs.budget),
         stretches,
@@ -246,6 +254,7 @@ def _target_data(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) ->
         has_rewards=runs.has_rewards,
         evaluated=runs.evaluated,
         skips=runs.skips,
+        make_centrings=make_centrings,
     )
 
 
@@ -265,17 +274,24 @@ def build_trajectories(
     if edges[0] != 0 or np.any(np.diff(edges) <= 0):
         raise ValueError("edges must rise from 0")
     forms = [target.make_forms(features) for target in targets]  # target × measure
+    centrings = [target.make_centrings(features) for target in targets]
     all_series = []
-    for layout, series in _series(targets, features, forms, measures):
+    for layout, series in _series(targets, features, _shapes(forms, centrings, measures, features)):
         runs = range(count) if len(features) == 1 else range(count)[series]
         feature_arguments = _feature_arguments(features[series], layout.active)
         trajectories = []
-        for target, target_forms in zip(targets, forms, strict=True):
+        for target, target_forms, parts in zip(targets, forms, centrings, strict=True):
             by_run = dict(feature_arguments)
             initial_errors = np.empty((len(runs), len(measures)))
             for k, (m, y) in enumerate(target_forms):
                 form = m[series], y[series]
-                indices, numbers = norms.pack(*form, layout.norms[k])
+                if layout.norms[k].centred:
+                    centring = Centring(
+                        parts[k].uncentred[series], parts[k].scale, parts[k].mean[series]
+                    )
+                    indices, numbers = norms.pack_centred(centring, form[1], layout.norms[k])
+                else:
+                    indices, numbers = norms.pack(*form, layout.norms[k])
                 by_run |= {f"norm_indices{k}": indices, f"norm_numbers{k}": numbers}
                 first = start if layout.norms[k].variable == "w" else np.zeros(1)
                 initial_errors[:, k] = norm_by_run(measures[k], form, first)
@@ -286,15 +302,32 @@ def build_trajectories(
     return all_series
 
 
+def _shapes(
+    forms: list[list[Form]],
+    centrings: list[dict[int, Centring]],
+    measures: tuple[str, ...],
+    features: Floats,
+) -> list[list[norms.NormShape]]:
+    """Returns measure × run: how each error is packed. The first two arguments are by target."""
+    by_measure = []
+    for k, name in enumerate(measures):
+        shapes = norms.shapes(
+            [row[k] for row in forms], features.shape[2] <= UNROLL_LIMIT, MEASURES[name]
+        )
+        if k in centrings[0]:
+            apart = [
+                (parts[k].uncentred, row[k][1]) for parts, row in zip(centrings, forms, strict=True)
+            ]
+            shapes = norms.centred_shapes(shapes, apart, MEASURES[name])
+        by_measure.append(shapes)
+    return by_measure
+
+
 def _series(
-    targets: list[TargetData], features: Floats, forms: list[list[Form]], measures: tuple[str, ...]
+    targets: list[TargetData], features: Floats, shapes_by_measure: list[list[norms.NormShape]]
 ) -> Iterator[tuple[Layout, slice]]:
     """Yields each layout in turn, with the consecutive sets of features that have it."""
     size = features.shape[2]
-    shapes_by_measure = [
-        norms.shapes([row[k] for row in forms], size <= UNROLL_LIMIT, MEASURES[name])
-        for k, name in enumerate(measures)
-    ]
     by_run = zip(sparsity(features), zip(*shapes_by_measure, strict=True), strict=True)
     first = 0
     for ((active, binary), shapes), alike in groupby(by_run):

@@ -1,7 +1,7 @@
 """Emits the code that evaluates a packed norm, for one group of lanes."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 from llvmlite import ir
 
@@ -9,6 +9,8 @@ from offpolicy.engine.data.kernel_layout import UNROLL_LIMIT
 from offpolicy.engine.data.norms import BLOCK, NormShape
 from offpolicy.engine.llvm.expressions import Stored
 from offpolicy.engine.llvm.native import FLOAT, INT, Code, Function, registers_of
+
+_MEAN_SUMS = 4
 
 
 @dataclass(frozen=True)
@@ -66,20 +68,40 @@ class NormCode:
         """Returns how many long rows are summed side by side, to keep the CPU busy."""
         return max(1, BLOCK // registers_of(self.w.kind))
 
+    def _mean(self) -> Code:
+        """Returns the mean estimate, as several sums that go side by side."""
+        f, size = self.f, self.shape.centred
+
+        def add(first: int | Code, *sums: Code) -> list[Code]:
+            places = [f.index(first, _MEAN_SUMS, k) for k in range(len(sums))]
+            return list(map(f.fma, map(self._number, places), map(self._weight, places), sums))
+
+        blocks, rest = divmod(size, _MEAN_SUMS)
+        sums = f.loop(0, blocks, add, [self.w.kind(0.0)] * _MEAN_SUMS)
+        return reduce(f.ir.fadd, [*add(blocks, *sums[:rest]), *sums[rest:]])
+
     def _sparse(self) -> Code:
         """Returns the sum, over the rows of M·w − y, of their squares or their absolute values."""
         f, length = self.f, self.shape.columns
         is_short = length <= UNROLL_LIMIT
+        mean = self._mean() if self.shape.centred else None
+        stride = length + (1 if mean is None else 2)
+
+        def of_row(row: Code, k: int | Code) -> Code:
+            return self._number(f.index(self.shape.centred, 1, f.index(row, stride, k)))
 
         def add_rows(count: int, number: Code, total: Code) -> list[Code]:
             rows = [f.index(number, count, i) for i in range(count)]
 
             def add_entry(k: int | Code, *sums: Code) -> list[Code]:
                 weights = [self._weight(self._index(f.index(i, length, k))) for i in rows]
-                entries = [self._number(f.index(i, length + 1, k)) for i in rows]
+                entries = [of_row(i, k) for i in rows]
                 return list(map(f.fma, entries, weights, sums))
 
-            constants = [self._number(f.index(i, length + 1)) for i in rows]
+            constants = [of_row(i, 0) for i in rows]
+            if mean is not None:
+                scales = [of_row(i, length + 1) for i in rows]
+                constants = list(map(f.fma, scales, [mean] * count, constants))
             sums = f.loop(1, length + 1, add_entry, constants, unroll=is_short)
             if self.shape.form != "absolute":
                 return [self._add_squares(total, sums)]
