@@ -22,7 +22,7 @@ def write_predictions(
     run = experiment.rerun_range.start
     steps = held_out_steps(source.stream, source.schedule, run)
     assert steps is not None
-    returns = returns_of(steps)
+    returns = returns_of(steps, source.stream.action_values)
     first = int(returns.counts.argmax())
     shown = np.arange(first, min(first + _STRETCH, len(steps)))
     x = steps[feature_fields(steps.dtype)[0]][shown]

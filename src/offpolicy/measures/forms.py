@@ -85,12 +85,16 @@ class SampledMeasures:
 
 
 def sampled_measures(
-    names: tuple[str, ...], size: int, states: Evaluation | None, held_out: Array | None
+    names: tuple[str, ...],
+    size: int,
+    states: Evaluation | None,
+    held_out: Array | None,
+    action_values: bool = False,
 ) -> SampledMeasures:
     """Estimates the named measures' forms from a run's evaluation states and held-out steps."""
     reads_every_weight = bool(needing("nothing", names))
     columns = np.arange(size) if reads_every_weight else _features_in(size, states, held_out)
-    data = MeasuringData(size, columns, states, held_out)
+    data = MeasuringData(size, columns, states, held_out, action_values)
     forms = []
     for name in names:
         sampled_form = MEASURES[name].sampled_form

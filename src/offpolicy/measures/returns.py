@@ -60,16 +60,23 @@ def _backwards(terms: Floats, factors: Floats) -> Floats:
     return np.fromiter(sums, float, len(terms) + 1)[:0:-1]
 
 
-def returns_of(steps: Array) -> Returns:
-    """Returns the returns of consecutive steps. They break off at a truncation or a gap."""
+def returns_of(steps: Array, action_values: bool = False) -> Returns:
+    """Returns the returns of consecutive steps. They break off at a truncation or a gap.
+
+    With action values, a return starts after its step's action, so it lacks the first ρ.
+    """
     rho, gamma = steps["pi"] / steps["b"], steps["gamma"]
-    breaks_off = np.append(is_gap(steps), True) | (steps["truncated"] != 0)
+    breaks_off = np.append(is_gap(steps, action_values), True) | (steps["truncated"] != 0)
     onwards = np.where(breaks_off, 0, gamma)
     discount_left = _backwards(np.where(breaks_off, gamma, 0), onwards)
     counts = discount_left < LEAST_DISCOUNT
+
+    def weighted(rewards: Floats) -> Floats:
+        returns = _backwards(rho * rewards, rho * onwards)
+        return rewards + onwards * np.append(returns[1:], 0) if action_values else returns
+
     # A return's weight is what it would be if each step paid 1 − γ′. On-policy, that is 1.
-    weights = _backwards(rho * (1 - onwards), rho * onwards)[counts]
-    values = _backwards(rho * steps["reward"], rho * onwards)
+    values, weights = weighted(steps["reward"]), weighted(1 - onwards)[counts]
     effective = _effective_number(weights)
     # One return is independent in each episode, or in each 1 / (1 − γ) steps.
     independent_share = np.sum(1 - onwards[counts]) / max(1, counts.sum())

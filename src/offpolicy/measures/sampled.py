@@ -32,6 +32,7 @@ class MeasuringData:
     columns: Ints  # The features that the errors depend on. M has a column for each.
     states: Evaluation | None
     held_out: Array | None
+    action_values: bool = False  # A step's own action is then given, so it needs no ratio.
 
     @cached_property
     def held_out_features(self) -> Matrix:
@@ -47,7 +48,7 @@ class MeasuringData:
     @cached_property
     def returns(self) -> Returns:
         assert self.held_out is not None
-        return returns_of(self.held_out)
+        return returns_of(self.held_out, self.action_values)
 
 
 def value_error(scale: Callable[[Floats], Floats], data: MeasuringData) -> SampledForm:
@@ -132,7 +133,8 @@ def _td_terms(data: MeasuringData) -> tuple[Matrix, Matrix, Floats]:
     assert steps is not None
     x = data.held_out_features
     x_next = as_matrix(steps[feature_fields(steps.dtype)[1]], data.columns)
-    weight = steps["pi"] / steps["b"] / len(steps)
+    rho = np.ones(len(steps)) if data.action_values else steps["pi"] / steps["b"]
+    weight = rho / len(steps)
     change = _rows_scaled(weight, x) - _rows_scaled(weight * steps["gamma"], x_next)
     return x, change, x.T @ (weight * steps["reward"])
 

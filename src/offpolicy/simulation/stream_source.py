@@ -144,7 +144,8 @@ class StreamSource(Source):
         stream, names = self.stream, self.measures.built_in or ("ve",)
         states = stream.evaluation(run) if needing("values", names) else None
         held_out = stream_chunks.held_out_steps(stream, self.schedule, run)
-        return self._in_chunks(run, sampled_measures(names, self.size, states, held_out))
+        measures = sampled_measures(names, self.size, states, held_out, stream.action_values)
+        return self._in_chunks(run, measures)
 
     def _in_chunks(self, run: int, measures: SampledMeasures) -> ChunkedRun:
         return ChunkedRun(
