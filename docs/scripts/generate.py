@@ -53,7 +53,7 @@ LIMITS = [
     ("Megabytes of a stream's evaluation states", "tasks.logs.evaluation_file.MAX_EVALUATION_BYTES", MB),
     ("Megabytes of a run's held-out steps that are used", "experiment.stream_measures._HELD_OUT_BYTES", MB),
     ("Held-out steps that are used, with more features than may be dense", "experiment.stream_measures._MOST_HELD_OUT_IF_WIDE", 1),
-    ("Numbers that your measure is given in one run", "experiment.measure_keys.MAX_MEASURED_WEIGHTS", 1),
+    ("Numbers that your measure is given in one run", "experiment.measure_keys.MAX_MEASURED_NUMBERS", 1),
     ("Ways through the `if`s of a compiled rule", "tracer.paths.MAX_PATHS", 1),
 ]  # fmt: skip
 
