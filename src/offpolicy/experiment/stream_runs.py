@@ -30,8 +30,8 @@ from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.logs.stream_log import LogQuestion
 from offpolicy.tasks.streams.car_keys import CarKeys
 from offpolicy.tasks.streams.coding_keys import coding_as_keys
-from offpolicy.tasks.streams.mountain_car import MountainCar, driven_steps
-from offpolicy.tasks.streams.stream import HEAD_STEPS, Stream, generator_of
+from offpolicy.tasks.streams.mountain_car import ACTIONS, MountainCar
+from offpolicy.tasks.streams.stream import Stream
 from offpolicy.tasks.task import StreamKeys
 
 _DEFAULT_EVALUATIONS = 200
@@ -64,7 +64,7 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
     elif request.rerun_runs == 0:
         raise keys["rerun_runs"].error("0 is for logs that have no runs to spare. Give 1 or more.")
     elif isinstance(task, CarKeys):
-        given = _of_mountain_car(task, request, seed, episodes)
+        given = _of_mountain_car(task, request, seed, keys)
     else:
         needs_values = bool(needing("values", measures.names))
         given = _of_an_environment(task, request, seed, needs_values)
@@ -90,19 +90,25 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
 
 
 def _of_mountain_car(
-    car: CarKeys, request: RunRequest, seed: int, episodes: int | None
+    car: CarKeys, request: RunRequest, seed: int, keys: dict[str, Entry]
 ) -> StreamRuns:
     """Simulates the runs whenever they are read, so the record needs only the task's keys."""
-    first_steps = next(driven_steps(car.coding, car.epsilon, generator_of(seed, 0)))
+    episodes = request.episodes
+    if episodes and car.gamma == 0:
+        raise keys["episodes"].error("with `gamma: 0` every step is an episode. Give `steps`.")
     stream = MountainCar(
         name=car.name,
-        size=car.coding.size,
+        size=car.size,
         active=car.coding.active,
-        head=first_steps[:HEAD_STEPS].copy(),
+        head=np.zeros(0),
         coding=car.coding,
+        action_values=car.action_values,
+        blocks=ACTIONS if car.action_values else 0,
+        initial_weights=car.initial_weights,
         epsilon=car.epsilon,
+        gamma=car.gamma,
         seed=seed,
-    )
+    ).with_head()
     runs = request.runs or DEFAULT_RUNS
     steps = _steps_in_episodes(stream, episodes) if episodes else request.steps or DEFAULT_STEPS
     record = TaskRecord({"task": car.description}, digest(car.description), _SIMULATED)
@@ -123,9 +129,12 @@ def _of_an_environment(
     task = keys_of_stored_steps(stream, stream.size, needs_values)
     # The stored steps have features. `predict` needs to know what made them of observations.
     made_by = coding_as_keys(stream.coding) if stream.coding else "a function"
-    record = TaskRecord(
-        {"task": task}, "", _SIMULATED, stream_bytes=stream_bytes, notes={"features": made_by}
-    )
+    notes: dict[str, object] = {"features": made_by}
+    if stream.blocks:
+        notes["blocks"] = stream.blocks
+    if stream.listed:
+        notes["active"] = stream.listed
+    record = TaskRecord({"task": task}, "", _SIMULATED, stream_bytes=stream_bytes, notes=notes)
     return StreamRuns(stream, record, runs, rerun_runs, steps, length - steps)
 
 

@@ -1,12 +1,13 @@
 """Turns the states that a user gives to `predict` into features, and so into values."""
 
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from offpolicy.common.arrays import Floats, copied_array
+from offpolicy.common.arrays import Array, Floats, copied_array
 from offpolicy.common.errors import InputError, InputWarning, quoted, suggest, warn
 from offpolicy.inputs.dataframes import Frame, is_table
 from offpolicy.inputs.entry import Entry
@@ -52,19 +53,27 @@ def values_of_states(source: MdpSource, run: int, weights: Floats, states: Any) 
 def values_on_a_stream(
     stream: Stream, record: dict[str, Any], weights: Floats, states: Any
 ) -> Floats:
-    """Returns the values of an array of states, or of a table with the task's `state` columns."""
+    """Returns the values of an array of states, or of a table with the task's `state` columns.
+
+    If each action has a block of the state's features, it returns state × action.
+    """
     names = record["task"].get("state", [])
+    blocks = stream.blocks or int(record["provenance"].get("blocks", 0))
+    by_block = weights.reshape(blocks or 1, -1)
     coding = stream.coding or _coding_of_an_environment(record)
-    columns = FeatureColumns(len(coding.box) if coding else stream.size, are_states=bool(coding))
-    sheets = _table(states, names) if is_table(states) else [_array(states, stream, columns)]
-    given = [columns.read(sheet) for sheet in sheets]
-    if not coding:
-        return np.concatenate([values_of(features, weights) for features in given])
-    rows = np.concatenate(given)
-    if outside := Coverage(coding.box, names).add(rows).outside_words():
-        warn(f"predict: {outside}")
-    blocks = np.split(rows, range(0, len(rows), chunk_rows(stream.dtype))[1:])
-    return np.concatenate([values_of(coding(block), weights) for block in blocks])
+    width = len(coding.box) if coding else by_block.shape[1]
+    columns = FeatureColumns(width, are_states=bool(coding))
+    # Steps are dense for the sake of the target's x′ even where a function lists the features.
+    listed = int(record["provenance"].get("active", stream.active))
+    sheets = _table(states, names) if is_table(states) else [_array(states, listed, columns)]
+    batches: Iterable[Array] = [columns.read(sheet) for sheet in sheets]
+    if coding:
+        rows = np.concatenate(list(batches))
+        if outside := Coverage(coding.box, names).add(rows).outside_words():
+            warn(f"predict: {outside}")
+        batches = map(coding, np.split(rows, range(0, len(rows), chunk_rows(stream.dtype))[1:]))
+    values = np.vstack([np.column_stack([values_of(x, w) for w in by_block]) for x in batches])
+    return values if blocks else values[:, 0]
 
 
 def _coding_of_an_environment(record: dict[str, Any]) -> Coding | None:
@@ -83,9 +92,12 @@ def _table(states: Any, names: list[str]) -> list[Sheet]:
         return [states_under_main_names(names, (), sheet) for sheet in sheets]
 
 
-def _array(states: Any, stream: Stream, columns: FeatureColumns) -> Sheet:
-    """Returns an array as a table with the column `x`, or with `active` if it lists features."""
-    lists_features = bool(stream.active) and not columns.are_states
+def _array(states: Any, listed: int, columns: FeatureColumns) -> Sheet:
+    """Returns an array as a table with the column `x`, or with `active` if it lists features.
+
+    `listed` is the most features that a state lists, or 0 if they are dense.
+    """
+    lists_features = bool(listed) and not columns.are_states
     try:
         if lists_features and np.ndim(states[0]):  # Such lists may differ in length.
             rows = [np.asarray(row, float) for row in states]
@@ -98,5 +110,5 @@ def _array(states: Any, stream: Stream, columns: FeatureColumns) -> Sheet:
         raise InputError(f"{_PLACE} is no array of numbers. Give a row for each state.") from None
     if not len(column):
         raise InputError(f"{_PLACE} is empty. Give a row for each state.")
-    is_dense = np.all(column.lengths == stream.size) and stream.size > stream.active
+    is_dense = np.all(column.lengths == columns.size) and columns.size > listed
     return Sheet(Path(_PLACE), {"active" if lists_features and not is_dense else "x": column})

@@ -18,6 +18,9 @@ def papers_case(experiment: Experiment) -> str | None:
 
     if not (experiment.measures.select_by == "ve" and has("td") and has("etd")):
         return None
-    task = {"name": "mountain_car", "tilings": 5, "tiles": 4}
+    task = {"name": "mountain_car", "tilings": 5, "tiles": 4, "gamma": 1}
     tasks = {case: task | {"epsilon": epsilon} for case, epsilon in _EPSILONS.items()}
-    return next((case for case in tasks if tasks[case] == experiment.record.keys["task"]), None)
+    recorded = experiment.record.keys["task"]
+    if isinstance(recorded, dict):
+        recorded = {"gamma": 1} | recorded  # The record has it only if it was given.
+    return next((case for case in tasks if tasks[case] == recorded), None)

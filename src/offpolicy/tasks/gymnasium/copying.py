@@ -14,11 +14,12 @@ import numpy as np
 from offpolicy.common.arrays import plain_array
 from offpolicy.common.errors import InputError, warn
 from offpolicy.common.parallel import in_a_fork
+from offpolicy.tasks.gymnasium.functions import takes_an_action
 from offpolicy.tasks.gymnasium.held_numbers import numbers_in
 from offpolicy.tasks.gymnasium.randomness import generators_in, reseed, with_global_seed
 from offpolicy.tasks.gymnasium.simulator import comparison_key, copied
 
-NamedFunctions = Mapping[str, Callable[[Any], Any]]
+NamedFunctions = Mapping[str, Callable[..., Any]]
 _STEPS = 100
 _MOST_SECONDS = 20  # Some libraries hang in a forked process.
 _ROUNDING = 1e-5  # A copy may add float32 numbers in another order.
@@ -66,17 +67,19 @@ def _played(env: Any, functions: NamedFunctions) -> Responses:
     space = env.action_space
     ended = True
     with with_global_seed(), suppress(Exception):  # Not every action is allowed everywhere.
-        for seed, action in enumerate(np.random.default_rng(0).integers(space.n, size=_STEPS)):
+        for seed, move in enumerate(np.random.default_rng(0).integers(space.n, size=_STEPS)):
             if ended:
                 observations.append(copied(env.reset(seed=seed)[0]))
                 responses.steps.append(_comparable(observations[-1]))
-            observation, reward, terminated, truncated, _ = env.step(int(space.start + action))
+            observation, reward, terminated, truncated, _ = env.step(int(space.start + move))
             responses.steps += map(_comparable, (observation, reward, terminated, truncated))
             if not (ended := terminated or truncated):
                 observations.append(copied(observation))
     for key, function in functions.items():
         with suppress(Exception):  # What it needs may not be defined yet.
-            responses.answers[key] = [_comparable(function(copied(seen))) for seen in observations]
+            action = [int(space.start)] if takes_an_action(function) else []
+            answers = (function(copied(seen), *action) for seen in observations)
+            responses.answers[key] = list(map(_comparable, answers))
     return responses
 
 

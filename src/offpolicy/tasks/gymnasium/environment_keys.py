@@ -7,8 +7,15 @@ from offpolicy.common.errors import InputError
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.gymnasium.copying import Responses, checked_copy, responses_of
 from offpolicy.tasks.gymnasium.simulator import layers
+from offpolicy.tasks.mdp.description import ALIASES
+from offpolicy.tasks.problem_keys import (
+    has_action_values,
+    has_average_reward,
+    refuse_average_reward,
+)
 
 ENVIRONMENT_KEYS = ("gamma", "behaviour", "target", "features", "evaluation", "name")
+PROBLEM_KEYS = {"values": has_action_values, "average_reward": has_average_reward}  # And readers.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +41,9 @@ def checked_environment(environment: Any, name: str, env: Entry, entry: Entry) -
         )
     if any(type(layer).__name__.startswith("Autoreset") for layer in layers(environment)[:-1]):
         raise env.error("resets itself, which hides where episodes end. Remove that wrapper.")
-    keys = entry.keys(
-        ENVIRONMENT_KEYS, ENVIRONMENT_KEYS[:4], behavior="behaviour", discount="gamma"
-    )
-    keys = {key: member.detached() for key, member in keys.items() if member.value is not None}
+    # This comes first, since a task with average reward has no `gamma` to be missed.
+    refuse_average_reward(_given_keys(entry, required=()))
+    keys = _given_keys(entry, required=ENVIRONMENT_KEYS[:4])
     responses = responses_of(environment, _functions_in(keys))
     try:
         copy = checked_copy(environment, responses)
@@ -45,6 +51,11 @@ def checked_environment(environment: Any, name: str, env: Entry, entry: Entry) -
         raise env.error(f"{name} {fault}") from None
     name = keys["name"].text() if "name" in keys else name
     return EnvironmentKeys(name, copy, entry, keys, responses)
+
+
+def _given_keys(entry: Entry, required: tuple[str, ...]) -> dict[str, Entry]:
+    keys = entry.keys((*ENVIRONMENT_KEYS, *PROBLEM_KEYS), required, **ALIASES)
+    return {key: member.detached() for key, member in keys.items() if member.value is not None}
 
 
 def _functions_in(keys: dict[str, Entry]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from offpolicy.algorithms.contract import arguments_of
 from offpolicy.common.arrays import Array, Floats, copied_array
 from offpolicy.common.errors import InputError, quoted
 from offpolicy.tasks.gymnasium.randomness import generator_state, generators_in
@@ -17,13 +18,30 @@ from offpolicy.tasks.gymnasium.simulator import copied
 from offpolicy.tasks.streams.coding import Coding
 from offpolicy.tasks.streams.coverage import Coverage
 from offpolicy.tasks.streams.indices import drop_repeats, look_binary
-from offpolicy.tasks.streams.steps import MAX_ACTIVE, padded_rows
+from offpolicy.tasks.streams.steps import MAX_ACTIVE, are_indices, dense, padded_rows, widened
 
 SUM_TOLERANCE = 1e-5
 BE_DETERMINISTIC = (
     "Policies and features must depend on the observation alone: freeze running statistics and "
     "schedules. A stochastic policy must return probabilities, and not draw the action."
 )
+
+
+class Pair(NamedTuple):
+    """Stands in an observation's place, for features that take the action too."""
+
+    observation: Any
+    action: int  # As the environment numbers it.
+
+
+def takes_an_action(function: Callable[..., Any]) -> bool:
+    """Tells whether a function needs two arguments, so that an observation alone would fail."""
+    try:
+        arguments = arguments_of(function)
+    except (TypeError, ValueError):  # Compiled code may not show its arguments.
+        return False
+    by_position = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    return sum(a.default is a.empty for a in by_position) == 2
 
 
 class RecordedCall(NamedTuple):
@@ -78,13 +96,21 @@ class TaskFunctions:
         return {"behaviour": self.behaviour, "target": self.target, "features": self.features}
 
     @cached_property
-    def user_functions(self) -> dict[str, Callable[[Any], Any]]:
+    def user_functions(self) -> dict[str, Callable[..., Any]]:
         """Returns the policies and features that the user wrote as functions, by their keys."""
         given = self.given.items()
         return {key: f for key, f in given if callable(f) and not isinstance(f, Coding)}
 
+    @property
+    def take_actions(self) -> bool:
+        """Tells whether the features are a function of the observation and the action."""
+        return takes_an_action(self.features)
+
     def _call(self, key: str, observation: Any) -> Array:
         """Calls a function on a copy of the observation, and returns a copy of its result."""
+        if isinstance(observation, Pair):
+            seen, action = observation
+            return copied_array(self.user_functions[key](copied(seen), action))
         return copied_array(self.user_functions[key](copied(observation)))
 
     def _call_and_record(self, key: str, observation: Any) -> Array:
@@ -140,20 +166,39 @@ class TaskFunctions:
             )
         return probabilities
 
-    def encoded(self, observations: list[Any]) -> Array:
-        """Returns a row of features, or of the active ones' indices, for each observation."""
+    def encoded(self, observations: list[Any], keeps_rows: bool = False) -> Array:
+        """Returns a row of features, or of the active ones' indices, for each observation.
+
+        If it `keeps_rows`, answers with a row for each action give observation × action × feature.
+        """
         if isinstance(self.features, Coding):
             rows = np.reshape(observations, (len(observations), -1)).astype(float)
             self.coverage = (self.coverage or Coverage(self.features.box)).add(_finite(rows))
             return self.features(rows)
-        vectors = [
-            self._call_and_record("features", observation).ravel() for observation in observations
-        ]
+        answers = [self._call_and_record("features", observation) for observation in observations]
+        if keeps_rows and self._have_rows(answers):
+            return _finite(np.array(answers, float))
+        vectors = [answer.ravel() for answer in answers]
         if self.size:
             return self._index_rows([vector.tolist() for vector in vectors])
         if len(set(map(len, vectors))) > 1:
             raise InputError("`features` gives vectors of several lengths. Always give one length.")
         return _finite(np.array(vectors, float))
+
+    def _have_rows(self, answers: list[Array]) -> bool:
+        """Tells whether the answers are all action × feature. Refuses any other matrix."""
+        shapes = {answer.shape for answer in answers}
+        count = len(self.actions)
+        if not self.size and len(shapes) == 1 and answers[0].shape[:-1] == (count,):
+            return True
+        for answer in answers:
+            if answer.squeeze().ndim > 1:
+                or_rows = "" if self.size else f", or always {count} rows, one for each action"
+                raise InputError(
+                    f"`features` gives an array of shape {answer.shape}. For action values, return "
+                    f"a vector{or_rows}. A function may also take (observation, action)."
+                )
+        return False
 
     def _index_rows(self, lists: list[list[Any]]) -> Array:
         """Checks lists of active features, and returns them as padded rows with no duplicates."""
@@ -182,3 +227,16 @@ def _finite(rows: Floats) -> Floats:
     if not np.isfinite(rows).all():
         raise InputError("an observation or a feature is not finite. Remove the NaN or infinity.")
     return rows
+
+
+def fitted(features: Array, like: Array) -> Array:
+    """Returns rows of features in the form of those of `like`, or refuses them if it can't."""
+    if are_indices(features):
+        as_like = widened if are_indices(like) else dense
+        features = as_like(features, like.shape[1])
+    if features.shape[1] != like.shape[1]:
+        raise InputError(
+            f"`features` gives {features.shape[1]} numbers where it first gave {like.shape[1]}. "
+            "Give as many each time."
+        )
+    return features

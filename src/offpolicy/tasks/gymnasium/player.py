@@ -12,18 +12,13 @@ import numpy as np
 from offpolicy.common.arrays import Array
 from offpolicy.common.blame import explain
 from offpolicy.common.errors import InputError, quoted
-from offpolicy.tasks.gymnasium.functions import TaskFunctions
+from offpolicy.tasks.gymnasium.functions import TaskFunctions, fitted
+from offpolicy.tasks.gymnasium.pair_features import expected_features, features_of_pairs
 from offpolicy.tasks.gymnasium.randomness import drawing_from
 from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED, Simulator, are_same, lift_time_limits
 from offpolicy.tasks.streams.coverage import OUTSIDE
 from offpolicy.tasks.streams.indices import COUNTED_ONCE
-from offpolicy.tasks.streams.steps import (
-    are_indices,
-    chunk_rows,
-    feature_fields,
-    fill_value,
-    widened,
-)
+from offpolicy.tasks.streams.steps import chunk_rows, feature_fields, fill_value
 
 # A rollout of the target stops once the discount is this small.
 _NEGLIGIBLE = 1e-4
@@ -54,14 +49,21 @@ class BehaviourStep:
     pi: float
     b: float
 
+    @property
+    def action(self) -> int:
+        return self.actions[self.time]
+
 
 class Player:
     """Plays a task's policies in a copy of its environment."""
 
-    def __init__(self, env: Any, gamma: float, functions: TaskFunctions) -> None:
+    def __init__(
+        self, env: Any, gamma: float, functions: TaskFunctions, action_values: bool
+    ) -> None:
         self.simulator = Simulator(env)
         self.gamma = gamma
         self.functions = functions
+        self.action_values = action_values
         self._went_past_a_truncation = False
 
     @property
@@ -118,20 +120,36 @@ class Player:
         """Yields `count` steps of the behaviour in chunks, as a stream's records of `dtype`."""
         behaving = self.behave(generator)
         rows = min(chunk_rows(dtype), 4096)
-        x, x_next = feature_fields(dtype)
-        encoded = self.functions.encoded
         for first in range(0, count, rows):
-            taken = list(itertools.islice(behaving, min(rows, count - first)))
-            steps = np.zeros(len(taken), dtype)
-            for name in ("reward", "pi", "b", "truncated"):
-                steps[name] = [getattr(step, name) for step in taken]
-            going_on = np.array([not step.terminated for step in taken])
-            steps["gamma"] = self.gamma * going_on
-            steps[x_next] = fill_value(steps[x_next])
-            steps[x] = fitted(encoded([step.observation for step in taken]), steps[x])
-            if following := [step.next_observation for step in taken if not step.terminated]:
-                steps[x_next][going_on] = fitted(encoded(following), steps[x])
-            yield steps
+            yield self.records(list(itertools.islice(behaving, min(rows, count - first))), dtype)
+
+    def records(self, taken: list[BehaviourStep], dtype: np.dtype[Any]) -> Array:
+        """Returns some steps as a stream's records of `dtype`."""
+        x, x_next = feature_fields(dtype)
+        steps = np.zeros(len(taken), dtype)
+        for name in ("reward", "pi", "b", "truncated"):
+            steps[name] = [getattr(step, name) for step in taken]
+        going_on = np.array([not step.terminated for step in taken])
+        steps["gamma"] = self.gamma * going_on
+        steps[x_next] = fill_value(steps[x_next])
+        steps[x] = fitted(self.features(taken), steps[x])
+        if following := [step.next_observation for step in taken if not step.terminated]:
+            steps[x_next][going_on] = self._next_features(following, like=steps[x])
+        return steps
+
+    def features(self, steps: list[BehaviourStep]) -> Array:
+        """Returns each step's x: the features of its state, or with action values of its pair."""
+        observations = [step.observation for step in steps]
+        if not self.action_values:
+            return self.functions.encoded(observations)
+        actions = np.array([step.action for step in steps])
+        return features_of_pairs(self.functions, observations, actions)
+
+    def _next_features(self, observations: list[Any], like: Array) -> Array:
+        """Returns x′ for the steps that lead to these observations."""
+        if self.action_values:
+            return expected_features(self.functions, observations, like)
+        return fitted(self.functions.encoded(observations), like)
 
     def visited(self, generator: np.random.Generator, count: int) -> list[BehaviourStep]:
         """Returns `count` steps, drawn at random from one run of the behaviour."""
@@ -157,7 +175,7 @@ class Player:
         for step in steps:
             if step is steps[0] or step.time == 0:
                 self._replay(step, self.simulator.reset(step.seed))
-            result = self.simulator.step(step.actions[step.time])
+            result = self.simulator.step(step.action)
             again = result.observation, result.reward, result.terminated
             if not are_same(again, (step.next_observation, step.reward, step.terminated)):
                 raise InputError(NOT_REPEATED)
@@ -165,12 +183,16 @@ class Player:
     def sampled_returns(
         self, step: BehaviourStep, generator: np.random.Generator, count: int
     ) -> list[float]:
-        """Returns independent returns of the target from a step's state, with no time limit."""
+        """Returns independent returns of the target from a step's state, with no time limit.
+
+        With action values, each starts with the step's action.
+        """
         simulator = self.simulator
         lift_time_limits(simulator.env)
         self._replay(step, simulator.reset(step.seed))
         simulator.look_for_new_generators()
         fixed = simulator.fixed_states()
+        first_action = step.action if self.action_values else None
         returns = []
         for rollout in range(count):
             observation = simulator.reset(step.seed)
@@ -178,17 +200,21 @@ class Player:
             observation = self._replay(step, observation)
             renewed = [rng for rng in simulator.generators() if rng not in spared]
             with drawing_from(renewed, generator, step.seed, step.time, rollout):
-                returns.append(self._return(observation, generator))
+                returns.append(self._return(observation, first_action, generator))
         return returns
 
-    def _return(self, observation: Any, generator: np.random.Generator) -> float:
-        """Follows the target from the present state, and returns the discounted sum of rewards."""
+    def _return(
+        self, observation: Any, action: int | None, generator: np.random.Generator
+    ) -> float:
+        """Takes any `action` and then follows the target. Returns the discounted sum of rewards."""
         total, discount = 0.0, 1.0
         was_truncated = False
         for _ in range(LONGEST_ROLLOUT):
             self._went_past_a_truncation |= was_truncated
             try:
-                result = self.simulator.step(self.action("target", observation, generator))
+                if action is None:
+                    action = self.action("target", observation, generator)
+                result = self.simulator.step(action)
             except Exception as fault:  # Users' code can fail in any way.
                 if not was_truncated:
                     raise
@@ -200,7 +226,7 @@ class Player:
             discount *= self.gamma
             if result.terminated or discount < _NEGLIGIBLE:
                 return total
-            observation = result.observation
+            observation, action = result.observation, None
             was_truncated |= result.truncated
         cure = (
             f"Note that {_PAST_THE_TRUNCATION}. {_TRUNCATION_CURE}"
@@ -229,15 +255,3 @@ def blaming(place: str) -> Iterator[None]:
 def _drawn(probabilities: list[float], generator: np.random.Generator) -> int:
     sums = list(itertools.accumulate(probabilities))
     return bisect.bisect_right(sums, generator.random() * sums[-1])
-
-
-def fitted(features: Array, like: Array) -> Array:
-    """Returns rows of features as wide as those of `like`, or refuses them if they cannot be."""
-    if are_indices(features):
-        features = widened(features, like.shape[1])
-    if features.shape[1] != like.shape[1]:
-        raise InputError(
-            f"`features` gives {features.shape[1]} numbers where it first gave {like.shape[1]}. "
-            "Give as many each time."
-        )
-    return features

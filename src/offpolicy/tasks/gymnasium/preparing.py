@@ -14,6 +14,7 @@ from offpolicy.tasks.gymnasium.player import blaming
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.gymnasium.simulator import numbers_of
 from offpolicy.tasks.gymnasium.trial import tried
+from offpolicy.tasks.problem_keys import has_action_values
 from offpolicy.tasks.streams.coding import Box, Coding
 from offpolicy.tasks.streams.coding_keys import read_coding
 from offpolicy.tasks.streams.steps import MAX_STREAM_FEATURES
@@ -38,6 +39,12 @@ def rolled_out(
     `length` is the number of steps in a run. `valued` says whether a measure needs true values.
     """
     functions = _read_functions(environment.keys, environment.env)
+    action_values = has_action_values(environment.keys)
+    if functions.take_actions and not action_values:
+        raise environment.keys["features"].error(
+            "takes two arguments. Add `values: action` if they are the observation and the action. "
+            "For state values it takes the observation alone."
+        )
     gamma = environment.keys["gamma"].number(0, 1)
     code = pack((environment.env, functions), "the task's code", must_be_pure=False)
     if code.why_unsendable:
@@ -48,6 +55,7 @@ def rolled_out(
         size=0,  # The trial finds these three.
         active=0,
         head=np.zeros(0),
+        action_values=action_values,
         code=code,
         gamma=gamma,
         seed=seed,

@@ -16,10 +16,11 @@ from offpolicy.common.trust import require_trust
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.gymnasium.environment_keys import (
     ENVIRONMENT_KEYS,
+    PROBLEM_KEYS,
     EnvironmentKeys,
     checked_environment,
 )
-from offpolicy.tasks.gymnasium.functions import BE_DETERMINISTIC
+from offpolicy.tasks.gymnasium.functions import BE_DETERMINISTIC, takes_an_action
 from offpolicy.tasks.gymnasium.simulator import layers, numbers_of
 from offpolicy.tasks.gymnasium.table_check import ListedOutcomes, check_table, plays_its_table
 from offpolicy.tasks.mdp.description import ALIASES, KEYS
@@ -40,7 +41,7 @@ def environment_keys(env: Entry, entry: Entry) -> dict[str, Any] | EnvironmentKe
     `env` is an environment or its id. Keys of `entry` that no task has go to `gymnasium.make`.
     """
     members = {key: member for key, member in entry.members().items() if member.path != env.path}
-    task_keys = {key: m for key, m in members.items() if plain_name(key) in _OF_A_TASK}
+    task_keys = {key: m for key, m in members.items() if _is_of_a_task(key, m)}
     options = {key: member for key, member in members.items() if key not in task_keys}
     if hasattr(env.value, "unwrapped"):
         return _keys(env.value, env, entry.member(task_keys | options, entry.path))
@@ -49,6 +50,23 @@ def environment_keys(env: Entry, entry: Entry) -> dict[str, Any] | EnvironmentKe
         return _keys(made, env, entry.member(task_keys, entry.path))
     finally:
         made.close()
+
+
+def _is_of_a_task(key: str, member: Entry) -> bool:
+    """Tells whether a key is a task's, and no option of the environment.
+
+    Environments had options called `values` and `average_reward` before tasks had those keys.
+    """
+    name = plain_name(key)
+    if name not in PROBLEM_KEYS or member.value is None:
+        return name in _OF_A_TASK
+    if name == "average_reward":
+        return isinstance(_typed(member), bool | np.bool_)
+    try:
+        PROBLEM_KEYS[name]({name: member})
+    except InputError:
+        return False
+    return True
 
 
 def _make(env: Entry, options: dict[str, Entry]) -> Any:
@@ -65,6 +83,9 @@ def _make(env: Entry, options: dict[str, Entry]) -> Any:
     except Exception as fault:  # An environment can fail in any way.
         for key, member in options.items():
             if f"unexpected keyword argument '{key}'" in str(fault):
+                if (plain := plain_name(key)) in PROBLEM_KEYS:
+                    PROBLEM_KEYS[plain]({plain: member})  # Its reader says what is wrong with it.
+                    raise member.error("give true or false.") from None
                 problem = f"is a key of neither a task nor {name}. {suggest(key, KEYS)}"
                 raise member.error(problem) from None
         raise env.error(f"Gymnasium cannot make {quoted(name)}: {fault}") from None
@@ -134,7 +155,7 @@ def _finite_keys(environment: Any, name: str, env: Entry, entry: Entry) -> dict[
         _play(environment, listed, None if "start" in keys else start, keys, env)
     for key in ("behaviour", "target", "features"):
         if key in keys and callable(keys[key].value):
-            keys[key] = _answers(keys[key], states)
+            keys[key] = _answers(keys[key], states, actions if key == "features" else None)
     defaults = {"name": name, "terminal": terminal}
     if start is not None:
         defaults["start"] = start
@@ -159,12 +180,19 @@ def _as_keyed(table: Any, numbers: range, what: str, env: Entry) -> range:
     return range(len(numbers))
 
 
-def _answers(entry: Entry, states: range) -> list[Any]:
-    """Returns what a function gives for each state, if it gives the same when asked again."""
+def _answers(entry: Entry, states: range, actions: range | None) -> list[Any]:
+    """Returns what a function gives for each state, if it gives the same when asked again.
+
+    Given `actions`, a function of two arguments is asked for each of them too.
+    """
+    actions = actions if takes_an_action(entry.value) else None
 
     def answer(state: int) -> Any:
-        given = entry.member(entry.value(state), entry.path)
-        return given.detached()  # The function may write its next answer over this one.
+        # These are copies, since the function may write its next answer over this one.
+        if actions:
+            rows = [copied_array(entry.value(state, action)).ravel() for action in actions]
+            return entry.member(rows, entry.path)
+        return entry.member(entry.value(state), entry.path).detached()
 
     answers = {state: answer(state) for state in states}
     for state in reversed(states):

@@ -28,13 +28,15 @@ class RolledOut(Stream):
     length: int  # The steps of one run, including those that are held out.
     states: int  # How many states get a true value. It is 0 if no measure needs one.
     rollouts: int  # How many rollouts of the target start from each such state.
+    listed: int = 0  # What `active` would be, where only the target's x′ makes the steps dense.
     keeps_state: bool = False  # The code of a policy or the features shows that it keeps state.
     warnings: tuple[str, ...] = ()  # The trial gave these, so the rollout need not.
 
     @property
     def key(self) -> str:
         sizes = self.runs, self.length, self.held_out, self.states, self.rollouts
-        return digest(self.code.digest, self.gamma, self.seed, sizes)
+        key = digest(self.code.digest, self.gamma, self.seed, sizes)
+        return digest(key, "action values") if self.action_values else key
 
     @property
     def code_key(self) -> str:
@@ -65,4 +67,4 @@ class RolledOut(Stream):
     def new_player(self) -> Player:
         """Returns a player of new copies, so that no run can see what another did."""
         env, functions = self.code.copy()
-        return Player(env, self.gamma, functions)
+        return Player(env, self.gamma, functions, self.action_values)

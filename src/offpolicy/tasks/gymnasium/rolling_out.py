@@ -18,8 +18,13 @@ from offpolicy.common.arrays import Array
 from offpolicy.common.digests import digest
 from offpolicy.common.errors import InputError, warn
 from offpolicy.common.parallel import forked_map
-from offpolicy.tasks.gymnasium.functions import BE_DETERMINISTIC, RecordedCall, TaskFunctions
-from offpolicy.tasks.gymnasium.player import BehaviourStep, Player, blaming, fitted
+from offpolicy.tasks.gymnasium.functions import (
+    BE_DETERMINISTIC,
+    RecordedCall,
+    TaskFunctions,
+    fitted,
+)
+from offpolicy.tasks.gymnasium.player import BehaviourStep, Player, blaming
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
 from offpolicy.tasks.streams.steps import create_steps, feature_fields, writing_steps
@@ -87,7 +92,7 @@ def sample_again(stream: RolledOut, folder: Path) -> list[tuple[Array, Array]]:
 def _players_sharing_functions(stream: RolledOut) -> Callable[[], Player]:
     """Returns what makes players that each have an environment, but share one set of functions."""
     env, functions = stream.code.copy()
-    return lambda: Player(whole_copy(env)[0], stream.gamma, functions)
+    return lambda: Player(whole_copy(env)[0], stream.gamma, functions, stream.action_values)
 
 
 def _with_fresh_copies(stream: RolledOut, folder: Path, cores: int) -> "_Pass":
@@ -177,7 +182,7 @@ class _Pass:
     def _draw_states(self, player: Player, _: int) -> Any:
         generator = generator_of(self.stream.seed, _STATES)
         self.visited = player.visited(generator, self.stream.states)
-        return player.functions.encoded([step.observation for step in self.visited])
+        return player.features(self.visited)
 
     def _write_run(self, player: Player, run: int) -> str:
         """Writes one run into its place in the file, and returns a digest of its steps."""

@@ -8,12 +8,14 @@ import numpy as np
 
 from offpolicy.common.arrays import Array
 from offpolicy.common.errors import InputError, warn
+from offpolicy.tasks.gymnasium.functions import RecordedCall, TaskFunctions
 from offpolicy.tasks.gymnasium.hidden_randomness import check_hidden_draws, warn_of_fixed_seeds
+from offpolicy.tasks.gymnasium.pair_features import block_count
 from offpolicy.tasks.gymnasium.player import Player
 from offpolicy.tasks.gymnasium.randomness import held_by
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
 from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED
-from offpolicy.tasks.streams.steps import WIDEST_DENSE, are_indices
+from offpolicy.tasks.streams.steps import MAX_STREAM_FEATURES, WIDEST_DENSE, are_indices
 from offpolicy.tasks.streams.stream import HEAD_STEPS, generator_of
 
 _READS_ANOTHER = (
@@ -28,10 +30,14 @@ def tried(stream: RolledOut) -> RolledOut:
     functions = player.functions
     functions.sample_size = HEAD_STEPS
     steps = list(itertools.islice(player.behave(generator), HEAD_STEPS))
-    features = functions.encoded([step.observation for step in steps])
-    functions.check_answers(functions.take_answers())
+    features = player.features(steps)
+    functions.check_answers(answers := functions.take_answers())
     player.simulator.check_global_draws()
-    stream = _with_width(stream, features, functions.size or features.shape[1])
+    if stream.action_values:
+        stream = replace(stream, blocks=block_count(functions, steps[0].observation))
+    stream = _with_width(stream, features, functions.size)
+    if stream.action_values and stream.size <= WIDEST_DENSE and _target_may_mix(functions, answers):
+        stream = replace(stream, active=0, listed=stream.active)
 
     head = _head(stream, stream.new_player())
     if head.tobytes() != _head(stream, stream.new_player()).tobytes():
@@ -50,16 +56,33 @@ def tried(stream: RolledOut) -> RolledOut:
     return replace(stream, head=head, warnings=tuple(player.warnings))
 
 
-def _with_width(stream: RolledOut, features: Array, size: int) -> RolledOut:
-    """Returns the stream with `size` features, and as many active ones as `features` lists."""
+def _with_width(stream: RolledOut, features: Array, count: int) -> RolledOut:
+    """Returns the stream with the width of these features. Lists point into `count` a block."""
+    counted = ", with a block for each action" if stream.blocks else ""
     if are_indices(features):
+        size = count * (stream.blocks or 1)
+        if size > MAX_STREAM_FEATURES:
+            raise InputError(
+                f"`features` makes {size:,} features{counted}. Use at most {MAX_STREAM_FEATURES:,}."
+            )
         return replace(stream, size=size, active=features.shape[1])
+    size = features.shape[1]
     if not 0 < size <= WIDEST_DENSE:
         raise InputError(
-            f"`features` gives {size:,} numbers. Give from 1 to the limit of {WIDEST_DENSE:,}, or "
-            "list the active ones: {active: function, count: …}."
+            f"`features` gives {size:,} numbers{counted}. Give from 1 to the limit of "
+            f"{WIDEST_DENSE:,}, or list the active ones: {{active: function, count: …}}."
         )
     return replace(stream, size=size)
+
+
+def _target_may_mix(functions: TaskFunctions, answers: list[RecordedCall]) -> bool:
+    """Tells whether the target may give two actions a chance, so that x′ has to be dense.
+
+    A function that returns probabilities may, even if the trial has seen only 0s and 1s.
+    """
+    if callable(functions.target):
+        return any(answer.value.ndim for answer in answers if answer.key == "target")
+    return bool(np.count_nonzero(functions.target) > 1)
 
 
 def _head(stream: RolledOut, player: Player) -> Array:

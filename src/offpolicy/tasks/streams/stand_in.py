@@ -27,6 +27,8 @@ class StandIn(Stream):
             active=real.active,
             head=real.head,
             coding=real.coding,
+            action_values=real.action_values,
+            initial_weights=real.initial_weights,
             held_out=real.held_out,
             length=steps + real.held_out,
             states=states,

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from offpolicy.common.arrays import Array, Bools, Floats
+from offpolicy.common.arrays import Array, Bools, Floats, Ints
 
 PADDING = -1
 MAX_STREAM_FEATURES = 2**21
@@ -95,6 +95,20 @@ def dense(features: Array, size: int) -> Floats:
     rows = np.zeros((len(features), size + 1))  # PADDING points at the extra column.
     np.put_along_axis(rows, features, 1, axis=1)
     return rows[:, :-1]
+
+
+def in_action_block(features: Array, actions: Ints, size: int, blocks: int) -> Array:
+    """Returns the features of pairs: each row's `size` features, in the block of its action.
+
+    >>> in_action_block(np.array([[0, 2], [1, -1]]), np.array([0, 1]), size=3, blocks=2).tolist()
+    [[0, 2], [4, -1]]
+    """
+    if are_indices(features):
+        shifted = features + size * actions[:, np.newaxis].astype(features.dtype)
+        return np.where(features == PADDING, PADDING, shifted)
+    rows = np.zeros((len(features), blocks, size))
+    rows[np.arange(len(features)), actions] = features
+    return rows.reshape(len(features), -1)
 
 
 def values_of(features: Array, weights: Floats) -> Floats:

@@ -21,7 +21,7 @@ _WHOLE_RUN_BYTES = 500 << 20
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """Holds the states on which the error is measured."""
+    """Holds the states, or with action values the pairs, on which the error is measured."""
 
     features: Array
     values: Floats
@@ -67,6 +67,7 @@ class Stream(ABC):
     head: Array  # Some steps, on which rules are tried before any job starts.
     coding: Coding | None = None  # What made the features of states, if one did.
     action_values: bool = False  # x is a pair's features, and x′ the target's expected next ones.
+    blocks: int = 0  # The number of actions, if each has a block of the state's features.
     initial_weights: Floats | None = None  # They are 0 unless the task sets them.
     has_only_ratios: bool = False  # The log has ρ alone, which is stored as π, with b = 1.
     is_on_policy: bool = False  # It is known that every ρ is 1.
