@@ -17,14 +17,28 @@ from offpolicy.algorithms.counts import Count
 from offpolicy.algorithms.random_numbers import DRAWS_PER_CALL, uniform
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError
-from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
+from offpolicy.engine.absent_fields import ABSENT_FIELDS
+from offpolicy.engine.data.chunked_run import ChunkedRun, StepTable, step_fields
 from offpolicy.engine.data.outcome_table import COLUMNS, current_fields, previous_fields
 from offpolicy.engine.data.stretches import Stretch, with_history
 from offpolicy.engine.data.trajectory import Trajectory
-from offpolicy.tasks.streams.steps import are_indices, feature_fields, steps_before_start
+from offpolicy.tasks.streams.steps import (
+    are_indices,
+    feature_fields,
+    second_samples,
+    steps_before_start,
+)
 
 Attributes = dict[str, Value]  # Some of those of a transition, by name.
 _REMEMBERED_ROWS = 1024
+ONE_SECOND_SAMPLE = (
+    "A stream has one second sample of each step, so `t.again()` can be called once in an update, "
+    "and on the present transition. Keep what it returns, or use a finite task."
+)
+_NO_SECOND_SAMPLE = (
+    "`t.again` needs a second sample, and this stream has none. A log cannot draw them, and a "
+    "simulator draws them only if `.again` is in the rule's own code."
+)
 
 
 class Playback(ABC):
@@ -40,6 +54,7 @@ class Playback(ABC):
         self.random_key, self.initial_weights = random_key, initial_weights
         self.columns, self.edges, self.measures = columns, edges, measures
         self.now = self.draws = 0  # The update that the rule is making, and its draws so far.
+        self._has_drawn_again = False  # In that update.
         self.has_ended = False  # Whether it was iterated to the end.
         self.period = 0  # After so many updates they repeat, unless it is 0.
 
@@ -57,17 +72,30 @@ class Playback(ABC):
     def at(self, update: int) -> Transition:
         """Returns the transition of this update, whose `t.random` starts at its first draw."""
         self.now, self.draws = int(update), 0
+        self._has_drawn_again = False
         return self.transition(update)
 
     def transition(self, update: float) -> Transition:
         """Returns the transition of this update, and leaves the draws as they are."""
-        held = update % self.period if self.period and update >= 0 else update
+        held = self._held(update)
         current, previous = self._current(held), self._previous(held - 1)
         return PlayedTransition(step=Count(update), playback=self, **current, **previous)
 
+    def _held(self, update: float) -> float:
+        """Returns the update itself, or the one that it repeats in a made-up run."""
+        return update % self.period if self.period and update >= 0 else update
+
+    def _use_up_second_sample(self, update: float, exists: bool) -> None:
+        """Refuses a stream's rule a sample that is missing, or that it may have had before."""
+        if not exists:
+            raise InputError(_NO_SECOND_SAMPLE)
+        if update != self.now or self._has_drawn_again:
+            raise InputError(ONE_SECOND_SAMPLE)
+        self._has_drawn_again = True
+
+    @abstractmethod
     def redrawn(self, update: float, draw: float) -> tuple[Attributes, float]:
         """Returns another outcome from the update's state, and the noise of its reward."""
-        raise InputError("t.again needs a model, which a stream lacks. Use a finite task.")
 
     @abstractmethod
     def evaluations(self) -> Iterator[Ints]:
@@ -105,6 +133,7 @@ class TablePlayback(Playback):
         self.features = trajectory.features
         # A small task has the same few outcomes again and again.
         fields = self.table.fields
+        self._absent = ABSENT_FIELDS if isinstance(self.table, StepTable) else {}
         self._current_of = lru_cache(_REMEMBERED_ROWS)(lambda row: current_fields(fields[row]))
         self._previous_of = lru_cache(_REMEMBERED_ROWS)(lambda row: previous_fields(fields[row]))
 
@@ -116,6 +145,8 @@ class TablePlayback(Playback):
 
     def redrawn(self, update: float, draw: float) -> tuple[Attributes, float]:
         """Returns the outcome that the draw picks, and the noise of its reward."""
+        if isinstance(self.table, StepTable):
+            self._use_up_second_sample(update, self.table.has_second_samples)
         fields, threshold = self.table.fields, COLUMNS.index("threshold")
         row = int(fields[self._row(update), COLUMNS.index("first_outcome")])
         while draw >= fields[row, threshold]:
@@ -156,7 +187,7 @@ class TablePlayback(Playback):
 
     def _current_in(self, row: int) -> Attributes:
         features = self.features.take(self.table.feature_rows[row], axis=0)
-        return self._current_of(row) | {"x": features[0], "x_next": features[1]}
+        return self._current_of(row) | self._absent | {"x": features[0], "x_next": features[1]}
 
 
 @dataclass(frozen=True)
@@ -167,6 +198,7 @@ class _HeldChunk:
     fields: Floats
     x: Array
     x_next: Array
+    second_samples: "_HeldChunk | None"
 
 
 class StreamPlayback(Playback):
@@ -185,6 +217,13 @@ class StreamPlayback(Playback):
         self.before_first = self._chunk(steps_before_start(steps.dtype, 1), -1)
         self.chunks = [self._chunk(steps, first_update)]
         self.stop = first_update + len(steps)
+
+    def redrawn(self, update: float, draw: float) -> tuple[Attributes, float]:
+        """Returns the update's second sample, whose reward has its noise already."""
+        chunk, row = self._find(self._held(update))
+        self._use_up_second_sample(update, chunk.second_samples is not None)
+        assert chunk.second_samples is not None
+        return self._current_in(chunk.second_samples, row), 0.0
 
     def evaluations(self) -> Iterator[Ints]:
         """Yields the number of updates before each evaluation, a chunk at a time."""
@@ -213,7 +252,9 @@ class StreamPlayback(Playback):
 
     def _chunk(self, steps: Array, first_update: int) -> _HeldChunk:
         x, x_next = (steps[name] for name in feature_fields(steps.dtype))
-        return _HeldChunk(first_update, step_fields(steps, self.run.constants), x, x_next)
+        samples = second_samples(steps)
+        held = None if samples is None else self._chunk(samples, first_update)
+        return _HeldChunk(first_update, step_fields(steps, self.run.constants), x, x_next, held)
 
     def _find(self, update: float) -> tuple[_HeldChunk, int]:
         """Returns the chunk that holds an update, and its row there."""
@@ -228,9 +269,11 @@ class StreamPlayback(Playback):
         return previous_fields(chunk.fields[row])
 
     def _current(self, update: float) -> Attributes:
-        chunk, row = self._find(update)
+        return self._current_in(*self._find(update))
+
+    def _current_in(self, chunk: _HeldChunk, row: int) -> Attributes:
         features = {"x": self._dense(chunk.x[row]), "x_next": self._dense(chunk.x_next[row])}
-        return current_fields(chunk.fields[row]) | features
+        return current_fields(chunk.fields[row]) | ABSENT_FIELDS | features
 
     def _dense(self, features: Array) -> Floats:
         if not are_indices(features):

@@ -11,7 +11,9 @@ import numpy as np
 from offpolicy.common.digests import digest
 from offpolicy.experiment.experiment import Experiment, Rollout, TaskRecord
 from offpolicy.experiment.logged_runs import RunRequest
+from offpolicy.experiment.logged_samples import with_stored_second_samples
 from offpolicy.experiment.logged_stream import StreamRuns, keys_of_stored_steps, runs_of_a_log
+from offpolicy.experiment.rule_needs import draws_again
 from offpolicy.experiment.size_keys import (
     DEFAULT_RUNS,
     DEFAULT_STEPS,
@@ -25,8 +27,10 @@ from offpolicy.experiment.stream_measures import fitted_to_stream, read_stream_m
 from offpolicy.inputs.entry import Entry
 from offpolicy.measures.catalogue import needing
 from offpolicy.tasks.gymnasium.environment_keys import EnvironmentKeys
+from offpolicy.tasks.gymnasium.player import blaming
 from offpolicy.tasks.gymnasium.preparing import rolled_out
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
+from offpolicy.tasks.gymnasium.trial import with_second_samples
 from offpolicy.tasks.logs.stream_log import LogQuestion
 from offpolicy.tasks.streams.car_keys import CarKeys
 from offpolicy.tasks.streams.coding_keys import coding_as_keys
@@ -35,7 +39,11 @@ from offpolicy.tasks.streams.stream import Stream
 from offpolicy.tasks.task import StreamKeys
 
 _DEFAULT_EVALUATIONS = 200
-_STEPS_IN_A_ROLLOUT = 100  # A guess, for the estimate of cost.
+_STEPS_IN_A_ROLLOUT, _STEPS_FOR_A_SECOND_SAMPLE = 100, 30  # Guesses, for the estimate of cost.
+_NEEDS_THE_STATE = (
+    "draws a second transition from a state (`t.again`, or `double`), and this environment cannot "
+    "give one. Remove it, or mend this"
+)
 _SIMULATED = {"rerun_trajectories": "sampled", "rerun_features": "fixed"}
 
 
@@ -60,7 +68,7 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
     )
 
     if isinstance(task, LogQuestion):
-        given = runs_of_a_log(task, request, keys)
+        given = with_stored_second_samples(runs_of_a_log(task, request, keys), task)
     elif request.rerun_runs == 0:
         raise keys["rerun_runs"].error("0 is for logs that have no runs to spare. Give 1 or more.")
     elif isinstance(task, CarKeys):
@@ -87,6 +95,22 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
         measures,
         rollout=rollout,
     )
+
+
+def fitted_to_rules(experiment: Experiment, task: Entry) -> Experiment:
+    """Returns the experiment with second samples, if a rule asks a simulator for them."""
+    stream = experiment.data
+    if not isinstance(stream, MountainCar | RolledOut):
+        return experiment
+    asking = [name for name, label in experiment.labels.items() if draws_again(label.program)]
+    if not asking:
+        return experiment
+    if isinstance(stream, MountainCar):
+        return replace(experiment, data=replace(stream, has_second_samples=True).with_head())
+    with blaming(f"{task.place}: {asking[0]} {_NEEDS_THE_STATE}"):
+        stream = with_second_samples(stream)
+    record = replace(experiment.record, stream_bytes=2 * experiment.record.stream_bytes)
+    return replace(experiment, data=stream, record=record, rollout=_rollout(stream))
 
 
 def _of_mountain_car(
@@ -140,7 +164,11 @@ def _of_an_environment(
 
 def _rollout(stream: RolledOut) -> Rollout:
     steps = stream.runs * stream.length + stream.states * stream.rollouts * _STEPS_IN_A_ROLLOUT
-    return Rollout(stream.files, digest(stream.key, stream.code_key), steps)
+    key = digest(stream.key, stream.code_key)
+    if stream.has_second_samples:  # They change no run, and so are not in the stream's own key.
+        key = digest(key, "second samples")
+        steps += stream.runs * stream.length * _STEPS_FOR_A_SECOND_SAMPLE
+    return Rollout(stream.files, key, steps)
 
 
 def _default_every(stream: Stream, steps: int) -> int:

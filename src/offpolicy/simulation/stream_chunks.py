@@ -7,20 +7,13 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Ints
 from offpolicy.common.stoppable import raise_if_stopped
-from offpolicy.engine.data.chunked_run import ChunkedRun, step_fields
-from offpolicy.engine.data.outcome_table import OutcomeTable
+from offpolicy.engine.data.chunked_run import ChunkedRun, step_table
 from offpolicy.engine.data.stretches import stretches_of
 from offpolicy.engine.data.trajectory import TargetData, Trajectory, build_trajectories
 from offpolicy.experiment.schedule import Schedule
 from offpolicy.measures.forms import SampledMeasures, sampled_measures
 from offpolicy.tasks.mdp.runs import Steps
-from offpolicy.tasks.streams.steps import (
-    WIDEST_DENSE,
-    dense,
-    ends_episode,
-    feature_fields,
-    steps_before_start,
-)
+from offpolicy.tasks.streams.steps import WIDEST_DENSE, ends_episode, feature_fields, unpaired
 from offpolicy.tasks.streams.stream import Evaluation, Stream
 from offpolicy.tracer.program import Program
 
@@ -47,7 +40,7 @@ def held_out_steps(stream: Stream, schedule: Schedule, run: int) -> Array | None
         later = stream.chunks_after(run, schedule.steps)
     chunks = []
     for spare in later:
-        chunks.append(spare.copy())
+        chunks.append(unpaired(spare).copy())
         if sum(map(len, chunks)) >= stream.held_out:
             break
     return np.concatenate(chunks)[: stream.held_out]
@@ -111,12 +104,10 @@ def held_whole_with_every_error(run: ChunkedRun, size: int) -> Trajectory:
 def _trajectory(steps: Array, run: ChunkedRun, size: int, evaluated: Ints | None) -> Trajectory:
     """Returns steps as a finite task's trajectory, in which each step is an outcome of its own."""
     count = len(steps)
-    features = np.concatenate([dense(steps[name], size) for name in feature_fields(steps.dtype)])
-    rows = np.vstack([np.arange(2 * count).reshape(2, count).T, [2 * count] * 2])
-    fields = step_fields(np.concatenate([steps, steps_before_start(steps.dtype, 1)]), run.constants)
+    table, features = step_table(steps, run.constants, size)
     whole = Steps(np.arange(count)[np.newaxis], None, None, evaluated, is_last=True)
     target = TargetData(
-        OutcomeTable(fields, np.ascontiguousarray(rows)),
+        table,
         stretches=lambda _: stretches_of([whole], None, count),
         random_key=lambda _: run.random_key,
         make_forms=lambda _: [(m[None], y[None]) for m, y in run.measures.dense_forms(size)],

@@ -1,29 +1,36 @@
 """Refuses the rules that cannot run on a stream, and says why others must run stepwise."""
 
-from collections.abc import Callable, Collection
-
 from offpolicy.common.errors import InputError
 from offpolicy.common.machine import available_megabytes, process_megabytes
+from offpolicy.engine.absent_fields import NOT_ON_A_STREAM, OF_FINITE_TASKS
+from offpolicy.engine.playback import ONE_SECOND_SAMPLE
 from offpolicy.engine.uncompiled import working_bytes
+from offpolicy.experiment import rule_needs
 from offpolicy.experiment.label import Label
 from offpolicy.simulation.stream_routes import Routes
+from offpolicy.tasks.streams.logged import LoggedStream
 from offpolicy.tasks.streams.steps import WIDEST_DENSE
 from offpolicy.tasks.streams.stream import Stream
-from offpolicy.tracer.graph import Node, ordered
 from offpolicy.tracer.program import Program
-from offpolicy.usercode.dependencies import Dependencies
-
-_OF_PROBABILITIES = ("pi", "b", "pi_prev", "b_prev", "psi_0", "psi_max")
 
 
 def refuse_unfit(stream: Stream, label: Label) -> None:
-    """Raises an InputError if a rule needs what the stream lacks, or too large a matrix."""
-    if _draws_again(label.program):
+    """Raises an InputError if a rule needs what the stream lacks, or too large a matrix.
+
+    What only a graph can show, the playback refuses an uncompiled rule when it is tried.
+    """
+    cannot_draw = isinstance(stream, LoggedStream) and not stream.has_second_samples
+    if cannot_draw and rule_needs.draws_again(label.program):
         raise InputError(
-            f"{label.name} draws a second transition from a state (`t.again`, or `double`), "
-            f"which needs a model. {stream.name} is a stream: remove it, or use a finite task."
+            f"{label.name} draws a second transition from a state (`t.again`, or `double`), but "
+            f"{stream.name} is a log, which has only the one that happened. Remove it, or run it "
+            "on a simulator or a finite task."
         )
-    if stream.has_only_ratios and _reads_probabilities(label.program):
+    if rule_needs.is_traced_drawing_more(label.program):
+        raise InputError(f"{label.name} cannot run on {stream.name}. {ONE_SECOND_SAMPLE}")
+    if rule_needs.is_traced_reading(label.program, OF_FINITE_TASKS):
+        raise InputError(f"{label.name} cannot run on {stream.name}. {NOT_ON_A_STREAM}")
+    if stream.has_only_ratios and rule_needs.reads_probabilities(label.program):
         raise InputError(
             f"{label.name} reads π or b, but {stream.name} has only their ratio `rho`. Log `pi` "
             "and `b`, or remove the algorithm."
@@ -38,26 +45,6 @@ def refuse_unfit(stream: Stream, label: Label) -> None:
             f"features of {stream.name}. A step would take {needed / 1e9:,.0f} GB of memory, "
             f"and there are {allowed / 1e9:,.0f} GB. Remove it, or use fewer features."
         )
-
-
-def _reads(program: Program, attributes: Collection[str], is_such: Callable[[Node], bool]) -> bool:
-    """Tells whether a rule uses some attributes of `t`: by its graphs, or else by its code."""
-    if program.obstacle and program.user_rule:
-        functions = Dependencies(program.user_rule.copy()).functions
-        return any(name in attributes for each in functions for name in each.__code__.co_names)
-    graphs = program.graphs.values()
-    return any(is_such(node) for graph in graphs for node in ordered(graph.updates.values()))
-
-
-def _draws_again(program: Program) -> bool:
-    return _reads(program, ["again"], lambda node: node.op == "redraw")
-
-
-def _reads_probabilities(program: Program) -> bool:
-    def is_such(node: Node) -> bool:
-        return node.op in ("step", "field") and node.value in _OF_PROBABILITIES
-
-    return _reads(program, _OF_PROBABILITIES, is_such)
 
 
 def why_stepwise(program: Program, routes: Routes) -> str:

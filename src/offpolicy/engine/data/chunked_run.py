@@ -6,9 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from offpolicy.common.arrays import Array, Floats, Ints
-from offpolicy.engine.data.outcome_table import COLUMNS
+from offpolicy.engine.data.outcome_table import COLUMNS, OutcomeTable
 from offpolicy.measures.forms import SampledMeasures
-from offpolicy.tasks.streams.steps import steps_before_start
+from offpolicy.tasks.streams.steps import (
+    dense,
+    feature_fields,
+    second_samples,
+    steps_before_start,
+    unpaired,
+)
 from offpolicy.tracer.fields import FIELDS, STREAM_CONSTANTS
 
 
@@ -29,9 +35,13 @@ class ChunkedRun:
         return np.zeros(size) if self.initial_weights is None else self.initial_weights
 
     def chunks_with_history(self, lag: int) -> Iterator[tuple[Array, Ints]]:
-        """Yields what `chunks` does, with the `lag` earlier records put in front of each chunk."""
+        """Yields what `chunks` does, with the `lag` earlier records put in front of each chunk.
+
+        They are for the sparse kernel, whose records have no second samples.
+        """
         earlier = None
-        for steps, evaluated in self.chunks():
+        for whole, evaluated in self.chunks():
+            steps = unpaired(whole)
             if lag:
                 if earlier is None:
                     earlier = steps_before_start(steps.dtype, lag)
@@ -56,7 +66,31 @@ def step_fields(steps: Array, constants: Floats) -> Floats:
     fields = np.zeros((len(steps), len(COLUMNS)))
     for column, field in enumerate(FIELDS):
         fields[:, column] = field.of_stream(read)
-    # `t.again` is refused on a stream, and these keep it inside the table all the same.
-    fields[:, COLUMNS.index("first_outcome")] = np.arange(len(steps))
-    fields[:, COLUMNS.index("threshold")] = np.inf
     return fields
+
+
+@dataclass(frozen=True)
+class StepTable(OutcomeTable):
+    """Holds a row for each step, then for each second sample, then for the step before the run."""
+
+    has_second_samples: bool
+
+
+def step_table(steps: Array, constants: Floats, size: int) -> tuple[StepTable, Floats]:
+    """Returns the table in which each step is an outcome of its own, and its dense features."""
+    count, samples = len(steps), second_samples(steps)
+    x, x_next = feature_fields(steps.dtype)
+    outcomes = [steps] if samples is None else [steps, samples]
+    features = np.concatenate([dense(steps[x], size), *(dense(o[x_next], size) for o in outcomes)])
+    row = np.arange(count * len(outcomes))
+    # A second sample has the x of its step.
+    feature_rows = np.vstack([np.column_stack([row % count, count + row]), [len(features)] * 2])
+    outcomes.append(steps_before_start(steps.dtype, 1))
+    fields = np.concatenate([step_fields(part, constants) for part in outcomes])
+    # `t.again` leads from a step to its second sample, and from any other row to itself.
+    drawn_again = np.arange(len(fields))
+    if samples is not None:
+        drawn_again[:count] += count
+    fields[:, COLUMNS.index("first_outcome")] = drawn_again
+    fields[:, COLUMNS.index("threshold")] = np.inf
+    return StepTable(fields, feature_rows, samples is not None), features

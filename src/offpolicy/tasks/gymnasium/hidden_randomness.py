@@ -27,7 +27,7 @@ _MOST_TIMES = 5  # How many first changes are looked for in one set of numbers.
 _DRAWN_AHEAD = (
     "reset() settles the luck of the steps to come, so all rollouts from a state would have the "
     "same. Draw each number from `self.np_random` in the step() that uses it, or measure pbe, "
-    "which needs no rollouts."
+    "which needs no rollouts, with rules that take no second sample."
 )
 _HIDDEN = (
     "reset() draws something that the observation hides, such as a dealer's card. It is part of "

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from offpolicy.tasks.streams.steps import chunk_rows, feature_fields, fill_value
 # A rollout of the target stops once the discount is this small.
 _NEGLIGIBLE = 1e-4
 LONGEST_ROLLOUT = 100_000
+STEPS_AT_ONCE = 4096  # Their observations are all in memory until they are coded.
 _STEPS_FOR_EACH_STATE = 50  # Evaluation states are drawn from a run this many times as long.
 _PAST_THE_TRUNCATION = (
     "the rollouts that value a state go on past `truncated`, as past any time limit"
@@ -33,15 +34,22 @@ _TRUNCATION_CURE = (
 )
 
 
-@dataclass(frozen=True)
-class BehaviourStep:
-    """Holds one step of the behaviour, and what it takes to bring the environment there again."""
+class Place(NamedTuple):
+    """Holds what it takes to bring the environment to a state again."""
 
     seed: int  # What its episode was reset with.
     actions: list[int]  # These two are the whole episode's, and grow as it goes on.
     rewards: list[float]
     time: int  # How many steps of the episode came before.
     observation: Any
+
+
+@dataclass(frozen=True)
+class BehaviourStep:
+    """Holds one step of the behaviour, and where it was taken."""
+
+    place: Place
+    action: int
     next_observation: Any
     reward: float
     terminated: bool
@@ -49,18 +57,14 @@ class BehaviourStep:
     pi: float
     b: float
 
-    @property
-    def action(self) -> int:
-        return self.actions[self.time]
-
 
 class Player:
     """Plays a task's policies in a copy of its environment."""
 
     def __init__(
-        self, env: Any, gamma: float, functions: TaskFunctions, action_values: bool
+        self, simulator: Simulator, gamma: float, functions: TaskFunctions, action_values: bool
     ) -> None:
-        self.simulator = Simulator(env)
+        self.simulator = simulator
         self.gamma = gamma
         self.functions = functions
         self.action_values = action_values
@@ -84,7 +88,7 @@ class Player:
 
     def action(self, policy: str, observation: Any, generator: np.random.Generator) -> int:
         """Draws an action of the policy "behaviour" or "target"."""
-        return _drawn(self.functions.probabilities(policy, observation), generator)
+        return drawn(self.functions.probabilities(policy, observation), generator)
 
     def behave(self, generator: np.random.Generator) -> Iterator[BehaviourStep]:
         """Yields the behaviour's steps without end. Each episode has a seed of its own."""
@@ -102,24 +106,26 @@ class Player:
                         f"for {quoted(observation)} the target takes an action that the behaviour "
                         "never does, so nothing can learn its values. Let the behaviour take it."
                     )
-                time = len(actions)
-                action = _drawn(b, generator)
-                following, reward, terminated, truncated = self.simulator.step(action)
-                actions.append(action)
-                rewards.append(reward)
-                result = following, reward, terminated, truncated and not terminated
-                yield BehaviourStep(
-                    seed, actions, rewards, time, observation, *result, pi[action], b[action]
-                )
-                observation = following
-                ended = terminated or truncated
+                place = Place(seed, actions, rewards, len(actions), observation)
+                step = self._take(place, drawn(b, generator), pi, b)
+                actions.append(step.action)
+                rewards.append(step.reward)
+                yield step
+                observation = step.next_observation
+                ended = step.terminated or step.truncated
+
+    def _take(self, place: Place, action: int, pi: list[float], b: list[float]) -> BehaviourStep:
+        """Takes an action in the present state, which is at `place`."""
+        following, reward, terminated, truncated = self.simulator.step(action)
+        result = following, reward, terminated, truncated and not terminated
+        return BehaviourStep(place, action, *result, pi[action], b[action])
 
     def steps(
         self, generator: np.random.Generator, count: int, dtype: np.dtype[Any]
     ) -> Iterator[Array]:
         """Yields `count` steps of the behaviour in chunks, as a stream's records of `dtype`."""
         behaving = self.behave(generator)
-        rows = min(chunk_rows(dtype), 4096)
+        rows = min(chunk_rows(dtype), STEPS_AT_ONCE)
         for first in range(0, count, rows):
             yield self.records(list(itertools.islice(behaving, min(rows, count - first))), dtype)
 
@@ -139,7 +145,7 @@ class Player:
 
     def features(self, steps: list[BehaviourStep]) -> Array:
         """Returns each step's x: the features of its state, or with action values of its pair."""
-        observations = [step.observation for step in steps]
+        observations = [step.place.observation for step in steps]
         if not self.action_values:
             return self.functions.encoded(observations)
         actions = np.array([step.action for step in steps])
@@ -156,25 +162,25 @@ class Player:
         run = list(itertools.islice(self.behave(generator), count * _STEPS_FOR_EACH_STATE))
         return [run[k] for k in generator.choice(len(run), count, replace=False)]
 
-    def _replay(self, step: BehaviourStep, observation: Any) -> Any:
-        """Repeats an episode from its first observation up to a step, and returns the last one.
+    def _replay(self, place: Place, observation: Any) -> Any:
+        """Repeats an episode from its first observation up to a place, and returns the last one.
 
         That is how a state is restored, since not every environment can be copied in mid-episode.
         """
-        for action, reward in zip(step.actions[: step.time], step.rewards, strict=False):
+        for action, reward in zip(place.actions[: place.time], place.rewards, strict=False):
             result = self.simulator.step(action)
             if result.reward != reward or result.terminated:
                 raise InputError(NOT_REPEATED)
             observation = result.observation
-        if not are_same(observation, step.observation):
+        if not are_same(observation, place.observation):
             raise InputError(NOT_REPEATED)
         return observation
 
     def check_repeats(self, steps: list[BehaviourStep]) -> None:
         """Refuses the environment unless it takes some consecutive steps as it first did."""
         for step in steps:
-            if step is steps[0] or step.time == 0:
-                self._replay(step, self.simulator.reset(step.seed))
+            if step is steps[0] or step.place.time == 0:
+                self._replay(step.place, self.simulator.reset(step.place.seed))
             result = self.simulator.step(step.action)
             again = result.observation, result.reward, result.terminated
             if not are_same(again, (step.next_observation, step.reward, step.terminated)):
@@ -187,19 +193,19 @@ class Player:
 
         With action values, each starts with the step's action.
         """
-        simulator = self.simulator
+        simulator, place = self.simulator, step.place
         lift_time_limits(simulator.env)
-        self._replay(step, simulator.reset(step.seed))
+        self._replay(place, simulator.reset(place.seed))
         simulator.look_for_new_generators()
         fixed = simulator.fixed_states()
         first_action = step.action if self.action_values else None
         returns = []
         for rollout in range(count):
-            observation = simulator.reset(step.seed)
+            observation = simulator.reset(place.seed)
             spared = simulator.generators_in_states(fixed)
-            observation = self._replay(step, observation)
+            observation = self._replay(place, observation)
             renewed = [rng for rng in simulator.generators() if rng not in spared]
-            with drawing_from(renewed, generator, step.seed, step.time, rollout):
+            with drawing_from(renewed, generator, place.seed, place.time, rollout):
                 returns.append(self._return(observation, first_action, generator))
         return returns
 
@@ -252,6 +258,7 @@ def blaming(place: str) -> Iterator[None]:
         raise InputError(explain(fault, place)) from None
 
 
-def _drawn(probabilities: list[float], generator: np.random.Generator) -> int:
+def drawn(probabilities: list[float], generator: np.random.Generator) -> int:
+    """Draws an action with these probabilities."""
     sums = list(itertools.accumulate(probabilities))
     return bisect.bisect_right(sums, generator.random() * sums[-1])

@@ -1,5 +1,6 @@
 """Describes an environment's stream, which is rolled out and stored once for all instances."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,14 @@ from offpolicy.common.arrays import Array
 from offpolicy.common.digests import digest, logic_digest
 from offpolicy.tasks.gymnasium.functions import TaskFunctions
 from offpolicy.tasks.gymnasium.player import Player
-from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
+from offpolicy.tasks.gymnasium.simulator import Simulator
+from offpolicy.tasks.streams.logged import (
+    EVALUATION_FILE,
+    SECOND_SAMPLES_FILE,
+    STEPS_FILE,
+    Signal,
+    stored_chunks,
+)
 from offpolicy.tasks.streams.stand_in import StandIn
 from offpolicy.tasks.streams.steps import feature_fields, max_pi_b_range, read_steps
 from offpolicy.tasks.streams.stream import Evaluation, Stream
@@ -30,6 +38,7 @@ class RolledOut(Stream):
     rollouts: int  # How many rollouts of the target start from each such state.
     listed: int = 0  # What `active` would be, where only the target's x′ makes the steps dense.
     keeps_state: bool = False  # The code of a policy or the features shows that it keeps state.
+    copies_from: float = math.inf  # The step of an episode from which second samples take a copy.
     warnings: tuple[str, ...] = ()  # The trial gave these, so the rollout need not.
 
     @property
@@ -44,10 +53,11 @@ class RolledOut(Stream):
 
     @property
     def files(self) -> list[str]:
-        return [STEPS_FILE, EVALUATION_FILE] if self.states else [STEPS_FILE]
+        files = [STEPS_FILE, EVALUATION_FILE] if self.states else [STEPS_FILE]
+        return [*files, SECOND_SAMPLES_FILE] if self.has_second_samples else files
 
     def chunks(self, run: int) -> Iterator[Array]:
-        return read_steps(self.folder / STEPS_FILE, run * self.length, (run + 1) * self.length)
+        return stored_chunks(self, run * self.length, (run + 1) * self.length, Signal(), None)
 
     def at_hand(self, steps: int) -> Stream:
         return StandIn.of(self, steps, self.states, codes_states=False)
@@ -67,4 +77,4 @@ class RolledOut(Stream):
     def new_player(self) -> Player:
         """Returns a player of new copies, so that no run can see what another did."""
         env, functions = self.code.copy()
-        return Player(env, self.gamma, functions, self.action_values)
+        return Player(Simulator(env), self.gamma, functions, self.action_values)

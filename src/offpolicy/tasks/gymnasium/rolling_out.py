@@ -6,7 +6,7 @@ all in a fixed order. All is then done again, and has to come out the same.
 """
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -24,16 +24,19 @@ from offpolicy.tasks.gymnasium.functions import (
     TaskFunctions,
     fitted,
 )
-from offpolicy.tasks.gymnasium.player import BehaviourStep, Player, blaming
+from offpolicy.tasks.gymnasium.player import STEPS_AT_ONCE, BehaviourStep, Player, blaming
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
-from offpolicy.tasks.streams.logged import EVALUATION_FILE, STEPS_FILE
-from offpolicy.tasks.streams.steps import create_steps, feature_fields, writing_steps
+from offpolicy.tasks.gymnasium.second_player import SecondPlayer
+from offpolicy.tasks.gymnasium.simulator import Simulator
+from offpolicy.tasks.streams.logged import EVALUATION_FILE, SECOND_SAMPLES_FILE, STEPS_FILE
+from offpolicy.tasks.streams.steps import create_steps, feature_fields, read_steps, writing_steps
 from offpolicy.tasks.streams.stream import Evaluation, generator_of, save_evaluations
 from offpolicy.usercode.copies import whole_copy
 from offpolicy.usercode.dependencies import Dependencies
 
-# The seed gives separate random numbers to runs, to the choice of states, and to their values.
-_RUN, _STATES, _VALUE = range(3)
+# The seed gives separate random numbers to runs, to the choice of states, to their values, and to
+# second samples.
+_RUN, _STATES, _VALUE, _SECOND_SAMPLES = range(4)
 
 
 class _KeepsState(Exception):
@@ -52,7 +55,8 @@ class _Report:
 def roll_out(stream: RolledOut, folder: Path, cores: int) -> None:
     """Writes the stream's files. They do not depend on `cores`."""
     (folder / STEPS_FILE).parent.mkdir(parents=True, exist_ok=True)
-    create_steps(folder / STEPS_FILE, stream.dtype, stream.runs * stream.length)
+    for name in {STEPS_FILE, SECOND_SAMPLES_FILE}.intersection(stream.files):
+        create_steps(folder / name, stream.dtype, stream.runs * stream.length)
     with blaming(stream.name):
         done = None
         if not stream.keeps_state:
@@ -80,19 +84,30 @@ def sample_again(stream: RolledOut, folder: Path) -> list[tuple[Array, Array]]:
         old_steps = np.load(folder / STEPS_FILE, mmap_mode="r")[: len(steps)]
         if old_steps.dtype != steps.dtype:
             return [(np.zeros(0), steps)]
-        pairs += [
-            (old_steps[name], steps[name]) for name in steps.dtype.names or () if name != "run"
-        ]
+        pairs += _by_field(old_steps, steps)
+        if stream.has_second_samples:
+            is_same_run = old_steps.tobytes() == steps.tobytes()
+            if not (is_same_run and (folder / SECOND_SAMPLES_FILE).exists()):
+                return [(np.zeros(0), steps)]
+            samples = next(again.second_samples(again.new_player(), 0, iter([old_steps])))
+            old_samples = np.load(folder / SECOND_SAMPLES_FILE, mmap_mode="r")[: len(steps)]
+            pairs += _by_field(old_samples, samples)
         if stream.states:
             value = np.mean(again.returns(again.new_player(), 0), keepdims=True)
             pairs.append((evaluation.values[:1], value))
     return pairs
 
 
+def _by_field(old: Array, new: Array) -> list[tuple[Array, Array]]:
+    return [(old[name], new[name]) for name in new.dtype.names or () if name != "run"]
+
+
 def _players_sharing_functions(stream: RolledOut) -> Callable[[], Player]:
     """Returns what makes players that each have an environment, but share one set of functions."""
     env, functions = stream.code.copy()
-    return lambda: Player(whole_copy(env)[0], stream.gamma, functions, stream.action_values)
+    return lambda: Player(
+        Simulator(whole_copy(env)[0]), stream.gamma, functions, stream.action_values
+    )
 
 
 def _with_fresh_copies(stream: RolledOut, folder: Path, cores: int) -> "_Pass":
@@ -134,13 +149,19 @@ class _Pass:
     warnings: list[str] = field(default_factory=list)
 
     def write(self, cores: int) -> None:
-        """Writes the runs, and the evaluation states with their values if there are any."""
+        """Writes the runs, and any evaluation states and second samples."""
         stream = self.stream
         if stream.states:
             features = self.choose_states()
         self.digests += self._map(self._write_run, stream.runs, cores)
-        if not stream.states:
-            return
+        if stream.states:
+            self._write_evaluation(features, cores)
+        # They come last, so that features which number what they meet give the runs the same.
+        if stream.has_second_samples:
+            self.digests += self._map(self._write_second_samples, stream.runs, cores)
+
+    def _write_evaluation(self, features: Array, cores: int) -> None:
+        stream = self.stream
         returns = np.array(self._map(self.returns, stream.states, cores))
         evaluation = Evaluation(
             features,
@@ -188,17 +209,37 @@ class _Pass:
         """Writes one run into its place in the file, and returns a digest of its steps."""
         stream = self.stream
         generator = generator_of(stream.seed, _RUN, run)
-        row = run * stream.length
+        written = self._write(STEPS_FILE, run, player.steps(generator, stream.length, stream.dtype))
+        if self.visited:  # Their values must be those of the environment as the run has left it.
+            player.check_repeats([max(self.visited, key=lambda step: step.place.time)])
+        return written
+
+    def _write_second_samples(self, player: Player, run: int) -> str:
+        """Writes the second samples of a run that has been written, and returns their digest."""
+        length = self.stream.length
+        rows = run * length, (run + 1) * length
+        steps = read_steps(self.folder / STEPS_FILE, *rows, most_rows=STEPS_AT_ONCE)
+        return self._write(SECOND_SAMPLES_FILE, run, self.second_samples(player, run, steps))
+
+    def _write(self, file: str, run: int, chunks: Iterator[Array]) -> str:
+        """Writes records into a run's place in a file, and returns their digest."""
+        row = run * self.stream.length
         digests = []
-        with writing_steps(self.folder / STEPS_FILE) as writer:
-            for steps in player.steps(generator, stream.length, stream.dtype):
+        with writing_steps(self.folder / file) as writer:
+            for steps in chunks:
                 steps["run"] = run
                 writer.write(row, steps)
                 row += len(steps)
                 digests.append(digest(steps))
-        if self.visited:  # Their values must be those of the environment as the run has left it.
-            player.check_repeats([max(self.visited, key=lambda step: step.time)])
         return digest(digests)
+
+    def second_samples(self, player: Player, run: int, steps: Iterator[Array]) -> Iterator[Array]:
+        """Yields the second samples for each chunk of a run's stored steps."""
+        seed = self.stream.seed
+        luck = generator_of(seed, _SECOND_SAMPLES, run)
+        second = SecondPlayer(player, luck, self.stream.copies_from)
+        yield from second.second_samples(generator_of(seed, _RUN, run), steps)
+        player.simulator = second.simulator  # That may be a copy by now, and is the one to check.
 
     def returns(self, player: Player, state: int) -> list[float]:
         """Returns the target's sampled returns from one of the evaluation states."""

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +93,18 @@ def lift_time_limits(env: Any) -> None:
             layer._max_episode_steps = math.inf
 
 
+class _CountedCalls:
+    """Counts the calls of an environment's reset(), also those from its own step()."""
+
+    def __init__(self, reset: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, reset)
+        self.reset, self.count = reset, 0
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        self.count += 1
+        return self.reset(*arguments, **named)
+
+
 class Simulator:
     """Steps an environment that nothing else does, with actions that count from 0."""
 
@@ -102,15 +115,7 @@ class Simulator:
         self._makes_generators = True
         self._global_state: Any = None
         self._may_seed_globals = True  # Until a reset() after the first leaves them as they are.
-        self._resets = resets = [0]  # Counts the calls of reset(), also those from step().
-        reset = env.unwrapped.reset
-
-        @functools.wraps(reset)
-        def counted_reset(*arguments: Any, **named: Any) -> Any:
-            resets[0] += 1
-            return reset(*arguments, **named)
-
-        vars(env.unwrapped)["reset"] = counted_reset
+        self._resets = vars(env.unwrapped)["reset"] = _CountedCalls(env.unwrapped.reset)
 
     def reset(self, seed: int) -> Any:
         """Starts an episode, and returns its first observation."""
@@ -126,11 +131,11 @@ class Simulator:
 
     def step(self, action: int) -> StepResult:
         """Takes an action, and returns what follows. Refuses an environment that resets itself."""
-        resets = self._resets[0]
+        resets = self._resets.count
         observation, reward, terminated, truncated, _ = self.env.step(self.first_action + action)
         if not math.isfinite(reward):
             raise InputError(f"the environment gives the reward {reward}. Make it finite.")
-        if truncated and not terminated and self._resets[0] > resets:
+        if truncated and not terminated and self._resets.count > resets:
             raise InputError(_RESETS_ITSELF)
         return StepResult(copied(observation), float(reward), bool(terminated), bool(truncated))
 

@@ -1,6 +1,7 @@
 """Tries an environment and its functions for a few steps, before any job starts."""
 
 import itertools
+import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,10 +15,15 @@ from offpolicy.tasks.gymnasium.pair_features import block_count
 from offpolicy.tasks.gymnasium.player import Player
 from offpolicy.tasks.gymnasium.randomness import held_by
 from offpolicy.tasks.gymnasium.rolled_out import RolledOut
+from offpolicy.tasks.gymnasium.second_player import LONGEST_REPLAY, SecondPlayer
 from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED
-from offpolicy.tasks.streams.steps import MAX_STREAM_FEATURES, WIDEST_DENSE, are_indices
+from offpolicy.tasks.streams.steps import MAX_STREAM_FEATURES, WIDEST_DENSE, are_indices, paired
 from offpolicy.tasks.streams.stream import HEAD_STEPS, generator_of
 
+_NOT_COPIED = (
+    "it cannot be copied within an episode, so each second sample replays its episode so far. The "
+    "time grows with the square of an episode's length: if those are long, add a time limit."
+)
 _READS_ANOTHER = (
     "a function reads the state of an environment object, but it is a copy that is stepped. Let "
     "policies and features use the observation alone. A wrapper can add to it from `self.env`."
@@ -34,7 +40,7 @@ def tried(stream: RolledOut) -> RolledOut:
     functions.check_answers(answers := functions.take_answers())
     player.simulator.check_global_draws()
     if stream.action_values:
-        stream = replace(stream, blocks=block_count(functions, steps[0].observation))
+        stream = replace(stream, blocks=block_count(functions, steps[0].place.observation))
     stream = _with_width(stream, features, functions.size)
     if stream.action_values and stream.size <= WIDEST_DENSE and _target_may_mix(functions, answers):
         stream = replace(stream, active=0, listed=stream.active)
@@ -54,6 +60,28 @@ def tried(stream: RolledOut) -> RolledOut:
     for warning in player.warnings:
         warn(f"{stream.name}: {warning}")
     return replace(stream, head=head, warnings=tuple(player.warnings))
+
+
+def with_second_samples(stream: RolledOut) -> RolledOut:
+    """Returns a tried stream with second samples, or refuses one that cannot draw them."""
+    if not stream.states:  # Otherwise these checks were made for the sake of its values.
+        player = stream.new_player()
+        player.check_repeats(list(itertools.islice(player.behave(generator_of(0)), HEAD_STEPS)))
+        check_hidden_draws(stream.new_player(), stream.name)
+    try:
+        samples, copies_from = _second_samples_of_head(stream, copies_from=0), LONGEST_REPLAY
+    except Exception:  # An environment can hold anything. A fault of its own comes again here.
+        samples, copies_from = _second_samples_of_head(stream, math.inf), math.inf
+        warn(f"{stream.name}: {_NOT_COPIED}")
+    head = paired(stream.head, samples)
+    return replace(stream, has_second_samples=True, head=head, copies_from=copies_from)
+
+
+def _second_samples_of_head(stream: RolledOut, copies_from: float) -> Array:
+    player = SecondPlayer(stream.new_player(), generator_of(1), copies_from)
+    (samples,) = player.second_samples(generator_of(0), iter([stream.head]))
+    player.simulator.check_global_draws()
+    return samples
 
 
 def _with_width(stream: RolledOut, features: Array, count: int) -> RolledOut:

@@ -14,12 +14,14 @@ from offpolicy.tasks.streams.steps import (
     chunk_rows,
     feature_fields,
     fill_value,
+    paired,
     read_steps,
     step_type,
 )
 from offpolicy.tasks.streams.stream import Evaluation, Stream
 
 STEPS_FILE, EVALUATION_FILE = "resolved/stream.npy", "resolved/evaluation.npy"
+SECOND_SAMPLES_FILE = "resolved/second_samples.npy"  # It has a row for each of STEPS_FILE.
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,20 @@ def as_learned(stored: Array, signal: Signal, coding: Coding | None) -> Array:
     steps[features], steps[next_features] = x, x_next
     steps[next_features][steps["gamma"] == 0] = fill_value(x)
     return steps
+
+
+def stored_chunks(
+    stream: Stream, start: int, stop: int, signal: Signal, coding: Coding | None
+) -> Iterator[Array]:
+    """Yields some of the steps in a stream's folder as rules see them, with any second samples."""
+
+    def read(name: str) -> Iterator[Array]:
+        for stored in read_steps(stream.folder / name, start, stop, chunk_rows(stream.dtype)):
+            yield as_learned(stored, signal, coding)
+
+    if stream.has_second_samples:
+        return map(paired, read(STEPS_FILE), read(SECOND_SAMPLES_FILE))
+    return read(STEPS_FILE)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,8 +106,7 @@ class LoggedStream(Stream):
 
     def chunks_after(self, run: int, skipped: int) -> Iterator[Array]:
         start, stop = int(self.starts[run]) + skipped, int(self.stops[run])
-        for stored in read_steps(self.folder / STEPS_FILE, start, stop, chunk_rows(self.dtype)):
-            yield as_learned(stored, self.signal, self.coding)
+        return stored_chunks(self, start, stop, self.signal, self.coding)
 
     def at_hand(self, steps: int) -> Stream:
         states = len(self.evaluations[0].values) if self.evaluations else 0

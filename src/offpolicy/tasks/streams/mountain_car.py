@@ -9,7 +9,13 @@ import numpy as np
 from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.common.digests import digest
 from offpolicy.tasks.streams.coding import Box, Coding
-from offpolicy.tasks.streams.steps import chunk_rows, feature_fields, fill_value, in_action_block
+from offpolicy.tasks.streams.steps import (
+    chunk_rows,
+    feature_fields,
+    fill_value,
+    in_action_block,
+    paired,
+)
 from offpolicy.tasks.streams.stream import HEAD_STEPS, Evaluation, Stream, generator_of
 
 NAME = "mountain_car"
@@ -18,6 +24,7 @@ _GOAL, _FORCE, _GRAVITY = 0.5, 0.001, 0.0025
 ACTIONS = 3  # Push left, coast, push right.
 _EPISODES_AT_ONCE = 512
 _EVALUATION_STATES = 500
+_SECOND_SAMPLES = 1  # Sets their random numbers apart from those of the run.
 _Coded = tuple[Floats, Array]  # Some states, and the features that the coding gives them.
 
 
@@ -35,6 +42,13 @@ def target_action(velocity: Floats) -> Ints:
     return 1 + np.sign(velocity).astype(np.int64)
 
 
+def _behaviour_action(velocity: Floats, epsilon: float, generator: np.random.Generator) -> Ints:
+    """Draws the target's action, or with probability `epsilon` any action."""
+    action, draw = target_action(velocity), generator.random(len(velocity))
+    action[draw < epsilon] = draw[draw < epsilon] / epsilon * ACTIONS
+    return action
+
+
 def drive(
     position: Floats, velocity: Floats, epsilon: float, generator: np.random.Generator
 ) -> tuple[Floats, Ints, Ints]:
@@ -44,8 +58,7 @@ def drive(
     """
     episode, ticks = np.arange(len(position)), []
     while len(episode):
-        action, draw = target_action(velocity), generator.random(len(episode))
-        action[draw < epsilon] = draw[draw < epsilon] / epsilon * ACTIONS
+        action = _behaviour_action(velocity, epsilon, generator)
         ticks.append((episode, position, velocity, action))
         position, velocity, arrived = move(position, velocity, action)
         if arrived.any():
@@ -114,6 +127,7 @@ class MountainCar(Stream):
 
     def chunks(self, run: int) -> Iterator[Array]:
         generator, rows = generator_of(self.seed, run), chunk_rows(self.dtype)
+        luck = generator_of(self.seed, run, _SECOND_SAMPLES)
         while True:
             states, actions, lengths = _episodes(self.epsilon, generator)
             arrived = np.zeros(len(actions), bool)
@@ -123,7 +137,19 @@ class MountainCar(Stream):
                 chunk, visited = slice(first, first + rows), states[first : first + rows + 1]
                 coded = self.coding(visited)
                 before, after = (visited[:-1], coded[:-1]), (visited[1:], coded[1:])
-                yield self._steps(before, actions[chunk], after, arrived[chunk])
+                steps = self._steps(before, actions[chunk], after, arrived[chunk])
+                if self.has_second_samples:
+                    steps = paired(steps, self._second_samples(steps, before, luck))
+                yield steps
+
+    def _second_samples(self, steps: Array, before: _Coded, luck: np.random.Generator) -> Array:
+        """Returns another step of the behaviour from the state of each of these."""
+        if self.action_values:  # The action stays, and the car itself draws nothing.
+            return steps
+        states, _ = before
+        actions = _behaviour_action(states[:, 1], self.epsilon, luck)
+        following, arrived = _moved(states, actions)
+        return self._steps(before, actions, (following, self.coding(following)), arrived)
 
     def _steps(self, before: _Coded, actions: Ints, after: _Coded, arrived: Bools) -> Array:
         """Returns the records of steps that take these actions from some states to others."""

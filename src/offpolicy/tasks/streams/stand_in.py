@@ -29,6 +29,7 @@ class StandIn(Stream):
             coding=real.coding,
             action_values=real.action_values,
             initial_weights=real.initial_weights,
+            has_second_samples=real.has_second_samples,
             held_out=real.held_out,
             length=steps + real.held_out,
             states=states,

@@ -2,6 +2,7 @@
 
 A record has the reward, γ′, π and b of the action taken, and the features x and x′. Features are
 either dense rows of floats, or sparse rows: the indices of the active ones, padded with −1.
+Where a rule calls `t.again`, a step is paired with its second sample, a record within its record.
 """
 
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ MAX_STREAM_FEATURES = 2**21
 MAX_ACTIVE = 256  # Features that are 1 at a time.
 WIDEST_DENSE = 2048  # The most features that may be held in a dense matrix.
 CHUNK_BYTES = 8 << 20
+_SECOND_SAMPLE = "again"
 
 
 def step_type(size: int, active: int) -> np.dtype[Any]:
@@ -35,6 +37,27 @@ def with_rewards(dtype: np.dtype[Any], count: int) -> np.dtype[Any]:
 
 def reward_field(number: int) -> str:
     return f"reward_{number}"
+
+
+def paired(steps: Array, samples: Array) -> Array:
+    """Returns the steps, each with its second sample."""
+    both = np.empty(len(steps), [*steps.dtype.descr, (_SECOND_SAMPLE, samples.dtype)])
+    both[list(steps.dtype.names or ())] = steps
+    both[_SECOND_SAMPLE] = samples
+    return both
+
+
+def second_samples(steps: Array) -> Array | None:
+    """Returns the records that the steps are paired with, if they are."""
+    return steps[_SECOND_SAMPLE] if _SECOND_SAMPLE in (steps.dtype.names or ()) else None
+
+
+def unpaired(steps: Array) -> Array:
+    """Returns the steps without any second samples."""
+    if second_samples(steps) is None:
+        return steps
+    own = steps.dtype.descr[:-1]
+    return steps[[name for name, *_ in own]].astype(own)
 
 
 def feature_fields(dtype: np.dtype[Any]) -> tuple[str, str]:

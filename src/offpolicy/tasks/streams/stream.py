@@ -71,6 +71,7 @@ class Stream(ABC):
     initial_weights: Floats | None = None  # They are 0 unless the task sets them.
     has_only_ratios: bool = False  # The log has ρ alone, which is stored as π, with b = 1.
     is_on_policy: bool = False  # It is known that every ρ is 1.
+    has_second_samples: bool = False  # Its chunks and its head are paired with them.
     outside_box: int = 0  # How many states of its runs are outside the coding's box.
     held_out: int = 0  # The steps after a run's last, which nothing learns from.
     folder: Path = Path()  # Each job says where it finds the folder.
@@ -86,11 +87,15 @@ class Stream(ABC):
 
     def whole_run_bytes(self, steps: int) -> int:
         """Returns the memory that a run takes with dense features, copies included."""
+        return self._own_bytes(steps) * (2 if self.has_second_samples else 1)
+
+    def _own_bytes(self, steps: int) -> int:
         return steps * (250 + 80 * self.size)
 
     def is_long(self, steps: int) -> bool:
         """Says whether a run of so many steps is too large to hold whole."""
-        return self.whole_run_bytes(steps) > _WHOLE_RUN_BYTES
+        # Second samples do not count, so that one rule never changes the route of another.
+        return self._own_bytes(steps) > _WHOLE_RUN_BYTES
 
     @property
     @abstractmethod
