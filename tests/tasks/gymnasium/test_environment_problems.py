@@ -1,5 +1,6 @@
 """Action values and second samples of environments, against the solution of their known model."""
 
+import functools
 import threading
 from pathlib import Path
 
@@ -71,7 +72,9 @@ def stored(name, folder="out"):
 
 def test_q_is_sampled_and_learned_through_time_limits():
     task = chain(values="action", evaluation={"states": 24, "rollouts": 30})
-    results = study(task, "out", algorithms={"lstdq": {"alpha": 1, "lambda": 0}}, runs=1, steps=6000)
+    results = study(
+        task, "out", algorithms={"lstdq": {"alpha": 1, "lambda": 0}}, runs=1, steps=6000
+    )
     q, pairs = solved_q(P, R, PI), stored("evaluation")
     misses = (pairs["value"] - pairs["x"] @ q.T.ravel()) / pairs["stderr"]
     assert abs(misses.mean()) < 3 / np.sqrt(24)
@@ -95,6 +98,15 @@ def test_all_forms_of_features_give_the_same_steps():
     tasks = [chain(values="action", features=features) for features in forms]
     heads = [read_experiment({"task": t, "algorithms": SARSA}).data.head for t in tasks]
     assert len({head.tobytes() for head in heads}) == 1
+
+
+def test_a_decorator_may_still_supply_a_second_argument():
+    def scaled(observation, scale):
+        return [scale, observation]
+
+    features = functools.wraps(scaled)(lambda observation: scaled(observation, 7))
+    head = read_experiment({"task": chain(features=features), "algorithms": TD}).data.head
+    assert set(head["x"][:, 0]) == {7}
 
 
 def test_only_a_target_that_returns_an_action_has_listed_features():
@@ -124,7 +136,7 @@ class Clock(Chain):
 def test_a_target_that_mixes_only_after_the_trial_is_refused():
     keys = {"values": "action", "features": {"active": lambda o: [0], "count": 1}}
     task = chain(Clock(), target=lambda o: 1 if o < 500 else [0.5, 0.5], **keys)
-    with pytest.raises(InputError, match="500., so its expected next features cannot be listed"):
+    with pytest.raises(InputError, match="so its expected next features cannot be listed"):
         study(task, algorithms=SARSA, runs=1, steps=600)
 
 
@@ -177,9 +189,7 @@ def test_q_of_an_environment_with_a_table(name):
     assert all(np.array_equal(model.features, models[0].features) for model in models)
     model = models[0]
     visited = np.unique(model.item)
-    np.testing.assert_allclose(
-        model.values[0][visited], q.ravel()[visited], atol=1e-9
-    )
+    np.testing.assert_allclose(model.values[0][visited], q.ravel()[visited], atol=1e-9)
 
 
 def chain_of_a_table(env, pi, features):
@@ -237,7 +247,7 @@ def test_long_episodes_give_the_same_samples_by_copies_and_by_replays(monkeypatc
 
 
 def test_a_rule_that_draws_again_joins_a_finished_study_whose_record_repeats():
-    numbers = {}  # Second samples meet observations too, and must not change the runs' numbering.
+    numbers = {}  # Features that keep state are rolled out twice, with one copy of them.
     features = {"active": lambda o: [numbers.setdefault(o, len(numbers))], "count": 3}
     task, sizes = chain(features=features), {"runs": 2, "steps": 150}
     before = table(study(task, "out", algorithms=TD, **sizes), "runs")

@@ -27,7 +27,7 @@ BE_DETERMINISTIC = (
 )
 
 
-class Pair(NamedTuple):
+class ObservedPair(NamedTuple):
     """Stands in an observation's place, for features that take the action too."""
 
     observation: Any
@@ -36,6 +36,8 @@ class Pair(NamedTuple):
 
 def takes_an_action(function: Callable[..., Any]) -> bool:
     """Tells whether a function needs two arguments, so that an observation alone would fail."""
+    if hasattr(function, "__wrapped__"):  # Its decorator may supply the second one.
+        return False
     try:
         arguments = arguments_of(function)
     except (TypeError, ValueError):  # Compiled code may not show its arguments.
@@ -108,7 +110,7 @@ class TaskFunctions:
 
     def _call(self, key: str, observation: Any) -> Array:
         """Calls a function on a copy of the observation, and returns a copy of its result."""
-        if isinstance(observation, Pair):
+        if isinstance(observation, ObservedPair):
             seen, action = observation
             return copied_array(self.user_functions[key](copied(seen), action))
         return copied_array(self.user_functions[key](copied(observation)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Ints
 from offpolicy.common.errors import InputError, quoted
-from offpolicy.tasks.gymnasium.functions import Pair, TaskFunctions, fitted
+from offpolicy.tasks.gymnasium.functions import ObservedPair, TaskFunctions, fitted
 from offpolicy.tasks.streams.steps import WIDEST_DENSE, are_indices, in_action_block, widened
 
 
@@ -23,7 +23,9 @@ def features_by_action(functions: TaskFunctions, observations: list[Any]) -> Ite
     count = len(functions.actions)
     if functions.take_actions:
         for action in functions.actions:
-            yield functions.encoded([Pair(observation, action) for observation in observations])
+            yield functions.encoded(
+                [ObservedPair(observation, action) for observation in observations]
+            )
         return
     features = functions.encoded(observations, keeps_rows=True)
     if features.ndim == 3:

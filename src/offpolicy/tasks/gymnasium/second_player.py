@@ -30,8 +30,6 @@ class SecondPlayer(Player):
     def __init__(self, player: Player, luck: np.random.Generator, copies_from: float) -> None:
         super().__init__(player.simulator, player.gamma, player.functions, player.action_values)
         self.luck, self.copies_from = luck, copies_from
-        self.simulator.reset(0)
-        self.simulator.look_for_new_generators()
         self._fixed = self.simulator.fixed_states()
         self._spared: list[Any] = []  # The generators that reset() has given a fixed seed.
         self._samples: list[BehaviourStep] = []
@@ -58,6 +56,7 @@ class SecondPlayer(Player):
             copy, _ = whole_copy((self.simulator, self._spared))
 
         other = action if self.action_values else drawn(b, self.luck)
+        # They are looked for at each step, since any step may make a new one.
         renewed = [rng for rng in self.simulator.generators() if rng not in self._spared]
         with drawing_from(renewed, self.luck, int(self.luck.integers(2**63))):
             self._samples.append(super()._take(place, other, pi, b))
