@@ -16,7 +16,8 @@ SIZE = 12
 
 
 def numbers(t):
-    names = [field.name for field in fields(offpolicy.Transition) if field.name != "step"]
+    left_out = "step", "state", "action"  # A stream lacks the last two.
+    names = [field.name for field in fields(offpolicy.Transition) if field.name not in left_out]
     return np.hstack([getattr(t, name) for name in names])
 
 

@@ -191,7 +191,10 @@ class EarlierRun:
         if self.then.data.get("sweep") != self.now.data["sweep"]:
             setting = self._changed_setting("sweep") or self._changed_setting("rerun")
             return setting or "the environment or its functions are not as they were"
-        key = self.folder.receipt("rollout")["key"]
+        receipt = self.folder.receipt("rollout")
+        key = receipt["key"]
+        if key and set(receipt["files"]) != set(self.experiment.data.files):
+            return "a rule that draws second samples (`t.again`) was added or removed"
         if not (self.is_upgrade and key and self.folder.is_current("rollout", key)):
             return "the stored roll-out is missing or damaged"
         if all(agree(*pair) for pair in sample_again(self.experiment.data, self.folder.path)):
