@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.common.formatting import aligned
-from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import ChunkedRun
 from offpolicy.engine.llvm.native import host
 from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.experiment.reading import read_experiment

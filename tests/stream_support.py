@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 import offpolicy
 from offpolicy.algorithms.random_numbers import DRAWS_PER_CALL, uniform
-from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import ChunkedRun
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.measures.forms import sampled_measures
 from offpolicy.simulation.kinds import source_of

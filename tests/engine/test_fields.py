@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import offpolicy
-from offpolicy.engine.data.chunked_run import step_fields
+from offpolicy.engine.data.streamed_run import step_fields
 from offpolicy.tasks.streams.steps import step_type, steps_before_start
 from offpolicy.tracer.fields import CURRENT, FEATURES, FIELDS, PREVIOUS
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.measures.returns import returns_of
-from offpolicy.simulation.stream_chunks import held_out_steps
 from offpolicy.simulation.stream_source import StreamSource
+from offpolicy.simulation.stream_stretches import held_out_steps
 from offpolicy.store.best import Best
 from offpolicy.store.parquet import concatenate, write_table
 from offpolicy.tasks.streams.steps import feature_fields, values_of

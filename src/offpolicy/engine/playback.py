@@ -18,8 +18,8 @@ from offpolicy.algorithms.random_numbers import DRAWS_PER_CALL, uniform
 from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.engine.absent_fields import ABSENT_FIELDS
-from offpolicy.engine.data.chunked_run import ChunkedRun, StepTable, step_fields
 from offpolicy.engine.data.outcome_table import COLUMNS, current_fields, previous_fields
+from offpolicy.engine.data.streamed_run import ChunkedRun, StepTable, step_fields
 from offpolicy.engine.data.stretches import Stretch, with_history
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.tasks.streams.steps import (

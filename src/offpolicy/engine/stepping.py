@@ -8,7 +8,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Floats, Ints
-from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import ChunkedRun
 from offpolicy.engine.data.stretches import with_history
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.dense.runner import Runner

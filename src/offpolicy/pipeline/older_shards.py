@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offpolicy.experiment.label import Label
-from offpolicy.pipeline.earlier_run import EarlierRun
+from offpolicy.pipeline.earlier_study import EarlierRun
 from offpolicy.pipeline.gathering import LabelShards
 from offpolicy.pipeline.notices import UPGRADED
 from offpolicy.pipeline.plan import Shard

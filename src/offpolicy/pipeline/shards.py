@@ -17,7 +17,7 @@ from offpolicy.common.errors import InputError
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
 from offpolicy.pipeline.costs import Costs
-from offpolicy.pipeline.earlier_run import UNREADABLE, EarlierRun
+from offpolicy.pipeline.earlier_study import UNREADABLE, EarlierRun
 from offpolicy.pipeline.notices import FORCED, Notice
 from offpolicy.pipeline.older_shards import older_shards, why_not_kept
 from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, Shard

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from offpolicy.common.arrays import Bools, Columns, Floats
-from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import ChunkedRun
 from offpolicy.engine.data.stretches import reach
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.dense.learners import DenseLearners

@@ -11,8 +11,8 @@ import numpy as np
 from offpolicy.algorithms.random_numbers import random_key
 from offpolicy.common.arrays import Array, Columns, Floats
 from offpolicy.common.errors import InputError, warn
-from offpolicy.engine.data.chunked_run import ChunkedRun
 from offpolicy.engine.data.outcome_table import COLUMNS
+from offpolicy.engine.data.streamed_run import ChunkedRun
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.playback import Playback, StreamPlayback
 from offpolicy.engine.sparse.splitting import is_never_sparse
@@ -24,7 +24,7 @@ from offpolicy.measures.chosen import ChosenMeasures
 from offpolicy.measures.custom import CustomErrors
 from offpolicy.measures.forms import LARGEST_ERROR, SampledMeasures, sampled_measures
 from offpolicy.measures.measured import MeasuredStream
-from offpolicy.simulation import stream_chunks
+from offpolicy.simulation import stream_stretches
 from offpolicy.simulation.source import (
     ASSUMED_LANES,
     NO_KERNEL,
@@ -143,13 +143,13 @@ class StreamSource(Source):
         # A run needs one measure at least, and a user's has brought the states that √VE takes.
         stream, names = self.stream, self.measures.built_in or ("ve",)
         states = stream.evaluation(run) if needing("values", names) else None
-        held_out = stream_chunks.held_out_steps(stream, self.schedule, run)
+        held_out = stream_stretches.held_out_steps(stream, self.schedule, run)
         measures = sampled_measures(names, self.size, states, held_out, stream.action_values)
         return self._in_chunks(run, measures)
 
     def _in_chunks(self, run: int, measures: SampledMeasures) -> ChunkedRun:
         return ChunkedRun(
-            partial(stream_chunks.learned_chunks, self.stream, self.schedule, run),
+            partial(stream_stretches.learned_chunks, self.stream, self.schedule, run),
             measures,
             self.schedule.edges,
             self._constants,
@@ -172,7 +172,7 @@ class StreamSource(Source):
         return self._brief(1).custom_errors(program, 0, 0)
 
     def held_whole(self, run: ChunkedRun) -> Trajectory:
-        return stream_chunks.held_whole(run, self.size, self.schedule.skips)
+        return stream_stretches.held_whole(run, self.size, self.schedule.skips)
 
     def errors(
         self, label: Label, parameters: Columns, runs: range, not_learning: Columns | None
@@ -193,12 +193,12 @@ class StreamSource(Source):
         return StreamScorer(self.stream, self._routed_steps, label, parameters)
 
     def trial(self, program: Program) -> TrialRun:
-        run = stream_chunks.trial_run(self.stream, program, self.schedule.budget)
-        whole = stream_chunks.held_whole(run, self.size, skips=False)
+        run = stream_stretches.trial_run(self.stream, program, self.schedule.budget)
+        whole = stream_stretches.held_whole(run, self.size, skips=False)
         return TrialRun([whole], partial(self._steppers, run, lambda: whole))
 
     def _first_updates(self, program: Program) -> tuple[Playback, int]:
-        run = stream_chunks.trial_run(self.stream, program, self.schedule.budget)
+        run = stream_stretches.trial_run(self.stream, program, self.schedule.budget)
         return StreamPlayback(run, self.size), self.schedule.steps
 
     def steppers(self, run: int) -> Steppers:
@@ -219,7 +219,7 @@ class StreamSource(Source):
 
     def last_weights(self, label: Label, parameters: Columns, run: int) -> Floats:
         # The study's measures may take longer to set up than the run takes.
-        chunked = self._in_chunks(run, stream_chunks.made_up_measure(self.stream, 1))
+        chunked = self._in_chunks(run, stream_stretches.made_up_measure(self.stream, 1))
         scorer = self._scorer(label, parameters)
         weights = scorer.last_weights(chunked, partial(self.held_whole, chunked))
         has_diverged = not np.abs(weights).max() < LARGEST_ERROR
@@ -232,7 +232,9 @@ class StreamSource(Source):
                 f"trajectory: the run would take {needed / 1e9:,.0f} GB with dense features, past "
                 f"the limit of {_MOST_WHOLE_RUN_BYTES / 1e9:.0f} GB. Use fewer `steps`."
             )
-        return {"target": stream_chunks.held_whole_with_every_error(self.in_chunks(run), self.size)}
+        return {
+            "target": stream_stretches.held_whole_with_every_error(self.in_chunks(run), self.size)
+        }
 
     def workload(self, program: Program, parameters: Columns, runs: int) -> Workload:
         stream, steps, instances = self.stream, self.schedule.steps, instance_count(parameters)

@@ -9,7 +9,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.common.errors import InputError
-from offpolicy.engine.data.chunked_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import ChunkedRun
 from offpolicy.engine.llvm.native import Compiled, aligned_zeros, register_width
 from offpolicy.engine.sparse.idle import block_length
 from offpolicy.engine.sparse.kernel import scalar_leaves, sparse_kernel

@@ -7,7 +7,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Ints
 from offpolicy.common.stoppable import raise_if_stopped
-from offpolicy.engine.data.chunked_run import ChunkedRun, step_table
+from offpolicy.engine.data.streamed_run import ChunkedRun, step_table
 from offpolicy.engine.data.stretches import stretches_of
 from offpolicy.engine.data.trajectory import TargetData, Trajectory, build_trajectories
 from offpolicy.experiment.schedule import Schedule
