@@ -16,12 +16,12 @@ from pathlib import Path
 import numpy as np
 
 from offpolicy.common.formatting import aligned
-from offpolicy.engine.data.streamed_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import StreamedRun
 from offpolicy.engine.llvm.native import host
 from offpolicy.engine.sparse.learners import SparseLearners
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.measures.forms import sampled_measures
-from offpolicy.tasks.streams.steps import chunk_rows, step_type
+from offpolicy.tasks.streams.steps import step_type, stretch_rows
 from offpolicy.tasks.streams.stream import Evaluation
 
 ACTIVE, SIZES, STEPS = 10, (1024, 65_536), 200_000
@@ -66,10 +66,10 @@ class Contest:
         return self.measures.errors(weights[:, self.measures.columns])[0]
 
     def engine(self, count=STEPS):
-        rows, never = chunk_rows(self.steps.dtype), np.zeros(0, int)
+        rows, never = stretch_rows(self.steps.dtype), np.zeros(0, int)
         *earlier, last = np.split(self.steps[:count], range(rows, count, rows))
-        chunks = [*((steps, never) for steps in earlier), (last, np.array([len(last)]))]
-        run = ChunkedRun(lambda: chunks, self.measures, np.array([0, 1]), np.ones(3), 0)
+        stretches = [*((steps, never) for steps in earlier), (last, np.array([len(last)]))]
+        run = StreamedRun(lambda: stretches, self.measures, np.array([0, 1]), np.ones(3), 0)
         return self.sweep.error_sums(run)[0, 0]
 
     def c(self, name):

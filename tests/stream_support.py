@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 import offpolicy
 from offpolicy.algorithms.random_numbers import DRAWS_PER_CALL, uniform
-from offpolicy.engine.data.streamed_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import StreamedRun
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.measures.forms import sampled_measures
 from offpolicy.simulation.kinds import source_of
@@ -94,7 +94,9 @@ def learned_steps(task, **keys):
     Path("copy/resolved").mkdir(parents=True, exist_ok=True)
     experiment.record.files[STEPS_FILE](Path("copy", STEPS_FILE))
     stream = source_of(experiment, Path("copy")).stream
-    return np.concatenate([steps for run in experiment.sweep_range for steps in stream.chunks(run)])
+    return np.concatenate(
+        [steps for run in experiment.sweep_range for steps in stream.stretches(run)]
+    )
 
 
 def plain_weights(algorithm, steps, size, random_key=0, **values):
@@ -124,16 +126,16 @@ def plain_weights(algorithm, steps, size, random_key=0, **values):
     return np.array(history)
 
 
-def chunked_run(steps, size, rows=100, watched=None):
+def streamed_run(steps, size, rows=100, watched=None):
     """Returns listed steps as a run whose error, before each, is the mean |w| of some features."""
     records = np.zeros(len(steps["b"]), step_type(size, steps["active"].shape[1]))
     for name, values in steps.items():
         records[name] = values
-    chunks = [(c, np.arange(len(c))) for c in np.split(records, range(rows, len(records), rows))]
+    stretches = [(c, np.arange(len(c))) for c in np.split(records, range(rows, len(records), rows))]
     ones = np.ones(watched or size)
     states = Evaluation(np.arange(len(ones))[:, None], 0 * ones, ones, ones)
     measured, edges = sampled_measures(("mae",), size, states, None), np.arange(len(records) + 1)
-    return ChunkedRun(lambda: chunks, measured, edges, np.ones(3), 0)
+    return StreamedRun(lambda: stretches, measured, edges, np.ones(3), 0)
 
 
 def study(task, out=None, figures=False, **keys) -> offpolicy.Results:

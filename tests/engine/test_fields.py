@@ -27,7 +27,7 @@ NEW_ROW = """FIELDS = (
 """
 COMPARISON = """
 import numpy as np
-from stream_support import chunked_run, walk
+from stream_support import streamed_run, walk
 from support import experience, sweep_of
 
 import offpolicy
@@ -45,7 +45,7 @@ def without(s, t, alpha):
     s.w += alpha * (t.b - t.pi + 2 * (t.b_prev - t.pi_prev) + 4 * (u.b - u.pi) - s.w @ t.x) * t.x
 
 def errors(rule):
-    data, stream = experience("collision"), chunked_run(walk(200, 12), 12)
+    data, stream = experience("collision"), streamed_run(walk(200, 12), 12)
     dense, (trajectory,) = sweep_of(rule, data, alpha=0.1), data.trajectories(0)
     sums = [
         dense.error_sums([trajectory]),

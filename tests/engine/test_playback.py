@@ -4,7 +4,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 import pytest
-from stream_support import chunked_run, one_hot, walk
+from stream_support import one_hot, streamed_run, walk
 
 import offpolicy
 from offpolicy.engine.data.stretches import with_history
@@ -33,8 +33,8 @@ def of_table():
 
 
 def of_stream():
-    run = chunked_run(walk(60, SIZE), SIZE, rows=7)
-    playback, records = StreamPlayback(run, SIZE), np.concatenate([s for s, _ in run.chunks()])
+    run = streamed_run(walk(60, SIZE), SIZE, rows=7)
+    playback, records = StreamPlayback(run, SIZE), np.concatenate([s for s, _ in run.stretches()])
     return playback, lambda: playback.hold(records[15:40], 15)
 
 
@@ -63,11 +63,11 @@ def test_writing_into_features_changes_no_other_transition(source):
     assert 7 not in numbers(playback.at(0).past(1))
 
 
-def test_a_stream_keeps_only_the_chunks_that_a_rule_can_reach():
+def test_a_stream_keeps_only_the_stretches_that_a_rule_can_reach():
     steps = walk(60, SIZE)
-    playback = StreamPlayback(chunked_run(steps, SIZE, rows=3), SIZE, reach=6)
+    playback = StreamPlayback(streamed_run(steps, SIZE, rows=3), SIZE, reach=6)
     for k, t in enumerate(playback):
-        assert len(playback.chunks) <= 4
+        assert len(playback.stretches) <= 4
         if k > 6:
             np.testing.assert_equal(t.past(6).x, one_hot(steps["active"], SIZE)[k - 6])
             assert t.past(6).gamma == steps["gamma"][k - 7]

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from stream_support import chunked_run, walk
+from stream_support import streamed_run, walk
 
 import offpolicy
 from offpolicy.engine.playback import StreamPlayback
@@ -22,7 +22,7 @@ def cautious(s, t, alpha):
 
 
 def test_differences_of_vectors_start_from_the_first_weights():
-    run = replace(chunked_run(walk(30), 200), initial_weights=np.linspace(-1, 1, 200))
+    run = replace(streamed_run(walk(30), 200), initial_weights=np.linspace(-1, 1, 200))
     program = trace(cautious, [{"alpha": (0.1,)}], 200)
     found = SparseLearners(program, {"alpha": np.array([0.1])}, 200, 4).error_sums(run)
     expected, _ = run_uncompiled(cautious, {"alpha": 0.1}, StreamPlayback(run, 200))

@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from stream_support import chunked_run, one_hot, plain_weights, save, study, walk
+from stream_support import one_hot, plain_weights, save, streamed_run, study, walk
 
 import offpolicy
 from offpolicy.algorithms import rules
@@ -80,7 +80,7 @@ def errors_of(weights):
 
 @pytest.mark.parametrize("rule", [replay, far_back, Remembering, optimistic, "lstd"])
 def test_gives_what_a_plain_loop_does_and_states_the_cost(rule, monkeypatch):
-    monkeypatch.setattr(stored, "CHUNK_BYTES", 1500)
+    monkeypatch.setattr(stored, "STRETCH_BYTES", 1500)
     steps = walk(15 if rule == "lstd" else 200, 40)
     steps["truncated"] = np.arange(len(steps["b"])) % 31 == 5
     values = {"lambda_": 0.5} if rule == "lstd" else {}
@@ -129,7 +129,7 @@ def test_episodes_are_scored_as_the_sparse_kernel_scores_them():
 
 def test_memory_does_not_grow_as_steps_times_features():
     size = 20_000
-    playback = StreamPlayback(chunked_run(walk(1000, 40), size, watched=40), size)
+    playback = StreamPlayback(streamed_run(walk(1000, 40), size, watched=40), size)
     tracemalloc.start()
     try:
         sums, _ = run_uncompiled(replay, {"alpha": 0.02}, playback)

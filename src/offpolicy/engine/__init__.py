@@ -6,8 +6,8 @@ What is learned from:
     instance    A rule with one value for each of its parameters.
     outcome     One thing that can happen in a step: a state, an action and what follows.
     update      A step at which the target is active, so that the rule is called.
-    stretch     As many consecutive updates of a run as are held in memory at a time.
-    chunk       The same for a stream, as an array of step records.
+    stretch     As many consecutive updates of a run as are held in memory at a time. A stream's
+                is an array of step records.
 
 What is measured:
     evaluation  A moment at which the error is taken: by default, before every step.

@@ -19,7 +19,7 @@ from offpolicy.common.arrays import Array, Floats, Ints
 from offpolicy.common.errors import InputError
 from offpolicy.engine.absent_fields import ABSENT_FIELDS
 from offpolicy.engine.data.outcome_table import COLUMNS, current_fields, previous_fields
-from offpolicy.engine.data.streamed_run import ChunkedRun, StepTable, step_fields
+from offpolicy.engine.data.streamed_run import StepTable, StreamedRun, step_fields
 from offpolicy.engine.data.stretches import Stretch, with_history
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.tasks.streams.steps import (
@@ -191,14 +191,14 @@ class TablePlayback(Playback):
 
 
 @dataclass(frozen=True)
-class _HeldChunk:
+class _HeldStretch:
     """Holds consecutive steps of a stream, with a row of the table of outcomes for each."""
 
     first_update: int
     fields: Floats
     x: Array
     x_next: Array
-    second_samples: "_HeldChunk | None"
+    second_samples: "_HeldStretch | None"
 
 
 class StreamPlayback(Playback):
@@ -207,28 +207,28 @@ class StreamPlayback(Playback):
     Over a whole run it keeps the records of at least the last `reach` updates.
     """
 
-    def __init__(self, run: ChunkedRun, size: int, reach: float = math.inf) -> None:
+    def __init__(self, run: StreamedRun, size: int, reach: float = math.inf) -> None:
         columns, measures = run.measures.columns, len(run.measures.names)
         super().__init__(run.random_key, run.first_weights(size), columns, run.edges, measures)
         self.run, self.size, self.reach = run, size, reach
 
     def hold(self, steps: Array, first_update: int) -> None:
         """Holds these consecutive records alone, of which the first is that of `first_update`."""
-        self.before_first = self._chunk(steps_before_start(steps.dtype, 1), -1)
-        self.chunks = [self._chunk(steps, first_update)]
+        self.before_first = self._stretch(steps_before_start(steps.dtype, 1), -1)
+        self.stretches = [self._stretch(steps, first_update)]
         self.stop = first_update + len(steps)
 
     def redrawn(self, update: float, draw: float) -> tuple[Attributes, float]:
         """Returns the update's second sample, whose reward has its noise already."""
-        chunk, row = self._find(self._held(update))
-        self._use_up_second_sample(update, chunk.second_samples is not None)
-        assert chunk.second_samples is not None
-        return self._current_in(chunk.second_samples, row), 0.0
+        stretch, row = self._find(self._held(update))
+        self._use_up_second_sample(update, stretch.second_samples is not None)
+        assert stretch.second_samples is not None
+        return self._current_in(stretch.second_samples, row), 0.0
 
     def evaluations(self) -> Iterator[Ints]:
-        """Yields the number of updates before each evaluation, a chunk at a time."""
+        """Yields the number of updates before each evaluation, a stretch at a time."""
         updates = 0
-        for steps, evaluated in self.run.chunks():
+        for steps, evaluated in self.run.stretches():
             yield updates + evaluated
             updates += len(steps)
 
@@ -236,44 +236,44 @@ class StreamPlayback(Playback):
         return self.run.measures.errors(weights)
 
     def _hold_in_turn(self) -> Iterator[range]:
-        """Adds each chunk in turn, forgets those out of reach, and yields its updates."""
+        """Adds each stretch in turn, forgets those out of reach, and yields its updates."""
         first = 0
-        for steps, _ in self.run.chunks():
+        for steps, _ in self.run.stretches():
             if first == 0:
                 self.hold(steps, 0)
             else:
-                self.chunks.append(self._chunk(steps, first))
+                self.stretches.append(self._stretch(steps, first))
                 self.stop += len(steps)
                 # A transition's `gamma` is of the update before it, so one more is kept.
-                while self.chunks[1].first_update < first - self.reach:
-                    del self.chunks[0]
+                while self.stretches[1].first_update < first - self.reach:
+                    del self.stretches[0]
             yield range(first, self.stop)
             first = self.stop
 
-    def _chunk(self, steps: Array, first_update: int) -> _HeldChunk:
+    def _stretch(self, steps: Array, first_update: int) -> _HeldStretch:
         x, x_next = (steps[name] for name in feature_fields(steps.dtype))
         samples = second_samples(steps)
-        held = None if samples is None else self._chunk(samples, first_update)
-        return _HeldChunk(first_update, step_fields(steps, self.run.constants), x, x_next, held)
+        held = None if samples is None else self._stretch(samples, first_update)
+        return _HeldStretch(first_update, step_fields(steps, self.run.constants), x, x_next, held)
 
-    def _find(self, update: float) -> tuple[_HeldChunk, int]:
-        """Returns the chunk that holds an update, and its row there."""
-        chunks = self.chunks
-        if not chunks[0].first_update <= update < self.stop:
+    def _find(self, update: float) -> tuple[_HeldStretch, int]:
+        """Returns the stretch that holds an update, and its row there."""
+        stretches = self.stretches
+        if not stretches[0].first_update <= update < self.stop:
             return self.before_first, 0
-        chunk = chunks[bisect_right(chunks, update, key=lambda held: held.first_update) - 1]
-        return chunk, int(update) - chunk.first_update
+        stretch = stretches[bisect_right(stretches, update, key=lambda held: held.first_update) - 1]
+        return stretch, int(update) - stretch.first_update
 
     def _previous(self, update: float) -> Attributes:
-        chunk, row = self._find(update)
-        return previous_fields(chunk.fields[row])
+        stretch, row = self._find(update)
+        return previous_fields(stretch.fields[row])
 
     def _current(self, update: float) -> Attributes:
         return self._current_in(*self._find(update))
 
-    def _current_in(self, chunk: _HeldChunk, row: int) -> Attributes:
-        features = {"x": self._dense(chunk.x[row]), "x_next": self._dense(chunk.x_next[row])}
-        return current_fields(chunk.fields[row]) | ABSENT_FIELDS | features
+    def _current_in(self, stretch: _HeldStretch, row: int) -> Attributes:
+        features = {"x": self._dense(stretch.x[row]), "x_next": self._dense(stretch.x_next[row])}
+        return current_fields(stretch.fields[row]) | ABSENT_FIELDS | features
 
     def _dense(self, features: Array) -> Floats:
         if not are_indices(features):

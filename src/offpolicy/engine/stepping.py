@@ -8,7 +8,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from offpolicy.common.arrays import Columns, Floats, Ints
-from offpolicy.engine.data.streamed_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import StreamedRun
 from offpolicy.engine.data.stretches import with_history
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.dense.runner import Runner
@@ -25,7 +25,7 @@ _FOR_PREVIOUS_FIELDS = 1
 
 
 class Stepper(ABC):
-    """Steps a kernel through a run that comes in pieces, which are stretches or chunks.
+    """Steps a kernel through a run that comes in stretches.
 
     While a piece is held, `playback` gives its transitions, so that NumPy can take the same steps.
     """
@@ -138,7 +138,7 @@ class SparseStepper(Stepper):
     """Steps the sparse kernel through a run of a stream. `parameters` are of one instance."""
 
     def __init__(
-        self, program: Program, parameters: Columns, run: ChunkedRun, size: int, active: int
+        self, program: Program, parameters: Columns, run: StreamedRun, size: int, active: int
     ) -> None:
         (group,) = SparseLearners(program, parameters, size, active).groups
         self.rule, self.code = group.rule, group.code
@@ -152,10 +152,10 @@ class SparseStepper(Stepper):
         )
 
     def pieces(self) -> Iterator[tuple[range, bool]]:
-        """Holds each chunk in turn. Yields its updates, and whether it is the last."""
+        """Holds each stretch in turn. Yields its updates, and whether it is the last."""
         back = self.rule.lag + _FOR_PREVIOUS_FIELDS
-        chunks = (steps for steps, _ in self.playback.run.chunks_with_history(back))
-        for steps, following in pairwise(chain(chunks, [None])):
+        stretches = (steps for steps, _ in self.playback.run.stretches_with_history(back))
+        for steps, following in pairwise(chain(stretches, [None])):
             assert steps is not None
             updates = range(self.done, self.done + len(steps) - back)
             records = steps[_FOR_PREVIOUS_FIELDS:].view(np.uint8)
@@ -165,7 +165,7 @@ class SparseStepper(Stepper):
             self.advance_to(updates.stop)
 
     def advance_to(self, update: int) -> None:
-        """Calls the kernel on the chunk's steps from update `done` to this one."""
+        """Calls the kernel on the stretch's steps from update `done` to this one."""
         self.arrays["stops"][0] = update - self.bound["first_step"]
         self._call(snapshot_count=0, snapshot_vector=0)
         self.done = update

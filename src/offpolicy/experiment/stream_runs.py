@@ -179,5 +179,5 @@ def _default_every(stream: Stream, steps: int) -> int:
 
 def _steps_in_episodes(stream: Stream, episodes: int) -> int:
     """Estimates the steps that so many episodes take, from the start of the first run."""
-    gamma = np.concatenate([steps["gamma"] for steps in itertools.islice(stream.chunks(0), 8)])
+    gamma = np.concatenate([steps["gamma"] for steps in itertools.islice(stream.stretches(0), 8)])
     return int(episodes * len(gamma) / max(1, int(np.sum(gamma == 0)))) + 1

@@ -36,7 +36,7 @@ _MOST_SHARDS, _MOST_INSTANCES, _SAMPLE_SECONDS = 3, 12, 2
 _SECONDS_WORTH_SAYING = 10
 
 
-class EarlierRun:
+class EarlierStudy:
     """Knows what the shards that are in place in a folder were made from. It only reads.
 
     Every reason that it gives is a clause to follow "because".

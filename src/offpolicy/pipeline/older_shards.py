@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offpolicy.experiment.label import Label
-from offpolicy.pipeline.earlier_study import EarlierRun
+from offpolicy.pipeline.earlier_study import EarlierStudy
 from offpolicy.pipeline.gathering import LabelShards
 from offpolicy.pipeline.notices import UPGRADED
 from offpolicy.pipeline.plan import Shard
@@ -39,7 +39,7 @@ def older_shards(label: Label, files: list[Path], measure: str) -> list[OlderSha
 
 
 def why_not_kept(
-    earlier: EarlierRun,
+    earlier: EarlierStudy,
     label: Label,
     found: list[OlderShard],
     parts: Collection[range],
@@ -59,7 +59,7 @@ def why_not_kept(
 
 
 def _has_the_winners(
-    earlier: EarlierRun, label: Label, rerun: list[OlderShard], swept: Sequence[Shard]
+    earlier: EarlierStudy, label: Label, rerun: list[OlderShard], swept: Sequence[Shard]
 ) -> bool:
     """Tells whether the stored rerun is of the instances that today's code would select."""
     if any(shard.missing for shard in swept):

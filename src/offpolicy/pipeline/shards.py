@@ -17,7 +17,7 @@ from offpolicy.common.errors import InputError
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
 from offpolicy.pipeline.costs import Costs
-from offpolicy.pipeline.earlier_study import UNREADABLE, EarlierRun
+from offpolicy.pipeline.earlier_study import UNREADABLE, EarlierStudy
 from offpolicy.pipeline.notices import FORCED, Notice
 from offpolicy.pipeline.older_shards import older_shards, why_not_kept
 from offpolicy.pipeline.plan import RERUN_SHARDS, SWEEP_SHARDS, Shard
@@ -44,7 +44,7 @@ class ShardSurvey:
         self.experiment = experiment
         self.folder = folder
         self.costs = costs
-        self.earlier = EarlierRun(experiment, folder, costs)
+        self.earlier = EarlierStudy(experiment, folder, costs)
         self.sweep: list[Shard] = []
         self.rerun: list[Shard] = []
         self.damaged: list[Path] = []

@@ -22,7 +22,7 @@ from offpolicy.tasks.mdp.state_names import numbering
 from offpolicy.tasks.streams.coding import Coding
 from offpolicy.tasks.streams.coding_keys import read_coding
 from offpolicy.tasks.streams.coverage import Coverage
-from offpolicy.tasks.streams.steps import chunk_rows, values_of
+from offpolicy.tasks.streams.steps import stretch_rows, values_of
 from offpolicy.tasks.streams.stream import Stream
 
 _PLACE = "predict: `states`"
@@ -71,7 +71,7 @@ def values_on_a_stream(
         rows = np.concatenate(list(batches))
         if outside := Coverage(coding.box, names).add(rows).outside_words():
             warn(f"predict: {outside}")
-        batches = map(coding, np.split(rows, range(0, len(rows), chunk_rows(stream.dtype))[1:]))
+        batches = map(coding, np.split(rows, range(0, len(rows), stretch_rows(stream.dtype))[1:]))
     values = np.vstack([np.column_stack([values_of(x, w) for w in by_block]) for x in batches])
     return values if blocks else values[:, 0]
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from offpolicy.common.arrays import Bools, Columns, Floats
-from offpolicy.engine.data.streamed_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import StreamedRun
 from offpolicy.engine.data.stretches import reach
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.dense.learners import DenseLearners
@@ -32,9 +32,9 @@ class StreamScorer:
         self.parameters = parameters
         self.routes = routes_of(stream, steps, label.program, parameters)
         self.sparse = self.dense = None
-        if self.routes.chunked.any():
-            chunked = self._parameters_of(self.routes.chunked)
-            self.sparse = SparseLearners(label.program, chunked, stream.size, stream.active)
+        if self.routes.sparse.any():
+            sparse = self._parameters_of(self.routes.sparse)
+            self.sparse = SparseLearners(label.program, sparse, stream.size, stream.active)
         if self.routes.in_memory.any():
             self.dense = DenseLearners(label.program, self._parameters_of(self.routes.in_memory))
             self.custom_scorer = CustomScorer(label.program, self.dense.parameters)
@@ -43,7 +43,7 @@ class StreamScorer:
         return {name: values[chosen] for name, values in self.parameters.items()}
 
     def error_sums(
-        self, run: ChunkedRun, whole: Callable[[], Trajectory], custom: CustomErrors | None
+        self, run: StreamedRun, whole: Callable[[], Trajectory], custom: CustomErrors | None
     ) -> Floats:
         """Returns 1 × measure × segment × instance, for the run's measures and then the user's.
 
@@ -51,9 +51,9 @@ class StreamScorer:
         """
         routes = self.routes
         measures = len(run.measures.names) + (len(custom.measures) if custom else 0)
-        sums = np.empty((1, measures, len(run.edges) - 1, len(routes.chunked)))
+        sums = np.empty((1, measures, len(run.edges) - 1, len(routes.sparse)))
         if self.sparse:
-            sums[0][..., routes.chunked] = self.sparse.error_sums(run, custom)
+            sums[0][..., routes.sparse] = self.sparse.error_sums(run, custom)
         if self.dense:
             in_memory = self.dense.error_sums([whole()])
             if custom:
@@ -64,7 +64,7 @@ class StreamScorer:
             sums[0][..., row], _ = self._stepwise(row, run, custom)
         return sums
 
-    def last_weights(self, run: ChunkedRun, whole: Callable[[], Trajectory]) -> Floats:
+    def last_weights(self, run: StreamedRun, whole: Callable[[], Trajectory]) -> Floats:
         """Returns the weights of the one instance after the run, by the route that scores it."""
         if self.dense:
             return self.dense.final_weights(whole())[0]
@@ -76,7 +76,7 @@ class StreamScorer:
         return self._stepwise(0, run, None)[1]
 
     def _stepwise(
-        self, row: int, run: ChunkedRun, custom: CustomErrors | None
+        self, row: int, run: StreamedRun, custom: CustomErrors | None
     ) -> tuple[Floats, Floats]:
         """Runs one instance uncompiled, and returns its sums of errors and its last weights."""
         values = {name: column[row] for name, column in self.parameters.items()}
@@ -86,9 +86,9 @@ class StreamScorer:
 
 
 def errors_in_run(
-    run: ChunkedRun,
+    run: StreamedRun,
     custom: CustomErrors | None,
-    hold_whole: Callable[[ChunkedRun], Trajectory],
+    hold_whole: Callable[[StreamedRun], Trajectory],
     scorer: StreamScorer,
     not_learning: StreamScorer | None,
 ) -> RunErrors:

@@ -12,7 +12,7 @@ from offpolicy.algorithms.random_numbers import random_key
 from offpolicy.common.arrays import Array, Columns, Floats
 from offpolicy.common.errors import InputError, warn
 from offpolicy.engine.data.outcome_table import COLUMNS
-from offpolicy.engine.data.streamed_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import StreamedRun
 from offpolicy.engine.data.trajectory import Trajectory
 from offpolicy.engine.playback import Playback, StreamPlayback
 from offpolicy.engine.sparse.splitting import is_never_sparse
@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from offpolicy.simulation.stream_scoring import StreamScorer
 
 _MOST_WHOLE_RUN_BYTES = 4e9
-_CHUNKS_BYTES = 500_000_000  # The chunks in hand, the held-out steps and the measures' forms.
+_STRETCHES_BYTES = 500_000_000  # The stretches in hand, the held-out steps and the measures' forms.
 _SLOW_SECONDS = 1.0
 _TOGETHER = 64  # Each shard reads the runs anew, so it takes at least this many instances.
 # What a step spends on one number of an instance's state, in vector multiply-adds.
@@ -57,7 +57,7 @@ _PRODUCTS_PER_NUMBER = 30  # BLAS multiplies so many numbers while NumPy goes ov
 
 
 class StreamSource(Source):
-    """Reads runs from a log or a simulator, in chunks, and keeps none."""
+    """Reads runs from a log or a simulator, in stretches, and keeps none."""
 
     model = None
     updates_per_step = 1.0
@@ -110,7 +110,7 @@ class StreamSource(Source):
         """Returns one run's measures, and the time that it takes to estimate them."""
         for _ in range(2):  # The first time may load libraries, which matters unless it is slow.
             start = time.process_time()
-            measures = self._brief(1).in_chunks(0).measures
+            measures = self._brief(1).in_stretches(0).measures
             measures.return_facts()
             seconds = time.process_time() - start
             if seconds > _SLOW_SECONDS:
@@ -128,7 +128,7 @@ class StreamSource(Source):
 
     def kernels(self, program: Program, parameters: Columns) -> Array:
         routes, in_memory = self.routes(program, parameters), super().kernels(program, parameters)
-        return np.select([routes.chunked, routes.stepwise], [SPARSE, NO_KERNEL], in_memory)
+        return np.select([routes.sparse, routes.stepwise], [SPARSE, NO_KERNEL], in_memory)
 
     @cached_property
     def _constants(self) -> Floats:
@@ -136,20 +136,20 @@ class StreamSource(Source):
         lowest, highest = self.stream.max_pi_b_range()
         return np.array([1 / highest, 1 / lowest, self.schedule.budget])
 
-    def in_chunks(self, run: int) -> ChunkedRun:
-        """Returns a run whose steps are read a chunk at a time, with its measures."""
+    def in_stretches(self, run: int) -> StreamedRun:
+        """Returns a run whose steps are read a stretch at a time, with its measures."""
         if self._common_measures:
-            return self._in_chunks(run, self._common_measures)
+            return self._in_stretches(run, self._common_measures)
         # A run needs one measure at least, and a user's has brought the states that √VE takes.
         stream, names = self.stream, self.measures.built_in or ("ve",)
         states = stream.evaluation(run) if needing("values", names) else None
         held_out = stream_stretches.held_out_steps(stream, self.schedule, run)
         measures = sampled_measures(names, self.size, states, held_out, stream.action_values)
-        return self._in_chunks(run, measures)
+        return self._in_stretches(run, measures)
 
-    def _in_chunks(self, run: int, measures: SampledMeasures) -> ChunkedRun:
-        return ChunkedRun(
-            partial(stream_stretches.learned_chunks, self.stream, self.schedule, run),
+    def _in_stretches(self, run: int, measures: SampledMeasures) -> StreamedRun:
+        return StreamedRun(
+            partial(stream_stretches.learned_stretches, self.stream, self.schedule, run),
             measures,
             self.schedule.edges,
             self._constants,
@@ -171,7 +171,7 @@ class StreamSource(Source):
     def _example_errors(self, program: Program) -> CustomErrors:
         return self._brief(1).custom_errors(program, 0, 0)
 
-    def held_whole(self, run: ChunkedRun) -> Trajectory:
+    def held_whole(self, run: StreamedRun) -> Trajectory:
         return stream_stretches.held_whole(run, self.size, self.schedule.skips)
 
     def errors(
@@ -183,7 +183,7 @@ class StreamSource(Source):
         start = None if not_learning is None else self._scorer(label, not_learning)
         for run in runs:
             custom = self.custom_errors(label.program, run, 0) if self.measures.custom else None
-            errors = errors_in_run(self.in_chunks(run), custom, self.held_whole, scorer, start)
+            errors = errors_in_run(self.in_stretches(run), custom, self.held_whole, scorer, start)
             yield errors.of_last(len(self.measures.names))
 
     def _scorer(self, label: Label, parameters: Columns) -> "StreamScorer":
@@ -202,26 +202,26 @@ class StreamSource(Source):
         return StreamPlayback(run, self.size), self.schedule.steps
 
     def steppers(self, run: int) -> Steppers:
-        chunked = self.in_chunks(run)
-        return partial(self._steppers, chunked, cache(lambda: self.held_whole(chunked)))
+        streamed = self.in_stretches(run)
+        return partial(self._steppers, streamed, cache(lambda: self.held_whole(streamed)))
 
     def _steppers(
-        self, run: ChunkedRun, whole: Callable[[], Trajectory], program: Program, values: Columns
+        self, run: StreamedRun, whole: Callable[[], Trajectory], program: Program, values: Columns
     ) -> list["Stepper"]:
         """Returns a stepper with the kernel that one instance runs on, if it has one."""
         from offpolicy.engine.stepping import DenseStepper, SparseStepper
 
         routes = self.routes(program, values)
-        if routes.chunked.any():
+        if routes.sparse.any():
             measured = self._as_measured(program)
             return [SparseStepper(measured, values, run, self.size, self.stream.active)]
         return [DenseStepper(program, values, whole())] if routes.in_memory.any() else []
 
     def last_weights(self, label: Label, parameters: Columns, run: int) -> Floats:
         # The study's measures may take longer to set up than the run takes.
-        chunked = self._in_chunks(run, stream_stretches.made_up_measure(self.stream, 1))
+        streamed = self._in_stretches(run, stream_stretches.made_up_measure(self.stream, 1))
         scorer = self._scorer(label, parameters)
-        weights = scorer.last_weights(chunked, partial(self.held_whole, chunked))
+        weights = scorer.last_weights(streamed, partial(self.held_whole, streamed))
         has_diverged = not np.abs(weights).max() < LARGEST_ERROR
         return np.full((1, self.size), np.inf) if has_diverged else weights[np.newaxis]
 
@@ -233,19 +233,21 @@ class StreamSource(Source):
                 f"the limit of {_MOST_WHOLE_RUN_BYTES / 1e9:.0f} GB. Use fewer `steps`."
             )
         return {
-            "target": stream_stretches.held_whole_with_every_error(self.in_chunks(run), self.size)
+            "target": stream_stretches.held_whole_with_every_error(
+                self.in_stretches(run), self.size
+            )
         }
 
     def workload(self, program: Program, parameters: Columns, runs: int) -> Workload:
         stream, steps, instances = self.stream, self.schedule.steps, instance_count(parameters)
         routes = self.routes(program, parameters)
-        chunked = int(routes.chunked.sum())
-        uncompiled = instances - chunked if program.obstacle or routes.stepwise.any() else 0
+        sparse = int(routes.sparse.sum())
+        uncompiled = instances - sparse if program.obstacle or routes.stepwise.any() else 0
         # Empty lanes cost as much as full ones.
-        lanes = ASSUMED_LANES * -(-chunked // ASSUMED_LANES)
+        lanes = ASSUMED_LANES * -(-sparse // ASSUMED_LANES)
         per_step: float = lanes * len(program.ranks) * self.touched_features * _OPERATIONS_IF_LISTED
         numbers = sum(self.size**rank for rank in program.ranks.values())
-        per_step += (instances - chunked - uncompiled) * numbers * _OPERATIONS_IF_DENSE
+        per_step += (instances - sparse - uncompiled) * numbers * _OPERATIONS_IF_DENSE
 
         evaluations = instances * self.schedule.evaluations if stream.is_wide else 0
         if self.size > WIDEST_DENSE:  # Each evaluation goes twice over x and x′ of those steps.
@@ -279,7 +281,7 @@ class StreamSource(Source):
             elif routes.in_memory.any():
                 state = 1024 * self.size ** max(ranks.values())
                 most = max(most, self.stream.whole_run_bytes(steps) + state)
-        return _CHUNKS_BYTES + most
+        return _STRETCHES_BYTES + most
 
     def is_too_wide_to_compile(self, program: Program) -> bool:
         return self.size > WIDEST_DENSE and is_never_sparse(self._as_measured(program))

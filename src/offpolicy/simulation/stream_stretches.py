@@ -1,4 +1,4 @@
-"""Cuts a stream's run into chunks with their times of evaluation, or holds it whole."""
+"""Cuts a stream's run into stretches with their times of evaluation, or holds it whole."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,7 +7,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Ints
 from offpolicy.common.stoppable import raise_if_stopped
-from offpolicy.engine.data.streamed_run import ChunkedRun, step_table
+from offpolicy.engine.data.streamed_run import StreamedRun, step_table
 from offpolicy.engine.data.stretches import stretches_of
 from offpolicy.engine.data.trajectory import TargetData, Trajectory, build_trajectories
 from offpolicy.experiment.schedule import Schedule
@@ -20,9 +20,9 @@ from offpolicy.tracer.program import Program
 _TRIAL_NUMBERS = 5_000_000
 
 
-def learned_chunks(stream: Stream, schedule: Schedule, run: int) -> Iterator[tuple[Array, Ints]]:
-    """Yields each chunk of steps to learn from, and the places in it where the error is taken."""
-    for learned, evaluated, spare in _split_chunks(stream, schedule, run):
+def learned_stretches(stream: Stream, schedule: Schedule, run: int) -> Iterator[tuple[Array, Ints]]:
+    """Yields each stretch of steps to learn from, and the places in it where the error is taken."""
+    for learned, evaluated, spare in _split_stretches(stream, schedule, run):
         if len(learned):
             yield learned, evaluated
         if len(spare):
@@ -35,23 +35,23 @@ def held_out_steps(stream: Stream, schedule: Schedule, run: int) -> Array | None
         return None
     later: Iterator[Array]
     if schedule.episodes:
-        later = (spare for _, _, spare in _split_chunks(stream, schedule, run))
+        later = (spare for _, _, spare in _split_stretches(stream, schedule, run))
     else:
-        later = stream.chunks_after(run, schedule.steps)
-    chunks = []
+        later = stream.stretches_after(run, schedule.steps)
+    stretches = []
     for spare in later:
-        chunks.append(unpaired(spare).copy())
-        if sum(map(len, chunks)) >= stream.held_out:
+        stretches.append(unpaired(spare).copy())
+        if sum(map(len, stretches)) >= stream.held_out:
             break
-    return np.concatenate(chunks)[: stream.held_out]
+    return np.concatenate(stretches)[: stream.held_out]
 
 
-def _split_chunks(
+def _split_stretches(
     stream: Stream, schedule: Schedule, run: int
 ) -> Iterator[tuple[Array, Ints, Array]]:
-    """Yields each chunk's steps to learn from, their times of evaluation, and its later steps."""
+    """Yields each stretch's steps to learn from, their times of evaluation, and its later steps."""
     steps_done = episodes_done = 0
-    for steps in stream.chunks(run):
+    for steps in stream.stretches(run):
         raise_if_stopped()
         if schedule.episodes:
             left = schedule.episodes - episodes_done
@@ -72,7 +72,7 @@ def made_up_measure(stream: Stream, states: int) -> SampledMeasures:
     return sampled_measures(("ve",), stream.size, Evaluation(x, ones, ones, ones), None)
 
 
-def trial_run(stream: Stream, program: Program, budget: int) -> ChunkedRun:
+def trial_run(stream: Stream, program: Program, budget: int) -> StreamedRun:
     """Returns the stream's first steps, with a made-up error that any change of weights moves."""
     # A step with a wide matrix is slow, and no kernel will be compared with it.
     rank = max(program.ranks.values()) if stream.size > WIDEST_DENSE else 1
@@ -80,28 +80,28 @@ def trial_run(stream: Stream, program: Program, budget: int) -> ChunkedRun:
     measures = made_up_measure(stream, len(steps))
     edges = np.arange(len(steps) + 1)
     constants = np.array([1.0, 2.0, budget])
-    chunks = [(steps, edges[:-1])]
-    return ChunkedRun(lambda: chunks, measures, edges, constants, 0, stream.initial_weights)
+    stretches = [(steps, edges[:-1])]
+    return StreamedRun(lambda: stretches, measures, edges, constants, 0, stream.initial_weights)
 
 
-def held_whole(run: ChunkedRun, size: int, skips: bool) -> Trajectory:
+def held_whole(run: StreamedRun, size: int, skips: bool) -> Trajectory:
     """Returns a run with dense features. If it `skips`, the error is not taken at every step."""
-    chunks, evaluated, first = [], [], 0
-    for steps, places in run.chunks():
-        chunks.append(steps)
+    stretches, evaluated, first = [], [], 0
+    for steps, places in run.stretches():
+        stretches.append(steps)
         evaluated.append(first + places)
         first += len(steps)
     times = np.concatenate(evaluated) if skips else None
-    return _trajectory(np.concatenate(chunks), run, size, times)
+    return _trajectory(np.concatenate(stretches), run, size, times)
 
 
-def held_whole_with_every_error(run: ChunkedRun, size: int) -> Trajectory:
+def held_whole_with_every_error(run: StreamedRun, size: int) -> Trajectory:
     """Returns a run with dense features, whose error is taken at every step, as one segment."""
-    steps = np.concatenate([steps for steps, _ in run.chunks()])
+    steps = np.concatenate([steps for steps, _ in run.stretches()])
     return _trajectory(steps, replace(run, edges=np.array([0, len(steps)])), size, None)
 
 
-def _trajectory(steps: Array, run: ChunkedRun, size: int, evaluated: Ints | None) -> Trajectory:
+def _trajectory(steps: Array, run: StreamedRun, size: int, evaluated: Ints | None) -> Trajectory:
     """Returns steps as a finite task's trajectory, in which each step is an outcome of its own."""
     count = len(steps)
     table, features = step_table(steps, run.constants, size)

@@ -1,4 +1,4 @@
-"""The kernel that takes a stream in chunks, against rules run as they are written."""
+"""The kernel that takes a stream in stretches, against rules run as they are written."""
 
 import numpy as np
 import pytest
@@ -47,7 +47,7 @@ def clipped(s, t, alpha, lambda_):
 
 
 def prepared(rule, folder, dense=False, **values):
-    # 64 steps fill this size's tables, and the chunks end elsewhere.
+    # 64 steps fill this size's tables, and the stretches end elsewhere.
     steps = walk(400, SIZE)
     steps["truncated"] = np.arange(400) % 97 == 5
     states = {"active": steps["active"][::9], "value": np.linspace(1, 9, 45)}
@@ -72,7 +72,7 @@ def prepared(rule, folder, dense=False, **values):
 def sparse_sums(experience, label, rows=slice(None)):
     stream = experience.stream
     sweep = SparseLearners(label.program, label.parameters_at(rows), stream.size, stream.active)
-    return sweep.error_sums(experience.in_chunks(0))
+    return sweep.error_sums(experience.in_stretches(0))
 
 
 @pytest.mark.parametrize(
@@ -83,9 +83,9 @@ def sparse_sums(experience, label, rows=slice(None)):
     ],
 )
 def test_agrees_with_the_rule_as_written(rule, dense, tmp_path, monkeypatch):
-    monkeypatch.setattr(stored, "CHUNK_BYTES", 10_000)
+    monkeypatch.setattr(stored, "STRETCH_BYTES", 10_000)
     experience, label = prepared(rule, tmp_path, dense)
-    sums, whole = sparse_sums(experience, label), experience.held_whole(experience.in_chunks(0))
+    sums, whole = sparse_sums(experience, label), experience.held_whole(experience.in_stretches(0))
     for row in (0, len(label) - 1):
         values = {name: column[row] for name, column in label.parameters.items()}
         expected, _ = run_uncompiled(label.written_rule(), values, whole)
@@ -94,10 +94,10 @@ def test_agrees_with_the_rule_as_written(rule, dense, tmp_path, monkeypatch):
         np.testing.assert_allclose(sums[..., row], expected, rtol=1e-11)
 
 
-def test_no_bit_depends_on_neighbours_or_chunks_and_divergence_is_inf(tmp_path, monkeypatch):
+def test_no_bit_depends_on_neighbours_or_stretches_and_divergence_is_inf(tmp_path, monkeypatch):
     experience, label = prepared("gtd", tmp_path, alpha="2^-9 .. 2^9")
     together = sparse_sums(experience, label)
-    monkeypatch.setattr(stored, "CHUNK_BYTES", 3000)
+    monkeypatch.setattr(stored, "STRETCH_BYTES", 3000)
     for row in (2, 22):
         assert np.array_equal(sparse_sums(experience, label, [row])[..., 0], together[..., row])
     assert np.isposinf(together[:, -1, -1]).all()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from stream_support import chunked_run, plain_weights, walk
+from stream_support import plain_weights, streamed_run, walk
 
 import offpolicy
 from offpolicy.algorithms import rules
@@ -33,7 +33,7 @@ def program_of(rule, **values):
 
 def kernel_errors(rule, steps, rows=100, **values):
     sweep = SparseLearners(*program_of(rule, **values), SIZE, ACTIVE)
-    return sweep.error_sums(chunked_run(steps, SIZE, rows, WATCHED))[0].T
+    return sweep.error_sums(streamed_run(steps, SIZE, rows, WATCHED))[0].T
 
 
 def agreed_errors(rule, steps, alpha=ALPHAS, **values):
@@ -129,7 +129,7 @@ def heavy_ball(s, t, alpha):
     s.w += alpha * t.r * t.x + np.where(t.rho > 5, 1e4 / 3, 0) * moved
 
 
-def test_a_product_that_cancels_is_recomputed_and_no_bit_depends_on_neighbours_or_chunks():
+def test_a_product_that_cancels_is_recomputed_and_no_bit_depends_on_neighbours_or_stretches():
     for rule in (normalised_trace, damped, lagging):
         together = agreed_errors(rule, stormy())
         for alpha, expected in zip(ALPHAS, together, strict=True):

@@ -283,14 +283,14 @@ def test_a_box_that_hides_all_differences_is_pointed_out():
         learned_steps({"stream": sensors(), "features": features} | KEYS)
 
 
-def test_radial_features_are_made_a_chunk_at_a_time():
+def test_radial_features_are_made_a_stretch_at_a_time():
     rows = 40_000
     task = {"stream": sensors(rows), "features": {"radial": 45}} | KEYS
     tracemalloc.start()
     experiment = read_experiment({"task": task, "rerun_runs": 0, "algorithms": {"td": TD}})
     Path("resolved").mkdir()
     experiment.record.files[STEPS_FILE](Path(STEPS_FILE))
-    next(source_of(experiment).stream.chunks(0))
+    next(source_of(experiment).stream.stretches(0))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * rows * 45**2 / 10

@@ -59,7 +59,7 @@ def test_true_values_are_gymnasiums_discounted_returns(gamma):
 @pytest.mark.parametrize("features", [{"tilings": 5, "tiles": 4}, {"radial": 3}])
 def test_the_next_features_are_in_the_block_of_the_targets_action(features):
     streams = stream_of(TD, features=features), stream_of(SARSA, features=features, values="q")
-    of_states, of_pairs = (next(stream.chunks(0))[:3000] for stream in streams)
+    of_states, of_pairs = (next(stream.stretches(0))[:3000] for stream in streams)
     size, blocks = streams[0].size, []
     for name in feature_fields(of_pairs.dtype):
         by_block = dense(of_pairs[name], 3 * size).reshape(-1, 3, size)
@@ -77,13 +77,13 @@ def test_the_sparse_kernel_learns_q_from_the_initial_weights_as_numpy_does():
     results, stream = study(car(**keys), algorithms=SARSA, **SHORT), stream_of(SARSA, **keys)
     pairs, errors = stream.evaluation(0), []
     w, z, gamma = start, 0, 0
-    for step in next(stream.chunks(0))[:400]:
+    for step in next(stream.stretches(0))[:400]:
         misses = one_hot(pairs.features, 240) @ w - pairs.values
         errors.append(np.sqrt(np.average(misses**2, weights=pairs.weights)))
         x, x_next = one_hot(np.array([step["active"], step["active_next"]]), 240)
         z = gamma * 0.7 * step["pi"] / step["b"] * z + x
         w, gamma = w + 0.05 * (-1 + step["gamma"] * w @ x_next - w @ x) * z, step["gamma"]
-    assert set(next(stream.chunks(0))["gamma"]) == {0, 0.9}
+    assert set(next(stream.stretches(0))["gamma"]) == {0, 0.9}
     np.testing.assert_allclose(results.weights("expected_sarsa"), w, rtol=1e-10)
     assert table(results, "runs")["auc"][0] == pytest.approx(np.mean(errors[::2]), rel=1e-10)
     states = mountain_car.valued_states(0.1, 0)[0]
@@ -119,9 +119,9 @@ def test_bad_keys_are_refused(keys, problem):
 
 
 def test_second_samples_are_the_behaviours_and_leave_the_run_as_it_is():
-    both = next(stream_of(DOUBLE, epsilon=0.6).chunks(1))
+    both = next(stream_of(DOUBLE, epsilon=0.6).stretches(1))
     steps, samples = unpaired(both), second_samples(both)
-    assert steps.tobytes() == next(stream_of(TD, epsilon=0.6).chunks(1)).tobytes()
+    assert steps.tobytes() == next(stream_of(TD, epsilon=0.6).stretches(1)).tobytes()
     assert np.array_equal(samples["active"], steps["active"])
     for followed in (0, 1):
         assert samples["pi"][steps["pi"] == followed].mean() == pytest.approx(0.6, abs=0.01)
@@ -136,7 +136,7 @@ def test_double_sampling_is_numpys_and_changes_no_other_rule(tiles):
     task, size = car(epsilon=0.6, tiles=tiles), 5 * tiles**2
     results = study(task, algorithms=TD | DOUBLE, **SHORT)
     w = np.zeros(size)
-    for step in next(stream_of(DOUBLE, epsilon=0.6, tiles=tiles).chunks(0))[:400]:
+    for step in next(stream_of(DOUBLE, epsilon=0.6, tiles=tiles).stretches(0))[:400]:
         other = step["again"]
         lists = [step["active"], step["active_next"], other["active_next"]]
         x, x_next, x_other = one_hot(np.array(lists), size)

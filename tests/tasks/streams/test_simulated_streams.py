@@ -47,7 +47,7 @@ def test_the_cars_values_are_gymnasiums_returns():
 
 
 def test_the_behaviour_has_the_probabilities_that_it_logs():
-    steps = next(car(epsilon=0.3).chunks(0))
+    steps = next(car(epsilon=0.3).stretches(0))
     assert np.mean(steps["pi"] == 0) == pytest.approx(0.2, abs=0.005)
     np.testing.assert_allclose(steps["b"], np.where(steps["pi"], 0.8, 0.1))
     going_on = steps["gamma"][:-1] == 1
@@ -59,7 +59,7 @@ def test_td_on_the_car_is_numpys(budget):
     results, stream = study("mountain_car", runs=2, **budget), car()
     states = stream.evaluation(0)
     for number, score in enumerate(table(results, "runs")["auc"]):
-        steps = next(stream.chunks(number))[:1000]
+        steps = next(stream.stretches(number))[:1000]
         dense = densely({name: steps[name] for name in steps.dtype.names}, 81)
         weights = td_weights(dense, 0.02, 0.8)
         at = (

@@ -1,4 +1,4 @@
-"""Holds one run of a stream, which is read a chunk of step records at a time."""
+"""Holds one run of a stream, which is read a stretch of step records at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -19,11 +19,11 @@ from offpolicy.tracer.fields import FIELDS, STREAM_CONSTANTS
 
 
 @dataclass(frozen=True)
-class ChunkedRun:
-    """Gives a run's steps in chunks, and says when and how its error is taken."""
+class StreamedRun:
+    """Gives a run's steps in stretches, and says when and how its error is taken."""
 
-    # Yields each chunk, with the positions of its steps before which the error is taken.
-    chunks: Callable[[], Iterable[tuple[Array, Ints]]]
+    # Yields each stretch, with the positions of its steps before which the error is taken.
+    stretches: Callable[[], Iterable[tuple[Array, Ints]]]
     measures: SampledMeasures
     edges: Ints
     constants: Floats  # The values of STREAM_CONSTANTS.
@@ -34,13 +34,13 @@ class ChunkedRun:
         """Returns the weights that the run starts from, given the number of features."""
         return np.zeros(size) if self.initial_weights is None else self.initial_weights
 
-    def chunks_with_history(self, lag: int) -> Iterator[tuple[Array, Ints]]:
-        """Yields what `chunks` does, with the `lag` earlier records put in front of each chunk.
+    def stretches_with_history(self, lag: int) -> Iterator[tuple[Array, Ints]]:
+        """Yields what `stretches` does, with the `lag` earlier records in front of each.
 
         They are for the sparse kernel, whose records have no second samples.
         """
         earlier = None
-        for whole, evaluated in self.chunks():
+        for whole, evaluated in self.stretches():
             steps = unpaired(whole)
             if lag:
                 if earlier is None:
@@ -50,11 +50,11 @@ class ChunkedRun:
                 earlier = steps[-lag:].copy()
             yield steps, evaluated
 
-    def first_update_without_reward(self) -> "ChunkedRun":
+    def first_update_without_reward(self) -> "StreamedRun":
         """Returns a run of the first step with r = 0, and a segment before it and one after."""
-        steps = next(iter(self.chunks()))[0][:1].copy()
+        steps = next(iter(self.stretches()))[0][:1].copy()
         steps["reward"] = 0
-        return replace(self, chunks=lambda: [(steps, np.arange(2))], edges=np.arange(3))
+        return replace(self, stretches=lambda: [(steps, np.arange(2))], edges=np.arange(3))
 
 
 def step_fields(steps: Array, constants: Floats) -> Floats:

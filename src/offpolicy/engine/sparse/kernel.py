@@ -1,4 +1,4 @@
-"""Emits the sparse kernel, which takes one group of lanes through a chunk of a stream.
+"""Emits the sparse kernel, which takes one group of lanes through a stretch of a stream.
 
     for each stop:
         for each step up to it:
@@ -32,7 +32,7 @@ from offpolicy.tracer.graph import Node, ordered
 Known = dict[Node, Code]  # The values that have been computed.
 # The kernel's arguments, with the type of each array's elements, or None for an integer.
 _ARGUMENTS: dict[str, Kind] = {
-    "steps": np.uint8,  # The bytes of the chunk's records, after `rule.lag` earlier ones.
+    "steps": np.uint8,  # The bytes of the stretch's records, after `rule.lag` earlier ones.
     "constants": np.float64,
     "state": np.float64,  # feature × state vector × lane
     "scalars": np.float64,  # scalar leaf × lane
@@ -40,9 +40,9 @@ _ARGUMENTS: dict[str, Kind] = {
     "across": np.float64,
     "snapshots": np.float64,  # The result: stop × watched feature × lane.
     "stamps": np.int64,  # When each feature was last brought up to date.
-    "stops": np.int64,  # Positions in the chunk.
+    "stops": np.int64,  # Positions in the stretch.
     "watched": np.int64,  # The features that a snapshot has.
-    "first_step": None,  # The number, within the run, of the chunk's first step.
+    "first_step": None,  # The number, within the run, of the stretch's first step.
     "start": None,  # The position to go on from.
     "stop_count": None,
     "snapshot_count": None,  # Only so many of the stops get a snapshot.
@@ -125,7 +125,7 @@ class _Emitter:
         LaneArray(f, "snapshots", [vector], self.lane_type).store({vector: value}, row)
 
     def step(self, stop: Code, position: Code) -> None:
-        """Emits the step at one position in the chunk."""
+        """Emits the step at one position in the stretch."""
         self.f.return_if_stopped()
         if self.layout.active and self.layout.size * self.state.row_bytes > _CACHED_BYTES:
             self.fetch_ahead(position, stop)
@@ -293,7 +293,7 @@ class _Emitter:
         return Expressions(self.f, kind, 1, False, known, _no_memory, look_up=draw)
 
     def clock(self, position: Code) -> Code:
-        """Returns the idle tables' time at a position in the chunk."""
+        """Returns the idle tables' time at a position in the stretch."""
         assert self.idle is not None
         return self.idle.clock(self.records.step_number(position))
 

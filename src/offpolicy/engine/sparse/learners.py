@@ -1,4 +1,4 @@
-"""Runs many instances of one program through a stream, a chunk at a time, in bounded memory."""
+"""Runs many instances of one program through a stream, a stretch at a time, in bounded memory."""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 
 from offpolicy.common.arrays import Array, Columns, Floats, Ints
 from offpolicy.common.errors import InputError
-from offpolicy.engine.data.streamed_run import ChunkedRun
+from offpolicy.engine.data.streamed_run import StreamedRun
 from offpolicy.engine.llvm.native import Compiled, aligned_zeros, register_width
 from offpolicy.engine.sparse.idle import block_length
 from offpolicy.engine.sparse.kernel import scalar_leaves, sparse_kernel
@@ -48,7 +48,7 @@ class SparseLearners:
                 )
                 self.groups.append(_Group(rule, layout, rows[chosen], [v[chosen] for v in values]))
 
-    def error_sums(self, run: ChunkedRun, custom: CustomErrors | None = None) -> Floats:
+    def error_sums(self, run: StreamedRun, custom: CustomErrors | None = None) -> Floats:
         """Returns measure × segment × instance, with inf from the segment where one diverges.
 
         Any `custom` measures follow the run's own. The program's `measured` has all they read.
@@ -74,14 +74,14 @@ class SparseLearners:
         yield groups
 
 
-def _snapshot_numbers(run: ChunkedRun, custom: CustomErrors | None) -> int:
+def _snapshot_numbers(run: StreamedRun, custom: CustomErrors | None) -> int:
     return custom.numbers if custom else len(run.measures.columns)
 
 
-def _learn(group_runs: list["_GroupRun"], run: ChunkedRun) -> None:
+def _learn(group_runs: list["_GroupRun"], run: StreamedRun) -> None:
     """Reads the run once, takes all these groups through it, and adds up their errors."""
     lag = max(group_run.group.rule.lag for group_run in group_runs)
-    for steps, evaluated in run.chunks_with_history(lag):
+    for steps, evaluated in run.stretches_with_history(lag):
         for group_run in group_runs:
             group_run.learn(steps[lag - group_run.group.rule.lag :], evaluated)
     for group_run in group_runs:
@@ -111,7 +111,7 @@ class _Group:
     def code(self) -> Compiled:
         return sparse_kernel(self.rule, self.layout)
 
-    def new_arrays(self, run: ChunkedRun, watched: Ints) -> dict[str, Array]:
+    def new_arrays(self, run: StreamedRun, watched: Ints) -> dict[str, Array]:
         """Returns the kernel's memory at a run's start, for snapshots of `watched` features."""
         rule, size, width = self.rule, self.layout.size, self.layout.width
         scalars = aligned_zeros(len(scalar_leaves(rule)), width)
@@ -152,7 +152,7 @@ class _GroupRun:
     """Takes one group through one run, and measures snapshots of its state in batches."""
 
     def __init__(
-        self, group: _Group, run: ChunkedRun, custom: CustomErrors | None, sums: Floats
+        self, group: _Group, run: StreamedRun, custom: CustomErrors | None, sums: Floats
     ) -> None:
         self.group, self.run, self.custom, self.sums = group, run, custom, sums
         self.code = group.code
@@ -168,7 +168,7 @@ class _GroupRun:
         self.steps_done = 0
 
     def learn(self, steps: Array, evaluated: Ints) -> None:
-        """Learns from a chunk that has `rule.lag` earlier records in front.
+        """Learns from a stretch that has `rule.lag` earlier records in front.
 
         The kernel is called again whenever the snapshots have filled their memory. It writes out
         only one vector, so it must return at each evaluation if other variables are read.

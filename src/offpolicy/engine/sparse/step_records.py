@@ -1,4 +1,4 @@
-"""Emits the code that reads a chunk of a stream's step records.
+"""Emits the code that reads a stretch of a stream's step records.
 
 It trusts the indices in the steps, which are checked where a stream is read or made.
 """
@@ -46,7 +46,7 @@ class _EmittedNumber(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 class StepRecordCode:
-    """Emits reads of the step at `position` in the chunk, and of up to `lag` steps before it."""
+    """Emits reads of the step at `position` in the stretch, and of up to `lag` steps before it."""
 
     def __init__(self, f: Function, layout: SparseLayout, lag: int) -> None:
         self.f, self.layout, self.lag = f, layout, lag
@@ -54,7 +54,7 @@ class StepRecordCode:
         self.position: Code = None
 
     def step_number(self, position: Code) -> Code:
-        """Returns the number, within the run, of the step at a position in the chunk."""
+        """Returns the number, within the run, of the step at a position in the stretch."""
         return self.f.ir.add(self.f.args["first_step"], position)
 
     def field(self, name: str, lag: int) -> Code:
@@ -122,7 +122,7 @@ class StepRecordCode:
         return self._address(x if name == "x" else x_next, lag)
 
     def _address(self, column: str, lag: int) -> Code:
-        """Returns a column's address. The chunk has `self.lag` earlier records in front."""
+        """Returns a column's address. The stretch has `self.lag` earlier records in front."""
         assert self.dtype.fields is not None
         f, record_bytes = self.f, self.dtype.itemsize
         offset = self.dtype.fields[column][1] + (self.lag - lag) * record_bytes

@@ -18,7 +18,7 @@ from offpolicy.tasks.gymnasium.randomness import drawing_from
 from offpolicy.tasks.gymnasium.simulator import NOT_REPEATED, Simulator, are_same, lift_time_limits
 from offpolicy.tasks.streams.coverage import OUTSIDE
 from offpolicy.tasks.streams.indices import COUNTED_ONCE
-from offpolicy.tasks.streams.steps import chunk_rows, feature_fields, fill_value
+from offpolicy.tasks.streams.steps import feature_fields, fill_value, stretch_rows
 
 # A rollout of the target stops once the discount is this small.
 _NEGLIGIBLE = 1e-4
@@ -123,9 +123,9 @@ class Player:
     def steps(
         self, generator: np.random.Generator, count: int, dtype: np.dtype[Any]
     ) -> Iterator[Array]:
-        """Yields `count` steps of the behaviour in chunks, as a stream's records of `dtype`."""
+        """Yields `count` steps of the behaviour in stretches, as a stream's records of `dtype`."""
         behaving = self.behave(generator)
-        rows = min(chunk_rows(dtype), STEPS_AT_ONCE)
+        rows = min(stretch_rows(dtype), STEPS_AT_ONCE)
         for first in range(0, count, rows):
             yield self.records(list(itertools.islice(behaving, min(rows, count - first))), dtype)
 

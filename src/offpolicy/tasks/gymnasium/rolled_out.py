@@ -17,7 +17,7 @@ from offpolicy.tasks.streams.logged import (
     SECOND_SAMPLES_FILE,
     STEPS_FILE,
     Signal,
-    stored_chunks,
+    stored_stretches,
 )
 from offpolicy.tasks.streams.stand_in import StandIn
 from offpolicy.tasks.streams.steps import feature_fields, max_pi_b_range, read_steps
@@ -56,8 +56,8 @@ class RolledOut(Stream):
         files = [STEPS_FILE, EVALUATION_FILE] if self.states else [STEPS_FILE]
         return [*files, SECOND_SAMPLES_FILE] if self.has_second_samples else files
 
-    def chunks(self, run: int) -> Iterator[Array]:
-        return stored_chunks(self, run * self.length, (run + 1) * self.length, Signal(), None)
+    def stretches(self, run: int) -> Iterator[Array]:
+        return stored_stretches(self, run * self.length, (run + 1) * self.length, Signal(), None)
 
     def at_hand(self, steps: int) -> Stream:
         return StandIn.of(self, steps, self.states, codes_states=False)
@@ -70,8 +70,8 @@ class RolledOut(Stream):
 
     def max_pi_b_range(self) -> tuple[float, float]:
         """Returns the least and the greatest max(π, b) of any stored step."""
-        chunks = read_steps(self.folder / STEPS_FILE, 0, self.runs * self.length)
-        ends = [end for steps in chunks for end in max_pi_b_range(steps)]
+        stretches = read_steps(self.folder / STEPS_FILE, 0, self.runs * self.length)
+        ends = [end for steps in stretches for end in max_pi_b_range(steps)]
         return min(ends), max(ends)
 
     def new_player(self) -> Player:

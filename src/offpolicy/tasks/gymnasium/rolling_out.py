@@ -221,12 +221,12 @@ class _Pass:
         steps = read_steps(self.folder / STEPS_FILE, *rows, most_rows=STEPS_AT_ONCE)
         return self._write(SECOND_SAMPLES_FILE, run, self.second_samples(player, run, steps))
 
-    def _write(self, file: str, run: int, chunks: Iterator[Array]) -> str:
+    def _write(self, file: str, run: int, stretches: Iterator[Array]) -> str:
         """Writes records into a run's place in a file, and returns their digest."""
         row = run * self.stream.length
         digests = []
         with writing_steps(self.folder / file) as writer:
-            for steps in chunks:
+            for steps in stretches:
                 steps["run"] = run
                 writer.write(row, steps)
                 row += len(steps)
@@ -234,7 +234,7 @@ class _Pass:
         return digest(digests)
 
     def second_samples(self, player: Player, run: int, steps: Iterator[Array]) -> Iterator[Array]:
-        """Yields the second samples for each chunk of a run's stored steps."""
+        """Yields the second samples for each stretch of a run's stored steps."""
         seed = self.stream.seed
         luck = generator_of(seed, _SECOND_SAMPLES, run)
         second = SecondPlayer(player, luck, self.stream.copies_from)

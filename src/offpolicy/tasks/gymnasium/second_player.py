@@ -37,7 +37,7 @@ class SecondPlayer(Player):
     def second_samples(
         self, generator: np.random.Generator, run: Iterator[Array]
     ) -> Iterator[Array]:
-        """Yields the second samples for each chunk of the run that `generator` has played."""
+        """Yields the second samples for each stretch of the run that `generator` has played."""
         behaving = self.behave(generator)
         for steps in run:
             repeated = self.records(list(itertools.islice(behaving, len(steps))), steps.dtype)

@@ -11,12 +11,12 @@ from offpolicy.common.digests import digest
 from offpolicy.tasks.streams.coding import Coding
 from offpolicy.tasks.streams.stand_in import StandIn
 from offpolicy.tasks.streams.steps import (
-    chunk_rows,
     feature_fields,
     fill_value,
     paired,
     read_steps,
     step_type,
+    stretch_rows,
 )
 from offpolicy.tasks.streams.stream import Evaluation, Stream
 
@@ -55,13 +55,13 @@ def as_learned(stored: Array, signal: Signal, coding: Coding | None) -> Array:
     return steps
 
 
-def stored_chunks(
+def stored_stretches(
     stream: Stream, start: int, stop: int, signal: Signal, coding: Coding | None
 ) -> Iterator[Array]:
     """Yields some of the steps in a stream's folder as rules see them, with any second samples."""
 
     def read(name: str) -> Iterator[Array]:
-        for stored in read_steps(stream.folder / name, start, stop, chunk_rows(stream.dtype)):
+        for stored in read_steps(stream.folder / name, start, stop, stretch_rows(stream.dtype)):
             yield as_learned(stored, signal, coding)
 
     if stream.has_second_samples:
@@ -93,7 +93,7 @@ class LoggedStream(Stream):
         by_run = []
         for run in range(len(self.starts)):
             sums = {name: hashlib.blake2b() for name in self.dtype.names or () if name != "run"}
-            for steps in self.chunks(run):
+            for steps in self.stretches(run):
                 for name, state in sums.items():
                     state.update(steps[name].tobytes())
             by_run.append([state.hexdigest() for state in sums.values()])
@@ -101,12 +101,12 @@ class LoggedStream(Stream):
             by_run, self.size, self.held_out, self.evaluations, self.max_pi_b, self.action_values
         )
 
-    def chunks(self, run: int) -> Iterator[Array]:
-        return self.chunks_after(run, 0)
+    def stretches(self, run: int) -> Iterator[Array]:
+        return self.stretches_after(run, 0)
 
-    def chunks_after(self, run: int, skipped: int) -> Iterator[Array]:
+    def stretches_after(self, run: int, skipped: int) -> Iterator[Array]:
         start, stop = int(self.starts[run]) + skipped, int(self.stops[run])
-        return stored_chunks(self, start, stop, self.signal, self.coding)
+        return stored_stretches(self, start, stop, self.signal, self.coding)
 
     def at_hand(self, steps: int) -> Stream:
         states = len(self.evaluations[0].values) if self.evaluations else 0

@@ -10,11 +10,11 @@ from offpolicy.common.arrays import Array, Bools, Floats, Ints
 from offpolicy.common.digests import digest
 from offpolicy.tasks.streams.coding import Box, Coding
 from offpolicy.tasks.streams.steps import (
-    chunk_rows,
     feature_fields,
     fill_value,
     in_action_block,
     paired,
+    stretch_rows,
 )
 from offpolicy.tasks.streams.stream import HEAD_STEPS, Evaluation, Stream, generator_of
 
@@ -123,10 +123,10 @@ class MountainCar(Stream):
 
     def with_head(self) -> "MountainCar":
         """Returns the stream with the start of its first run as its `head`."""
-        return replace(self, head=next(self.chunks(0))[:HEAD_STEPS].copy())
+        return replace(self, head=next(self.stretches(0))[:HEAD_STEPS].copy())
 
-    def chunks(self, run: int) -> Iterator[Array]:
-        generator, rows = generator_of(self.seed, run), chunk_rows(self.dtype)
+    def stretches(self, run: int) -> Iterator[Array]:
+        generator, rows = generator_of(self.seed, run), stretch_rows(self.dtype)
         luck = generator_of(self.seed, run, _SECOND_SAMPLES)
         while True:
             states, actions, lengths = _episodes(self.epsilon, generator)
@@ -134,10 +134,10 @@ class MountainCar(Stream):
             arrived[np.cumsum(lengths) - 1] = True
             states = np.vstack([states, states[:1]])  # The last step needs some next state.
             for first in range(0, len(actions), rows):
-                chunk, visited = slice(first, first + rows), states[first : first + rows + 1]
+                stretch, visited = slice(first, first + rows), states[first : first + rows + 1]
                 coded = self.coding(visited)
                 before, after = (visited[:-1], coded[:-1]), (visited[1:], coded[1:])
-                steps = self._steps(before, actions[chunk], after, arrived[chunk])
+                steps = self._steps(before, actions[stretch], after, arrived[stretch])
                 if self.has_second_samples:
                     steps = paired(steps, self._second_samples(steps, before, luck))
                 yield steps

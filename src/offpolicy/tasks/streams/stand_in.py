@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from offpolicy.common.arrays import Array
-from offpolicy.tasks.streams.steps import PADDING, are_indices, chunk_rows, feature_fields
+from offpolicy.tasks.streams.steps import PADDING, are_indices, feature_fields, stretch_rows
 from offpolicy.tasks.streams.stream import Evaluation, Stream, generator_of
 
 
@@ -40,11 +40,11 @@ class StandIn(Stream):
     def key(self) -> str:
         raise AssertionError("a stand-in's results are never stored")
 
-    def chunks(self, run: int) -> Iterator[Array]:
-        return self.chunks_after(run, 0)
+    def stretches(self, run: int) -> Iterator[Array]:
+        return self.stretches_after(run, 0)
 
-    def chunks_after(self, run: int, skipped: int) -> Iterator[Array]:
-        rows = chunk_rows(self.dtype)
+    def stretches_after(self, run: int, skipped: int) -> Iterator[Array]:
+        rows = stretch_rows(self.dtype)
         for first in range(skipped, self.length, rows):
             yield self._steps(first, min(first + rows, self.length))
 

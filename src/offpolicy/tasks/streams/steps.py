@@ -18,7 +18,7 @@ PADDING = -1
 MAX_STREAM_FEATURES = 2**21
 MAX_ACTIVE = 256  # Features that are 1 at a time.
 WIDEST_DENSE = 2048  # The most features that may be held in a dense matrix.
-CHUNK_BYTES = 8 << 20
+STRETCH_BYTES = 8 << 20
 _SECOND_SAMPLE = "again"
 
 
@@ -157,9 +157,9 @@ def widened(features: Array, width: int) -> Array:
     return np.pad(features, ((0, 0), (0, width - features.shape[1])), constant_values=PADDING)
 
 
-def chunk_rows(dtype: np.dtype[Any]) -> int:
-    """Returns how many steps of this type make a chunk."""
-    return max(1, CHUNK_BYTES // dtype.itemsize)
+def stretch_rows(dtype: np.dtype[Any]) -> int:
+    """Returns how many steps of this type make a stretch."""
+    return max(1, STRETCH_BYTES // dtype.itemsize)
 
 
 def is_steps_file(file: Path) -> bool:
@@ -175,10 +175,10 @@ def is_steps_file(file: Path) -> bool:
 
 
 def read_steps(file: Path, start: int, stop: int, most_rows: int | None = None) -> Iterator[Array]:
-    """Yields a file's steps in chunks. `most_rows` makes the chunks shorter than usual."""
+    """Yields a file's steps in stretches. `most_rows` makes the stretches shorter than usual."""
     # Only the header is read through the map, since mapped pages count as the process's memory.
     mapped = np.load(file, mmap_mode="r")
-    rows = chunk_rows(mapped.dtype)
+    rows = stretch_rows(mapped.dtype)
     if most_rows:
         rows = min(rows, most_rows)
     for first in range(start, stop, rows):

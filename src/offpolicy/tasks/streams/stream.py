@@ -14,7 +14,7 @@ from offpolicy.tasks.streams.coding import Coding
 from offpolicy.tasks.streams.steps import are_indices, step_type
 
 HEAD_STEPS = 300
-# Past these, a run goes through a kernel in chunks and the error is taken now and then.
+# Past these, a run goes through a kernel in stretches and the error is taken now and then.
 _NARROW = 64
 _WHOLE_RUN_BYTES = 500 << 20
 
@@ -71,7 +71,7 @@ class Stream(ABC):
     initial_weights: Floats | None = None  # They are 0 unless the task sets them.
     has_only_ratios: bool = False  # The log has ρ alone, which is stored as π, with b = 1.
     is_on_policy: bool = False  # It is known that every ρ is 1.
-    has_second_samples: bool = False  # Its chunks and its head are paired with them.
+    has_second_samples: bool = False  # Its stretches and its head are paired with them.
     outside_box: int = 0  # How many states of its runs are outside the coding's box.
     held_out: int = 0  # The steps after a run's last, which nothing learns from.
     folder: Path = Path()  # Each job says where it finds the folder.
@@ -108,12 +108,12 @@ class Stream(ABC):
         return logic_digest(type(self).__module__)
 
     @abstractmethod
-    def chunks(self, run: int) -> Iterator[Array]:
+    def stretches(self, run: int) -> Iterator[Array]:
         """Yields a run's steps in order, and maybe more after its last."""
 
-    def chunks_after(self, run: int, skipped: int) -> Iterator[Array]:
+    def stretches_after(self, run: int, skipped: int) -> Iterator[Array]:
         """Yields a run's steps in order, without the first `skipped` of them."""
-        for steps in self.chunks(run):
+        for steps in self.stretches(run):
             if skipped < len(steps):
                 yield steps[skipped:]
             skipped = max(0, skipped - len(steps))
