@@ -115,7 +115,8 @@ class Results:
 
         `states` are a finite task's names or numbers. For a stream they are an array with a row
         for each state, or a table with the task's `state` columns. With action values, a last
-        axis has each action's value, except on a log, which takes the features of pairs.
+        axis has each action's value. A log takes the features of pairs instead, and so does an
+        environment whose `features` is a function of the observation and the action.
         """
         from offpolicy.simulation import predicting
         from offpolicy.simulation.mdp_source import MdpSource

@@ -5,6 +5,7 @@ import pytest
 from stream_support import save, walk
 
 import offpolicy
+from offpolicy.common.errors import InputWarning
 from offpolicy.engine.sparse.splitting import sparse_obstacles
 from offpolicy.experiment.reading import read_experiment
 
@@ -103,3 +104,16 @@ def test_a_default_that_the_rule_indexes_is_a_table_and_any_other_is_a_grid():
         "alpha": [0.1, 0.1],
         "scale": [1, 2],
     }
+
+
+def test_runs_of_episodes_have_no_length_to_read():
+    keys = {"task": "boyan", "episodes": 5, "runs": 2}
+    with pytest.raises(offpolicy.InputError, match=r"m reads `t\.steps`, but with `episodes`"):
+        run(keys | {"algorithms": {"m": {"algorithm": scheduled, "alpha": 0.1}}})
+
+    def uncompiled(s, t, alpha):
+        s.w[:] = np.sort(t.x * 0 + t.steps)
+
+    with pytest.warns(InputWarning) as caught:
+        run(keys | {"algorithms": {"m": {"algorithm": uncompiled, "alpha": 0.1}}}, figures=False)
+    assert any("m may read `t.steps`" in str(each.message) for each in caught)

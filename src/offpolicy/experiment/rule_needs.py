@@ -15,7 +15,7 @@ def _nodes_by_graph(program: Program, is_such: Callable[[Node], bool]) -> list[l
     return [list(filter(is_such, ordered(graph.updates.values()))) for graph in graphs]
 
 
-def _is_in_its_code(program: Program, attributes: Collection[str]) -> bool:
+def is_in_its_code(program: Program, attributes: Collection[str]) -> bool:
     """Tells whether an uncompiled rule names one of these attributes, of `t` or anything else."""
     if not (program.obstacle and program.user_rule):
         return False
@@ -29,7 +29,7 @@ def _redraws(program: Program) -> list[list[Node]]:
 
 def draws_again(program: Program) -> bool:
     """Tells whether a rule may call `t.again`."""
-    return any(_redraws(program)) or _is_in_its_code(program, ["again"])
+    return any(_redraws(program)) or is_in_its_code(program, ["again"])
 
 
 def is_traced_drawing_more(program: Program) -> bool:
@@ -52,4 +52,4 @@ def is_traced_reading(program: Program, fields: Collection[str]) -> bool:
 def reads_probabilities(program: Program) -> bool:
     """Tells whether a rule may read π or b, and not only their ratio."""
     is_traced = is_traced_reading(program, _OF_PROBABILITIES)
-    return is_traced or _is_in_its_code(program, _OF_PROBABILITIES)
+    return is_traced or is_in_its_code(program, _OF_PROBABILITIES)

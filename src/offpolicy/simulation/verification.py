@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from offpolicy.common.errors import InputWarning, warn
+from offpolicy.common.errors import InputError, InputWarning, warn
+from offpolicy.experiment import rule_needs
 from offpolicy.experiment.experiment import Experiment
 from offpolicy.experiment.label import Label
 from offpolicy.experiment.stored import stored_experiment
@@ -20,8 +21,17 @@ def refuse_unfit_rules(experiment: Experiment) -> None:
     """Raises an InputError if a rule needs what the task lacks, or a user's measure fails on it."""
     source = source_of(experiment)
     for label in experiment.labels.values():
-        source.refuse_unfit(label)
+        _refuse_unfit(label, source)
         source.try_measures(label.program, label.name)
+
+
+def _refuse_unfit(label: Label, source: Source) -> None:
+    if source.schedule.episodes and rule_needs.is_traced_reading(label.program, ["steps"]):
+        raise InputError(
+            f"{label.name} reads `t.steps`, but with `episodes` runs differ in length. Give "
+            "`steps` instead."
+        )
+    source.refuse_unfit(label)
 
 
 def verify_rules(experiment: Experiment) -> Experiment:
@@ -60,8 +70,14 @@ def _verified(label: Label, source: Source, runs: int) -> Label:
         from offpolicy.simulation.rule_trial import try_rule
 
         label = replace(label, program=try_rule(label, source.trial(label.program)).program)
-        source.refuse_unfit(label)  # Its code may show what its graphs did not.
+        _refuse_unfit(label, source)  # Its code may show what its graphs did not.
     program = label.program
+    # The name may be that of another attribute, such as `s.steps`, so this is no refusal.
+    if source.schedule.episodes and rule_needs.is_in_its_code(program, ["steps"]):
+        warn(
+            f"{label.name} may read `t.steps`. With `episodes` that is only a run's expected "
+            f"length, {source.schedule.budget:,}, and `t.step` can pass it."
+        )
 
     source.warn_of_memory(label)
     if slow := source.slow_route(label):
