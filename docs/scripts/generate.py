@@ -27,35 +27,47 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 GENERATED = re.compile(r"(<!-- generated: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 MB = 1 << 20
-# What is limited, the constant that limits it, and that constant's unit.
-LIMITS = [
-    ("Megabytes of an experiment file. A task file may have 16 times as many", "inputs.yaml_file.MAX_BYTES", MB),
-    ("Values in it, with aliases expanded. Again 16 times for a task file", "inputs.yaml_file.MAX_VALUES", 1),
-    ("Its levels of nesting", "inputs.yaml_file.MAX_DEPTH", 1),
-    ("Tasks", "experiment.collection.MAX_TASKS", 1),
-    ("Labels", "experiment.grids.MAX_LABELS", 1),
-    ("Instances", "experiment.grids.MAX_INSTANCES", 1),
-    ("Runs", "experiment.size_keys.MAX_RUNS", 1),
-    ("Steps of a run", "experiment.size_keys.MAX_STEPS", 1),
-    ("Instances × runs × steps", "experiment.reading.MAX_WORK", 1),
-    ("Chunks", "experiment.collection.MAX_CHUNKS", 1),
-    ("States of a finite task", "tasks.mdp.description.MAX_STATES", 1),
-    ("Its actions", "tasks.mdp.description.MAX_ACTIONS", 1),
-    ("Its outcomes", "tasks.mdp.outcomes.MAX_OUTCOMES", 1),
-    ("Its features", "tasks.mdp.feature_families.MAX_FEATURES", 1),
-    ("With action values, its pairs × features, and its pairs × states", "tasks.mdp.feature_keys.MAX_PAIR_NUMBERS", 1),
-    ("Numbers in a sparse matrix, once it is made dense", "common.arrays._MOST_DENSE_NUMBERS", 1),
-    ("Megabytes of a data file that is read whole, also when unpacked", "inputs.sheets.MAX_BYTES", MB),
-    ("Its cells", "inputs.sheets.MAX_CELLS", 1),
-    ("Dense features of a stream", "tasks.streams.steps.WIDEST_DENSE", 1),
-    ("Listed features of a stream", "tasks.streams.steps.MAX_STREAM_FEATURES", 1),
-    ("Those that are active at once", "tasks.streams.steps.MAX_ACTIVE", 1),
-    ("Megabytes of a stream's evaluation states", "tasks.logs.evaluation_file.MAX_EVALUATION_BYTES", MB),
-    ("Megabytes of a run's held-out steps that are used", "experiment.stream_measures._HELD_OUT_BYTES", MB),
-    ("Held-out steps that are used, with more features than may be dense", "experiment.stream_measures._MOST_HELD_OUT_IF_WIDE", 1),
-    ("Numbers that your measure is given in one run", "experiment.measure_keys.MAX_MEASURED_NUMBERS", 1),
-    ("Ways through the `if`s of a compiled rule", "tracer.paths.MAX_PATHS", 1),
-]  # fmt: skip
+# Each constant that is a limit, and what it limits.
+LIMITS = {
+    "inputs.yaml_file.MAX_BYTES": (
+        "Megabytes of an experiment file. A task file may have 16 times as many"
+    ),
+    "inputs.yaml_file.MAX_VALUES": (
+        "Values in it, with aliases expanded. Again 16 times for a task file"
+    ),
+    "inputs.yaml_file.MAX_DEPTH": "Its levels of nesting",
+    "experiment.collection.MAX_TASKS": "Tasks",
+    "experiment.grids.MAX_LABELS": "Labels",
+    "experiment.grids.MAX_INSTANCES": "Instances",
+    "experiment.size_keys.MAX_RUNS": "Runs",
+    "experiment.size_keys.MAX_STEPS": "Steps of a run",
+    "experiment.reading.MAX_WORK": "Instances × runs × steps",
+    "experiment.collection.MAX_CHUNKS": "Chunks",
+    "tasks.mdp.description.MAX_STATES": "States of a finite task",
+    "tasks.mdp.description.MAX_ACTIONS": "Its actions",
+    "tasks.mdp.outcomes.MAX_OUTCOMES": "Its outcomes",
+    "tasks.mdp.feature_families.MAX_FEATURES": "Its features",
+    "tasks.mdp.feature_keys.MAX_PAIR_NUMBERS": (
+        "With action values, its pairs × features, and its pairs × states"
+    ),
+    "common.arrays._MOST_DENSE_NUMBERS": "Numbers in a sparse matrix, once it is made dense",
+    "inputs.sheets.MAX_BYTES": "Megabytes of a data file that is read whole, also when unpacked",
+    "inputs.sheets.MAX_CELLS": "Its cells",
+    "tasks.streams.steps.WIDEST_DENSE": "Dense features of a stream",
+    "tasks.streams.steps.MAX_STREAM_FEATURES": "Listed features of a stream",
+    "tasks.streams.steps.MAX_ACTIVE": "Those that are active at once",
+    "tasks.logs.evaluation_file.MAX_EVALUATION_BYTES": "Megabytes of a stream's evaluation states",
+    "experiment.stream_measures._HELD_OUT_BYTES": (
+        "Megabytes of a run's held-out steps that are used"
+    ),
+    "experiment.stream_measures._MOST_HELD_OUT_IF_WIDE": (
+        "Held-out steps that are used, with more features than may be dense"
+    ),
+    "experiment.measure_keys.MAX_MEASURED_NUMBERS": (
+        "Numbers that your measure is given in one run"
+    ),
+    "tracer.paths.MAX_PATHS": "Ways through the `if`s of a compiled rule",
+}
 
 
 def table(header, rows):
@@ -183,10 +195,10 @@ def columns(module):
 
 def limits():
     rows = []
-    for what, constant, unit in LIMITS:
+    for constant, what in LIMITS.items():
         module, _, name = constant.rpartition(".")
-        value = getattr(import_module(f"offpolicy.{module}"), name) // unit
-        rows.append([what, f"{value:,}"])
+        value = getattr(import_module(f"offpolicy.{module}"), name)
+        rows.append([what, f"{value // MB if name.endswith('BYTES') else value:,}"])
     return table(["What", "At most"], rows)
 
 

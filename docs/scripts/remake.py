@@ -1,6 +1,7 @@
 """Runs the guide and the gallery, and puts their real output and pictures in the docs.
 
-A picture comes from the file that is named above it, as in `<!-- picture: results/a/report.html -->`.
+A picture comes from the file that is named above it:
+`<!-- picture: results/a/report.html -->`.
 """
 
 import contextlib
