@@ -2,7 +2,7 @@
 #
 # There is a rule for each row of src/offpolicy/pipeline/step_table.py, and `snakemake --list` shows
 # them. Files are in results/<name>/. The library reads the experiment, and tells Snakemake which of
-# them are stale. docs/workflow.md shows how to add a rule of your own.
+# them are stale. docs/reference/snakemake.md shows how to add a rule of your own.
 
 from offpolicy.launch.snakemake.snakefile import study_of
 

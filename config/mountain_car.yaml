@@ -1,5 +1,5 @@
 # TD(0) and Emphatic TD(0) on Mountain Car, after Ghiassian, Rafiee & Sutton (2017).
-# Each task's report judges the claims that are about it. docs/streams.md has the rules.
+# Each task's report judges the claims that are about it. docs/replications.md has the rules.
 name: mountain_car
 tasks:
   on_policy:

@@ -1,6 +1,6 @@
 """Defines the built-in update rules, in the notation of Ghiassian & Sutton (2021).
 
-Traces come first, and every right-hand side uses the old w and v. `docs/algorithms.md` lists
+Traces come first, and every right-hand side uses the old w and v. The reference lists
 where the rules differ from the paper's text.
 """
 
