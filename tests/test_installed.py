@@ -2,9 +2,11 @@
 
 import os
 import re
+import shutil
 from pathlib import Path
 
 import pytest
+from pages import as_shown, blocks
 
 from support import ROOT, assert_same_tables, command, run
 
@@ -27,13 +29,10 @@ def test_locally():
     assert "21,888" in installed("plan").stdout
 
 
-def test_the_tutorial_s_rule_races_the_suite():
-    tutorial = (ROOT / "docs/tutorial.md").read_text()
-    Path("my_rules.py").write_text(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL)[0])
-    smaller = "--until", "overview", "--config", "runs=6", "rerun_runs=6"
-    printed = installed("run", "my_rules.py", *smaller).stdout
-    assert "Your rule normalised_td does not beat the best baseline" in printed
-    assert "It does not learn on baird" in printed
+def test_the_guide_s_rule_races_the_suite():
+    shutil.copy(ROOT / "examples/my_rules.py", ".")
+    printed = installed("run", "my_rules.py", "--until", "overview").stdout
+    assert as_shown(printed) in blocks("guide/rule.md", "text")
     assert "Your rule normalised_td" in Path("results/my_rules/report.html").read_text()
 
 

@@ -43,6 +43,12 @@ def examples(text):
     ]
 
 
+def blocks(page, language):
+    """Returns the code of each block in one language. `page` is a path within docs/."""
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
 def working_folder(top):
     """Copies what a clone has for a reader, and returns the copy of examples/."""
     for name in ("examples", "config"):

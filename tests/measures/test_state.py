@@ -265,10 +265,6 @@ def test_refusals(keys, message):
 @pytest.mark.usefixtures("no_statistics")
 def test_the_example_of_reward_centring():
     example = ROOT / "examples/centring.yaml"
-    page = (ROOT / "docs/measures.md").read_text()
-    assert example.read_text().partition("\n")[2] in page
-    assert example.with_suffix(".py").read_text().partition("import offpolicy\n\n\n")[2] in page
-
     results = run(example)
     best = table(results, "best").query("criterion == 'auc'").set_index("label")
     errors = best["rerun_centred_ve_auc_mean"]

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from pages import as_shown, blocks
 
 from offpolicy.experiment.reading import read_experiment
 from offpolicy.papers.collision import claims
@@ -38,6 +39,13 @@ def test_size(folder):
     )
     assert sum(file.stat().st_size for file in folder.rglob("*")) < 300e6
     assert (folder / "report.html").stat().st_size < 15e6
+
+
+def test_the_docs_show_the_real_answer(folder):
+    printed = as_shown(command("show", folder).stdout)
+    (in_guide,), (in_readme,) = blocks("guide/reproduce.md", "text"), blocks("../README.md", "text")
+    assert in_guide in printed
+    assert in_readme in printed
 
 
 def test_errors_match_the_authors_within_sampling_error(folder):

@@ -19,6 +19,8 @@ def part_of(name, task, labels=None, **changes):
     shutil.copytree(FOLDER, ".", dirs_exist_ok=True)
     study = yaml.safe_load(Path(f"{name}.yaml").read_text())
     study |= study.pop("tasks")[task]
+    if isinstance(study["algorithms"], list):
+        study["algorithms"] = dict.fromkeys(study["algorithms"])
     study["algorithms"] = {label: study["algorithms"][label] for label in labels or ()}
     return run(study | changes)
 
@@ -88,3 +90,37 @@ def test_the_shortest_emphasis_that_is_stable_on_baird(dashed, shortest):
         }
     )
     assert set(table(results, "exact").query("stable")["label"]) == {"shortest"}
+
+
+def verdicts(results):
+    return table(results, "statistics/claims").set_index("claim")["verdict"].to_dict()
+
+
+@pytest.mark.parametrize(
+    ("task", "published"),
+    [
+        ("on_policy", {"differential_td": 0.035, "average_cost_td": 0.047}),
+        ("off_policy", {"differential_td": 0.081}),
+    ],
+)
+def test_wan_et_al_s_two_loops(task, published):
+    results = part_of("wan_2021", task, published, runs=60)
+    assert list(verdicts(results).values()) == ["holds"] * 2
+    best = table(results, "best").query("criterion == 'auc'").set_index("label")
+    for label, value in published.items():
+        mean, stderr = best.loc[label, ["rerun_auc_mean", "rerun_auc_stderr"]]
+        assert_agrees(mean, stderr, value, stderr * np.sqrt(2))  # They have half as many runs.
+
+
+def test_wan_et_al_s_claims_fail_if_nothing_is_learned():
+    grid = {"alpha": 1e-5, "eta": 1, "lambda": 0}
+    results = part_of("wan_2021", "on_policy", ["differential_td"], runs=12, grid=grid)
+    assert list(verdicts(results).values()) == ["fails"] * 2
+
+
+@pytest.mark.parametrize(("alpha", "verdict"), [(2**-5, "holds"), (2**-30, "fails")])
+def test_touati_et_al_s_claims(alpha, verdict):
+    labels = ["q_tree_backup", "retrace", "gtb", "gretrace"]
+    grid = {"alpha": alpha, "eta": 0.25, "lambda": 1}
+    results = part_of("touati_2018", "paper", labels, runs=12, grid=grid)
+    assert list(verdicts(results).values()) == [verdict] * 4

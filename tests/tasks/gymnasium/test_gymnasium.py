@@ -1,8 +1,6 @@
 """The real environments, against value iteration on their tables and plain loops on their logs."""
 
-import re
 import sys
-from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -13,7 +11,7 @@ from offpolicy import InputError, Task
 from offpolicy.experiment.reading import read_experiment
 
 from plain import assert_repeats, emphatic_errors, no_warnings
-from support import ROOT, SMALL, compiled, experience, run, uncompiled, write
+from support import SMALL, compiled, experience, run, uncompiled, write
 
 GAMMA = 0.9
 KEYS = {"gamma": GAMMA, "behaviour": "uniform", "target": "uniform", "features": "tabular"}
@@ -260,12 +258,3 @@ def test_refusals(env, more, message):
 def test_without_a_table_there_are_no_tabular_features(name):
     with pytest.raises(InputError, match="features: give a function of the observation"):
         read_experiment(SMALL | {"task": Task.from_gymnasium(name, **KEYS)})
-
-
-def test_the_examples_of_the_docs():
-    page = (ROOT / "docs/data.md").read_text()
-    examples = dict(re.findall(r"^```(\w+)\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
-    Path("study.yaml").write_text(examples["yaml"])
-    with no_warnings():
-        exec(examples["python"], {})
-        assert len(read_experiment(SMALL, "study.yaml").model.states) == 64
