@@ -22,6 +22,7 @@ _ROLE_DASHES = {"too slow": (0, (4, 1.5)), "unstable": (0, (1, 1.2))}
 _LIMIT: Style = {"marker": 4, "markersize": 5, "linestyle": "none", "color": BLACK}
 # All curves start together, so a zoomed scale leaves out this share of the steps.
 _START = 0.08
+_NOTHING_LEFT = 1e-9  # Below this share of the starting error, a zoom would show no learning.
 
 
 def curves_of(
@@ -43,6 +44,8 @@ def zoomed_scale(
     """Returns a scale for the later part of the curves that fall, or of all if none does."""
     learning = [curve for curve in curves if curve.mean[-1] <= curve.mean[0]]
     errors = np.concatenate([c.mean[int(start * len(c.mean)) :] for c in learning or curves])
+    if start and errors.max() < _NOTHING_LEFT * view.initial_error:
+        return zoomed_scale(view, curves, 0, best_possible)
     if learning:
         errors = np.minimum(errors, 1.5 * view.initial_error)
     near = [best_possible] if errors.min() < 2 * best_possible else []

@@ -14,6 +14,7 @@ from offpolicy.figures.styled_view import StyledView
 
 _MOST_PANELS = 12
 _MOST_PREDICTORS = 3
+_HIGHEST_ARC = 1.8  # A longer arrow bends less, so that it stays off the legend.
 _RETURN = named("realised return", {"color": GREY, "linewidth": 2.2})
 _TAKEN: Style = {"color": BLUE, "linewidth": 1.5}
 _NOT_TAKEN: Style = {"color": "#777777", "linewidth": 1.0, "linestyle": "--"}
@@ -47,6 +48,7 @@ def _diagram(table: pd.DataFrame, ax: Axes) -> None:
     # Ends go below the row, unless long arrows back are there.
     side = 1.0 if (table["state"] - table["next_state"]).max() > 1 else -1.0
     left, right = -0.5, len(place) - 0.5
+    low, high = (-1.7, 1.2) if side < 0 else (-1.2, 1.7)
     for row in table.itertuples():
         x = place[row.state]
         start: Style = {} if row.start else {"markerfacecolor": "white"}
@@ -70,16 +72,17 @@ def _diagram(table: pd.DataFrame, ax: Axes) -> None:
         else:
             hop, head = place[to] - x, (place[to], 0.0)
             returns = np.any((table["state"] == to) & (table["next_state"] == row.state))
-            bend = -0.45 if abs(hop) > 1 or returns else 0.0
+            bend = -min(0.45, _HIGHEST_ARC / abs(hop)) if abs(hop) > 1 or returns else 0.0
             above = hop > 0 or not bend
             text = (x + hop / 2, (0.1 - bend * abs(hop) * 0.6) * (1 if above else -1))
             align = "bottom" if above else "top"
+            low, high = min(low, text[1]), max(high, text[1])
         arrow = {"arrowstyle": "-|>", "shrinkA": 12, "shrinkB": 5 if to is None else 12}
         arrow |= {"connectionstyle": f"arc3,rad={bend}"} | (_TAKEN if row.pi else _NOT_TAKEN)
         ax.annotate("", head, tail, arrowprops=arrow)
         ax.text(*text, _arrow_text(row, has_choices), ha="center", va=align, size="small")
         left, right = min(left, head[0] - 0.4), max(right, head[0] + 0.4)
-    ax.set(xlim=(left, right), ylim=(-1.7, 1.2) if side < 0 else (-1.2, 1.7))
+    ax.set(xlim=(left, right), ylim=(low, high))
     ax.set_axis_off()
 
 
