@@ -6,7 +6,7 @@ from stream_support import densely, save, study, walk
 
 import offpolicy
 from offpolicy.algorithms.catalogue import CATALOGUE, names_for
-from offpolicy.algorithms.problems import STATE_VALUES
+from offpolicy.algorithms.problems import STATE_VALUES, Problem
 from offpolicy.common.errors import InputWarning
 from offpolicy.engine.sparse import splitting as sparse_rule
 from offpolicy.engine.sparse.learners import SparseLearners
@@ -22,7 +22,8 @@ from support import table
 SIZE = 72
 VALUES = {"alpha": [0.01, 0.03], "lambda_": [0, 0.9], "zeta": 0.6, "eta": 2, "beta": 0.5, "n": 3}
 VALUES |= {"gem_alpha": 0.02, "gem_beta": 0.1}
-WITH_MATRICES = ("lstd", "lsetd", "lspe")
+WITH_MATRICES = ("lstd", "lsetd", "lspe", "lstdq")
+OF_ACTIONS = names_for(Problem(action_values=True, average_reward=False))
 
 
 @offpolicy.algorithm(vectors="h")
@@ -60,6 +61,8 @@ def prepared(rule, folder, dense=False, **values):
             [row[row % 5 > 0] for row in steps[name]] for name in ("active", "active_next")
         )
     task = {"stream": save("s.parquet", **steps), "evaluation": save("e.parquet", **states)}
+    if rule in OF_ACTIONS:
+        task["values"] = "action"
     parameters = (CATALOGUE[rule].algorithm if isinstance(rule, str) else rule).parameters
     grid = {name: value for name, value in (VALUES | values).items() if name in parameters}
     keys = {"task": task, "rerun_runs": 0, "evaluate_every": 7, "measures": ["ve", "weight_norm"]}
@@ -79,9 +82,11 @@ def sparse_sums(experience, label, rows=slice(None)):
     ("rule", "dense"),
     [
         *((name, False) for name in names_for(STATE_VALUES) if name not in WITH_MATRICES),
+        *((name, False) for name in OF_ACTIONS if name not in WITH_MATRICES),
         *((adagrad, False), (replacing, False), ("gtd", True), (clipped, True)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*next features are always")  # Any x′ will do here.
 def test_agrees_with_the_rule_as_written(rule, dense, tmp_path, monkeypatch):
     monkeypatch.setattr(stored, "STRETCH_BYTES", 10_000)
     experience, label = prepared(rule, tmp_path, dense)
