@@ -31,7 +31,7 @@ _PLACE = "predict: `states`"
 def values_of_states(source: MdpSource, run: int, weights: Floats, states: Any) -> Floats:
     """Returns target × state: the values of a finite task's states, given by name or number.
 
-    With action values it returns target × state × action.
+    With action values it returns target × state × action, with NaN where a state lacks the action.
     """
     if np.squeeze(states).ndim > 1:
         raise InputError(f"{_PLACE} is a matrix. Give a list of the states' names or numbers.")
@@ -45,8 +45,10 @@ def values_of_states(source: MdpSource, run: int, weights: Floats, states: Any) 
             )
     features = source.sampler.features(run)
     values = np.array([values_of(features, each) for each in weights])
-    if source.model.action_values:
-        values = values.reshape(len(weights), len(names), -1)
+    if (model := source.model).action_values:
+        is_known = np.repeat(model.terminal, model.items_per_state)
+        is_known[model.item] = True
+        values = np.where(is_known, values, np.nan).reshape(len(weights), len(names), -1)
     return values[:, np.array(numbers, int)[positions.ravel()]]
 
 

@@ -283,3 +283,11 @@ def test_wide_centred_errors_agree_with_numpy(features):
     for m, name in enumerate(names):
         expected = uncompiled("differential_td", data, measure=name, alpha=0.1)
         np.testing.assert_allclose(found[m, :, -1], expected, rtol=1e-10)
+
+
+def test_an_action_that_a_state_lacks_has_no_prediction():
+    p = np.array([[[0, 1], [1, 0]], [[1, 0], [0, 0]]])
+    keys = {"behaviour": "uniform", "target": 0, "features": "tabular", "start": 0}
+    task = offpolicy.Task.from_arrays(p, np.ones(2), gamma=0.5, values="action", **keys)
+    results = offpolicy.sweep("retrace", task, alpha=0.25, lambda_=0, runs=1, steps=2000)
+    np.testing.assert_allclose(results.predict([0, 1], "retrace"), [[2, 2], [2, np.nan]])
