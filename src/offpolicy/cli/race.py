@@ -21,6 +21,10 @@ def chosen_rules(argument: str) -> tuple[Path, dict[str, Algorithm]]:
     file_name, colon, function = argument.rpartition(":")
     if not colon or not function.isidentifier():
         file_name, function = argument, ""
+    if Path(file_name).suffix.lower() in (".yaml", ".yml"):
+        raise InputError(
+            f"{file_name}: name a Python file of rules. `offpolicy plan` checks an experiment."
+        )
     file = read_python_file(Path(file_name))
     if function:
         return file.path, {function: as_algorithm(file.function(function).function)}

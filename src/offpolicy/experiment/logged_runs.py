@@ -213,7 +213,7 @@ def _sweep_and_rerun(
     if runs == available:
         keys["task"].warn(
             "no run is left for the rerun, so the winners' scores are optimistic. Set `runs` to "
-            "half of a file's runs, or to the number to cut from each half of one long log."
+            "half of the log's runs. If it is one long run, `runs: 10` cuts it into 20."
         )
     return runs, min(runs, available - runs)
 

@@ -247,10 +247,15 @@ class Sheet:
             )
         return values
 
-    def using(self, aliases: Mapping[str, Collection[str]], required: Iterable[str]) -> Self:
+    def using(
+        self,
+        aliases: Mapping[str, Collection[str]],
+        required: Iterable[str],
+        read: Iterable[str] | None = None,
+    ) -> Self:
         """Returns the columns under their main names. `aliases` lists the other names of each.
 
-        Any other column is named in a warning.
+        Any other column is named in a warning, beside the columns that are `read`.
         """
         main_names: dict[str, str] = {}
         for name, others in aliases.items():
@@ -270,7 +275,9 @@ class Sheet:
         ignored = [quoted(name) for name in self.columns if name not in main_names]
         if not all(index.counts_rows for index in self.indexes):
             ignored.append("the row index")
-        warn_ignored(self.path, ignored, f"The columns that are read: {', '.join(aliases)}.")
+        warn_ignored(
+            self.path, ignored, f"The columns that are read: {', '.join(read or aliases)}."
+        )
         return replace(self, columns={main_names[name]: self.columns[name] for name in main_names})
 
 

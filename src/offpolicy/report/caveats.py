@@ -16,7 +16,7 @@ MORE_RUNS = (
 _NO_RERUN = (
     "No rerun: the stream has no runs beyond the sweep's, so each winner is scored on the runs "
     "that chose it. Its score is optimistic, and so is its interval. Set `runs` to half of the "
-    "log's runs, or to the number to cut from each half of one long log."
+    "log's runs. If it is one long run, `runs: 10` cuts it into 20."
 )
 
 

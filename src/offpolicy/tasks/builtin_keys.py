@@ -43,7 +43,10 @@ def given_parameters(entry: Entry) -> tuple[str, dict[str, Entry]]:
     """Returns a built-in task's name, and the other keys that the entry gives it."""
     members = {plain_name(key): member for key, member in entry.members().items()}
     if "name" not in members:
-        raise entry.error("'name' is missing. Write `task: {name: collision, length: 12}`.")
+        raise entry.error(
+            "'name' is missing. Write `task: {name: collision, length: 12}`. A task file's keys go "
+            "in that file."
+        )
     name = members["name"].choice(TASK_NAMES, "task")
     keys = entry.keys(["name", *task_parameters(name), *COMMON_KEYS], **_ALIASES)
     return name, {key: member for key, member in keys.items() if key != "name"}

@@ -317,3 +317,20 @@ def test_many_questions_come_from_one_reading_and_each_is_as_it_would_be_alone(m
         assert results[names[2]].table("runs") == alone.table("runs")
         np.testing.assert_array_equal(results[names[2]].weights("td"), alone.weights("td"))
     assert len({file.stat().st_ino for file in Path("again").glob(f"*/{STEPS_FILE}")}) == 1
+
+
+def test_messages_name_the_columns_as_the_user_has_them():
+    log = sensors().assign(mood=1.0, truncated=np.arange(400) % 50 == 9)
+
+    def read(frame, **keys):
+        read_experiment({"task": KEYS | {"stream": frame} | keys, "algorithms": {"td": TD}})
+
+    with pytest.warns(UserWarning, match=r"ignored") as caught:
+        read(log)
+    said = "\n".join(str(each.message) for each in caught)
+    assert "The columns that are read: light, Speed (m/s), run" in said
+    assert "as `next_light, next_Speed (m/s)`" in said
+    with pytest.raises(offpolicy.InputError, match=r"no column 'pi'\. It has: .*light"):
+        read(sensors().assign(b=0.5))
+    with pytest.raises(offpolicy.InputError, match=r"\{tilings: 1, tiles: n\}"):
+        read(sensors(), features="tabular")

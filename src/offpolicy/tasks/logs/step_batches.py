@@ -125,14 +125,17 @@ class StepReader:
         )
         if not self.needs_next_rows:
             del aliases["episode_starts"]
-        self._check_columns(sheet, aliases, features)
+        self._check_columns(sheet, sensors.sheet, aliases, features)
         times = None
         if self.needs_next_rows and self.reads_time:
             sheet, times = self.clock.take_from(sheet)
         says_b = "b" in sheet
-        sheet = sheet.using(aliases, ())
+        named = dict.fromkeys([*keys.state, *keys.rewards])
+        unnamed = [name for name in aliases if not (made and _OF_FEATURES.fullmatch(name))]
+        sheet = sheet.using(aliases, (), read=[*named, *unnamed])
         if says_b and "pi" not in sheet and "rho" not in sheet:
-            raise sheet.lacks("pi", "Log the target's probability too, or remove `b` if on-policy.")
+            cure = "Log the target's probability too, or remove `b` if on-policy."
+            raise sensors.sheet.lacks("pi", cure)
         if rewards is None:
             rewards = read_column(sheet, "reward")[:, None]
         return sheet, rewards, times
@@ -197,24 +200,29 @@ class StepReader:
                 return np.hstack(logged)
         return np.hstack(columns)
 
-    def _check_columns(self, sheet: Sheet, aliases: dict[str, tuple[str, ...]], x: str) -> None:
-        """Refuses a table that lacks a column for which the task has no key either."""
+    def _check_columns(
+        self, sheet: Sheet, written: Sheet, aliases: dict[str, tuple[str, ...]], x: str
+    ) -> None:
+        """Refuses a table that lacks a column for which the task has no key either.
+
+        Messages list the columns as they were `written`.
+        """
 
         def has(name: str) -> bool:
             return any(each in sheet for each in (name, *aliases[name]))
 
         if not has(x):
-            raise sheet.lacks("x", "Name the columns that make a state, as in `state: [a, b]`.")
+            raise written.lacks("x", "Name the columns that make a state, as in `state: [a, b]`.")
         if self.keys.action_values and self.lacks_next_states:
-            raise sheet.lacks(
+            raise written.lacks(
                 f"{x}_next",
                 "Action values need the target's expected next features, Σ π(a|S′) x(S′, a). The "
                 "next row has only the action that was taken, so log them in that column.",
             )
         if not self.keys.rewards and not has("reward"):
-            raise sheet.lacks("reward", "Name the column to predict as `cumulant` or `reward`.")
+            raise written.lacks("reward", "Name the column to predict as `cumulant` or `reward`.")
         if not self.keys.gammas and not has("gamma"):
-            raise sheet.lacks("gamma", "Give the task a discount, as in `gamma: 0.9`.")
+            raise written.lacks("gamma", "Give the task a discount, as in `gamma: 0.9`.")
         if self.keys.gammas and has("gamma") and not self.is_our_copy:
             column = next(name for name in ("gamma", *aliases["gamma"]) if name in sheet)
             warn(

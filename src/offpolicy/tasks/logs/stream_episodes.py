@@ -14,7 +14,7 @@ from offpolicy.tasks.logs.episodes import (
     read_endings,
     reset_rows,
 )
-from offpolicy.tasks.logs.log_rows import Contradiction, LogRows, Notes
+from offpolicy.tasks.logs.log_rows import Contradiction, Notes
 from offpolicy.tasks.logs.stream_stops import FEWEST_ROWS, OrdinaryRows, RowsNearStops, StopFinder
 
 
@@ -84,7 +84,7 @@ def _facts(rows: RowsNearStops, ordinary: OrdinaryRows) -> Facts:
     truncations_jump_back = _jump_back(rows, stops & ~must_end & ~rows.is_last, ordinary)
     return Facts(
         logs_next_state=not rows.leads_to_next_row,
-        last_state_column=_next_features_column(rows),
+        last_state_column=rows.next_column,
         may_hide_resets=rows.may_hide_resets,
         is_rewarded=rows.is_rewarded,
         leaves_start=np.zeros_like(stops),
@@ -96,10 +96,6 @@ def _facts(rows: RowsNearStops, ordinary: OrdinaryRows) -> Facts:
         can_end=must_end,
         ways_on=np.full(len(stops), 2, np.int8),
     )
-
-
-def _next_features_column(rows: LogRows) -> str:
-    return "active_next" if "active" in rows.columns else "x_next"
 
 
 def _jump_back(rows: RowsNearStops, marked: Bools, ordinary: OrdinaryRows) -> bool:
@@ -194,7 +190,7 @@ def _note_unproven_resets(
     """
     if not rows.may_hide_resets or not np.any(rows.terminated & ~rows.is_last):
         return
-    column = _next_features_column(rows)
+    column = rows.next_column
     after_flag = rows.following(rows.is_flagged)
     if (
         np.sum(after_flag & rows.moves & rows.is_away) >= FEWEST_ROWS

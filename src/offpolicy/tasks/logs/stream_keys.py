@@ -55,6 +55,11 @@ def log_keys(entry: Entry) -> LogKeys:
         raise keys["gamma"].error("has a value twice. Give each once.")
     features = keys.get("features")
     is_coded = features is not None and features.is_mapping
+    if features and isinstance(features.value, str) and features.value[:1].isalpha():
+        raise features.error(
+            "a log's features are a coding, such as {tilings: 4, tiles: 8} or {radial: 5}. For a "
+            "table of n numbered states, write {tilings: 1, tiles: n}."
+        )
     refuse_average_reward(keys)
     if is_coded and has_action_values(keys):
         raise keys["features"].error(

@@ -37,6 +37,7 @@ _RECORD = np.dtype(
 class RowsNearStops(LogRows):
     """Holds a stream's stops, with the row before and the row after each."""
 
+    next_column: str  # Where the log has, or could have, a step's next state.
     may_hide_resets: bool  # Does the next row start where each flagged row arrived?
     leads_to_next_row: bool  # Does a step need the next row, for its next state or its cumulant?
     has_no_next: Bools  # Is it the last row of a run in such a log?
@@ -161,10 +162,16 @@ class StopFinder:
         records = records[np.argsort(records["run"], kind="stable")]
         return RowsNearStops(
             columns=self.columns,
+            next_column=self._next_column(),
             leads_to_next_row=self.reader.needs_next_rows,
             may_hide_resets=self._may_hide_resets,
             **{name: records[name] for name in _RECORD.names or ()},
         )
+
+    def _next_column(self) -> str:
+        if state := self.reader.keys.state:
+            return ", ".join(f"next_{name}" for name in state)
+        return "active_next" if "active" in self.columns else "x_next"
 
 
 def _is_flagged(records: Array) -> Bools:
