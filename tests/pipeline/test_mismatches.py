@@ -72,7 +72,7 @@ def test_windows_reach_the_last_step_of_a_long_run(condition):
 @pytest.mark.filterwarnings("ignore:.*rerun")
 @pytest.mark.parametrize("size", [40, 400])
 def test_both_kernels_of_a_stream_are_checked(size, monkeypatch):
-    monkeypatch.setattr(stored, "CHUNK_BYTES", 10_000)
+    monkeypatch.setattr(stored, "STRETCH_BYTES", 10_000)
     wrong_where("t.step == 899")
     steps = walk(900, size)
     states = save("e.parquet", active=steps["active"][::9], value=np.ones(100))
