@@ -11,7 +11,7 @@ from offpolicy.experiment.layering import Layer, layered
 from offpolicy.experiment.mdp_runs import read_mdp_runs
 from offpolicy.experiment.measure_keys import check_measures
 from offpolicy.experiment.schedule import CRITERIA
-from offpolicy.experiment.stream_runs import fitted_to_rules, read_stream_runs
+from offpolicy.experiment.stream_runs import read_stream_runs, with_any_second_samples
 from offpolicy.inputs.entry import Entry
 from offpolicy.tasks.task import read_task
 
@@ -64,7 +64,7 @@ def experiment_of(entry: Entry, default_name: str) -> Experiment:
             "Lower one of them."
         )
     check_measures(experiment, keys)
-    return fitted_to_rules(experiment, keys["task"])
+    return with_any_second_samples(experiment, keys["task"])
 
 
 def folder_name(name: str) -> str:

@@ -25,7 +25,7 @@ class Schedule:
     cut_from: int | None = None  # The study's steps, if these runs are only the start of its runs.
 
     @property
-    def budget(self) -> int:
+    def study_steps(self) -> int:
         """Returns what a rule sees as `t.steps`."""
         return self.cut_from or self.steps
 

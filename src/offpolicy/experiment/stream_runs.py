@@ -97,7 +97,7 @@ def read_stream_runs(name: str, seed: int, task: StreamKeys, keys: dict[str, Ent
     )
 
 
-def fitted_to_rules(experiment: Experiment, task: Entry) -> Experiment:
+def with_any_second_samples(experiment: Experiment, task: Entry) -> Experiment:
     """Returns the experiment with second samples, if a rule asks a simulator for them."""
     stream = experiment.data
     if not isinstance(stream, MountainCar | RolledOut):

@@ -82,7 +82,7 @@ class MdpSampler:
             evaluated=schedule.evaluations / schedule.steps,
             has_rewards=self.has_noisy_rewards(numbers.start),
             has_truncations=self.data.truncations is not None and numbers.start < self.logged_runs,
-            budget=schedule.budget,
+            study_steps=schedule.study_steps,
         )
 
     def run(self, number: int) -> Run:
@@ -95,8 +95,8 @@ class MdpSampler:
             else None
         )
         outcomes = steps.outcomes[0].astype(np.int64)
-        features, budget = self.features(number), self.schedule.budget
-        run = Run(features, outcomes, self.seed, number, rewards, truncations, budget)
+        features, study_steps = self.features(number), self.schedule.study_steps
+        run = Run(features, outcomes, self.seed, number, rewards, truncations, study_steps)
         return run.first(int(np.sum(outcomes >= 0)))
 
     def length(self, run: int) -> int:

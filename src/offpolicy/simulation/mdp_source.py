@@ -66,11 +66,11 @@ class MdpSource(Source):
 
     def shortened(self, steps: int) -> "MdpSource":
         """Returns a source of the same runs, which stop after so many steps."""
-        schedule = Schedule(steps, cut_from=self.schedule.budget)
+        schedule = Schedule(steps, cut_from=self.schedule.study_steps)
         return MdpSource(self.data, schedule, self.seed, self.measures)
 
     def for_timing(self, steps: int) -> "MdpSource":
-        brief = replace(self.schedule, steps=steps, cut_from=self.schedule.budget)
+        brief = replace(self.schedule, steps=steps, cut_from=self.schedule.study_steps)
         if episodes := self.schedule.episodes:
             share = math.ceil(episodes * steps / self.schedule.steps)
             brief = replace(brief, steps=self.schedule.steps * share // episodes, episodes=share)

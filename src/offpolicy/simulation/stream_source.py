@@ -99,7 +99,7 @@ class StreamSource(Source):
         every = self.schedule.every
         if self.schedule.episodes:
             every = max(2, self.schedule.steps // self.schedule.episodes)
-        schedule = Schedule(steps, every=every, cut_from=self.schedule.budget)
+        schedule = Schedule(steps, every=every, cut_from=self.schedule.study_steps)
         brief = StreamSource(self.stream.at_hand(steps), schedule, self.seed, self.measures)
         if isinstance(self.stream, LoggedStream):  # Its true values need no folder.
             brief._valued = self.stream
@@ -134,7 +134,7 @@ class StreamSource(Source):
     def _constants(self) -> Floats:
         """Returns ABTD's ψ_0 and ψ_max, and the run's length."""
         lowest, highest = self.stream.max_pi_b_range()
-        return np.array([1 / highest, 1 / lowest, self.schedule.budget])
+        return np.array([1 / highest, 1 / lowest, self.schedule.study_steps])
 
     def in_stretches(self, run: int) -> StreamedRun:
         """Returns a run whose steps are read a stretch at a time, with its measures."""
@@ -193,12 +193,12 @@ class StreamSource(Source):
         return StreamScorer(self.stream, self._routed_steps, label, parameters)
 
     def trial(self, program: Program) -> TrialRun:
-        run = stream_stretches.trial_run(self.stream, program, self.schedule.budget)
+        run = stream_stretches.trial_run(self.stream, program, self.schedule.study_steps)
         whole = stream_stretches.held_whole(run, self.size, skips=False)
         return TrialRun([whole], partial(self._steppers, run, lambda: whole))
 
     def _first_updates(self, program: Program) -> tuple[Playback, int]:
-        run = stream_stretches.trial_run(self.stream, program, self.schedule.budget)
+        run = stream_stretches.trial_run(self.stream, program, self.schedule.study_steps)
         return StreamPlayback(run, self.size), self.schedule.steps
 
     def steppers(self, run: int) -> Steppers:

@@ -72,14 +72,14 @@ def made_up_measure(stream: Stream, states: int) -> SampledMeasures:
     return sampled_measures(("ve",), stream.size, Evaluation(x, ones, ones, ones), None)
 
 
-def trial_run(stream: Stream, program: Program, budget: int) -> StreamedRun:
+def trial_run(stream: Stream, program: Program, study_steps: int) -> StreamedRun:
     """Returns the stream's first steps, with a made-up error that any change of weights moves."""
     # A step with a wide matrix is slow, and no kernel will be compared with it.
     rank = max(program.ranks.values()) if stream.size > WIDEST_DENSE else 1
     steps = stream.head[: max(4, _TRIAL_NUMBERS // stream.size**rank)]
     measures = made_up_measure(stream, len(steps))
     edges = np.arange(len(steps) + 1)
-    constants = np.array([1.0, 2.0, budget])
+    constants = np.array([1.0, 2.0, study_steps])
     stretches = [(steps, edges[:-1])]
     return StreamedRun(lambda: stretches, measures, edges, constants, 0, stream.initial_weights)
 

@@ -76,7 +76,7 @@ def _verified(label: Label, source: Source, runs: int) -> Label:
     if source.schedule.episodes and rule_needs.is_in_its_code(program, ["steps"]):
         warn(
             f"{label.name} may read `t.steps`. With `episodes` that is only a run's expected "
-            f"length, {source.schedule.budget:,}, and `t.step` can pass it."
+            f"length, {source.schedule.study_steps:,}, and `t.step` can pass it."
         )
 
     source.warn_of_memory(label)

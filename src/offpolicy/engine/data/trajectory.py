@@ -244,7 +244,7 @@ def _target_data(model: Model, k: int, runs: Runs, measures: tuple[str, ...]) ->
         return {m: make(model, k, features[:, : model.item_count]) for m, make in makers if make}
 
     return TargetData(
-        outcome_table(model, target, runs.has_truncations, runs.budget),
+        outcome_table(model, target, runs.has_truncations, runs.study_steps),
         stretches,
         random_key=lambda position: random_key(runs.seed, runs.numbers[position], k),
         make_forms=make_forms,

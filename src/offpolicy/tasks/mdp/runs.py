@@ -43,7 +43,7 @@ class Runs:
     evaluated: float  # About what share of the steps the error is taken before.
     has_rewards: bool
     has_truncations: bool
-    budget: int = 0  # What a rule sees as `t.steps`.
+    study_steps: int = 0  # What a rule sees as `t.steps`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Run:
     number: int = 0
     rewards: Floats | None = None
     truncations: Bools | None = None
-    budget: int = 0
+    study_steps: int = 0
 
     def first(self, steps: int) -> "Run":
         """Returns the run cut down to its first steps."""
@@ -83,5 +83,5 @@ class Run:
             evaluated=1,
             has_rewards=rewards is not None,
             has_truncations=truncations is not None,
-            budget=self.budget,
+            study_steps=self.study_steps,
         )
